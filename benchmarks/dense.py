@@ -1,0 +1,68 @@
+"""Binomial fits with Ridge(1), beside scikit-learn and glum."""
+
+import jax
+import numpy as np
+from glum import GeneralizedLinearRegressor
+from sklearn.linear_model import LogisticRegression
+
+import pgem
+from benchmarks import measure, workloads
+
+
+def objective(X, y, coef, intercept):
+    coef = np.ravel(coef).astype(float)
+    eta = X @ coef + np.ravel(intercept).astype(float)
+    return np.sum(np.logaddexp(0, eta) - y * eta) + coef @ coef / 2
+
+
+def sklearn_peer(X, y, solver):
+    def run(tol):
+        model = LogisticRegression(C=1.0, solver=solver, tol=tol, max_iter=10_000).fit(X, y)
+        return model.coef_, model.intercept_
+
+    return run
+
+
+def glum_peer(X, y):
+    def run(tol):
+        model = GeneralizedLinearRegressor(
+            family="binomial", alpha=1 / len(y), l1_ratio=0, gradient_tol=tol
+        )
+        model.fit(X, y)
+        return model.coef_, model.intercept_
+
+    return run
+
+
+def compare(name, X, y):
+    print(f"{name} {X.shape}", flush=True)
+    ridge = pgem.Ridge(1.0)
+    optimum = objective(X, y, *sklearn_peer(X, y, "newton-cholesky")(1e-12))
+
+    def gap(params):
+        return objective(X, y, *params) - optimum
+
+    peers = {solver: sklearn_peer(X, y, solver) for solver in ("newton-cholesky", "lbfgs")}
+    peer, peer_seconds = measure.fastest(peers | {"glum": glum_peer(X, y)}, gap)
+    variants = {
+        "float64": jax.device_put((X, y)),
+        "float32": jax.device_put((X.astype("float32"), y.astype("float32"))),
+        "float64 from NumPy": (X, y),
+    }
+    for label, data in variants.items():
+        seconds, compiling, fit = measure.compiled(lambda data=data: pgem.fit(*data, penalty=ridge))
+        excess = gap((fit.coef, fit.intercept))
+        assert fit.converged and (excess <= measure.GAP or label == "float32")
+        print(
+            f"  pgem {label}: {seconds:.3f} s, {peer_seconds / seconds:.1f}x {peer}; "
+            f"{fit.n_iter} iterations, gap {excess:.0e}, compiling {compiling:.1f} s"
+        )
+    on_device = variants["float64"][0]
+    gradient = jax.jit(lambda X, v: (X @ v) @ X)
+    floor = measure.compiled(lambda: gradient(on_device, np.ones(X.shape[1])))[0]
+    print(f"  one gradient (two plain products): {floor:.3f} s", flush=True)
+
+
+def main():
+    for workload in (workloads.collinear, workloads.tall, workloads.rare):
+        compare(workload.__name__, *workload(seed=measure.SEED))

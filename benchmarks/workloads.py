@@ -1,0 +1,87 @@
+"""Seeded synthetic data. Each function returns (X, y); figures in the docs use seed 0."""
+
+import numpy as np
+from scipy import sparse, special
+
+
+def _bernoulli(rng, log_odds):
+    return np.where(rng.random(log_odds.shape) < special.expit(log_odds), 1.0, 0.0)
+
+
+def collinear(n=100_000, p=250, signal=1.0, seed=0):
+    """Section 4.2 of the paper: covariance B·Bᵀ + 0.1·I with 50 factors, scaled to variance 1/p."""
+    rng = np.random.default_rng(seed)
+    B = rng.standard_normal((p, 50))
+    X = rng.standard_normal((n, 50)) @ B.T
+    X += np.sqrt(0.1) * rng.standard_normal((n, p))
+    X /= np.sqrt(p) * X.std(axis=0)
+    return X, _bernoulli(rng, X @ (signal * rng.standard_normal(p)))
+
+
+def tall(n=1_000_000, p=20, seed=0):
+    """Many rows of a few independent columns, which suits first-order methods."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    coef = rng.standard_normal(p) / np.sqrt(p)
+    return X, _bernoulli(rng, X @ coef)
+
+
+def rare(n=200_000, p=50, seed=0):
+    """Fewer than 1% of rows are positive, and column scales run from 0.1 to 100."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    X *= 10 ** rng.uniform(-1, 2, p)
+    coef = 2 * rng.standard_normal(p) / (np.sqrt(p) * X.std(axis=0))
+    return X, _bernoulli(rng, X @ coef - 7)
+
+
+def path(n, p, seed=0):
+    """Equicorrelated (0.5) standardised columns; the first 20 have effects of alternating sign."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    X += rng.standard_normal((n, 1))
+    X -= X.mean(axis=0)
+    X /= X.std(axis=0)
+    effects = np.linspace(1, 0.2, 20) * np.resize([1, -1], 20)
+    return X, _bernoulli(rng, X[:, :20] @ effects)
+
+
+def path_grid(X, y):
+    """100 strengths, evenly spaced in logarithm over two decades below the one that zeroes all."""
+    largest = np.max(np.abs(X.T @ (y - y.mean())))
+    return np.geomspace(largest, largest / 100, 100)
+
+
+def many(fits=10_000, n=200, p=5, seed=0):
+    """A shared design, and y of shape (fits, n)."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    truth = rng.standard_normal((fits, 1 + p)) / 2
+    return X, _bernoulli(rng, truth @ np.column_stack([np.ones(n), X]).T)
+
+
+def counts(n=200_000, p=30, seed=0):
+    """Negative-binomial responses with r = 2 and a log mean around 5."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    mu = np.exp(5 + X @ (0.7 * rng.standard_normal(p) / np.sqrt(p)))
+    return X, rng.negative_binomial(2, 2 / (mu + 2)).astype(float)
+
+
+def classes(n=50_000, p=50, k=10, seed=0):
+    """One of k labels for each row of the `path` design."""
+    X = path(n, p, seed)[0]
+    rng = np.random.default_rng(seed + 1)
+    logits = X @ (2 * rng.standard_normal((p, k)) / np.sqrt(p))
+    below = np.cumsum(special.softmax(logits, axis=1), axis=1) < rng.random((n, 1))
+    return X, below.sum(axis=1).clip(max=k - 1)
+
+
+def text_like(n=200_000, p=20_000, per_row=30, seed=0):
+    """A CSR matrix of word counts, word j having frequency proportional to 1 / (j + 10)."""
+    rng = np.random.default_rng(seed)
+    popularity = 1 / (np.arange(p) + 10)
+    words = rng.choice(p, size=n * per_row, p=popularity / popularity.sum())
+    documents = np.arange(n).repeat(per_row)
+    X = sparse.coo_array((np.ones(words.size), (documents, words)), shape=(n, p)).tocsr()
+    return X, _bernoulli(rng, X @ (0.3 * rng.standard_normal(p)))

@@ -1,0 +1,6 @@
+"""Products with the design matrix."""
+
+from pgem.design.base import Design
+from pgem.design.dense import Dense
+
+__all__ = ["Dense", "Design"]

@@ -1,0 +1,68 @@
+"""What solvers may ask of a design matrix."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.numerics import eps, ratio
+from pgem.pytree import Pytree
+
+
+class Design(Pytree):
+    """Z = [1, X - shift], of shape (n, p + 1), without ever storing it.
+
+    A column's shift is its value nearest to zero. Unlike the mean, that is immune to outliers,
+    leaves a column that holds a zero as it is, and still takes the bulk out of years and
+    timestamps. Arguments may have a trailing class axis.
+    """
+
+    shift: Array  # (p,)
+    extent: Array  # (p,) roughly the largest |X - shift|
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n, p + 1)."""
+        raise NotImplementedError
+
+    def centred(self, live: Array | None, *, shift: bool) -> Self:
+        """This design with its shift and extent set, ignoring rows that are not `live`."""
+        raise NotImplementedError
+
+    def matvec(self, theta: Array) -> Array:
+        """Z theta. A row that holds NaN or infinity shows it in the result."""
+        raise NotImplementedError
+
+    def rmatvec(self, rows: Array) -> Array:
+        """Zᵀ rows."""
+        raise NotImplementedError
+
+    def squares(self, weights: Array, centre: Array) -> Array:
+        """sum_i weights_i·(Z_ij - centre_j)² for each column j; `weights` is (n,)."""
+        raise NotImplementedError
+
+    def gram(
+        self,
+        diagonal: Array,
+        coupling: Array | None = None,
+        *,
+        stride: Any = 1,
+        single: bool = False,
+    ) -> Array:
+        """sum_i (z_i z_iᵀ) ⊗ W_i, where W_i has `diagonal` and, off it, -coupling_k·coupling_l.
+
+        With `stride` s > 1 it may be estimated from one row in s. With `single` it may be
+        computed in float32.
+        """
+        raise NotImplementedError
+
+    def first_non_finite(self, live: Array | None) -> tuple[int, int] | None:
+        """Row and column of the first NaN or infinity in a live row. Not traceable."""
+        raise NotImplementedError
+
+    def moments(self, weights: Array) -> tuple[Array, Array]:
+        """The weighted mean and variance of each column of Z; exactly 0 for a constant one."""
+        share = ratio(weights, jnp.sum(weights))
+        mean = self.rmatvec(share)
+        variance = self.squares(share, mean)
+        return mean, jnp.where(variance > (64 * eps(mean) * mean) ** 2, variance, 0)

@@ -1,0 +1,118 @@
+"""What solvers may ask of a family."""
+
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.arrays import Check
+from pgem.numerics import eps, matmul
+from pgem.pytree import Pytree
+
+
+def sum_of_others(values: Array) -> Array:
+    """For each class, the sum over the rest; total - own would cancel when one dominates."""
+    return matmul(values, 1 - jnp.eye(values.shape[-1], dtype=values.dtype))
+
+
+def slack(depth: Array) -> Array:
+    """How far a predictor may move and count as moving by 1.
+
+    A row whose probability is exp(-depth) < eps² affects no sum for as long as it stays there.
+    """
+    return 1 + jnp.maximum(depth + 2 * math.log(eps(depth)), 0)
+
+
+class RowCurvature(Pytree):
+    """Each row's second derivative in eta: `diagonal`, and -coupling_k·coupling_l across classes."""
+
+    diagonal: Array
+    coupling: Array | None = None
+
+    def __call__(self, change: Array) -> Array:
+        if self.coupling is None:
+            return self.diagonal * change
+        return self.diagonal * change - self.coupling * sum_of_others(self.coupling * change)
+
+    def toward(self, omega: Array, share: Array) -> Self:
+        """The blend with a `share` of the complete-data weights `omega`."""
+        coupling = None if self.coupling is None else jnp.sqrt(1 - share) * self.coupling
+        return self.replace(diagonal=(1 - share) * self.diagonal + share * omega, coupling=coupling)
+
+
+class Likelihood(Pytree):
+    """A family bound to its data. `eta` is the linear predictor with the offset, (n,) or (n, K)."""
+
+    @property
+    def mass(self) -> Array:
+        """(n,) weight times trials: 0 for a row that says nothing."""
+        raise NotImplementedError
+
+    def loss(self, eta: Array) -> Array:
+        """The likelihood's part of the objective."""
+        raise NotImplementedError
+
+    def log_likelihood(self, eta: Array) -> Array:
+        """With every normalising constant."""
+        raise NotImplementedError
+
+    def gradient(self, eta: Array) -> Array:
+        """The derivative of `loss` in eta."""
+        raise NotImplementedError
+
+    def curvature(self, eta: Array) -> RowCurvature:
+        """The second derivative of `loss` in eta."""
+        raise NotImplementedError
+
+    def omega(self, eta: Array) -> Array:
+        """The E-step: each Polya-Gamma variable's conditional mean, times its row's weight."""
+        raise NotImplementedError
+
+    def null_intercept(self, offset: Array) -> Array:
+        """A finite intercept that roughly fits the data when all coefficients are 0."""
+        raise NotImplementedError
+
+    def reach(self, eta: Array, change: Array) -> Array:
+        """The most that `change` moves any row's log odds, in units of its `slack`."""
+        raise NotImplementedError
+
+    def recedes(self, change: Array) -> Array:
+        """Whether the loss falls for ever along `change`: the definition of separation."""
+        raise NotImplementedError
+
+    def one_sided(self) -> Array:
+        """Whether the intercept alone separates the data."""
+        up = jnp.ones_like(self.mass)
+        return self.recedes(up) | self.recedes(-up)
+
+
+class Family(Pytree):
+    """A kind of response."""
+
+    def response_shape(self, y_shape: tuple[int, ...], has_trials: bool) -> tuple[int, ...]:
+        """The shape to give y; raises if y or `trials` do not suit this family."""
+        if y_shape[1:] not in ((), (1,)):
+            raise ValueError(
+                f"y has shape {y_shape}, but {type(self).__name__} needs one number for each row. "
+                "For successes and failures, pass the successes and trials=."
+            )
+        return y_shape[:1]
+
+    @property
+    def class_shape(self) -> tuple[int, ...]:
+        """The trailing shape of eta and of the coefficients."""
+        return ()
+
+    def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
+        """Conditions on the values of y and of the family's own numbers."""
+        raise NotImplementedError
+
+    def bind(self, y: Array, trials: Array | None, weights: Array) -> Likelihood:
+        """The likelihood of finite data. Rows that fail `checks` must not make it NaN."""
+        raise NotImplementedError
+
+    def mean(self, eta: Array) -> Array:
+        """The inverse link."""
+        raise NotImplementedError

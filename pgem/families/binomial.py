@@ -1,0 +1,98 @@
+"""Successes out of trials, with the logit link."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem import polya_gamma
+from pgem.arrays import Check
+from pgem.families.base import Family, Likelihood, RowCurvature, slack
+from pgem.families.special import divergence, log_factorial_excess, logistic_pair, softplus_pair
+from pgem.numerics import inner, ratio
+
+
+class BinomialLikelihood(Likelihood):
+    """The product over rows of exp(eta)^a / (1 + exp(eta))^b."""
+
+    successes: Array  # a, times the weight
+    failures: Array  # b - a, times the weight
+    counts: tuple[Array, Array, Array] | None = None  # y, trials and weights, if there are trials
+
+    @property
+    def mass(self) -> Array:
+        return self.successes + self.failures
+
+    def loss(self, eta: Array) -> Array:
+        if_failure, if_success = softplus_pair(eta)
+        return jnp.sum(self.successes * if_success + self.failures * if_failure)
+
+    def log_likelihood(self, eta: Array) -> Array:
+        if self.counts is None:
+            return -self.loss(eta)
+        y, trials, weights = self.counts
+        p, q = logistic_pair(eta)
+        minus_log_q, minus_log_p = softplus_pair(eta)
+        log_trials = jnp.log(jnp.where(trials > 0, trials, 1))
+        excess = (trials - y) * p - y * q
+        # The saddle-point form: with many trials, log C(m, y) and the loss would cancel.
+        terms = log_factorial_excess(trials)
+        terms -= log_factorial_excess(y) + divergence(y, log_trials - minus_log_p, excess)
+        terms -= log_factorial_excess(trials - y)
+        terms -= divergence(trials - y, log_trials - minus_log_q, -excess)
+        return inner(weights, terms)
+
+    def gradient(self, eta: Array) -> Array:
+        p, q = logistic_pair(eta)
+        return self.failures * p - self.successes * q
+
+    def curvature(self, eta: Array) -> RowCurvature:
+        p, q = logistic_pair(eta)
+        return RowCurvature(self.mass * p * q)
+
+    def omega(self, eta: Array) -> Array:
+        return polya_gamma.mean(self.mass, eta)
+
+    def null_intercept(self, offset: Array) -> Array:
+        successes, failures = jnp.sum(self.successes), jnp.sum(self.failures)
+        odds = jnp.where(successes * failures > 0, ratio(successes, failures), 1)
+        return jnp.log(odds) - ratio(inner(self.mass, offset), successes + failures)
+
+    def reach(self, eta: Array, change: Array) -> Array:
+        return jnp.max(jnp.where(self.mass > 0, jnp.abs(change) / slack(jnp.abs(eta)), 0))
+
+    def recedes(self, change: Array) -> Array:
+        against = jnp.where(change > 0, self.failures, self.successes) * jnp.abs(change)
+        return (jnp.max(against) == 0) & (jnp.max(self.mass * jnp.abs(change)) > 0)
+
+
+class Binomial(Family):
+    """y ~ Binomial(trials, p) with log(p / (1 - p)) = X·coef + intercept + offset.
+
+    y is (n,): 0 or 1, a proportion, or with `trials=` a number of successes.
+
+    >>> fit = pgem.fit([[0], [1]], [2, 8], trials=[10, 10], family=pgem.Binomial())
+    >>> pgem.predict(fit, [[0], [1]]).round(3).tolist()  # doctest: +NUMBER
+    [0.2, 0.8]
+    """
+
+    def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
+        if trials is not None:
+            yield Check("trials", trials, trials >= 0, "trials cannot be negative.")
+        yield Check("y", y, y != -1, "for -1/+1 labels, pass y > 0; y must lie in [0, trials].")
+        yield Check(
+            "y",
+            y,
+            (y >= 0) & (y <= (1 if trials is None else trials)),
+            "y must lie in [0, trials], and trials is 1 unless given. "
+            "Recode labels as 0 and 1, or pass trials= for counts.",
+        )
+
+    def bind(self, y: Array, trials: Array | None, weights: Array) -> BinomialLikelihood:
+        total = 1 if trials is None else jnp.where(trials >= 0, trials, 0)
+        y = jnp.where((y >= 0) & (y <= total), y, 0)
+        counts = None if trials is None else (y, jnp.asarray(total), weights)
+        return BinomialLikelihood(weights * y, weights * (total - y), counts)
+
+    def mean(self, eta: Array) -> Array:
+        return logistic_pair(eta)[0]

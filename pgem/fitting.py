@@ -1,0 +1,148 @@
+"""`pgem.fit`."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.covariance import check_request, theta_covariance, with_covariance
+from pgem.families import Binomial, Family
+from pgem.inputs import Inputs, gather_inputs, require_instance
+from pgem.numerics import is_traced
+from pgem.penalties import Penalty
+from pgem.problem import Problem, bind, to_params
+from pgem.results import ConvergenceWarning, Fit, Params, Status
+from pgem.solvers import AcceleratedEM, Solver, State, solve
+
+
+def fit(
+    X: Any,
+    y: Any,
+    *,
+    family: Family = Binomial(),
+    penalty: Penalty | None = None,
+    solver: Solver | None = None,
+    trials: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    start: Params | Fit | None = None,
+    covariance: str | None = None,
+    tol: Any = None,
+    max_iter: Any = None,
+) -> Fit:
+    """Minimise -sum_i weights_i·log p(y_i | X_i·coef + intercept + offset_i) + penalty(coef).
+
+    Jitted inside, and usable under `jax.jit` and `jax.vmap`.
+
+    Args:
+        X: (n, p). Its precision decides that of the fit.
+        y: (n,) responses.
+        family: the likelihood.
+        penalty: a prior or penalty on `coef`. The intercept is never penalised.
+        solver: by default `AcceleratedEM()`.
+        trials: (n,) binomial trials; by default 1.
+        weights: (n,) frequency weights. 2 repeats a row, and 0 drops it whatever it holds.
+        offset: (n,), added to the linear predictor.
+        intercept: whether to fit one.
+        standardize: whether the penalty applies to columns scaled to unit variance. Results
+            are in the units of X either way.
+        start: `Params` or an earlier `Fit`. The default solver ignores a start that is worse
+            than its own.
+        covariance: "observed" or "sandwich", for `cov` and standard errors.
+        tol: the distance to the optimum, in standard errors (the Newton decrement). By default
+            1e-4, or what the dtype can resolve.
+        max_iter: the most iterations to take; the default depends on the solver.
+
+    Returns:
+        A `Fit`. Under a JAX transformation, its `status` is the only report of failure.
+
+    Raises:
+        ValueError: for wrong shapes or options, and outside transformations for bad values.
+
+    Warns:
+        ConvergenceWarning: outside transformations, if the fit did not converge.
+
+    >>> fit = pgem.fit([[0], [0], [0], [1], [1], [1]], [0, 0, 1, 0, 1, 1])
+    >>> round(float(fit.coef[0]), 3)  # log(4)
+    1.386
+    """
+    rows = {"trials": trials, "weights": weights, "offset": offset}
+    flags = {"intercept": intercept, "standardize": standardize}
+    inputs = gather_inputs(
+        X, y, family=family, penalty=penalty, start=start, tol=tol, **rows, **flags
+    )
+    solver, max_iter = solver_and_budget(solver, max_iter)
+    check_request(covariance, inputs.design.shape[1] * int(np.prod(family.class_shape)))
+    result = _fit(inputs, solver, max_iter, covariance)
+    report(result, inputs)
+    return result
+
+
+def solver_and_budget(solver: Solver | None, max_iter: Any) -> tuple[Solver, Any]:
+    solver = AcceleratedEM() if solver is None else solver
+    require_instance("solver", solver, Solver, "EM()")
+    if max_iter is None:
+        max_iter = solver.default_max_iter
+    if isinstance(max_iter, Array):
+        return solver, max_iter.astype(jnp.int32)
+    if not (np.ndim(max_iter) == 0 and max_iter >= 0 and max_iter % 1 == 0):
+        raise ValueError(f"max_iter must be a whole number, 0 or more, not {max_iter!r}.")
+    return solver, np.int32(min(max_iter, 2**31 - 1))
+
+
+@functools.partial(jax.jit, static_argnames="covariance")
+def _fit(inputs: Inputs, solver: Solver, max_iter: Array, covariance: str | None) -> Fit:
+    problem = bind(inputs, matrix_free=solver.matrix_free)
+    state = solve(problem, solver, inputs.start, max_iter)
+    return conclude(inputs, problem, state, covariance)
+
+
+def conclude(inputs: Inputs, problem: Problem, state: State, covariance: str | None) -> Fit:
+    """The `Fit` at the end of a run."""
+    theta = state.theta
+    eta = problem.predictor(theta)
+    params = to_params(theta, problem.design.shift)
+
+    def unless_invalid(value: Array) -> Array:
+        return jnp.where(state.status == Status.INVALID_INPUT, jnp.nan, value)
+
+    result = Fit(
+        coef=unless_invalid(params.coef),
+        intercept=unless_invalid(params.intercept),
+        objective=unless_invalid(problem.value(theta, eta)),
+        log_likelihood=unless_invalid(problem.likelihood.log_likelihood(eta)),
+        status=state.status,
+        n_iter=state.n_iter,
+        residual=state.residual,
+        aliased=problem.aliased[1:],
+        n_obs=jnp.sum(problem.weights),
+        n_params=jnp.sum(problem.free, dtype=jnp.int32),
+        family=inputs.family,
+        has_intercept=inputs.intercept,
+        penalised=inputs.penalty is not None,
+        covariance=covariance,
+    )
+    if covariance is None:
+        return result
+    return with_covariance(result, problem, theta_covariance(covariance, problem, eta))
+
+
+def report(result: Fit, inputs: Inputs) -> None:
+    """Outside transformations, turn a failed status into an error or a warning."""
+    if is_traced(result):
+        return
+    status = Status(int(result.status))
+    if status == Status.INVALID_INPUT:
+        inputs.raise_if_invalid()
+        raise ValueError(
+            f"X or start holds values too large or too small for {result.coef.dtype}: "
+            "rescale the columns of X."
+        )
+    if status not in (Status.CONVERGED, Status.POISSON_LIMIT):
+        warnings.warn(f"{status.name}: {status.message}", ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,117 @@
+"""ZᵀWZ + precision on the free parameters, as a product, a matrix or a factor."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.design import Design
+from pgem.families import RowCurvature
+from pgem.linalg import InverseRoot, Operator, inverse_root, refine
+from pgem.numerics import eps, inner, matmul, per_row, ratio, when
+from pgem.penalties import PenaltyTerms
+from pgem.pytree import Pytree
+
+# From this many multiplications on, a Gram matrix costs more than compiling a cheaper one.
+_COSTLY_GRAM = 10**8
+
+
+class Hessian(Pytree):
+    """With W = omega it is the paper's S + Σ⁻¹; with the observed W, the objective's Hessian.
+
+    Parameters that are not `free` get rows of the identity, so that solves leave them at 0.
+    """
+
+    design: Design
+    rows: RowCurvature
+    penalty: PenaltyTerms
+    free: Array
+
+    def __call__(self, change: Array) -> Array:
+        moved = jnp.where(self.free, change, 0)
+        eta = self.design.matvec(moved)
+        eta = jnp.where(jnp.isfinite(eta), eta, 0)  # rows of weight 0 may hold anything
+        product = self.design.rmatvec(self.rows(eta)) + self.penalty.times(moved)
+        return jnp.where(self.free, product, change)
+
+    def flat(self, change: Array) -> Array:
+        return self(change.reshape(self.free.shape)).ravel()
+
+    def along(self, change: Array, eta_change: Array) -> Array:
+        """changeᵀ·H·change, with no pass over X."""
+        return inner(eta_change, self.rows(eta_change)) + inner(change, self.penalty.times(change))
+
+    @property
+    def costly(self) -> bool:
+        return is_costly(self.design.shape[0], self.free.size)
+
+    @property
+    def chunk(self) -> int:
+        """How many products to take at once and still use far less memory than X does."""
+        return min(max(self.design.shape[1] // (16 * self.free[0].size), 1), 64)
+
+    def matrix(self, *, stride: Any = 1, single: bool = False) -> Array:
+        gram = self.design.gram(
+            self.rows.diagonal, self.rows.coupling, stride=stride, single=single
+        )
+        free = self.free.ravel()
+        unit = jnp.eye(free.size, dtype=gram.dtype)
+        return jnp.where(free & free[:, None], gram + self.penalty.matrix, unit)
+
+    def factor(self, *, stride: Any = 1, rough: bool = False) -> tuple[InverseRoot, Array]:
+        """The inverse root and the diagonal, with more work only where conditioning asks for it.
+
+        `rough` allows an error of a few percent. With `stride` > 1 nothing is promised.
+        """
+
+        def from_matrix(stride: Any, single: bool) -> tuple[InverseRoot, Array]:
+            matrix = self.matrix(stride=stride, single=single)
+            diagonal = jnp.diagonal(matrix)
+            limits = jnp.finfo(np.float32 if single else matrix.dtype)
+            root, accurate = inverse_root(matrix, float(limits.eps))
+            if single:
+                accurate &= jnp.min(diagonal) > limits.tiny**0.5
+            return InverseRoot(root, accurate), diagonal.reshape(self.free.shape)
+
+        single = rough and self.costly and eps(self.rows.diagonal) < 1e-10
+        factor, diagonal = from_matrix(stride, single)
+        whole = jnp.asarray(stride == 1)
+        if single:
+            in_double = lambda _: from_matrix(1, False)  # noqa: E731
+            factor, diagonal = when(whole & ~factor.accurate, in_double, (factor, diagonal))
+        return refine(factor, self.flat, self.chunk, whole), diagonal
+
+    def preconditioner(self) -> tuple[Operator, Array]:
+        """The inverse diagonal of the centred columns, and the diagonal itself."""
+        weights = self.rows.diagonal
+        by_row = weights.reshape(len(weights), -1).sum(axis=1)
+        total = jnp.sum(by_row)
+        mean, variance = self.design.moments(by_row)
+        centre = jnp.where(jnp.any(self.free[0]), mean, 0)
+        class_totals = jnp.sum(weights, axis=0) if weights.ndim > 1 else total
+
+        def diagonal(spread: Array) -> Array:
+            penalty = per_row(self.penalty.diagonal, self.free)
+            return per_row(spread, self.free) * class_totals + penalty
+
+        centred = diagonal((variance + (mean - centre) ** 2).at[0].set(1))
+        inverse = jnp.where(self.free, ratio(1, centred), 0)
+        centre = centre.at[0].set(0)
+
+        def apply(vector: Array) -> Array:
+            scaled = inverse * (
+                vector - per_row(centre, vector) * jnp.where(self.free[0], vector[0], 0)
+            )
+            return jnp.where(self.free, scaled.at[0].add(-matmul(centre, scaled)), 0)
+
+        return apply, diagonal(variance + mean**2)
+
+
+def is_costly(n: int, size: int) -> bool:
+    return n * max(size, 32) ** 2 >= _COSTLY_GRAM
+
+
+def sample_stride(n: int, size: int) -> int:
+    """One row in this many estimates the curvature well enough to steer by."""
+    return max(1, n // max(48 * size, 16_384)) if is_costly(n, size) else 1

@@ -1,0 +1,72 @@
+"""Small numerical and control-flow helpers."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
+
+# GPUs and TPUs round float32 operands unless told not to.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def inner(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def eps(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).tiny)
+
+
+def ratio(top: Any, bottom: Array) -> Array:
+    """top / bottom where bottom > 0, else 0, with finite derivatives."""
+    positive = bottom > 0
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), 0)
+
+
+def per_row(values: Array, like: Array) -> Array:
+    """`values` (one per row) shaped to broadcast against `like`, which may have a class axis."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition`, else `value`.
+
+    A loop of at most one round: under vmap it is skipped unless some member needs it, whereas
+    `lax.cond` would always run it and could broadcast a shared X.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1])),
+        (condition, value),
+    )[1]
+
+
+def sparing_jvp(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
+    """`jax.jvp` that builds no array for a symbolic zero, which could be as large as X."""
+    leaves, structure = jax.tree.flatten(primals)
+    dots = structure.flatten_up_to(tangents)
+    moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
+
+    def of_moving(values: dict[int, Array]) -> T:
+        return function(*structure.unflatten([values.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))

@@ -1,0 +1,110 @@
+"""Quadratic penalties."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from pgem.arrays import Check
+from pgem.numerics import eps, per_row, ratio
+from pgem.penalties.base import Penalty, PenaltyTerms, WeightedPenalty, non_negative, with_intercept
+
+
+class Ridge(WeightedPenalty):
+    """lam/2 · sum_j factors_j·coef_j².
+
+    `lam` is a scalar: scikit-learn's 1/C. `factors` is (p,), and 0 leaves a column free.
+
+    >>> bool(pgem.fit([[-1.0], [1.0]], [0, 1], penalty=pgem.Ridge(1.0)).converged)
+    True
+    """
+
+    lam: Any = None
+    factors: Any = None
+
+    def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
+        precision = with_intercept(self.strengths() * scale**2)
+        return super().terms(scale, class_shape).replace(precision=precision)
+
+
+class Normal(Penalty):
+    """The prior coef ~ N(mean, precision⁻¹): (coef - mean)ᵀ·precision·(coef - mean) / 2.
+
+    Give `precision` or `covariance`, as a scalar, a (p,) diagonal or a (p, p) matrix. A precision
+    may be singular, which leaves some directions free. `mean` is a scalar, (p,) or shaped as coef.
+
+    >>> prior = pgem.Normal(mean=2.0, covariance=1e-8)
+    >>> round(float(pgem.fit([[-1.0], [1.0]], [1, 0], penalty=prior).coef[0]), 3)
+    2.0
+    """
+
+    mean: Any = 0.0
+    precision: Any = None
+    covariance: Any = None
+
+    def __post_init__(self) -> None:
+        if (self.precision is None) == (self.covariance is None):
+            raise ValueError("Normal needs exactly one of precision= and covariance=.")
+        super().__post_init__()
+
+    def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
+        p = coef_shape[0]
+        self._require_shape("mean", (), (p,), coef_shape)
+        self._require_shape("precision", (), (p,), (p, p))
+        self._require_shape("covariance", (), (p,), (p, p))
+
+    def checks(self) -> Iterator[Check]:
+        finite = jnp.isfinite(self.mean)
+        yield Check(
+            "The prior's mean", self.mean, finite, "it must be finite.", ("column", "class")
+        )
+        yield from self._spread_checks()
+
+    def _spread_checks(self) -> Iterator[Check]:
+        singular_ok = self.covariance is None
+        name = "The prior's " + ("precision" if singular_ok else "covariance")
+        spread = self.precision if singular_ok else self.covariance
+        axes = ("row", "column") if spread.ndim == 2 else ("column",)
+        definite = f"it must be positive {'semi-' if singular_ok else ''}definite."
+        yield Check(name, spread, jnp.isfinite(spread), "it must be finite.", axes)
+        off_diagonal = ~jnp.eye(len(spread), dtype=bool) if spread.ndim == 2 else False
+        positive = spread >= 0 if singular_ok else spread > 0
+        yield Check(name, spread, positive | off_diagonal, definite, axes)
+        if spread.ndim == 2:
+            root = jnp.sqrt(jnp.diagonal(spread))
+            bound = jnp.outer(root, root)
+            # Loose enough for a computed inverse; the symmetric part is what gets used.
+            symmetric = jnp.abs(spread - spread.T) <= 1e-2 * bound
+            yield Check(name, spread, symmetric, "it must be symmetric.", axes)
+            yield Check(name, spread, jnp.abs(spread) <= 1.01 * bound, definite, axes)
+            rounding = 8 * len(spread) * eps(spread) * singular_ok
+            unit = jnp.eye(len(spread), dtype=spread.dtype)
+            factor = jnp.linalg.cholesky(
+                jnp.where(off_diagonal, ratio(spread, bound), 1) + rounding * unit
+            )
+            yield Check(name, None, jnp.isfinite(factor).all(), f"is indefinite: {definite}")
+
+    def _precision(self) -> Array:
+        spread = self.precision if self.covariance is None else self.covariance
+        if spread.ndim < 2:
+            return non_negative(spread) if self.covariance is None else ratio(1, spread)
+        unit = jnp.eye(len(spread), dtype=spread.dtype)
+        valid = jnp.stack([jnp.all(check.ok) for check in self._spread_checks()]).all()
+        spread = jnp.where(valid, (spread + spread.T) / 2, unit)
+        return (
+            spread
+            if self.covariance is None
+            else cho_solve((jnp.linalg.cholesky(spread), True), unit)
+        )
+
+    def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
+        zeros = jnp.zeros((len(scale), *class_shape), scale.dtype)
+        mean = zeros + per_row(jnp.where(jnp.isfinite(self.mean), self.mean, 0), zeros)
+        precision = self._precision()
+        if precision.ndim == 2:
+            precision = jnp.pad(precision * jnp.outer(scale, scale), (1, 0))
+        else:
+            precision = with_intercept(precision * scale**2)
+        return PenaltyTerms(with_intercept(mean / per_row(scale, mean)), precision)

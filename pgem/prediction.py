@@ -1,0 +1,45 @@
+"""Predictions from a fit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.design import Design
+from pgem.inputs import as_design, as_rows
+from pgem.results import Fit
+
+
+def linear_predictor(fit: Fit, X: Any, offset: Any = None) -> Array:
+    """X·coef + intercept + offset, of shape (n,), after any leading axes that `fit` has.
+
+    >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
+    >>> round(float(pgem.linear_predictor(fit, [[1]])[0]), 3)  # log(8/2)
+    1.386
+    """
+    design = as_design(X)
+    n, d = design.shape
+    if d - 1 != fit.aliased.shape[-1]:
+        raise ValueError(f"X has {d - 1} columns, but the fit has {fit.aliased.shape[-1]}.")
+    offset = as_rows("offset", offset, (n, *fit.family.class_shape), design.shift.dtype)
+    return _predictor(design, fit.coef, fit.intercept, offset, fit.status)
+
+
+@jax.jit
+def _predictor(design: Design, coef: Array, intercept: Array, offset: Any, status: Array) -> Array:
+    if status.ndim > 0:
+        return jax.vmap(_predictor, (None, 0, 0, None, 0))(design, coef, intercept, offset, status)
+    theta = jnp.concatenate([intercept[None], coef])
+    eta = design.matvec(theta.astype(design.shift.dtype))
+    return eta if offset is None else eta + offset
+
+
+def predict(fit: Fit, X: Any, offset: Any = None) -> Array:
+    """The probability of success in one trial, shaped as `linear_predictor`'s result.
+
+    >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
+    >>> round(float(pgem.predict(fit, [[1]])[0]), 3)
+    0.8
+    """
+    return fit.family.mean(linear_predictor(fit, X, offset))

@@ -1,0 +1,133 @@
+"""What a fit returns."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.arrays import as_leaf
+from pgem.families import Family
+from pgem.pytree import Pytree, static
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit made outside any JAX transformation ended without converging."""
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. `fit.status` is an integer array of these values.
+
+    >>> pgem.Status(int(pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0]).status)).message
+    'The fit converged.'
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    SEPARATED = 2
+    POISSON_LIMIT = 3
+    INVALID_INPUT = 4
+    NUMERICAL_FAILURE = 5
+
+    @property
+    def message(self) -> str:
+        """What happened, and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The fit converged.",
+    Status.MAX_ITER: (
+        "The fit reached max_iter before tol. Raise max_iter, use the default solver, "
+        "or leave tol to its default, which allows for the dtype's rounding."
+    ),
+    Status.SEPARATED: (
+        "The data are separated: a combination of unpenalised columns predicts some rows "
+        "perfectly, so no finite estimate exists. That is so when y has only one value, and "
+        "usually when there are more columns than rows. Add a prior such as penalty=Ridge(1.0), "
+        "or drop the columns whose coefficients ran off. If y has only one value, no penalty "
+        "helps, because the intercept is free."
+    ),
+    Status.POISSON_LIMIT: (
+        "The counts are no more spread than Poisson counts, so the estimate of r is infinite. "
+        "The result is the Poisson fit, and can be used as it is."
+    ),
+    Status.INVALID_INPUT: (
+        "An input holds NaN, infinity or a value out of range. "
+        "Make the same call outside jit and vmap to be told which and where."
+    ),
+    Status.NUMERICAL_FAILURE: (
+        "The iteration diverged or overflowed. IRLS is undamped and does so from poor starts: "
+        "use the default solver. Otherwise rescale the columns or use float64."
+    ),
+}
+
+
+def has_converged(status: Any) -> Array:
+    return jnp.logical_or(status == Status.CONVERGED, status == Status.POISSON_LIMIT)
+
+
+class Params(Pytree):
+    """Coefficients, (p,) or (p, K), and the intercept, () or (K,), in the units of X.
+
+    >>> start = pgem.Params(coef=[50.0], intercept=-50.0)
+    >>> bool(pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0], start=start).converged)
+    True
+    """
+
+    coef: Any
+    intercept: Any = 0.0
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: as_leaf(name, value) for name, value in vars(self).items()})
+
+
+class Fit(Pytree):
+    """The result of a fit. Under vmap, every array gains a leading axis.
+
+    Attributes:
+        coef: (p,), or (p, K) for K classes. 0 for an aliased column; NaN after INVALID_INPUT.
+        intercept: () or (K,); 0 if none was fitted.
+        objective: minus the weighted sum of log-likelihood terms, plus the penalty.
+        log_likelihood: with every normalising constant, as R's `logLik`.
+        status: a `Status`, as an integer array.
+        n_iter: the number of iterations taken.
+        residual: the distance from optimality that `tol` bounds, when it was last measured.
+        aliased: (p,) True for an unpenalised column that is a combination of earlier ones.
+        n_obs: the sum of the weights.
+        n_params: the number of parameters estimated, as AIC counts them.
+        cov: with `covariance=`, the covariance of the intercept (first, if one was fitted) and
+            the coefficients. Rows of aliased columns are NaN.
+        std_errors: shaped as `coef`.
+        intercept_std_error: shaped as `intercept`.
+
+    >>> pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0]).coef.shape
+    (1,)
+    """
+
+    coef: Array
+    intercept: Array
+    objective: Array
+    log_likelihood: Array
+    status: Array
+    n_iter: Array
+    residual: Array
+    aliased: Array
+    n_obs: Array
+    n_params: Array
+    family: Family
+    dispersion: Array | None = None
+    cov: Array | None = None
+    std_errors: Array | None = None
+    intercept_std_error: Array | None = None
+    has_intercept: bool = static(default=True)
+    penalised: bool = static(default=False)
+    covariance: str | None = static(default=None)
+
+    @property
+    def converged(self) -> Array:
+        return has_converged(self.status)
+
+    @property
+    def params(self) -> Params:
+        return Params(self.coef, self.intercept)

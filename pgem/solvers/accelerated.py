@@ -1,0 +1,143 @@
+"""The default solver."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.hessian import Hessian, is_costly, sample_stride
+from pgem.linalg import InverseRoot, conjugate_gradient
+from pgem.m_steps.cg import step_limit
+from pgem.numerics import eps, inner, tiny, when
+from pgem.problem import Problem
+from pgem.results import Status
+from pgem.solvers.base import RUNNING, Solver, State, advance, status_of
+from pgem.solvers.line_search import line_search
+from pgem.solvers.verdict import SMALL_MOVE, NewtonStep, verdict
+
+# A factor is reused until some row's log odds have moved this far: its weights are then
+# still within exp(±0.25) of the true ones.
+_STALE = 0.25
+# A sample of rows steers while steps move the typical row's log odds by more than this.
+_FAR = 0.2
+_MAX_SAMPLED_STEPS = 8
+# The line search may stretch a step this much.
+_LONGEST = 8.0
+
+
+class _Memory(NamedTuple):
+    caution: Array  # the share of the remainder that is left out: 1 gives EM's step, 0 Newton's
+    sampling: Array
+    drift: Array  # the most that a row has moved since `factor` was exact; infinite if it never was
+    factor: InverseRoot | None
+    diagonal: Array
+
+
+class AcceleratedEM(Solver):
+    """EM with the missing curvature put back in closed form. The default.
+
+    Row by row the remainder is Var(omega)·psi², and omega minus it is the observed curvature.
+    Each step uses that, and searches along its line so that it cannot go uphill. If the search
+    cuts a step short, the next falls back on EM's own weights, which are safe anywhere.
+
+    On large data the first steps take their curvature from a sample of rows, and the last reuse
+    one matrix. With many columns it runs conjugate gradients and forms no matrix.
+
+    >>> int(pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0], solver=pgem.AcceleratedEM()).n_iter) < 6
+    True
+    """
+
+    self_checking: ClassVar[bool] = True
+
+    def remember(self, problem: Problem, state: State) -> _Memory:
+        zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
+        factor = InverseRoot(jnp.zeros((size, size), zero.dtype), jnp.array(False))
+        sampling = jnp.array(problem.direct and sample_stride(len(state.eta), size) > 1)
+        diagonal = jnp.zeros_like(state.theta)
+        return _Memory(zero, sampling, zero + jnp.inf, factor if problem.direct else None, diagonal)
+
+    def update(self, problem: Problem, state: State) -> State:
+        gradient = problem.gradient(state.theta, state.eta)
+        step, memory = newton_step(problem, state, gradient)
+        reach = problem.likelihood.reach(state.eta, step.eta_change)
+        ended = _given_up(state)
+        status = status_of((ended, state.status), otherwise=verdict(problem, state, step, reach))
+
+        # Curvature barely changes over a short exact step, which therefore goes downhill.
+        short = step.exact & (reach < SMALL_MOVE / 4)
+        moving = ~ended & (status != Status.SEPARATED)
+        line = (problem, state, gradient, step.change, step.eta_change)
+        length = line_search(*line, longest=_LONGEST, wanted=moving & ~short)
+        length = jnp.where(moving & short, 1, length)
+
+        state = state.replace(status=status, residual=step.decrement)
+        state = advance(problem, state, length * step.change, length * step.eta_change)
+        return state.replace(memory=_adapt(memory, state, step, length, reach))
+
+
+def _given_up(state: State) -> Array:
+    return (state.status != RUNNING) & (state.status != Status.CONVERGED)
+
+
+def newton_step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, _Memory]:
+    memory: _Memory = state.memory
+    rows = problem.likelihood.curvature(state.eta)
+
+    def hessian() -> Hessian:
+        # A trace of omega keeps it invertible where probabilities underflow.
+        share = jnp.maximum(memory.caution, eps(state.eta) ** 2.5)
+        return problem.hessian(rows.toward(problem.likelihood.omega(state.eta), share))
+
+    solve: Any = None
+    if problem.direct:
+        memory = _refreshed(hessian, state)
+        solve = memory.factor.solve  # type: ignore[union-attr]
+        change, exact = -solve(gradient), memory.drift <= _STALE
+    else:
+        change, exact, diagonal = _iterative(hessian(), state, gradient)
+        memory = memory._replace(diagonal=diagonal, drift=jnp.zeros_like(memory.drift))
+        exact &= memory.caution == 0
+    # Weights change by at most exp(drift), which bounds the true decrement from above.
+    gain = jnp.abs(inner(gradient, change)) * jnp.exp(jnp.where(exact, memory.drift, 0))
+    eta_change = problem.eta_change(change)
+    return NewtonStep(
+        change, eta_change, jnp.sqrt(gain), memory.diagonal, rows, exact, solve
+    ), memory
+
+
+def _refreshed(hessian: Any, state: State) -> _Memory:
+    memory: _Memory = state.memory
+    stride: Any = sample_stride(len(state.eta), state.theta.size)
+    if stride > 1:
+        stride = jnp.where(memory.sampling, stride, 1)
+
+    def rebuild(memory: _Memory) -> _Memory:
+        factor, diagonal = hessian().factor(stride=stride, rough=True)
+        exact = ~memory.sampling & (memory.caution == 0)
+        drift = jnp.where(exact, jnp.zeros_like(memory.drift), jnp.inf)
+        sampling = memory.sampling & (jnp.min(diagonal) > tiny(diagonal))
+        return _Memory(memory.caution, sampling, drift, factor, diagonal)
+
+    # A small matrix costs less to rebuild than the extra steps that reusing it would take.
+    stale = memory.drift > (_STALE if is_costly(len(state.eta), state.theta.size) else 0)
+    return when((stale | (memory.caution > 0)) & ~_given_up(state), rebuild, memory)
+
+
+def _iterative(hessian: Hessian, state: State, gradient: Array) -> tuple[Array, Array, Array]:
+    """Solve loosely while far away, and tightly once the decrement must be trusted."""
+    precondition, diagonal = hessian.preconditioner()
+    tight = state.residual < 0.1
+    limit = jnp.where(_given_up(state), 0, step_limit(gradient.size)).astype(jnp.int32)
+    tol = jnp.where(tight, 1e-3, 0.05).astype(gradient.dtype)
+    change, solved = conjugate_gradient(hessian, -gradient, precondition, tol, limit)
+    return change, solved & tight, diagonal
+
+
+def _adapt(memory: _Memory, state: State, step: NewtonStep, length: Array, reach: Array) -> _Memory:
+    cut_short = length < 0.1
+    relaxed = jnp.where(memory.caution > 1e-5, memory.caution / 100, 0)
+    # A sample that misleads is blamed before the remainder is.
+    caution = jnp.where(cut_short & ~memory.sampling & (memory.caution < 1), 1, relaxed)
+    far = (length * step.decrement) ** 2 > _FAR**2 * jnp.sum(step.rows.diagonal)
+    sampling = memory.sampling & far & (length > 0.3) & (state.n_iter < _MAX_SAMPLED_STEPS)
+    return memory._replace(caution=caution, sampling=sampling, drift=memory.drift + length * reach)

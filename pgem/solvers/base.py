@@ -1,0 +1,114 @@
+"""The state that every solver carries, and the moves they share."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.numerics import eps, inner, per_row, when
+from pgem.problem import Problem, to_params
+from pgem.pytree import Pytree
+from pgem.results import Fit, Params, Status
+
+# A running fit has the status that it would have if it were stopped now.
+RUNNING = Status.MAX_ITER
+
+
+def status_of(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
+    """The status of the first (condition, status) that holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)
+    return status
+
+
+class State(Pytree):
+    """Where a solver stands.
+
+    Attributes:
+        params: the current coefficients and intercept.
+        objective: the objective there.
+        n_iter: the number of steps taken.
+        residual: the latest estimate of the distance from optimality.
+        status: MAX_ITER until the solver has found that it is done.
+    """
+
+    theta: Array
+    eta: Array
+    objective: Array
+    n_iter: Array
+    residual: Array
+    status: Array
+    shift: Array
+    memory: Any = None  # whatever else the solver carries
+
+    @property
+    def params(self) -> Params:
+        return to_params(self.theta, self.shift)
+
+
+class Solver(Pytree):
+    """An iteration, as `init` and `step`. Subclasses define `update`, and `remember` if need be."""
+
+    default_max_iter: ClassVar[int] = 200
+    # Whether `update` itself decides on convergence and separation. If not, the driver does.
+    self_checking: ClassVar[bool] = False
+
+    @jax.jit
+    def init(self, problem: Problem, start: Params | Fit | None = None) -> State:
+        """The state at `start`; by default at zero coefficients and the null intercept."""
+        return self.init_at(
+            problem, problem.null_theta() if start is None else problem.to_theta(start)
+        )
+
+    @jax.jit
+    def step(self, problem: Problem, state: State) -> State:
+        """One iteration."""
+        state = self.update(problem, state)
+        objective = problem.value(state.theta, state.eta)
+        return state.replace(objective=objective, n_iter=state.n_iter + 1)
+
+    def init_at(self, problem: Problem, theta: Array) -> State:
+        eta = problem.predictor(theta)
+        # NaN or infinity anywhere in X shows in this product, so X needs no pass of its own.
+        status = status_of((~(problem.valid & jnp.isfinite(eta).all()), Status.INVALID_INPUT))
+        residual = jnp.asarray(jnp.inf, theta.dtype)
+        objective = problem.value(theta, eta)
+        state = State(theta, eta, objective, jnp.int32(0), residual, status, problem.design.shift)
+        return state.replace(memory=self.remember(problem, state))
+
+    @property
+    def matrix_free(self) -> bool:
+        """Whether the user asked for no p x p matrix."""
+        return False
+
+    def remember(self, problem: Problem, state: State) -> Any:
+        """The first `state.memory`."""
+        return None
+
+    def update(self, problem: Problem, state: State) -> State:
+        raise NotImplementedError
+
+
+def advance(problem: Problem, state: State, change: Array, eta_change: Array) -> State:
+    """Move by `change`, unless that leaves the finite numbers."""
+    # Summing changes to eta saves a pass over X, but a long step would leave its rounding behind.
+    extent = per_row(jnp.pad(problem.design.extent, (1, 0), constant_values=1), change)
+    length = inner(jnp.abs(change), extent) + jnp.max(jnp.abs(eta_change))
+    finite = jnp.isfinite(length)
+    theta = jnp.where(finite, state.theta + change, state.theta)
+    eta = jnp.where(finite, state.eta + eta_change, state.eta)
+    eta = when(length > eps(eta) ** -0.25, lambda _: problem.predictor(theta), eta)
+    failed = ~finite & (state.status == RUNNING)
+    status = status_of((failed, Status.NUMERICAL_FAILURE), otherwise=state.status)
+    return state.replace(theta=theta, eta=eta, status=status)
+
+
+def decrement_along(
+    problem: Problem, state: State, gradient: Array, change: Array, eta_change: Array
+) -> Array:
+    """The Newton decrement within one line: a lower bound on the full one, at no pass over X."""
+    curvature = problem.hessian(problem.likelihood.curvature(state.eta)).along(change, eta_change)
+    slope = jnp.abs(inner(gradient, change))
+    return jnp.where(slope > 0, slope / jnp.sqrt(curvature), 0)

@@ -1,0 +1,44 @@
+"""The paper's baseline."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.m_steps import Surrogate
+from pgem.numerics import eps
+from pgem.problem import Problem
+from pgem.results import Status
+from pgem.solvers.base import RUNNING, State, status_of
+from pgem.solvers.em import EM
+
+
+class IRLS(EM):
+    """Iteratively reweighted least squares: EM's step with m·p·(1 - p) in the place of omega.
+
+    That is Newton's method, undamped. It is fast near the answer, and from a poor start or with
+    an outlying row it diverges, which it reports as NUMERICAL_FAILURE.
+
+    >>> bool(pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0], solver=pgem.IRLS()).converged)
+    True
+    """
+
+    default_max_iter: ClassVar[int] = 500
+
+    def surrogate(self, problem: Problem, theta: Array, eta: Array) -> Surrogate:
+        hessian = problem.hessian(problem.likelihood.curvature(eta))
+        return Surrogate(theta, problem.gradient(theta, eta), hessian)
+
+    def remember(self, problem: Problem, state: State) -> Array:
+        """The number of steps that went uphill."""
+        return jnp.int32(0)
+
+    def update(self, problem: Problem, state: State) -> State:
+        moved = super().update(problem, state)
+        objective = problem.value(moved.theta, moved.eta)
+        rose = ~(objective <= state.objective + eps(objective) ** 0.5 * jnp.abs(state.objective))
+        rises = state.memory + rose.astype(jnp.int32)
+        # Newton's method recovers from an overshoot or two; ten are a cycle or a blow-up.
+        diverged = (moved.status == RUNNING) & ((rises >= 10) | ~jnp.isfinite(objective))
+        status = status_of((diverged, Status.NUMERICAL_FAILURE), otherwise=moved.status)
+        return moved.replace(memory=rises, status=status)

@@ -1,0 +1,82 @@
+"""QN-EM: section 2.2 of the paper, after Lange (1995)."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from pgem.linalg import require_matrix_fits
+from pgem.numerics import inner, matmul
+from pgem.problem import Problem
+from pgem.solvers.base import RUNNING, Solver, State, advance, decrement_along
+from pgem.solvers.em import expectation
+from pgem.solvers.line_search import line_search
+
+# Halvings of the remainder before it is dropped, which leaves the EM step.
+_MAX_HALVINGS = 8
+
+
+class _Memory(NamedTuple):
+    remainder: Array
+    change: Array  # the last step
+    gradient: Array  # where it began
+
+
+class QNEM(Solver):
+    """EM with a running estimate of the curvature that it lacks.
+
+    The Hessian is the complete-data precision minus a remainder. Each step learns the remainder
+    along its own direction, by a symmetric rank-one update. The remainder is shrunk until the
+    difference is positive definite and the step until it goes downhill, so QN-EM is as safe as EM.
+
+    >>> bool(pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0], solver=pgem.QNEM()).converged)
+    True
+    """
+
+    default_max_iter: ClassVar[int] = 2000
+
+    def remember(self, problem: Problem, state: State) -> _Memory:
+        require_matrix_fits(state.theta.size, "QNEM()", "Use the default solver.")
+        zeros = jnp.zeros_like(state.theta).ravel()
+        return _Memory(jnp.outer(zeros, zeros), zeros, zeros)
+
+    def update(self, problem: Problem, state: State) -> State:
+        surrogate = expectation(problem, state.theta, state.eta)
+        root = surrogate.hessian.factor()[0].root
+        gradient = surrogate.gradient.ravel()
+        remainder, step, previous = state.memory
+
+        # Secant condition: (precision - remainder)·step = the change in gradient.
+        miss = surrogate.hessian.flat(step) - (gradient - previous) - matmul(remainder, step)
+        overlap = inner(miss, step)
+        bound = jnp.linalg.norm(matmul(miss, root)) * jnp.sqrt(
+            jnp.abs(inner(gradient - previous, step))
+        )
+        remainder += jnp.outer(miss, jnp.where(jnp.abs(overlap) > 1e-3 * bound, miss / overlap, 0))
+
+        # In the basis `root` the complete-data precision is the identity.
+        lower, share = _positive_definite(matmul(root.T, matmul(remainder, root)))
+        change = -matmul(root, cho_solve((lower, True), matmul(gradient, root)))
+        change = change.reshape(state.theta.shape)
+        eta_change = problem.eta_change(change)
+        line = (problem, state, surrogate.gradient, change, eta_change)
+        length = line_search(*line, longest=16.0, wanted=state.status == RUNNING)
+        remainder = jnp.where((length > 0) & (share > 0), share * remainder, 0)
+        moved = advance(problem, state, length * change, length * eta_change)
+        memory = _Memory(remainder, length * change.ravel(), gradient)
+        return moved.replace(residual=decrement_along(*line), memory=memory)
+
+
+def _positive_definite(remainder: Array) -> tuple[Array, Array]:
+    """The Cholesky factor of I - share·remainder, for the largest share in 1, 1/2, ... with one."""
+    unit = jnp.eye(len(remainder), dtype=remainder.dtype)
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        share = carry[1] / 2
+        exhausted = share < 2.0**-_MAX_HALVINGS
+        lower = jnp.linalg.cholesky(unit - share * remainder)
+        return jnp.where(exhausted, unit, lower), jnp.where(exhausted, 0, share)
+
+    start = (unit * jnp.nan, jnp.asarray(2, unit.dtype))
+    return lax.while_loop(lambda carry: ~jnp.isfinite(carry[0]).all(), halve, start)

@@ -1,0 +1,75 @@
+"""Deciding from a Newton step whether a fit has converged or the data are separated.
+
+A small Newton decrement is not enough: it also vanishes on the way to infinity. But let the step
+change row i's predictor by d_i. The linearised residuals r_i + w_i·d_i are exactly orthogonal to
+the columns, and since w_i <= |r_i| they keep their signs if every |d_i| < 1. By Stiemke's lemma
+the data are then not separated. So on separated data every Newton step moves some row by at least
+1, while near a true optimum the moves vanish. That proves convergence. Separation is declared
+when the step itself separates, or when nothing is left to gain and the proof still fails.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.families import RowCurvature
+from pgem.linalg import Operator
+from pgem.numerics import eps, inner, per_row, ratio, when
+from pgem.problem import Problem
+from pgem.results import Status
+from pgem.solvers.base import State, status_of
+
+# The proof needs moves under 1; the rest is a margin for inexact curvature.
+SMALL_MOVE = 0.4
+# A gradient within this many rounding errors of 0 cannot be told from it.
+_NOISE_MARGIN = 8.0
+# A squared decrement below this, for rows of unit weight, is nothing to gain in any dtype.
+_NO_GAIN = 1e-18
+
+
+class NewtonStep(NamedTuple):
+    change: Array
+    eta_change: Array
+    decrement: Array
+    diagonal: Array  # of the Hessian
+    rows: RowCurvature
+    exact: Array  # whether it rests on the observed curvature of all rows
+    solve: Operator | None  # the inverse Hessian, if applying it again is cheap
+
+
+def verdict(problem: Problem, state: State, step: NewtonStep, reach: Array) -> Array:
+    """The status at `state`, given the Newton step from it and that step's `reach`."""
+    likelihood, rounding, mass = problem.likelihood, eps(state.eta), problem.typical_mass
+    # The gradient's rounding error in column j is about noise·sqrt(diagonal_j).
+    weights = step.rows.diagonal / mass
+    errors = jnp.abs(likelihood.gradient(state.eta)) / mass + weights * (1 + jnp.abs(state.eta))
+    noise = rounding * jnp.sqrt(mass * (1 + ratio(inner(errors, errors), jnp.sum(weights))))
+    root = jnp.sqrt(step.diagonal)
+    prior = per_row(problem.penalty.diagonal, state.theta) * jnp.abs(state.theta)
+    slope_error = noise * jnp.linalg.norm(root * step.change)
+    slope_error += rounding * inner(prior, jnp.abs(step.change))
+    gain = step.decrement**2
+    exhausted = step.exact & (gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass))
+    stationary = step.exact & (step.decrement <= problem.tolerance)
+    if problem.tol is None:
+        stationary |= exhausted & (reach < SMALL_MOVE)
+
+    def add_rounding(reach: Array) -> Array:
+        """The move that rounding in the gradient could cause, or hide, in the weakest direction."""
+        assert step.solve is not None
+        probe = jnp.cos(1.0 + jnp.arange(root.size, dtype=root.dtype) ** 2).reshape(root.shape)
+        weakest = root * step.solve(jnp.where(problem.free, root * probe, 0))
+        weakest /= jnp.max(jnp.abs(weakest))
+        drift = step.solve(_NOISE_MARGIN * noise * root * weakest)
+        return reach + likelihood.reach(state.eta, problem.eta_change(drift))
+
+    if step.solve is not None:
+        reach = when((stationary | exhausted) & problem.may_separate, add_rounding, reach)
+    bounded = (reach < SMALL_MOVE) | (exhausted & ~problem.may_separate)
+    unpunished = jnp.all((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
+    separates = unpunished & likelihood.recedes(step.eta_change)
+    return status_of(
+        (separates | (exhausted & ~bounded & (gain <= mass)), Status.SEPARATED),
+        (stationary & bounded, Status.CONVERGED),
+    )
