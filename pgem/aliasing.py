@@ -4,21 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.hessian import Hessian, sample_stride
-from pgem.linalg import in_basis, inverse_root
-from pgem.numerics import eps, matmul
-
-
-def _eliminate(gram: Array, basis: Array, threshold: Array) -> tuple[Array, Array]:
-    """Gram-Schmidt in order, passing over columns whose remainder is at most `threshold`."""
-    d = len(gram)
-
-    def column(j: Array, both: Array) -> Array:
-        pivot = both[j, j]
-        usable = (pivot > threshold[j]) & (jnp.arange(d) > j)
-        return both - jnp.outer(both[:, j], jnp.where(usable, both[j] / pivot, 0))
-
-    both = lax.fori_loop(0, d, column, jnp.concatenate([gram, basis]))
-    return both[d:], jnp.diagonal(both) <= threshold
+from pgem.linalg import eliminate, in_basis, inverse_root
+from pgem.numerics import diagonal_of, eps, matmul, when
 
 
 def dependent_columns(gram: Hessian, wanted: Array) -> Array:
@@ -30,20 +17,26 @@ def dependent_columns(gram: Hessian, wanted: Array) -> Array:
     """
     (n, d), dtype = gram.design.shape, gram.rows.diagonal.dtype
     rounding = eps(gram.rows.diagonal)
-    if gram.costly:
+
+    def in_doubt(_: Array) -> Array:
         # Columns that are clearly independent on some rows are independent on all.
         sample = gram.matrix(stride=sample_stride(n, d))
-        wanted &= ~(inverse_root(sample, rounding**0.7).accurate & (jnp.diagonal(sample) > 0).all())
+        return ~(inverse_root(sample, rounding**0.7).accurate & (diagonal_of(sample) > 0).all())
+
+    if gram.costly:
+        wanted = when(wanted, in_doubt, wanted)
     bulk = jnp.sum(gram.rows.diagonal) * jnp.pad(rounding * gram.design.shift, (1, 0)) ** 2
 
     def examine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, first, basis, noise, _ = carry
         matrix = in_basis(gram, basis, gram.chunk)
-        norms = jnp.diagonal(matrix)
+        norms = diagonal_of(matrix)
         # eps^0.7 is R's 1e-11 in float64. Stored values are themselves rounded, shift included.
         noise = jnp.where(first, rounding**1.4 * norms + jnp.where(gram.free, bulk, 0), noise)
         relative = jnp.where(first, rounding**0.4, 64 * rounding)
-        basis, small = _eliminate(matrix, basis, relative * norms + matmul(noise, basis**2))
+        threshold = relative * norms + matmul(noise, basis**2)
+        basis, remainders = eliminate(matrix, basis, threshold)
+        small = remainders <= threshold
         return first & small.any(), jnp.array(False), basis, noise, small
 
     start = (

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from pgem.hessian import Hessian
 from pgem.linalg import require_matrix_fits
-from pgem.numerics import matmul, per_row, ratio
+from pgem.numerics import diagonal_of, matmul, per_row, ratio
 from pgem.problem import Problem
 from pgem.results import Fit
 
@@ -51,7 +51,7 @@ def with_covariance(fit: Fit, problem: Problem, covariance: Array) -> Fit:
         return rows.at[0].add(-matmul(problem.design.shift, rows[1:])).reshape(matrix.shape)
 
     covariance = unshift(unshift(covariance).T)
-    variances = jnp.diagonal(covariance).reshape(shape)
+    variances = diagonal_of(covariance).reshape(shape)
     errors = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), variances)
     unknown = jnp.broadcast_to(per_row(problem.aliased | jnp.isnan(fit.objective), errors), shape)
     errors = jnp.where(unknown, jnp.nan, errors)

@@ -4,11 +4,11 @@ import functools
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem.compilation import quick_jit
 from pgem.covariance import check_request, theta_covariance, with_covariance
 from pgem.families import Binomial, Family
 from pgem.inputs import Inputs, gather_inputs, require_instance
@@ -96,7 +96,7 @@ def solver_and_budget(solver: Solver | None, max_iter: Any) -> tuple[Solver, Any
     return solver, np.int32(min(max_iter, 2**31 - 1))
 
 
-@functools.partial(jax.jit, static_argnames="covariance")
+@functools.partial(quick_jit, static_argnames="covariance")
 def _fit(inputs: Inputs, solver: Solver, max_iter: Array, covariance: str | None) -> Fit:
     problem = bind(inputs, matrix_free=solver.matrix_free)
     state = solve(problem, solver, inputs.start, max_iter)
@@ -105,8 +105,7 @@ def _fit(inputs: Inputs, solver: Solver, max_iter: Array, covariance: str | None
 
 def conclude(inputs: Inputs, problem: Problem, state: State, covariance: str | None) -> Fit:
     """The `Fit` at the end of a run."""
-    theta = state.theta
-    eta = problem.predictor(theta)
+    theta, eta = state.theta, state.eta
     params = to_params(theta, problem.design.shift)
 
     def unless_invalid(value: Array) -> Array:

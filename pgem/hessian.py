@@ -9,7 +9,7 @@ from jax import Array
 from pgem.design import Design
 from pgem.families import RowCurvature
 from pgem.linalg import InverseRoot, Operator, inverse_root, refine
-from pgem.numerics import eps, inner, matmul, per_row, ratio, when
+from pgem.numerics import diagonal_of, eps, inner, matmul, per_row, ratio, when
 from pgem.penalties import PenaltyTerms
 from pgem.pytree import Pytree
 
@@ -67,12 +67,12 @@ class Hessian(Pytree):
 
         def from_matrix(stride: Any, single: bool) -> tuple[InverseRoot, Array]:
             matrix = self.matrix(stride=stride, single=single)
-            diagonal = jnp.diagonal(matrix)
+            diagonal = diagonal_of(matrix)
             limits = jnp.finfo(np.float32 if single else matrix.dtype)
-            root, accurate = inverse_root(matrix, float(limits.eps))
+            root, error = inverse_root(matrix, float(limits.eps))
             if single:
-                accurate &= jnp.min(diagonal) > limits.tiny**0.5
-            return InverseRoot(root, accurate), diagonal.reshape(self.free.shape)
+                error = jnp.where(jnp.min(diagonal) > limits.tiny**0.5, error, jnp.inf)
+            return InverseRoot(root, error), diagonal.reshape(self.free.shape)
 
         single = rough and self.costly and eps(self.rows.diagonal) < 1e-10
         factor, diagonal = from_matrix(stride, single)

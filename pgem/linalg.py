@@ -8,12 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from pgem.numerics import eps, inner, matmul, ratio, tiny
+from pgem.numerics import diagonal_of, eps, inner, matmul, ratio, tiny
 
 Operator = Callable[[Array], Array]
 
 # The largest matrix that is ever formed: 2 GiB in float64, and factorising needs several.
 MATRIX_LIMIT = 16_384
+# Smaller matrices are factorised with plain products. LAPACK is slow under vmap, takes half a
+# second to load, and leaves its threads spinning on the cores that the next pass over X needs.
+_LAPACK_ABOVE = 640
+_PANEL = 32
 
 
 def require_matrix_fits(size: int, request: str, instead: str) -> None:
@@ -28,30 +32,80 @@ class InverseRoot(NamedTuple):
     """T such that T·Tᵀ is the inverse of a matrix."""
 
     root: Array
-    accurate: Array  # False if rounding may have changed some direction by more than 5%
+    error: Array  # the most by which rounding may have changed any direction, relatively
+
+    @property
+    def accurate(self) -> Array:
+        return self.error < 0.05
 
     def solve(self, vector: Array) -> Array:
         flat = matmul(self.root, matmul(vector.ravel(), self.root))
         return flat.reshape(vector.shape)
 
 
+def eliminate(gram: Array, basis: Array, threshold: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt in order: the orthogonal basis, and the squared length of each of its vectors.
+
+    Columns whose squared length is at most `threshold` are passed over.
+    """
+    d = len(gram)
+
+    def column(j: Array, both: Array) -> Array:
+        pivot = both[j, j]
+        usable = (pivot > threshold[j]) & (jnp.arange(d) > j)
+        return both - jnp.outer(both[:, j], jnp.where(usable, both[j] / pivot, 0))
+
+    both = lax.fori_loop(0, d, column, jnp.concatenate([gram, basis]))
+    return both[d:], diagonal_of(both[:d])
+
+
+def _orthonormal_basis(gram: Array) -> Array:
+    """The upper triangular T with Tᵀ·gram·T = I, by `eliminate` on panels of columns."""
+    d = len(gram)
+    if d <= _PANEL:
+        basis, squares = eliminate(gram, jnp.eye(d, dtype=gram.dtype), jnp.zeros(d, gram.dtype))
+        return basis * lax.rsqrt(squares)
+    size = -(-d // _PANEL) * _PANEL
+    unit = jnp.eye(size, dtype=gram.dtype)
+
+    def panel(i: Array, both: Array) -> Array:
+        first = i * _PANEL
+        columns = lax.dynamic_slice_in_dim(both, first, _PANEL, axis=1)
+        columns = matmul(
+            columns, _orthonormal_basis(lax.dynamic_slice_in_dim(columns, first, _PANEL))
+        )
+        later = jnp.where((jnp.arange(size) >= first + _PANEL)[:, None], columns[:size], 0)
+        return lax.dynamic_update_slice_in_dim(both - matmul(columns, later.T), columns, first, 1)
+
+    both = jnp.concatenate([unit.at[:d, :d].set(gram), unit])
+    return lax.fori_loop(0, size // _PANEL, panel, both)[size : size + d, :d]
+
+
+def equilibrate(matrix: Array, rounding: float | Array) -> tuple[Array, Array, Array]:
+    """The matrix with a unit diagonal, so that units do not matter, then raised by just what a
+    relative error of `rounding` could have taken away. Also the scale, and that lift."""
+    scale = lax.rsqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix)))
+    lift = jnp.asarray(8 * math.sqrt(len(matrix)) * rounding, matrix.dtype)
+    on_diagonal = jnp.eye(len(matrix), dtype=bool)
+    return jnp.where(on_diagonal, 1 + lift, matrix * scale * scale[:, None]), scale, lift
+
+
 def inverse_root(matrix: Array, rounding: float | Array) -> InverseRoot:
     """Cholesky, on a matrix whose entries have relative error `rounding`.
 
-    The matrix is scaled to a unit diagonal, so units do not matter, and then raised by just what
-    rounding could have taken away. If it fails all the same, only the scaling is returned.
+    If that fails, only the scaling is returned.
     """
     unit = jnp.eye(len(matrix), dtype=matrix.dtype)
-    diagonal = jnp.diagonal(matrix)
-    scale = lax.rsqrt(jnp.maximum(diagonal, tiny(matrix)))
-    lift = 8 * math.sqrt(len(matrix)) * rounding
-    scaled = jnp.where(unit > 0, 1 + lift, matrix * scale * scale[:, None])
-    lower = lax.linalg.cholesky(scaled, symmetrize_input=False)
-    root = solve_triangular(lower, unit, lower=True).T
+    scaled, scale, lift = equilibrate(matrix, rounding)
+    if len(matrix) <= _LAPACK_ABOVE:
+        root = _orthonormal_basis(scaled)
+    else:
+        lower = lax.linalg.cholesky(scaled, symmetrize_input=False)
+        root = solve_triangular(lower, unit, lower=True).T
     # The diagonal of the inverse: by how much each variable amplifies an error.
     inflation = jnp.max(jnp.sum(root**2, axis=1))
     root = jnp.where(jnp.isfinite(inflation), root, unit)
-    return InverseRoot(scale[:, None] * root, inflation * lift < 0.05)
+    return InverseRoot(scale[:, None] * root, inflation * lift)
 
 
 def in_basis(apply: Operator, basis: Array, chunk: int) -> Array:
@@ -68,13 +122,12 @@ def refine(factor: InverseRoot, apply: Operator, chunk: int, wanted: Array) -> I
     def again(carry: tuple[InverseRoot, Array, Array]) -> tuple[InverseRoot, Array, Array]:
         factor, rounding, _ = carry
         second = inverse_root(in_basis(apply, factor.root, chunk), rounding)
-        refined = InverseRoot(matmul(factor.root, second.root), second.accurate)
+        refined = InverseRoot(matmul(factor.root, second.root), second.error)
         return refined, 16 * rounding, ~second.accurate & (rounding < 32 * eps(factor.root))
 
     rounding = jnp.asarray(eps(factor.root), factor.root.dtype)
-    return lax.while_loop(lambda c: c[2], again, (factor, 4 * rounding, wanted & ~factor.accurate))[
-        0
-    ]
+    start = (factor, 4 * rounding, wanted & ~factor.accurate)
+    return lax.while_loop(lambda carry: carry[2], again, start)[0]
 
 
 class _Iterate(NamedTuple):

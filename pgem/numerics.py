@@ -20,6 +20,15 @@ def inner(a: Array, b: Array) -> Array:
     return jnp.sum(a * b)
 
 
+def largest(values: Array) -> Array:
+    return jnp.max(jnp.abs(values))
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """`jnp.diagonal` as one reduction, which compiles several times faster than its gather."""
+    return jnp.sum(jnp.where(jnp.eye(matrix.shape[1], dtype=bool), matrix, 0), axis=0)
+
+
 def eps(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
 

@@ -38,6 +38,7 @@ class Problem(Pytree):
     likelihood: Likelihood
     penalty: PenaltyTerms
     weights: Array
+    live: Array | None  # the rows of positive weight, if weights were given
     offset: Array | None
     free: Array  # shaped as theta; the rest stays at 0
     aliased: Array  # (p + 1,)
@@ -84,21 +85,26 @@ class Problem(Pytree):
     def null_theta(self) -> Array:
         """The default start: no coefficients, and an intercept that fits the mean."""
         zeros = jnp.zeros(self.free.shape, self.weights.dtype)
-        offset = jnp.zeros((len(self.weights), *zeros.shape[1:]), zeros.dtype)
-        offset = offset if self.offset is None else self.offset
-        return jnp.where(self.free, zeros.at[0].set(self.likelihood.null_intercept(offset)), 0)
+        return jnp.where(self.free, zeros.at[0].set(self.likelihood.null_intercept(self.offset)), 0)
+
+    def null_eta(self, theta: Array) -> Array:
+        """The predictor of a `theta` that has only an intercept, with no pass over X."""
+        eta = jnp.broadcast_to(theta[0], (len(self.weights), *theta.shape[1:]))
+        return eta if self.offset is None else eta + self.offset
 
     def eta_change(self, change: Array) -> Array:
         """Z·change, with 0 in dropped rows."""
         product = self.design.matvec(change)
-        return jnp.where(per_row(self.weights > 0, product), product, 0)
+        return product if self.live is None else jnp.where(per_row(self.live, product), product, 0)
 
     def predictor(self, theta: Array) -> Array:
         """eta = Z·theta + offset."""
         eta = self.design.matvec(theta)
         eta = eta if self.offset is None else eta + self.offset
+        if self.live is None:
+            return eta
         # A dropped row keeps a moderate value, on which the derivative in its weight depends.
-        return jnp.where(per_row(self.weights > 0, eta) | (jnp.abs(eta) < 40), eta, 0)
+        return jnp.where(per_row(self.live, eta) | (jnp.abs(eta) < 40), eta, 0)
 
     def value(self, theta: Array, eta: Array) -> Array:
         return self.likelihood.loss(eta) + self.penalty.value(theta)
@@ -168,6 +174,7 @@ def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
         likelihood=likelihood,
         penalty=penalty,
         weights=weights,
+        live=inputs.live,
         offset=_finite(inputs.offset),
         free=free,
         aliased=aliased,

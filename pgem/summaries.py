@@ -100,14 +100,10 @@ def _wald(estimate: np.ndarray, error: np.ndarray, level: float) -> dict[str, np
 
 
 def _notes(fit: Fit) -> list[str]:
-    status, log_likelihood, count = (
-        Status(int(fit.status)),
-        float(fit.log_likelihood),
-        int(fit.n_params),
-    )
-    notes = [
-        f"Log-likelihood: {log_likelihood:.3f} (df = {count})   AIC: {2 * (count - log_likelihood):.3f}"
-    ]
+    status, count = Status(int(fit.status)), int(fit.n_params)
+    log_likelihood = float(fit.log_likelihood)
+    aic = 2 * (count - log_likelihood)
+    notes = [f"Log-likelihood: {log_likelihood:.3f} (df = {count})   AIC: {aic:.3f}"]
     if fit.penalised:
         notes.append(
             f"Penalised objective: {float(fit.objective):.3f}; df and AIC ignore shrinkage."

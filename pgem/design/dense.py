@@ -14,12 +14,14 @@ from pgem.numerics import einsum, matmul, per_row, sparing_jvp
 from pgem.pytree import static
 
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
-_BLOCK_ENTRIES = 2**18
+_BLOCK_ENTRIES = 2**19
+# A block's product with a vector is split into this many parts, which XLA runs in parallel.
+_PARTS = 4
 # Up to this many columns, a Gram matrix is one product of the weights with all pairs of columns.
 # Under vmap the pairs are shared, which turns many tiny products into one large one.
 _FEW_COLUMNS = 8
 # Blocks read to choose the shift. Any value is correct, so a sample will do.
-_SHIFT_BLOCKS = 2
+_SHIFT_BLOCKS = 4
 
 
 @jax.custom_batching.custom_vmap
@@ -76,7 +78,8 @@ class Dense(Design):
         if self.whole:
             return n
         rows = max(_BLOCK_ENTRIES // (d * width), 256)
-        return min(n, rows, max(-(-n // at_least_blocks), 32))
+        rows = min(rows, max(-(-n // at_least_blocks), 32))
+        return min(n, -(-rows // _PARTS) * _PARTS)
 
     def _fold(
         self,
@@ -123,7 +126,7 @@ class Dense(Design):
             usable = (counted[:, None] > 0) & jnp.isfinite(x)
             return jnp.where(usable, -x, -jnp.inf).max(0), jnp.where(usable, x, -jnp.inf).max(0)
 
-        size = self._block_rows()
+        size = self._block_rows(8)
         stride = max(1, len(X) // (size * _SHIFT_BLOCKS))
         minus_low, high = self.replace(X=X)._fold(
             extremes, counted, size=size, stride=stride, combine=jnp.maximum, identity=-jnp.inf
@@ -155,7 +158,13 @@ class Dense(Design):
     @_differentiated_whole
     def rmatvec(self, rows: Array) -> Array:
         # Written rowsᵀ·x because XLA would copy x to transpose it.
-        product = self._fold(lambda x, r: matmul(r.T, x), rows, size=self._block_rows())
+        def of_block(x: Array, r: Array) -> Array:
+            if r.ndim > 1 or len(x) == len(rows):
+                return matmul(r.T, x)
+            parts = x.reshape(_PARTS, len(x) // _PARTS, x.shape[1])
+            return einsum("bn,bnp->bp", r.reshape(_PARTS, -1), parts).sum(axis=0)
+
+        product = self._fold(of_block, rows, size=self._block_rows())
         return jnp.concatenate([jnp.sum(rows, axis=0, keepdims=True), product.T])
 
     @_differentiated_whole
@@ -186,6 +195,9 @@ class Dense(Design):
             w = w.astype(dtype)
             if d <= _FEW_COLUMNS:
                 within = einsum("n...,nij->...ij", w, z[:, :, None] * z[:, None, :])
+            elif single and w.ndim == 1:
+                rooted = jnp.sqrt(w)[:, None] * z  # one copy of the block, not two
+                within = einsum("ni,nj->ij", rooted, rooted)
             else:
                 within = einsum(
                     "n...i,nj->...ij", w[..., None] * (z if w.ndim == 1 else z[:, None]), z
@@ -196,7 +208,7 @@ class Dense(Design):
             return within.astype(x.dtype), einsum("ni,nj->ij", spread, spread).astype(x.dtype)
 
         # Under vmap each member weights its own copy of a block, so blocks are kept small.
-        size = self._block_rows(k, at_least_blocks=1 if d <= _FEW_COLUMNS else 16)
+        size = self._block_rows(2 * k, at_least_blocks=1 if d <= _FEW_COLUMNS else 16)
         within, between = self._fold(of_block, diagonal, coupling, size=size, stride=stride)
         blocks = -(-self.shape[0] // size)
         inflation = blocks / jnp.asarray(-(-blocks // stride), diagonal.dtype)

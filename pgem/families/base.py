@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.arrays import Check
-from pgem.numerics import eps, matmul
+from pgem.numerics import eps, largest, matmul, when
 from pgem.pytree import Pytree
 
 
@@ -17,16 +17,21 @@ def sum_of_others(values: Array) -> Array:
     return matmul(values, 1 - jnp.eye(values.shape[-1], dtype=values.dtype))
 
 
-def slack(depth: Array) -> Array:
-    """How far a predictor may move and count as moving by 1.
+def largest_move(change: Array, depth: Array) -> Array:
+    """The largest |change|, discounted in rows whose probability is exp(-depth) < eps².
 
-    A row whose probability is exp(-depth) < eps² affects no sum for as long as it stays there.
+    Such a row affects no sum for as long as it stays there.
     """
-    return 1 + jnp.maximum(depth + 2 * math.log(eps(depth)), 0)
+    negligible = -2 * math.log(eps(depth))
+
+    def discounted(_: Array) -> Array:
+        return largest(change / (1 + jnp.maximum(depth - negligible, 0)))
+
+    return when(jnp.max(depth) > negligible, discounted, largest(change))
 
 
 class RowCurvature(Pytree):
-    """Each row's second derivative in eta: `diagonal`, and -coupling_k·coupling_l across classes."""
+    """Each row's Hessian in eta: `diagonal`, and -coupling_k·coupling_l across classes."""
 
     diagonal: Array
     coupling: Array | None = None
@@ -70,12 +75,12 @@ class Likelihood(Pytree):
         """The E-step: each Polya-Gamma variable's conditional mean, times its row's weight."""
         raise NotImplementedError
 
-    def null_intercept(self, offset: Array) -> Array:
+    def null_intercept(self, offset: Array | None) -> Array:
         """A finite intercept that roughly fits the data when all coefficients are 0."""
         raise NotImplementedError
 
     def reach(self, eta: Array, change: Array) -> Array:
-        """The most that `change` moves any row's log odds, in units of its `slack`."""
+        """The most that `change` moves any row's log odds, by `largest_move`."""
         raise NotImplementedError
 
     def recedes(self, change: Array) -> Array:
@@ -84,8 +89,7 @@ class Likelihood(Pytree):
 
     def one_sided(self) -> Array:
         """Whether the intercept alone separates the data."""
-        up = jnp.ones_like(self.mass)
-        return self.recedes(up) | self.recedes(-up)
+        raise NotImplementedError
 
 
 class Family(Pytree):

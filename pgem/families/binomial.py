@@ -7,8 +7,14 @@ from jax import Array
 
 from pgem import polya_gamma
 from pgem.arrays import Check
-from pgem.families.base import Family, Likelihood, RowCurvature, slack
-from pgem.families.special import divergence, log_factorial_excess, logistic_pair, softplus_pair
+from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
+from pgem.families.special import (
+    divergence,
+    log_factorial_excess,
+    logistic_contrast,
+    logistic_pair,
+    softplus_pair,
+)
 from pgem.numerics import inner, ratio
 
 
@@ -43,8 +49,7 @@ class BinomialLikelihood(Likelihood):
         return inner(weights, terms)
 
     def gradient(self, eta: Array) -> Array:
-        p, q = logistic_pair(eta)
-        return self.failures * p - self.successes * q
+        return logistic_contrast(eta, self.failures, self.successes)
 
     def curvature(self, eta: Array) -> RowCurvature:
         p, q = logistic_pair(eta)
@@ -53,17 +58,22 @@ class BinomialLikelihood(Likelihood):
     def omega(self, eta: Array) -> Array:
         return polya_gamma.mean(self.mass, eta)
 
-    def null_intercept(self, offset: Array) -> Array:
+    def null_intercept(self, offset: Array | None) -> Array:
         successes, failures = jnp.sum(self.successes), jnp.sum(self.failures)
         odds = jnp.where(successes * failures > 0, ratio(successes, failures), 1)
-        return jnp.log(odds) - ratio(inner(self.mass, offset), successes + failures)
+        typical = 0 if offset is None else ratio(inner(self.mass, offset), successes + failures)
+        return jnp.log(odds) - typical
 
     def reach(self, eta: Array, change: Array) -> Array:
-        return jnp.max(jnp.where(self.mass > 0, jnp.abs(change) / slack(jnp.abs(eta)), 0))
+        counted = change if self.counts is None else jnp.where(self.mass > 0, change, 0)
+        return largest_move(counted, jnp.abs(eta))
 
     def recedes(self, change: Array) -> Array:
         against = jnp.where(change > 0, self.failures, self.successes) * jnp.abs(change)
         return (jnp.max(against) == 0) & (jnp.max(self.mass * jnp.abs(change)) > 0)
+
+    def one_sided(self) -> Array:
+        return (jnp.sum(self.successes) == 0) | (jnp.sum(self.failures) == 0)
 
 
 class Binomial(Family):

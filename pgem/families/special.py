@@ -21,6 +21,12 @@ def logistic_pair(x: Array) -> tuple[Array, Array]:
     return jnp.where(positive, 1, decay) * large, jnp.where(positive, decay, 1) * large
 
 
+def logistic_contrast(x: Array, a: Array, b: Array) -> Array:
+    """a·p - b·(1 - p)."""
+    positive, decay = _fold_at_zero(x)
+    return jnp.where(positive, (a - b * decay) / (1 + decay), (a * decay - b) / (1 + decay))
+
+
 def softplus_pair(x: Array) -> tuple[Array, Array]:
     """log(1 + exp(x)) and log(1 + exp(-x))."""
     positive, decay = _fold_at_zero(x)

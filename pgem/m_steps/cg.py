@@ -37,9 +37,8 @@ class CG(MStep):
         default = 1e-3 if self.max_steps is None else 16 * eps(gradient)
         tol = default if self.tol is None else self.tol
         max_steps = self.max_steps or step_limit(gradient.size)
-        return conjugate_gradient(hessian, -gradient, hessian.preconditioner()[0], tol, max_steps)[
-            0
-        ]
+        precondition, _ = hessian.preconditioner()
+        return conjugate_gradient(hessian, -gradient, precondition, tol, max_steps)[0]
 
 
 def step_limit(size: int) -> int:

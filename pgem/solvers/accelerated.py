@@ -8,12 +8,13 @@ from jax import Array
 from pgem.hessian import Hessian, is_costly, sample_stride
 from pgem.linalg import InverseRoot, conjugate_gradient
 from pgem.m_steps.cg import step_limit
-from pgem.numerics import eps, inner, tiny, when
+from pgem.numerics import inner, tiny, when
 from pgem.problem import Problem
 from pgem.results import Status
-from pgem.solvers.base import RUNNING, Solver, State, advance, status_of
+from pgem.solvers.base import RUNNING, Solver, State, advance
+from pgem.solvers.caution import SURELY_DOWNHILL, cautious_hessian, next_caution
 from pgem.solvers.line_search import line_search
-from pgem.solvers.verdict import SMALL_MOVE, NewtonStep, verdict
+from pgem.solvers.verdict import NewtonStep, verdict
 
 # A factor is reused until some row's log odds have moved this far: its weights are then
 # still within exp(±0.25) of the true ones.
@@ -31,6 +32,7 @@ class _Memory(NamedTuple):
     drift: Array  # the most that a row has moved since `factor` was exact; infinite if it never was
     factor: InverseRoot | None
     diagonal: Array
+    weight: Array  # the sum of the rows' curvatures
 
 
 class AcceleratedEM(Solver):
@@ -51,76 +53,74 @@ class AcceleratedEM(Solver):
 
     def remember(self, problem: Problem, state: State) -> _Memory:
         zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
-        factor = InverseRoot(jnp.zeros((size, size), zero.dtype), jnp.array(False))
+        factor = InverseRoot(jnp.zeros((size, size), zero.dtype), zero) if problem.direct else None
         sampling = jnp.array(problem.direct and sample_stride(len(state.eta), size) > 1)
-        diagonal = jnp.zeros_like(state.theta)
-        return _Memory(zero, sampling, zero + jnp.inf, factor if problem.direct else None, diagonal)
+        return _Memory(zero, sampling, zero + jnp.inf, factor, jnp.zeros_like(state.theta), zero)
 
     def update(self, problem: Problem, state: State) -> State:
         gradient = problem.gradient(state.theta, state.eta)
-        step, memory = newton_step(problem, state, gradient)
-        reach = problem.likelihood.reach(state.eta, step.eta_change)
+        step, memory = _newton_step(problem, state, gradient)
         ended = _given_up(state)
-        status = status_of((ended, state.status), otherwise=verdict(problem, state, step, reach))
+        status = jnp.where(ended, state.status, verdict(problem, state, step))
 
-        # Curvature barely changes over a short exact step, which therefore goes downhill.
-        short = step.exact & (reach < SMALL_MOVE / 4)
+        short = step.exact & (step.reach < SURELY_DOWNHILL)
         moving = ~ended & (status != Status.SEPARATED)
         line = (problem, state, gradient, step.change, step.eta_change)
         length = line_search(*line, longest=_LONGEST, wanted=moving & ~short)
         length = jnp.where(moving & short, 1, length)
 
-        state = state.replace(status=status, residual=step.decrement)
+        left = jnp.where(status == Status.CONVERGED, jnp.minimum(step.error, 1), 1)
+        state = state.replace(status=status, residual=left * step.decrement)
         state = advance(problem, state, length * step.change, length * step.eta_change)
-        return state.replace(memory=_adapt(memory, state, step, length, reach))
+        return state.replace(memory=_adapt(memory, state, step, length))
 
 
 def _given_up(state: State) -> Array:
     return (state.status != RUNNING) & (state.status != Status.CONVERGED)
 
 
-def newton_step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, _Memory]:
+def _newton_step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, _Memory]:
     memory: _Memory = state.memory
-    rows = problem.likelihood.curvature(state.eta)
-
-    def hessian() -> Hessian:
-        # A trace of omega keeps it invertible where probabilities underflow.
-        share = jnp.maximum(memory.caution, eps(state.eta) ** 2.5)
-        return problem.hessian(rows.toward(problem.likelihood.omega(state.eta), share))
-
     solve: Any = None
     if problem.direct:
-        memory = _refreshed(hessian, state)
+        memory = _refreshed(problem, state)
         solve = memory.factor.solve  # type: ignore[union-attr]
         change, exact = -solve(gradient), memory.drift <= _STALE
     else:
-        change, exact, diagonal = _iterative(hessian(), state, gradient)
+        hessian = cautious_hessian(problem, state.eta, memory.caution)
+        change, exact, diagonal = _iterative(hessian, state, gradient)
         memory = memory._replace(diagonal=diagonal, drift=jnp.zeros_like(memory.drift))
         exact &= memory.caution == 0
-    # Weights change by at most exp(drift), which bounds the true decrement from above.
-    gain = jnp.abs(inner(gradient, change)) * jnp.exp(jnp.where(exact, memory.drift, 0))
     eta_change = problem.eta_change(change)
-    return NewtonStep(
-        change, eta_change, jnp.sqrt(gain), memory.diagonal, rows, exact, solve
-    ), memory
+    reach = problem.likelihood.reach(state.eta, eta_change)
+    # Weights change by at most exp(move), which bounds the true decrement before the step and
+    # after it. The second bound saves an iteration where iterations are dear.
+    gain = jnp.abs(inner(gradient, change)) * jnp.exp(jnp.where(exact, memory.drift, 0))
+    error = jnp.ones_like(gain)
+    if memory.factor is not None and is_costly(len(state.eta), state.theta.size):
+        error = jnp.expm1(memory.drift + reach + memory.factor.error) * jnp.exp(reach)
+    step = (change, eta_change, jnp.sqrt(gain), reach, memory.diagonal, exact, error, solve)
+    return NewtonStep(*step), memory
 
 
-def _refreshed(hessian: Any, state: State) -> _Memory:
+def _refreshed(problem: Problem, state: State) -> _Memory:
     memory: _Memory = state.memory
     stride: Any = sample_stride(len(state.eta), state.theta.size)
     if stride > 1:
         stride = jnp.where(memory.sampling, stride, 1)
 
     def rebuild(memory: _Memory) -> _Memory:
-        factor, diagonal = hessian().factor(stride=stride, rough=True)
+        hessian = cautious_hessian(problem, state.eta, memory.caution)
+        factor, diagonal = hessian.factor(stride=stride, rough=True)
         exact = ~memory.sampling & (memory.caution == 0)
         drift = jnp.where(exact, jnp.zeros_like(memory.drift), jnp.inf)
         sampling = memory.sampling & (jnp.min(diagonal) > tiny(diagonal))
-        return _Memory(memory.caution, sampling, drift, factor, diagonal)
+        weight = jnp.sum(hessian.rows.diagonal)
+        return _Memory(memory.caution, sampling, drift, factor, diagonal, weight)
 
-    # A small matrix costs less to rebuild than the extra steps that reusing it would take.
-    stale = memory.drift > (_STALE if is_costly(len(state.eta), state.theta.size) else 0)
-    return when((stale | (memory.caution > 0)) & ~_given_up(state), rebuild, memory)
+    if not is_costly(len(state.eta), state.theta.size):
+        return rebuild(memory)  # cheaper than the extra steps that reusing it would take
+    return when((memory.drift > _STALE) | (memory.caution > 0), rebuild, memory)
 
 
 def _iterative(hessian: Hessian, state: State, gradient: Array) -> tuple[Array, Array, Array]:
@@ -133,11 +133,10 @@ def _iterative(hessian: Hessian, state: State, gradient: Array) -> tuple[Array, 
     return change, solved & tight, diagonal
 
 
-def _adapt(memory: _Memory, state: State, step: NewtonStep, length: Array, reach: Array) -> _Memory:
-    cut_short = length < 0.1
-    relaxed = jnp.where(memory.caution > 1e-5, memory.caution / 100, 0)
+def _adapt(memory: _Memory, state: State, step: NewtonStep, length: Array) -> _Memory:
     # A sample that misleads is blamed before the remainder is.
-    caution = jnp.where(cut_short & ~memory.sampling & (memory.caution < 1), 1, relaxed)
-    far = (length * step.decrement) ** 2 > _FAR**2 * jnp.sum(step.rows.diagonal)
+    caution = next_caution(memory.caution, jnp.where(memory.sampling, 1, length))
+    far = (length * step.decrement) ** 2 > _FAR**2 * memory.weight
     sampling = memory.sampling & far & (length > 0.3) & (state.n_iter < _MAX_SAMPLED_STEPS)
-    return memory._replace(caution=caution, sampling=sampling, drift=memory.drift + length * reach)
+    drift = memory.drift + length * step.reach
+    return memory._replace(caution=caution, sampling=sampling, drift=drift)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import eps, inner, per_row, when
+from pgem.numerics import eps, inner, largest, per_row, when
 from pgem.problem import Problem, to_params
 from pgem.pytree import Pytree
 from pgem.results import Fit, Params, Status
@@ -58,9 +58,8 @@ class Solver(Pytree):
     @jax.jit
     def init(self, problem: Problem, start: Params | Fit | None = None) -> State:
         """The state at `start`; by default at zero coefficients and the null intercept."""
-        return self.init_at(
-            problem, problem.null_theta() if start is None else problem.to_theta(start)
-        )
+        theta = problem.null_theta() if start is None else problem.to_theta(start)
+        return self.init_at(problem, theta, problem.predictor(theta))
 
     @jax.jit
     def step(self, problem: Problem, state: State) -> State:
@@ -69,8 +68,7 @@ class Solver(Pytree):
         objective = problem.value(state.theta, state.eta)
         return state.replace(objective=objective, n_iter=state.n_iter + 1)
 
-    def init_at(self, problem: Problem, theta: Array) -> State:
-        eta = problem.predictor(theta)
+    def init_at(self, problem: Problem, theta: Array, eta: Array) -> State:
         # NaN or infinity anywhere in X shows in this product, so X needs no pass of its own.
         status = status_of((~(problem.valid & jnp.isfinite(eta).all()), Status.INVALID_INPUT))
         residual = jnp.asarray(jnp.inf, theta.dtype)
@@ -95,7 +93,7 @@ def advance(problem: Problem, state: State, change: Array, eta_change: Array) ->
     """Move by `change`, unless that leaves the finite numbers."""
     # Summing changes to eta saves a pass over X, but a long step would leave its rounding behind.
     extent = per_row(jnp.pad(problem.design.extent, (1, 0), constant_values=1), change)
-    length = inner(jnp.abs(change), extent) + jnp.max(jnp.abs(eta_change))
+    length = inner(jnp.abs(change), extent) + largest(eta_change)
     finite = jnp.isfinite(length)
     theta = jnp.where(finite, state.theta + change, state.theta)
     eta = jnp.where(finite, state.eta + eta_change, state.eta)

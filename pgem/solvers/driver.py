@@ -21,27 +21,38 @@ def iterate(step: Callable[[State], State], state: State, max_iter: Array | int)
 
 def solve(problem: Problem, solver: Solver, start: Params | None, max_iter: Array | int) -> State:
     """Run `solver` until it has converged, failed or taken `max_iter` steps."""
-    theta = problem.null_theta()
-    if start is not None:
-        given = problem.to_theta(start)
-        theta = _better(problem, given, theta) if solver.self_checking else given
-    state = solver.init_at(problem, theta)
     if solver.self_checking:
-        state = iterate(functools.partial(solver.step, problem), state, max_iter)
+        state = _run(problem, solver, start, max_iter)
     else:
-        state = _supervise(problem, solver, state, max_iter)
+        state = _supervise(problem, solver, start, max_iter)
     one_sided = problem.has_intercept & problem.likelihood.one_sided()
     separated = one_sided & (state.status != Status.INVALID_INPUT)
     return state.replace(status=status_of((separated, Status.SEPARATED), otherwise=state.status))
 
 
-def _better(problem: Problem, given: Array, null: Array) -> Array:
-    values = jax.vmap(lambda theta: problem.value(theta, problem.predictor(theta)))
-    at_given, at_null = values(jnp.stack([given, null]))
-    return jnp.where(at_given <= at_null, given, null)
+def _run(problem: Problem, solver: Solver, start: Params | None, max_iter: Array | int) -> State:
+    """Run a solver that checks itself, from `start` unless the null model is better."""
+    theta = problem.null_theta()
+    begin = theta, problem.null_eta(theta)
+    if start is not None:
+        theta = problem.to_theta(start)
+        given = theta, problem.predictor(theta)
+        begin = select(problem.value(*given) <= problem.value(*begin), given, begin)
+    state = iterate(
+        functools.partial(solver.step, problem), solver.init_at(problem, *begin), max_iter
+    )
+
+    # NaN or infinity in X derails the first step, so good data needs no pass to look for it.
+    def blame(status: Array) -> Array:
+        finite = jnp.isfinite(problem.eta_change(jnp.zeros_like(theta))).all()
+        return status_of((~finite, Status.INVALID_INPUT), otherwise=status)
+
+    return state.replace(status=when(state.status != Status.CONVERGED, blame, state.status))
 
 
-def _supervise(problem: Problem, solver: Solver, state: State, max_iter: Array | int) -> State:
+def _supervise(
+    problem: Problem, solver: Solver, start: Params | None, max_iter: Array | int
+) -> State:
     """Run a solver whose own steps say little about the distance to the optimum.
 
     Its `residual` is a lower bound. Once that is under the tolerance, a Newton step is computed,
@@ -55,9 +66,8 @@ def _supervise(problem: Problem, solver: Solver, state: State, max_iter: Array |
 
     # EM approaches infinity only logarithmically, so separation is looked for beforehand.
     budget = jnp.where(problem.may_separate, judge.default_max_iter, 0)
-    scout = iterate(
-        functools.partial(judge.step, problem), judge.init_at(problem, problem.null_theta()), budget
-    )
+    scout = _run(problem, judge, None, budget)
+    state = solver.init(problem, start)
     separated = (state.status == RUNNING) & (scout.status == Status.SEPARATED)
     state = select(separated, scout.replace(memory=state.memory), state)
 

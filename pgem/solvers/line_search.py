@@ -5,21 +5,26 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.numerics import inner
+from pgem.numerics import inner, largest, select
 from pgem.problem import Problem
 from pgem.solvers.base import State
 
-_MAX_TRIALS = 24
+_MAX_TRIALS = 32
 # Stop when the slope has shrunk by this factor: within 1% of the line's best, were it quadratic.
 _FLAT_ENOUGH = 0.1
 
 
-class _Search(NamedTuple):
+class _Point(NamedTuple):
     length: Array
-    low: Array  # the longest length known to go downhill all the way
-    high: Array
+    slope: Array
+
+
+class _Search(NamedTuple):
+    length: Array  # the next to try; at the end, the answer
+    low: _Point  # the furthest point known to slope down
+    high: _Point  # the nearest point known not to
+    rise: Array  # an upper bound on f(low) - f(0)
     trials: Array
-    found: Array
 
 
 def line_search(
@@ -31,39 +36,50 @@ def line_search(
     *,
     longest: Any,
     wanted: Array,
+    extra_slope: Any = 0.0,
 ) -> Array:
-    """A length t in [0, longest] at which the objective is no higher than at 0.
+    """A length t in [0, longest] at which objective + t·extra_slope is no higher than at 0.
 
     It uses slopes only, which stay accurate when differences of the objective have drowned in
-    rounding. By convexity f(t) - f(0) <= t·(f'(t/2) + f'(t)) / 2, so two slopes prove descent.
+    rounding. By convexity f(b) - f(a) <= (b - a)·f'(b), so slopes can prove descent.
     """
-    initial = inner(gradient, change)
-    penalty_slope = inner(problem.penalty.gradient(state.theta), change)
+    initial = inner(gradient, change) + extra_slope
+    penalty_slope = inner(problem.penalty.gradient(state.theta), change) + extra_slope
     penalty_curvature = inner(problem.penalty.times(change), change)
-
-    def slope(t: Array) -> Array:
-        rows = problem.likelihood.gradient(state.eta + t * eta_change)
-        return inner(rows, eta_change) + penalty_slope + t * penalty_curvature
 
     def trial(at: _Search) -> _Search:
         t = at.length
-        halfway, there = slope(t / 2), slope(t)
-        flat = jnp.abs(there) <= -_FLAT_ENOUGH * initial
-        found = (halfway + there <= 0) & (flat | ((t >= longest) & (there <= 0)))
-        low = jnp.where(there <= 0, t, jnp.where(halfway <= 0, jnp.maximum(at.low, t / 2), at.low))
-        high = jnp.where(there <= 0, at.high, jnp.where(halfway <= 0, t, t / 2))
-        secant = jnp.where(there > halfway, t - there * (t / 2) / (there - halfway), jnp.inf)
-        secant = jnp.where(halfway <= 0, secant, t / 2 * initial / (initial - halfway))
-        margin = (high - low) / 8
-        inside = jnp.fmin(jnp.fmax(secant, low + margin), high - margin)
-        beyond = jnp.fmin(jnp.fmax(secant, 1.25 * t), jnp.minimum(4 * t, longest))
-        following = jnp.where(jnp.isfinite(high), inside, beyond)
-        return _Search(jnp.where(found, t, following), low, high, at.trials + 1, found)
+        rows = problem.likelihood.gradient(state.eta + t * eta_change)
+        here = _Point(t, inner(rows, eta_change) + penalty_slope + t * penalty_curvature)
+        down = here.slope <= 0
+        low, high = select(down, (here, at.high), (at.low, here))
+        rise = at.rise + jnp.where(down, (t - at.low.length) * here.slope, 0)
+        width = high.length - low.length
+
+        low_will_do = (low.slope >= _FLAT_ENOUGH * initial) | (low.length >= longest)
+        # Taking all of `longest` is worth a steeper slope: that is where zeros become exact.
+        allowed = jnp.where(high.length >= longest, 0.4, _FLAT_ENOUGH)
+        high_is_flat = high.slope <= -allowed * initial
+        high_will_do = high_is_flat & (rise + width * high.slope <= 0)
+        done = low_will_do | high_will_do | (at.trials == _MAX_TRIALS - 1)
+
+        inside = jnp.where(high_is_flat, 0.5, low.slope / (low.slope - high.slope))
+        inside = low.length + width * jnp.fmin(jnp.fmax(inside, 1 / 8), 7 / 8)
+        beyond = t + (t - at.low.length) * jnp.abs(here.slope / (at.low.slope - here.slope))
+        beyond = jnp.fmin(jnp.fmax(beyond, 1.1 * t), jnp.minimum(4 * t, longest))
+        following = jnp.where(jnp.isfinite(width), inside, beyond)
+        length = jnp.where(done, jnp.where(high_will_do, high.length, low.length), following)
+        return _Search(length, low, high, rise, jnp.where(done, _MAX_TRIALS, at.trials + 1))
 
     # Where curvature has vanished a step can be astronomically long: begin at a sane one.
-    sane = (16 + 2 * jnp.max(jnp.abs(state.eta))) / jnp.max(jnp.abs(eta_change))
+    sane = (16 + 2 * largest(state.eta)) / largest(eta_change)
+    wanted &= initial < 0
     zero = jnp.zeros_like(initial)
-    trials = jnp.where(wanted & (initial < 0), 0, _MAX_TRIALS)
-    start = _Search(jnp.minimum(sane, 1), zero, zero + jnp.inf, trials, jnp.array(False))
-    end = lax.while_loop(lambda at: ~at.found & (at.trials < _MAX_TRIALS), trial, start)
-    return jnp.where(end.found, end.length, end.low)
+    start = _Search(
+        jnp.where(wanted, jnp.minimum(sane, 1), 0),
+        _Point(zero, initial),
+        _Point(zero + jnp.inf, zero + jnp.inf),
+        zero,
+        jnp.where(wanted, 0, _MAX_TRIALS),
+    )
+    return lax.while_loop(lambda at: at.trials < _MAX_TRIALS, trial, start).length

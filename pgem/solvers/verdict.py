@@ -11,11 +11,11 @@ when the step itself separates, or when nothing is left to gain and the proof st
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pgem.families import RowCurvature
 from pgem.linalg import Operator
-from pgem.numerics import eps, inner, per_row, ratio, when
+from pgem.numerics import eps, inner, largest, per_row, ratio, when
 from pgem.problem import Problem
 from pgem.results import Status
 from pgem.solvers.base import State, status_of
@@ -32,17 +32,30 @@ class NewtonStep(NamedTuple):
     change: Array
     eta_change: Array
     decrement: Array
+    reach: Array
     diagonal: Array  # of the Hessian
-    rows: RowCurvature
     exact: Array  # whether it rests on the observed curvature of all rows
+    error: Array  # the most by which taking it could fail to cancel the gradient, relatively
     solve: Operator | None  # the inverse Hessian, if applying it again is cheap
 
 
-def verdict(problem: Problem, state: State, step: NewtonStep, reach: Array) -> Array:
-    """The status at `state`, given the Newton step from it and that step's `reach`."""
+def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
+    """The status at `state`, given the Newton step from it."""
+    small = step.reach < SMALL_MOVE
+    left = step.decrement * jnp.minimum(step.error, 1)
+    stationary = step.exact & (left <= problem.tolerance)
+    stalled = step.exact & (step.decrement > state.residual / 10)
+    doubtful = jnp.where(stationary, problem.may_separate | ~small, stalled)
+    doubtful |= problem.may_separate & ~small
+    at_a_glance = status_of((stationary & small, Status.CONVERGED))
+    return when(doubtful, lambda _: _examine(problem, state, step, stationary), at_a_glance)
+
+
+def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array) -> Array:
+    """The status, allowing for rounding."""
     likelihood, rounding, mass = problem.likelihood, eps(state.eta), problem.typical_mass
     # The gradient's rounding error in column j is about noise·sqrt(diagonal_j).
-    weights = step.rows.diagonal / mass
+    weights = likelihood.curvature(state.eta).diagonal / mass
     errors = jnp.abs(likelihood.gradient(state.eta)) / mass + weights * (1 + jnp.abs(state.eta))
     noise = rounding * jnp.sqrt(mass * (1 + ratio(inner(errors, errors), jnp.sum(weights))))
     root = jnp.sqrt(step.diagonal)
@@ -51,19 +64,16 @@ def verdict(problem: Problem, state: State, step: NewtonStep, reach: Array) -> A
     slope_error += rounding * inner(prior, jnp.abs(step.change))
     gain = step.decrement**2
     exhausted = step.exact & (gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass))
-    stationary = step.exact & (step.decrement <= problem.tolerance)
-    if problem.tol is None:
-        stationary |= exhausted & (reach < SMALL_MOVE)
 
     def add_rounding(reach: Array) -> Array:
         """The move that rounding in the gradient could cause, or hide, in the weakest direction."""
         assert step.solve is not None
-        probe = jnp.cos(1.0 + jnp.arange(root.size, dtype=root.dtype) ** 2).reshape(root.shape)
+        probe = np.cos(1.0 + np.arange(root.size) ** 2).astype(root.dtype).reshape(root.shape)
         weakest = root * step.solve(jnp.where(problem.free, root * probe, 0))
-        weakest /= jnp.max(jnp.abs(weakest))
-        drift = step.solve(_NOISE_MARGIN * noise * root * weakest)
+        drift = step.solve(_NOISE_MARGIN * noise * root * ratio(weakest, largest(weakest)))
         return reach + likelihood.reach(state.eta, problem.eta_change(drift))
 
+    reach = step.reach
     if step.solve is not None:
         reach = when((stationary | exhausted) & problem.may_separate, add_rounding, reach)
     bounded = (reach < SMALL_MOVE) | (exhausted & ~problem.may_separate)
@@ -71,5 +81,5 @@ def verdict(problem: Problem, state: State, step: NewtonStep, reach: Array) -> A
     separates = unpunished & likelihood.recedes(step.eta_change)
     return status_of(
         (separates | (exhausted & ~bounded & (gain <= mass)), Status.SEPARATED),
-        (stationary & bounded, Status.CONVERGED),
+        ((stationary | (exhausted & (problem.tol is None))) & bounded, Status.CONVERGED),
     )

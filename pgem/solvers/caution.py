@@ -1,0 +1,26 @@
+"""Moving between Newton's curvature, which is fast, and EM's, which is safe."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.hessian import Hessian
+from pgem.numerics import eps
+from pgem.problem import Problem
+
+# A row's curvature changes by at most exp(its move). Integrating that twice shows that a Newton
+# step which moves no row further than this goes downhill, even on curvature that is 30% too low.
+SURELY_DOWNHILL = 0.7
+
+
+def cautious_hessian(problem: Problem, eta: Array, caution: Array) -> Hessian:
+    """The observed Hessian at caution 0, and the complete-data precision at 1."""
+    # A trace of omega keeps it invertible where probabilities underflow.
+    share = jnp.maximum(caution, eps(eta) ** 2.5)
+    likelihood = problem.likelihood
+    return problem.hessian(likelihood.curvature(eta).toward(likelihood.omega(eta), share))
+
+
+def next_caution(caution: Array, length: Array) -> Array:
+    """Fall back on EM after a step that the line search cut to `length`, and then relax."""
+    relaxed = jnp.where(caution > 1e-5, caution / 100, 0)
+    return jnp.where((length < 0.1) & (caution < 1), 1, relaxed)
