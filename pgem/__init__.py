@@ -1,7 +1,7 @@
 """Logistic-type regression in JAX by Polya-Gamma EM, after Scott & Sun (2013)."""
 
 from pgem import polya_gamma
-from pgem.families import Binomial
+from pgem.families import Binomial, Multinomial, NegativeBinomial
 from pgem.fitting import fit
 from pgem.m_steps import CG, Cholesky
 from pgem.penalties import Normal, Ridge
@@ -21,6 +21,8 @@ __all__ = [
     "Cholesky",
     "ConvergenceWarning",
     "Fit",
+    "Multinomial",
+    "NegativeBinomial",
     "Normal",
     "Params",
     "Problem",

@@ -1,11 +1,16 @@
-"""Covariances of the estimates."""
+"""Covariances of the estimates.
 
+Matrices here cover the flattened theta and then, if it is estimated, log r.
+"""
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pgem.families import dispersion
 from pgem.hessian import Hessian
 from pgem.linalg import require_matrix_fits
-from pgem.numerics import diagonal_of, matmul, per_row, ratio
+from pgem.numerics import diagonal_of, inner, matmul, per_row, ratio, root_of
 from pgem.problem import Problem
 from pgem.results import Fit
 
@@ -32,29 +37,55 @@ def inverse(hessian: Hessian) -> Array:
     )
 
 
-def theta_covariance(kind: str, problem: Problem, eta: Array) -> Array:
+def _bordered(matrix: Array, edge: Array, corner: Array) -> Array:
+    return jnp.block([[matrix, edge[:, None]], [edge[None], corner.reshape(1, 1)]])
+
+
+def with_dispersion(covariance: Array, problem: Problem, eta: Array) -> Array:
+    """The joint covariance, from that of theta at a fixed r, if r is estimated."""
+    if not problem.likelihood.estimates_dispersion:
+        return covariance
+    cross, own = problem.dispersion_curvature(eta)
+    pull = matmul(covariance, cross)
+    finite = dispersion.is_finite(problem.likelihood.dispersion)
+    variance = ratio(1, jnp.where(finite, own - inner(cross, pull), 0))
+    return _bordered(covariance + variance * jnp.outer(pull, pull), -variance * pull, variance)
+
+
+def _score_products(problem: Problem, eta: Array) -> Array:
+    # A row of weight w stands for w rows, each with 1/w of its score.
+    share = root_of(ratio(1, problem.weights))
+    scores = per_row(share, eta) * problem.likelihood.gradient(eta)
+    meat = -problem.design.gram(-(scores**2), scores if scores.ndim == 2 else None)
+    if not problem.likelihood.estimates_dispersion:
+        return meat
+    of_r = share * problem.likelihood.dispersion_gradient(eta)
+    return _bordered(meat, problem.design.rmatvec(scores * of_r), inner(of_r, of_r))
+
+
+def estimate(kind: str, problem: Problem, eta: Array) -> Array:
     bread = inverse(problem.hessian(problem.likelihood.curvature(eta)))
+    bread = with_dispersion(bread, problem, eta)
     if kind == "observed":
         return bread
-    # A row of weight w stands for w rows, each with 1/w of its score.
-    scores = problem.likelihood.gradient(eta)
-    meat = problem.design.gram(scores**2 * per_row(ratio(1, problem.weights), scores))
-    return matmul(bread, matmul(meat, bread))
+    return matmul(bread, matmul(_score_products(problem, eta), bread))
 
 
-def with_covariance(fit: Fit, problem: Problem, covariance: Array) -> Fit:
-    """`fit` with `covariance`, which is that of theta, in the user's coordinates."""
-    shape = problem.free.shape
+def attach(fit: Fit, problem: Problem, covariance: Array) -> Fit:
+    """`fit` with `covariance`, moved to the user's coordinates."""
+    shape, size = problem.free.shape, problem.free.size
+    invalid = jnp.isnan(fit.objective)
+    if len(covariance) > size:
+        known = (covariance[size, size] > 0) & ~invalid
+        error = problem.likelihood.dispersion * root_of(covariance[size, size])
+        fit = fit.replace(dispersion_std_error=jnp.where(known, error, jnp.nan))
 
-    def unshift(matrix: Array) -> Array:
-        rows = matrix.reshape(shape[0], -1)
-        return rows.at[0].add(-matmul(problem.design.shift, rows[1:])).reshape(matrix.shape)
-
-    covariance = unshift(unshift(covariance).T)
-    variances = diagonal_of(covariance).reshape(shape)
-    errors = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), variances)
-    unknown = jnp.broadcast_to(per_row(problem.aliased | jnp.isnan(fit.objective), errors), shape)
-    errors = jnp.where(unknown, jnp.nan, errors)
+    to_user = jax.vmap(
+        lambda row: problem.coordinates.to_user(row.reshape(shape)).ravel(), out_axes=1
+    )
+    covariance = to_user(to_user(covariance[:size, :size]))
+    unknown = jnp.broadcast_to(per_row(problem.aliased | invalid, problem.free), shape)
+    errors = jnp.where(unknown, jnp.nan, root_of(diagonal_of(covariance)).reshape(shape))
     covariance = jnp.where(unknown.ravel() | unknown.ravel()[:, None], jnp.nan, covariance)
     first = 0 if problem.has_intercept else errors[0].size
     return fit.replace(

@@ -4,17 +4,18 @@ import functools
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem import covariance as covariances
 from pgem.compilation import quick_jit
-from pgem.covariance import check_request, theta_covariance, with_covariance
 from pgem.families import Binomial, Family
 from pgem.inputs import Inputs, gather_inputs, require_instance
 from pgem.numerics import is_traced
 from pgem.penalties import Penalty
-from pgem.problem import Problem, bind, to_params
+from pgem.problem import Problem, bind
 from pgem.results import ConvergenceWarning, Fit, Params, Status
 from pgem.solvers import AcceleratedEM, Solver, State, solve
 
@@ -42,13 +43,13 @@ def fit(
 
     Args:
         X: (n, p). Its precision decides that of the fit.
-        y: (n,) responses.
+        y: (n,) responses; for `Multinomial`, labels or (n, K) counts.
         family: the likelihood.
         penalty: a prior or penalty on `coef`. The intercept is never penalised.
         solver: by default `AcceleratedEM()`.
         trials: (n,) binomial trials; by default 1.
         weights: (n,) frequency weights. 2 repeats a row, and 0 drops it whatever it holds.
-        offset: (n,), added to the linear predictor.
+        offset: (n,), or (n, K) for K classes, added to the linear predictor.
         intercept: whether to fit one.
         standardize: whether the penalty applies to columns scaled to unit variance. Results
             are in the units of X either way.
@@ -78,7 +79,7 @@ def fit(
         X, y, family=family, penalty=penalty, start=start, tol=tol, **rows, **flags
     )
     solver, max_iter = solver_and_budget(solver, max_iter)
-    check_request(covariance, inputs.design.shape[1] * int(np.prod(family.class_shape)))
+    covariances.check_request(covariance, inputs.design.shape[1] * int(np.prod(family.class_shape)))
     result = _fit(inputs, solver, max_iter, covariance)
     report(result, inputs)
     return result
@@ -106,7 +107,8 @@ def _fit(inputs: Inputs, solver: Solver, max_iter: Array, covariance: str | None
 def conclude(inputs: Inputs, problem: Problem, state: State, covariance: str | None) -> Fit:
     """The `Fit` at the end of a run."""
     theta, eta = state.theta, state.eta
-    params = to_params(theta, problem.design.shift)
+    problem = problem.at(state.dispersion)
+    likelihood, params = problem.likelihood, state.params
 
     def unless_invalid(value: Array) -> Array:
         return jnp.where(state.status == Status.INVALID_INPUT, jnp.nan, value)
@@ -115,13 +117,14 @@ def conclude(inputs: Inputs, problem: Problem, state: State, covariance: str | N
         coef=unless_invalid(params.coef),
         intercept=unless_invalid(params.intercept),
         objective=unless_invalid(problem.value(theta, eta)),
-        log_likelihood=unless_invalid(problem.likelihood.log_likelihood(eta)),
+        log_likelihood=unless_invalid(likelihood.log_likelihood(eta)),
         status=state.status,
         n_iter=state.n_iter,
         residual=state.residual,
         aliased=problem.aliased[1:],
         n_obs=jnp.sum(problem.weights),
-        n_params=jnp.sum(problem.free, dtype=jnp.int32),
+        n_params=jnp.sum(problem.free, dtype=jnp.int32) + likelihood.estimates_dispersion,
+        dispersion=jax.tree.map(unless_invalid, likelihood.dispersion),
         family=inputs.family,
         has_intercept=inputs.intercept,
         penalised=inputs.penalty is not None,
@@ -129,7 +132,7 @@ def conclude(inputs: Inputs, problem: Problem, state: State, covariance: str | N
     )
     if covariance is None:
         return result
-    return with_covariance(result, problem, theta_covariance(covariance, problem, eta))
+    return covariances.attach(result, problem, covariances.estimate(covariance, problem, eta))
 
 
 def report(result: Fit, inputs: Inputs) -> None:

@@ -152,7 +152,9 @@ def gather_inputs(
         raise ValueError(
             f"y has shape {np.shape(y)}, but X has {n} rows: their lengths must match."
         )
-    if (y_shape := family.response_shape(y.shape, trials is not None)) != y.shape:
+    if trials is not None and not family.has_trials:
+        raise ValueError(f"{type(family).__name__} takes no trials=. Use weights= or offset=.")
+    if (y_shape := family.response_shape(y.shape)) != y.shape:
         y = y.reshape(y_shape)
     coef_shape = (d - 1, *family.class_shape)
     if penalty is not None:

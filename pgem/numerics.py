@@ -43,6 +43,12 @@ def ratio(top: Any, bottom: Array) -> Array:
     return jnp.where(positive, top / jnp.where(positive, bottom, 1), 0)
 
 
+def root_of(square: Array) -> Array:
+    """The square root where `square` > 0, else 0, with finite derivatives. NaN stays NaN."""
+    flat = square <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, square)))
+
+
 def per_row(values: Array, like: Array) -> Array:
     """`values` (one per row) shaped to broadcast against `like`, which may have a class axis."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -12,7 +12,7 @@ from pgem.results import Fit
 
 
 def linear_predictor(fit: Fit, X: Any, offset: Any = None) -> Array:
-    """X·coef + intercept + offset, of shape (n,), after any leading axes that `fit` has.
+    """X·coef + intercept + offset, of shape (n,) or (n, K), after any leading axes that `fit` has.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(pgem.linear_predictor(fit, [[1]])[0]), 3)  # log(8/2)
@@ -36,7 +36,9 @@ def _predictor(design: Design, coef: Array, intercept: Array, offset: Any, statu
 
 
 def predict(fit: Fit, X: Any, offset: Any = None) -> Array:
-    """The probability of success in one trial, shaped as `linear_predictor`'s result.
+    """The probability of success in one trial, the mean count, or each class's probability.
+
+    The result is shaped as `linear_predictor`'s.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(pgem.predict(fit, [[1]])[0]), 3)

@@ -1,17 +1,19 @@
 """Data, family and penalty, bound together as the objective that solvers minimise."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.aliasing import dependent_columns
+from pgem.coordinates import Coordinates
 from pgem.design import Design
 from pgem.families import Binomial, Family, Likelihood, RowCurvature
+from pgem.families.dispersion import best_dispersion
 from pgem.hessian import Hessian
 from pgem.inputs import Inputs, as_start, gather_inputs
-from pgem.numerics import eps, is_traced, matmul, per_row, ratio
+from pgem.numerics import eps, is_traced, per_row, ratio
 from pgem.penalties import Penalty, PenaltyTerms
 from pgem.penalties.base import non_negative
 from pgem.pytree import Pytree, static
@@ -26,9 +28,6 @@ _DIRECT_LIMIT_UNPENALISED = 4096
 class Problem(Pytree):
     """An objective to minimise step by step. The arguments are those of `pgem.fit`.
 
-    Solvers work on `theta`, of shape (p + 1,) or (p + 1, K): row 0 is the intercept at the
-    design's shift, and the rest is `coef`.
-
     >>> problem = pgem.Problem([[0.0], [1.0]], [0, 1], penalty=pgem.Ridge(1.0))
     >>> round(float(problem.objective(pgem.Params([0.0], 0.0))), 4)  # 2·log(2)
     1.3863
@@ -37,6 +36,7 @@ class Problem(Pytree):
     design: Design
     likelihood: Likelihood
     penalty: PenaltyTerms
+    coordinates: Coordinates
     weights: Array
     live: Array | None  # the rows of positive weight, if weights were given
     offset: Array | None
@@ -70,17 +70,51 @@ class Problem(Pytree):
         vars(self).update(vars(problem))
 
     def objective(self, params: Params | Fit) -> Array:
-        """Minus the weighted sum of log-likelihood terms, plus the penalty."""
+        """Minus the weighted sum of log-likelihood terms, plus the penalty.
+
+        An unknown r is given its best value for these parameters.
+        """
         theta = self.to_theta(params)
-        return self.value(theta, self.predictor(theta))
+        eta = self.predictor(theta)
+        return self.at(self.best_dispersion(eta)).value(theta, eta)
+
+    def at(self, dispersion: Array | None) -> Self:
+        """This problem with its estimate of r set, if it has one."""
+        if dispersion is None:
+            return self
+        return self.replace(likelihood=self.likelihood.replace(dispersion=dispersion))
+
+    def best_dispersion(self, eta: Array) -> Array | None:
+        if not self.likelihood.estimates_dispersion:
+            return None
+        return best_dispersion(*lax.stop_gradient((self.likelihood, eta, self.tolerance)))
+
+    def dispersion_curvature(self, eta: Array) -> tuple[Array, Array]:
+        """The second derivatives of the objective in (theta, log r) and in log r twice."""
+
+        def gradients(r: Array) -> tuple[Array, Array]:
+            likelihood = self.at(r).likelihood
+            return likelihood.gradient(eta), jnp.sum(likelihood.dispersion_gradient(eta))
+
+        r = self.likelihood.dispersion
+        rows, own = jax.jvp(gradients, (r,), (r,))[1]
+        return jnp.where(self.free, self.design.rmatvec(rows), 0), own
+
+    def conditional(self, eta: Array, k: Array) -> tuple[Self, Array]:
+        """The binomial problem of class k given the others, and what they take from its eta."""
+        likelihood, rest = self.likelihood.conditional(eta, k)
+        offset = -rest if self.offset is None else self.offset[:, k] - rest
+        penalty = self.penalty.replace(mean=self.penalty.mean[:, k])
+        changes = {"likelihood": likelihood, "penalty": penalty, "offset": offset}
+        return self.replace(free=self.free[:, k], **changes), rest
 
     def to_theta(self, params: Params | Fit) -> Array:
         """`params` in the solvers' coordinates, with what is not free set to 0."""
-        shape = self.free[1:].shape
-        start: Any = as_start(params, shape, self.weights.dtype)
-        coef = jnp.where(self.free[1:], start.coef, 0)
-        intercept = start.intercept + matmul(self.design.shift, coef)
-        return jnp.where(self.free, jnp.concatenate([intercept[None], coef]), 0)
+        start: Any = as_start(params, self.free[1:].shape, self.weights.dtype)
+        stacked = jnp.zeros(self.free.shape, self.weights.dtype)
+        stacked = stacked.at[0].set(start.intercept).at[1:].set(start.coef)
+        stacked = jnp.where(per_row(self.aliased, stacked), 0, stacked)
+        return jnp.where(self.free, self.coordinates.to_theta(stacked), 0)
 
     def null_theta(self) -> Array:
         """The default start: no coefficients, and an intercept that fits the mean."""
@@ -135,10 +169,6 @@ class Problem(Pytree):
         return max(1e-4, 4096 * eps(self.weights)) * jnp.sqrt(jnp.minimum(self.typical_mass, 1))
 
 
-def to_params(theta: Array, shift: Array) -> Params:
-    return Params(theta[1:], theta[0] - jnp.sum(per_row(shift, theta[1:]) * theta[1:], axis=0))
-
-
 def _finite(values: Array | None) -> Any:
     return None if values is None else jnp.where(jnp.isfinite(values), values, 0)
 
@@ -163,8 +193,13 @@ def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     present = jnp.ones(d, bool).at[0].set(inputs.intercept)
     # Not likelihood.mass, which would depend on y and so be examined anew for each vmap member.
     counted = weights if inputs.trials is None else weights * non_negative(inputs.trials)
+    counted = likelihood.mass if inputs.y.ndim == 2 else counted
     aliased = _aliased(*lax.stop_gradient((design, counted, penalty)), present, d <= limit)
     free = jnp.broadcast_to(per_row(present & ~aliased, penalty.mean), penalty.mean.shape)
+    pinned = None
+    if class_shape:
+        pinned = penalty.unpenalised | (not family.symmetric)
+        free = free.at[:, 0].set(free[:, 0] & ~pinned)
 
     # Squares of smaller values underflow, and the column would pass for a constant one.
     representable = (design.extent == 0) | (design.extent > jnp.finfo(dtype).tiny ** 0.45)
@@ -173,6 +208,7 @@ def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
         design=design,
         likelihood=likelihood,
         penalty=penalty,
+        coordinates=Coordinates(design.shift, pinned, family.symmetric),
         weights=weights,
         live=inputs.live,
         offset=_finite(inputs.offset),

@@ -43,10 +43,10 @@ _MESSAGES = {
     ),
     Status.SEPARATED: (
         "The data are separated: a combination of unpenalised columns predicts some rows "
-        "perfectly, so no finite estimate exists. That is so when y has only one value, and "
-        "usually when there are more columns than rows. Add a prior such as penalty=Ridge(1.0), "
-        "or drop the columns whose coefficients ran off. If y has only one value, no penalty "
-        "helps, because the intercept is free."
+        "perfectly, so no finite estimate exists. That is so when a group's counts are all zero, "
+        "and usually when there are more columns than rows. Add a prior such as "
+        "penalty=Ridge(1.0), or drop the columns whose coefficients ran off. If y has only one "
+        "value or lacks a class, no penalty helps, because the intercept is free."
     ),
     Status.POISSON_LIMIT: (
         "The counts are no more spread than Poisson counts, so the estimate of r is infinite. "
@@ -96,10 +96,12 @@ class Fit(Pytree):
         aliased: (p,) True for an unpenalised column that is a combination of earlier ones.
         n_obs: the sum of the weights.
         n_params: the number of parameters estimated, as AIC counts them.
+        dispersion: the negative binomial's r, given or estimated.
         cov: with `covariance=`, the covariance of the intercept (first, if one was fitted) and
-            the coefficients. Rows of aliased columns are NaN.
+            the coefficients. Classes vary fastest. Rows of aliased columns are NaN.
         std_errors: shaped as `coef`.
         intercept_std_error: shaped as `intercept`.
+        dispersion_std_error: for an estimated r; NaN at POISSON_LIMIT.
 
     >>> pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0]).coef.shape
     (1,)
@@ -120,6 +122,7 @@ class Fit(Pytree):
     cov: Array | None = None
     std_errors: Array | None = None
     intercept_std_error: Array | None = None
+    dispersion_std_error: Array | None = None
     has_intercept: bool = static(default=True)
     penalised: bool = static(default=False)
     covariance: str | None = static(default=None)

@@ -72,18 +72,22 @@ def summary(fit: Fit, names: Sequence[Any] | None = None, *, level: float = 0.95
     if len(labels) != p:
         raise ValueError(f"names has {len(labels)} entries, but the fit has {p} columns.")
     first = 0 if fit.has_intercept else 1
+    terms, shown = ["(Intercept)", *labels][first:], slice(None)
+    if fit.coef.ndim == 2:
+        shown = slice(0 if fit.family.symmetric else 1, None)
+        terms = [f"{k}: {term}" for k in range(fit.coef.shape[1])[shown] for term in terms]
 
     def stacked(intercept: Any, coef: Any) -> np.ndarray:
         values = np.concatenate([np.asarray(intercept)[None], np.asarray(coef)], dtype=float)
         values[1:][np.asarray(fit.aliased)] = np.nan
-        return values[first:]
+        return values[first:].T[shown].ravel()
 
     estimate = stacked(fit.intercept, fit.coef)
     columns = {"Estimate": estimate}
     if fit.std_errors is not None:
         columns |= _wald(estimate, stacked(fit.intercept_std_error, fit.std_errors), level)
     heading = f"{type(fit.family).__name__} regression on {float(fit.n_obs):.10g} observations"
-    return Summary.of(heading, ["(Intercept)", *labels][first:], columns, _notes(fit))
+    return Summary.of(heading, terms, columns, _notes(fit))
 
 
 def _wald(estimate: np.ndarray, error: np.ndarray, level: float) -> dict[str, np.ndarray]:
@@ -104,6 +108,10 @@ def _notes(fit: Fit) -> list[str]:
     log_likelihood = float(fit.log_likelihood)
     aic = 2 * (count - log_likelihood)
     notes = [f"Log-likelihood: {log_likelihood:.3f} (df = {count})   AIC: {aic:.3f}"]
+    if fit.dispersion is not None and status != Status.POISSON_LIMIT:
+        error = fit.dispersion_std_error
+        spread = "" if error is None else f" (std. error {float(error):.4g})"
+        notes.append(f"Size r: {float(fit.dispersion):.5g}{spread}")
     if fit.penalised:
         notes.append(
             f"Penalised objective: {float(fit.objective):.3f}; df and AIC ignore shrinkage."

@@ -2,5 +2,7 @@
 
 from pgem.families.base import Family, Likelihood, RowCurvature
 from pgem.families.binomial import Binomial
+from pgem.families.multinomial import Multinomial
+from pgem.families.negative_binomial import NegativeBinomial
 
-__all__ = ["Binomial", "Family", "Likelihood", "RowCurvature"]
+__all__ = ["Binomial", "Family", "Likelihood", "Multinomial", "NegativeBinomial", "RowCurvature"]

@@ -2,19 +2,27 @@
 
 import math
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from pgem import polya_gamma
 from pgem.arrays import Check
 from pgem.numerics import eps, largest, matmul, when
 from pgem.pytree import Pytree
 
+# Up to this many classes, one product of O(K²) beats several sums of O(K).
+_FEW_CLASSES = 64
+
 
 def sum_of_others(values: Array) -> Array:
     """For each class, the sum over the rest; total - own would cancel when one dominates."""
-    return matmul(values, 1 - jnp.eye(values.shape[-1], dtype=values.dtype))
+    if values.shape[-1] <= _FEW_CLASSES:
+        return matmul(values, 1 - jnp.eye(values.shape[-1], dtype=values.dtype))
+    dominant = 1.5 * jnp.abs(values) > jnp.sum(jnp.abs(values), axis=-1, keepdims=True)
+    rest = jnp.sum(values, axis=-1, keepdims=True, where=~dominant)
+    return jnp.where(dominant, rest, jnp.sum(values, axis=-1, keepdims=True) - values)
 
 
 def largest_move(change: Array, depth: Array) -> Array:
@@ -50,6 +58,9 @@ class RowCurvature(Pytree):
 class Likelihood(Pytree):
     """A family bound to its data. `eta` is the linear predictor with the offset, (n,) or (n, K)."""
 
+    estimates_dispersion: ClassVar[bool] = False
+    dispersion: ClassVar[Any] = None  # r, for a family that has one
+
     @property
     def mass(self) -> Array:
         """(n,) weight times trials: 0 for a row that says nothing."""
@@ -71,8 +82,28 @@ class Likelihood(Pytree):
         """The second derivative of `loss` in eta."""
         raise NotImplementedError
 
+    def polya_gamma(self, eta: Array) -> tuple[Array, Array]:
+        """b (times the weight) and psi: given the parameters, omega ~ PG(b, psi)."""
+        raise NotImplementedError
+
     def omega(self, eta: Array) -> Array:
-        """The E-step: each Polya-Gamma variable's conditional mean, times its row's weight."""
+        """The E-step: each Polya-Gamma variable's conditional mean."""
+        return polya_gamma.mean(*self.polya_gamma(eta))
+
+    def cautious_weights(self, eta: Array) -> Array:
+        """The curvature to fall back on when Newton's misleads."""
+        return self.omega(eta)
+
+    def conditional(self, eta: Array, k: Array) -> tuple["Likelihood", Array]:
+        """With classes: that of class k given the rest, and what to take from its predictor."""
+        raise NotImplementedError
+
+    def dispersion_gradient(self, eta: Array) -> Array:
+        """With a dispersion: each row's derivative of `loss` in log r."""
+        raise NotImplementedError
+
+    def dispersion_scale(self, eta: Array) -> Array:
+        """With a dispersion: the logarithm of the largest count or mean."""
         raise NotImplementedError
 
     def null_intercept(self, offset: Array | None) -> Array:
@@ -87,16 +118,18 @@ class Likelihood(Pytree):
         """Whether the loss falls for ever along `change`: the definition of separation."""
         raise NotImplementedError
 
-    def one_sided(self) -> Array:
-        """Whether the intercept alone separates the data."""
+    def one_sided(self, intercept: bool) -> Array:
+        """Whether y lacks some kind of value, so that no finite estimate exists whatever X is."""
         raise NotImplementedError
 
 
 class Family(Pytree):
     """A kind of response."""
 
-    def response_shape(self, y_shape: tuple[int, ...], has_trials: bool) -> tuple[int, ...]:
-        """The shape to give y; raises if y or `trials` do not suit this family."""
+    has_trials: ClassVar[bool] = False
+
+    def response_shape(self, y_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape to give y; raises if y does not suit this family."""
         if y_shape[1:] not in ((), (1,)):
             raise ValueError(
                 f"y has shape {y_shape}, but {type(self).__name__} needs one number for each row. "
@@ -108,6 +141,11 @@ class Family(Pytree):
     def class_shape(self) -> tuple[int, ...]:
         """The trailing shape of eta and of the coefficients."""
         return ()
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether there are classes and none of them is the reference."""
+        return False
 
     def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
         """Conditions on the values of y and of the family's own numbers."""

@@ -1,20 +1,14 @@
 """Successes out of trials, with the logit link."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem import polya_gamma
 from pgem.arrays import Check
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
-from pgem.families.special import (
-    divergence,
-    log_factorial_excess,
-    logistic_contrast,
-    logistic_pair,
-    softplus_pair,
-)
+from pgem.families.special import logistic_contrast, logistic_pair, minus_log_poisson, softplus_pair
 from pgem.numerics import inner, ratio
 
 
@@ -41,11 +35,9 @@ class BinomialLikelihood(Likelihood):
         minus_log_q, minus_log_p = softplus_pair(eta)
         log_trials = jnp.log(jnp.where(trials > 0, trials, 1))
         excess = (trials - y) * p - y * q
-        # The saddle-point form: with many trials, log C(m, y) and the loss would cancel.
-        terms = log_factorial_excess(trials)
-        terms -= log_factorial_excess(y) + divergence(y, log_trials - minus_log_p, excess)
-        terms -= log_factorial_excess(trials - y)
-        terms -= divergence(trials - y, log_trials - minus_log_q, -excess)
+        terms = minus_log_poisson(trials, log_trials, jnp.zeros_like(trials))
+        terms -= minus_log_poisson(y, log_trials - minus_log_p, excess)
+        terms -= minus_log_poisson(trials - y, log_trials - minus_log_q, -excess)
         return inner(weights, terms)
 
     def gradient(self, eta: Array) -> Array:
@@ -55,8 +47,8 @@ class BinomialLikelihood(Likelihood):
         p, q = logistic_pair(eta)
         return RowCurvature(self.mass * p * q)
 
-    def omega(self, eta: Array) -> Array:
-        return polya_gamma.mean(self.mass, eta)
+    def polya_gamma(self, eta: Array) -> tuple[Array, Array]:
+        return self.mass, eta
 
     def null_intercept(self, offset: Array | None) -> Array:
         successes, failures = jnp.sum(self.successes), jnp.sum(self.failures)
@@ -72,8 +64,8 @@ class BinomialLikelihood(Likelihood):
         against = jnp.where(change > 0, self.failures, self.successes) * jnp.abs(change)
         return (jnp.max(against) == 0) & (jnp.max(self.mass * jnp.abs(change)) > 0)
 
-    def one_sided(self) -> Array:
-        return (jnp.sum(self.successes) == 0) | (jnp.sum(self.failures) == 0)
+    def one_sided(self, intercept: bool) -> Array:
+        return ((jnp.sum(self.successes) == 0) | (jnp.sum(self.failures) == 0)) & intercept
 
 
 class Binomial(Family):
@@ -82,9 +74,11 @@ class Binomial(Family):
     y is (n,): 0 or 1, a proportion, or with `trials=` a number of successes.
 
     >>> fit = pgem.fit([[0], [1]], [2, 8], trials=[10, 10], family=pgem.Binomial())
-    >>> pgem.predict(fit, [[0], [1]]).round(3).tolist()  # doctest: +NUMBER
+    >>> [round(p, 3) for p in pgem.predict(fit, [[0], [1]]).tolist()]
     [0.2, 0.8]
     """
+
+    has_trials: ClassVar[bool] = True
 
     def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
         if trials is not None:

@@ -1,8 +1,10 @@
 """Special functions that keep their accuracy, and that of their derivatives, at the extremes."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -34,36 +36,63 @@ def softplus_pair(x: Array) -> tuple[Array, Array]:
     return jnp.where(positive, x, 0) + tail, jnp.where(positive, 0, -x) + tail
 
 
-def stirling_error(x: Array) -> Array:
-    """log(x!) - (x + 1/2)·log(x) + x - log(2 pi)/2, for x > 0."""
-    # The asymptotic series is exact to float64 from 10 on; below, step up by the recurrence.
+# The coefficients of 1/x, 1/x³, ... in Stirling's series, which is exact to float64 from x = 10 on.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    total = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total
+
+
+def _raised_to_ten(x: Array) -> tuple[Array, Array, Array]:
+    """Where x < 10, a safe copy of those values, and 1/x with 10 added to them."""
     small = x < 10
     low = jnp.where(small, x, 1)
-    inverse = 1 / jnp.where(small, low + 10, x)
-    series = jnp.zeros_like(x)
-    for term in (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
-        series = series * inverse**2 + term
-    rising = math.prod((low + k) * inverse for k in range(1, 10))
-    descent = (low + 0.5) * -jnp.log(low * inverse) - jnp.log(rising) - 10
-    return series * inverse + jnp.where(small, descent, 0)
+    return small, low, 1 / jnp.where(small, low + 10, x)
 
 
-def log_factorial_excess(x: Array) -> Array:
-    """log(x!) - x·log(x) + x: what is left of a factorial in the saddle-point form. 0 at 0."""
-    safe = jnp.where(x > 0, x, 1)
-    return jnp.where(x > 0, stirling_error(safe) + 0.5 * jnp.log(safe) + HALF_LOG_TWO_PI, 0)
+def stirling_error(x: Array) -> Array:
+    """log(x!) - (x + 1/2)·log(x) + x - log(2 pi)/2, for x > 0."""
+    small, low, inverse = _raised_to_ten(x)
+    step = jnp.where(small, inverse, 0.1)
+    rising = math.prod((low + k) * step for k in range(1, 10))
+    descent = (low + 0.5) * -jnp.log(low * step) - jnp.log(rising) - 10
+    return _polynomial(_STIRLING, inverse**2) * inverse + jnp.where(small, descent, 0)
 
 
-def divergence(count: Array, log_expected: Array, excess: Array) -> Array:
-    """count·log(count/expected) + expected - count, given excess = expected - count.
+def stirling_slope(x: Array) -> Array:
+    """The derivative of `stirling_error`: digamma(x) - log(x) + 1/(2x)."""
+    small, low, inverse = _raised_to_ten(x)
+    series = _polynomial([-(2 * k + 1) * c for k, c in enumerate(_STIRLING)], inverse**2)
+    harmonic = (1 / low + inverse) / 2 + sum(1 / (low + k) for k in range(1, 10))
+    return series * inverse**2 + jnp.where(small, jnp.log1p(10 / low) - harmonic, 0)
 
-    Large terms cancel in that expression, so near expected = count it is summed as a series in
+
+def divergence(count: Array, log_ratio: Array, excess: Array) -> Array:
+    """count·log_ratio + excess, where log_ratio = log(count/expected), excess = expected - count.
+
+    The two terms cancel near expected = count, so there it is summed as a series in
     v = excess / (expected + count), after Loader (2000).
     """
     near = jnp.abs(excess) < 0.2 * count
     v = jnp.where(near, excess, 0) / jnp.where(near, 2 * count + excess, 1)
-    series = jnp.zeros_like(v)
-    for k in range(17, 1, -2):
-        series = series * v**2 + 1 / k
-    direct = count * (jnp.log(jnp.where(count > 0, count, 1)) - log_expected) + excess
-    return jnp.where(near, excess * v - 2 * (count * v) * v**2 * series, direct)
+    series = _polynomial([1 / k for k in range(3, 19, 2)], v**2)
+    return jnp.where(near, excess * v - 2 * (count * v) * v**2 * series, count * log_ratio + excess)
+
+
+def minus_log_poisson(count: Array, log_expected: Array, excess: Array) -> Array:
+    """log(count!) - count·log(expected) + expected, given excess = expected - count.
+
+    Binomial, multinomial and negative-binomial probabilities are ratios of Poisson ones, and in
+    that form their large terms never meet.
+    """
+    safe = jnp.where(count > 0, count, 1)
+    log_count = jnp.log(safe)
+    general = stirling_error(safe) + log_count / 2 + HALF_LOG_TWO_PI
+    general += divergence(safe, log_count - log_expected, excess)
+    # The Taylor series at 0, so that derivatives in the count are right there too.
+    at_zero = excess + count * (1 - np.euler_gamma - log_expected + count * math.pi**2 / 12)
+    return jnp.where(count > 0, general, at_zero)

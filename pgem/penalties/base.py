@@ -39,6 +39,10 @@ class PenaltyTerms(Pytree):
     def gradient(self, theta: Array) -> Array:
         return self.times(theta - self.mean)
 
+    def recentred(self, theta: Array) -> Array:
+        """theta less a constant in each row, which no multinomial notices, at a lower penalty."""
+        return theta - jnp.mean(theta - self.mean, axis=1, keepdims=True)
+
     @property
     def diagonal(self) -> Array:
         return jnp.diagonal(self.precision) if self.precision.ndim == 2 else self.precision

@@ -33,6 +33,7 @@ class _Memory(NamedTuple):
     factor: InverseRoot | None
     diagonal: Array
     weight: Array  # the sum of the rows' curvatures
+    dispersion: Array | None  # at the last step
 
 
 class AcceleratedEM(Solver):
@@ -55,7 +56,15 @@ class AcceleratedEM(Solver):
         zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
         factor = InverseRoot(jnp.zeros((size, size), zero.dtype), zero) if problem.direct else None
         sampling = jnp.array(problem.direct and sample_stride(len(state.eta), size) > 1)
-        return _Memory(zero, sampling, zero + jnp.inf, factor, jnp.zeros_like(state.theta), zero)
+        return _Memory(
+            zero,
+            sampling,
+            zero + jnp.inf,
+            factor,
+            jnp.zeros_like(state.theta),
+            zero,
+            state.dispersion,
+        )
 
     def update(self, problem: Problem, state: State) -> State:
         gradient = problem.gradient(state.theta, state.eta)
@@ -74,6 +83,14 @@ class AcceleratedEM(Solver):
         state = advance(problem, state, length * step.change, length * step.eta_change)
         return state.replace(memory=_adapt(memory, state, step, length))
 
+    def measure(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        """The Newton decrement at another solver's `state`, and whether it has converged."""
+        memory = self.remember(problem, state)._replace(sampling=jnp.array(False))
+        state = state.replace(memory=memory, residual=jnp.zeros_like(state.residual))
+        step, _ = _newton_step(problem, state, problem.gradient(state.theta, state.eta))
+        step = step._replace(error=jnp.ones_like(step.error))  # it will not be taken
+        return step.decrement, verdict(problem, state, step) == Status.CONVERGED
+
 
 def _given_up(state: State) -> Array:
     return (state.status != RUNNING) & (state.status != Status.CONVERGED)
@@ -81,6 +98,9 @@ def _given_up(state: State) -> Array:
 
 def _newton_step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, _Memory]:
     memory: _Memory = state.memory
+    if state.dispersion is not None:
+        drift = memory.drift + jnp.abs(jnp.log(state.dispersion / memory.dispersion))
+        memory = memory._replace(drift=drift, dispersion=state.dispersion)
     solve: Any = None
     if problem.direct:
         memory = _refreshed(problem, state)
@@ -97,7 +117,8 @@ def _newton_step(problem: Problem, state: State, gradient: Array) -> tuple[Newto
     # after it. The second bound saves an iteration where iterations are dear.
     gain = jnp.abs(inner(gradient, change)) * jnp.exp(jnp.where(exact, memory.drift, 0))
     error = jnp.ones_like(gain)
-    if memory.factor is not None and is_costly(len(state.eta), state.theta.size):
+    costly = is_costly(len(state.eta), state.theta.size)
+    if memory.factor is not None and costly and state.dispersion is None:
         error = jnp.expm1(memory.drift + reach + memory.factor.error) * jnp.exp(reach)
     step = (change, eta_change, jnp.sqrt(gain), reach, memory.diagonal, exact, error, solve)
     return NewtonStep(*step), memory
@@ -116,7 +137,7 @@ def _refreshed(problem: Problem, state: State) -> _Memory:
         drift = jnp.where(exact, jnp.zeros_like(memory.drift), jnp.inf)
         sampling = memory.sampling & (jnp.min(diagonal) > tiny(diagonal))
         weight = jnp.sum(hessian.rows.diagonal)
-        return _Memory(memory.caution, sampling, drift, factor, diagonal, weight)
+        return _Memory(memory.caution, sampling, drift, factor, diagonal, weight, state.dispersion)
 
     if not is_costly(len(state.eta), state.theta.size):
         return rebuild(memory)  # cheaper than the extra steps that reusing it would take

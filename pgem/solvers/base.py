@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.coordinates import Coordinates
 from pgem.numerics import eps, inner, largest, per_row, when
-from pgem.problem import Problem, to_params
+from pgem.problem import Problem
 from pgem.pytree import Pytree
 from pgem.results import Fit, Params, Status
 
@@ -29,6 +30,7 @@ class State(Pytree):
     Attributes:
         params: the current coefficients and intercept.
         objective: the objective there.
+        dispersion: the estimate of r, if it is unknown.
         n_iter: the number of steps taken.
         residual: the latest estimate of the distance from optimality.
         status: MAX_ITER until the solver has found that it is done.
@@ -40,12 +42,13 @@ class State(Pytree):
     n_iter: Array
     residual: Array
     status: Array
-    shift: Array
+    coordinates: Coordinates
+    dispersion: Array | None = None
     memory: Any = None  # whatever else the solver carries
 
     @property
     def params(self) -> Params:
-        return to_params(self.theta, self.shift)
+        return self.coordinates.to_params(self.theta)
 
 
 class Solver(Pytree):
@@ -64,17 +67,15 @@ class Solver(Pytree):
     @jax.jit
     def step(self, problem: Problem, state: State) -> State:
         """One iteration."""
-        state = self.update(problem, state)
-        objective = problem.value(state.theta, state.eta)
-        return state.replace(objective=objective, n_iter=state.n_iter + 1)
+        state = self.update(problem.at(state.dispersion), state)
+        return settle(problem, state.replace(n_iter=state.n_iter + 1))
 
     def init_at(self, problem: Problem, theta: Array, eta: Array) -> State:
-        # NaN or infinity anywhere in X shows in this product, so X needs no pass of its own.
         status = status_of((~(problem.valid & jnp.isfinite(eta).all()), Status.INVALID_INPUT))
-        residual = jnp.asarray(jnp.inf, theta.dtype)
-        objective = problem.value(theta, eta)
-        state = State(theta, eta, objective, jnp.int32(0), residual, status, problem.design.shift)
-        return state.replace(memory=self.remember(problem, state))
+        unknown = jnp.asarray(jnp.inf, theta.dtype)
+        state = State(theta, eta, unknown, jnp.int32(0), unknown, status, problem.coordinates)
+        state = settle(problem, state)
+        return state.replace(memory=self.remember(problem.at(state.dispersion), state))
 
     @property
     def matrix_free(self) -> bool:
@@ -87,6 +88,13 @@ class Solver(Pytree):
 
     def update(self, problem: Problem, state: State) -> State:
         raise NotImplementedError
+
+
+def settle(problem: Problem, state: State) -> State:
+    """Bring up to date what follows from theta: the best r, and the objective."""
+    dispersion = problem.at(state.dispersion).best_dispersion(state.eta)
+    objective = problem.at(dispersion).value(state.theta, state.eta)
+    return state.replace(dispersion=dispersion, objective=objective)
 
 
 def advance(problem: Problem, state: State, change: Array, eta_change: Array) -> State:

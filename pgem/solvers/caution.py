@@ -17,7 +17,9 @@ def cautious_hessian(problem: Problem, eta: Array, caution: Array) -> Hessian:
     # A trace of omega keeps it invertible where probabilities underflow.
     share = jnp.maximum(caution, eps(eta) ** 2.5)
     likelihood = problem.likelihood
-    return problem.hessian(likelihood.curvature(eta).toward(likelihood.omega(eta), share))
+    return problem.hessian(
+        likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)
+    )
 
 
 def next_caution(caution: Array, length: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pgem.families import dispersion
 from pgem.numerics import select, when
 from pgem.problem import Problem
 from pgem.pytree import Pytree
@@ -25,9 +26,13 @@ def solve(problem: Problem, solver: Solver, start: Params | None, max_iter: Arra
         state = _run(problem, solver, start, max_iter)
     else:
         state = _supervise(problem, solver, start, max_iter)
-    one_sided = problem.has_intercept & problem.likelihood.one_sided()
-    separated = one_sided & (state.status != Status.INVALID_INPUT)
-    return state.replace(status=status_of((separated, Status.SEPARATED), otherwise=state.status))
+    status = state.status
+    if state.dispersion is not None:
+        poisson = (status == Status.CONVERGED) & ~dispersion.is_finite(state.dispersion)
+        status = status_of((poisson, Status.POISSON_LIMIT), otherwise=status)
+    one_sided = problem.likelihood.one_sided(problem.has_intercept)
+    separated = one_sided & (status != Status.INVALID_INPUT)
+    return state.replace(status=status_of((separated, Status.SEPARATED), otherwise=status))
 
 
 def _run(problem: Problem, solver: Solver, start: Params | None, max_iter: Array | int) -> State:
@@ -60,23 +65,18 @@ def _supervise(
     """
     judge = AcceleratedEM()
 
-    def as_judge(state: State) -> State:
-        memory = judge.remember(problem, state)._replace(sampling=jnp.array(False))
-        return state.replace(memory=memory)
-
-    # EM approaches infinity only logarithmically, so separation is looked for beforehand.
-    budget = jnp.where(problem.may_separate, judge.default_max_iter, 0)
-    scout = _run(problem, judge, None, budget)
+    # EM approaches infinity only logarithmically, in theta or in r, so that is looked for first.
+    may_run_off = problem.may_separate | problem.likelihood.estimates_dispersion
+    scout = _run(problem, judge, None, jnp.where(may_run_off, judge.default_max_iter, 0))
+    infinite = scout.status == Status.SEPARATED
+    if scout.dispersion is not None:
+        infinite |= (scout.status == Status.CONVERGED) & ~dispersion.is_finite(scout.dispersion)
     state = solver.init(problem, start)
-    separated = (state.status == RUNNING) & (scout.status == Status.SEPARATED)
-    state = select(separated, scout.replace(memory=state.memory), state)
+    state = select((state.status == RUNNING) & infinite, scout.replace(memory=state.memory), state)
 
     def measure(state: State) -> State:
-        measured = judge.update(problem, as_judge(state).replace(residual=0 * state.theta.sum()))
-        converged = measured.status == Status.CONVERGED
-        return state.replace(
-            residual=measured.residual, status=status_of((converged, Status.CONVERGED))
-        )
+        residual, converged = judge.measure(problem.at(state.dispersion), state)
+        return state.replace(residual=residual, status=status_of((converged, Status.CONVERGED)))
 
     def step(state: State) -> State:
         state = solver.step(problem, state)

@@ -3,14 +3,16 @@
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import RowCurvature
 from pgem.inputs import require_instance
 from pgem.m_steps import Cholesky, MStep, Surrogate
-from pgem.problem import Problem, to_params
+from pgem.problem import Problem
 from pgem.results import Params
 from pgem.solvers.base import Solver, State, advance, decrement_along
+from pgem.solvers.classes import cycle
 
 
 def expectation(problem: Problem, theta: Array, eta: Array) -> Surrogate:
@@ -28,7 +30,8 @@ def e_step(problem: Problem, params: Params) -> Surrogate:
     [0.25, 0.25, 0.25]
     """
     theta = problem.to_theta(params)
-    return expectation(problem, theta, problem.predictor(theta))
+    eta = problem.predictor(theta)
+    return expectation(problem.at(problem.best_dispersion(eta)), theta, eta)
 
 
 @jax.jit
@@ -40,13 +43,18 @@ def m_step(problem: Problem, surrogate: Surrogate, method: MStep = Cholesky()) -
     >>> round(float(params.intercept), 3)
     -0.667
     """
-    return to_params(surrogate.theta + method.minimise(surrogate), problem.design.shift)
+    change = method.minimise(surrogate)
+    if change.ndim == 2:
+        # Each class's quadratic holds the others fixed; by convexity their average is safe.
+        change /= jnp.maximum(jnp.sum(problem.free.any(axis=0), dtype=change.dtype), 1)
+    return problem.coordinates.to_params(surrogate.theta + change)
 
 
 class EM(Solver):
     """The paper's algorithm: impute omega, then solve weighted least squares.
 
-    It never raises the objective, and converges linearly: slowly where |psi| is large.
+    It never raises the objective, and converges linearly: slowly where |psi| is large. For a
+    multinomial it is the paper's ECM, which cycles over the classes.
 
     >>> problem, solver = pgem.Problem([[0.0], [1.0], [3.0]], [0, 1, 0]), pgem.EM()
     >>> state = solver.init(problem)
@@ -68,6 +76,11 @@ class EM(Solver):
         return expectation(problem, theta, eta)
 
     def update(self, problem: Problem, state: State) -> State:
+        if state.theta.ndim == 2:
+            return cycle(self._update, problem, state)
+        return self._update(problem, state)
+
+    def _update(self, problem: Problem, state: State) -> State:
         surrogate = self.surrogate(problem, state.theta, state.eta)  # E-step
         change = self.m_step.minimise(surrogate)  # M-step
         eta_change = problem.eta_change(change)

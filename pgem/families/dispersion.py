@@ -1,0 +1,71 @@
+"""Maximising a likelihood over its size r, with the means held fixed."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pgem.families.base import Likelihood
+from pgem.numerics import eps
+
+# Stands for r = infinity: finite, and its square is still a float32.
+POISSON = 1e18
+_SMALLEST = 1e-12
+_MAX_TRIALS = 60
+# The longest step in log r.
+_STRIDE = 3.0
+
+
+class _Search(NamedTuple):
+    log_r: Array
+    low: Array
+    high: Array
+    trials: Array
+
+
+def is_finite(dispersion: Array) -> Array:
+    return dispersion < POISSON / 2
+
+
+def slope_in_log_r(likelihood: Likelihood, eta: Array, log_r: Array) -> Array:
+    return jnp.sum(likelihood.replace(dispersion=jnp.exp(log_r)).dispersion_gradient(eta))
+
+
+def best_dispersion(likelihood: Likelihood, eta: Array, tol: Array) -> Array:
+    """The nearest minimum of the loss downhill from the current r, to `tol` standard errors.
+
+    Newton's method runs in 1/r, in which the loss is nearly quadratic when r is large, and it is
+    kept inside a bracket. If the loss still falls where mu²/r is lost in the rounding of mu, the
+    answer is `POISSON`.
+    """
+    floor = math.log(_SMALLEST)
+    ceiling = likelihood.dispersion_scale(eta) - math.log(eps(eta)) / 2
+    ceiling = jnp.minimum(ceiling, math.log(POISSON / 4))
+
+    def trial(at: _Search) -> _Search:
+        s = at.log_r
+        slope, bend = jax.jvp(
+            lambda s: slope_in_log_r(likelihood, eta, s), (s,), (jnp.ones_like(s),)
+        )
+        low, high = jnp.where(slope < 0, s, at.low), jnp.where(slope < 0, at.high, s)
+        convex = slope + bend > 0
+        newton = -jnp.log1p(jnp.maximum(slope / (slope + bend), -1))
+        step = jnp.clip(jnp.where(convex, newton, -jnp.sign(slope) * _STRIDE), -_STRIDE, _STRIDE)
+        following = jnp.clip(s + step, floor, ceiling)
+        # What a Newton step leaves is about its length times its own distance in standard errors.
+        close = convex & (jnp.abs(step) < 0.03) & (step**2 * jnp.sqrt(jnp.abs(bend)) <= tol / 10)
+        bracketed = close | ((low < following) & (following < high)) | (following == s)
+        following = jnp.where(bracketed, following, (low + high) / 2)
+        stuck = ~(jnp.abs(following - s) > 8 * eps(s) * (1 + jnp.abs(s)))
+        following = jnp.where(jnp.isfinite(following), following, s)
+        following = jnp.where((s >= ceiling) & (slope <= 0), jnp.inf, following)
+        return _Search(following, low, high, jnp.where(close | stuck, _MAX_TRIALS, at.trials + 1))
+
+    log_r = jnp.minimum(jnp.log(likelihood.dispersion), ceiling)
+    start = _Search(
+        log_r, jnp.full_like(log_r, -jnp.inf), jnp.full_like(log_r, jnp.inf), jnp.int32(0)
+    )
+    end = lax.while_loop(lambda at: at.trials < _MAX_TRIALS, trial, start)
+    return jnp.minimum(jnp.exp(end.log_r), POISSON)

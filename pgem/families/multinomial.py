@@ -1,0 +1,146 @@
+"""One of K classes, with the softmax link."""
+
+import operator
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.arrays import Check
+from pgem.families.base import Family, Likelihood, RowCurvature, largest_move, sum_of_others
+from pgem.families.binomial import BinomialLikelihood
+from pgem.families.special import minus_log_poisson
+from pgem.numerics import inner, largest, matmul, ratio, root_of, tiny
+from pgem.pytree import static
+
+
+def _probabilities(eta: Array) -> tuple[Array, Array]:
+    """Each class's probability and its complement, both to full relative accuracy."""
+    p = jax.nn.softmax(eta, axis=1)
+    return p, sum_of_others(p)
+
+
+def _minus_log_probabilities(eta: Array) -> Array:
+    # log_softmax would round the likeliest class's to 0, which is all the loss of a good fit.
+    top = jnp.arange(eta.shape[1]) == jnp.argmax(eta, axis=1, keepdims=True)
+    gap = jnp.sum(jnp.where(top, eta, 0), axis=1, keepdims=True) - eta
+    return gap + jnp.log1p(jnp.sum(jnp.where(top, 0, jnp.exp(-gap)), axis=1, keepdims=True))
+
+
+class MultinomialLikelihood(Likelihood):
+    """Given the other classes, class k is binomial with psi = eta_k - logsumexp(the others)."""
+
+    counts: Array  # (n, K), times the weight
+    unweighted: tuple[Array, Array] | None = None  # y and the weights, if y is a matrix
+
+    @property
+    def mass(self) -> Array:
+        return jnp.sum(self.counts, axis=1)
+
+    def loss(self, eta: Array) -> Array:
+        return inner(self.counts, _minus_log_probabilities(eta))
+
+    def log_likelihood(self, eta: Array) -> Array:
+        if self.unweighted is None:
+            return -self.loss(eta)
+        y, weights = self.unweighted
+        total = jnp.sum(y, axis=1)
+        log_total = jnp.log(jnp.where(total > 0, total, 1))
+        log_expected = log_total[:, None] - _minus_log_probabilities(eta)
+        classes = minus_log_poisson(y, log_expected, MultinomialLikelihood(y).gradient(eta))
+        whole = minus_log_poisson(total, log_total, jnp.zeros_like(total))
+        return inner(weights, whole - jnp.sum(classes, axis=1))
+
+    def gradient(self, eta: Array) -> Array:
+        p, q = _probabilities(eta)
+        return sum_of_others(self.counts) * p - self.counts * q
+
+    def curvature(self, eta: Array) -> RowCurvature:
+        p, q = _probabilities(eta)
+        mass = self.mass[:, None]
+        return RowCurvature(mass * p * q, root_of(mass) * p)
+
+    def polya_gamma(self, eta: Array) -> tuple[Array, Array]:
+        log_q = jnp.log(jnp.maximum(_probabilities(eta)[1], tiny(eta)))
+        return self.mass[:, None], -_minus_log_probabilities(eta) - log_q
+
+    def conditional(self, eta: Array, k: Array) -> tuple[Likelihood, Array]:
+        others = jnp.arange(eta.shape[1]) != k
+        failures = jnp.sum(self.counts, axis=1, where=others)
+        rest = jax.nn.logsumexp(eta, axis=1, where=others)
+        return BinomialLikelihood(self.counts[:, k], failures), rest
+
+    def null_intercept(self, offset: Array | None) -> Array:
+        totals = jnp.sum(self.counts, axis=0)
+        logs = jnp.log(jnp.where(totals > 0, totals, 1))
+        if offset is not None:
+            logs -= ratio(matmul(self.mass, offset), jnp.sum(totals))
+        return logs - logs[0]
+
+    def reach(self, eta: Array, change: Array) -> Array:
+        p = jax.nn.softmax(eta, axis=1)
+        in_log_p = change - jnp.sum(p * change, axis=1, keepdims=True)
+        counted = in_log_p if self.unweighted is None else jnp.sign(self.mass)[:, None] * in_log_p
+        return largest_move(counted, jnp.max(eta, axis=1, keepdims=True) - eta)
+
+    def recedes(self, change: Array) -> Array:
+        behind = jnp.max(change, axis=1, keepdims=True) - change
+        return (largest(self.counts * behind) == 0) & (largest(self.mass[:, None] * behind) > 0)
+
+    def one_sided(self, intercept: bool) -> Array:
+        return jnp.any(jnp.sum(self.counts, axis=0) == 0) & intercept
+
+
+class Multinomial(Family):
+    """P(class k) is proportional to exp(X·coef[:, k] + intercept[k] + offset[:, k]).
+
+    y is (n,) labels in 0..K-1, or an (n, K) matrix of counts; `coef` is (p, K). With `reference`
+    class 0's column is zero, as in the paper and `nnet::multinom`. Without, all K columns are
+    penalised, as in glmnet and scikit-learn, and whatever is unpenalised sums to 0 over classes.
+
+    >>> fit = pgem.fit([[0], [1]], [[1, 1, 2], [2, 1, 1]], family=pgem.Multinomial(3))
+    >>> [round(p, 2) for p in pgem.predict(fit, [[0]])[0].tolist()]
+    [0.25, 0.25, 0.5]
+    """
+
+    n_classes: int = static()
+    reference: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.n_classes, "__index__") or self.n_classes < 2:
+            raise ValueError(f"n_classes must be an integer, 2 or more, not {self.n_classes!r}.")
+        vars(self).update(n_classes=operator.index(self.n_classes), reference=bool(self.reference))
+
+    @property
+    def class_shape(self) -> tuple[int, ...]:
+        return (self.n_classes,)
+
+    @property
+    def symmetric(self) -> bool:
+        return not self.reference
+
+    def response_shape(self, y_shape: tuple[int, ...]) -> tuple[int, ...]:
+        if y_shape[1:] not in ((), (1,), self.class_shape):
+            raise ValueError(
+                f"y has shape {y_shape}; it must be one label for each row, "
+                f"or {self.n_classes} columns of counts."
+            )
+        return y_shape if y_shape[1:] == self.class_shape else y_shape[:1]
+
+    def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
+        if y.ndim == 2:
+            yield Check("y", y, y >= 0, "counts cannot be negative.")
+        else:
+            ok = (y >= 0) & (y < self.n_classes) & (y == jnp.floor(y))
+            yield Check("y", y, ok, f"labels must be whole numbers from 0 to {self.n_classes - 1}.")
+
+    def bind(self, y: Array, trials: Array | None, weights: Array) -> MultinomialLikelihood:
+        if y.ndim == 2:
+            y = jnp.where(y >= 0, y, 0)
+            return MultinomialLikelihood(weights[:, None] * y, (y, weights))
+        chosen = y[:, None] == jnp.arange(self.n_classes, dtype=y.dtype)
+        return MultinomialLikelihood(jnp.where(chosen, weights[:, None], 0))
+
+    def mean(self, eta: Array) -> Array:
+        return jax.nn.softmax(eta, axis=-1)

@@ -1,0 +1,144 @@
+"""Overdispersed counts, with the log link."""
+
+from collections.abc import Iterator
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.arrays import Check, as_leaf
+from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
+from pgem.families.special import divergence, minus_log_poisson, stirling_error, stirling_slope
+from pgem.numerics import inner, largest, ratio
+from pgem.pytree import static
+
+
+class _Odds(NamedTuple):
+    """Functions of psi = log(mu / r), written in eta: at r = 1e15, psi has lost digits of it."""
+
+    below: Array  # mu < r
+    odds: Array  # exp(-|psi|)
+    p: Array  # mu / (mu + r)
+    q: Array  # r / (mu + r)
+    damped: Array  # mu·q, which tends to mu as r grows
+
+
+class NegativeBinomialLikelihood(Likelihood):
+    """The binomial form with a = y, b = y + r and psi = eta - log(r)."""
+
+    y: Array
+    weights: Array
+    dispersion: Array = field(kw_only=True)  # type: ignore[misc]
+    estimates_dispersion: bool = static(kw_only=True)  # type: ignore[misc]
+
+    @property
+    def mass(self) -> Array:
+        return self.weights
+
+    def _odds(self, eta: Array) -> _Odds:
+        r = self.dispersion
+        below = eta < jnp.log(r)
+        power = jnp.exp(jnp.where(below, eta, -eta))
+        odds = power * jnp.where(below, 1 / r, r)
+        large = 1 / (1 + odds)
+        p, q = jnp.where(below, odds, 1) * large, jnp.where(below, 1, odds) * large
+        return _Odds(below, odds, p, q, jnp.where(below, power, r) * large)
+
+    def _saddle_point(self, eta: Array) -> tuple[Array, Array, Array]:
+        """With n = y + r: log(n·p), n·p - y, and the divergence of r from n·q."""
+        r, at = self.dispersion, self._odds(eta)
+        excess = at.damped - self.y * at.q
+        common = jnp.log1p(self.y / r) - jnp.log1p(at.odds)
+        of_r = divergence(r, jnp.where(at.below, 0, eta - jnp.log(r)) - common, -excess)
+        return jnp.where(at.below, eta, jnp.log(r)) + common, excess, of_r
+
+    def loss(self, eta: Array) -> Array:
+        return -self.log_likelihood(eta)
+
+    def log_likelihood(self, eta: Array) -> Array:
+        # No two large terms cancel in this form, however large y or r.
+        y, r = self.y, self.dispersion
+        log_expected, excess, of_r = self._saddle_point(eta)
+        correction = stirling_error(y + r) - stirling_error(r) - jnp.log1p(y / r) / 2 - of_r
+        return inner(self.weights, correction - minus_log_poisson(y, log_expected, excess))
+
+    def dispersion_gradient(self, eta: Array) -> Array:
+        y, r = self.y, self.dispersion
+        digammas = y / (2 * (y + r)) + r * (stirling_slope(y + r) - stirling_slope(r))
+        return self.weights * (self._saddle_point(eta)[2] - digammas)
+
+    def dispersion_scale(self, eta: Array) -> Array:
+        return jnp.max(jnp.where(self.weights > 0, jnp.maximum(eta, jnp.log1p(self.y)), 0))
+
+    def gradient(self, eta: Array) -> Array:
+        at = self._odds(eta)
+        return self.weights * (at.damped - self.y * at.q)
+
+    def curvature(self, eta: Array) -> RowCurvature:
+        at = self._odds(eta)
+        return RowCurvature(self.weights * (self.y * at.p + at.damped) * at.q)
+
+    def polya_gamma(self, eta: Array) -> tuple[Array, Array]:
+        return self.weights * (self.y + self.dispersion), eta - jnp.log(self.dispersion)
+
+    def cautious_weights(self, eta: Array) -> Array:
+        # omega grows with r, without limit; Poisson's curvature between mu and y does not.
+        poisson = self.weights * (1 + self.y + self._odds(eta).damped)
+        return jnp.minimum(self.omega(eta), poisson)
+
+    def null_intercept(self, offset: Array | None) -> Array:
+        # The mean rate, with each row's share of the exposure taken in logarithms.
+        live = self.weights > 0
+        offset = jnp.zeros_like(self.y) if offset is None else offset
+        top = jnp.max(jnp.where(live, offset, -jnp.inf))
+        exposure = inner(self.weights, jnp.exp(jnp.where(live, offset - top, 0)))
+        rate = ratio(inner(self.weights, self.y), exposure)
+        return jnp.where(rate > 0, jnp.log(rate) - top, 0)
+
+    def reach(self, eta: Array, change: Array) -> Array:
+        return largest_move(change, -eta)
+
+    def recedes(self, change: Array) -> Array:
+        against = jnp.where(change > 0, 1, self.y) * self.weights * change
+        return (largest(against) == 0) & (largest(self.weights * change) > 0)
+
+    def one_sided(self, intercept: bool) -> Array:
+        return (inner(self.weights, self.y) == 0) & (intercept or self.estimates_dispersion)
+
+
+class NegativeBinomial(Family):
+    """Counts y of shape (n,), with log(mu) = X·coef + intercept + offset and variance mu + mu²/r.
+
+    With `r=None` the size r is estimated by maximum likelihood, as `MASS::glm.nb`'s theta, and
+    returned as `fit.dispersion`. If its estimate is infinite the status is POISSON_LIMIT, and
+    `dispersion` is 1e18.
+
+    >>> fit = pgem.fit([[0], [0], [1], [1]], [0, 8, 2, 30], family=pgem.NegativeBinomial())
+    >>> [round(mean) for mean in pgem.predict(fit, [[0], [1]]).tolist()]
+    [4, 16]
+    """
+
+    r: Any = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(r=as_leaf("r", self.r))
+        if self.r is not None and jnp.ndim(self.r) > 0:
+            raise ValueError("r must be a scalar. For several values, use jax.vmap.")
+
+    def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
+        yield Check("y", y, y >= 0, "counts cannot be negative.")
+        if self.r is not None:
+            yield Check("r", self.r, self._usable(), "it must be positive and finite.")
+
+    def _usable(self) -> Array:
+        return jnp.isfinite(self.r) & (self.r > 0)
+
+    def bind(self, y: Array, trials: Array | None, weights: Array) -> NegativeBinomialLikelihood:
+        r = jnp.ones((), y.dtype) if self.r is None else jnp.where(self._usable(), self.r, 1)
+        return NegativeBinomialLikelihood(
+            jnp.where(y >= 0, y, 0), weights, dispersion=r, estimates_dispersion=self.r is None
+        )
+
+    def mean(self, eta: Array) -> Array:
+        return jnp.exp(eta)
