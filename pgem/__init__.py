@@ -3,8 +3,9 @@
 from pgem import polya_gamma
 from pgem.families import Binomial, Multinomial, NegativeBinomial
 from pgem.fitting import fit
-from pgem.m_steps import CG, Cholesky
-from pgem.penalties import Normal, Ridge
+from pgem.m_steps import CG, Cholesky, CoordinateDescent
+from pgem.path import fit_path
+from pgem.penalties import Bridge, ElasticNet, Lasso, Normal, Ridge
 from pgem.prediction import linear_predictor, predict
 from pgem.problem import Problem
 from pgem.results import ConvergenceWarning, Fit, Params, Status
@@ -18,9 +19,13 @@ __all__ = [
     "QNEM",
     "AcceleratedEM",
     "Binomial",
+    "Bridge",
     "Cholesky",
     "ConvergenceWarning",
+    "CoordinateDescent",
+    "ElasticNet",
     "Fit",
+    "Lasso",
     "Multinomial",
     "NegativeBinomial",
     "Normal",
@@ -30,6 +35,7 @@ __all__ = [
     "Status",
     "e_step",
     "fit",
+    "fit_path",
     "linear_predictor",
     "m_step",
     "polya_gamma",

@@ -3,25 +3,36 @@
 Matrices here cover the flattened theta and then, if it is estimated, log r.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.families import dispersion
 from pgem.hessian import Hessian
+from pgem.inputs import Inputs
 from pgem.linalg import require_matrix_fits
 from pgem.numerics import diagonal_of, inner, matmul, per_row, ratio, root_of
+from pgem.penalties import SparsePenalty
 from pgem.problem import Problem
 from pgem.results import Fit
 
 KINDS = ("observed", "sandwich")
 
 
-def check_request(kind: str | None, size: int) -> None:
+def check_request(kind: str | None, inputs: Inputs) -> None:
     if kind is None:
         return
     if kind not in KINDS:
         raise ValueError(f"covariance must be None or one of {KINDS}, not {kind!r}.")
+    if isinstance(inputs.penalty, SparsePenalty):
+        raise ValueError(
+            "Standard errors are refused under a sparse penalty: the data chose which coefficients "
+            "are zero, so the estimates are biased and far from normal, and intervals would not "
+            "cover. Refit the chosen columns on fresh rows, or use Ridge or Normal."
+        )
+    size = inputs.design.shape[1] * math.prod(inputs.family.class_shape)
     require_matrix_fits(size, f"covariance={kind!r}", "Leave it out, or fit fewer columns.")
 
 

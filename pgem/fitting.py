@@ -2,21 +2,22 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pgem import covariance as covariances
 from pgem.compilation import quick_jit
 from pgem.families import Binomial, Family
+from pgem.implicit import Solution, constant_unless, differentiable
 from pgem.inputs import Inputs, gather_inputs, require_instance
 from pgem.numerics import is_traced
 from pgem.penalties import Penalty
 from pgem.problem import Problem, bind
-from pgem.results import ConvergenceWarning, Fit, Params, Status
+from pgem.results import ConvergenceWarning, Fit, Params, Status, has_converged
 from pgem.solvers import AcceleratedEM, Solver, State, solve
 
 
@@ -39,7 +40,7 @@ def fit(
 ) -> Fit:
     """Minimise -sum_i weights_i·log p(y_i | X_i·coef + intercept + offset_i) + penalty(coef).
 
-    Jitted inside, and usable under `jax.jit` and `jax.vmap`.
+    Jitted inside, and usable under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
         X: (n, p). Its precision decides that of the fit.
@@ -57,7 +58,8 @@ def fit(
             than its own.
         covariance: "observed" or "sandwich", for `cov` and standard errors.
         tol: the distance to the optimum, in standard errors (the Newton decrement). By default
-            1e-4, or what the dtype can resolve.
+            1e-4. For a sparse penalty, the largest KKT violation over lam; by default 1e-6.
+            Defaults loosen to what the dtype can resolve.
         max_iter: the most iterations to take; the default depends on the solver.
 
     Returns:
@@ -79,7 +81,7 @@ def fit(
         X, y, family=family, penalty=penalty, start=start, tol=tol, **rows, **flags
     )
     solver, max_iter = solver_and_budget(solver, max_iter)
-    covariances.check_request(covariance, inputs.design.shape[1] * int(np.prod(family.class_shape)))
+    covariances.check_request(covariance, inputs)
     result = _fit(inputs, solver, max_iter, covariance)
     report(result, inputs)
     return result
@@ -97,54 +99,73 @@ def solver_and_budget(solver: Solver | None, max_iter: Any) -> tuple[Solver, Any
     return solver, np.int32(min(max_iter, 2**31 - 1))
 
 
+class Outcome(NamedTuple):
+    """What is kept of a solver's last state."""
+
+    theta: Array
+    dispersion: Array | None
+    status: Array
+    n_iter: Array
+    residual: Array
+
+    @classmethod
+    def of(cls, state: State) -> "Outcome":
+        return cls(*(getattr(state, name) for name in cls._fields))
+
+
 @functools.partial(quick_jit, static_argnames="covariance")
 def _fit(inputs: Inputs, solver: Solver, max_iter: Array, covariance: str | None) -> Fit:
     problem = bind(inputs, matrix_free=solver.matrix_free)
-    state = solve(problem, solver, inputs.start, max_iter)
-    return conclude(inputs, problem, state, covariance)
+    state = solve(*lax.stop_gradient((problem, solver, inputs.start)), max_iter)
+    return conclude(inputs, problem, Outcome.of(state), state.eta, covariance)
 
 
-def conclude(inputs: Inputs, problem: Problem, state: State, covariance: str | None) -> Fit:
-    """The `Fit` at the end of a run."""
-    theta, eta = state.theta, state.eta
-    problem = problem.at(state.dispersion)
-    likelihood, params = problem.likelihood, state.params
-
-    def unless_invalid(value: Array) -> Array:
-        return jnp.where(state.status == Status.INVALID_INPUT, jnp.nan, value)
-
+def conclude(
+    inputs: Inputs, problem: Problem, outcome: Outcome, eta: Array, covariance: str | None = None
+) -> Fit:
+    """The `Fit` at the end of a run, with its derivatives. Those of a failed fit are zero."""
+    converged = has_converged(outcome.status)
+    found = Solution(outcome.theta, outcome.dispersion, eta)
+    problem, (theta, _, eta) = differentiable(problem, found, converged)
+    likelihood, params = problem.likelihood, problem.coordinates.to_params(theta)
+    estimates = {
+        "coef": params.coef,
+        "intercept": params.intercept,
+        "objective": problem.value(theta, eta),
+        "log_likelihood": likelihood.log_likelihood(eta),
+        "dispersion": likelihood.dispersion,
+    }
+    invalid = outcome.status == Status.INVALID_INPUT
     result = Fit(
-        coef=unless_invalid(params.coef),
-        intercept=unless_invalid(params.intercept),
-        objective=unless_invalid(problem.value(theta, eta)),
-        log_likelihood=unless_invalid(likelihood.log_likelihood(eta)),
-        status=state.status,
-        n_iter=state.n_iter,
-        residual=state.residual,
+        **jax.tree.map(lambda value: jnp.where(invalid, jnp.nan, value), estimates),
+        status=outcome.status,
+        n_iter=outcome.n_iter,
+        residual=outcome.residual,
         aliased=problem.aliased[1:],
         n_obs=jnp.sum(problem.weights),
-        n_params=jnp.sum(problem.free, dtype=jnp.int32) + likelihood.estimates_dispersion,
-        dispersion=jax.tree.map(unless_invalid, likelihood.dispersion),
+        n_params=jnp.sum(problem.support(theta), dtype=jnp.int32) + likelihood.estimates_dispersion,
         family=inputs.family,
         has_intercept=inputs.intercept,
         penalised=inputs.penalty is not None,
         covariance=covariance,
     )
-    if covariance is None:
-        return result
-    return covariances.attach(result, problem, covariances.estimate(covariance, problem, eta))
+    if covariance is not None:
+        result = covariances.attach(result, problem, covariances.estimate(covariance, problem, eta))
+    return constant_unless(converged, result)
 
 
 def report(result: Fit, inputs: Inputs) -> None:
-    """Outside transformations, turn a failed status into an error or a warning."""
+    """Outside transformations, turn failed statuses into an error or a warning."""
     if is_traced(result):
         return
-    status = Status(int(result.status))
-    if status == Status.INVALID_INPUT:
+    statuses = np.asarray(result.status)
+    if (statuses == Status.INVALID_INPUT).any():
         inputs.raise_if_invalid()
         raise ValueError(
             f"X or start holds values too large or too small for {result.coef.dtype}: "
             "rescale the columns of X."
         )
-    if status not in (Status.CONVERGED, Status.POISSON_LIMIT):
-        warnings.warn(f"{status.name}: {status.message}", ConvergenceWarning, stacklevel=3)
+    for value in np.setdiff1d(statuses, [Status.CONVERGED, Status.POISSON_LIMIT]):
+        status = Status(value)
+        share = f" in {np.sum(statuses == value)} of {statuses.size} fits" if statuses.ndim else ""
+        warnings.warn(f"{status.name}{share}: {status.message}", ConvergenceWarning, stacklevel=3)

@@ -1,6 +1,6 @@
 """ZᵀWZ + precision on the free parameters, as a product, a matrix or a factor."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,12 +27,14 @@ class Hessian(Pytree):
     rows: RowCurvature
     penalty: PenaltyTerms
     free: Array
+    extra: Array | None = None  # added to the diagonal; shaped as theta
 
     def __call__(self, change: Array) -> Array:
         moved = jnp.where(self.free, change, 0)
         eta = self.design.matvec(moved)
         eta = jnp.where(jnp.isfinite(eta), eta, 0)  # rows of weight 0 may hold anything
         product = self.design.rmatvec(self.rows(eta)) + self.penalty.times(moved)
+        product = product if self.extra is None else product + self.extra * moved
         return jnp.where(self.free, product, change)
 
     def flat(self, change: Array) -> Array:
@@ -57,7 +59,14 @@ class Hessian(Pytree):
         )
         free = self.free.ravel()
         unit = jnp.eye(free.size, dtype=gram.dtype)
+        gram = gram if self.extra is None else gram + unit * self.extra.ravel()
         return jnp.where(free & free[:, None], gram + self.penalty.matrix, unit)
+
+    def take(self, rows: Array) -> Self:
+        """The part for these rows of theta."""
+        return self.replace(
+            design=self.design.take(rows), penalty=self.penalty.take(rows), free=self.free[rows]
+        )
 
     def factor(self, *, stride: Any = 1, rough: bool = False) -> tuple[InverseRoot, Array]:
         """The inverse root and the diagonal, with more work only where conditioning asks for it.
@@ -93,6 +102,7 @@ class Hessian(Pytree):
 
         def diagonal(spread: Array) -> Array:
             penalty = per_row(self.penalty.diagonal, self.free)
+            penalty = penalty if self.extra is None else penalty + self.extra
             return per_row(spread, self.free) * class_totals + penalty
 
         centred = diagonal((variance + (mean - centre) ** 2).at[0].set(1))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from pgem.numerics import diagonal_of, eps, inner, matmul, ratio, tiny
 
@@ -106,6 +106,20 @@ def inverse_root(matrix: Array, rounding: float | Array) -> InverseRoot:
     inflation = jnp.max(jnp.sum(root**2, axis=1))
     root = jnp.where(jnp.isfinite(inflation), root, unit)
     return InverseRoot(scale[:, None] * root, inflation * lift)
+
+
+def solve_principal(matrix: Array, chosen: Array, right: Array) -> Array:
+    """Solve with the `chosen` rows and columns of a matrix, leaving 0 in the rest.
+
+    Where they are singular the answer is long in the flat direction, and always points downhill.
+    """
+    scaled, scale, _ = equilibrate(matrix, eps(matrix))
+    flat = chosen.ravel()
+    scaled = jnp.where(flat & flat[:, None], scaled, jnp.eye(len(flat), dtype=matrix.dtype))
+    scaled_right = jnp.where(flat, scale * right.ravel(), 0)
+    solution = cho_solve((lax.linalg.cholesky(scaled, symmetrize_input=False), True), scaled_right)
+    solution = jnp.where(jnp.isfinite(solution).all(), solution, scaled_right)
+    return (scale * solution).reshape(right.shape)
 
 
 def in_basis(apply: Operator, basis: Array, chunk: int) -> Array:

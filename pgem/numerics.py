@@ -54,6 +54,13 @@ def per_row(values: Array, like: Array) -> Array:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
+def most_urgent(urgency: Array, count: int) -> Array:
+    """Row 0, the intercept, and then the rows with the largest entries: `count` in all."""
+    by_row = urgency[1:].reshape(len(urgency) - 1, -1).max(axis=1)
+    # XLA selects float32 values without sorting them all.
+    return jnp.pad(1 + lax.top_k(by_row.astype(jnp.float32), count - 1)[1], (1, 0))
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

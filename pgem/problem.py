@@ -44,6 +44,8 @@ class Problem(Pytree):
     aliased: Array  # (p + 1,)
     valid: Array
     tol: Array | None
+    default_kkt_tol: Any
+    spread: Array | None  # (p + 1,) the root mean square of each column, for a sparse penalty
     has_intercept: bool = static()
     direct: bool = static()  # whether the Hessian is small enough to form by default
 
@@ -83,6 +85,21 @@ class Problem(Pytree):
         if dispersion is None:
             return self
         return self.replace(likelihood=self.likelihood.replace(dispersion=dispersion))
+
+    def scaled(self, factor: Array) -> Self:
+        """This problem with its penalty multiplied by a positive `factor`."""
+        return self.replace(penalty=self.penalty.scaled(factor))
+
+    def unpenalised_part(self) -> Self:
+        """The smooth problem in the columns that a sparse penalty leaves free."""
+        free = self.free & per_row(self.penalty.unpenalised, self.free)
+        return self.replace(penalty=self.penalty.replace(sparse=None), free=free, tol=None)
+
+    def take(self, rows: Array) -> Self:
+        """The problem in a few rows of theta, for a sparse theta that is zero elsewhere."""
+        assert self.spread is not None
+        parts = {"design": self.design.take(rows), "penalty": self.penalty.take(rows)}
+        return self.replace(**parts, free=self.free[rows], spread=self.spread[rows], direct=True)
 
     def best_dispersion(self, eta: Array) -> Array | None:
         if not self.likelihood.estimates_dispersion:
@@ -150,6 +167,10 @@ class Problem(Pytree):
     def hessian(self, rows: RowCurvature) -> Hessian:
         return Hessian(self.design, rows, self.penalty, self.free)
 
+    def support(self, theta: Array) -> Array:
+        """The free parameters that no sparse penalty holds at zero."""
+        return self.free & ((theta != 0) | (self.penalty.slopes(theta) == 0))
+
     @property
     def may_separate(self) -> Array:
         """Whether any coefficient could run off to infinity unpunished."""
@@ -201,6 +222,11 @@ def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
         pinned = penalty.unpenalised | (not family.symmetric)
         free = free.at[:, 0].set(free[:, 0] & ~pinned)
 
+    spread = None
+    if penalty.sparse is not None:
+        squares = lax.stop_gradient(design.squares(weights, jnp.zeros(d, dtype)) / jnp.sum(weights))
+        spread = jnp.sqrt(squares)
+
     # Squares of smaller values underflow, and the column would pass for a constant one.
     representable = (design.extent == 0) | (design.extent > jnp.finfo(dtype).tiny ** 0.45)
     problem = object.__new__(Problem)
@@ -216,6 +242,8 @@ def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
         aliased=aliased,
         valid=inputs.valid() & jnp.all(representable | ~penalty.unpenalised[1:]),
         tol=inputs.tol,
+        default_kkt_tol=1e-6,
+        spread=spread,
         has_intercept=inputs.intercept,
         direct=free.size <= limit and not matrix_free,
     )

@@ -102,6 +102,7 @@ class Fit(Pytree):
         std_errors: shaped as `coef`.
         intercept_std_error: shaped as `intercept`.
         dispersion_std_error: for an estimated r; NaN at POISSON_LIMIT.
+        lams: the strengths of a path.
 
     >>> pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0]).coef.shape
     (1,)
@@ -123,6 +124,7 @@ class Fit(Pytree):
     std_errors: Array | None = None
     intercept_std_error: Array | None = None
     dispersion_std_error: Array | None = None
+    lams: Array | None = None
     has_intercept: bool = static(default=True)
     penalised: bool = static(default=False)
     covariance: str | None = static(default=None)

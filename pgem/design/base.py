@@ -1,6 +1,6 @@
 """What solvers may ask of a design matrix."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,7 @@ class Design(Pytree):
 
     shift: Array  # (p,)
     extent: Array  # (p,) roughly the largest |X - shift|
+    cheap_gram: ClassVar[bool] = True  # whether a Gram matrix costs far less than p products
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -48,12 +49,17 @@ class Design(Pytree):
         *,
         stride: Any = 1,
         single: bool = False,
+        columns: Array | None = None,
     ) -> Array:
         """sum_i (z_i z_iᵀ) ⊗ W_i, where W_i has `diagonal` and, off it, -coupling_k·coupling_l.
 
         With `stride` s > 1 it may be estimated from one row in s. With `single` it may be
-        computed in float32.
+        computed in float32. With `columns` it is that of those columns of Z alone.
         """
+        raise NotImplementedError
+
+    def take(self, columns: Array) -> "Design":
+        """These columns of Z, of which the first must be 0."""
         raise NotImplementedError
 
     def first_non_finite(self, live: Array | None) -> tuple[int, int] | None:

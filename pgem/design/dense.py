@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from pgem.design.base import Design
+from pgem.design.subset import Subset
 from pgem.numerics import einsum, matmul, per_row, sparing_jvp
 from pgem.pytree import static
 
@@ -73,11 +74,11 @@ class Dense(Design):
     def shape(self) -> tuple[int, int]:
         return self.X.shape[0], self.X.shape[1] + 1
 
-    def _block_rows(self, width: int = 1, at_least_blocks: int = 1) -> int:
+    def _block_rows(self, width: float = 1, at_least_blocks: int = 1) -> int:
         n, d = self.shape
         if self.whole:
             return n
-        rows = max(_BLOCK_ENTRIES // (d * width), 256)
+        rows = max(int(_BLOCK_ENTRIES / (d * width)), 256)
         rows = min(rows, max(-(-n // at_least_blocks), 32))
         return min(n, -(-rows // _PARTS) * _PARTS)
 
@@ -180,17 +181,25 @@ class Dense(Design):
         *,
         stride: Any = 1,
         single: bool = False,
+        columns: Array | None = None,
     ) -> Array:
-        return self._gram(diagonal, coupling, stride=stride, single=single)
+        return self._gram(diagonal, coupling, columns, stride=stride, single=single)
 
     @_differentiated_whole
     def _gram(
-        self, diagonal: Array, coupling: Array | None, *, stride: Any = 1, single: bool = False
+        self,
+        diagonal: Array,
+        coupling: Array | None,
+        columns: Array | None,
+        *,
+        stride: Any = 1,
+        single: bool = False,
     ) -> Array:
-        d, k = self.shape[1], diagonal[0].size
+        d, k = self.shape[1] if columns is None else len(columns), diagonal[0].size
         dtype = jnp.float32 if single else diagonal.dtype
 
         def of_block(x: Array, w: Array, u: Array | None) -> tuple[Array, Array | None]:
+            x = x if columns is None else x[:, columns[1:] - 1]
             z = jnp.pad(x.astype(dtype), ((0, 0), (1, 0)), constant_values=1)
             w = w.astype(dtype)
             if d <= _FEW_COLUMNS:
@@ -208,7 +217,9 @@ class Dense(Design):
             return within.astype(x.dtype), einsum("ni,nj->ij", spread, spread).astype(x.dtype)
 
         # Under vmap each member weights its own copy of a block, so blocks are kept small.
-        size = self._block_rows(2 * k, at_least_blocks=1 if d <= _FEW_COLUMNS else 16)
+        size = self._block_rows(
+            2 * k * d / self.shape[1], at_least_blocks=1 if d <= _FEW_COLUMNS else 16
+        )
         within, between = self._fold(of_block, diagonal, coupling, size=size, stride=stride)
         blocks = -(-self.shape[0] // size)
         inflation = blocks / jnp.asarray(-(-blocks // stride), diagonal.dtype)
@@ -217,6 +228,13 @@ class Dense(Design):
         off = 0 if between is None else -between.reshape(k, d, k, d)
         full = jnp.where(jnp.eye(k, dtype=bool)[:, None, :, None], within[:, :, None, :], off)
         return inflation * full.transpose(1, 0, 3, 2).reshape(d * k, d * k)
+
+    def take(self, columns: Array) -> Design:
+        subset = Subset.of(self, columns)
+        # Under vmap each member takes its own copy, so only a small one is made.
+        if len(columns) > max(self.shape[1] / 64, _BLOCK_ENTRIES / 4 / len(self.X)):
+            return subset
+        return self.replace(X=self.X[:, columns[1:] - 1], shift=subset.shift, extent=subset.extent)
 
     def first_non_finite(self, live: Array | None) -> tuple[int, int] | None:
         bad = ~np.isfinite(self.X)

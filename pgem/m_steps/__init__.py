@@ -3,5 +3,6 @@
 from pgem.m_steps.base import MStep, Surrogate
 from pgem.m_steps.cg import CG
 from pgem.m_steps.cholesky import Cholesky
+from pgem.m_steps.coordinate_descent import CoordinateDescent
 
-__all__ = ["CG", "Cholesky", "MStep", "Surrogate"]
+__all__ = ["CG", "Cholesky", "CoordinateDescent", "MStep", "Surrogate"]

@@ -1,10 +1,11 @@
 """The quadratic that an E-step builds and an M-step minimises."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jax import Array
 
 from pgem.hessian import Hessian
+from pgem.m_steps.mixture import mixture_step
 from pgem.pytree import Pytree
 
 
@@ -32,5 +33,18 @@ class MStep(Pytree):
     matrix_free: ClassVar[bool] = False
 
     def minimise(self, surrogate: Surrogate) -> Array:
-        """The step from `surrogate.theta`. It never raises the surrogate."""
+        """The step from `surrogate.theta`. It never raises the surrogate plus the penalty."""
+        if surrogate.hessian.penalty.sparse is None:
+            return self.solve(surrogate.hessian, -surrogate.gradient)
+        return mixture_step(self.solve, surrogate.theta, surrogate.gradient, surrogate.hessian)
+
+    def solve(self, hessian: Hessian, right: Array) -> Array:
+        """hessian⁻¹·right, or some way toward it."""
         raise NotImplementedError
+
+
+def check_limits(owner: str, name: str, steps: int | None, tol: Any) -> None:
+    if steps is not None and not steps >= 1:
+        raise ValueError(f"{owner}'s {name} must be at least 1, not {steps}.")
+    if isinstance(tol, int | float) and not 0 <= tol < 1:
+        raise ValueError(f"{owner}'s tol must lie in [0, 1), not {tol}.")

@@ -2,10 +2,12 @@
 
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
+from pgem.hessian import Hessian
 from pgem.linalg import conjugate_gradient
-from pgem.m_steps.base import MStep, Surrogate
+from pgem.m_steps.base import MStep, check_limits
 from pgem.numerics import eps
 from pgem.pytree import static
 
@@ -16,6 +18,7 @@ class CG(MStep):
     `CG(max_steps=1)` is the paper's one-step method and `CG(max_steps=n)` its n-step method.
     `tol` is the factor by which the residual must shrink: by default 1e-3, or with `max_steps`
     whatever the dtype allows. XᵀΩX is never formed.
+    A sparse penalty enters as a normal scale mixture.
 
     >>> solver = pgem.EM(m_step=pgem.CG(max_steps=1))
     >>> bool(pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0], solver=solver).converged)
@@ -27,18 +30,13 @@ class CG(MStep):
     matrix_free: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        if self.max_steps is not None and not self.max_steps >= 1:
-            raise ValueError(f"CG's max_steps must be at least 1, not {self.max_steps}.")
-        if isinstance(self.tol, int | float) and not 0 <= self.tol < 1:
-            raise ValueError(f"CG's tol must lie in [0, 1), not {self.tol}.")
+        check_limits("CG", "max_steps", self.max_steps, self.tol)
 
-    def minimise(self, surrogate: Surrogate) -> Array:
-        hessian, gradient = surrogate.hessian, surrogate.gradient
-        default = 1e-3 if self.max_steps is None else 16 * eps(gradient)
-        tol = default if self.tol is None else self.tol
-        max_steps = self.max_steps or step_limit(gradient.size)
-        precondition, _ = hessian.preconditioner()
-        return conjugate_gradient(hessian, -gradient, precondition, tol, max_steps)[0]
+    def solve(self, hessian: Hessian, right: Array) -> Array:
+        default = 1e-3 if self.max_steps is None else 16 * eps(right)
+        tol = jnp.asarray(default if self.tol is None else self.tol, right.dtype)
+        max_steps = self.max_steps or step_limit(right.size)
+        return conjugate_gradient(hessian, right, hessian.preconditioner()[0], tol, max_steps)[0]
 
 
 def step_limit(size: int) -> int:

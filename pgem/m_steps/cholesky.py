@@ -2,19 +2,21 @@
 
 from jax import Array
 
+from pgem.hessian import Hessian
 from pgem.linalg import require_matrix_fits
-from pgem.m_steps.base import MStep, Surrogate
+from pgem.m_steps.base import MStep
 
 
 class Cholesky(MStep):
     """Form XᵀΩX + Σ⁻¹ and factorise it: O(n·p² + p³) for each step.
+
+    A sparse penalty enters as a normal scale mixture.
 
     >>> solver = pgem.EM(m_step=pgem.Cholesky())
     >>> bool(pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0], solver=solver).converged)
     True
     """
 
-    def minimise(self, surrogate: Surrogate) -> Array:
-        require_matrix_fits(surrogate.theta.size, "Cholesky()", "Use CG() or the default solver.")
-        factor, _ = surrogate.hessian.factor()
-        return -factor.solve(surrogate.gradient)
+    def solve(self, hessian: Hessian, right: Array) -> Array:
+        require_matrix_fits(right.size, "Cholesky()", "Use CG() or the default solver.")
+        return hessian.factor()[0].solve(right)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.arrays import Check, as_leaf
-from pgem.numerics import inner, matmul, per_row
+from pgem.penalties.terms import PenaltyTerms
 from pgem.pytree import Pytree
 
 
@@ -19,51 +19,6 @@ def with_intercept(values: Array) -> Array:
 def non_negative(values: Any) -> Array:
     """Invalid settings as 0, so that a member with INVALID_INPUT spreads no NaN to a gradient."""
     return jnp.where(jnp.isfinite(values) & (values >= 0), values, 0)
-
-
-class PenaltyTerms(Pytree):
-    """(theta - mean)ᵀ·precision·(theta - mean) / 2, summed over classes. Row 0 is the intercept."""
-
-    mean: Array  # shaped as theta
-    precision: Array  # (d,) or (d, d)
-
-    def times(self, change: Array) -> Array:
-        """The precision applied to `change`."""
-        if self.precision.ndim == 2:
-            return matmul(self.precision, change)
-        return per_row(self.precision, change) * change
-
-    def value(self, theta: Array) -> Array:
-        return inner(theta - self.mean, self.gradient(theta)) / 2
-
-    def gradient(self, theta: Array) -> Array:
-        return self.times(theta - self.mean)
-
-    def recentred(self, theta: Array) -> Array:
-        """theta less a constant in each row, which no multinomial notices, at a lower penalty."""
-        return theta - jnp.mean(theta - self.mean, axis=1, keepdims=True)
-
-    @property
-    def diagonal(self) -> Array:
-        return jnp.diagonal(self.precision) if self.precision.ndim == 2 else self.precision
-
-    @property
-    def matrix(self) -> Array:
-        """The precision of the flattened theta."""
-        square = self.precision if self.precision.ndim == 2 else jnp.diag(self.precision)
-        if self.mean.ndim == 1:
-            return square
-        return jnp.kron(square, jnp.eye(self.mean.shape[1], dtype=square.dtype))
-
-    @property
-    def unpenalised(self) -> Array:
-        """(d,) columns on which the penalty has no effect."""
-        return self.diagonal == 0
-
-    @property
-    def maybe_flat(self) -> Array:
-        """(d,) columns that may take part in a direction along which the penalty is constant."""
-        return self.unpenalised | (self.precision.ndim == 2)
 
 
 class Penalty(Pytree):

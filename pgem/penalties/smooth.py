@@ -9,7 +9,8 @@ from jax.scipy.linalg import cho_solve
 
 from pgem.arrays import Check
 from pgem.numerics import eps, per_row, ratio
-from pgem.penalties.base import Penalty, PenaltyTerms, WeightedPenalty, non_negative, with_intercept
+from pgem.penalties.base import Penalty, WeightedPenalty, non_negative, with_intercept
+from pgem.penalties.terms import PenaltyTerms
 
 
 class Ridge(WeightedPenalty):

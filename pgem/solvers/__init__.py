@@ -1,4 +1,4 @@
-"""Each solver is an `init` and a `step`; `driver` holds the one loop that runs them."""
+"""Each solver is an `init` and a `step`; `driver` runs them to a status."""
 
 from pgem.solvers.accelerated import AcceleratedEM
 from pgem.solvers.base import Solver, State

@@ -11,6 +11,7 @@ from pgem.m_steps.cg import step_limit
 from pgem.numerics import inner, tiny, when
 from pgem.problem import Problem
 from pgem.results import Status
+from pgem.solvers import proximal
 from pgem.solvers.base import RUNNING, Solver, State, advance
 from pgem.solvers.caution import SURELY_DOWNHILL, cautious_hessian, next_caution
 from pgem.solvers.line_search import line_search
@@ -44,7 +45,8 @@ class AcceleratedEM(Solver):
     cuts a step short, the next falls back on EM's own weights, which are safe anywhere.
 
     On large data the first steps take their curvature from a sample of rows, and the last reuse
-    one matrix. With many columns it runs conjugate gradients and forms no matrix.
+    one matrix. With many columns it runs conjugate gradients and forms no matrix. Under a sparse
+    penalty each step is solved exactly by an active-set method, on a working set of columns.
 
     >>> int(pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0], solver=pgem.AcceleratedEM()).n_iter) < 6
     True
@@ -52,7 +54,9 @@ class AcceleratedEM(Solver):
 
     self_checking: ClassVar[bool] = True
 
-    def remember(self, problem: Problem, state: State) -> _Memory:
+    def remember(self, problem: Problem, state: State) -> Any:
+        if problem.penalty.sparse is not None:
+            return proximal.remember(problem, state)
         zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
         factor = InverseRoot(jnp.zeros((size, size), zero.dtype), zero) if problem.direct else None
         sampling = jnp.array(problem.direct and sample_stride(len(state.eta), size) > 1)
@@ -67,6 +71,8 @@ class AcceleratedEM(Solver):
         )
 
     def update(self, problem: Problem, state: State) -> State:
+        if problem.penalty.sparse is not None:
+            return proximal.update(problem, state)
         gradient = problem.gradient(state.theta, state.eta)
         step, memory = _newton_step(problem, state, gradient)
         ended = _given_up(state)

@@ -1,16 +1,18 @@
 """The state that every solver carries, and the moves they share."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pgem.coordinates import Coordinates
 from pgem.numerics import eps, inner, largest, per_row, when
 from pgem.problem import Problem
 from pgem.pytree import Pytree
 from pgem.results import Fit, Params, Status
+from pgem.solvers.kkt import KKT, examine
 
 # A running fit has the status that it would have if it were stopped now.
 RUNNING = Status.MAX_ITER
@@ -44,6 +46,7 @@ class State(Pytree):
     status: Array
     coordinates: Coordinates
     dispersion: Array | None = None
+    kkt: KKT | None = None  # under a sparse penalty
     memory: Any = None  # whatever else the solver carries
 
     @property
@@ -54,7 +57,7 @@ class State(Pytree):
 class Solver(Pytree):
     """An iteration, as `init` and `step`. Subclasses define `update`, and `remember` if need be."""
 
-    default_max_iter: ClassVar[int] = 200
+    default_max_iter: ClassVar[int] = 500
     # Whether `update` itself decides on convergence and separation. If not, the driver does.
     self_checking: ClassVar[bool] = False
 
@@ -91,10 +94,33 @@ class Solver(Pytree):
 
 
 def settle(problem: Problem, state: State) -> State:
-    """Bring up to date what follows from theta: the best r, and the objective."""
+    """Bring up to date what follows from theta: r, the objective and the KKT conditions."""
     dispersion = problem.at(state.dispersion).best_dispersion(state.eta)
-    objective = problem.at(dispersion).value(state.theta, state.eta)
-    return state.replace(dispersion=dispersion, objective=objective)
+    problem = problem.at(dispersion)
+    state = state.replace(dispersion=dispersion, objective=problem.value(state.theta, state.eta))
+    if problem.penalty.sparse is None:
+        return state
+    kkt = examine(problem, state.theta, state.eta)
+    status = status_of(
+        ((state.status != RUNNING) & (state.status != Status.CONVERGED), state.status),
+        (jnp.all(kkt.urgency <= 1), Status.CONVERGED),
+        (jnp.any(jnp.isnan(kkt.urgency)), Status.NUMERICAL_FAILURE),
+    )
+    return state.replace(kkt=kkt, residual=kkt.residual, status=status)
+
+
+def iterate(
+    step: Callable[[State], State],
+    state: State,
+    max_iter: Array | int,
+    as_long_as: Callable[[State], Any] = lambda _: True,
+) -> State:
+    """The one loop that runs every solver."""
+
+    def running(state: State) -> Array:
+        return (state.status == RUNNING) & (state.n_iter < max_iter) & as_long_as(state)
+
+    return lax.while_loop(running, step, state)
 
 
 def advance(problem: Problem, state: State, change: Array, eta_change: Array) -> State:

@@ -23,7 +23,7 @@ class IRLS(EM):
     True
     """
 
-    default_max_iter: ClassVar[int] = 500
+    default_max_iter: ClassVar[int] = 5000
 
     def surrogate(self, problem: Problem, theta: Array, eta: Array) -> Surrogate:
         hessian = problem.hessian(problem.likelihood.curvature(eta))

@@ -37,6 +37,8 @@ class QNEM(Solver):
     default_max_iter: ClassVar[int] = 2000
 
     def remember(self, problem: Problem, state: State) -> _Memory:
+        if problem.penalty.sparse is not None:
+            raise ValueError("QNEM() needs a smooth penalty. Use EM() or the default solver.")
         require_matrix_fits(state.theta.size, "QNEM()", "Use the default solver.")
         zeros = jnp.zeros_like(state.theta).ravel()
         return _Memory(jnp.outer(zeros, zeros), zeros, zeros)

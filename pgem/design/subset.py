@@ -1,0 +1,37 @@
+"""Some columns of a design, without copying them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.design.base import Design
+
+
+class Subset(Design):
+    whole: Design
+    columns: Array  # of Z, beginning with 0
+
+    @classmethod
+    def of(cls, design: Design, columns: Array) -> "Subset":
+        return cls(design.shift[columns[1:] - 1], design.extent[columns[1:] - 1], design, columns)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape[0], len(self.columns)
+
+    def _spread(self, values: Array) -> Array:
+        zeros = jnp.zeros((self.whole.shape[1], *values.shape[1:]), values.dtype)
+        return zeros.at[self.columns].set(values)
+
+    def matvec(self, theta: Array) -> Array:
+        return self.whole.matvec(self._spread(theta))
+
+    def rmatvec(self, rows: Array) -> Array:
+        return self.whole.rmatvec(rows)[self.columns]
+
+    def squares(self, weights: Array, centre: Array) -> Array:
+        return self.whole.squares(weights, self._spread(centre))[self.columns]
+
+    def gram(self, diagonal: Array, coupling: Array | None = None, **options: Any) -> Array:
+        return self.whole.gram(diagonal, coupling, **options, columns=self.columns)

@@ -1,0 +1,118 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+At the optimum x the objective's gradient g(x, problem) is zero, so dx = -H⁻¹·∂g. No iteration is
+differentiated or stored. Under a sparse penalty the zeros stay zero, and g is that of the rest.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pgem.families import dispersion
+from pgem.linalg import Operator, conjugate_gradient, inverse_root
+from pgem.m_steps.cg import step_limit
+from pgem.numerics import T, eps, inner, ratio, sparing_jvp
+from pgem.problem import Problem
+
+Unknowns = tuple[Array, Array | None]  # theta, and log r if it is estimated
+
+
+class Solution(NamedTuple):
+    theta: Array
+    dispersion: Array | None
+    eta: Array
+
+
+def constant_unless(condition: Array, tree: T) -> T:
+    """`tree`, with zero derivatives unless `condition` holds, even where they would be NaN."""
+    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, lax.stop_gradient(leaf)), tree)
+
+
+def differentiable(problem: Problem, found: Solution, converged: Array) -> tuple[Problem, Solution]:
+    """The problem at its solution, and the solution, as functions of the problem's arrays."""
+    data = {name: getattr(problem, name) for name in ("likelihood", "penalty", "offset", "weights")}
+    problem = problem.replace(**constant_unless(converged, data))
+    solution = _solution(problem, lax.stop_gradient(found), converged)
+    return problem.at(solution.dispersion), solution
+
+
+@jax.custom_jvp
+def _solution(problem: Problem, found: Solution, converged: Array) -> Solution:
+    return found
+
+
+def _finite_predictor(problem: Problem, theta: Array) -> Array:
+    eta = problem.predictor(theta)
+    return jnp.where(jnp.isfinite(eta), eta, 0)
+
+
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    problem, found, converged = primals
+    theta, r, _ = _solution(problem, found, converged)  # recursion gives the higher derivatives
+    support = problem.support(theta) & converged
+    r_moves = converged & (r is not None and dispersion.is_finite(r))
+
+    def conditions(problem: Problem, x: Unknowns) -> Unknowns:
+        theta, log_r = x
+        if log_r is not None:
+            problem = problem.at(jnp.exp(jnp.where(r_moves, log_r, lax.stop_gradient(log_r))))
+        eta = _finite_predictor(problem, theta)
+        gradient = problem.gradient(theta, eta) + problem.penalty.slopes(theta) * jnp.sign(theta)
+        of_r = None
+        if log_r is not None:
+            of_r = jnp.where(r_moves, jnp.sum(problem.likelihood.dispersion_gradient(eta)), 0)
+        return jnp.where(support, gradient, 0), of_r
+
+    def hessian_times(change: Unknowns) -> Unknowns:
+        moved = (jnp.where(support, change[0], 0), change[1])
+        return jax.jvp(lambda x: conditions(problem, x), (x,), (moved,))[1]
+
+    x = (theta, None if r is None else jnp.log(r))
+    _, push = sparing_jvp(lambda problem: conditions(problem, x), (problem,), tangents[:1])
+    fixed = lax.stop_gradient(
+        (problem.at(r), theta, jnp.where(jnp.isfinite(found.eta), found.eta, 0))
+    )
+    solve = _inverse_hessian(*fixed, support, r_moves)
+    dot = lax.custom_linear_solve(
+        hessian_times, push, lambda _, right: solve(right), symmetric=True
+    )
+    eta, eta_dot = sparing_jvp(_finite_predictor, (problem, theta), (tangents[0], -dot[0]))
+    return Solution(theta, r, eta), Solution(-dot[0], None if r is None else -r * dot[1], eta_dot)
+
+
+_solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _inverse_hessian(
+    problem: Problem, theta: Array, eta: Array, support: Array, r_moves: Array
+) -> Any:
+    sparse = problem.penalty.sparse
+    hessian = problem.hessian(problem.likelihood.curvature(eta))
+    hessian = hessian.replace(free=support, extra=None if sparse is None else sparse.bend(theta))
+    inverse: Operator
+    if not problem.direct:
+        precondition, _ = hessian.replace(extra=None).preconditioner()
+        limits = (eps(theta) ** 0.7, step_limit(theta.size))
+        inverse = lambda right: conjugate_gradient(hessian, right, precondition, *limits)[0]  # noqa: E731
+    elif sparse is None:
+        inverse = hessian.factor()[0].solve
+    else:
+        # Columns of a support may repeat each other, and refining would amplify that direction.
+        inverse = inverse_root(hessian.matrix(), max(eps(theta), 1e-13)).solve
+
+    def of_theta(right: Array) -> Array:
+        return jnp.where(support, inverse(jnp.where(support, right, 0)), 0)
+
+    if not problem.likelihood.estimates_dispersion:
+        return lambda right: (of_theta(right[0]), None)
+    cross, own = problem.dispersion_curvature(eta)
+    pull = of_theta(cross)
+    variance = ratio(1, jnp.where(r_moves, own - inner(cross, pull), 0))
+
+    def jointly(right: tuple[Array, Array]) -> Unknowns:
+        log_r = variance * (right[1] - inner(pull, right[0]))
+        return of_theta(right[0]) - log_r * pull, log_r
+
+    return jointly

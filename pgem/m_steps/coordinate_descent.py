@@ -1,0 +1,72 @@
+"""The M-step of glmnet: one coefficient at a time."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pgem.m_steps.base import MStep, Surrogate, check_limits
+from pgem.numerics import diagonal_of, most_urgent, ratio, root_of
+from pgem.penalties.terms import excess_slope, soft_threshold
+from pgem.pytree import static
+
+# With more columns than this, a step moves only those that are furthest from their optimum.
+_MAX_COLUMNS = 256
+
+
+class CoordinateDescent(MStep):
+    """Soft-threshold the coefficients of the active set in turn, at O(p) for each update.
+
+    The active set is the nonzero coefficients and those that break the KKT conditions. Sweeps end
+    when the largest violation has shrunk by the factor `tol`, or after `max_sweeps`.
+
+    >>> solver, lasso = pgem.EM(m_step=pgem.CoordinateDescent()), pgem.Lasso(0.5)
+    >>> fit = pgem.fit([[-1.0], [1.0]], [0, 1], penalty=lasso, solver=solver)
+    >>> round(float(fit.coef[0]), 3)  # log(3)
+    1.099
+    """
+
+    max_sweeps: int = static(default=1000)
+    tol: Any = 1e-2
+    matrix_free: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_limits("CoordinateDescent", "max_sweeps", self.max_sweeps, self.tol)
+
+    def minimise(self, surrogate: Surrogate) -> Array:
+        theta, gradient, hessian = surrogate.theta, surrogate.gradient, surrogate.hessian
+        slopes = hessian.penalty.slopes(theta)
+        if len(theta) <= _MAX_COLUMNS:
+            return self._descend(hessian.matrix(), theta, gradient, slopes)
+        urgency = ratio(excess_slope(theta, gradient, slopes), root_of(hessian.preconditioner()[1]))
+        rows = most_urgent(urgency, _MAX_COLUMNS)
+        change = self._descend(
+            hessian.take(rows).matrix(), theta[rows], gradient[rows], slopes[rows]
+        )
+        return jnp.zeros_like(theta).at[rows].set(change)
+
+    def _descend(self, matrix: Array, theta: Array, gradient: Array, slopes: Array) -> Array:
+        diagonal, slopes = diagonal_of(matrix), slopes.ravel()
+        inverse = ratio(1, diagonal)
+
+        def distances(at: Array, gradient: Array) -> Array:
+            return excess_slope(at, gradient, slopes) * jnp.sqrt(inverse)
+
+        def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            at, gradient, sweeps = carry
+            active = (at != 0) | (distances(at, gradient) > 0)
+            (order,) = jnp.nonzero(active, size=len(at))
+
+            def update(i: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+                (at, gradient), j = pair, order[i]
+                new = inverse[j] * soft_threshold(diagonal[j] * at[j] - gradient[j], slopes[j])
+                return at.at[j].set(new), gradient + (new - at[j]) * matrix[j]
+
+            return *lax.fori_loop(0, jnp.sum(active), update, (at, gradient)), sweeps + 1
+
+        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+            return (jnp.max(distances(*carry[:2])) > goal) & (carry[2] < self.max_sweeps)
+
+        start = (theta.ravel(), gradient.ravel(), jnp.int32(0))
+        goal = jnp.asarray(self.tol, theta.dtype) * jnp.maximum(jnp.max(distances(*start[:2])), 0)
+        return lax.while_loop(unfinished, sweep, start)[0].reshape(theta.shape) - theta

@@ -1,0 +1,73 @@
+"""The default solver's step under a sparse penalty."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.m_steps import active_set
+from pgem.numerics import inner, when
+from pgem.problem import Problem
+from pgem.solvers.base import RUNNING, State, advance
+from pgem.solvers.caution import SURELY_DOWNHILL, cautious_hessian, next_caution
+from pgem.solvers.line_search import line_search
+
+# The matrix is kept, from step to step and along a path, while a step cuts the violation by this
+# factor. It only steers: the KKT conditions are checked on the true gradient.
+_CONTRACTION = 0.1
+
+
+class Memory(NamedTuple):
+    caution: Array
+    matrix: Array | None
+    drift: Array  # the most that a row has moved since `matrix` was built
+    urgency: Array  # the worst violation before the last step
+
+
+def remember(problem: Problem, state: State) -> Memory:
+    zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
+    matrix = jnp.zeros((size, size), zero.dtype) if problem.direct else None
+    return Memory(zero, matrix, zero + jnp.inf, zero)
+
+
+def resumed(memory: Memory) -> Memory:
+    """What is worth keeping for a nearby problem, after an unknown move."""
+    urgency = jnp.where(jnp.isfinite(memory.drift), jnp.inf, 0)
+    return memory._replace(drift=memory.drift + 1, urgency=urgency.astype(memory.urgency.dtype))
+
+
+def update(problem: Problem, state: State) -> State:
+    assert state.kkt is not None
+    memory: Memory = state.memory
+    theta, gradient, urgency = state.theta, state.kkt.gradient, jnp.max(state.kkt.urgency)
+
+    def rebuild(memory: Memory) -> Memory:
+        matrix = cautious_hessian(problem, state.eta, memory.caution).matrix()
+        return memory._replace(matrix=matrix, drift=jnp.zeros_like(memory.drift))
+
+    if problem.direct:
+        memory = when(
+            (urgency > _CONTRACTION * memory.urgency) | (memory.caution > 0), rebuild, memory
+        )
+        quadratic = active_set.of_matrix(memory.matrix)  # type: ignore[arg-type]
+    else:
+        memory = memory._replace(drift=jnp.zeros_like(memory.drift))
+        quadratic = active_set.of_products(cautious_hessian(problem, state.eta, memory.caution))
+    slopes = problem.penalty.slopes(theta)
+    # Under vmap a member that has ended is stepped all the same; it should hold up no one.
+    allowed = jnp.where(state.status == RUNNING, state.kkt.allowed, jnp.inf)
+    target = active_set.minimise(quadratic, theta, gradient, slopes, allowed)
+    change = target - theta
+    eta_change = problem.eta_change(change)
+
+    # Between theta and the target, the penalty lies below its chord.
+    chord = inner(slopes, jnp.abs(target) - jnp.abs(theta))
+    reach = problem.likelihood.reach(state.eta, eta_change)
+    short = reach + memory.drift < SURELY_DOWNHILL / 2
+    line = (problem, state, gradient, change, eta_change)
+    length = line_search(*line, longest=1.0, wanted=~short, extra_slope=chord)
+    length = jnp.where(short, 1, length)
+    # An old matrix that misleads is blamed before the remainder is.
+    caution = next_caution(memory.caution, jnp.where(memory.drift > 0, 1, length))
+    memory = Memory(caution, memory.matrix, memory.drift + length * reach, urgency)
+    return advance(problem, state, length * change, length * eta_change).replace(memory=memory)

@@ -1,0 +1,61 @@
+"""Solving a wide sparse problem on a few columns at a time, and checking on all of them."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.numerics import most_urgent, per_row
+from pgem.problem import Problem
+from pgem.results import Status
+from pgem.solvers.base import RUNNING, Solver, State, iterate, settle, status_of
+
+# Shapes are fixed when compiling, so the working set grows through these numbers of parameters.
+_SIZES = (128, 512)
+_FULL = 0.9
+
+
+def sizes(problem: Problem) -> list[int]:
+    """The working sets, in columns, that are worth compiling."""
+    d, classes = len(problem.free), problem.free[0].size
+    columns = [size // classes for size in _SIZES] if problem.design.cheap_gram else []
+    return [size for size in columns if 8 <= size <= d / 2]
+
+
+def descend(problem: Problem, solver: Solver, state: State, max_iter: Array | int) -> State:
+    """Iterate to the end, on the smallest working set that holds the nonzero coefficients."""
+    for size in sizes(problem) if solver.self_checking else ():
+        state = iterate(
+            functools.partial(_solve_within, size, problem, solver, max_iter),
+            state,
+            max_iter,
+            lambda state, size=size: jnp.sum(_in_use(problem, state)) < _FULL * size,  # type: ignore[misc]
+        )
+    return iterate(functools.partial(solver.step, problem), state, max_iter)
+
+
+def _in_use(problem: Problem, state: State) -> Array:
+    return (state.theta != 0).reshape(len(state.theta), -1).any(
+        axis=1
+    ) | problem.penalty.unpenalised
+
+
+def _solve_within(
+    size: int, problem: Problem, solver: Solver, max_iter: Array | int, state: State
+) -> State:
+    kkt = state.kkt
+    assert kkt is not None
+    in_use = _in_use(problem, state)
+    rows = most_urgent(jnp.where(per_row(in_use, state.theta), jnp.inf, kkt.urgency), size)
+    part = problem.take(rows)
+    kkt = kkt._replace(
+        gradient=kkt.gradient[rows], allowed=kkt.allowed[rows], urgency=kkt.urgency[rows]
+    )
+    inner = state.replace(theta=state.theta[rows], kkt=kkt)
+    inner = inner.replace(memory=solver.remember(part, inner))
+    # Under vmap, members that belong in a larger working set pass through here too.
+    fits = jnp.sum(in_use) < _FULL * size
+    inner = iterate(functools.partial(solver.step, part), inner, jnp.where(fits, max_iter, 0))
+    status = status_of((inner.status == Status.CONVERGED, RUNNING), otherwise=inner.status)
+    theta = state.theta.at[rows].set(inner.theta)
+    return settle(problem, inner.replace(theta=theta, status=status, memory=state.memory))
