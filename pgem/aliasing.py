@@ -1,5 +1,7 @@
 """Finding the columns that are combinations of earlier ones."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,12 +9,21 @@ from pgem.hessian import Hessian, sample_stride
 from pgem.linalg import eliminate, in_basis, inverse_root
 from pgem.numerics import diagonal_of, eps, matmul, when
 
+_MAX_PASSES = 5
+
+
+class _Pass(NamedTuple):
+    count: Array
+    basis: Array
+    noise: Array  # in each column, squared
+    suspect: Array
+
 
 def dependent_columns(gram: Hessian, wanted: Array) -> Array:
     """(d,) which free columns of the design behind `gram` depend on earlier ones.
 
     One pass over a Gram matrix resolves only half the digits, and would drop year² beside year.
-    So it just names suspects. A second pass, in the basis that the first made, measures their
+    So it just names suspects. The next pass, in the basis that the last made, measures their
     remainders from X itself and compares them with the rounding of the terms that cancelled.
     """
     (n, d), dtype = gram.design.shape, gram.rows.diagonal.dtype
@@ -27,23 +38,19 @@ def dependent_columns(gram: Hessian, wanted: Array) -> Array:
         wanted = when(wanted, in_doubt, wanted)
     bulk = jnp.sum(gram.rows.diagonal) * jnp.pad(rounding * gram.design.shift, (1, 0)) ** 2
 
-    def examine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, first, basis, noise, _ = carry
-        matrix = in_basis(gram, basis, gram.chunk)
+    def examine(at: _Pass) -> _Pass:
+        matrix = in_basis(gram, at.basis, gram.chunk)
         norms = diagonal_of(matrix)
         # eps^0.7 is R's 1e-11 in float64. Stored values are themselves rounded, shift included.
-        noise = jnp.where(first, rounding**1.4 * norms + jnp.where(gram.free, bulk, 0), noise)
-        relative = jnp.where(first, rounding**0.4, 64 * rounding)
-        threshold = relative * norms + matmul(noise, basis**2)
-        basis, remainders = eliminate(matrix, basis, threshold)
-        small = remainders <= threshold
-        return first & small.any(), jnp.array(False), basis, noise, small
+        own_noise = rounding**1.4 * norms + jnp.where(gram.free, bulk, 0)
+        noise = jnp.where(at.count == 0, own_noise, at.noise)
+        floor = matmul(noise, at.basis**2)
+        threshold = rounding**0.4 * norms + floor
+        basis, remainders = eliminate(matrix, at.basis, threshold)
+        suspect = remainders <= threshold
+        settled = jnp.all(~suspect | (norms <= floor))
+        return _Pass(jnp.where(settled, _MAX_PASSES, at.count + 1), basis, noise, suspect)
 
-    start = (
-        wanted,
-        jnp.array(True),
-        jnp.eye(d, dtype=dtype),
-        jnp.zeros(d, dtype),
-        jnp.zeros(d, bool),
-    )
-    return lax.while_loop(lambda carry: carry[0], examine, start)[-1] & gram.free
+    count = jnp.where(wanted, 0, _MAX_PASSES)
+    start = _Pass(count, jnp.eye(d, dtype=dtype), jnp.zeros(d, dtype), jnp.zeros(d, bool))
+    return lax.while_loop(lambda at: at.count < _MAX_PASSES, examine, start).suspect & gram.free

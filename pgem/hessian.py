@@ -28,6 +28,7 @@ class Hessian(Pytree):
     penalty: PenaltyTerms
     free: Array
     extra: Array | None = None  # added to the diagonal; shaped as theta
+    stiffness: Array | None = None  # (d,) added against moving all classes together
 
     def __call__(self, change: Array) -> Array:
         moved = jnp.where(self.free, change, 0)
@@ -35,6 +36,8 @@ class Hessian(Pytree):
         eta = jnp.where(jnp.isfinite(eta), eta, 0)  # rows of weight 0 may hold anything
         product = self.design.rmatvec(self.rows(eta)) + self.penalty.times(moved)
         product = product if self.extra is None else product + self.extra * moved
+        if self.stiffness is not None:
+            product += (self.stiffness * jnp.mean(moved, axis=1))[:, None]
         return jnp.where(self.free, product, change)
 
     def flat(self, change: Array) -> Array:
@@ -60,6 +63,9 @@ class Hessian(Pytree):
         free = self.free.ravel()
         unit = jnp.eye(free.size, dtype=gram.dtype)
         gram = gram if self.extra is None else gram + unit * self.extra.ravel()
+        if self.stiffness is not None:
+            k = self.free.shape[1]
+            gram += jnp.kron(jnp.diag(self.stiffness), jnp.full((k, k), 1 / k, gram.dtype))
         return jnp.where(free & free[:, None], gram + self.penalty.matrix, unit)
 
     def take(self, rows: Array) -> Self:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from pgem.numerics import diagonal_of, eps, inner, matmul, ratio, tiny
+from pgem.numerics import diagonal_of, eps, inner, matmul, ratio, select, tiny
 
 Operator = Callable[[Array], Array]
 
@@ -135,8 +135,10 @@ def refine(factor: InverseRoot, apply: Operator, chunk: int, wanted: Array) -> I
 
     def again(carry: tuple[InverseRoot, Array, Array]) -> tuple[InverseRoot, Array, Array]:
         factor, rounding, _ = carry
-        second = inverse_root(in_basis(apply, factor.root, chunk), rounding)
+        matrix = in_basis(apply, factor.root, chunk)
+        second = inverse_root(matrix, rounding)
         refined = InverseRoot(matmul(factor.root, second.root), second.error)
+        refined = select(jnp.min(diagonal_of(matrix)) > 0, refined, factor)
         return refined, 16 * rounding, ~second.accurate & (rounding < 32 * eps(factor.root))
 
     rounding = jnp.asarray(eps(factor.root), factor.root.dtype)

@@ -148,6 +148,11 @@ class Problem(Pytree):
         product = self.design.matvec(change)
         return product if self.live is None else jnp.where(per_row(self.live, product), product, 0)
 
+    def bound_on_change(self, change: Array) -> Array:
+        """Roughly the most that the terms of Z·change add up to in any row, before cancelling."""
+        extent = jnp.pad(self.design.extent, (1, 0), constant_values=1)
+        return jnp.sum(jnp.abs(change) * per_row(extent, change))
+
     def predictor(self, theta: Array) -> Array:
         """eta = Z·theta + offset."""
         eta = self.design.matvec(theta)
@@ -166,6 +171,15 @@ class Problem(Pytree):
 
     def hessian(self, rows: RowCurvature) -> Hessian:
         return Hessian(self.design, rows, self.penalty, self.free)
+
+    @property
+    def recentres(self) -> bool:
+        """Whether `recentred` finds exactly the best constant to add to all classes."""
+        return self.coordinates.symmetric and self.penalty.sparse is None
+
+    def recentred(self, theta: Array) -> Array:
+        """The same multinomial probabilities at a lower penalty."""
+        return jnp.where(self.free.all(axis=1, keepdims=True), self.penalty.recentred(theta), theta)
 
     def support(self, theta: Array) -> Array:
         """The free parameters that no sparse penalty holds at zero."""

@@ -40,7 +40,7 @@ class SparseTerms(Pytree):
         slopes = jnp.broadcast_to(per_row(self.weights * self.scale, theta), theta.shape)
         if self.power is None:
             return slopes
-        vertical = float(jnp.finfo(theta.dtype).max) ** 0.4
+        vertical = float(jnp.finfo(theta.dtype).max) ** 0.9
         cusp = (theta == 0) & (self.power < 1) & (slopes > 0)
         tangent = jnp.minimum(slopes * self.power * self._powers(theta, 1), vertical)
         return jnp.where(cusp, vertical, tangent)

@@ -117,6 +117,8 @@ def _newton_step(problem: Problem, state: State, gradient: Array) -> tuple[Newto
         change, exact, diagonal = _iterative(hessian, state, gradient)
         memory = memory._replace(diagonal=diagonal, drift=jnp.zeros_like(memory.drift))
         exact &= memory.caution == 0
+    if problem.recentres:
+        change = problem.recentred(state.theta + change) - state.theta
     eta_change = problem.eta_change(change)
     reach = problem.likelihood.reach(state.eta, eta_change)
     # Weights change by at most exp(move), which bounds the true decrement before the step and

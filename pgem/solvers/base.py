@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.coordinates import Coordinates
-from pgem.numerics import eps, inner, largest, per_row, when
+from pgem.numerics import eps, inner, largest, when
 from pgem.problem import Problem
 from pgem.pytree import Pytree
 from pgem.results import Fit, Params, Status
@@ -100,7 +100,7 @@ def settle(problem: Problem, state: State) -> State:
     state = state.replace(dispersion=dispersion, objective=problem.value(state.theta, state.eta))
     if problem.penalty.sparse is None:
         return state
-    kkt = examine(problem, state.theta, state.eta)
+    kkt = examine(problem, state.theta, state.eta, state.kkt)
     status = status_of(
         ((state.status != RUNNING) & (state.status != Status.CONVERGED), state.status),
         (jnp.all(kkt.urgency <= 1), Status.CONVERGED),
@@ -126,8 +126,7 @@ def iterate(
 def advance(problem: Problem, state: State, change: Array, eta_change: Array) -> State:
     """Move by `change`, unless that leaves the finite numbers."""
     # Summing changes to eta saves a pass over X, but a long step would leave its rounding behind.
-    extent = per_row(jnp.pad(problem.design.extent, (1, 0), constant_values=1), change)
-    length = inner(jnp.abs(change), extent) + largest(eta_change)
+    length = problem.bound_on_change(change) + largest(eta_change)
     finite = jnp.isfinite(length)
     theta = jnp.where(finite, state.theta + change, state.theta)
     eta = jnp.where(finite, state.eta + eta_change, state.eta)

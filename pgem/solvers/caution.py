@@ -17,9 +17,16 @@ def cautious_hessian(problem: Problem, eta: Array, caution: Array) -> Hessian:
     # A trace of omega keeps it invertible where probabilities underflow.
     share = jnp.maximum(caution, eps(eta) ** 2.5)
     likelihood = problem.likelihood
-    return problem.hessian(
-        likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)
+    rows = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)
+    hessian = problem.hessian(rows)
+    if not problem.recentres:
+        return hessian
+    # Only the penalty resists moving all classes together, and it may be lost in rounding. The
+    # best such move is known, so the Hessian may as well be well conditioned along it.
+    squares = problem.design.squares(
+        rows.diagonal.mean(axis=1), jnp.zeros(len(problem.free), eta.dtype)
     )
+    return hessian.replace(stiffness=jnp.where(problem.free.all(axis=1), squares, 0))
 
 
 def next_caution(caution: Array, length: Array) -> Array:

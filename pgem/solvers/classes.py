@@ -26,7 +26,5 @@ def cycle(update: Callable[[Problem, State], State], problem: Problem, state: St
     state = lax.fori_loop(0 if symmetric else 1, state.theta.shape[1], of_class, state)
     if not symmetric:
         return state
-    theta = jnp.where(
-        problem.free.all(axis=1, keepdims=True), problem.penalty.recentred(state.theta), state.theta
-    )
+    theta = problem.recentred(state.theta)
     return state.replace(theta=theta, eta=problem.predictor(theta))

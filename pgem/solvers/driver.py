@@ -145,9 +145,8 @@ def from_warm_start(
     def restarted(problem: Problem, state: State, theta: Array) -> State:
         reopened = (state.status == Status.CONVERGED) | (state.status == RUNNING)
         status = status_of((reopened, RUNNING), otherwise=state.status)
-        return settle(
-            problem, state.replace(theta=theta, eta=problem.predictor(theta), status=status)
-        )
+        moved = state.replace(theta=theta, eta=problem.predictor(theta), status=status, kkt=None)
+        return settle(problem, moved)
 
     def stage(current: State, plan: tuple[Array, Array, Array]) -> tuple[State, State]:
         power, rival, has_rival = plan

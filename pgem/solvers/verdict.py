@@ -77,9 +77,16 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     if step.solve is not None:
         reach = when((stationary | exhausted) & problem.may_separate, add_rounding, reach)
     bounded = (reach < SMALL_MOVE) | (exhausted & ~problem.may_separate)
+    # Rounding excuses a miss only if it is small in standard errors or in the predictor.
+    excused = exhausted & ((gain < 1e-3) | (step.reach < 1e-3)) & (problem.tol is None)
+
+    # A weak penalty looks like none until the coefficients are large, but it does stop them.
+    punished = jnp.where(per_row(problem.penalty.maybe_flat, step.change), 0, step.change)
+    runs_off = (
+        exhausted & ~bounded & (gain <= mass) & (problem.bound_on_change(punished) < SMALL_MOVE)
+    )
     unpunished = jnp.all((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
-    separates = unpunished & likelihood.recedes(step.eta_change)
     return status_of(
-        (separates | (exhausted & ~bounded & (gain <= mass)), Status.SEPARATED),
-        ((stationary | (exhausted & (problem.tol is None))) & bounded, Status.CONVERGED),
+        (runs_off | (unpunished & likelihood.recedes(step.eta_change)), Status.SEPARATED),
+        ((stationary | excused) & bounded, Status.CONVERGED),
     )

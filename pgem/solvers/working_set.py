@@ -58,4 +58,6 @@ def _solve_within(
     inner = iterate(functools.partial(solver.step, part), inner, jnp.where(fits, max_iter, 0))
     status = status_of((inner.status == Status.CONVERGED, RUNNING), otherwise=inner.status)
     theta = state.theta.at[rows].set(inner.theta)
-    return settle(problem, inner.replace(theta=theta, status=status, memory=state.memory))
+    return settle(
+        problem, inner.replace(theta=theta, status=status, kkt=state.kkt, memory=state.memory)
+    )

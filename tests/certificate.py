@@ -1,0 +1,142 @@
+"""Judging a fit in float64 NumPy, with no code from pgem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special, stats
+
+
+@dataclass
+class Case:
+    """A problem. The penalty is sum_j l1_j·|b_j|^alpha + l2_j·b_j²/2."""
+
+    X: np.ndarray
+    y: np.ndarray
+    family: str = "binomial"  # or "negbin", "multinomial"
+    weights: np.ndarray | float = 1.0
+    offset: np.ndarray | float = 0.0
+    trials: np.ndarray | float = 1.0
+    classes: int = 1
+    reference: bool = True
+    l1: np.ndarray | float = 0.0
+    l2: np.ndarray | float = 0.0
+    alpha: float = 1.0
+
+    def __post_init__(self):
+        n, p = np.shape(self.X)
+        live = np.broadcast_to(self.weights, n) > 0
+        for name in ("weights", "trials", "y"):
+            setattr(self, name, np.broadcast_to(getattr(self, name), n)[live].astype(float))
+        offset = np.asarray(self.offset, float)
+        self.offset = offset.reshape(n, -1)[live] if offset.ndim else offset
+        self.X = np.asarray(self.X, float)[live]
+        self.centre = np.median(self.X, axis=0)
+        self.Z = np.column_stack([np.ones(len(self.X)), self.X - self.centre])
+        self.l1, self.l2 = (np.r_[0, np.broadcast_to(a, p)][:, None] for a in (self.l1, self.l2))
+
+    def theta(self, fit):
+        coef = np.asarray(fit.coef, float).reshape(self.X.shape[1], -1)
+        return np.vstack([np.asarray(fit.intercept, float) + self.centre @ coef, coef])
+
+    def rows(self, fit):
+        """Each row's log-likelihood, and the gradient (n, K) and Hessian of minus it."""
+        eta, y, w = self.Z @ self.theta(fit) + self.offset, self.y, self.weights
+        if self.family == "multinomial":
+            p, chosen = special.softmax(eta, axis=1), np.eye(self.classes)[y.astype(int)]
+            value = np.sum(chosen * special.log_softmax(eta, axis=1), axis=1)
+            rest = p @ (1 - np.eye(self.classes))
+            hessian = np.where(
+                np.eye(self.classes), (p * rest)[:, None], -p[:, :, None] * p[:, None]
+            )
+            return w * value, w[:, None] * np.where(chosen, -rest, p), w[:, None, None] * hessian
+        psi, failures, constant = eta[:, 0], self.trials - y, 0
+        if self.family == "negbin":
+            failures, some = np.full_like(y, float(fit.dispersion)), np.where(y > 0, y, 1)
+            psi = psi - np.log(failures)
+            constant = np.where(y > 0, -special.betaln(some, failures) - np.log(some), 0)
+        p, q = special.expit(psi), special.expit(-psi)
+        value = y * special.log_expit(psi) + failures * special.log_expit(-psi) + constant
+        gradient, hessian = w * (failures * p - y * q), w * (y + failures) * p * q
+        return w * value, gradient[:, None], hessian[:, None, None]
+
+    def objective(self, fit):
+        theta = self.theta(fit)
+        penalty = self.l1 * np.abs(theta) ** self.alpha + self.l2 * theta**2 / 2
+        return penalty.sum() - self.rows(fit)[0].sum()
+
+    def excess(self, fit):
+        """The smallest subgradient of the objective, shaped as theta."""
+        theta = self.theta(fit)
+        gradient = self.Z.T @ self.rows(fit)[1] + self.l2 * theta
+        slopes = self.l1 * self.alpha * np.where(theta == 0, 1, np.abs(theta)) ** (self.alpha - 1)
+        room = np.where((self.alpha < 1) & (self.l1 > 0), np.inf, self.l1)
+        at_zero = gradient - np.clip(gradient, -room, room)
+        excess = np.where(theta == 0, at_zero, gradient + slopes * np.sign(theta))
+        if self.classes > 1 and self.reference:
+            excess[:, 0] = 0
+        return excess
+
+    def violation(self, fit):
+        """The largest KKT violation, in the units of X."""
+        excess = self.excess(fit)
+        return np.max(np.abs(excess + np.r_[0, self.centre][:, None] * excess[0]))
+
+    def decrement(self, fit):
+        """The distance to the optimum in standard errors; with a lasso, that of each coordinate."""
+        excess, row_hessians = self.excess(fit), self.rows(fit)[2]
+        values, vectors = np.linalg.eigh(row_hessians)
+        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        root = np.einsum("nj,nkl->nljk", self.Z, roots).reshape(-1, excess.size)
+        root = np.vstack([root, np.diag(np.sqrt(np.broadcast_to(self.l2, excess.shape)).ravel())])
+        free = np.ones(excess.shape, bool)
+        free[:, 0] = self.classes == 1 or not self.reference
+        free[1:][np.asarray(getattr(fit, "aliased", False), bool)] = False
+        norms = np.linalg.norm(root, axis=0)
+        free = free.ravel() & (norms > 0)
+        scaled = excess.ravel()[free] / norms[free]
+        if self.l1.any():
+            return np.max(np.abs(scaled))
+        _, singular, right = np.linalg.svd(root[:, free] / norms[free], full_matrices=False)
+        kept = singular > 1e-7
+        return np.linalg.norm(right[kept] @ scaled / singular[kept])
+
+    def representation_error(self, fit):
+        """The distance, in standard errors, that rounding the answer to its dtype can add."""
+        coef = np.abs(np.asarray(fit.coef)).reshape(self.X.shape[1], -1)
+        error = np.finfo(coef.dtype).eps * (np.abs(self.X) @ coef + np.abs(fit.intercept))
+        return np.sqrt(np.einsum("nkk,nk->", self.rows(fit)[2], error**2))
+
+    def gain_from_r(self, fit):
+        """How much a somewhat different r would raise the log-likelihood."""
+        mu, r = np.exp((self.Z @ self.theta(fit) + self.offset)[:, 0]), float(fit.dispersion)
+        if r > 1e9:
+            own, others = stats.poisson.logpmf(self.y, mu), [100 * max(mu.max(), self.y.max())]
+        else:
+            own, others = stats.nbinom.logpmf(self.y, r, r / (r + mu)), [r / 1.1, r * 1.1]
+        return max(
+            self.weights @ (stats.nbinom.logpmf(self.y, s, s / (s + mu)) - own) for s in others
+        )
+
+    def rank(self):
+        """That of the unpenalised columns."""
+        return self._free_basis().shape[1]
+
+    def _free_basis(self):
+        Z = self.Z[:, ((self.l1 == 0) & (self.l2 == 0))[:, 0]]
+        norms = np.linalg.norm(Z, axis=0)
+        left, singular, _ = np.linalg.svd(Z[:, norms > 0] / norms[norms > 0], full_matrices=False)
+        return left[:, singular > 1e-9]
+
+    def separated(self):
+        """Whether some direction lowers one row's loss for ever and raises none, by an LP."""
+        Z, y = self._free_basis(), self.y
+        Z = Z / np.linalg.norm(Z, axis=1, keepdims=True)
+        if self.family == "multinomial":
+            unit = np.eye(self.classes)
+            margins = np.einsum("nj,nlk->nljk", Z, unit[y.astype(int)][:, None] - unit)
+            margins = margins.reshape(len(Z) * self.classes, -1)
+        else:
+            margins = np.vstack([Z[y > 0], -Z[(y < self.trials) | (self.family == "negbin")]])
+        limits = {"bounds": (-1, 1), "options": {"primal_feasibility_tolerance": 1e-10}}
+        result = optimize.linprog(-margins.sum(0), -margins, np.zeros(len(margins)), **limits)
+        return bool(-result.fun > 1e-6)

@@ -1,0 +1,211 @@
+"""Thousands of small awkward problems, each judged by `certificate`.
+
+python -m tests.differential [count] [first seed] [--peers]
+"""
+
+import collections
+import sys
+import warnings
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+from scipy import special
+
+import pgem
+from tests.certificate import Case
+
+# Problems are padded to these shapes, with rows of weight 0 and columns of zeros.
+ROWS, COLUMNS, CLASSES = 80, 8, 3
+FAMILIES = ("binomial", "trials", "negbin", "negbin_free_r", "multinomial", "symmetric")
+PENALTIES = ("none", "ridge", "elastic_net", "none", "bridge")
+
+
+def design(rng, n, p, single):
+    """Well-scaled columns, which generate y, and the awkward form in which they are given."""
+    X = rng.standard_normal((n, p)) + rng.choice([0, 1, 3]) * rng.standard_normal((n, 1))
+    for j in np.flatnonzero(rng.random(p) < 0.2):
+        X[:, j] = rng.random(n) < rng.choice([0.08, 0.5])
+    given = X.copy()
+    if rng.random() < 0.2:
+        given[rng.integers(n)] *= rng.choice([30, 100 if single else 1e4])
+    if rng.random() < 0.25:
+        given[:, rng.integers(p)] += 2000 if single else rng.choice([2000, 1.7e9])
+    if rng.random() < 0.3:
+        given *= 10.0 ** rng.integers(-8, 13, p)
+    if p > 1 and rng.random() < 0.2:
+        given[:, -1] = rng.choice([-2, 0, 1]) * given[:, 0] if rng.random() < 0.7 else 3
+    return X, given
+
+
+def response(rng, family, X, offset):
+    n, p = X.shape
+    strength = rng.choice([0.3, 1, 3]) / np.sqrt(p)
+    eta = X @ (strength * rng.standard_normal((p, offset.shape[1]))) + offset
+    eta += rng.choice([0, 0, 2]) * rng.standard_normal(offset.shape[1])
+    trials = rng.integers(1, rng.choice([4, 1000]), n) if family == "trials" else np.ones(n, int)
+    if eta.shape[1] > 1:
+        return np.argmax(eta + rng.gumbel(size=eta.shape), axis=1), trials
+    if family.startswith("negbin"):
+        r, mu = rng.choice([0.2, 2, 1e4]), np.exp(np.minimum(eta[:, 0] + rng.choice([0, 3, 9]), 14))
+        return rng.poisson(mu * rng.gamma(r, 1 / r, n)), trials
+    return rng.binomial(trials, special.expit(eta[:, 0])), trials
+
+
+def draw(seed):
+    """The data and other arguments of a fit, and the same problem as a `Case`."""
+    rng = np.random.default_rng(seed)
+    family, penalty = FAMILIES[seed % 6], PENALTIES[seed % 5]
+    single = seed // 30 % 3 == 2
+    dtype = np.float32 if single else np.float64
+    classes = CLASSES if family in ("multinomial", "symmetric") else 1
+    n, p = rng.choice([6, 20, 50, ROWS, ROWS]), rng.integers(1, COLUMNS + 1)
+    X, given = design(rng, n, p, single)
+    offset = rng.choice([0, 0, 1]) * rng.standard_normal((n, classes))
+    y, trials = response(rng, family, X, offset)
+    weights = [np.ones(n), np.ones(n), rng.integers(1, 4, n), rng.lognormal(0, 1.5, n)][
+        rng.integers(4)
+    ]
+
+    def padded(a, *shape):
+        return np.pad(
+            a, [(0, full - size) for full, size in zip(shape, a.shape, strict=True)]
+        ).astype(dtype)
+
+    X, y, weights = padded(given, ROWS, COLUMNS), padded(y, ROWS), padded(weights, ROWS)
+    offset, trials = padded(offset, ROWS, classes), padded(trials, ROWS)
+    spread = np.std(given, axis=0)
+    spread = padded(np.where(spread > 1e-12 * np.abs(given).max(0), spread, 0), COLUMNS)
+    spread[spread == 0] = 1
+    lam, ratio = dtype(10 ** rng.uniform(-2, 1.5)), rng.choice([1, 1, 0.5])
+    factors = ((rng.random(COLUMNS) > rng.choice([0, 0.3])) * spread ** rng.integers(2)).astype(
+        dtype
+    )
+    strengths = float(lam) * factors.astype(float)
+    chosen, terms = {
+        "none": (None, {}),
+        "ridge": (pgem.Ridge(lam, factors), {"l2": strengths}),
+        "elastic_net": (
+            pgem.ElasticNet(lam, ratio, factors),
+            {"l1": ratio * strengths, "l2": (1 - ratio) * strengths},
+        ),
+        "bridge": (pgem.Bridge(lam, 0.5, factors), {"l1": strengths, "alpha": 0.5}),
+    }[penalty]
+    shape = (COLUMNS, classes)[: 1 + (classes > 1)]
+    start = rng.choice([0, 0, 1, 50]) * rng.choice([-1, 1], shape[::-1]) / spread
+    arguments = {
+        "family": {
+            "negbin": pgem.NegativeBinomial(10 ** rng.uniform(-1, 3)),
+            "negbin_free_r": pgem.NegativeBinomial(),
+            "multinomial": pgem.Multinomial(CLASSES),
+            "symmetric": pgem.Multinomial(CLASSES, reference=False),
+        }.get(family, pgem.Binomial()),
+        "penalty": chosen,
+        "weights": weights,
+        "offset": offset,
+        "trials": trials if family == "trials" else None,
+        "start": pgem.Params(start.T, np.zeros(shape[1:])),
+    }
+    kind = "multinomial" if classes > 1 else "negbin" if family.startswith("negbin") else "binomial"
+    case = Case(X, y, kind, weights, offset, trials, classes, family != "symmetric", **terms)
+    return (X, y), arguments, case
+
+
+def judge(case, fit, claims_success, single=False, free_r=False):
+    """One of "right", "wrong" (and claiming success), "unsolved" (though solvable) and "nan"."""
+    if not np.isfinite(case.theta(fit)).all():
+        return "nan" if claims_success else "right" if case.separated() else "unsolved"
+    if case.separated():
+        return "wrong" if claims_success else "right"
+    if not claims_success:
+        return "unsolved"
+    off = not case.decrement(fit) <= (0.1 if single else 1e-3) + case.representation_error(fit)
+    if free_r:
+        off |= case.gain_from_r(fit) > (1e-2 if single else 1e-4)
+    if not single and hasattr(fit, "aliased"):
+        unpenalised = np.sum((case.l1 == 0) & (case.l2 == 0))
+        off |= unpenalised - np.sum(np.asarray(fit.aliased)) != case.rank()
+    return "wrong" if off else "right"
+
+
+def outcome(seed):
+    data, arguments, case = draw(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = jax.device_get(pgem.fit(*data, **arguments))
+        free_r = FAMILIES[seed % 6] == "negbin_free_r"
+        verdict = judge(case, fit, bool(fit.converged), data[0].dtype == np.float32, free_r)
+    if verdict == "right" and not fit.converged and fit.status != pgem.Status.SEPARATED:
+        verdict = "unsolved"
+    return verdict, fit
+
+
+def peer_outcomes(seed):
+    """The peers at their defaults on the float64 binomial problems that they can express.
+
+    A peer claims success if it neither warns nor raises.
+    """
+    import statsmodels.api as sm
+    from sklearn.linear_model import LogisticRegression
+
+    (X, _), _, case = draw(seed)
+    if FAMILIES[seed % 6] != "binomial" or X.dtype == np.float32 or case.l1.any():
+        return {}
+
+    def with_statsmodels():
+        used = np.r_[True, case.X.any(axis=0)]
+        Z = np.column_stack([np.ones(len(case.X)), case.X])
+        rows = {"offset": case.offset[:, 0], "freq_weights": case.weights}
+        result = sm.GLM(case.y, Z[:, used], sm.families.Binomial(), **rows).fit()
+        params = np.zeros(len(used))
+        params[used] = result.params
+        return params[1:], params[0], result.converged
+
+    def with_sklearn():
+        strength = case.l2.max()
+        model = LogisticRegression(C=1 / strength if strength else np.inf)
+        model.fit(case.X, case.y, sample_weight=case.weights)
+        return model.coef_[0], model.intercept_[0], True
+
+    peers = {} if case.l2.any() else {"statsmodels": with_statsmodels}
+    if not case.offset.any() and np.ptp(case.l2[1:]) == 0:
+        peers["scikit-learn"] = with_sklearn
+    verdicts = {}
+    for name, run in peers.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                coef, intercept, success = run()
+            except (ValueError, np.linalg.LinAlgError):
+                coef, intercept, success = np.zeros(COLUMNS), 0.0, False
+        fit = SimpleNamespace(coef=coef, intercept=intercept)
+        # Their default tolerances are looser than pgem's, so they get float32's allowance.
+        verdicts[name] = judge(case, fit, success and not caught, single=True)
+    return verdicts
+
+
+def main(count=2700, first=0, peers=False):
+    jax.config.update("jax_enable_x64", True)
+    tally = collections.defaultdict(collections.Counter)
+    for seed in range(first, first + count):
+        verdict, fit = outcome(seed)
+        tally[f"pgem {fit.coef.dtype}"][verdict] += 1
+        if verdict != "right":
+            kind = f"{FAMILIES[seed % 6]}, {PENALTIES[seed % 5]}, {fit.coef.dtype}"
+            ending = f"{pgem.Status(int(fit.status)).name} at {fit.n_iter}"
+            print(f"seed {seed} ({kind}): {verdict}, {ending}", flush=True)
+        for name, peer_verdict in (peer_outcomes(seed) if peers else {}).items():
+            tally[name][peer_verdict] += 1
+    for name, counts in tally.items():
+        print(
+            f"{name}: {counts.total()} problems;",
+            *(f"{counts[k]} {k}" for k in ("wrong", "unsolved", "nan")),
+        )
+    failures = [
+        tally[f"pgem {dtype}"][k] for dtype in ("float32", "float64") for k in ("wrong", "nan")
+    ]
+    return int(any(failures) or tally["pgem float64"]["unsolved"] > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*(int(a) for a in sys.argv[1:] if a != "--peers"), peers="--peers" in sys.argv))
