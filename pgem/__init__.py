@@ -11,6 +11,7 @@ from pgem.problem import Problem
 from pgem.results import ConvergenceWarning, Fit, Params, Status
 from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM, e_step, m_step, trace
 from pgem.summaries import summary
+from pgem.validation import CrossValidation, cross_validate
 
 __all__ = [
     "CG",
@@ -23,6 +24,7 @@ __all__ = [
     "Cholesky",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "CrossValidation",
     "ElasticNet",
     "Fit",
     "Lasso",
@@ -33,6 +35,7 @@ __all__ = [
     "Problem",
     "Ridge",
     "Status",
+    "cross_validate",
     "e_step",
     "fit",
     "fit_path",

@@ -154,7 +154,7 @@ def conclude(
     return constant_unless(converged, result)
 
 
-def report(result: Fit, inputs: Inputs) -> None:
+def report(result: Fit, inputs: Inputs, what: str = "fits") -> None:
     """Outside transformations, turn failed statuses into an error or a warning."""
     if is_traced(result):
         return
@@ -167,5 +167,7 @@ def report(result: Fit, inputs: Inputs) -> None:
         )
     for value in np.setdiff1d(statuses, [Status.CONVERGED, Status.POISSON_LIMIT]):
         status = Status(value)
-        share = f" in {np.sum(statuses == value)} of {statuses.size} fits" if statuses.ndim else ""
+        share = (
+            f" in {np.sum(statuses == value)} of {statuses.size} {what}" if statuses.ndim else ""
+        )
         warnings.warn(f"{status.name}{share}: {status.message}", ConvergenceWarning, stacklevel=3)

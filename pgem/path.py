@@ -1,70 +1,27 @@
 """`pgem.fit_path`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from pgem.arrays import as_float
 from pgem.compilation import quick_jit
 from pgem.families import Binomial, Family
 from pgem.fitting import Outcome, conclude, report, solver_and_budget
-from pgem.implicit import Solution, differentiable
+from pgem.grid import Grid, as_grid
 from pgem.inputs import Inputs, gather_inputs
-from pgem.numerics import is_traced, per_row, ratio, select, when
+from pgem.numerics import T, per_row, ratio, select
 from pgem.penalties import Lasso, Ridge, WeightedPenalty
 from pgem.problem import Problem, bind
-from pgem.pytree import Pytree, static
 from pgem.results import Fit, Status, has_converged
 from pgem.solvers import Solver, State, driver, proximal, solve
-from pgem.solvers.base import status_of
+from pgem.solvers.base import RUNNING, status_of
 
 _PATH_TOL = 1e-3
-# The null model decides the whole grid, so it is fitted far more closely.
-_NULL_TOL = 1e-10
-# An elastic net's grid is that of at least this l1_ratio, as in glmnet.
-_LEAST_L1_RATIO = 1e-3
 # Rows times strengths for which predictors are held at once.
 _HELD_PREDICTORS = 2**22
-
-
-class Grid(Pytree):
-    """The user's strengths, or how to choose some."""
-
-    lams: Array | None
-    min_ratio: Array | None
-    count: int = static()
-    may_hold_zero: bool = static()
-
-    def below(self, largest: Array, default_ratio: Any) -> Array:
-        if self.lams is not None:
-            return self.lams
-        least = default_ratio if self.min_ratio is None else self.min_ratio
-        largest = jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1)
-        return largest * least ** np.linspace(0, 1, self.count, dtype=largest.dtype)
-
-
-def as_grid(lams: Any, n_lams: int, min_ratio: Any, dtype: Any) -> Grid:
-    if not (isinstance(n_lams, int | np.integer) and n_lams >= 1):
-        raise ValueError(f"n_lams must be a whole number, 1 or more, not {n_lams!r}.")
-    if min_ratio is not None and not is_traced(min_ratio) and not 0 < min_ratio <= 1:
-        raise ValueError(f"min_ratio must lie in (0, 1], not {min_ratio}.")
-    lams = as_float("lams", lams, dtype)
-    if lams is None:
-        return Grid(None, as_float("min_ratio", min_ratio, dtype), int(n_lams), False)
-    if lams.ndim != 1 or len(lams) == 0:
-        raise ValueError(f"lams must be a non-empty vector, not of shape {lams.shape}.")
-    if is_traced(lams):
-        return Grid(lams, None, len(lams), True)
-    known = np.asarray(lams)
-    if (bad := ~(np.isfinite(known) & (known >= 0))).any():
-        place = int(bad.argmax())
-        raise ValueError(
-            f"lams is {known[place]:g} at {place}: it must be finite and not negative."
-        )
-    return Grid(lams, None, len(lams), bool((known == 0).any()))
 
 
 def at_unit_strength(penalty: Any) -> WeightedPenalty:
@@ -127,37 +84,46 @@ def fit_path(
     return result
 
 
+def null_model(inputs: Inputs, problem: Problem, grid: Grid) -> State | None:
+    """The fit with no penalised coefficient, if a sparse path has any use for it."""
+    sparse, free_columns = problem.penalty.sparse, inputs.penalty.factors is not None  # type: ignore[union-attr]
+    if sparse is None or not (grid.lams is None or free_columns or sparse.power is not None):
+        return None
+    # The intercept alone is no reason to form a matrix.
+    problem = lax.stop_gradient(problem).replace(direct=problem.direct and free_columns)
+    return driver.unpenalised_fit(problem, jnp.array(True))
+
+
+def map_strengths(function: Callable[[Any], T], items: Any, predictor_size: int) -> T:
+    """`vmap` over as many strengths at a time as leave their predictors small."""
+    count, most = len(jax.tree.leaves(items)[0]), max(_HELD_PREDICTORS // predictor_size, 1)
+    batch = max(size for size in range(1, min(count, most) + 1) if count % size == 0)
+    return lax.map(function, items, batch_size=batch)
+
+
 def path_of(inputs: Inputs, grid: Grid, solver: Solver, max_iter: Array) -> Fit:
-    problem = bind(inputs, matrix_free=solver.matrix_free)
-    fixed = lax.stop_gradient((problem, grid))
+    problem = bind(inputs, matrix_free=solver.matrix_free).replace(default_kkt_tol=_PATH_TOL)
+    null = null_model(inputs, problem, grid)
+    lams = grid.strengths(problem, null)
+    fixed, solver, positive = lax.stop_gradient((problem, solver, _positive(lams)))
+    order = jnp.argsort(-positive)
     if problem.penalty.sparse is None:
-        lams = grid.below(_largest_ridge(problem), 1e-7)
-        outcomes = _follow_ridge(fixed[0], solver, lax.stop_gradient(lams), max_iter)
+        outcomes = _follow_ridge(fixed, solver, positive[order], max_iter)
     else:
-        may_separate = inputs.penalty.factors is not None  # type: ignore[union-attr]
-        null, outcomes = _follow_sparse(*fixed, solver, max_iter, may_separate)
-        lams = grid.lams
-        if lams is None:
-            found = Solution(null.theta, null.dispersion, problem.predictor(null.theta))
-            at_null, solution = differentiable(
-                problem.unpenalised_part(), found, has_converged(null.status)
-            )
-            lams = _sparse_grid(problem.replace(likelihood=at_null.likelihood), grid, solution.eta)
+        outcomes = _follow_sparse(fixed, solver, positive[order], max_iter, null)
+    outcomes = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], outcomes)
 
     def concluded(pair: tuple[Array, Outcome]) -> Fit:
         lam, outcome = pair
-        scaled = problem.scaled(_positive(lam))
-        status = status_of(
-            (~(jnp.isfinite(lam) & (lam >= 0)), Status.INVALID_INPUT), otherwise=outcome.status
+        invalid = ~(jnp.isfinite(lam) & (lam >= 0))
+        outcome = outcome._replace(
+            status=status_of((invalid, Status.INVALID_INPUT), otherwise=outcome.status)
         )
-        eta = lax.stop_gradient(scaled).predictor(outcome.theta)
-        return conclude(inputs, scaled, outcome._replace(status=status), eta)
+        return conclude(
+            inputs, problem.scaled(_positive(lam)), outcome, fixed.predictor(outcome.theta)
+        )
 
-    held = _HELD_PREDICTORS // (len(problem.weights) * problem.free[0].size)
-    batch = max(
-        size for size in range(1, grid.count + 1) if grid.count % size == 0 and size <= max(held, 1)
-    )
-    path = lax.map(concluded, (lams, outcomes), batch_size=batch)
+    path = map_strengths(concluded, (lams, outcomes), len(problem.weights) * problem.free[0].size)
     if grid.may_hold_zero:
         path = _with_unpenalised(path, inputs, lams == 0, max_iter)
     return path.replace(lams=lams)
@@ -181,89 +147,43 @@ def _with_unpenalised(path: Fit, inputs: Inputs, zero: Array, max_iter: Array) -
     return jax.vmap(lambda is_zero, own: select(is_zero, fit, own))(zero, path)
 
 
-def _largest_ridge(problem: Problem) -> Array:
-    weights = problem.likelihood.curvature(problem.null_eta(problem.null_theta())).diagonal
-    weights = weights.reshape(len(weights), -1).mean(axis=1)
-    curvature = problem.design.moments(weights)[1] * jnp.sum(weights)
-    return 100 * jnp.max(ratio(curvature, problem.penalty.diagonal))
-
-
 def _follow_ridge(problem: Problem, solver: Solver, lams: Array, max_iter: Array) -> Outcome:
     def at(theta: Array, lam: Array) -> tuple[Array, Outcome]:
         state = solve(problem.scaled(lam), solver, problem.coordinates.to_params(theta), max_iter)
         return jnp.where(has_converged(state.status), state.theta, theta), Outcome.of(state)
 
-    order = jnp.argsort(-_positive(lams))
-    outcomes = lax.scan(at, problem.null_theta(), _positive(lams)[order])[1]
-    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], outcomes)
-
-
-def _sparse_grid(problem: Problem, grid: Grid, null_eta: Array) -> Array:
-    """The grid, given the predictor of the model with no penalised coefficient."""
-    penalty: Any = problem.penalty
-    gradient = problem.gradient(jnp.zeros_like(penalty.mean), null_eta)
-    slopes = penalty.sparse.weights * penalty.sparse.scale
-    slopes = jnp.maximum(slopes, _LEAST_L1_RATIO * penalty.diagonal / penalty.sparse.scale)
-    largest = jnp.max(
-        ratio(jnp.abs(gradient), jnp.broadcast_to(per_row(slopes, gradient), gradient.shape))
-    )
-    rows = jnp.maximum(jnp.sum(problem.weights), jnp.sum(problem.weights > 0, dtype=largest.dtype))
-    return grid.below(largest, jnp.where(rows < len(slopes) - 1, 1e-2, 1e-4).astype(largest.dtype))
-
-
-class _Progress(NamedTuple):
-    state: State  # at the last strength
-    before: Array  # theta at the one before that
-    null: Array
-    lams: Array  # falling
+    return lax.scan(at, problem.null_theta(), lams)[1]
 
 
 def _follow_sparse(
-    problem: Problem, grid: Grid, solver: Solver, max_iter: Array, may_separate: bool
-) -> tuple[Outcome, Outcome]:
-    """The null model, as the fit at an infinite strength, and then the fit at each strength."""
-    dtype = problem.weights.dtype
-    infinite = float(jnp.finfo(dtype).max) ** 0.3
-    theta = problem.null_theta()
-    start = solver.init_at(problem, theta, problem.predictor(theta))
-    hopeless = status_of((start.status == Status.INVALID_INPUT, Status.INVALID_INPUT))
-    hopeless = driver.with_final_status(problem, start.replace(status=hopeless)).status
-    if may_separate:
-        scout = driver.unpenalised_fit(problem, problem.may_separate)
-        separated = (scout.status == Status.SEPARATED) & (hopeless != Status.INVALID_INPUT)
-        hopeless = status_of((separated, Status.SEPARATED), otherwise=hopeless)
-        start = start.replace(theta=scout.theta)
-    given = jnp.ones(grid.count, dtype) if grid.lams is None else _positive(grid.lams)
-    order = jnp.argsort(-given)
+    problem: Problem, solver: Solver, lams: Array, max_iter: Array, null: State | None
+) -> Outcome:
+    null_theta = problem.null_theta() if null is None else null.theta
+    start = solver.init_at(problem, null_theta, problem.predictor(null_theta))
+    # Bad input and separation are the same at every strength.
+    hopeless = status_of(
+        (start.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
+        (null is not None and null.status == Status.SEPARATED, Status.SEPARATED),
+        (problem.likelihood.one_sided(problem.has_intercept), Status.SEPARATED),
+    )
+    gaps = -jnp.diff(jnp.log(lams), prepend=jnp.log(lams[:1]))
+    paces = ratio(gaps, jnp.pad(gaps[:-1], (1, 0)))
 
-    def at(progress: _Progress, i: Array) -> tuple[_Progress, Outcome]:
-        last, lams = progress.state, progress.lams
-        lam = jnp.where(i < 0, infinite, lams[i])
+    def at(carry: tuple[State, Array], plan: tuple[Array, Array]) -> tuple[Any, Outcome]:
+        (last, before), (lam, pace) = carry, plan
         scaled = problem.scaled(lam).at(last.dispersion)
-        scaled = scaled.replace(
-            default_kkt_tol=jnp.where(i < 0, _NULL_TOL, _PATH_TOL).astype(dtype)
-        )
-        pace = ratio(jnp.log(lams[i - 1] / lam), jnp.log(lams[i - 2] / lams[i - 1]))
-        theta = _extrapolated(scaled, last.theta, progress.before, jnp.where(i > 1, pace, 0))
+        theta = _extrapolated(scaled, last.theta, before, pace)
         state = solver.init_at(scaled, theta, scaled.predictor(theta))
-        state = state.replace(status=jnp.where(hopeless == Status.MAX_ITER, state.status, hopeless))
+        state = state.replace(status=jnp.where(hopeless == RUNNING, state.status, hopeless))
         if solver.self_checking:
             state = state.replace(memory=proximal.resumed(last.memory))
-        state, convex = driver.from_warm_start(scaled, solver, state, progress.null, max_iter)
+        state, convex = driver.from_warm_start(scaled, solver, state, null_theta, max_iter)
         # A strength that diverged is no start for the next.
-        convex = select(convex.status == Status.NUMERICAL_FAILURE, last, convex)
-        if grid.lams is None:
-            first = lambda _: _sparse_grid(problem.at(state.dispersion), grid, state.eta)  # noqa: E731
-            lams = when(i < 0, first, lams)
-        null = jnp.where(i < 0, state.theta, progress.null)
-        return _Progress(convex, last.theta, null, lams), Outcome.of(
-            driver.with_final_status(scaled, state)
-        )
+        theta = jnp.where(convex.status == Status.NUMERICAL_FAILURE, last.theta, convex.theta)
+        outcome = Outcome.of(driver.with_final_status(scaled, state))
+        return (convex.replace(theta=theta), last.theta), outcome
 
-    progress = _Progress(start, start.theta, start.theta, given[order])
-    outcomes = lax.scan(at, progress, jnp.arange(-1, grid.count))[1]
-    null = jax.tree.map(lambda leaf: leaf[0], outcomes)
-    return null, jax.tree.map(lambda leaf: leaf[1:][jnp.argsort(order)], outcomes)
+    return lax.scan(at, (start, null_theta), (lams, paces))[1]
 
 
 def _extrapolated(problem: Problem, theta: Array, before: Array, pace: Array) -> Array:

@@ -208,13 +208,17 @@ def _finite(values: Array | None) -> Any:
     return None if values is None else jnp.where(jnp.isfinite(values), values, 0)
 
 
+def likelihood_of(inputs: Inputs, weights: Array) -> Likelihood:
+    return inputs.family.bind(_finite(inputs.y), _finite(inputs.trials), weights)
+
+
 def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     """The problem that `inputs` describe. Bad values are replaced, and recorded in `valid`."""
     (n, d), dtype = inputs.design.shape, inputs.y.dtype
     family, class_shape = inputs.family, inputs.family.class_shape
     weights = jnp.ones(n, dtype) if inputs.weights is None else non_negative(inputs.weights)
     design = inputs.design.centred(inputs.live, shift=inputs.intercept)
-    likelihood = family.bind(_finite(inputs.y), _finite(inputs.trials), weights)
+    likelihood = likelihood_of(inputs, weights)
 
     scale = jnp.ones(d - 1, dtype)
     if inputs.standardize and inputs.penalty is not None:

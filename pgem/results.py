@@ -3,11 +3,14 @@
 import enum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pgem.arrays import as_leaf
 from pgem.families import Family
+from pgem.numerics import is_traced
 from pgem.pytree import Pytree, static
 
 
@@ -83,7 +86,7 @@ class Params(Pytree):
 
 
 class Fit(Pytree):
-    """The result of a fit. Under vmap, every array gains a leading axis.
+    """The result of a fit. Under vmap, every array gains a leading axis: index it as fit[i].
 
     Attributes:
         coef: (p,), or (p, K) for K classes. 0 for an aliased column; NaN after INVALID_INPUT.
@@ -136,3 +139,26 @@ class Fit(Pytree):
     @property
     def params(self) -> Params:
         return Params(self.coef, self.intercept)
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """Members of a batch or a path."""
+        if jnp.ndim(self.status) == 0:
+            raise TypeError("This Fit is a single fit, not a batch.")
+        if isinstance(index, int | np.integer) and not -len(self.status) <= index < len(
+            self.status
+        ):
+            raise IndexError(f"There is no member {index} in a batch of {len(self.status)}.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray) or is_traced(self):
+            return f"Fit({type(self.family).__name__}, traced)"
+        name, statuses = type(self.family).__name__, np.asarray(self.status)
+        if statuses.ndim > 0:
+            values, counts = np.unique(statuses, return_counts=True)
+            tally = ", ".join(f"{n} {Status(v).name}" for v, n in zip(values, counts, strict=True))
+            return f"Fit({name}, batch {statuses.shape}: {tally}; coef {self.coef.shape})"
+        with np.printoptions(precision=4, threshold=12, edgeitems=2, linewidth=1000):
+            intercept, coef = (np.array2string(np.asarray(a)) for a in (self.intercept, self.coef))
+        numbers = f"intercept={intercept}, coef={coef}".replace("\n", "")
+        return f"Fit({name}, {Status(statuses).name} after {self.n_iter} iterations, {numbers})"

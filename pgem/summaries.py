@@ -61,10 +61,7 @@ def summary(fit: Fit, names: Sequence[Any] | None = None, *, level: float = 0.95
     ['(Intercept)', 'dose']
     """
     if np.ndim(fit.status) > 0:
-        raise ValueError(
-            f"This Fit holds a batch of shape {fit.status.shape}. "
-            "Pick one with jax.tree.map(lambda a: a[i], fit)."
-        )
+        raise ValueError(f"This Fit holds a batch of shape {fit.status.shape}. Pick one: fit[i].")
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
     p = len(fit.coef)

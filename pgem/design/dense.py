@@ -74,12 +74,12 @@ class Dense(Design):
     def shape(self) -> tuple[int, int]:
         return self.X.shape[0], self.X.shape[1] + 1
 
-    def _block_rows(self, width: float = 1, at_least_blocks: int = 1) -> int:
+    def _block_rows(self, width: float = 1, at_least_blocks: int = 1, least: int = 0) -> int:
         n, d = self.shape
         if self.whole:
             return n
         rows = max(int(_BLOCK_ENTRIES / (d * width)), 256)
-        rows = min(rows, max(-(-n // at_least_blocks), 32))
+        rows = min(rows, max(-(-n // at_least_blocks), 32, least))
         return min(n, -(-rows // _PARTS) * _PARTS)
 
     def _fold(
@@ -218,7 +218,9 @@ class Dense(Design):
 
         # Under vmap each member weights its own copy of a block, so blocks are kept small.
         size = self._block_rows(
-            2 * k * d / self.shape[1], at_least_blocks=1 if d <= _FEW_COLUMNS else 16
+            2 * k * d / self.shape[1],
+            at_least_blocks=1 if d <= _FEW_COLUMNS else 16,
+            least=2 * d * k,
         )
         within, between = self._fold(of_block, diagonal, coupling, size=size, stride=stride)
         blocks = -(-self.shape[0] // size)

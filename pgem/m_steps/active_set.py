@@ -14,13 +14,16 @@ from jax import Array, lax
 
 from pgem.hessian import Hessian
 from pgem.linalg import Operator, conjugate_gradient, solve_principal
-from pgem.numerics import inner, matmul
+from pgem.numerics import diagonal_of, inner, matmul, ratio, when
 from pgem.penalties.terms import excess_slope
 
 # If more zeros than this break the KKT conditions, only the worse half of the range is let in:
 # the rest are often standing in for those.
 _CROWD = 8
 _MAX_ROUNDS = 100
+# From this size on LAPACK leaves threads spinning, which halves the speed of all that follows, so
+# it is kept for matrices on which conjugate gradients fail.
+_THREADED = 128
 
 
 class Quadratic(NamedTuple):
@@ -33,7 +36,17 @@ def of_matrix(matrix: Array) -> Quadratic:
     def apply(vector: Array) -> Array:
         return matmul(vector.ravel(), matrix).reshape(vector.shape)
 
-    return Quadratic(apply, lambda face, right: solve_principal(matrix, face, right), 1e-3)
+    def solve_on(face: Array, right: Array) -> Array:
+        def factorised(_: Array) -> Array:
+            return solve_principal(matrix, face, right)
+
+        if len(matrix) < _THREADED:
+            return factorised(right)
+        inverse = jnp.where(face, ratio(1, diagonal_of(matrix)).reshape(face.shape), 0)
+        rough, solved = conjugate_gradient(apply, right, lambda v: inverse * v, 3e-3, 100)
+        return when(~solved, factorised, rough)
+
+    return Quadratic(apply, solve_on, 1e-2)
 
 
 def of_products(hessian: Hessian) -> Quadratic:

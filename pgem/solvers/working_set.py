@@ -11,7 +11,7 @@ from pgem.results import Status
 from pgem.solvers.base import RUNNING, Solver, State, iterate, settle, status_of
 
 # Shapes are fixed when compiling, so the working set grows through these numbers of parameters.
-_SIZES = (128, 512)
+_SIZES = (256, 1024)
 _FULL = 0.9
 
 
@@ -19,7 +19,7 @@ def sizes(problem: Problem) -> list[int]:
     """The working sets, in columns, that are worth compiling."""
     d, classes = len(problem.free), problem.free[0].size
     columns = [size // classes for size in _SIZES] if problem.design.cheap_gram else []
-    return [size for size in columns if 8 <= size <= d / 2]
+    return [size for size in columns if 8 <= size <= d * 2 / 3]
 
 
 def descend(problem: Problem, solver: Solver, state: State, max_iter: Array | int) -> State:
