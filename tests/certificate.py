@@ -64,10 +64,11 @@ class Case:
         penalty = self.l1 * np.abs(theta) ** self.alpha + self.l2 * theta**2 / 2
         return penalty.sum() - self.rows(fit)[0].sum()
 
-    def excess(self, fit):
+    def excess(self, fit, centred=True):
         """The smallest subgradient of the objective, shaped as theta."""
         theta = self.theta(fit)
-        gradient = self.Z.T @ self.rows(fit)[1] + self.l2 * theta
+        Z = self.Z if centred else np.column_stack([self.Z[:, 0], self.X])
+        gradient = Z.T @ self.rows(fit)[1] + self.l2 * theta
         slopes = self.l1 * self.alpha * np.where(theta == 0, 1, np.abs(theta)) ** (self.alpha - 1)
         room = np.where((self.alpha < 1) & (self.l1 > 0), np.inf, self.l1)
         at_zero = gradient - np.clip(gradient, -room, room)
@@ -78,8 +79,7 @@ class Case:
 
     def violation(self, fit):
         """The largest KKT violation, in the units of X."""
-        excess = self.excess(fit)
-        return np.max(np.abs(excess + np.r_[0, self.centre][:, None] * excess[0]))
+        return np.max(np.abs(self.excess(fit, centred=False)))
 
     def decrement(self, fit):
         """The distance to the optimum in standard errors; with a lasso, that of each coordinate."""

@@ -1,0 +1,19 @@
+import jax
+import pytest
+
+import pgem
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture(autouse=True)
+def _names_for_doctests(doctest_namespace):
+    doctest_namespace.update(pgem=pgem, jax=jax)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each holds memory maps, of which Linux gives a process about 65,000."""
+    yield
+    jax.clear_caches()

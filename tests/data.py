@@ -1,0 +1,50 @@
+"""Seeded problems of a few fixed shapes, so that tests share compiled programs."""
+
+import numpy as np
+from scipy import special
+
+import pgem
+
+FAMILIES = {
+    "binomial": pgem.Binomial(),
+    "negbin": pgem.NegativeBinomial(3.0),
+    "negbin_free_r": pgem.NegativeBinomial(),
+    "multinomial": pgem.Multinomial(3),
+    "symmetric": pgem.Multinomial(3, reference=False),
+}
+
+
+def sample(family="binomial", seed=0, n=120, p=4):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p)) + 0.5 * rng.standard_normal((n, 1))
+    eta = X[:, :3] @ (0.6 * rng.standard_normal((min(p, 3), 3)))
+    if family == "binomial":
+        return X, (rng.random(n) < special.expit(eta[:, 0])).astype(float)
+    if family.startswith("negbin"):
+        return X, rng.negative_binomial(2, 2 / (2 + np.exp(1 + eta[:, 0]))).astype(float)
+    return X, np.argmax(eta + rng.gumbel(size=eta.shape), axis=1).astype(float)
+
+
+def described(family):
+    """The fields of a `certificate.Case` for one of `FAMILIES`."""
+    if family in ("multinomial", "symmetric"):
+        return {"family": "multinomial", "classes": 3, "reference": family == "multinomial"}
+    return {"family": family.removesuffix("_free_r")}
+
+
+def appendix_a(seed=0):
+    """The paper's first example, to be fitted without an intercept under `VAGUE`."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((250, 10))
+    return X, (rng.random(250) < special.expit(X @ np.linspace(-3, 3, 10))).astype(float)
+
+
+VAGUE = pgem.Normal(precision=1e-5)
+
+
+def stacked(fit, intercept="intercept", coef="coef"):
+    return np.concatenate([np.asarray(getattr(fit, intercept))[None], getattr(fit, coef)])
+
+
+def errors(fit):
+    return stacked(fit, "intercept_std_error", "std_errors")

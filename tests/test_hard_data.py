@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import pgem
+from tests import differential
+from tests.certificate import Case
+from tests.data import errors, sample, stacked
+
+
+@pytest.mark.parametrize(
+    "kind", [0, 3, 10, 11, 60], ids=["binomial", "negbin", "multinomial", "ridge", "float32"]
+)
+def test_awkward_problems_get_the_certificates_verdict(kind):
+    verdicts = [differential.outcome(kind + 90 * i) for i in range(40)]
+    assert {verdict for verdict, _ in verdicts} == {"right"}
+    assert {int(fit.status) for _, fit in verdicts} >= {
+        pgem.Status.CONVERGED,
+        pgem.Status.SEPARATED,
+    }
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1181, id="ridge lost in rounding along the multinomial's flat direction"),
+        pytest.param(9131, id="a weak penalty is not separation"),
+        pytest.param(9555, id="aliasing behind a near-dependence"),
+        pytest.param(1567, id="terms of eta cancel under a lasso"),
+        pytest.param(3679, id="a steep bridge in float32"),
+    ],
+)
+def test_the_hardest_problems_of_the_differential_run(seed):
+    assert differential.outcome(seed)[0] == "right"
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_large_sorted_data_with_rare_events_and_a_rare_dummy(dtype):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((100_003, 8)) * [1, 1e-8, 1e12, 1, 1, 1, 1, 0]
+    y = rng.random(len(X)) < special.expit(X[:, 0] - 6)
+    X, y = X[np.argsort(y)], np.sort(y)
+    X[:, 3] += 2000
+    X[[20_000, 20_001, 70_000, -1, -2], 7] = 1
+    X = X.astype(dtype)
+    fit = pgem.fit(X, y)
+    assert fit.converged and not fit.aliased.any()
+    assert Case(X, y).decrement(fit) < (1e-4 if dtype == np.float64 else 1e-2)
+
+    X[:, 7] *= y
+    with pytest.warns(pgem.ConvergenceWarning, match="SEPARATED"):
+        pgem.fit(X, y)
+    X[54_321, 2] = np.nan
+    with pytest.raises(ValueError, match="row 54321, column 2"):
+        pgem.fit(X, y)
+
+
+def test_units_and_origins_change_nothing():
+    X, y = sample()
+    scale, origin = np.array([1e-8, 1e12, 1, 1]), np.array([0, 0, 2020, 1.7e9])
+    plain, awkward = (pgem.fit(data, y, covariance="observed") for data in (X, X * scale + origin))
+    assert_allclose(awkward.coef * scale, plain.coef, atol=1e-6)
+    assert_allclose(awkward.std_errors * scale, plain.std_errors, 1e-5)
+
+
+def test_redundant_and_constant_columns_are_dropped_as_in_r():
+    X, y = sample()
+    X[:, 1], X[:, 3] = 7, 2 * X[:, 0] - X[:, 2] + 1
+    fit, reduced = (pgem.fit(data, y, covariance="observed") for data in (X, X[:, [0, 2]]))
+    assert fit.aliased.tolist() == [False, True, False, True]
+    assert_allclose(stacked(fit)[[0, 1, 3]], stacked(reduced))
+    assert_allclose(errors(fit), np.insert(errors(reduced), [2, 3], np.nan))
+    assert not fit.coef[fit.aliased].any()
+    assert "2 not defined because of singularities" in pgem.summary(fit)
+
+
+def test_a_cubic_in_years_is_not_aliased():
+    X, y = sample()
+    years = 2000 + np.round(8 * X[:, 0])
+    powers = lambda t: np.column_stack([t, t**2, t**3, X[:, 1]])  # noqa: E731
+    raw, centred = (pgem.fit(powers(t), y, covariance="observed") for t in (years, years - 2000))
+    assert not raw.aliased.any()
+    assert_allclose(raw.objective, centred.objective, 1e-8)
+
+
+@pytest.mark.parametrize("solver", [None, pgem.EM(), pgem.IRLS()])
+def test_separation_is_reported_with_finite_numbers(solver):
+    X, y = sample()
+    quasi = X.copy()
+    quasi[:, 3] = (np.arange(120) < 9) * y
+    for data in ((X, 1.0 * (X[:, 0] > 0)), (quasi, y), (X, 0 * y)):
+        with pytest.warns(pgem.ConvergenceWarning, match="SEPARATED.*Ridge"):
+            fit = pgem.fit(*data, solver=solver, penalty=pgem.Ridge(0.0))
+        assert np.isfinite(stacked(fit)).all() and fit.n_iter < 60
+
+
+def test_more_columns_than_rows_without_a_penalty():
+    with pytest.warns(pgem.ConvergenceWarning, match="more columns than rows"):
+        fit = pgem.fit(*sample(n=10, p=40))
+    assert fit.aliased.sum() == 31
