@@ -1,14 +1,17 @@
 """Logistic-type regression in JAX by Polya-Gamma EM, after Scott & Sun (2013)."""
 
-from pgem import polya_gamma
+from pgem import online, polya_gamma
 from pgem.families import Binomial, Multinomial, NegativeBinomial
 from pgem.fitting import fit
 from pgem.m_steps import CG, Cholesky, CoordinateDescent
+from pgem.online.passes import fit_online, fit_sgd
+from pgem.online.stream import fit_stream
 from pgem.path import fit_path
 from pgem.penalties import Bridge, ElasticNet, Lasso, Normal, Ridge
 from pgem.prediction import linear_predictor, predict
 from pgem.problem import Problem
 from pgem.results import ConvergenceWarning, Fit, Params, Status
+from pgem.sharding import shard_rows
 from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM, e_step, m_step, trace
 from pgem.summaries import summary
 from pgem.validation import CrossValidation, cross_validate
@@ -38,11 +41,16 @@ __all__ = [
     "cross_validate",
     "e_step",
     "fit",
+    "fit_online",
     "fit_path",
+    "fit_sgd",
+    "fit_stream",
     "linear_predictor",
     "m_step",
+    "online",
     "polya_gamma",
     "predict",
+    "shard_rows",
     "summary",
     "trace",
 ]

@@ -19,14 +19,15 @@ class Check(NamedTuple):
     remedy: str
     axes: tuple[str, ...] = ("row", "column")
 
-    def message(self) -> str | None:
+    def message(self, first_row: int = 0) -> str | None:
         ok = np.asarray(self.ok)
         if ok.all():
             return None
         if self.values is None:
             return f"{self.name} {self.remedy}"
         place = np.unravel_index(ok.argmin(), ok.shape)
-        where = ", ".join(f"{axis} {i}" for axis, i in zip(self.axes, place, strict=False))
+        shown = zip(self.axes, place, strict=False)
+        where = ", ".join(f"{axis} {i + first_row * (axis == 'row')}" for axis, i in shown)
         value = np.asarray(self.values)[place]
         return f"{self.name} is {value:g}{where and ' at ' + where}: {self.remedy}"
 

@@ -1,4 +1,4 @@
-"""Compiling small programs quickly."""
+"""How the entry points are jitted."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from pgem.numerics import is_traced
+from pgem.numerics import is_traced, mesh_of
 
 # Below this many numbers in the largest argument a fit takes a millisecond or two, and optimising
 # it a second or two: more than a thousand calls would win back.
@@ -37,9 +37,31 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        small = all(getattr(leaf, "size", 0) <= _SMALL for leaf in jax.tree.leaves(args))
+        leaves = [leaf for leaf in jax.tree.leaves(args) if hasattr(leaf, "size")]
+        meshes = [mesh for leaf in leaves if (mesh := mesh_of(leaf)) is not None]
+        if explicit := [mesh for mesh in meshes if mesh.explicit_axes]:
+            return _with_automatic_sharding(optimised, explicit[0], args)
+        small = not meshes and all(leaf.size <= _SMALL for leaf in leaves)
         # Inside jit even an operation on a constant is traced.
         alone = small and not is_traced(args) and not is_traced(_identity(0))
         return (quick() if alone and jax.default_backend() == "cpu" else optimised)(*args)
 
     return call
+
+
+def _with_automatic_sharding(function: Callable[..., Any], mesh: Any, args: tuple[Any, ...]) -> Any:
+    """Let the compiler place the sums over rows, which explicit axes would each want spelt out."""
+    leaves, structure = jax.tree.flatten(args)
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+
+    def of_arrays(arrays: dict[int, Any]) -> Any:
+        return function(
+            *structure.unflatten([arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    automatic = jax.sharding.auto_axes(of_arrays, out_sharding=jax.sharding.PartitionSpec())
+    if is_traced(args):
+        with jax.sharding.use_abstract_mesh(mesh):
+            return automatic(arrays)
+    with jax.set_mesh(next(a.sharding.mesh for a in arrays.values() if mesh_of(a))):
+        return automatic(arrays)

@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.families import Family
 from pgem.numerics import matmul
+from pgem.penalties import PenaltyTerms
 from pgem.pytree import Pytree, static
 from pgem.results import Params
 
@@ -18,6 +20,17 @@ class Coordinates(Pytree):
     shift: Array  # (p,)
     pinned: Array | None = None  # (p + 1,) the rows in which class 0 is held at zero
     symmetric: bool = static(default=False)  # whether users see those rows summing to zero
+
+    @classmethod
+    def of(cls, shift: Array, family: Family, penalty: PenaltyTerms) -> "Coordinates":
+        pinned = penalty.unpenalised | (not family.symmetric) if family.class_shape else None
+        return cls(shift, pinned, family.symmetric)
+
+    def free(self, columns: Array, shape: tuple[int, ...]) -> Array:
+        """The entries of theta that may move, given the columns that may."""
+        if self.pinned is None:
+            return columns
+        return jnp.broadcast_to(columns[:, None], shape).at[:, 0].set(columns & ~self.pinned)
 
     def to_user(self, theta: Array) -> Array:
         """The intercept stacked on the coefficients."""

@@ -9,29 +9,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pgem.coordinates import Coordinates
 from pgem.families import dispersion
 from pgem.hessian import Hessian
 from pgem.inputs import Inputs
 from pgem.linalg import require_matrix_fits
 from pgem.numerics import diagonal_of, inner, matmul, per_row, ratio, root_of
-from pgem.penalties import SparsePenalty
+from pgem.penalties import Penalty, SparsePenalty
 from pgem.problem import Problem
 from pgem.results import Fit
 
 KINDS = ("observed", "sandwich")
 
 
-def check_request(kind: str | None, inputs: Inputs) -> None:
-    if kind is None:
-        return
-    if kind not in KINDS:
-        raise ValueError(f"covariance must be None or one of {KINDS}, not {kind!r}.")
-    if isinstance(inputs.penalty, SparsePenalty):
+def check_kind(kind: str | None, penalty: Penalty | None, kinds: tuple[str, ...] = KINDS) -> None:
+    if kind is not None and kind not in kinds:
+        raise ValueError(f"covariance must be None or one of {kinds}, not {kind!r}.")
+    if kind is not None and isinstance(penalty, SparsePenalty):
         raise ValueError(
             "Standard errors are refused under a sparse penalty: the data chose which coefficients "
             "are zero, so the estimates are biased and far from normal, and intervals would not "
             "cover. Refit the chosen columns on fresh rows, or use Ridge or Normal."
         )
+
+
+def check_request(kind: str | None, inputs: Inputs) -> None:
+    if kind is None:
+        return
+    check_kind(kind, inputs.penalty)
     size = inputs.design.shape[1] * math.prod(inputs.family.class_shape)
     require_matrix_fits(size, f"covariance={kind!r}", "Leave it out, or fit fewer columns.")
 
@@ -82,23 +87,22 @@ def estimate(kind: str, problem: Problem, eta: Array) -> Array:
     return matmul(bread, matmul(_score_products(problem, eta), bread))
 
 
-def attach(fit: Fit, problem: Problem, covariance: Array) -> Fit:
+def attach(fit: Fit, coordinates: Coordinates, covariance: Array) -> Fit:
     """`fit` with `covariance`, moved to the user's coordinates."""
-    shape, size = problem.free.shape, problem.free.size
-    invalid = jnp.isnan(fit.objective)
+    stacked = fit.params.stacked
+    shape, size = stacked.shape, stacked.size
+    invalid = jnp.isnan(stacked).any()
     if len(covariance) > size:
         known = (covariance[size, size] > 0) & ~invalid
-        error = problem.likelihood.dispersion * root_of(covariance[size, size])
+        error = fit.dispersion * root_of(covariance[size, size])
         fit = fit.replace(dispersion_std_error=jnp.where(known, error, jnp.nan))
 
-    to_user = jax.vmap(
-        lambda row: problem.coordinates.to_user(row.reshape(shape)).ravel(), out_axes=1
-    )
+    to_user = jax.vmap(lambda row: coordinates.to_user(row.reshape(shape)).ravel(), out_axes=1)
     covariance = to_user(to_user(covariance[:size, :size]))
-    unknown = jnp.broadcast_to(per_row(problem.aliased | invalid, problem.free), shape)
+    unknown = jnp.broadcast_to(per_row(jnp.pad(fit.aliased, (1, 0)) | invalid, stacked), shape)
     errors = jnp.where(unknown, jnp.nan, root_of(diagonal_of(covariance)).reshape(shape))
     covariance = jnp.where(unknown.ravel() | unknown.ravel()[:, None], jnp.nan, covariance)
-    first = 0 if problem.has_intercept else errors[0].size
+    first = 0 if fit.has_intercept else errors[0].size
     return fit.replace(
         cov=covariance[first:, first:], std_errors=errors[1:], intercept_std_error=errors[0]
     )

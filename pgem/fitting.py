@@ -12,6 +12,7 @@ from jax import Array, lax
 from pgem import covariance as covariances
 from pgem.compilation import quick_jit
 from pgem.families import Binomial, Family
+from pgem.frames import Names, names_of
 from pgem.implicit import Solution, constant_unless, differentiable
 from pgem.inputs import Inputs, gather_inputs, require_instance
 from pgem.numerics import is_traced
@@ -43,7 +44,8 @@ def fit(
     Jitted inside, and usable under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
-        X: (n, p). Its precision decides that of the fit.
+        X: (n, p): an array, a data frame, or a SciPy or BCOO sparse matrix. Its precision decides
+            that of the fit.
         y: (n,) responses; for `Multinomial`, labels or (n, K) counts.
         family: the likelihood.
         penalty: a prior or penalty on `coef`. The intercept is never penalised.
@@ -82,9 +84,7 @@ def fit(
     )
     solver, max_iter = solver_and_budget(solver, max_iter)
     covariances.check_request(covariance, inputs)
-    result = _fit(inputs, solver, max_iter, covariance)
-    report(result, inputs)
-    return result
+    return report(_fit(inputs, solver, max_iter, covariance), inputs, names_of(X))
 
 
 def solver_and_budget(solver: Solver | None, max_iter: Any) -> tuple[Solver, Any]:
@@ -150,24 +150,27 @@ def conclude(
         covariance=covariance,
     )
     if covariance is not None:
-        result = covariances.attach(result, problem, covariances.estimate(covariance, problem, eta))
+        result = covariances.attach(
+            result, problem.coordinates, covariances.estimate(covariance, problem, eta)
+        )
     return constant_unless(converged, result)
 
 
-def report(result: Fit, inputs: Inputs, what: str = "fits") -> None:
-    """Outside transformations, turn failed statuses into an error or a warning."""
-    if is_traced(result):
+def report(result: Fit, inputs: Inputs, names: Names) -> Fit:
+    """`result` with its columns named. Outside transformations, a failure raises or warns."""
+    if not is_traced(result) and np.any(np.asarray(result.status) == Status.INVALID_INPUT):
+        inputs.explain(names)
+    warn_of(result.status, depth=4)
+    return result.replace(names=names)
+
+
+def warn_of(status: Array, what: str = "fits", depth: int = 3) -> None:
+    if is_traced(status):
         return
-    statuses = np.asarray(result.status)
-    if (statuses == Status.INVALID_INPUT).any():
-        inputs.raise_if_invalid()
-        raise ValueError(
-            f"X or start holds values too large or too small for {result.coef.dtype}: "
-            "rescale the columns of X."
-        )
-    for value in np.setdiff1d(statuses, [Status.CONVERGED, Status.POISSON_LIMIT]):
-        status = Status(value)
+    statuses = np.asarray(status)
+    for value in np.setdiff1d(statuses, [Status.CONVERGED, Status.POISSON_LIMIT, Status.UNCHECKED]):
         share = (
             f" in {np.sum(statuses == value)} of {statuses.size} {what}" if statuses.ndim else ""
         )
-        warnings.warn(f"{status.name}{share}: {status.message}", ConvergenceWarning, stacklevel=3)
+        message = f"{Status(value).name}{share}: {Status(value).message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=depth)

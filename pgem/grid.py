@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from pgem.arrays import as_float
 from pgem.implicit import Solution, differentiable
+from pgem.inputs import require_count
 from pgem.numerics import is_traced, per_row, ratio
 from pgem.problem import Problem
 from pgem.pytree import Pytree, static
@@ -56,8 +57,7 @@ def _for_sparse(problem: Problem, null: State) -> tuple[Array, Any]:
 
 
 def as_grid(lams: Any, n_lams: int, min_ratio: Any, dtype: Any) -> Grid:
-    if not (isinstance(n_lams, int | np.integer) and n_lams >= 1):
-        raise ValueError(f"n_lams must be a whole number, 1 or more, not {n_lams!r}.")
+    require_count("n_lams", n_lams)
     if min_ratio is not None and not is_traced(min_ratio) and not 0 < float(min_ratio) <= 1:
         raise ValueError(f"min_ratio must lie in (0, 1], not {min_ratio}.")
     lams = as_float("lams", lams, dtype)

@@ -54,7 +54,8 @@ class Hessian(Pytree):
     @property
     def chunk(self) -> int:
         """How many products to take at once and still use far less memory than X does."""
-        return min(max(self.design.shape[1] // (16 * self.free[0].size), 1), 64)
+        most = 64 if self.design.cheap_gram else 8
+        return min(max(self.design.shape[1] // (16 * self.free[0].size), 1), most)
 
     def matrix(self, *, stride: Any = 1, single: bool = False) -> Array:
         gram = self.design.gram(

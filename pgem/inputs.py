@@ -5,7 +5,7 @@ and which `Inputs.raise_if_invalid` turns into a message.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,23 +13,57 @@ from jax import Array
 
 from pgem.arrays import Check, as_float, as_numbers, cast_leaves, default_float
 from pgem.design import Dense, Design
+from pgem.design.sparse import Sparse
 from pgem.families import Family
-from pgem.numerics import per_row
+from pgem.frames import Names, as_matrix, columns_of
+from pgem.numerics import is_traced, per_row
 from pgem.penalties import Penalty
+from pgem.penalties.base import non_negative
 from pgem.pytree import Pytree, static
 from pgem.results import Fit, Params
 
 _NOT_FINITE = "drop or impute it, or give its row a weight of 0."
 
 
-def as_design(X: Any) -> Design:
-    """X as a design in its own precision, at least float32; integers get JAX's default."""
-    X = as_numbers("X", X)
+def as_matrix_like(X: Any, names: Names = None) -> Any:
+    """An array, or a SciPy or BCOO matrix. A table's columns are put in the order of `names`."""
+    if type(X).__name__ == "BCSR":
+        X = X.to_bcoo()
+    if type(X).__name__ == "BCOO":
+        X = X.update_layout(n_batch=0, n_dense=0)
+        if X.ndim == 2 and not is_traced(X):
+            from scipy.sparse import coo_array
+
+            indices = np.asarray(X.indices)
+            stored = (indices < X.shape).all(axis=1)
+            X = coo_array((np.asarray(X.data)[stored], indices[stored].T), X.shape)
+    elif (columns := X if isinstance(X, dict) else columns_of(X)) is not None:
+        X = as_matrix(columns, len(X), names)
+    elif not hasattr(X, "tocsr"):
+        X = as_numbers("X", X)
     if X.ndim != 2:
         hint = " For a single column, pass X[:, None]." if X.ndim == 1 else ""
         raise ValueError(f"X must have shape (rows, columns), not {X.shape}.{hint}")
-    is_single = jnp.issubdtype(X.dtype, jnp.floating) and X.dtype.itemsize <= 4
-    return Dense.of(as_float("X", X, np.float32 if is_single else default_float()))
+    return X
+
+
+def as_design(X: Any, names: Names = None, dtype: Any = None) -> Design:
+    """X as a design: by default in its own precision, at least float32, or JAX's for integers."""
+    X = as_matrix_like(X, names)
+    as_numbers("X", np.zeros((), X.dtype))
+    if dtype is None:
+        is_single = jnp.issubdtype(X.dtype, jnp.floating) and X.dtype.itemsize <= 4
+        dtype = np.float32 if is_single else default_float()
+    if hasattr(X, "tocsr"):
+        return Sparse.of_scipy(X, dtype)
+    if hasattr(X, "nse"):
+        return Sparse.of_traced(X, dtype)
+    return Dense.of(as_float("X", X, dtype))
+
+
+def require_count(name: str, value: Any) -> None:
+    if not (isinstance(value, int | np.integer) and value >= 1):
+        raise ValueError(f"{name} must be a whole number, 1 or more, not {value!r}.")
 
 
 def as_rows(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -77,6 +111,7 @@ class Inputs(Pytree):
     tol: Array | None
     intercept: bool = static()
     standardize: bool = static()
+    may_be_empty: bool = static(default=False)  # as one batch among many may
 
     @property
     def live(self) -> Array | None:
@@ -87,7 +122,8 @@ class Inputs(Pytree):
         if self.weights is not None:
             ok = jnp.isfinite(self.weights) & (self.weights >= 0)
             yield Check("weights", self.weights, ok, "weights must be finite and not negative.")
-            yield Check("weights", None, jnp.any(self.weights > 0), "are all 0: no row is left.")
+            some = jnp.any(self.weights > 0) | self.may_be_empty
+            yield Check("weights", None, some, "are all 0: no row is left.")
         by_row = [
             Check(name, values, jnp.isfinite(values), _NOT_FINITE)
             for name in ("y", "trials", "offset")
@@ -97,7 +133,7 @@ class Inputs(Pytree):
             if self.live is not None and jnp.ndim(check.ok) > 0:
                 check = check._replace(ok=check.ok | ~per_row(self.live, check.ok))
             yield check
-        if self.trials is not None:
+        if self.trials is not None and not self.may_be_empty:
             counted = self.trials > 0 if self.live is None else (self.trials > 0) & self.live
             yield Check("trials", None, jnp.any(counted), "are all 0: no row is left.")
         if self.penalty is not None:
@@ -114,15 +150,48 @@ class Inputs(Pytree):
     def valid(self) -> Array:
         return jnp.stack([jnp.all(check.ok) for check in self.checks()]).all()
 
-    def raise_if_invalid(self) -> None:
+    def raise_if_invalid(self, names: Names = None, first_row: int = 0) -> None:
         """Name the first bad value. Slow and not traceable: call it once a fit has failed."""
+        if not getattr(self.y, "is_fully_addressable", True):
+            raise ValueError(
+                "Some process holds NaN, infinity or a value out of range. To find it, fit each "
+                "one's rows alone."
+            )
         for check in self.checks():
-            if message := check.message():
+            if message := check.message(first_row):
                 raise ValueError(message)
         if place := self.design.first_non_finite(self.live):
-            raise ValueError(
-                f"X is NaN or infinite at row {place[0]}, column {place[1]}: {_NOT_FINITE}"
-            )
+            row, column = place[0] + first_row, place[1] if names is None else repr(names[place[1]])
+            raise ValueError(f"X is NaN or infinite at row {row}, column {column}: {_NOT_FINITE}")
+
+    def explain(self, names: Names = None, first_row: int = 0) -> NoReturn:
+        """Raise the reason for INVALID_INPUT."""
+        self.raise_if_invalid(names, first_row)
+        raise ValueError(
+            f"X or start holds values too large or too small for {self.y.dtype}: rescale the "
+            "columns of X."
+        )
+
+    def usable_weights(self) -> Array:
+        return (
+            jnp.ones(len(self.y), self.y.dtype)
+            if self.weights is None
+            else non_negative(self.weights)
+        )
+
+    def usable_offset(self) -> Any:
+        return finite_or_zero(self.offset)
+
+    def predictor(self, theta: Array, counted: Array) -> Array:
+        """Z·theta + offset, and 0 in the rows that are not `counted`."""
+        eta = self.design.matvec(theta)
+        return jnp.where(
+            per_row(counted, eta), eta if self.offset is None else eta + self.offset, 0
+        )
+
+
+def finite_or_zero(values: Array | None) -> Any:
+    return None if values is None else jnp.where(jnp.isfinite(values), values, 0)
 
 
 def gather_inputs(
@@ -138,12 +207,14 @@ def gather_inputs(
     standardize: bool = False,
     start: Params | Fit | None = None,
     tol: Any = None,
+    names: Names = None,
+    dtype: Any = None,
 ) -> Inputs:
     require_instance("family", family, Family, "Binomial()")
     for name, flag in (("intercept", intercept), ("standardize", standardize)):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False (static under jit), not {flag!r}.")
-    design = as_design(X)
+    design = as_design(X, names, dtype)
     (n, d), dtype = design.shape, design.shift.dtype
     if n == 0:
         raise ValueError("X has no rows.")

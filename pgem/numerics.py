@@ -65,6 +65,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def mesh_of(array: Any) -> Any:
+    """The abstract mesh that an array or tracer is spread over, if it has several devices."""
+    mesh = jax.typeof(array).sharding.mesh if isinstance(array, Array) else None
+    return mesh if mesh is not None and mesh.size > 1 and not mesh.manual_axes else None
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from pgem.compilation import quick_jit
 from pgem.families import Binomial, Family
 from pgem.fitting import Outcome, conclude, report, solver_and_budget
+from pgem.frames import names_of
 from pgem.grid import Grid, as_grid
 from pgem.inputs import Inputs, gather_inputs
 from pgem.numerics import T, per_row, ratio, select
@@ -80,8 +81,7 @@ def fit_path(
     )
     grid = as_grid(lams, n_lams, min_ratio, inputs.y.dtype)
     result = _fit_path(inputs, grid, *solver_and_budget(solver, max_iter))
-    report(result, inputs)
-    return result
+    return report(result, inputs, names_of(X))
 
 
 def null_model(inputs: Inputs, problem: Problem, grid: Grid) -> State | None:

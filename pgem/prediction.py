@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from pgem.design import Design
 from pgem.inputs import as_design, as_rows
-from pgem.results import Fit
+from pgem.results import Fit, Params
 
 
 def linear_predictor(fit: Fit, X: Any, offset: Any = None) -> Array:
@@ -18,7 +17,7 @@ def linear_predictor(fit: Fit, X: Any, offset: Any = None) -> Array:
     >>> round(float(pgem.linear_predictor(fit, [[1]])[0]), 3)  # log(8/2)
     1.386
     """
-    design = as_design(X)
+    design = as_design(X, fit.names)
     n, d = design.shape
     if d - 1 != fit.aliased.shape[-1]:
         raise ValueError(f"X has {d - 1} columns, but the fit has {fit.aliased.shape[-1]}.")
@@ -30,8 +29,7 @@ def linear_predictor(fit: Fit, X: Any, offset: Any = None) -> Array:
 def _predictor(design: Design, coef: Array, intercept: Array, offset: Any, status: Array) -> Array:
     if status.ndim > 0:
         return jax.vmap(_predictor, (None, 0, 0, None, 0))(design, coef, intercept, offset, status)
-    theta = jnp.concatenate([intercept[None], coef])
-    eta = design.matvec(theta.astype(design.shift.dtype))
+    eta = design.matvec(Params(coef, intercept).stacked.astype(design.shift.dtype))
     return eta if offset is None else eta + offset
 
 

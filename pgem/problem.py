@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.aliasing import dependent_columns
+from pgem.compilation import quick_jit
 from pgem.coordinates import Coordinates
 from pgem.design import Design
 from pgem.families import Binomial, Family, Likelihood, RowCurvature
 from pgem.families.dispersion import best_dispersion
+from pgem.frames import names_of
 from pgem.hessian import Hessian
-from pgem.inputs import Inputs, as_start, gather_inputs
+from pgem.inputs import Inputs, as_start, finite_or_zero, gather_inputs
 from pgem.numerics import eps, is_traced, per_row, ratio
 from pgem.penalties import Penalty, PenaltyTerms
 from pgem.penalties.base import non_negative
@@ -23,6 +25,7 @@ from pgem.results import Fit, Params
 # for aliasing. Without a penalty both matter more, and conjugate gradients converge more slowly.
 _DIRECT_LIMIT = 1024
 _DIRECT_LIMIT_UNPENALISED = 4096
+_DIRECT_LIMIT_SPARSE = 64
 
 
 class Problem(Pytree):
@@ -66,9 +69,11 @@ class Problem(Pytree):
         rows = {"trials": trials, "weights": weights, "offset": offset}
         flags = {"intercept": intercept, "standardize": standardize}
         inputs = gather_inputs(X, y, family=family, penalty=penalty, tol=tol, **rows, **flags)
-        problem = jax.jit(bind)(inputs)
+        problem = _bind(inputs)
         if not is_traced(problem):
-            inputs.raise_if_invalid()
+            inputs.raise_if_invalid(names_of(X))
+            if not problem.valid:
+                inputs.explain()
         vars(self).update(vars(problem))
 
     def objective(self, params: Params | Fit) -> Array:
@@ -183,7 +188,7 @@ class Problem(Pytree):
 
     def support(self, theta: Array) -> Array:
         """The free parameters that no sparse penalty holds at zero."""
-        return self.free & ((theta != 0) | (self.penalty.slopes(theta) == 0))
+        return self.free & self.penalty.leaves_free(theta)
 
     @property
     def may_separate(self) -> Array:
@@ -204,20 +209,16 @@ class Problem(Pytree):
         return max(1e-4, 4096 * eps(self.weights)) * jnp.sqrt(jnp.minimum(self.typical_mass, 1))
 
 
-def _finite(values: Array | None) -> Any:
-    return None if values is None else jnp.where(jnp.isfinite(values), values, 0)
-
-
 def likelihood_of(inputs: Inputs, weights: Array) -> Likelihood:
-    return inputs.family.bind(_finite(inputs.y), _finite(inputs.trials), weights)
+    return inputs.family.bind(finite_or_zero(inputs.y), finite_or_zero(inputs.trials), weights)
 
 
-def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
+def bind(inputs: Inputs, *, matrix_free: bool = False, examine_columns: bool = True) -> Problem:
     """The problem that `inputs` describe. Bad values are replaced, and recorded in `valid`."""
-    (n, d), dtype = inputs.design.shape, inputs.y.dtype
+    d, dtype = inputs.design.shape[1], inputs.y.dtype
     family, class_shape = inputs.family, inputs.family.class_shape
-    weights = jnp.ones(n, dtype) if inputs.weights is None else non_negative(inputs.weights)
-    design = inputs.design.centred(inputs.live, shift=inputs.intercept)
+    weights = inputs.usable_weights()
+    design = inputs.design.restricted(inputs.live).centred(shift=inputs.intercept)
     likelihood = likelihood_of(inputs, weights)
 
     scale = jnp.ones(d - 1, dtype)
@@ -233,12 +234,13 @@ def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     # Not likelihood.mass, which would depend on y and so be examined anew for each vmap member.
     counted = weights if inputs.trials is None else weights * non_negative(inputs.trials)
     counted = likelihood.mass if inputs.y.ndim == 2 else counted
-    aliased = _aliased(*lax.stop_gradient((design, counted, penalty)), present, d <= limit)
-    free = jnp.broadcast_to(per_row(present & ~aliased, penalty.mean), penalty.mean.shape)
-    pinned = None
-    if class_shape:
-        pinned = penalty.unpenalised | (not family.symmetric)
-        free = free.at[:, 0].set(free[:, 0] & ~pinned)
+    aliased = _aliased(
+        *lax.stop_gradient((design, counted, penalty)), present, examine_columns and d <= limit
+    )
+    coordinates = Coordinates.of(design.shift, family, penalty)
+    free = coordinates.free(present & ~aliased, penalty.mean.shape)
+    if inputs.penalty is not None and not design.cheap_gram:
+        limit = min(limit, _DIRECT_LIMIT_SPARSE)
 
     spread = None
     if penalty.sparse is not None:
@@ -252,10 +254,10 @@ def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
         design=design,
         likelihood=likelihood,
         penalty=penalty,
-        coordinates=Coordinates(design.shift, pinned, family.symmetric),
+        coordinates=coordinates,
         weights=weights,
         live=inputs.live,
-        offset=_finite(inputs.offset),
+        offset=inputs.usable_offset(),
         free=free,
         aliased=aliased,
         valid=inputs.valid() & jnp.all(representable | ~penalty.unpenalised[1:]),
@@ -266,6 +268,9 @@ def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
         direct=free.size <= limit and not matrix_free,
     )
     return problem
+
+
+_bind = quick_jit(bind)
 
 
 def _aliased(

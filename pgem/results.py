@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     POISSON_LIMIT = 3
     INVALID_INPUT = 4
     NUMERICAL_FAILURE = 5
+    UNCHECKED = 6
 
     @property
     def message(self) -> str:
@@ -63,6 +64,10 @@ _MESSAGES = {
         "The iteration diverged or overflowed. IRLS is undamped and does so from poor starts: "
         "use the default solver. Otherwise rescale the columns or use float64."
     ),
+    Status.UNCHECKED: (
+        "The estimate comes from a fixed number of passes, and its distance from the optimum was "
+        "not measured. To check and polish it, pass it to pgem.fit as start=."
+    ),
 }
 
 
@@ -83,6 +88,11 @@ class Params(Pytree):
 
     def __post_init__(self) -> None:
         vars(self).update({name: as_leaf(name, value) for name, value in vars(self).items()})
+
+    @property
+    def stacked(self) -> Array:
+        """The intercept on top of the coefficients."""
+        return jnp.concatenate([jnp.asarray(self.intercept)[None], self.coef])
 
 
 class Fit(Pytree):
@@ -106,6 +116,7 @@ class Fit(Pytree):
         intercept_std_error: shaped as `intercept`.
         dispersion_std_error: for an estimated r; NaN at POISSON_LIMIT.
         lams: the strengths of a path.
+        names: the columns of X, if it was a table.
 
     >>> pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0]).coef.shape
     (1,)
@@ -131,6 +142,7 @@ class Fit(Pytree):
     has_intercept: bool = static(default=True)
     penalised: bool = static(default=False)
     covariance: str | None = static(default=None)
+    names: tuple[str, ...] | None = static(default=None)
 
     @property
     def converged(self) -> Array:

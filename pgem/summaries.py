@@ -64,7 +64,7 @@ def summary(fit: Fit, names: Sequence[Any] | None = None, *, level: float = 0.95
         raise ValueError(f"This Fit holds a batch of shape {fit.status.shape}. Pick one: fit[i].")
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
-    p = len(fit.coef)
+    p, names = len(fit.coef), fit.names if names is None else names
     labels = [f"x{j}" for j in range(p)] if names is None else [str(name) for name in names]
     if len(labels) != p:
         raise ValueError(f"names has {len(labels)} entries, but the fit has {p} columns.")

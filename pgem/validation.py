@@ -13,10 +13,11 @@ from pgem import metrics
 from pgem.arrays import as_numbers
 from pgem.compilation import quick_jit
 from pgem.families import Binomial, Family, Likelihood, NegativeBinomial
-from pgem.fitting import report, solver_and_budget
+from pgem.fitting import report, solver_and_budget, warn_of
+from pgem.frames import names_of
 from pgem.grid import Grid, as_grid
 from pgem.inputs import Inputs, gather_inputs
-from pgem.numerics import is_traced, per_row, ratio
+from pgem.numerics import is_traced, ratio
 from pgem.path import at_unit_strength, map_strengths, null_model, path_of
 from pgem.penalties import Lasso, WeightedPenalty
 from pgem.penalties.base import non_negative
@@ -119,10 +120,8 @@ def cross_validate(
     result = _cross_validate(
         inputs, grid, *solver_and_budget(solver, max_iter), assignment, count, metric
     )
-    report(result.path, inputs)
-    report(
-        result.path.replace(status=result.fold_status), inputs, "fits of folds, which get no score"
-    )
+    result = result.replace(path=report(result.path, inputs, names_of(X)))
+    warn_of(result.fold_status, "fits of folds, which get no score")
     if not is_traced(result) and np.isnan(result.mean).all() and result.path.converged.any():
         raise ValueError(
             f"No fold has a {metric} score: use fewer folds, so that each holds every class."
@@ -235,10 +234,8 @@ def _cross_validate(
 def _score(
     metric: Callable[[Any, Array], Array], inputs: Inputs, held: Likelihood, fit: Fit
 ) -> Array:
-    eta = inputs.design.matvec(jnp.concatenate([fit.intercept[None], fit.coef]))
-    eta = eta if inputs.offset is None else eta + inputs.offset
     held = held if fit.dispersion is None else held.replace(dispersion=fit.dispersion)
-    score = metric(held, jnp.where(per_row(held.mass > 0, eta), eta, 0))
+    score = metric(held, inputs.predictor(fit.params.stacked, held.mass > 0))
     return jnp.where(fit.converged, score, jnp.nan)
 
 

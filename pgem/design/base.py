@@ -26,8 +26,12 @@ class Design(Pytree):
         """(n, p + 1)."""
         raise NotImplementedError
 
-    def centred(self, live: Array | None, *, shift: bool) -> Self:
-        """This design with its shift and extent set, ignoring rows that are not `live`."""
+    def restricted(self, live: Array | None) -> Self:
+        """This design with sums that are safe from NaN in the rows that are not `live`."""
+        raise NotImplementedError
+
+    def centred(self, *, shift: bool) -> Self:
+        """This design with its extent, and if asked its shift, set from the live rows."""
         raise NotImplementedError
 
     def matvec(self, theta: Array) -> Array:

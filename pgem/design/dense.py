@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from pgem.design.base import Design
 from pgem.design.subset import Subset
-from pgem.numerics import einsum, matmul, per_row, sparing_jvp
+from pgem.numerics import einsum, matmul, mesh_of, per_row, sparing_jvp
 from pgem.pytree import static
 
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
@@ -68,7 +68,8 @@ class Dense(Design):
     @classmethod
     def of(cls, X: Any) -> Self:
         zeros: Any = np.zeros(X.shape[1], X.dtype)
-        return cls(zeros, zeros, X)
+        # Slicing rows out of a sharded X would gather it onto every device.
+        return cls(zeros, zeros, X, whole=mesh_of(X) is not None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -118,9 +119,13 @@ class Dense(Design):
             0, visits, lambda i, total: jax.tree.map(combine, total, at(i * stride)), empty
         )
 
-    def centred(self, live: Array | None, *, shift: bool) -> Self:
-        X = lax.stop_gradient(self.X)
-        live = None if live is None else _live_in_any_member(X, live)
+    def restricted(self, live: Array | None) -> Self:
+        if live is None:
+            return self
+        return self.replace(live=_live_in_any_member(lax.stop_gradient(self.X), live))
+
+    def centred(self, *, shift: bool) -> Self:
+        X, live = lax.stop_gradient(self.X), self.live
         counted = jnp.ones(len(X), X.dtype) if live is None else live.astype(X.dtype)
 
         def extremes(x: Array, counted: Array) -> tuple[Array, Array]:
@@ -129,13 +134,13 @@ class Dense(Design):
 
         size = self._block_rows(8)
         stride = max(1, len(X) // (size * _SHIFT_BLOCKS))
-        minus_low, high = self.replace(X=X)._fold(
+        minus_low, high = self.replace(X=X, live=None)._fold(
             extremes, counted, size=size, stride=stride, combine=jnp.maximum, identity=-jnp.inf
         )
         seen = high > -jnp.inf
         origin = jnp.where(seen & shift, jnp.clip(0, -minus_low, high), 0)
         extent = jnp.where(seen, jnp.maximum(high - origin, minus_low + origin), 0)
-        return self.replace(shift=origin, extent=extent, live=live)
+        return self.replace(shift=origin, extent=extent)
 
     @_differentiated_whole
     def matvec(self, theta: Array) -> Array:

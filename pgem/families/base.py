@@ -118,9 +118,13 @@ class Likelihood(Pytree):
         """Whether the loss falls for ever along `change`: the definition of separation."""
         raise NotImplementedError
 
+    def totals(self) -> Array:
+        """(n_outcomes,) how much there is of each kind of outcome."""
+        raise NotImplementedError
+
     def one_sided(self, intercept: bool) -> Array:
         """Whether y lacks some kind of value, so that no finite estimate exists whatever X is."""
-        raise NotImplementedError
+        return jnp.any(self.totals() == 0) & (intercept or self.estimates_dispersion)
 
 
 class Family(Pytree):
@@ -146,6 +150,18 @@ class Family(Pytree):
     def symmetric(self) -> bool:
         """Whether there are classes and none of them is the reference."""
         return False
+
+    @property
+    def n_outcomes(self) -> int:
+        return math.prod(self.class_shape)
+
+    def require(self, method: str, *, classes: bool) -> None:
+        """Raise unless `method`, which estimates no r and may take no `classes`, can fit this."""
+        if self.class_shape and not classes:
+            raise ValueError(
+                f"{method} does not carry over to a multinomial, whose classes have no joint "
+                "Polya-Gamma form."
+            )
 
     def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
         """Conditions on the values of y and of the family's own numbers."""

@@ -51,7 +51,7 @@ class BinomialLikelihood(Likelihood):
         return self.mass, eta
 
     def null_intercept(self, offset: Array | None) -> Array:
-        successes, failures = jnp.sum(self.successes), jnp.sum(self.failures)
+        failures, successes = self.totals()
         odds = jnp.where(successes * failures > 0, ratio(successes, failures), 1)
         typical = 0 if offset is None else ratio(inner(self.mass, offset), successes + failures)
         return jnp.log(odds) - typical
@@ -64,8 +64,8 @@ class BinomialLikelihood(Likelihood):
         against = jnp.where(change > 0, self.failures, self.successes) * jnp.abs(change)
         return (jnp.max(against) == 0) & (jnp.max(self.mass * jnp.abs(change)) > 0)
 
-    def one_sided(self, intercept: bool) -> Array:
-        return ((jnp.sum(self.successes) == 0) | (jnp.sum(self.failures) == 0)) & intercept
+    def totals(self) -> Array:
+        return jnp.stack([jnp.sum(self.failures), jnp.sum(self.successes)])
 
 
 class Binomial(Family):
@@ -79,6 +79,10 @@ class Binomial(Family):
     """
 
     has_trials: ClassVar[bool] = True
+
+    @property
+    def n_outcomes(self) -> int:
+        return 2
 
     def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
         if trials is not None:

@@ -72,7 +72,7 @@ class MultinomialLikelihood(Likelihood):
         return BinomialLikelihood(self.counts[:, k], failures), rest
 
     def null_intercept(self, offset: Array | None) -> Array:
-        totals = jnp.sum(self.counts, axis=0)
+        totals = self.totals()
         logs = jnp.log(jnp.where(totals > 0, totals, 1))
         if offset is not None:
             logs -= ratio(matmul(self.mass, offset), jnp.sum(totals))
@@ -88,8 +88,8 @@ class MultinomialLikelihood(Likelihood):
         behind = jnp.max(change, axis=1, keepdims=True) - change
         return (largest(self.counts * behind) == 0) & (largest(self.mass[:, None] * behind) > 0)
 
-    def one_sided(self, intercept: bool) -> Array:
-        return jnp.any(jnp.sum(self.counts, axis=0) == 0) & intercept
+    def totals(self) -> Array:
+        return jnp.sum(self.counts, axis=0)
 
 
 class Multinomial(Family):

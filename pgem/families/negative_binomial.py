@@ -103,8 +103,8 @@ class NegativeBinomialLikelihood(Likelihood):
         against = jnp.where(change > 0, 1, self.y) * self.weights * change
         return (largest(against) == 0) & (largest(self.weights * change) > 0)
 
-    def one_sided(self, intercept: bool) -> Array:
-        return (inner(self.weights, self.y) == 0) & (intercept or self.estimates_dispersion)
+    def totals(self) -> Array:
+        return inner(self.weights, self.y)[None]
 
 
 class NegativeBinomial(Family):
@@ -125,6 +125,13 @@ class NegativeBinomial(Family):
         vars(self).update(r=as_leaf("r", self.r))
         if self.r is not None and jnp.ndim(self.r) > 0:
             raise ValueError("r must be a scalar. For several values, use jax.vmap.")
+
+    def require(self, method: str, *, classes: bool) -> None:
+        if self.r is None:
+            raise ValueError(
+                f"{method} needs a known r: NegativeBinomial(r). pgem.fit can estimate it, as "
+                "fit.dispersion."
+            )
 
     def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
         yield Check("y", y, y >= 0, "counts cannot be negative.")

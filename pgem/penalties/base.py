@@ -30,6 +30,9 @@ class Penalty(Pytree):
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         """Raise unless this penalty suits coefficients of that shape."""
 
+    def require_separable(self, method: str) -> None:
+        """Raise if this penalty depends on the data, which `method` cannot allow."""
+
     def checks(self) -> Iterator[Check]:
         """Conditions on the values of its settings."""
         yield from ()

@@ -76,6 +76,10 @@ class PenaltyTerms(Pytree):
     def slopes(self, theta: Array) -> Array:
         return jnp.zeros_like(theta) if self.sparse is None else self.sparse.slopes(theta)
 
+    def leaves_free(self, theta: Array) -> Array:
+        """Where theta is not held at zero."""
+        return (theta != 0) | (self.slopes(theta) == 0)
+
     def scaled(self, factor: Array) -> Self:
         sparse = self.sparse
         if sparse is not None:

@@ -1,0 +1,159 @@
+"""A sparse design matrix, held by rows and by columns in memory proportional to its nonzeros."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pgem.design.base import Design
+from pgem.design.subset import Subset
+from pgem.numerics import matmul, per_row
+from pgem.pytree import Pytree, static
+
+# Entries in a run. XLA gathers in parallel but scatters in series, so each run is summed first.
+_RUN = 8
+
+
+class Runs(Pytree):
+    """The lines (rows or columns) of a matrix, cut into runs of one length and padded with 0."""
+
+    values: Array  # (runs, length)
+    index: Array  # (runs, length) each entry's place in its line
+    line: Array  # (runs,)
+    lines: int = static()
+
+    @classmethod
+    def of_compressed(cls, matrix: Any, least_runs: int) -> Self:
+        """From SciPy's CSR or CSC form."""
+        lengths = np.diff(matrix.indptr)
+        length = _RUN if matrix.nnz >= _RUN * len(lengths) and not least_runs else 1
+        runs = -(-lengths // length)
+        used = int(runs.sum())
+        # Rounded up, so that matrices with about as many entries share a compiled program.
+        grain = 1 << max(used.bit_length() - 4, 3)
+        total = max(-(-used // grain) * grain, least_runs, 1)
+        first = (np.cumsum(runs) - runs) * length
+        places = np.repeat(first - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
+        values, index = np.zeros(total * length, matrix.dtype), np.zeros(total * length, np.int32)
+        values[places], index[places] = matrix.data, matrix.indices
+        line = np.pad(np.repeat(np.arange(len(runs), dtype=np.int32), runs), (0, total - used))
+        arrays: Any = values.reshape(total, length), index.reshape(total, length), line
+        return cls(*arrays, lines=len(lengths))
+
+    def total(self, entries: Array) -> Array:
+        """Each line's sum of `entries`, which are laid out as `values`."""
+        return jax.ops.segment_sum(jnp.sum(entries, axis=1), self.line, self.lines)
+
+    def times(self, vector: Array) -> Array:
+        # Term by term: XLA then fuses the gather, and stores nothing of the matrix's size.
+        terms = (
+            jnp.asarray(vector)
+            .at[self.index[:, k]]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for k in range(self.index.shape[1])
+        )
+        sums = sum(per_row(self.values[:, k], term) * term for k, term in enumerate(terms))
+        return jax.ops.segment_sum(sums, self.line, self.lines)
+
+
+class Sparse(Design):
+    by_row: Runs
+    by_column: Runs
+    flaws: Array | None = None  # (n,) NaN for a row whose non-finite entries were replaced by 0
+    cheap_gram: ClassVar[bool] = False
+
+    @classmethod
+    def of_scipy(cls, X: Any, dtype: Any, least_entries: int = 0) -> Self:
+        rows = X.astype(dtype).tocsr()  # a copy, so the caller's is not reordered
+        rows.sum_duplicates()
+        zeros: Any = np.zeros(X.shape[1], dtype)
+        return cls(
+            zeros, zeros, *(Runs.of_compressed(m, least_entries) for m in (rows, rows.tocsc()))
+        )
+
+    @classmethod
+    def of_traced(cls, X: Any, dtype: Any) -> Self:
+        """From a BCOO matrix whose pattern is not known yet."""
+        X = X if X.unique_indices else X.sum_duplicates(nse=X.nse)
+        (n, p), (row, column) = X.shape, X.indices.T
+        stored = (row < n) & (column < p)  # BCOO pads with indices out of range
+        values = jnp.where(stored, X.data, 0).astype(dtype)[:, None]
+        row, column = jnp.where(stored, row, 0), jnp.where(stored, column, 0)
+        by_row, by_column = (
+            Runs(values, column[:, None], row, n),
+            Runs(values, row[:, None], column, p),
+        )
+        return cls(jnp.zeros(p, dtype), jnp.zeros(p, dtype), by_row, by_column)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.by_row.lines, self.by_column.lines + 1
+
+    def restricted(self, live: Array | None) -> Self:
+        flaws = self.by_row.total(
+            jnp.where(jnp.isfinite(self.by_row.values), 0, jnp.nan).astype(self.shift.dtype)
+        )
+        by_row, by_column = (
+            runs.replace(values=jnp.where(jnp.isfinite(runs.values), runs.values, 0))
+            for runs in (self.by_row, self.by_column)
+        )
+        return self.replace(by_row=by_row, by_column=by_column, flaws=flaws)
+
+    def centred(self, *, shift: bool) -> Self:
+        # No shift: in a column that holds a zero, that is the value nearest to zero.
+        largest = jnp.max(jnp.abs(lax.stop_gradient(self.by_column.values)), axis=1)
+        return self.replace(extent=jnp.zeros_like(self.shift).at[self.by_column.line].max(largest))
+
+    def _product(self, theta: Array) -> Array:
+        return theta[0] - matmul(self.shift, theta[1:]) + self.by_row.times(theta[1:])
+
+    def matvec(self, theta: Array) -> Array:
+        product = self._product(theta)
+        return product if self.flaws is None else product + per_row(self.flaws, product)
+
+    def rmatvec(self, rows: Array) -> Array:
+        total, product = jnp.sum(rows, axis=0, keepdims=True), self.by_column.times(rows)
+        return jnp.concatenate([total, product - per_row(self.shift, product) * total])
+
+    def squares(self, weights: Array, centre: Array) -> Array:
+        runs, origin, total = self.by_column, centre[1:] + self.shift, jnp.sum(weights)
+        stored = jnp.where(runs.values != 0, weights[runs.index], 0)
+        sums = runs.total(stored * (runs.values - origin[runs.line, None]) ** 2)
+        # Counted, because a difference of sums would give a constant column some variance.
+        full = runs.total((stored != 0).astype(jnp.int32)) == jnp.sum(weights != 0)
+        of_zeros = jnp.where(full, 0, total - runs.total(stored)) * origin**2
+        return jnp.concatenate([(total * (1 - centre[0]) ** 2)[None], sums + of_zeros])
+
+    def gram(
+        self,
+        diagonal: Array,
+        coupling: Array | None = None,
+        *,
+        columns: Array | None = None,
+        **_: Any,
+    ) -> Array:
+        d, k = self.shape[1], diagonal[0].size
+        chosen = jnp.arange(d) if columns is None else columns
+
+        def line(at: Array) -> Array:
+            z = self._product((jnp.arange(d) == chosen[at // k]).astype(diagonal.dtype))
+            weights = diagonal
+            if diagonal.ndim == 2:
+                off = 0 if coupling is None else -coupling * coupling[:, at % k, None]
+                weights = jnp.where(jnp.arange(k) == at % k, diagonal, off)
+            return self.rmatvec(per_row(z, weights) * weights)[chosen].ravel()
+
+        return lax.map(line, jnp.arange(len(chosen) * k), batch_size=max(_RUN // k, 1))
+
+    def take(self, columns: Array) -> Design:
+        return Subset.of(self, columns)
+
+    def first_non_finite(self, live: Array | None) -> tuple[int, int] | None:
+        run, place = np.nonzero(~np.isfinite(self.by_row.values))
+        rows, columns = np.asarray(self.by_row.line)[run], np.asarray(self.by_row.index)[run, place]
+        counted = np.ones(len(rows), bool) if live is None else np.asarray(live)[rows]
+        return min(
+            zip(rows[counted].tolist(), columns[counted].tolist(), strict=True), default=None
+        )

@@ -1,0 +1,17 @@
+"""Online EM, Algorithm 2 of the paper: `init`, `update` for each batch, and `finalize`."""
+
+from pgem.online.algorithm import finalize, init, update
+from pgem.online.state import OnlineState, PowerSchedule
+from pgem.online.storage import load, save
+from pgem.online.stream import BatchError
+
+__all__ = [
+    "BatchError",
+    "OnlineState",
+    "PowerSchedule",
+    "finalize",
+    "init",
+    "load",
+    "save",
+    "update",
+]

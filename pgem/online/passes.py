@@ -1,0 +1,214 @@
+"""Shuffled passes over data in memory: online EM, and the paper's baseline, SGD."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pgem.compilation import quick_jit
+from pgem.design import Dense
+from pgem.families import Binomial, Family
+from pgem.fitting import Outcome, conclude, report
+from pgem.frames import names_of
+from pgem.inputs import Inputs, gather_inputs, require_count
+from pgem.numerics import T, per_row, ratio, root_of
+from pgem.online import algorithm
+from pgem.online.state import OnlineState
+from pgem.penalties import Penalty, SparsePenalty
+from pgem.problem import bind, likelihood_of
+from pgem.results import Fit, Status
+from pgem.solvers.base import status_of
+
+
+def _batches(inputs: Inputs, batch_size: int, passes: int) -> int:
+    if not isinstance(inputs.design, Dense):
+        raise ValueError("Shuffling needs a dense X. For a sparse one, use fit or fit_stream.")
+    require_count("batch_size", batch_size)
+    require_count("passes", passes)
+    return -(-len(inputs.y) // batch_size)
+
+
+def _sweep(
+    step: Callable[[T, Inputs, Array], T],
+    carry: T,
+    inputs: Inputs,
+    key: Array,
+    batches: int,
+    passes: int,
+) -> T:
+    """Scan `step(carry, batch, its number)` over all rows, in batches that differ by at most 1."""
+    n = len(inputs.y)
+    size = -(-n // batches)
+    first, second = jax.random.split(key)
+    # Turning each line of this table by its own amount deals new batches without another sort.
+    table = jnp.pad(jax.random.permutation(first, n), (0, size * batches - n), constant_values=n)
+    table, turns = (
+        table.reshape(size, batches),
+        jax.random.randint(second, (passes, size), 0, batches),
+    )
+    design: Any = inputs.design
+
+    def take(carry: T, t: Array) -> tuple[T, None]:
+        rows = table[jnp.arange(size), (t + turns[t // batches]) % batches]
+        real, rows = rows < n, jnp.minimum(rows, n - 1)
+        parts = {name: getattr(inputs, name) for name in ("y", "trials", "weights", "offset")}
+        parts = jax.tree.map(lambda values: values[rows], parts)
+        parts["weights"] = jnp.where(
+            real, 1 if inputs.weights is None else parts["weights"], 0
+        ).astype(inputs.y.dtype)
+        batch = inputs.replace(design=design.replace(X=design.X[rows]), **parts, may_be_empty=True)
+        return step(carry, batch, t), None
+
+    return lax.scan(take, carry, jnp.arange(passes * batches, dtype=jnp.int32))[0]
+
+
+def fit_online(
+    X: Any,
+    y: Any,
+    *,
+    key: Array,
+    batch_size: int = 500,
+    passes: int = 3,
+    family: Family = Binomial(),
+    penalty: Penalty | None = None,
+    trials: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    covariance: str | None = None,
+    **options: Any,
+) -> Fit:
+    """Online EM over shuffled batches of X, in one `lax.scan` and without copying X.
+
+    `options` are those of `online.init`: `intercept`, `schedule`, `burn_in` and `start`. The status
+    is UNCHECKED; to check and polish the result, pass it to `fit` as `start`.
+
+    >>> X, y = [[0.0], [0.0], [1.0], [1.0]] * 200, [0, 1, 1, 1, 0, 1, 0, 1] * 100
+    >>> fit = pgem.fit_online(X, y, key=jax.random.key(0), batch_size=50)
+    >>> round(float(fit.coef[0]), 1)  # log(3)
+    1.1
+    """
+    model = {"family": family, "penalty": penalty}
+    inputs = gather_inputs(X, y, **model, trials=trials, weights=weights, offset=offset)
+    state = algorithm.init(inputs.design.shape[1] - 1, **model, **options, dtype=inputs.y.dtype)
+    algorithm.check_covariance(state, covariance)
+    batches = _batches(inputs, batch_size, passes)
+    return report(_fit_online(state, inputs, key, batches, passes, covariance), inputs, names_of(X))
+
+
+@functools.partial(quick_jit, static_argnames=("batches", "passes", "covariance"))
+def _fit_online(
+    state: OnlineState,
+    inputs: Inputs,
+    key: Array,
+    batches: int,
+    passes: int,
+    covariance: str | None,
+) -> Fit:
+    state = _sweep(
+        lambda state, batch, t: algorithm.absorb(state, batch, t >= batches),
+        state,
+        inputs,
+        key,
+        batches,
+        passes,
+    )
+    fit = algorithm.estimate(state, covariance)
+    likelihood, stacked = likelihood_of(inputs, inputs.usable_weights()), fit.params.stacked
+    eta = inputs.predictor(stacked, likelihood.mass > 0)
+    objective = likelihood.loss(eta) + state.terms.value(stacked)
+    return fit.replace(objective=objective, log_likelihood=likelihood.log_likelihood(eta))
+
+
+def fit_sgd(
+    X: Any,
+    y: Any,
+    *,
+    key: Array,
+    optimizer: Any = None,
+    batch_size: int = 500,
+    passes: int = 50,
+    average: bool = True,
+    family: Family = Binomial(),
+    **options: Any,
+) -> Fit:
+    """Stochastic gradient descent, the paper's baseline. The status is UNCHECKED.
+
+    Args:
+        optimizer: any optax optimizer; by default SGD with a safe rate that decays as t^-0.51. It
+            sees the mean loss of a batch, on columns scaled to unit mean square.
+        average: whether to return the mean iterate of the second half of the run.
+        options: `fit`'s smooth `penalty`, `trials`, `weights`, `offset`, `intercept` and `start`.
+
+    >>> X, y = [[0.0], [0.0], [1.0], [1.0]] * 200, [0, 1, 1, 1, 0, 1, 0, 1] * 100
+    >>> fit = pgem.fit_sgd(X, y, key=jax.random.key(0), batch_size=50)
+    >>> round(float(fit.coef[0]), 1)  # log(3)
+    1.1
+    """
+    inputs = gather_inputs(X, y, family=family, **options)
+    family.require("fit_sgd", classes=True)
+    if isinstance(inputs.penalty, SparsePenalty):
+        raise ValueError(
+            "fit_sgd needs a smooth penalty: it would reach no exact zero. Use fit_online."
+        )
+    (inputs.penalty or Penalty()).require_separable("fit_sgd")
+    batches = _batches(inputs, batch_size, passes)
+    return report(_fit_sgd(inputs, key, optimizer, batches, passes, average), inputs, names_of(X))
+
+
+@functools.partial(quick_jit, static_argnames=("optimizer", "batches", "passes", "average"))
+def _fit_sgd(
+    inputs: Inputs, key: Array, optimizer: Any, batches: int, passes: int, average: bool
+) -> Fit:
+    import optax  # here, because importing it takes longer than most fits
+
+    problem = bind(inputs, examine_columns=False)
+    start = problem.null_theta() if inputs.start is None else problem.to_theta(inputs.start)
+    total, eta = jnp.sum(problem.weights), problem.predictor(start)
+    squares = problem.design.squares(problem.weights / total, jnp.zeros(len(start), start.dtype))
+    unit = per_row(ratio(1, root_of(squares)), start)
+    if optimizer is None:
+        # The inverse of a bound on the Hessian's trace.
+        bound = len(start) * jnp.sum(problem.likelihood.cautious_weights(eta)) + jnp.sum(
+            problem.penalty.times(unit) * unit
+        )
+        optimizer = optax.sgd(
+            lambda t: total / bound * (1 + t.astype(total.dtype) / batches) ** -0.51
+        )
+
+    def step(carry: tuple[Array, Array, Any], batch: Inputs, t: Array) -> tuple[Array, Array, Any]:
+        theta, mean, memory = carry
+        likelihood = likelihood_of(batch, batch.usable_weights())
+        batch = batch.replace(
+            design=batch.design.replace(
+                shift=problem.design.shift, live=None if inputs.live is None else batch.live
+            )
+        )
+        rows = likelihood.gradient(batch.predictor(theta, likelihood.mass > 0))
+        gradient = (batches * batch.design.rmatvec(rows) + problem.penalty.gradient(theta)) / total
+        change, memory = optimizer.update(
+            jnp.where(problem.free, unit * gradient, 0), memory, ratio(theta, unit)
+        )
+        theta += unit * change
+        averaged = jnp.maximum(t + 1 - passes * batches // 2, 1).astype(theta.dtype)
+        return theta, mean + (theta - mean) / averaged, memory
+
+    last, mean, _ = _sweep(
+        step, (start, start, optimizer.init(start)), inputs, key, batches, passes
+    )
+    theta = mean if average else last
+    valid, eta = problem.valid & jnp.isfinite(eta).all(), problem.predictor(theta)
+    # Ending well above the start is divergence, finite or not.
+    diverged = ~(problem.value(theta, eta) <= 2 * problem.value(start, problem.predictor(start)))
+    status = status_of(
+        (~valid, Status.INVALID_INPUT),
+        (problem.likelihood.one_sided(problem.has_intercept), Status.SEPARATED),
+        (diverged, Status.NUMERICAL_FAILURE),
+        otherwise=Status.UNCHECKED,
+    )
+    outcome = Outcome(
+        theta, None, status, jnp.int32(passes * batches), jnp.full_like(total, jnp.nan)
+    )
+    return conclude(inputs, problem, outcome, eta)

@@ -1,0 +1,134 @@
+"""What online EM remembers: a quadratic that stands in for all the rows it has seen."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.coordinates import Coordinates
+from pgem.families import Family
+from pgem.frames import Names
+from pgem.numerics import matmul, ratio
+from pgem.penalties import Penalty, PenaltyTerms
+from pgem.pytree import Pytree, static
+from pgem.results import Params
+
+
+class PowerSchedule(Pytree):
+    """The paper's step size (t + t0)^-c for batch t = 1, 2, ..., with 0.5 < c <= 1.
+
+    Like an optax schedule, it is called with the number of batches already taken.
+
+    >>> float(pgem.online.PowerSchedule(c=1.0, t0=1.0)(0))
+    0.5
+    """
+
+    c: float = static(default=0.51)
+    t0: float = static(default=1.0)
+
+    def __post_init__(self) -> None:
+        if not (0 < self.c <= 1 and self.t0 >= 0):
+            raise ValueError(f"PowerSchedule needs 0 < c <= 1 and t0 >= 0, not {self}.")
+
+    def __call__(self, count: Any) -> Any:
+        return (count + 1.0 + self.t0) ** -self.c
+
+
+class Average(Pytree):
+    """A running average of each row's quadratic, about the current theta.
+
+    `matrix` is the paper's S, and its d is matrix·theta - gradient. Kept this way, an inexact
+    M-step is made up for by the next one, and large terms never cancel.
+    """
+
+    matrix: Array
+    gradient: Array
+    mass: Array  # the sum of the weights in the average: below 1 if the first step was
+
+    def absorb(self, step: Array, matrix: Array, gradient: Array) -> Self:
+        return self.replace(
+            matrix=self.matrix + step * (matrix - self.matrix),
+            gradient=self.gradient + step * (gradient - self.gradient),
+            mass=self.mass + step * (1 - self.mass),
+        )
+
+    def moved(self, change: Array) -> Self:
+        return self.replace(
+            gradient=self.gradient + matmul(change.ravel(), self.matrix).reshape(change.shape)
+        )
+
+
+class Total(Pytree):
+    """A compensated sum, so that float32 can go on counting past 2^24 batches' worth of rows."""
+
+    value: Array
+    lost: Array
+
+    def plus(self, amount: Array) -> Self:
+        value = self.value + (amount + self.lost)
+        return self.replace(value=value, lost=(amount + self.lost) - (value - self.value))
+
+
+class OnlineState(Pytree):
+    """The state of online EM. Its size does not depend on the number of rows.
+
+    Attributes:
+        params: the current iterate. `finalize` gives the estimate.
+        n_batches: the number of batches taken.
+        n_rows: the total weight of the distinct rows in them.
+        n_rejected: the number of invalid batches that were passed over under jit or scan.
+
+    >>> int(pgem.online.init(3).n_batches)
+    0
+    """
+
+    theta: Array
+    shift: Array
+    observed: Average  # of the curvature, as far as it can be trusted
+    complete: Average | None  # of omega, under a schedule: it then drives theta
+    mean_theta: Array  # Polyak-Ruppert
+    root: Array  # an inverse root of the driving matrix plus the penalty, as it lately was
+    rooted_at: Array  # `seen` at that time
+    seen: Total  # with repeats
+    distinct: Total
+    outcomes: Array  # the family's totals
+    n_batches: Array
+    n_rejected: Array
+    family: Family
+    penalty: Penalty | None
+    schedule: Callable[[Any], Any] | None = static()
+    burn_in: int | None = static()
+    intercept: bool = static()
+    has_start: bool = static()
+    names: Names = static(default=None)
+
+    @property
+    def n_rows(self) -> Array:
+        return self.distinct.value
+
+    @property
+    def terms(self) -> PenaltyTerms:
+        return (self.penalty or Penalty()).terms(jnp.ones_like(self.shift), self.family.class_shape)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates.of(self.shift, self.family, self.terms)
+
+    @property
+    def free(self) -> Array:
+        return self.coordinates.free(
+            jnp.ones(len(self.theta), bool).at[0].set(self.intercept), self.theta.shape
+        )
+
+    @property
+    def params(self) -> Params:
+        return self.coordinates.to_params(self.theta)
+
+    def quadratic(self, average: Average, free: Array) -> tuple[Array, Array]:
+        """The Hessian and gradient of the objective's smooth part, divided by the distinct rows."""
+        scale, terms = ratio(1, average.mass), self.terms.scaled(ratio(1, self.n_rows))
+        flat = free.ravel()
+        unit = jnp.eye(len(flat), dtype=scale.dtype)
+        matrix = jnp.where(flat & flat[:, None], scale * average.matrix + terms.matrix, unit)
+        return matrix, jnp.where(free, scale * average.gradient + terms.gradient(self.theta), 0)
