@@ -13,7 +13,7 @@ _MAX_PASSES = 5
 
 
 class _Pass(NamedTuple):
-    count: Array
+    number: Array
     basis: Array
     noise: Array  # in each column, squared
     suspect: Array
@@ -43,14 +43,14 @@ def dependent_columns(gram: Hessian, wanted: Array) -> Array:
         norms = diagonal_of(matrix)
         # eps^0.7 is R's 1e-11 in float64. Stored values are themselves rounded, shift included.
         own_noise = rounding**1.4 * norms + jnp.where(gram.free, bulk, 0)
-        noise = jnp.where(at.count == 0, own_noise, at.noise)
+        noise = jnp.where(at.number == 0, own_noise, at.noise)
         floor = matmul(noise, at.basis**2)
         threshold = rounding**0.4 * norms + floor
         basis, remainders = eliminate(matrix, at.basis, threshold)
         suspect = remainders <= threshold
         settled = jnp.all(~suspect | (norms <= floor))
-        return _Pass(jnp.where(settled, _MAX_PASSES, at.count + 1), basis, noise, suspect)
+        return _Pass(jnp.where(settled, _MAX_PASSES, at.number + 1), basis, noise, suspect)
 
-    count = jnp.where(wanted, 0, _MAX_PASSES)
-    start = _Pass(count, jnp.eye(d, dtype=dtype), jnp.zeros(d, dtype), jnp.zeros(d, bool))
-    return lax.while_loop(lambda at: at.count < _MAX_PASSES, examine, start).suspect & gram.free
+    number = jnp.where(wanted, 0, _MAX_PASSES)
+    start = _Pass(number, jnp.eye(d, dtype=dtype), jnp.zeros(d, dtype), jnp.zeros(d, bool))
+    return lax.while_loop(lambda at: at.number < _MAX_PASSES, examine, start).suspect & gram.free

@@ -43,7 +43,7 @@ def as_numbers(name: str, value: Any) -> Any:
     elif isinstance(value, list | tuple) and is_traced(value):
         array = jnp.asarray(value)
     elif isinstance(value, np.ma.MaskedArray):
-        array = value.astype(float).filled(np.nan)
+        array = np.ma.filled(value.astype(float), np.nan)
     else:
         try:
             array = np.asarray(value)

@@ -11,7 +11,10 @@ from pgem.numerics import is_traced, mesh_of
 # Below this many numbers in the largest argument a fit takes a millisecond or two, and optimising
 # it a second or two: more than a thousand calls would win back.
 _SMALL = 2**15
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 _identity = jax.jit(lambda x: x)
 
@@ -30,7 +33,9 @@ def _known_options() -> dict[str, Any]:
     return {name: value for name, value in _UNOPTIMISED.items() if known(name)}
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def quick_jit(
+    function: Callable[..., Any], long_running: bool = False, **options: Any
+) -> Callable[..., Any]:
     """`jax.jit`, minus the costly optimisations for a small call on a CPU outside any trace."""
     optimised = jax.jit(function, **options)
     quick = functools.cache(lambda: jax.jit(function, compiler_options=_known_options(), **options))
@@ -41,7 +46,7 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
         meshes = [mesh for leaf in leaves if (mesh := mesh_of(leaf)) is not None]
         if explicit := [mesh for mesh in meshes if mesh.explicit_axes]:
             return _with_automatic_sharding(optimised, explicit[0], args)
-        small = not meshes and all(leaf.size <= _SMALL for leaf in leaves)
+        small = not (meshes or long_running) and all(leaf.size <= _SMALL for leaf in leaves)
         # Inside jit even an operation on a constant is traced.
         alone = small and not is_traced(args) and not is_traced(_identity(0))
         return (quick() if alone and jax.default_backend() == "cpu" else optimised)(*args)
@@ -51,8 +56,11 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
 def _with_automatic_sharding(function: Callable[..., Any], mesh: Any, args: tuple[Any, ...]) -> Any:
     """Let the compiler place the sums over rows, which explicit axes would each want spelt out."""
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
-    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+    arrays: dict[int, Any] = {
+        i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)
+    }
 
     def of_arrays(arrays: dict[int, Any]) -> Any:
         return function(

@@ -19,7 +19,7 @@ from pgem.numerics import is_traced
 from pgem.penalties import Penalty
 from pgem.problem import Problem, bind
 from pgem.results import ConvergenceWarning, Fit, Params, Status, has_converged
-from pgem.solvers import AcceleratedEM, Solver, State, solve
+from pgem.solvers import QNEM, AcceleratedEM, Solver, State, quasi_newton, solve
 
 
 def fit(
@@ -36,6 +36,7 @@ def fit(
     standardize: bool = False,
     start: Params | Fit | None = None,
     covariance: str | None = None,
+    clusters: Any = None,
     tol: Any = None,
     max_iter: Any = None,
 ) -> Fit:
@@ -58,7 +59,9 @@ def fit(
             are in the units of X either way.
         start: `Params` or an earlier `Fit`. The default solver ignores a start that is worse
             than its own.
-        covariance: "observed" or "sandwich", for `cov` and standard errors.
+        covariance: for `cov` and standard errors: "observed" (the inverse Hessian), "sandwich",
+            "complete" (the complete-data posterior) or "quasi_newton" (what `QNEM` has learnt).
+        clusters: (n,) labels of any type, which make the sandwich cluster-robust.
         tol: the distance to the optimum, in standard errors (the Newton decrement). By default
             1e-4. For a sparse penalty, the largest KKT violation over lam; by default 1e-6.
             Defaults loosen to what the dtype can resolve.
@@ -78,13 +81,18 @@ def fit(
     1.386
     """
     rows = {"trials": trials, "weights": weights, "offset": offset}
-    flags = {"intercept": intercept, "standardize": standardize}
+    flags: dict[str, Any] = {"intercept": intercept, "standardize": standardize}
     inputs = gather_inputs(
         X, y, family=family, penalty=penalty, start=start, tol=tol, **rows, **flags
     )
+    if covariance == "quasi_newton" and not isinstance(solver := solver or QNEM(), QNEM):
+        raise ValueError(
+            'covariance="quasi_newton" needs solver=QNEM(), which is then the default.'
+        )
     solver, max_iter = solver_and_budget(solver, max_iter)
+    groups = covariances.as_clusters(clusters, covariance, len(inputs.y))
     covariances.check_request(covariance, inputs)
-    return report(_fit(inputs, solver, max_iter, covariance), inputs, names_of(X))
+    return report(_fit(inputs, solver, max_iter, covariance, groups), inputs, names_of(X))
 
 
 def solver_and_budget(solver: Solver | None, max_iter: Any) -> tuple[Solver, Any]:
@@ -114,19 +122,37 @@ class Outcome(NamedTuple):
 
 
 @functools.partial(quick_jit, static_argnames="covariance")
-def _fit(inputs: Inputs, solver: Solver, max_iter: Array, covariance: str | None) -> Fit:
+def _fit(
+    inputs: Inputs,
+    solver: Solver,
+    max_iter: Array,
+    covariance: str | None,
+    clusters: covariances.Clusters | None,
+) -> Fit:
     problem = bind(inputs, matrix_free=solver.matrix_free)
     state = solve(*lax.stop_gradient((problem, solver, inputs.start)), max_iter)
-    return conclude(inputs, problem, Outcome.of(state), state.eta, covariance)
+    if covariance != "quasi_newton":
+        return conclude(inputs, problem, Outcome.of(state), state.eta, covariance, clusters)
+    result = conclude(inputs, problem, Outcome.of(state), state.eta).replace(covariance=covariance)
+    learnt = quasi_newton.covariance(lax.stop_gradient(problem), state)
+    return covariances.attach(result, problem.coordinates, learnt)
 
 
 def conclude(
-    inputs: Inputs, problem: Problem, outcome: Outcome, eta: Array, covariance: str | None = None
+    inputs: Inputs,
+    problem: Problem,
+    outcome: Outcome,
+    eta: Array,
+    covariance: str | None = None,
+    clusters: covariances.Clusters | None = None,
+    *,
+    is_optimum: bool = True,
 ) -> Fit:
     """The `Fit` at the end of a run, with its derivatives. Those of a failed fit are zero."""
-    converged = has_converged(outcome.status)
-    found = Solution(outcome.theta, outcome.dispersion, eta)
-    problem, (theta, _, eta) = differentiable(problem, found, converged)
+    converged, theta = has_converged(outcome.status), outcome.theta
+    if is_optimum:
+        found = Solution(theta, outcome.dispersion, eta)
+        problem, (theta, _, eta) = differentiable(problem, found, converged)
     likelihood, params = problem.likelihood, problem.coordinates.to_params(theta)
     estimates = {
         "coef": params.coef,
@@ -150,10 +176,8 @@ def conclude(
         covariance=covariance,
     )
     if covariance is not None:
-        result = covariances.attach(
-            result, problem.coordinates, covariances.estimate(covariance, problem, eta)
-        )
-    return constant_unless(converged, result)
+        result = covariances.with_errors(result, problem, eta, clusters)
+    return constant_unless(converged, result) if is_optimum else result
 
 
 def report(result: Fit, inputs: Inputs, names: Names) -> Fit:

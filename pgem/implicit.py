@@ -4,6 +4,7 @@ At the optimum x the objective's gradient g(x, problem) is zero, so dx = -H⁻¹
 differentiated or stored. Under a sparse penalty the zeros stay zero, and g is that of the rest.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -60,6 +61,10 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
             problem = problem.at(jnp.exp(jnp.where(r_moves, log_r, lax.stop_gradient(log_r))))
         eta = _finite_predictor(problem, theta)
         gradient = problem.gradient(theta, eta) + problem.penalty.slopes(theta) * jnp.sign(theta)
+        if problem.firth:
+            gradient += jax.grad(
+                lambda theta: problem.firth_penalty(_finite_predictor(problem, theta))
+            )(theta)
         of_r = None
         if log_r is not None:
             of_r = jnp.where(r_moves, jnp.sum(problem.likelihood.dispersion_gradient(eta)), 0)
@@ -75,14 +80,29 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         (problem.at(r), theta, jnp.where(jnp.isfinite(found.eta), found.eta, 0))
     )
     solve = _inverse_hessian(*fixed, support, r_moves)
+
+    def corrected(times: Any, right: Unknowns) -> Unknowns:
+        """Firth's Hessian is not the information, but that preconditions it well."""
+        apply, precondition = (lambda v, f=f: f((v, None))[0] for f in (times, solve))
+        return _closely(apply, jnp.where(support, right[0], 0), precondition), None
+
     dot = lax.custom_linear_solve(
-        hessian_times, push, lambda _, right: solve(right), symmetric=True
+        hessian_times,
+        push,
+        corrected if problem.firth else lambda _, right: solve(right),
+        symmetric=True,
     )
     eta, eta_dot = sparing_jvp(_finite_predictor, (problem, theta), (tangents[0], -dot[0]))
     return Solution(theta, r, eta), Solution(-dot[0], None if r is None else -r * dot[1], eta_dot)
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _closely(apply: Operator, right: Array, precondition: Operator) -> Array:
+    return conjugate_gradient(
+        apply, right, precondition, eps(right) ** 0.7, step_limit(right.size)
+    )[0]
 
 
 def _inverse_hessian(
@@ -94,8 +114,7 @@ def _inverse_hessian(
     inverse: Operator
     if not problem.direct:
         precondition, _ = hessian.replace(extra=None).preconditioner()
-        limits = (eps(theta) ** 0.7, step_limit(theta.size))
-        inverse = lambda right: conjugate_gradient(hessian, right, precondition, *limits)[0]  # noqa: E731
+        inverse = functools.partial(_closely, hessian, precondition=precondition)
     elif sparse is None:
         inverse = hessian.factor()[0].solve
     else:

@@ -14,10 +14,11 @@ from jax import Array
 from pgem.arrays import Check, as_float, as_numbers, cast_leaves, default_float
 from pgem.design import Dense, Design
 from pgem.design.sparse import Sparse
-from pgem.families import Family
+from pgem.families import Binomial, Family
 from pgem.frames import Names, as_matrix, columns_of
+from pgem.linalg import require_matrix_fits
 from pgem.numerics import is_traced, per_row
-from pgem.penalties import Penalty
+from pgem.penalties import Firth, Penalty
 from pgem.penalties.base import non_negative
 from pgem.pytree import Pytree, static
 from pgem.results import Fit, Params
@@ -61,9 +62,9 @@ def as_design(X: Any, names: Names = None, dtype: Any = None) -> Design:
     return Dense.of(as_float("X", X, dtype))
 
 
-def require_count(name: str, value: Any) -> None:
-    if not (isinstance(value, int | np.integer) and value >= 1):
-        raise ValueError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if not (isinstance(value, int | np.integer) and value >= least):
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
 def as_rows(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -231,6 +232,10 @@ def gather_inputs(
     if penalty is not None:
         require_instance("penalty", penalty, Penalty, "Ridge(1.0)")
         penalty.check_shapes(coef_shape)
+    if isinstance(penalty, Firth):
+        if not isinstance(family, Binomial):
+            raise ValueError("Firth() is for the binomial. Use Ridge or Normal for other families.")
+        require_matrix_fits(d, "Firth()", "Use Ridge.")
     if jnp.shape(tol if tol is not None else 0) != ():
         raise ValueError("tol must be a scalar.")
     return Inputs(

@@ -25,8 +25,8 @@ def largest(values: Array) -> Array:
 
 
 def diagonal_of(matrix: Array) -> Array:
-    """`jnp.diagonal` as one reduction, which compiles several times faster than its gather."""
-    return jnp.sum(jnp.where(jnp.eye(matrix.shape[1], dtype=bool), matrix, 0), axis=0)
+    """`jnp.diagonal` as a slice, which compiles several times faster than its gather."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def eps(like: Any) -> float:
@@ -90,6 +90,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
 
 def sparing_jvp(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
     """`jax.jvp` that builds no array for a symbolic zero, which could be as large as X."""
+    structure: Any
     leaves, structure = jax.tree.flatten(primals)
     dots = structure.flatten_up_to(tangents)
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}

@@ -75,7 +75,7 @@ def fit_path(
     ([1.0, 0.5], [0.0, 1.1])
     """
     rows = {"trials": trials, "weights": weights, "offset": offset}
-    flags = {"intercept": intercept, "standardize": standardize}
+    flags: dict[str, Any] = {"intercept": intercept, "standardize": standardize}
     inputs = gather_inputs(
         X, y, family=family, penalty=at_unit_strength(penalty), tol=tol, **rows, **flags
     )

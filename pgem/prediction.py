@@ -13,16 +13,24 @@ from pgem.results import Fit, Params
 def linear_predictor(fit: Fit, X: Any, offset: Any = None) -> Array:
     """X·coef + intercept + offset, of shape (n,) or (n, K), after any leading axes that `fit` has.
 
+    If the fit was made from a table and X is one too, its columns are matched by name.
+
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(pgem.linear_predictor(fit, [[1]])[0]), 3)  # log(8/2)
     1.386
     """
+    design, offset = new_rows(fit, X, offset)
+    return _predictor(design, fit.coef, fit.intercept, offset, fit.status)
+
+
+def new_rows(fit: Fit, X: Any, offset: Any) -> tuple[Design, Array | None]:
+    if fit.encoder is not None:
+        X, offset = fit.encoder(X, offset)
     design = as_design(X, fit.names)
     n, d = design.shape
     if d - 1 != fit.aliased.shape[-1]:
         raise ValueError(f"X has {d - 1} columns, but the fit has {fit.aliased.shape[-1]}.")
-    offset = as_rows("offset", offset, (n, *fit.family.class_shape), design.shift.dtype)
-    return _predictor(design, fit.coef, fit.intercept, offset, fit.status)
+    return design, as_rows("offset", offset, (n, *fit.family.class_shape), design.shift.dtype)
 
 
 @jax.jit

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pgem import firth
 from pgem.aliasing import dependent_columns
 from pgem.compilation import quick_jit
 from pgem.coordinates import Coordinates
@@ -15,8 +16,9 @@ from pgem.families.dispersion import best_dispersion
 from pgem.frames import names_of
 from pgem.hessian import Hessian
 from pgem.inputs import Inputs, as_start, finite_or_zero, gather_inputs
+from pgem.linalg import MATRIX_LIMIT
 from pgem.numerics import eps, is_traced, per_row, ratio
-from pgem.penalties import Penalty, PenaltyTerms
+from pgem.penalties import Firth, Penalty, PenaltyTerms
 from pgem.penalties.base import non_negative
 from pgem.pytree import Pytree, static
 from pgem.results import Fit, Params
@@ -49,6 +51,7 @@ class Problem(Pytree):
     tol: Array | None
     default_kkt_tol: Any
     spread: Array | None  # (p + 1,) the root mean square of each column, for a sparse penalty
+    firth: bool = static()
     has_intercept: bool = static()
     direct: bool = static()  # whether the Hessian is small enough to form by default
 
@@ -67,7 +70,7 @@ class Problem(Pytree):
         tol: Any = None,
     ) -> None:
         rows = {"trials": trials, "weights": weights, "offset": offset}
-        flags = {"intercept": intercept, "standardize": standardize}
+        flags: dict[str, Any] = {"intercept": intercept, "standardize": standardize}
         inputs = gather_inputs(X, y, family=family, penalty=penalty, tol=tol, **rows, **flags)
         problem = _bind(inputs)
         if not is_traced(problem):
@@ -168,11 +171,24 @@ class Problem(Pytree):
         return jnp.where(per_row(self.live, eta) | (jnp.abs(eta) < 40), eta, 0)
 
     def value(self, theta: Array, eta: Array) -> Array:
-        return self.likelihood.loss(eta) + self.penalty.value(theta)
+        return self.likelihood.loss(eta) + self.penalty.value(theta) + self.firth_penalty(eta)
 
     def gradient(self, theta: Array, eta: Array) -> Array:
-        total = self.design.rmatvec(self.likelihood.gradient(eta)) + self.penalty.gradient(theta)
-        return jnp.where(self.free, total, 0)
+        """Of the likelihood and the quadratic penalty."""
+        return self.gradient_from(theta, self.likelihood.gradient(eta))
+
+    def gradient_from(self, theta: Array, rows: Array) -> Array:
+        return jnp.where(self.free, self.design.rmatvec(rows) + self.penalty.gradient(theta), 0)
+
+    def firth_penalty(self, eta: Array) -> Any:
+        return firth.penalty(self.hessian(self.likelihood.curvature(eta))) if self.firth else 0
+
+    def majorised(self, eta: Array) -> Self:
+        """The problem that solvers step on from `eta`: itself, but for Firth's penalty."""
+        if not self.firth:
+            return self
+        likelihood = firth.tangent(self.likelihood, self.hessian(self.likelihood.curvature(eta)))
+        return self.replace(likelihood=likelihood, firth=False)
 
     def hessian(self, rows: RowCurvature) -> Hessian:
         return Hessian(self.design, rows, self.penalty, self.free)
@@ -228,7 +244,10 @@ def bind(inputs: Inputs, *, matrix_free: bool = False, examine_columns: bool = T
     penalty = (inputs.penalty or Penalty()).terms(scale, class_shape)
 
     limit = _DIRECT_LIMIT_UNPENALISED
-    if inputs.penalty is not None:
+    is_firth = isinstance(inputs.penalty, Firth)
+    if is_firth:
+        limit = MATRIX_LIMIT
+    elif inputs.penalty is not None:
         limit = 0 if matrix_free else _DIRECT_LIMIT
     present = jnp.ones(d, bool).at[0].set(inputs.intercept)
     # Not likelihood.mass, which would depend on y and so be examined anew for each vmap member.
@@ -239,7 +258,7 @@ def bind(inputs: Inputs, *, matrix_free: bool = False, examine_columns: bool = T
     )
     coordinates = Coordinates.of(design.shift, family, penalty)
     free = coordinates.free(present & ~aliased, penalty.mean.shape)
-    if inputs.penalty is not None and not design.cheap_gram:
+    if inputs.penalty is not None and not (design.cheap_gram or is_firth):
         limit = min(limit, _DIRECT_LIMIT_SPARSE)
 
     spread = None
@@ -264,6 +283,7 @@ def bind(inputs: Inputs, *, matrix_free: bool = False, examine_columns: bool = T
         tol=inputs.tol,
         default_kkt_tol=1e-6,
         spread=spread,
+        firth=is_firth,
         has_intercept=inputs.intercept,
         direct=free.size <= limit and not matrix_free,
     )

@@ -48,9 +48,10 @@ _MESSAGES = {
     Status.SEPARATED: (
         "The data are separated: a combination of unpenalised columns predicts some rows "
         "perfectly, so no finite estimate exists. That is so when a group's counts are all zero, "
-        "and usually when there are more columns than rows. Add a prior such as "
-        "penalty=Ridge(1.0), or drop the columns whose coefficients ran off. If y has only one "
-        "value or lacks a class, no penalty helps, because the intercept is free."
+        "and usually when there are more columns than rows. Use penalty=Firth() for a binomial, "
+        "or a prior such as penalty=Ridge(1.0), or drop the columns whose coefficients ran off. "
+        "If y has only one "
+        "value or lacks a class, only Firth() helps, because the intercept is free."
     ),
     Status.POISSON_LIMIT: (
         "The counts are no more spread than Poisson counts, so the estimate of r is infinite. "
@@ -115,6 +116,9 @@ class Fit(Pytree):
         std_errors: shaped as `coef`.
         intercept_std_error: shaped as `intercept`.
         dispersion_std_error: for an estimated r; NaN at POISSON_LIMIT.
+        missing_information: with `covariance="complete"`, shaped as `coef`: 1 - that variance over
+            the observed one. The complete-data errors are too small by sqrt(1 - this).
+        lower_bound: `fit_variational`'s bound on the log evidence.
         lams: the strengths of a path.
         names: the columns of X, if it was a table.
 
@@ -138,11 +142,14 @@ class Fit(Pytree):
     std_errors: Array | None = None
     intercept_std_error: Array | None = None
     dispersion_std_error: Array | None = None
+    missing_information: Array | None = None
+    lower_bound: Array | None = None
     lams: Array | None = None
     has_intercept: bool = static(default=True)
     penalised: bool = static(default=False)
     covariance: str | None = static(default=None)
     names: tuple[str, ...] | None = static(default=None)
+    encoder: Any = static(default=None)  # of a formula
 
     @property
     def converged(self) -> Array:
@@ -163,7 +170,7 @@ class Fit(Pytree):
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, Array | np.ndarray) or is_traced(self):
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
             return f"Fit({type(self.family).__name__}, traced)"
         name, statuses = type(self.family).__name__, np.asarray(self.status)
         if statuses.ndim > 0:
@@ -173,4 +180,6 @@ class Fit(Pytree):
         with np.printoptions(precision=4, threshold=12, edgeitems=2, linewidth=1000):
             intercept, coef = (np.array2string(np.asarray(a)) for a in (self.intercept, self.coef))
         numbers = f"intercept={intercept}, coef={coef}".replace("\n", "")
-        return f"Fit({name}, {Status(statuses).name} after {self.n_iter} iterations, {numbers})"
+        return (
+            f"Fit({name}, {Status(int(statuses)).name} after {self.n_iter} iterations, {numbers})"
+        )

@@ -1,5 +1,6 @@
 """The coefficient table."""
 
+import html
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -7,11 +8,20 @@ from typing import Any, Self
 
 import numpy as np
 
+from pgem.draws import Posterior
 from pgem.results import Fit, Status
+
+_FORMATS = {"Pr(>|z|)": ".3g", "z value": ".3f", "R-hat": ".3f", "ESS": ".0f", "Missing": ".3f"}
 
 
 class Summary(str):
-    """A coefficient table as text. `terms` and `columns` hold its names and numbers."""
+    """A coefficient table: text, HTML in a notebook, or `to_frame()`.
+
+    `terms` holds its row names, and `columns` its numbers by title.
+
+    >>> list(pgem.summary(pgem.fit([[0], [1]], [5, 8], trials=10)).columns)
+    ['Estimate']
+    """
 
     terms: list[str]
     columns: dict[str, np.ndarray]
@@ -20,10 +30,7 @@ class Summary(str):
 
     @classmethod
     def of(cls, heading: str, terms: list[str], columns: dict[str, Any], notes: list[str]) -> Self:
-        table = [
-            ["", *columns],
-            *([term, *row] for term, row in zip(terms, _cells(columns), strict=True)),
-        ]
+        table = _table(terms, columns)
         widths = [max(len(cell) for cell in column) for column in zip(*table, strict=True)]
         lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
@@ -36,88 +43,152 @@ class Summary(str):
     def __repr__(self) -> str:
         return str(self)
 
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: Sequence[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-def _cells(columns: dict[str, np.ndarray]) -> list[tuple[str, ...]]:
+        titles, *rows = _table(self.terms, self.columns)
+        body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in rows)
+        head = f"{tagged('caption', [self.heading])}<thead><tr>{tagged('th', titles)}</tr></thead>"
+        table = f"<table>{head}<tbody>{body}</tbody></table>"
+        # Without these classes, notebooks would typeset whatever lies between two dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{tagged("p", self.notes)}</div>'
+
+    def to_frame(self) -> Any:
+        """The numbers as a pandas DataFrame, indexed by term."""
+        import pandas
+
+        return pandas.DataFrame(self.columns, index=self.terms)
+
+
+def _table(terms: list[str], columns: dict[str, np.ndarray]) -> list[list[str]]:
     def cell(title: str, value: float) -> str:
         if math.isnan(value):
             return "NA"
-        if title == "Pr(>|z|)":
-            return "<2e-16" if value < 2e-16 else f"{value:.3g}"
-        return f"{value:.3f}" if title == "z value" else f"{value:#.5g}".rstrip(".")
+        if title == "Pr(>|z|)" and value < 2e-16:
+            return "<2e-16"
+        return format(value, _FORMATS.get(title, "#.5g")).rstrip(".")
 
-    return list(
-        zip(*([cell(title, v) for v in values] for title, values in columns.items()), strict=True)
+    rows = (
+        [term, *(cell(title, values[i]) for title, values in columns.items())]
+        for i, term in enumerate(terms)
     )
+    return [["", *columns], *rows]
 
 
-def summary(fit: Fit, names: Sequence[Any] | None = None, *, level: float = 0.95) -> Summary:
+def summary(
+    fit: Fit | Posterior,
+    names: Sequence[Any] | None = None,
+    *,
+    level: float = 0.95,
+    classes: Sequence[Any] | None = None,
+) -> Summary:
     """The table that R prints: estimate, standard error, z, p and the Wald interval at `level`.
 
-    Without `covariance=` in the fit there are only estimates. `names` has one entry for each
-    column of X. Aliased columns show as NA.
+    Without `covariance=` in the fit there are only estimates. For a `Posterior` it has the mean,
+    standard deviation, central interval, R-hat and effective sample size. `names` has one entry
+    for each column of X; a table's own are used by default. `classes` names a multinomial's.
+    Aliased columns show as NA.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> pgem.summary(fit, names=["dose"]).terms
     ['(Intercept)', 'dose']
     """
     if np.ndim(fit.status) > 0:
-        raise ValueError(f"This Fit holds a batch of shape {fit.status.shape}. Pick one: fit[i].")
+        raise ValueError(f"This holds a batch of shape {fit.status.shape}. Pick one: fit[i].")
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
-    p, names = len(fit.coef), fit.names if names is None else names
-    labels = [f"x{j}" for j in range(p)] if names is None else [str(name) for name in names]
-    if len(labels) != p:
-        raise ValueError(f"names has {len(labels)} entries, but the fit has {p} columns.")
-    first = 0 if fit.has_intercept else 1
-    terms, shown = ["(Intercept)", *labels][first:], slice(None)
-    if fit.coef.ndim == 2:
-        shown = slice(0 if fit.family.symmetric else 1, None)
-        terms = [f"{k}: {term}" for k in range(fit.coef.shape[1])[shown] for term in terms]
+    tails = {f"{100 * tail:.6g} %": tail for tail in ((1 - level) / 2, (1 + level) / 2)}
+    if isinstance(fit, Posterior):
+        columns, notes, fit = _of_draws(fit, tails), _sampling_notes(fit), fit.mode
+    else:
+        columns, notes = _of_fit(fit, tails), _notes(fit)
 
-    def stacked(intercept: Any, coef: Any) -> np.ndarray:
-        values = np.concatenate([np.asarray(intercept)[None], np.asarray(coef)], dtype=float)
+    first = 0 if fit.has_intercept else 1
+    terms, shown = ["(Intercept)", *column_labels(fit, names)][first:], slice(None)
+    if fit.coef.ndim == 2:
+        classes = range(fit.coef.shape[1]) if classes is None else classes
+        shown = slice(0 if fit.family.symmetric else 1, None)
+        terms = [f"{k}: {term}" for k in classes[shown] for term in terms]
+
+    def by_term(stacked: np.ndarray) -> np.ndarray:
+        values = np.array(stacked, float)
         values[1:][np.asarray(fit.aliased)] = np.nan
         return values[first:].T[shown].ravel()
 
-    estimate = stacked(fit.intercept, fit.coef)
-    columns = {"Estimate": estimate}
-    if fit.std_errors is not None:
-        columns |= _wald(estimate, stacked(fit.intercept_std_error, fit.std_errors), level)
     heading = f"{type(fit.family).__name__} regression on {float(fit.n_obs):.10g} observations"
-    return Summary.of(heading, terms, columns, _notes(fit))
+    return Summary.of(
+        heading, terms, {title: by_term(values) for title, values in columns.items()}, notes
+    )
 
 
-def _wald(estimate: np.ndarray, error: np.ndarray, level: float) -> dict[str, np.ndarray]:
+def column_labels(fit: Fit, names: Sequence[Any] | None) -> list[str]:
+    p, names = fit.aliased.shape[-1], fit.names if names is None else names
+    labels = [f"x{j}" for j in range(p)] if names is None else [str(name) for name in names]
+    if len(labels) != p:
+        raise ValueError(f"names has {len(labels)} entries, but the fit has {p} columns.")
+    return labels
+
+
+def _of_fit(fit: Fit, tails: dict[str, float]) -> dict[str, Any]:
+    estimate = np.asarray(fit.params.stacked, float)
+    if fit.std_errors is None:
+        return {"Estimate": estimate}
+    error = np.concatenate([np.asarray(fit.intercept_std_error)[None], fit.std_errors], dtype=float)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate / error
-    half_width = NormalDist().inv_cdf((1 + level) / 2) * error
-    return {
-        "Std. Error": error,
-        "z value": z,
-        "Pr(>|z|)": np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z]),
-        f"{50 * (1 - level):.3g} %": estimate - half_width,
-        f"{50 * (1 + level):.4g} %": estimate + half_width,
-    }
+        p = np.vectorize(math.erfc)(np.abs(z) / math.sqrt(2))
+        limits = {
+            title: estimate + NormalDist().inv_cdf(tail) * error for title, tail in tails.items()
+        }
+    columns = {"Estimate": estimate, "Std. Error": error, "z value": z, "Pr(>|z|)": p} | limits
+    if fit.missing_information is not None:
+        columns["Missing"] = np.insert(np.asarray(fit.missing_information), 0, np.nan)
+    return columns
+
+
+def _of_draws(posterior: Posterior, tails: dict[str, float]) -> dict[str, Any]:
+    draws = np.asarray(posterior.stacked, float)
+    limits = {title: np.quantile(draws, tail, axis=0) for title, tail in tails.items()}
+    mixing = {"R-hat": posterior.r_hat.stacked, "ESS": posterior.ess.stacked}
+    return (
+        {"Estimate": draws.mean(axis=0), "Std. Error": draws.std(axis=0, ddof=1)} | limits | mixing
+    )
+
+
+def _sampling_notes(posterior: Posterior) -> list[str]:
+    chains, draws = posterior.coef.shape[:2]
+    notes = [f"Posterior means and standard deviations from {chains} chains of {draws} draws."]
+    if not posterior.mode.converged:
+        return [*notes, Status(int(posterior.status)).message]
+    return (
+        notes
+        if posterior.converged
+        else [*notes, "The chains have not mixed: raise draws or thin."]
+    )
 
 
 def _notes(fit: Fit) -> list[str]:
-    status, count = Status(int(fit.status)), int(fit.n_params)
-    log_likelihood = float(fit.log_likelihood)
-    aic = 2 * (count - log_likelihood)
-    notes = [f"Log-likelihood: {log_likelihood:.3f} (df = {count})   AIC: {aic:.3f}"]
+    status, count, notes = Status(int(fit.status)), int(fit.n_params), []
+    if math.isfinite(log_likelihood := float(fit.log_likelihood)):
+        aic = 2 * (count - log_likelihood)
+        notes.append(f"Log-likelihood: {log_likelihood:.3f} (df = {count})   AIC: {aic:.3f}")
+        if fit.penalised:
+            notes.append(
+                f"Penalised objective: {float(fit.objective):.3f}; df and AIC ignore shrinkage."
+            )
+    if fit.lower_bound is not None:
+        notes.append(f"Lower bound on the log evidence: {float(fit.lower_bound):.3f}")
     if fit.dispersion is not None and status != Status.POISSON_LIMIT:
         error = fit.dispersion_std_error
         spread = "" if error is None else f" (std. error {float(error):.4g})"
         notes.append(f"Size r: {float(fit.dispersion):.5g}{spread}")
-    if fit.penalised:
-        notes.append(
-            f"Penalised objective: {float(fit.objective):.3f}; df and AIC ignore shrinkage."
-        )
     if aliased := int(np.sum(fit.aliased)):
         notes.append(f"{aliased} not defined because of singularities (aliased).")
-    if fit.covariance is not None:
-        notes.append(f"Standard errors: {fit.covariance}.")
-    elif fit.std_errors is None:
-        notes.append('For standard errors, fit with covariance="observed".')
+    if fit.covariance is None:
+        notes.append('For standard errors, fit with covariance="observed" and no sparse penalty.')
+    else:
+        narrow = ", which are too small" * (fit.covariance in ("complete", "variational"))
+        notes.append(f"Standard errors: {fit.covariance}{narrow}.")
     ending = f"{status.name} after {int(fit.n_iter)} iterations."
     return [*notes, ending if status == Status.CONVERGED else f"{ending} {status.message}"]

@@ -16,7 +16,14 @@ PENALTIES = {
     "normal": lambda s: pgem.Normal(s["mean"], s["lam"] * (jnp.diag(s["factors"]) + 0.1)),
     "elastic_net": lambda s: pgem.ElasticNet(s["lam"], s["share"], s["factors"]),
     "bridge": lambda s: pgem.Bridge(s["lam"], s["share"], s["factors"]),
+    "firth": lambda s: pgem.Firth(),
 }
+CROSSED = [
+    (family, penalty)
+    for family in ("binomial", "negbin", "negbin_free_r", "symmetric")
+    for penalty in PENALTIES
+    if penalty != "firth" or family == "binomial"
+]
 
 
 def settings(family, seed=0):
@@ -67,10 +74,10 @@ def digest(fit):
     return sum(jnp.sum(jnp.sin(part + 1)) for part in parts if part is not None)
 
 
-def outcome(family, penalty):
+def outcome(family, penalty, errors=True):
     def of(s):
         chosen = pgem.NegativeBinomial(s["r"]) if family == "negbin" else FAMILIES[family]
-        covariance = {"none": "sandwich", "normal": "observed"}.get(penalty)
+        covariance = {"none": "sandwich", "normal": "observed"}.get(penalty) if errors else None
         rows = {name: s[name] for name in ("X", "y", "weights", "offset")}
         fit = pgem.fit(
             **rows,
@@ -85,8 +92,7 @@ def outcome(family, penalty):
     return of
 
 
-@pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("family", ["binomial", "negbin", "negbin_free_r", "symmetric"])
+@pytest.mark.parametrize(("family", "penalty"), CROSSED)
 def test_derivatives_match_finite_differences_under_jit_and_vmap(family, penalty):
     at, h = settings(family), 1e-5
     along, of = direction(at), outcome(family, penalty)
@@ -109,7 +115,7 @@ def test_derivatives_match_finite_differences_under_jit_and_vmap(family, penalty
 )
 def test_second_derivatives(family, outer):
     at = settings(family)
-    along, of = direction(at), outcome(family, "normal")
+    along, of = direction(at), outcome(family, "normal", errors=family == "binomial")
     slope = jax.grad(lambda t: of(moved(at, along, t))[0])
     both = quick_jit(outer(lambda t: (slope(t),) * 2, has_aux=True))
     assert_allclose(both(0.0)[0], (both(1e-5)[1] - both(-1e-5)[1]) / 2e-5, 1e-5)
@@ -259,6 +265,11 @@ def exported_functions():
     yield lambda X, y: pgem.fit(X, y, penalty=pgem.Bridge(1.0), solver=pgem.IRLS(pgem.CG()))
     yield lambda X, y: jax.grad(lambda X: pgem.fit_path(X, y).coef.sum())(X)
     yield lambda X, y: pgem.cross_validate(X, y, key=jax.random.key(0), metric="auc")
+    yield lambda X, y: pgem.fit(X, y, penalty=pgem.Firth(), covariance="complete")
+    yield lambda X, y: pgem.fit_online(X, y, key=jax.random.key(0), penalty=pgem.Lasso(1.0))
+    yield lambda X, y: pgem.fit_sgd(X, y, key=jax.random.key(0))
+    yield lambda X, y: pgem.fit_variational(X, y, penalty=vague)
+    yield lambda X, y: pgem.sample_posterior(jax.random.key(0), X, y, trials=3)
 
 
 @pytest.mark.parametrize("function", list(exported_functions()))

@@ -2,11 +2,14 @@
 
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from pgem.numerics import eps, ratio
+from pgem.numerics import eps, per_row, ratio
 from pgem.pytree import Pytree
+
+_COLUMNS_AT_ONCE = 32
 
 
 class Design(Pytree):
@@ -69,6 +72,29 @@ class Design(Pytree):
     def first_non_finite(self, live: Array | None) -> tuple[int, int] | None:
         """Row and column of the first NaN or infinity in a live row. Not traceable."""
         raise NotImplementedError
+
+    def row_squares(self, root: Array) -> Array:
+        """(n,) the squared length of each row of Z·root."""
+        size = min(root.shape[1], _COLUMNS_AT_ONCE)
+        parts = jnp.pad(root, ((0, 0), (0, -root.shape[1] % size))).reshape(len(root), -1, size)
+
+        def add(total: Array, part: Array) -> tuple[Array, None]:
+            return total + jnp.sum(self.matvec(part) ** 2, axis=1), None
+
+        return lax.scan(add, jnp.zeros(self.shape[0], root.dtype), parts.swapaxes(0, 1))[0]
+
+    def group_sums(self, rows: Array, groups: Array, count: int) -> Array:
+        """(count, p + 1, ...): `rmatvec` within each group of rows."""
+
+        def of_column(j: Array) -> Array:
+            z = self.matvec((jnp.arange(self.shape[1]) == j).astype(rows.dtype))
+            return jax.ops.segment_sum(
+                per_row(jnp.where(jnp.isfinite(z), z, 0), rows) * rows, groups, count
+            )
+
+        return lax.map(of_column, jnp.arange(self.shape[1]), batch_size=_COLUMNS_AT_ONCE).swapaxes(
+            0, 1
+        )
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """The weighted mean and variance of each column of Z; exactly 0 for a constant one."""

@@ -39,8 +39,12 @@ class Runs(Pytree):
         values, index = np.zeros(total * length, matrix.dtype), np.zeros(total * length, np.int32)
         values[places], index[places] = matrix.data, matrix.indices
         line = np.pad(np.repeat(np.arange(len(runs), dtype=np.int32), runs), (0, total - used))
-        arrays: Any = values.reshape(total, length), index.reshape(total, length), line
-        return cls(*arrays, lines=len(lengths))
+        arrays: dict[str, Any] = {
+            "values": values.reshape(total, length),
+            "index": index.reshape(total, length),
+            "line": line,
+        }
+        return cls(**arrays, lines=len(lengths))
 
     def total(self, entries: Array) -> Array:
         """Each line's sum of `entries`, which are laid out as `values`."""
@@ -69,9 +73,8 @@ class Sparse(Design):
         rows = X.astype(dtype).tocsr()  # a copy, so the caller's is not reordered
         rows.sum_duplicates()
         zeros: Any = np.zeros(X.shape[1], dtype)
-        return cls(
-            zeros, zeros, *(Runs.of_compressed(m, least_entries) for m in (rows, rows.tocsc()))
-        )
+        by_row, by_column = (Runs.of_compressed(m, least_entries) for m in (rows, rows.tocsc()))
+        return cls(zeros, zeros, by_row, by_column)
 
     @classmethod
     def of_traced(cls, X: Any, dtype: Any) -> Self:

@@ -62,7 +62,8 @@ class CoordinateDescent(MStep):
                 new = inverse[j] * soft_threshold(diagonal[j] * at[j] - gradient[j], slopes[j])
                 return at.at[j].set(new), gradient + (new - at[j]) * matrix[j]
 
-            return *lax.fori_loop(0, jnp.sum(active), update, (at, gradient)), sweeps + 1
+            at, gradient = lax.fori_loop(0, jnp.sum(active), update, (at, gradient))
+            return at, gradient, sweeps + 1
 
         def unfinished(carry: tuple[Array, Array, Array]) -> Array:
             return (jnp.max(distances(*carry[:2])) > goal) & (carry[2] < self.max_sweeps)

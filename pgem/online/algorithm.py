@@ -4,7 +4,7 @@ The paper averages each row's complete-data quadratic. Those have too much curva
 large, so the poor early iterates at which they were taken are slow to be forgotten. The observed
 curvature has no such fault, but is unsafe while a row's predictor is still unknown. So by default
 each row gets a blend that moves from omega to the observed curvature as its predictor's variance
-falls, and early rows are forgotten only as fast as that variance calls for.
+falls, and early rows are forgotten only as fast as the iterates' wandering calls for.
 """
 
 import math
@@ -38,7 +38,6 @@ from pgem.numerics import (
     is_traced,
     matmul,
     per_row,
-    ratio,
     select,
     tiny,
     when,
@@ -52,8 +51,8 @@ from pgem.solvers.base import status_of
 # A row's share of omega is this times its predictor's variance.
 _CAUTION = 0.5
 # Rows count in proportion to (rows before them)^a, where a is this times the typical predictor's
-# standard deviation, up to a limit.
-_FORGETTING, _MOST_FORGETTING = 3.0, 2.0
+# distance from where it should have been expanded, up to a limit.
+_FORGETTING, _MOST_FORGETTING = 2.0, 2.0
 # Random directions from which the predictors' variances are estimated.
 _PROBES = 8
 # The factor is renewed when the rows have grown by this much, or when it no longer serves.
@@ -69,6 +68,7 @@ def init(
     schedule: Callable[[Any], Any] | None = None,
     burn_in: int | None = None,
     start: Params | Fit | None = None,
+    expected_rows: Any = 0,
     dtype: Any = None,
 ) -> OnlineState:
     """The state before any batch.
@@ -78,6 +78,8 @@ def init(
         schedule: by default none is needed. Given `PowerSchedule()` or an optax schedule, this is
             the paper's algorithm exactly: S <- (1 - step)·S + step·XᵀΩX/n, and likewise d.
         burn_in: with a schedule, average the iterates after this many batches (Polyak-Ruppert).
+        expected_rows: the total weight to come, if known. Early iterates then get only their share
+            of the penalty, which speeds convergence when it is strong.
         dtype: by default JAX's.
 
     The other arguments are those of `pgem.fit`. A negative binomial's r must be given.
@@ -109,10 +111,12 @@ def init(
         observed=empty,
         complete=None if schedule is None else empty,
         mean_theta=theta,
+        anchor=theta,
         root=empty.matrix,
         rooted_at=zero,
         seen=Total(zero, zero),
         distinct=Total(zero, zero),
+        expected=zero + expected_rows,
         outcomes=jnp.zeros(family.n_outcomes, dtype),
         n_batches=count,
         n_rejected=count,
@@ -130,7 +134,11 @@ def init(
 
 
 def batch_inputs(state: OnlineState, X: Any, y: Any, **rows: Any) -> Inputs:
-    model = {"family": state.family, "intercept": state.intercept, "names": state.names}
+    model: dict[str, Any] = {
+        "family": state.family,
+        "intercept": state.intercept,
+        "names": state.names,
+    }
     inputs = gather_inputs(X, y, **model, **rows, dtype=state.theta.dtype)
     if (p := inputs.design.shape[1] - 1) != len(state.shift):
         raise ValueError(f"X has {p} columns, but the state has {len(state.shift)}.")
@@ -191,10 +199,21 @@ def absorb(state: OnlineState, inputs: Inputs, repeat: Any) -> OnlineState:
     variance = _predictor_variance(state, design)
     share = per_row(jnp.minimum(_CAUTION * variance, 1), eta)
     blend = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)
-    spread = jnp.sqrt(inner(weights, variance) / total)
+    drift = jnp.where(per_row(weights > 0, eta), design.matvec(theta - state.anchor), 0)
+    # A quadratic's gradient errs by the square of the distance from where it was taken.
+    spread = (
+        jnp.sqrt(inner(weights, variance) / total)
+        + jnp.sum(per_row(weights, eta) * drift**2) / total
+    )
     power = 1 + jnp.minimum(_FORGETTING * spread, _MOST_FORGETTING)
     step = -jnp.expm1(power * jnp.log1p(-jnp.minimum(total / seen.value, 1)))
-    observed, complete = state.observed.absorb(step, matrix(blend), gradient), state.complete
+    curvature = matrix(blend)
+    if state.family.symmetric:  # omega would resist moving all classes together, which no row does
+        blocks = curvature.reshape(theta.shape * 2)
+        blocks -= jnp.mean(blocks, axis=1, keepdims=True)
+        curvature = (blocks - jnp.mean(blocks, axis=3, keepdims=True)).reshape(curvature.shape)
+    observed, complete = state.observed.absorb(step, curvature, gradient), state.complete
+    state = state.replace(anchor=state.anchor + step * (theta - state.anchor))
     if complete is not None and state.schedule is not None:
         step = jnp.clip(jnp.asarray(state.schedule(state.n_batches), eta.dtype), 0, 1)
         complete = complete.absorb(step, matrix(RowCurvature(likelihood.omega(eta))), gradient)
@@ -264,7 +283,7 @@ def _sparse_optimum(
     state: OnlineState, matrix: Array, gradient: Array, free: Array, rounds: int
 ) -> Array:
     """The lasso's optimum, and for a bridge `rounds` of descent from it."""
-    terms, quadratic = state.terms.scaled(ratio(1, state.n_rows)), active_set.of_matrix(matrix)
+    terms, quadratic = state.terms_per_row, active_set.of_matrix(matrix)
     scale = jnp.sqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix))).reshape(free.shape)
     allowed = jnp.where(free, max(16 * eps(matrix), 1e-10) * scale, jnp.inf)
     power = terms.sparse.power  # type: ignore[union-attr]
@@ -301,6 +320,7 @@ def check_covariance(state: OnlineState, covariance: str | None) -> None:
 
 
 def estimate(state: OnlineState, covariance: str | None) -> Fit:
+    state = state.replace(expected=jnp.zeros_like(state.expected))
     terms, shape = state.terms, state.theta.shape
     aliased = _aliased(state)
     free = state.free & ~per_row(aliased, state.theta)

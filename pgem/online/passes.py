@@ -90,7 +90,7 @@ def fit_online(
     >>> round(float(fit.coef[0]), 1)  # log(3)
     1.1
     """
-    model = {"family": family, "penalty": penalty}
+    model: dict[str, Any] = {"family": family, "penalty": penalty}
     inputs = gather_inputs(X, y, **model, trials=trials, weights=weights, offset=offset)
     state = algorithm.init(inputs.design.shape[1] - 1, **model, **options, dtype=inputs.y.dtype)
     algorithm.check_covariance(state, covariance)
@@ -107,6 +107,7 @@ def _fit_online(
     passes: int,
     covariance: str | None,
 ) -> Fit:
+    state = state.replace(expected=jnp.sum(inputs.usable_weights()))
     state = _sweep(
         lambda state, batch, t: algorithm.absorb(state, batch, t >= batches),
         state,
@@ -211,4 +212,4 @@ def _fit_sgd(
     outcome = Outcome(
         theta, None, status, jnp.int32(passes * batches), jnp.full_like(total, jnp.nan)
     )
-    return conclude(inputs, problem, outcome, eta)
+    return conclude(inputs, problem, outcome, eta, is_optimum=False)

@@ -88,10 +88,12 @@ class OnlineState(Pytree):
     observed: Average  # of the curvature, as far as it can be trusted
     complete: Average | None  # of omega, under a schedule: it then drives theta
     mean_theta: Array  # Polyak-Ruppert
+    anchor: Array  # the mean of the iterates at which `observed` was taken
     root: Array  # an inverse root of the driving matrix plus the penalty, as it lately was
     rooted_at: Array  # `seen` at that time
     seen: Total  # with repeats
     distinct: Total
+    expected: Array  # the distinct rows that are known to be coming
     outcomes: Array  # the family's totals
     n_batches: Array
     n_rejected: Array
@@ -125,9 +127,13 @@ class OnlineState(Pytree):
     def params(self) -> Params:
         return self.coordinates.to_params(self.theta)
 
+    @property
+    def terms_per_row(self) -> PenaltyTerms:
+        return self.terms.scaled(ratio(1, jnp.maximum(self.n_rows, self.expected)))
+
     def quadratic(self, average: Average, free: Array) -> tuple[Array, Array]:
         """The Hessian and gradient of the objective's smooth part, divided by the distinct rows."""
-        scale, terms = ratio(1, average.mass), self.terms.scaled(ratio(1, self.n_rows))
+        scale, terms = ratio(1, average.mass), self.terms_per_row
         flat = free.ravel()
         unit = jnp.eye(len(flat), dtype=scale.dtype)
         matrix = jnp.where(flat & flat[:, None], scale * average.matrix + terms.matrix, unit)

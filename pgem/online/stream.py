@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from pgem.arrays import default_float
 from pgem.design import Dense
 from pgem.design.sparse import Sparse
 from pgem.frames import columns_of, names_of
@@ -127,9 +128,8 @@ class _Order:
     def looks_sorted(self) -> bool:
         batches, rows, total, between, squares = self.sums
         base = total**2 / max(rows, 1)
-        return squares - base > 1e-9 * squares and between - base > (0.2 + 5 * batches / rows) * (
-            squares - base
-        )
+        varies = squares - base > 1e-9 * squares
+        return bool(varies and between - base > (0.2 + 5 * batches / rows) * (squares - base))
 
 
 class _Run:
@@ -165,11 +165,12 @@ class _Run:
                 self._collect()
                 raise self._failure(number, error) from error
             self._collect()
-            if steps:
-                work = self.worker.submit(
-                    _absorb_all, self.state, steps, repeat, jax.config.jax_enable_x64
-                )  # type: ignore[attr-defined]
-                self.pending = number, work
+            if steps and self.state is not None:
+                x64 = default_float() == np.float64
+                self.pending = (
+                    number,
+                    self.worker.submit(_absorb_all, self.state, steps, repeat, x64),
+                )
             number += 1
             yield rows
         self._collect()
@@ -205,9 +206,8 @@ class _Run:
             return [], 0
         if self.state is None:
             design = as_design(X[:1] if isinstance(X, np.ndarray) else X)
-            self.state = algorithm.init(
-                design.shape[1] - 1, **{"dtype": design.shift.dtype} | self.options
-            )
+            options: dict[str, Any] = {"dtype": design.shift.dtype} | self.options
+            self.state = algorithm.init(design.shape[1] - 1, **options)
             algorithm.check_covariance(self.state, self.covariance)
             self.state = self.state.replace(names=names)
         arguments.setdefault("weights", 1)

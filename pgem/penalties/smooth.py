@@ -1,4 +1,4 @@
-"""Quadratic penalties."""
+"""Penalties with no kink."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -28,6 +28,21 @@ class Ridge(WeightedPenalty):
     def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
         precision = with_intercept(self.strengths() * scale**2)
         return super().terms(scale, class_shape).replace(precision=precision)
+
+
+class Firth(Penalty):
+    """-log det(XᵀWX) / 2, Jeffreys's prior: Firth's (1993) bias reduction, for the binomial.
+
+    Its estimates are finite on separated data. Alone among penalties it involves the intercept,
+    and does not depend on the units of X.
+
+    >>> fit = pgem.fit([[0], [1]], [0, 2], trials=2, penalty=pgem.Firth())
+    >>> round(float(fit.coef[0]), 3)  # half a success and half a failure added: log(25)
+    3.219
+    """
+
+    def require_separable(self, method: str) -> None:
+        raise ValueError(f"{method} cannot use Firth(), which depends on all rows at once.")
 
 
 class Normal(Penalty):

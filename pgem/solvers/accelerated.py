@@ -34,7 +34,7 @@ class _Memory(NamedTuple):
     factor: InverseRoot | None
     diagonal: Array
     weight: Array  # the sum of the rows' curvatures
-    dispersion: Array | None  # at the last step
+    dispersion: Any  # at the last step
 
 
 class AcceleratedEM(Solver):
@@ -59,7 +59,9 @@ class AcceleratedEM(Solver):
             return proximal.remember(problem, state)
         zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
         factor = InverseRoot(jnp.zeros((size, size), zero.dtype), zero) if problem.direct else None
-        sampling = jnp.array(problem.direct and sample_stride(len(state.eta), size) > 1)
+        sampling = (state.n_iter == 0) & (
+            problem.direct and sample_stride(len(state.eta), size) > 1
+        )
         return _Memory(
             zero,
             sampling,

@@ -70,7 +70,11 @@ class Solver(Pytree):
     @jax.jit
     def step(self, problem: Problem, state: State) -> State:
         """One iteration."""
-        state = self.update(problem.at(state.dispersion), state)
+        local = problem.at(state.dispersion).majorised(state.eta)
+        if problem.firth:  # the data of `local` change at every step
+            fresh = state.replace(objective=local.value(state.theta, state.eta))
+            state = fresh.replace(memory=self.remember(local, fresh))
+        state = self.update(local, state)
         return settle(problem, state.replace(n_iter=state.n_iter + 1))
 
     def init_at(self, problem: Problem, theta: Array, eta: Array) -> State:

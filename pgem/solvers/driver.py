@@ -16,10 +16,13 @@ from pgem.solvers.base import RUNNING, Solver, State, iterate, settle, status_of
 from pgem.solvers.working_set import descend
 
 _DEFAULT = AcceleratedEM()
+_FIRTH_MARGIN = 100
 
 
 def solve(problem: Problem, solver: Solver, start: Params | None, max_iter: Array | int) -> State:
     """Run `solver` until it has converged, failed or taken `max_iter` steps."""
+    if problem.firth:
+        return _solve_firth(problem, solver, start, max_iter)
     if problem.penalty.sparse is not None:
         state = _solve_sparse(problem, solver, start, max_iter)
     elif solver.self_checking:
@@ -97,6 +100,30 @@ def _supervise(
         return when(due & (state.status == RUNNING), measure, state)
 
     return iterate(step, state, max_iter)
+
+
+def _solve_firth(
+    problem: Problem, solver: Solver, start: Params | None, max_iter: Array | int
+) -> State:
+    """Converged when the majorisation's own Newton step is short, with a margin: it is stiffer
+    than the objective, and so understates the distance."""
+    close = problem.replace(tol=problem.tolerance / _FIRTH_MARGIN)
+
+    def step(state: State) -> State:
+        last, state = (
+            state.residual,
+            solver.step(problem, state.replace(residual=0 * state.objective)),
+        )
+        residual, converged = _DEFAULT.measure(close.majorised(state.eta), state)
+        # Where rounding stops progress short of the margin, the tolerance itself will do.
+        converged |= (residual >= last) & (residual <= problem.tolerance)
+        status = status_of(
+            (converged, Status.CONVERGED), (~jnp.isfinite(residual), Status.NUMERICAL_FAILURE)
+        )
+        return state.replace(residual=residual, status=status)
+
+    theta = _better_start(problem, start)[0]
+    return iterate(step, solver.init_at(problem, theta, problem.predictor(theta)), max_iter)
 
 
 def unpenalised_fit(problem: Problem, wanted: Array) -> State:

@@ -15,9 +15,17 @@ from pgem.solvers.base import Solver, State, advance, decrement_along
 from pgem.solvers.classes import cycle
 
 
-def expectation(problem: Problem, theta: Array, eta: Array) -> Surrogate:
-    omega = problem.likelihood.omega(eta)
-    return Surrogate(theta, problem.gradient(theta, eta), problem.hessian(RowCurvature(omega)))
+def expectation(
+    problem: Problem, theta: Array, eta: Array, omega: Array | None = None
+) -> Surrogate:
+    """The complete-data quadratic, at omega's conditional mean unless another `omega` is given."""
+    likelihood = problem.likelihood
+    rows, mean = likelihood.gradient(eta), likelihood.omega(eta)
+    if omega is not None:
+        # The gradient is omega·psi - kappa, which at the mean is the objective's.
+        rows += (omega - mean) * likelihood.polya_gamma(eta)[1]
+    hessian = problem.hessian(RowCurvature(mean if omega is None else omega))
+    return Surrogate(theta, problem.gradient_from(theta, rows), hessian)
 
 
 @jax.jit
@@ -31,7 +39,7 @@ def e_step(problem: Problem, params: Params) -> Surrogate:
     """
     theta = problem.to_theta(params)
     eta = problem.predictor(theta)
-    return expectation(problem.at(problem.best_dispersion(eta)), theta, eta)
+    return expectation(problem.at(problem.best_dispersion(eta)).majorised(eta), theta, eta)
 
 
 @jax.jit

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from pgem.linalg import require_matrix_fits
-from pgem.numerics import inner, matmul
+from pgem.linalg import inverse_root, require_matrix_fits
+from pgem.numerics import eps, inner, matmul
 from pgem.problem import Problem
 from pgem.solvers.base import RUNNING, Solver, State, advance, decrement_along
 from pgem.solvers.em import expectation
@@ -15,12 +15,13 @@ from pgem.solvers.line_search import line_search
 
 # Halvings of the remainder before it is dropped, which leaves the EM step.
 _MAX_HALVINGS = 8
+_STEPS_KEPT = 24
 
 
 class _Memory(NamedTuple):
     remainder: Array
-    change: Array  # the last step
-    gradient: Array  # where it began
+    steps: Array  # the latest first
+    gradient: Array  # where that began
 
 
 class QNEM(Solver):
@@ -41,13 +42,14 @@ class QNEM(Solver):
             raise ValueError("QNEM() needs a smooth penalty. Use EM() or the default solver.")
         require_matrix_fits(state.theta.size, "QNEM()", "Use the default solver.")
         zeros = jnp.zeros_like(state.theta).ravel()
-        return _Memory(jnp.outer(zeros, zeros), zeros, zeros)
+        return _Memory(jnp.outer(zeros, zeros), jnp.tile(zeros, (_STEPS_KEPT, 1)), zeros)
 
     def update(self, problem: Problem, state: State) -> State:
         surrogate = expectation(problem, state.theta, state.eta)
         root = surrogate.hessian.factor()[0].root
         gradient = surrogate.gradient.ravel()
-        remainder, step, previous = state.memory
+        remainder, steps, previous = state.memory
+        step = steps[0]
 
         # Secant condition: (precision - remainder)·step = the change in gradient.
         miss = surrogate.hessian.flat(step) - (gradient - previous) - matmul(remainder, step)
@@ -66,8 +68,26 @@ class QNEM(Solver):
         length = line_search(*line, longest=16.0, wanted=state.status == RUNNING)
         remainder = jnp.where((length > 0) & (share > 0), share * remainder, 0)
         moved = advance(problem, state, length * change, length * eta_change)
-        memory = _Memory(remainder, length * change.ravel(), gradient)
+        memory = _Memory(remainder, jnp.vstack([length * change.ravel(), steps[:-1]]), gradient)
         return moved.replace(residual=decrement_along(*line), memory=memory)
+
+
+def covariance(problem: Problem, state: State) -> Array:
+    """The inverse of the complete-data precision less a remainder of low rank.
+
+    The running remainder mixes curvatures from all along the way, and its error bars can be off by
+    half in either direction. So the remainder is measured again, at the solution, along the last
+    steps. That puts the result between the complete-data covariance and the observed one.
+    """
+    complete = expectation(problem, state.theta, state.eta).hessian
+    observed = problem.hessian(problem.likelihood.curvature(state.eta))
+    root, steps = complete.factor()[0].root, state.memory.steps
+    pushes = lax.map(lambda step: complete.flat(step) - observed.flat(step), steps)
+    within = inverse_root(matmul(steps, pushes.T), eps(root) ** 0.75).root
+    half = matmul(matmul(pushes, root).T, within)
+    lower, _ = _positive_definite(matmul(half, half.T))
+    root *= problem.free.reshape(-1, 1)
+    return matmul(root, cho_solve((lower, True), root.T))
 
 
 def _positive_definite(remainder: Array) -> tuple[Array, Array]:

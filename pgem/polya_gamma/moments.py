@@ -1,4 +1,4 @@
-"""The Polya-Gamma distribution PG(b, c) of Polson, Scott & Windle (2013)."""
+"""Closed forms for PG(b, c)."""
 
 import math
 from fractions import Fraction
@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-
-__all__ = ["mean", "variance"]
 
 # The closed forms are 0/0 at c = 0, and their derivatives cancel well beyond it. Below this
 # radius they are ratios of entire series with positive terms, of which 14 reach float64's accuracy.
@@ -40,7 +38,7 @@ def mean(b: ArrayLike, c: ArrayLike) -> Array:
     near, square, far = _split(c)
     decay = jnp.exp(-far)
     series = _factorial_series(square, 1) / (2 + 2 * _factorial_series(square, 0))
-    return b * jnp.where(near, series, (1 - decay) / (1 + decay) / (2 * far))
+    return jnp.asarray(b) * jnp.where(near, series, (1 - decay) / (1 + decay) / (2 * far))
 
 
 @jax.jit
@@ -54,4 +52,29 @@ def variance(b: ArrayLike, c: ArrayLike) -> Array:
     decay = jnp.exp(-far)
     series = _factorial_series(square, 3) / (2 + 2 * _factorial_series(square, 0))
     closed = (1 - decay**2 - 2 * far * decay) / (2 * (1 + decay) ** 2) * (1 / far) ** 3
-    return b * jnp.where(near, series, closed)
+    return jnp.asarray(b) * jnp.where(near, series, closed)
+
+
+def log_cosh_of_half(square: Array) -> Array:
+    """log cosh(c/2) as a function of c², which may be negative down to -pi²."""
+    near = square < _SERIES_RADIUS**2
+    small, far = jnp.where(near, square / 4, 0), jnp.sqrt(jnp.where(near, 1, square))
+    closed = far / 2 + jnp.log1p(jnp.exp(-far)) - math.log(2)
+    return jnp.where(near, jnp.log1p(small * _factorial_series(small, 2)), closed)
+
+
+@jax.jit
+def laplace_transform(b: ArrayLike, c: ArrayLike, t: ArrayLike) -> Array:
+    """E[exp(-t·omega)] = (cosh(c/2) / cosh(sqrt(c²/4 + t/2)))^b. Arguments broadcast.
+
+    It is infinite for t <= -(c² + pi²)/2.
+
+    >>> float(pgem.polya_gamma.laplace_transform(3.0, 2.0, 0.0))
+    1.0
+    """
+    square = jnp.asarray(c, jnp.result_type(c, t, float)) ** 2
+    finite = square + 2 * t > -(math.pi**2)
+    exponent = log_cosh_of_half(square) - log_cosh_of_half(jnp.where(finite, square + 2 * t, 0))
+    return jnp.where(
+        finite, jnp.exp(b * exponent), jnp.where(jnp.isnan(square + t), jnp.nan, jnp.inf)
+    )

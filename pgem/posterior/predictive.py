@@ -1,0 +1,104 @@
+"""Predictions that carry the uncertainty of the coefficients."""
+
+import functools
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pgem.design import Design
+from pgem.draws import Posterior
+from pgem.families import Family, NegativeBinomial
+from pgem.linalg import equilibrate
+from pgem.numerics import matmul, root_of
+from pgem.prediction import new_rows
+from pgem.results import Fit
+
+# The trapezoid rule on these normal scores is within 1e-4 for a standard deviation up to 30.
+_SCORES = np.linspace(-6, 6, 241)
+_CLASS_DRAWS = 4000
+
+
+class Predictive(NamedTuple):
+    """The posterior mean of each probability or mean count, and its central interval.
+
+    >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
+    >>> pgem.posterior_predictive(fit, [[1]])._fields
+    ('mean', 'lower', 'upper')
+    """
+
+    mean: Array
+    lower: Array
+    upper: Array
+
+
+def posterior_predictive(
+    result: Fit | Posterior, X: Any, offset: Any = None, *, level: float = 0.95
+) -> Predictive:
+    """E[inverse link(eta)] and its interval at `level`, each shaped as `predict`'s result.
+
+    `result` is a `Posterior`, or a `Fit` with a covariance of any kind, taken as normal. For a
+    multinomial `Fit` the integral is over 4,000 fixed draws. The interval is for the probability or
+    the mean count, not for a new y.
+
+    >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
+    >>> [round(float(value[0]), 2) for value in pgem.posterior_predictive(fit, [[1]])]
+    [0.77, 0.46, 0.95]
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level}.")
+    if isinstance(result, Posterior):
+        return _from_draws(
+            result.mode.family, result.stacked, *new_rows(result.mode, X, offset), level
+        )
+    if result.cov is None or jnp.ndim(result.status) > 0:
+        raise ValueError('This needs one fit with a covariance: pass covariance="observed" to fit.')
+    return _from_normal(result, *new_rows(result, X, offset), level)
+
+
+@functools.partial(jax.jit, static_argnames="level")
+def _from_draws(
+    family: Family, draws: Array, design: Design, offset: Array | None, level: float
+) -> Predictive:
+    eta = jax.vmap(design.matvec)(draws.astype(design.shift.dtype))
+    values = family.mean(eta if offset is None else eta + offset)
+    tails = jnp.array([1 - level, 1 + level], values.dtype) / 2
+    return Predictive(values.mean(axis=0), *jnp.quantile(values, tails, axis=0))
+
+
+@functools.partial(jax.jit, static_argnames="level")
+def _from_normal(fit: Fit, design: Design, offset: Array | None, level: float) -> Predictive:
+    centre, cov = (
+        fit.params.stacked.astype(design.shift.dtype),
+        jnp.asarray(fit.cov, design.shift.dtype),
+    )
+    cov = jnp.pad(cov, (centre.size - len(cov), 0))
+    aliased = jnp.repeat(jnp.pad(fit.aliased, (1, 0)), centre[0].size)
+    cov = jnp.where(aliased | aliased[:, None], 0, cov)
+    scaled, _, _ = equilibrate(cov, 0.0)
+    values, vectors = jnp.linalg.eigh(scaled)
+    root = vectors * root_of(values) * root_of(jnp.diagonal(cov))[:, None]
+    if centre.ndim == 2:
+        noise = jax.random.normal(jax.random.key(0), (_CLASS_DRAWS // 2, centre.size), centre.dtype)
+        moves = matmul(jnp.concatenate([noise, -noise]), root.T).reshape(-1, *centre.shape)
+        return _from_draws(fit.family, centre + moves, design, offset, level)
+
+    eta, spread = (
+        design.matvec(centre) + (0 if offset is None else offset),
+        root_of(design.row_squares(root)),
+    )
+    if isinstance(fit.family, NegativeBinomial):
+        mean = jnp.exp(eta + spread**2 / 2)
+    else:
+        density = np.exp(-(_SCORES**2) / 2)
+        nodes = jnp.asarray(np.column_stack([_SCORES, density / density.sum()]), eta.dtype)
+        mean = lax.scan(
+            lambda total, node: (total + node[1] * fit.family.mean(eta + node[0] * spread), None),
+            0 * eta,
+            nodes,
+        )[0]
+    half_width = NormalDist().inv_cdf((1 + level) / 2) * spread
+    return Predictive(mean, fit.family.mean(eta - half_width), fit.family.mean(eta + half_width))

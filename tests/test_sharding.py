@@ -1,0 +1,69 @@
+import math
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType
+from numpy.testing import assert_allclose
+
+import pgem
+from tests.data import sample
+
+X, y = sample(n=4001, p=5)
+CALLS = {
+    "fit": lambda **data: pgem.fit(**data, covariance="sandwich").cov,
+    "path": lambda **data: pgem.fit_path(**data, n_lams=3, standardize=True).coef,
+    "online": lambda **data: pgem.online.update(pgem.online.init(5), **data).params.coef,
+}
+COLLECTIVE = (
+    r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [(name, AxisType.Auto) for name in CALLS] + [("fit", AxisType.Explicit)]
+)
+def test_shards_give_the_same_answer_and_exchange_only_small_sums(name, kind):
+    data = pgem.shard_rows(X, y, mesh=jax.make_mesh((4,), ("rows",), (kind,)))
+    assert data["X"].addressable_shards[0].data.shape == (1001, 5)
+    compiled = jax.jit(CALLS[name]).lower(**data).compile({"xla_backend_optimization_level": 0})
+    assert_allclose(compiled(**data), CALLS[name](X=X, y=y), 1e-6, 1e-12)
+    moved = re.findall(r"\[([\d,]*)\]", " ".join(re.findall(COLLECTIVE, compiled.as_text())))
+    assert (
+        moved
+        and max(math.prod(map(int, filter(None, shape.split(",")))) for shape in moved) <= 6 * 6
+    )
+
+
+def test_a_plain_call_on_an_explicit_mesh():
+    data = pgem.shard_rows(
+        X, y, offset=X[:, 0], mesh=jax.make_mesh((2, 2), ("a", "b"), (AxisType.Explicit,) * 2)
+    )
+    fit = pgem.fit(**data)
+    assert_allclose(fit.coef, pgem.fit(X, y, offset=X[:, 0]).coef, 1e-7)
+    assert_allclose(
+        np.asarray(pgem.linear_predictor(fit, data["X"]))[:4001],
+        X @ np.asarray(fit.coef) + float(fit.intercept),
+        1e-9,
+    )
+
+
+def test_two_processes_each_with_its_own_rows():
+    """Run in a network namespace that holds only loopback."""
+    isolated = ["unshare", "--user", "--map-root-user", "--net"]
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*isolated, "true"], capture_output=True).returncode
+    ):
+        pytest.skip("needs unshare, to keep the processes off the network")
+    script = Path(__file__).with_name("two_processes.py")
+    result = subprocess.run(
+        [*isolated, sys.executable, script], capture_output=True, text=True, timeout=240
+    )
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("agrees") == 2
