@@ -7,7 +7,19 @@ import sys
 
 import jax
 
-NAMES = ["dense", "scaling", "first_call"]
+NAMES = [
+    "dense",
+    "real",
+    "families",
+    "paths",
+    "batches",
+    "online",
+    "large",
+    "sampling",
+    "coverage",
+    "scaling",
+    "first_call",
+]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -43,24 +43,15 @@ def compare(name, X, y):
         return objective(X, y, *params) - optimum
 
     peers = {solver: sklearn_peer(X, y, solver) for solver in ("newton-cholesky", "lbfgs")}
-    peer, peer_seconds = measure.fastest(peers | {"glum": glum_peer(X, y)}, gap)
-    variants = {
-        "float64": jax.device_put((X, y)),
-        "float32": jax.device_put((X.astype("float32"), y.astype("float32"))),
-        "float64 from NumPy": (X, y),
-    }
-    for label, data in variants.items():
-        seconds, compiling, fit = measure.compiled(lambda data=data: pgem.fit(*data, penalty=ridge))
-        excess = gap((fit.coef, fit.intercept))
-        assert fit.converged and (excess <= measure.GAP or label == "float32")
-        print(
-            f"  pgem {label}: {seconds:.3f} s, {peer_seconds / seconds:.1f}x {peer}; "
-            f"{fit.n_iter} iterations, gap {excess:.0e}, compiling {compiling:.1f} s"
-        )
-    on_device = variants["float64"][0]
-    gradient = jax.jit(lambda X, v: (X @ v) @ X)
-    floor = measure.compiled(lambda: gradient(on_device, np.ones(X.shape[1])))[0]
-    print(f"  one gradient (two plain products): {floor:.3f} s", flush=True)
+    peer = measure.fastest(peers | {"glum": glum_peer(X, y)}, gap)
+
+    def beside(label, *data, **limits):
+        return measure.beside(label, lambda: pgem.fit(*data, penalty=ridge), gap, *peer, **limits)
+
+    seconds = beside("float64", *jax.device_put((X, y)))
+    beside("float32", *jax.device_put((X.astype("float32"), y.astype("float32"))), gap=1e-2)
+    beside("float64 from NumPy", X, y)
+    measure.floor(X, seconds)
 
 
 def main():

@@ -1,10 +1,13 @@
 """Timing, and finding each peer's cheapest accurate setting."""
 
 import os
+import subprocess
+import sys
 import time
 import warnings
 
 import jax
+import numpy as np
 
 SEED = int(os.environ.get("PGEM_SEED", "0"))
 # A fit counts as accurate within this much of the best objective found.
@@ -58,3 +61,42 @@ def fastest(peers, gap_of):
         )
         print(f"  {name}: {shown} at tol={tol:g}", flush=True)
     return min(times.items(), key=lambda item: item[1])
+
+
+def in_fresh_process(script, setup=""):
+    """The seconds that `script` takes after `setup`, and the process's peak memory in MB."""
+    program = f"""
+import time, jax, pgem
+jax.config.update("jax_enable_x64", True)
+jax.devices()
+{setup}
+start = time.perf_counter()
+{script}
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(time.perf_counter() - start, int(peak.split()[1]) * 1024 / 1e6)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", program], stdout=subprocess.PIPE, text=True, check=True
+    )
+    return tuple(map(float, done.stdout.split()[-2:]))
+
+
+def beside(label, run, gap_of, peer, peer_seconds, gap=GAP):
+    """Time a pgem fit, check that it is accurate, and print its ratio to the peer."""
+    seconds, compiling, fit = compiled(run)
+    excess = gap_of((fit.coef, fit.intercept))
+    assert fit.converged and excess <= gap
+    print(
+        f"  pgem {label}: {seconds:.3f} s, {peer_seconds / seconds:.1f}x {peer}; "
+        f"{fit.n_iter} iterations, gap {excess:.0e}, compiling {compiling:.1f} s",
+        flush=True,
+    )
+    return seconds
+
+
+def floor(X, seconds, classes=()):
+    """Print the time of one gradient, as two plain products with X, and a fit's cost in those."""
+    X, theta = jax.device_put((X, np.ones((X.shape[1], *classes))))
+    products = jax.jit(lambda X, theta: (X @ theta).T @ X)
+    gradient = compiled(lambda: products(X, theta))[0]
+    print(f"  one gradient: {gradient * 1e3:.2f} ms; the fit costs {seconds / gradient:.0f}")

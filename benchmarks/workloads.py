@@ -85,3 +85,22 @@ def text_like(n=200_000, p=20_000, per_row=30, seed=0):
     documents = np.arange(n).repeat(per_row)
     X = sparse.coo_array((np.ones(words.size), (documents, words)), shape=(n, p)).tocsr()
     return X, _bernoulli(rng, X @ (0.3 * rng.standard_normal(p)))
+
+
+def genes(fits=5000, n=50, seed=0):
+    """A treatment and a covariate, and counts of shape (fits, n) with means from 1 to 10,000."""
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([np.arange(n) % 2, rng.standard_normal(n)])
+    mu = np.exp(rng.uniform(0, 9.2, (fits, 1)) + rng.normal(0, 0.5, (fits, 2)) @ X.T)
+    r = 10 ** rng.uniform(-0.5, 2, (fits, 1))
+    return X, rng.negative_binomial(r, r / (r + mu)).astype(float)
+
+
+APPENDIX_A_COEF = np.linspace(-3, 3, 10)
+
+
+def appendix_a(seed=0):
+    """The paper's first example: 250 rows, no intercept."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((250, 10))
+    return X, _bernoulli(rng, X @ APPENDIX_A_COEF)

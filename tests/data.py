@@ -32,13 +32,7 @@ def described(family):
     return {"family": family.removesuffix("_free_r")}
 
 
-def appendix_a(seed=0):
-    """The paper's first example, to be fitted without an intercept under `VAGUE`."""
-    rng = np.random.default_rng(seed)
-    X = rng.standard_normal((250, 10))
-    return X, (rng.random(250) < special.expit(X @ np.linspace(-3, 3, 10))).astype(float)
-
-
+# The prior of the paper's appendix A.
 VAGUE = pgem.Normal(precision=1e-5)
 
 

@@ -4,9 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pgem
+from benchmarks.workloads import appendix_a
 from pgem.compilation import quick_jit
 from tests.certificate import Case
-from tests.data import FAMILIES, VAGUE, appendix_a, described, sample, stacked
+from tests.data import FAMILIES, VAGUE, described, sample, stacked
 
 SOLVERS = {
     "em": pgem.EM(),

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
 
 import pgem
+from benchmarks.workloads import appendix_a
 from pgem.compilation import quick_jit
 from pgem.posterior import diagnostics
-from tests.data import VAGUE, appendix_a, errors, sample, stacked
+from tests.data import VAGUE, errors, sample, stacked
 
 KEY = jax.random.key(0)
 PRIOR = pgem.Normal(0.3, 0.5)
