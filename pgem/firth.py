@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.families import Likelihood
+from pgem.families.binomial import BinomialLikelihood
 from pgem.hessian import Hessian
 from pgem.numerics import diagonal_of, matmul
 
@@ -28,6 +29,9 @@ def tangent(likelihood: Any, information: Hessian) -> Likelihood:
     root = information.factor()[0].root * information.free[:, None]
     leverages = information.rows.diagonal * information.design.row_squares(root)
     half = jnp.where(likelihood.mass > 0, leverages / 2, 0)
-    return likelihood.replace(
-        successes=likelihood.successes + half, failures=likelihood.failures + half
+    return BinomialLikelihood(
+        likelihood.successes + half,
+        likelihood.failures + half,
+        likelihood.mass + 2 * half,
+        likelihood.counts,
     )

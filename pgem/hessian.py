@@ -1,5 +1,6 @@
 """ZᵀWZ + precision on the free parameters, as a product, a matrix or a factor."""
 
+import math
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -129,6 +130,7 @@ def is_costly(n: int, size: int) -> bool:
     return n * max(size, 32) ** 2 >= _COSTLY_GRAM
 
 
-def sample_stride(n: int, size: int) -> int:
+def sample_stride(n: int, size: int, classes: int = 1) -> int:
     """One row in this many estimates the curvature well enough to steer by."""
-    return max(1, n // max(48 * size, 16_384)) if is_costly(n, size) else 1
+    rows = max(48 * size, 16_384) / math.sqrt(classes)  # a row informs several classes
+    return max(1, int(n / rows)) if is_costly(n, size) else 1

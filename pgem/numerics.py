@@ -75,17 +75,25 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+@jax.custom_batching.custom_vmap
+def _in_any_member(condition: Array) -> Array:
+    return condition
+
+
+@_in_any_member.def_vmap
+def _(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _in_any_member(jnp.any(condition, axis=0)), False
+
+
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`.
 
-    A loop of at most one round: under vmap it is skipped unless some member needs it, whereas
-    `lax.cond` would always run it and could broadcast a shared X.
+    Under vmap it is skipped unless some member needs it, whereas a plain `lax.cond` would always
+    run it and could broadcast a shared X.
     """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.array(False), update(carry[1])),
-        (condition, value),
-    )[1]
+    return lax.cond(
+        _in_any_member(condition), lambda: select(condition, update(value), value), lambda: value
+    )
 
 
 def sparing_jvp(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:

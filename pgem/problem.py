@@ -109,10 +109,10 @@ class Problem(Pytree):
         parts = {"design": self.design.take(rows), "penalty": self.penalty.take(rows)}
         return self.replace(**parts, free=self.free[rows], spread=self.spread[rows], direct=True)
 
-    def best_dispersion(self, eta: Array) -> Array | None:
+    def best_dispersion(self, eta: Array, roughly: Any = False) -> Array | None:
         if not self.likelihood.estimates_dispersion:
             return None
-        return best_dispersion(*lax.stop_gradient((self.likelihood, eta, self.tolerance)))
+        return best_dispersion(*lax.stop_gradient((self.likelihood, eta, self.tolerance)), roughly)
 
     def dispersion_curvature(self, eta: Array) -> tuple[Array, Array]:
         """The second derivatives of the objective in (theta, log r) and in log r twice."""

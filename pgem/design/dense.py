@@ -18,7 +18,7 @@ from pgem.pytree import static
 _BLOCK_ENTRIES = 2**19
 # A block's product with a vector is split into this many parts, which XLA runs in parallel.
 _PARTS = 4
-# Up to this many columns, a Gram matrix is one product of the weights with all pairs of columns.
+# With so few columns, or a tiny X, a Gram matrix is one product of the weights with column pairs.
 # Under vmap the pairs are shared, which turns many tiny products into one large one.
 _FEW_COLUMNS = 8
 # Blocks read to choose the shift. Any value is correct, so a sample will do.
@@ -201,13 +201,14 @@ class Dense(Design):
         single: bool = False,
     ) -> Array:
         d, k = self.shape[1] if columns is None else len(columns), diagonal[0].size
+        by_pairs = d <= _FEW_COLUMNS or len(self.X) * d * d <= _BLOCK_ENTRIES / 8
         dtype = jnp.float32 if single else diagonal.dtype
 
         def of_block(x: Array, w: Array, u: Array | None) -> tuple[Array, Array | None]:
             x = x if columns is None else x[:, columns[1:] - 1]
             z = jnp.pad(x.astype(dtype), ((0, 0), (1, 0)), constant_values=1)
             w = w.astype(dtype)
-            if d <= _FEW_COLUMNS:
+            if by_pairs:
                 within = einsum("n...,nij->...ij", w, z[:, :, None] * z[:, None, :])
             elif single and w.ndim == 1:
                 rooted = jnp.sqrt(w)[:, None] * z  # one copy of the block, not two
@@ -224,7 +225,7 @@ class Dense(Design):
         # Under vmap each member weights its own copy of a block, so blocks are kept small.
         size = self._block_rows(
             2 * k * d / self.shape[1],
-            at_least_blocks=1 if d <= _FEW_COLUMNS else 16,
+            at_least_blocks=1 if by_pairs else 16,
             least=2 * d * k,
         )
         within, between = self._fold(of_block, diagonal, coupling, size=size, stride=stride)

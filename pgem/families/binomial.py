@@ -17,11 +17,12 @@ class BinomialLikelihood(Likelihood):
 
     successes: Array  # a, times the weight
     failures: Array  # b - a, times the weight
+    trials: Array  # their sum, apart because under vmap it is often shared when they are not
     counts: tuple[Array, Array, Array] | None = None  # y, trials and weights, if there are trials
 
     @property
     def mass(self) -> Array:
-        return self.successes + self.failures
+        return self.trials
 
     def loss(self, eta: Array) -> Array:
         if_failure, if_success = softplus_pair(eta)
@@ -100,7 +101,7 @@ class Binomial(Family):
         total = 1 if trials is None else jnp.where(trials >= 0, trials, 0)
         y = jnp.where((y >= 0) & (y <= total), y, 0)
         counts = None if trials is None else (y, jnp.asarray(total), weights)
-        return BinomialLikelihood(weights * y, weights * (total - y), counts)
+        return BinomialLikelihood(weights * y, weights * (total - y), weights * total, counts)
 
     def mean(self, eta: Array) -> Array:
         return logistic_pair(eta)[0]

@@ -1,7 +1,7 @@
 """Maximising a likelihood over its size r, with the means held fixed."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,12 +33,12 @@ def slope_in_log_r(likelihood: Likelihood, eta: Array, log_r: Array) -> Array:
     return jnp.sum(likelihood.replace(dispersion=jnp.exp(log_r)).dispersion_gradient(eta))
 
 
-def best_dispersion(likelihood: Likelihood, eta: Array, tol: Array) -> Array:
+def best_dispersion(likelihood: Likelihood, eta: Array, tol: Array, roughly: Any) -> Array:
     """The nearest minimum of the loss downhill from the current r, to `tol` standard errors.
 
     Newton's method runs in 1/r, in which the loss is nearly quadratic when r is large, and it is
     kept inside a bracket. If the loss still falls where mu²/r is lost in the rounding of mu, the
-    answer is `POISSON`.
+    answer is `POISSON`. With `roughly`, any short step is the last.
     """
     floor = math.log(_SMALLEST)
     ceiling = likelihood.dispersion_scale(eta) - math.log(eps(eta)) / 2
@@ -56,6 +56,7 @@ def best_dispersion(likelihood: Likelihood, eta: Array, tol: Array) -> Array:
         following = jnp.clip(s + step, floor, ceiling)
         # What a Newton step leaves is about its length times its own distance in standard errors.
         close = convex & (jnp.abs(step) < 0.03) & (step**2 * jnp.sqrt(jnp.abs(bend)) <= tol / 10)
+        close |= roughly & convex & (jnp.abs(step) < 0.3)
         bracketed = close | ((low < following) & (following < high)) | (following == s)
         following = jnp.where(bracketed, following, (low + high) / 2)
         stuck = ~(jnp.abs(following - s) > 8 * eps(s) * (1 + jnp.abs(s)))

@@ -69,7 +69,7 @@ class MultinomialLikelihood(Likelihood):
         others = jnp.arange(eta.shape[1]) != k
         failures = jnp.sum(self.counts, axis=1, where=others)
         rest = jax.nn.logsumexp(eta, axis=1, where=others)
-        return BinomialLikelihood(self.counts[:, k], failures), rest
+        return BinomialLikelihood(self.counts[:, k], failures, self.mass), rest
 
     def null_intercept(self, offset: Array | None) -> Array:
         totals = self.totals()

@@ -49,7 +49,7 @@ class NegativeBinomialLikelihood(Likelihood):
         """With n = y + r: log(n·p), n·p - y, and the divergence of r from n·q."""
         r, at = self.dispersion, self._odds(eta)
         excess = at.damped - self.y * at.q
-        common = jnp.log1p(self.y / r) - jnp.log1p(at.odds)
+        common = jnp.log1p((self.y / r - at.odds) / (1 + at.odds))
         of_r = divergence(r, jnp.where(at.below, 0, eta - jnp.log(r)) - common, -excess)
         return jnp.where(at.below, eta, jnp.log(r)) + common, excess, of_r
 

@@ -97,9 +97,14 @@ class Solver(Pytree):
         raise NotImplementedError
 
 
+def is_far(problem: Problem, state: State) -> Any:
+    """Whether the last step was so long that a rough estimate of r will do for the next."""
+    return problem.penalty.sparse is None and (state.residual > 1) & jnp.isfinite(state.residual)
+
+
 def settle(problem: Problem, state: State) -> State:
     """Bring up to date what follows from theta: r, the objective and the KKT conditions."""
-    dispersion = problem.at(state.dispersion).best_dispersion(state.eta)
+    dispersion = problem.at(state.dispersion).best_dispersion(state.eta, is_far(problem, state))
     problem = problem.at(dispersion)
     state = state.replace(dispersion=dispersion, objective=problem.value(state.theta, state.eta))
     if problem.penalty.sparse is None:
@@ -127,14 +132,16 @@ def iterate(
     return lax.while_loop(running, step, state)
 
 
-def advance(problem: Problem, state: State, change: Array, eta_change: Array) -> State:
-    """Move by `change`, unless that leaves the finite numbers."""
+def advance(
+    problem: Problem, state: State, change: Array, eta_change: Array, length: Any = 1
+) -> State:
+    """Move by length·change, unless that leaves the finite numbers."""
     # Summing changes to eta saves a pass over X, but a long step would leave its rounding behind.
-    length = problem.bound_on_change(change) + largest(eta_change)
-    finite = jnp.isfinite(length)
-    theta = jnp.where(finite, state.theta + change, state.theta)
-    eta = jnp.where(finite, state.eta + eta_change, state.eta)
-    eta = when(length > eps(eta) ** -0.25, lambda _: problem.predictor(theta), eta)
+    size = length * (problem.bound_on_change(change) + largest(eta_change))
+    finite = jnp.isfinite(size)
+    theta = jnp.where(finite, state.theta + length * change, state.theta)
+    eta = jnp.where(finite, state.eta + length * eta_change, state.eta)
+    eta = when(size > eps(eta) ** -0.25, lambda _: problem.predictor(theta), eta)
     failed = ~finite & (state.status == RUNNING)
     status = status_of((failed, Status.NUMERICAL_FAILURE), otherwise=state.status)
     return state.replace(theta=theta, eta=eta, status=status)

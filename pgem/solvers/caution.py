@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.hessian import Hessian
-from pgem.numerics import eps
+from pgem.numerics import eps, per_row, when
 from pgem.problem import Problem
 
 # A row's curvature changes by at most exp(its move). Integrating that twice shows that a Newton
@@ -14,10 +14,13 @@ SURELY_DOWNHILL = 0.7
 
 def cautious_hessian(problem: Problem, eta: Array, caution: Array) -> Hessian:
     """The observed Hessian at caution 0, and the complete-data precision at 1."""
-    # A trace of omega keeps it invertible where probabilities underflow.
-    share = jnp.maximum(caution, eps(eta) ** 2.5)
     likelihood = problem.likelihood
-    rows = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)
+    rows = likelihood.curvature(eta)
+    # A trace of each row's mass keeps it invertible where probabilities underflow.
+    rows = rows.replace(diagonal=rows.diagonal + eps(eta) ** 2.5 * per_row(likelihood.mass, eta))
+    rows = when(
+        caution > 0, lambda rows: rows.toward(likelihood.cautious_weights(eta), caution), rows
+    )
     hessian = problem.hessian(rows)
     if not problem.recentres:
         return hessian

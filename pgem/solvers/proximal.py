@@ -70,4 +70,4 @@ def update(problem: Problem, state: State) -> State:
     # An old matrix that misleads is blamed before the remainder is.
     caution = next_caution(memory.caution, jnp.where(memory.drift > 0, 1, length))
     memory = Memory(caution, memory.matrix, memory.drift + length * reach, urgency)
-    return advance(problem, state, length * change, length * eta_change).replace(memory=memory)
+    return advance(problem, state, change, eta_change, length).replace(memory=memory)

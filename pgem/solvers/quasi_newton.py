@@ -67,7 +67,7 @@ class QNEM(Solver):
         line = (problem, state, surrogate.gradient, change, eta_change)
         length = line_search(*line, longest=16.0, wanted=state.status == RUNNING)
         remainder = jnp.where((length > 0) & (share > 0), share * remainder, 0)
-        moved = advance(problem, state, length * change, length * eta_change)
+        moved = advance(problem, state, change, eta_change, length)
         memory = _Memory(remainder, jnp.vstack([length * change.ravel(), steps[:-1]]), gradient)
         return moved.replace(residual=decrement_along(*line), memory=memory)
 

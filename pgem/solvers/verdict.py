@@ -8,6 +8,7 @@ the data are then not separated. So on separated data every Newton step moves so
 when the step itself separates, or when nothing is left to gain and the proof still fails.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +27,8 @@ SMALL_MOVE = 0.4
 _NOISE_MARGIN = 8.0
 # A squared decrement below this, for rows of unit weight, is nothing to gain in any dtype.
 _NO_GAIN = 1e-18
+# Steps may be long for this many iterations before each is examined for separating the data.
+_PATIENCE = 6
 
 
 class NewtonStep(NamedTuple):
@@ -34,6 +37,7 @@ class NewtonStep(NamedTuple):
     decrement: Array
     reach: Array
     diagonal: Array  # of the Hessian
+    inflation: Array  # the largest variance inflation factor
     exact: Array  # whether it rests on the observed curvature of all rows
     error: Array  # the most by which taking it could fail to cancel the gradient, relatively
     solve: Operator | None  # the inverse Hessian, if applying it again is cheap
@@ -44,9 +48,15 @@ def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     small = step.reach < SMALL_MOVE
     left = step.decrement * jnp.minimum(step.error, 1)
     stationary = step.exact & (left <= problem.tolerance)
-    stalled = step.exact & (step.decrement > state.residual / 10)
-    doubtful = jnp.where(stationary, problem.may_separate | ~small, stalled)
-    doubtful |= problem.may_separate & ~small
+    # Rounding can be the obstacle only once progress is slow and little is left.
+    little = (step.decrement**2 < 0.03 * jnp.maximum(problem.typical_mass, 1)) | (step.reach < 1e-3)
+    stalled = step.exact & little & (step.decrement > state.residual / 10)
+    # It can hide a separating direction only if columns nearly cancel, or rows have saturated.
+    limit = eps(state.eta) ** -0.25
+    sturdy = (step.inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
+    fragile = problem.may_separate & ~sturdy
+    doubtful = jnp.where(stationary, fragile | ~small, stalled)
+    doubtful |= problem.may_separate & ~small & (state.n_iter >= _PATIENCE)
     at_a_glance = status_of((stationary & small, Status.CONVERGED))
     return when(doubtful, lambda _: _examine(problem, state, step, stationary), at_a_glance)
 
