@@ -18,6 +18,9 @@ lint: $(VENV)/has-lint
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks $(ONLY)
 
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 

@@ -29,6 +29,7 @@ def test_awkward_problems_get_the_certificates_verdict(kind):
         pytest.param(9555, id="aliasing behind a near-dependence"),
         pytest.param(1567, id="terms of eta cancel under a lasso"),
         pytest.param(1290, id="separated rows that have saturated"),
+        pytest.param(6401, id="a multinomial start that is not centred"),
         pytest.param(3679, id="a steep bridge in float32"),
     ],
 )

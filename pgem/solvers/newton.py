@@ -85,6 +85,8 @@ def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, M
     exact = error <= _STALE
     if state.dispersion is not None:
         exact &= ~is_far(problem, state)
+    if problem.recentres:
+        change = problem.recentred(state.theta + change) - state.theta
     eta_change = problem.eta_change(change)
     reach = problem.likelihood.reach(state.eta, eta_change)
 

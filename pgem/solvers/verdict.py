@@ -49,7 +49,8 @@ def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     left = step.decrement * jnp.minimum(step.error, 1)
     stationary = step.exact & (left <= problem.tolerance)
     # Rounding can be the obstacle only once progress is slow and little is left.
-    little = (step.decrement**2 < 0.03 * jnp.maximum(problem.typical_mass, 1)) | (step.reach < 1e-3)
+    slight = 100 * eps(state.eta) ** 0.5 * jnp.maximum(problem.typical_mass, 1)
+    little = (step.decrement**2 < slight) | (step.reach < 1e-3)
     stalled = step.exact & little & (step.decrement > state.residual / 10)
     # It can hide a separating direction only if columns nearly cancel, or rows have saturated.
     limit = eps(state.eta) ** -0.25

@@ -1,0 +1,68 @@
+"""The examples, the notebooks at a reduced size, and every snippet of the manual."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import pgem
+from examples import last_layer, tune_penalties
+
+ROOT = Path(__file__).parents[1]
+SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run(blocks, path):
+    assert blocks
+    namespace = {}
+    for block in blocks:
+        exec(compile(block, path.name, "exec"), namespace)
+    pyplot.close("all")
+
+
+def test_tuning_shrinks_the_noise_columns():
+    losses, strengths = tune_penalties.main()
+    assert losses[-1] < losses[0] - 0.02
+    assert np.median(strengths[3:]) > 10 * np.median(strengths[:3])
+
+
+def test_the_network_learns_the_disc():
+    before, after = last_layer.main()
+    assert before < 0.8 and after > 0.93
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if SNIPPET.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(SNIPPET.findall(page.read_text("utf-8")), page)
+
+
+def test_links_resolve_and_the_reference_names_everything():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for module in (pgem, pgem.online, pgem.polya_gamma, pgem.plot, pgem.sklearn):
+        for name in module.__all__:
+            assert re.search(rf"[`.]{name}\b", reference), name
+            assert getattr(module, name).__doc__, name
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pgem.ConvergenceWarning")
+@pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run(notebook, monkeypatch):
+    monkeypatch.setenv("PGEM_SMALL", "1")
+    cells = [
+        c for c in json.loads(notebook.read_text("utf-8"))["cells"] if c["cell_type"] == "code"
+    ]
+    assert any(
+        "image/png" in output.get("data", ()) for cell in cells for output in cell["outputs"]
+    )
+    run(["".join(cell["source"]) for cell in cells], notebook)
