@@ -48,7 +48,7 @@ def curves(signal):
             ),
         )
 
-    optimizers = {rate: optax.sgd(rate, momentum=0.9) for rate in (0.03, 0.1, 0.3, 1.0)}
+    optimizers = {rate: optax.sgd(rate, momentum=0.9) for rate in (0.01, 0.03, 0.1, 0.3)}
     own_rate = best(lambda optimizer: ours(pgem.fit_sgd, 50, optimizer=optimizer), optimizers)
     peer_rate = best(
         lambda rate: sklearn(50, rate), {rate: rate for rate in (0.01, 0.03, 0.1, 0.3)}
