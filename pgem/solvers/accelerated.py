@@ -56,7 +56,7 @@ class AcceleratedEM(Solver):
         left = jnp.where(status == Status.CONVERGED, jnp.minimum(step.error, 1), 1)
         state = state.replace(status=status, residual=left * step.decrement)
         state = advance(problem, state, step.change, step.eta_change, length)
-        return state.replace(memory=newton.adapt(memory, state, step, length))
+        return state.replace(memory=newton.adapt(memory, state, step, length, problem.tolerance))
 
     def measure(self, problem: Problem, state: State) -> tuple[Array, Array]:
         """The Newton decrement at another solver's `state`, and whether it has converged."""

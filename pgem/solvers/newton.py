@@ -176,10 +176,13 @@ def _by_products(
     return change, error, memory._replace(diagonal=diagonal)
 
 
-def adapt(memory: Memory, state: State, step: NewtonStep, length: Array) -> Memory:
+def adapt(
+    memory: Memory, state: State, step: NewtonStep, length: Array, tolerance: Array
+) -> Memory:
     """What the `length` that was taken says about the next step's curvature."""
-    # A sample that misleads is blamed before the remainder is.
-    caution = next_caution(memory.caution, jnp.where(memory.sampling, 1, length))
+    # A sample that misleads is blamed before the remainder is, and so is rounding.
+    blameless = memory.sampling | (step.exact & (step.decrement <= tolerance))
+    caution = next_caution(memory.caution, jnp.where(blameless, 1, length))
     far = (length * step.decrement) ** 2 > _FAR**2 * memory.weight
     sampling = memory.sampling & far & (length > 0.3) & (state.n_iter < _MAX_SAMPLED_STEPS)
     return memory._replace(

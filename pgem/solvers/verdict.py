@@ -5,7 +5,8 @@ change row i's predictor by d_i. The linearised residuals r_i + w_i·d_i are exa
 the columns, and since w_i <= |r_i| they keep their signs if every |d_i| < 1. By Stiemke's lemma
 the data are then not separated. So on separated data every Newton step moves some row by at least
 1, while near a true optimum the moves vanish. That proves convergence. Separation is declared
-when the step itself separates, or when nothing is left to gain and the proof still fails.
+when the step itself separates, or when the proof still fails though nothing is left to gain or
+rounding has taken over some direction.
 """
 
 import math
@@ -27,6 +28,8 @@ SMALL_MOVE = 0.4
 _NOISE_MARGIN = 8.0
 # A squared decrement below this, for rows of unit weight, is nothing to gain in any dtype.
 _NO_GAIN = 1e-18
+# Sums are taken in blocks, so no more rounding errors than about this many add up alike.
+_MOST_ALIKE = 1000
 # Steps may be long for this many iterations before each is examined for separating the data.
 _PATIENCE = 6
 
@@ -57,7 +60,7 @@ def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     sturdy = (step.inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
     fragile = problem.may_separate & ~sturdy
     doubtful = jnp.where(stationary, fragile | ~small, stalled)
-    doubtful |= problem.may_separate & ~small & (state.n_iter >= _PATIENCE)
+    doubtful |= problem.may_separate & ~(small & sturdy) & (state.n_iter >= _PATIENCE)
     at_a_glance = status_of((stationary & small, Status.CONVERGED))
     return when(doubtful, lambda _: _examine(problem, state, step, stationary), at_a_glance)
 
@@ -74,28 +77,35 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     slope_error = noise * jnp.linalg.norm(root * step.change)
     slope_error += rounding * inner(prior, jnp.abs(step.change))
     gain = step.decrement**2
-    exhausted = step.exact & (gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass))
+    exhausted = gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass)
+    # Rounding in the line search shows as a gain too small to count that no longer falls.
+    stuck = (step.decrement >= state.residual) & (state.residual > 0)
+    exhausted = step.exact & (exhausted | (stuck & (gain <= rounding * mass * jnp.sum(weights))))
 
-    def add_rounding(reach: Array) -> Array:
+    def rounding_move(_: Array) -> Array:
         """The move that rounding in the gradient could cause, or hide, in the weakest direction."""
         assert step.solve is not None
         probe = np.cos(1.0 + np.arange(root.size) ** 2).astype(root.dtype).reshape(root.shape)
         weakest = root * step.solve(jnp.where(problem.free, root * probe, 0))
-        drift = step.solve(_NOISE_MARGIN * noise * root * ratio(weakest, largest(weakest)))
-        return reach + likelihood.reach(state.eta, problem.eta_change(drift))
+        # Identical rows round alike, so their errors add up instead of cancelling.
+        alike = rounding * jnp.sqrt(mass * jnp.minimum(jnp.sum(weights), _MOST_ALIKE))
+        drift = step.solve(
+            _NOISE_MARGIN * (noise + alike) * root * ratio(weakest, largest(weakest))
+        )
+        return likelihood.reach(state.eta, problem.eta_change(drift))
 
-    reach = step.reach
+    near, blur = step.exact & (gain <= mass), jnp.zeros_like(gain)
     if step.solve is not None:
-        reach = when((stationary | exhausted) & problem.may_separate, add_rounding, reach)
-    bounded = (reach < SMALL_MOVE) | (exhausted & ~problem.may_separate)
+        blur = when(near & problem.may_separate, rounding_move, blur)
+    bounded = (step.reach + blur < SMALL_MOVE) | (exhausted & ~problem.may_separate)
     # Rounding excuses a miss only if it is small in standard errors or in the predictor.
     excused = exhausted & ((gain < 1e-3) | (step.reach < 1e-3)) & (problem.tol is None)
 
     # A weak penalty looks like none until the coefficients are large, but it does stop them.
     punished = jnp.where(per_row(problem.penalty.maybe_flat, step.change), 0, step.change)
-    runs_off = (
-        exhausted & ~bounded & (gain <= mass) & (problem.bound_on_change(punished) < SMALL_MOVE)
-    )
+    # One direction may have sunk into rounding while others still gain.
+    runs_off = near & ((exhausted & ~bounded) | (blur >= SMALL_MOVE))
+    runs_off &= problem.bound_on_change(punished) < SMALL_MOVE
     unpunished = jnp.all((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
     return status_of(
         (runs_off | (unpunished & likelihood.recedes(step.eta_change)), Status.SEPARATED),
