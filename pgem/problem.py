@@ -19,7 +19,6 @@ from pgem.inputs import Inputs, as_start, finite_or_zero, gather_inputs
 from pgem.linalg import MATRIX_LIMIT
 from pgem.numerics import eps, is_traced, per_row, ratio
 from pgem.penalties import Firth, Penalty, PenaltyTerms
-from pgem.penalties.base import non_negative
 from pgem.pytree import Pytree, static
 from pgem.results import Fit, Params
 
@@ -250,9 +249,8 @@ def bind(inputs: Inputs, *, matrix_free: bool = False, examine_columns: bool = T
     elif inputs.penalty is not None:
         limit = 0 if matrix_free else _DIRECT_LIMIT
     present = jnp.ones(d, bool).at[0].set(inputs.intercept)
-    # Not likelihood.mass, which would depend on y and so be examined anew for each vmap member.
-    counted = weights if inputs.trials is None else weights * non_negative(inputs.trials)
-    counted = likelihood.mass if inputs.y.ndim == 2 else counted
+    # For labels the mass would depend on y, and so be examined anew for each vmap member.
+    counted = weights if class_shape and inputs.y.ndim == 1 else likelihood.mass
     aliased = _aliased(
         *lax.stop_gradient((design, counted, penalty)), present, examine_columns and d <= limit
     )

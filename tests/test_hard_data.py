@@ -57,6 +57,8 @@ def test_large_sorted_data_with_rare_events_and_a_rare_dummy(dtype):
     X[54_321, 2] = np.nan
     with pytest.raises(ValueError, match="row 54321, column 2"):
         pgem.fit(X, y)
+    with pytest.raises(ValueError, match="row 54321, column 2"):
+        pgem.fit(X, y, weights=np.ones(len(y)), penalty=pgem.Ridge(1.0))
 
 
 def test_units_and_origins_change_nothing():

@@ -179,16 +179,8 @@ class Dense(Design):
         sums = self._fold(lambda x, w: matmul(w, (x - centre[1:]) ** 2), weights, size=size)
         return jnp.concatenate([jnp.sum(weights, keepdims=True) * (1 - centre[0]) ** 2, sums])
 
-    def gram(
-        self,
-        diagonal: Array,
-        coupling: Array | None = None,
-        *,
-        stride: Any = 1,
-        single: bool = False,
-        columns: Array | None = None,
-    ) -> Array:
-        return self._gram(diagonal, coupling, columns, stride=stride, single=single)
+    def gram(self, diagonal: Array, coupling: Array | None = None, **options: Any) -> Array:
+        return self._gram(diagonal, coupling, options.pop("columns", None), **options)
 
     @_differentiated_whole
     def _gram(

@@ -13,40 +13,30 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from pgem import covariance as covariances
 from pgem.arrays import cast_leaves, default_float
 from pgem.compilation import quick_jit
 from pgem.design import Design
-from pgem.families import Binomial, Family, NegativeBinomial, RowCurvature
-from pgem.fitting import warn_of
+from pgem.families import Binomial, Family, RowCurvature
 from pgem.frames import names_of
 from pgem.inputs import Inputs, as_start, gather_inputs, require_instance
 from pgem.linalg import (
-    InverseRoot,
-    conjugate_gradient,
-    eliminate,
-    inverse_root,
     require_matrix_fits,
 )
-from pgem.m_steps import active_set
 from pgem.numerics import (
-    diagonal_of,
-    eps,
     inner,
     is_traced,
     matmul,
     per_row,
     select,
-    tiny,
     when,
 )
+from pgem.online.m_step import maximise
 from pgem.online.state import Average, OnlineState, Total
 from pgem.penalties import Penalty
 from pgem.problem import likelihood_of
-from pgem.results import Fit, Params, Status
-from pgem.solvers.base import status_of
+from pgem.results import Fit, Params
 
 # A row's share of omega is this times its predictor's variance.
 _CAUTION = 0.5
@@ -55,8 +45,6 @@ _CAUTION = 0.5
 _FORGETTING, _MOST_FORGETTING = 2.0, 2.0
 # Random directions from which the predictors' variances are estimated.
 _PROBES = 8
-# The factor is renewed when the rows have grown by this much, or when it no longer serves.
-_GROWTH = 1.25
 
 
 def init(
@@ -201,10 +189,8 @@ def absorb(state: OnlineState, inputs: Inputs, repeat: Any) -> OnlineState:
     blend = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)
     drift = jnp.where(per_row(weights > 0, eta), design.matvec(theta - state.anchor), 0)
     # A quadratic's gradient errs by the square of the distance from where it was taken.
-    spread = (
-        jnp.sqrt(inner(weights, variance) / total)
-        + jnp.sum(per_row(weights, eta) * drift**2) / total
-    )
+    spread = jnp.sum(per_row(weights, eta) * drift**2) / total
+    spread += jnp.sqrt(inner(weights, variance) / total)
     power = 1 + jnp.minimum(_FORGETTING * spread, _MOST_FORGETTING)
     step = -jnp.expm1(power * jnp.log1p(-jnp.minimum(total / seen.value, 1)))
     curvature = matrix(blend)
@@ -220,7 +206,7 @@ def absorb(state: OnlineState, inputs: Inputs, repeat: Any) -> OnlineState:
 
     counts = {"seen": seen, "distinct": distinct, "n_batches": state.n_batches + 1}
     state = state.replace(theta=theta, shift=shift, observed=observed, complete=complete, **counts)
-    state = _maximise(state).replace(outcomes=state.outcomes + likelihood.totals())
+    state = maximise(state).replace(outcomes=state.outcomes + likelihood.totals())
     valid = inputs.valid() & jnp.isfinite(eta).all()
     valid &= (total == 0) | jnp.isfinite(state.theta + state.observed.gradient).all()
     before = before.replace(n_rejected=before.n_rejected + (~valid).astype(jnp.int32))
@@ -232,155 +218,10 @@ jitted_absorb = quick_jit(absorb)
 
 def _predictor_variance(state: OnlineState, design: Design) -> Array:
     """(n,) roughly, and no more than 4. A row with a column that is new gets the most."""
-    signs = np.random.default_rng(0).standard_normal((state.theta.size, _PROBES))
-    probes = matmul(state.root, signs.astype(state.root.dtype)) * state.free.reshape(-1, 1)
-    moves = design.matvec(probes.reshape(len(state.theta), -1)).reshape(
-        design.shape[0], -1, _PROBES
-    )
+    noise = np.random.default_rng(0).standard_normal((state.theta.size, _PROBES))
+    probes = matmul(state.root, noise.astype(state.root.dtype)) * state.free.reshape(-1, 1)
+    moves = design.matvec(probes.reshape(len(state.theta), -1))
+    moves = moves.reshape(len(moves), -1, _PROBES)
     if state.theta.ndim == 2:
         moves -= jnp.mean(moves, axis=1, keepdims=True)
     return jnp.fmin(jnp.mean(moves**2, axis=(1, 2)) / state.seen.value, 4)
-
-
-def _factor(matrix: Array) -> InverseRoot:
-    # Early on the matrix is singular; the lift keeps rounding from wandering in its null space.
-    return inverse_root(matrix, max(eps(matrix), 1e-12))
-
-
-def _maximise(state: OnlineState) -> OnlineState:
-    """The M-step."""
-    matrix, gradient = state.quadratic(state.complete or state.observed, state.free)
-    gradient = gradient.ravel()
-    stale = (state.seen.value > _GROWTH * state.rooted_at) | (state.schedule is not None)
-    old = InverseRoot(state.root, jnp.array(0))
-    change, solved = conjugate_gradient(lambda v: matmul(v, matrix), -gradient, old.solve, 1e-2, 4)
-    # A column that was empty until now would swamp the test of whether that solve succeeded.
-    stale |= ~solved | (jnp.max(diagonal_of(matrix) * diagonal_of(state.root) ** 2) > 1e14)
-
-    def afresh(_: Any) -> tuple[Array, Array, Array]:
-        factor = _factor(matrix)
-        return -factor.solve(gradient), factor.root, state.seen.value
-
-    change, root, rooted_at = when(stale, afresh, (change, state.root, state.rooted_at))
-    theta = state.theta + change.reshape(state.theta.shape)
-    if state.terms.sparse is not None:
-        theta = _sparse_optimum(state, matrix, gradient, state.free, rounds=4)
-    state = _moved(state, theta).replace(root=root, rooted_at=rooted_at)
-    averaged = 1 if state.burn_in is None else jnp.maximum(state.n_batches - state.burn_in, 1)
-    return state.replace(
-        mean_theta=state.mean_theta
-        + (theta - state.mean_theta) / jnp.asarray(averaged, theta.dtype)
-    )
-
-
-def _moved(state: OnlineState, theta: Array) -> OnlineState:
-    change = theta - state.theta
-    complete = state.complete and state.complete.moved(change)
-    return state.replace(theta=theta, observed=state.observed.moved(change), complete=complete)
-
-
-def _sparse_optimum(
-    state: OnlineState, matrix: Array, gradient: Array, free: Array, rounds: int
-) -> Array:
-    """The lasso's optimum, and for a bridge `rounds` of descent from it."""
-    terms, quadratic = state.terms_per_row, active_set.of_matrix(matrix)
-    scale = jnp.sqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix))).reshape(free.shape)
-    allowed = jnp.where(free, max(16 * eps(matrix), 1e-10) * scale, jnp.inf)
-    power = terms.sparse.power  # type: ignore[union-attr]
-
-    def descend(i: Array, theta: Array) -> Array:
-        staged = terms if power is None else terms.with_power(jnp.where(i < rounds // 2, 1, power))
-        there = gradient.reshape(free.shape) + quadratic.apply(theta - state.theta)
-        return active_set.minimise(quadratic, theta, there, staged.slopes(theta), allowed)
-
-    return lax.fori_loop(0, rounds // 4 if power is None else rounds, descend, state.theta)
-
-
-def finalize(state: OnlineState, covariance: str | None = None) -> Fit:
-    """The estimate so far. The state can go on being updated.
-
-    No row is revisited, so the status is UNCHECKED and `objective` and `log_likelihood` are NaN.
-    `covariance` may be "observed" or, under a schedule, "complete".
-
-    >>> state = pgem.online.update(pgem.online.init(1), [[0.0], [1.0]], [0, 1])
-    >>> pgem.Status(int(pgem.online.finalize(state).status)).name
-    'UNCHECKED'
-    """
-    check_covariance(state, covariance)
-    if not is_traced(state) and state.n_batches == 0:
-        raise ValueError("No row has been seen, so there is nothing to estimate.")
-    fit = _estimate(state, covariance).replace(names=state.names)
-    warn_of(fit.status)
-    return fit
-
-
-def check_covariance(state: OnlineState, covariance: str | None) -> None:
-    kinds = ("observed",) if state.schedule is None else ("observed", "complete")
-    covariances.check_kind(covariance, state.penalty, kinds)
-
-
-def estimate(state: OnlineState, covariance: str | None) -> Fit:
-    state = state.replace(expected=jnp.zeros_like(state.expected))
-    terms, shape = state.terms, state.theta.shape
-    aliased = _aliased(state)
-    free = state.free & ~per_row(aliased, state.theta)
-    kept = _moved(state, jnp.where(free, state.theta, 0))
-    if state.schedule is not None and terms.sparse is None:
-        # The paper's estimate, with any aliased column's part handed to the others.
-        push = matmul(jnp.where(free, 0, state.mean_theta).ravel(), state.observed.matrix)
-        kept = kept.replace(theta=jnp.where(free, state.mean_theta, 0))
-        matrix, gradient = (
-            kept.quadratic(kept.observed, free)[0],
-            -jnp.where(free, push.reshape(shape), 0),
-        )
-    else:
-        matrix, gradient = kept.quadratic(kept.observed, free)
-    factor = inverse_root(matrix, eps(matrix))
-    if terms.sparse is None:
-        theta = kept.theta - factor.solve(gradient)
-    else:
-        theta = _sparse_optimum(kept, matrix, gradient, free, rounds=60)
-
-    status = status_of(
-        ((state.n_rejected > 0) | (state.n_batches == 0), Status.INVALID_INPUT),
-        (~jnp.isfinite(theta).all(), Status.NUMERICAL_FAILURE),
-        (jnp.any(state.outcomes == 0) & state.intercept, Status.SEPARATED),
-        otherwise=Status.UNCHECKED,
-    )
-    params, unknown = state.coordinates.to_params(theta), jnp.full_like(state.n_rows, jnp.nan)
-    fit = Fit(
-        coef=params.coef,
-        intercept=params.intercept,
-        objective=unknown,
-        log_likelihood=unknown,
-        status=status,
-        n_iter=state.n_batches,
-        residual=unknown,
-        aliased=aliased[1:],
-        n_obs=state.n_rows,
-        n_params=jnp.sum(free & terms.leaves_free(theta), dtype=jnp.int32),
-        family=state.family,
-        dispersion=state.family.r if isinstance(state.family, NegativeBinomial) else None,
-        has_intercept=state.intercept,
-        penalised=state.penalty is not None,
-        covariance=covariance,
-    )
-    if covariance is None:
-        return fit
-    if covariance == "complete" and kept.complete is not None:
-        factor = inverse_root(kept.quadratic(kept.complete, free)[0], eps(matrix))
-    root = factor.root * free.reshape(-1, 1)
-    return covariances.attach(fit, state.coordinates, matmul(root, root.T) / state.n_rows)
-
-
-_estimate = quick_jit(estimate, static_argnames="covariance")
-
-
-def _aliased(state: OnlineState) -> Array:
-    """(d,) dependent columns, to the half of the digits that a Gram matrix holds."""
-    d, k = len(state.theta), state.theta[0].size
-    gram = jnp.trace(state.observed.matrix.reshape(d, k, d, k), axis1=1, axis2=3)
-    candidates = state.terms.unpenalised.at[0].set(state.intercept)
-    gram = jnp.where(candidates & candidates[:, None], gram, 0)
-    threshold = 256 * eps(gram) * diagonal_of(gram)
-    return candidates & (eliminate(gram, jnp.zeros((0, d), gram.dtype), threshold)[1] <= threshold)

@@ -16,6 +16,7 @@ from pgem.frames import names_of
 from pgem.inputs import Inputs, gather_inputs, require_count
 from pgem.numerics import T, per_row, ratio, root_of
 from pgem.online import algorithm
+from pgem.online.estimate import check_covariance, estimate
 from pgem.online.state import OnlineState
 from pgem.penalties import Penalty, SparsePenalty
 from pgem.problem import bind, likelihood_of
@@ -93,7 +94,7 @@ def fit_online(
     model: dict[str, Any] = {"family": family, "penalty": penalty}
     inputs = gather_inputs(X, y, **model, trials=trials, weights=weights, offset=offset)
     state = algorithm.init(inputs.design.shape[1] - 1, **model, **options, dtype=inputs.y.dtype)
-    algorithm.check_covariance(state, covariance)
+    check_covariance(state, covariance)
     batches = _batches(inputs, batch_size, passes)
     return report(_fit_online(state, inputs, key, batches, passes, covariance), inputs, names_of(X))
 
@@ -116,7 +117,7 @@ def _fit_online(
         batches,
         passes,
     )
-    fit = algorithm.estimate(state, covariance)
+    fit = estimate(state, covariance)
     likelihood, stacked = likelihood_of(inputs, inputs.usable_weights()), fit.params.stacked
     eta = inputs.predictor(stacked, likelihood.mass > 0)
     objective = likelihood.loss(eta) + state.terms.value(stacked)

@@ -131,6 +131,11 @@ class OnlineState(Pytree):
     def terms_per_row(self) -> PenaltyTerms:
         return self.terms.scaled(ratio(1, jnp.maximum(self.n_rows, self.expected)))
 
+    def moved_to(self, theta: Array) -> Self:
+        change = theta - self.theta
+        complete = self.complete and self.complete.moved(change)
+        return self.replace(theta=theta, observed=self.observed.moved(change), complete=complete)
+
     def quadratic(self, average: Average, free: Array) -> tuple[Array, Array]:
         """The Hessian and gradient of the objective's smooth part, divided by the distinct rows."""
         scale, terms = ratio(1, average.mass), self.terms_per_row

@@ -15,6 +15,7 @@ from pgem.design.sparse import Sparse
 from pgem.frames import columns_of, names_of
 from pgem.inputs import Inputs, as_design, as_matrix_like, require_count
 from pgem.online import algorithm
+from pgem.online.estimate import check_covariance, finalize
 from pgem.online.state import OnlineState
 from pgem.results import ConvergenceWarning, Fit
 
@@ -108,7 +109,7 @@ def fit_stream(
             "The batches differ so much in y that they seem to be sorted by it: shuffle the rows."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return algorithm.finalize(run.state, covariance)
+    return finalize(run.state, covariance)
 
 
 class _Order:
@@ -208,7 +209,7 @@ class _Run:
             design = as_design(X[:1] if isinstance(X, np.ndarray) else X)
             options: dict[str, Any] = {"dtype": design.shift.dtype} | self.options
             self.state = algorithm.init(design.shape[1] - 1, **options)
-            algorithm.check_covariance(self.state, self.covariance)
+            check_covariance(self.state, self.covariance)
             self.state = self.state.replace(names=names)
         arguments.setdefault("weights", 1)
         whole = algorithm.batch_inputs(self.state, X, **arguments)

@@ -105,15 +105,15 @@ def _supervise(
 def _solve_firth(
     problem: Problem, solver: Solver, start: Params | None, max_iter: Array | int
 ) -> State:
-    """Converged when the majorisation's own Newton step is short, with a margin: it is stiffer
-    than the objective, and so understates the distance."""
+    """Step until the majorisation's own Newton decrement is small.
+
+    It is stiffer than the objective, and so understates the distance: hence the margin.
+    """
     close = problem.replace(tol=problem.tolerance / _FIRTH_MARGIN)
 
     def step(state: State) -> State:
-        last, state = (
-            state.residual,
-            solver.step(problem, state.replace(residual=0 * state.objective)),
-        )
+        last = state.residual
+        state = solver.step(problem, state.replace(residual=jnp.zeros_like(last)))
         residual, converged = _DEFAULT.measure(close.majorised(state.eta), state)
         # Where rounding stops progress short of the margin, the tolerance itself will do.
         converged |= (residual >= last) & (residual <= problem.tolerance)
@@ -162,8 +162,7 @@ def from_warm_start(
     if not solver.self_checking and state.dispersion is not None:
         scout = state.replace(memory=_DEFAULT.remember(problem, state))
         scout = from_warm_start(problem, _DEFAULT, scout, null, _DEFAULT.default_max_iter)[0]
-        poisson = _ends_at_infinity(scout)
-        state = _adopt(poisson, scout, state)
+        state = _adopt(_ends_at_infinity(scout), scout, state)
     power = problem.penalty.sparse.power  # type: ignore[union-attr]
     if power is None:
         state = descend(problem, solver, state, max_iter)
