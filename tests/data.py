@@ -1,6 +1,7 @@
 """Seeded problems of a few fixed shapes, so that tests share compiled programs."""
 
 import numpy as np
+import pytest
 from scipy import special
 
 import pgem
@@ -12,6 +13,14 @@ FAMILIES = {
     "multinomial": pgem.Multinomial(3),
     "symmetric": pgem.Multinomial(3, reference=False),
 }
+
+
+def slow_but(cases, *quick):
+    """Parameters of which `make test` runs only the `quick` ones; `make test-all` runs the rest."""
+    assert all(case in cases for case in quick)
+    marks = [() if case in quick else pytest.mark.slow for case in cases]
+    values = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*value, marks=mark) for value, mark in zip(values, marks, strict=True)]
 
 
 def sample(family="binomial", seed=0, n=120, p=4):

@@ -54,7 +54,6 @@ def test_links_resolve_and_the_reference_names_everything():
             assert getattr(module, name).__doc__, name
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pgem.ConvergenceWarning")
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run(notebook, monkeypatch):

@@ -116,6 +116,7 @@ def test_absent_and_dominant_classes_and_huge_logits():
     assert Case(X, y, "multinomial", weights, offset, classes=3, l2=1.0).decrement(fit) < 1e-4
 
 
+@pytest.mark.slow
 def test_many_classes():
     X, y = sample(n=400)[0], np.arange(400) % 80
     fit = pgem.fit(X, y, family=pgem.Multinomial(80, reference=False), penalty=pgem.Ridge(1.0))

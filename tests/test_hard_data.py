@@ -7,7 +7,7 @@ from scipy import special
 import pgem
 from tests import differential
 from tests.certificate import Case
-from tests.data import errors, sample, stacked
+from tests.data import errors, sample, slow_but, stacked
 
 
 @pytest.mark.parametrize(
@@ -34,11 +34,12 @@ def test_awkward_problems_get_the_certificates_verdict(kind):
         pytest.param(3679, id="a steep bridge in float32"),
     ],
 )
+@pytest.mark.slow
 def test_the_hardest_problems_of_the_differential_run(seed):
     assert differential.outcome(seed)[0] == "right"
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", slow_but([np.float64, np.float32], np.float64))
 def test_large_sorted_data_with_rare_events_and_a_rare_dummy(dtype):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((100_003, 8)) * [1, 1e-8, 1e12, 1, 1, 1, 1, 0]
@@ -89,7 +90,7 @@ def test_a_cubic_in_years_is_not_aliased():
     assert_allclose(raw.objective, centred.objective, 1e-8)
 
 
-@pytest.mark.parametrize("solver", [None, pgem.EM(), pgem.IRLS()])
+@pytest.mark.parametrize("solver", slow_but([None, pgem.EM(), pgem.IRLS()], None, pgem.EM()))
 def test_separation_is_reported_with_finite_numbers(solver):
     X, y = sample()
     quasi = X.copy()

@@ -7,10 +7,10 @@ from sklearn import metrics
 import pgem
 from pgem.compilation import quick_jit
 from tests.certificate import Case
-from tests.data import FAMILIES, described, sample, stacked
+from tests.data import FAMILIES, described, sample, slow_but, stacked
 
 
-@pytest.mark.parametrize("family", ["binomial", "negbin_free_r", "symmetric"])
+@pytest.mark.parametrize("family", slow_but(["binomial", "negbin_free_r", "symmetric"], "binomial"))
 def test_the_grid_begins_just_where_everything_is_zero(family):
     (X, y), rng = sample(family), np.random.default_rng(0)
     factors = np.array([0, 1, 2, 0.5])
@@ -65,6 +65,7 @@ def test_ridge_and_bridge_paths_equal_single_fits(penalty):
     assert np.abs(path.coef[0]).max() < 0.02 * np.abs(path.coef[-1]).max()
 
 
+@pytest.mark.slow
 def test_a_wide_path_in_float32():
     X, y = sample(n=40, p=800)
     for fit in jax.device_get(pgem.fit_path(X.astype("float32"), y, n_lams=30)):
@@ -122,6 +123,7 @@ def test_folds_are_stratified_and_one_that_lacks_a_class_is_left_out():
     assert np.isnan(cv.scores).sum() == 5 and np.isfinite(cv.mean).all()
 
 
+@pytest.mark.slow
 def test_a_zero_weight_equals_a_dropped_row():
     X, y = sample("negbin")
     keep = np.arange(120) % 7 > 0

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pgem import polya_gamma
+from tests.data import slow_but
 
 N = 1_000_000
 
@@ -31,7 +32,7 @@ def exact_cdf(b, c, x):
         return float(mpmath.invertlaplace(transform, x, method="dehoog"))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", slow_but([np.float64, np.float32], np.float64))
 def test_moments_and_transform(dtype):
     for b, c in [
         (1, 0),
@@ -58,7 +59,7 @@ def test_moments_and_transform(dtype):
             assert abs(values.mean() - expected) < 4.5 * values.std() / N**0.5
 
 
-@pytest.mark.parametrize("b", [0.02, 0.5, 1, 2, 14])
+@pytest.mark.parametrize("b", slow_but([0.02, 0.5, 1, 2, 14], 0.5, 1))
 def test_the_distribution_is_within_its_stated_error(b):
     levels = np.array([0.05, 0.3, 0.6, 0.8, 0.97])
     for c in (0, 3, 40):

@@ -12,7 +12,7 @@ from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 
 import pgem
-from tests.data import sample
+from tests.data import sample, slow_but
 
 X, y = sample(n=4001, p=5)
 CALLS = {
@@ -26,7 +26,12 @@ COLLECTIVE = (
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"), [(name, AxisType.Auto) for name in CALLS] + [("fit", AxisType.Explicit)]
+    ("name", "kind"),
+    slow_but(
+        [(name, AxisType.Auto) for name in CALLS] + [("fit", AxisType.Explicit)],
+        ("fit", AxisType.Auto),
+        ("online", AxisType.Auto),
+    ),
 )
 def test_shards_give_the_same_answer_and_exchange_only_small_sums(name, kind):
     data = pgem.shard_rows(X, y, mesh=jax.make_mesh((4,), ("rows",), (kind,)))

@@ -7,7 +7,7 @@ import pgem
 from benchmarks.workloads import appendix_a
 from pgem.compilation import quick_jit
 from tests.certificate import Case
-from tests.data import FAMILIES, VAGUE, described, sample, stacked
+from tests.data import FAMILIES, VAGUE, described, sample, slow_but, stacked
 
 SOLVERS = {
     "em": pgem.EM(),
@@ -25,7 +25,7 @@ PAIRS += [
 trace = quick_jit(pgem.trace, static_argnames="n_iter")
 
 
-@pytest.mark.parametrize(("family", "name"), PAIRS)
+@pytest.mark.parametrize(("family", "name"), slow_but(PAIRS, *PAIRS[:7], ("symmetric", "irls")))
 def test_every_solver_reaches_the_optimum(family, name):
     X, y = sample(family)
     fit = pgem.fit(X, y, family=FAMILIES[family], solver=SOLVERS[name], penalty=pgem.Ridge(0.5))

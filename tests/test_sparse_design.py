@@ -7,7 +7,7 @@ from scipy import sparse
 
 import pgem
 from pgem.compilation import quick_jit
-from tests.data import FAMILIES, sample, stacked
+from tests.data import FAMILIES, sample, slow_but, stacked
 
 
 def holey(family="binomial", p=12):
@@ -19,12 +19,16 @@ def holey(family="binomial", p=12):
 
 @pytest.mark.parametrize(
     ("family", "p", "options"),
-    [
+    slow_but(
+        [
+            ("binomial", 12, {"covariance": "sandwich"}),
+            ("negbin_free_r", 90, {"penalty": pgem.Ridge(2.0), "standardize": True}),
+            ("multinomial", 12, {"penalty": pgem.Ridge(1.0), "covariance": "observed"}),
+            ("symmetric", 90, {"penalty": pgem.ElasticNet(3.0, 0.8)}),
+        ],
         ("binomial", 12, {"covariance": "sandwich"}),
-        ("negbin_free_r", 90, {"penalty": pgem.Ridge(2.0), "standardize": True}),
-        ("multinomial", 12, {"penalty": pgem.Ridge(1.0), "covariance": "observed"}),
         ("symmetric", 90, {"penalty": pgem.ElasticNet(3.0, 0.8)}),
-    ],
+    ),
 )
 def test_results_equal_the_dense_ones(family, p, options):
     X, y = holey(family, p)
@@ -60,6 +64,7 @@ def test_every_format_with_repeated_entries_and_under_jit():
         coef(sparse.csr_array(X))
 
 
+@pytest.mark.slow
 def test_cross_validation_equals_the_dense_one():
     X, y = holey()
     options = {"folds": np.arange(120) % 2, "n_lams": 5, "min_ratio": 0.1, "tol": 1e-7}

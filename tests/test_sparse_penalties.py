@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pgem
 from pgem.compilation import quick_jit
 from tests.certificate import Case
-from tests.data import FAMILIES, described, sample, stacked
+from tests.data import FAMILIES, described, sample, slow_but, stacked
 
 COMBINATIONS = {
     f"{solver.__name__}+{type(step).__name__}": solver(m_step=step)
@@ -35,12 +35,17 @@ def test_all_combinations_meet_the_kkt_conditions_from_cold_and_warm_starts(name
 
 @pytest.mark.parametrize(
     ("family", "name"),
-    [(family, "default") for family in FAMILIES]
-    + [
+    slow_but(
+        [(family, "default") for family in FAMILIES]
+        + [
+            ("multinomial", "EM+CG"),
+            ("symmetric", "IRLS+CoordinateDescent"),
+            ("negbin_free_r", "EM+CoordinateDescent"),
+        ],
+        ("negbin_free_r", "default"),
+        ("symmetric", "default"),
         ("multinomial", "EM+CG"),
-        ("symmetric", "IRLS+CoordinateDescent"),
-        ("negbin_free_r", "EM+CoordinateDescent"),
-    ],
+    ),
 )
 def test_elastic_net_with_factors_on_every_family(family, name):
     (X, y), factors = sample(family), np.array([0, 1, 2, 1.0])
@@ -87,7 +92,8 @@ def test_free_columns_can_separate_and_a_strength_of_zero_is_no_penalty():
 
 
 @pytest.mark.parametrize(
-    ("n", "name"), [(60, "default"), (700, "default"), (60, "IRLS+CoordinateDescent")]
+    ("n", "name"),
+    slow_but([(60, "default"), (700, "default"), (60, "IRLS+CoordinateDescent")], (60, "default")),
 )
 def test_working_sets_grow_until_every_column_is_satisfied(n, name):
     X, y = sample(n=n, p=1100)

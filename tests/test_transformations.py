@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pgem
 from pgem.compilation import quick_jit
-from tests.data import FAMILIES, sample
+from tests.data import FAMILIES, sample, slow_but
 
 PENALTIES = {
     "none": lambda s: None,
@@ -92,7 +92,16 @@ def outcome(family, penalty, errors=True):
     return of
 
 
-@pytest.mark.parametrize(("family", "penalty"), CROSSED)
+@pytest.mark.parametrize(
+    ("family", "penalty"),
+    slow_but(
+        CROSSED,
+        ("binomial", "normal"),
+        ("negbin", "elastic_net"),
+        ("negbin_free_r", "bridge"),
+        ("symmetric", "none"),
+    ),
+)
 def test_derivatives_match_finite_differences_under_jit_and_vmap(family, penalty):
     at, h = settings(family), 1e-5
     along, of = direction(at), outcome(family, penalty)
@@ -111,7 +120,10 @@ def test_derivatives_match_finite_differences_under_jit_and_vmap(family, penalty
 
 @pytest.mark.parametrize(
     ("family", "outer"),
-    [("binomial", jax.grad), ("negbin_free_r", jax.jacfwd), ("symmetric", jax.jacfwd)],
+    slow_but(
+        [("binomial", jax.grad), ("negbin_free_r", jax.jacfwd), ("symmetric", jax.jacfwd)],
+        ("symmetric", jax.jacfwd),
+    ),
 )
 def test_second_derivatives(family, outer):
     at = settings(family)
@@ -121,7 +133,7 @@ def test_second_derivatives(family, outer):
     assert_allclose(both(0.0)[0], (both(1e-5)[1] - both(-1e-5)[1]) / 2e-5, 1e-5)
 
 
-@pytest.mark.parametrize("penalty", [pgem.Lasso, pgem.Ridge])
+@pytest.mark.parametrize("penalty", slow_but([pgem.Lasso, pgem.Ridge], pgem.Lasso))
 def test_derivatives_of_a_path_include_those_of_its_grid(penalty):
     at = settings("binomial")
     along = direction(at)
@@ -143,6 +155,7 @@ def test_derivatives_of_a_path_include_those_of_its_grid(penalty):
     assert_allclose(dot(both(at)[1], along), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_without_a_matrix():
     X, y = sample(n=20, p=1100)
     both = quick_jit(
@@ -212,7 +225,8 @@ def test_nested_vmap_inside_scan_over_ragged_data():
 
 
 @pytest.mark.parametrize(
-    ("penalty", "p"), [(pgem.Ridge, 100), (pgem.Lasso, 100), (pgem.Lasso, 400)]
+    ("penalty", "p"),
+    slow_but([(pgem.Ridge, 100), (pgem.Lasso, 100), (pgem.Lasso, 400)], (pgem.Ridge, 100)),
 )
 def test_a_shared_x_is_not_copied_for_each_member(penalty, p):
     X, members = jax.ShapeDtypeStruct((100_000, p), float), 16

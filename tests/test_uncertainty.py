@@ -10,7 +10,7 @@ import pgem
 from benchmarks.workloads import appendix_a
 from pgem.compilation import quick_jit
 from pgem.posterior import diagnostics
-from tests.data import VAGUE, errors, sample, stacked
+from tests.data import VAGUE, errors, sample, slow_but, stacked
 
 KEY = jax.random.key(0)
 PRIOR = pgem.Normal(0.3, 0.5)
@@ -49,6 +49,7 @@ def test_louis_identity_and_the_missing_information():
     assert "too small" in pgem.summary(complete)
 
 
+@pytest.mark.slow
 def test_clusters_under_jit_match_statsmodels_with_r_estimated():
     (X, y), groups = sample("negbin"), np.arange(120) % 17 * 5
     fit = quick_jit(
@@ -92,7 +93,9 @@ def test_variational_bayes_is_a_fixed_point_and_vmaps_over_priors():
     assert_allclose(cov @ Z.T @ (y - 0.5), mean, 1e-6)
 
 
-@pytest.mark.parametrize(("family", "p"), [("binomial", 2), ("negbin", 2), ("multinomial", 1)])
+@pytest.mark.parametrize(
+    ("family", "p"), slow_but([("binomial", 2), ("negbin", 2), ("multinomial", 1)], ("binomial", 2))
+)
 def test_the_sampler_matches_quadrature(family, p):
     X, y = sample(family, n=30, p=p)
     grid, mass, _ = quadrature(X, y, family)
@@ -121,6 +124,7 @@ def test_diagnostics_on_chains_of_known_autocorrelation():
     assert r_hat(chains) < 1.01 and r_hat(chains + np.arange(4)[:, None]) > 1.1
 
 
+@pytest.mark.slow
 def test_slow_mixing_and_separation_are_reported():
     X = sample(n=3000, p=1)[0]
     with pytest.warns(pgem.ConvergenceWarning, match="not mixed"):
