@@ -34,9 +34,12 @@ def _known_options() -> dict[str, Any]:
 
 
 def quick_jit(
-    function: Callable[..., Any], long_running: bool = False, **options: Any
+    function: Callable[..., Any], rounds: float = 1, **options: Any
 ) -> Callable[..., Any]:
-    """`jax.jit`, minus the costly optimisations for a small call on a CPU outside any trace."""
+    """`jax.jit`, minus the costly optimisations for a small call on a CPU outside any trace.
+
+    `rounds` is about how many fits' worth of work one call does.
+    """
     optimised = jax.jit(function, **options)
     quick = functools.cache(lambda: jax.jit(function, compiler_options=_known_options(), **options))
 
@@ -46,7 +49,7 @@ def quick_jit(
         meshes = [mesh for leaf in leaves if (mesh := mesh_of(leaf)) is not None]
         if explicit := [mesh for mesh in meshes if mesh.explicit_axes]:
             return _with_automatic_sharding(optimised, explicit[0], args)
-        small = not (meshes or long_running) and all(leaf.size <= _SMALL for leaf in leaves)
+        small = not meshes and all(leaf.size * rounds <= _SMALL for leaf in leaves)
         # Inside jit even an operation on a constant is traced.
         alone = small and not is_traced(args) and not is_traced(_identity(0))
         return (quick() if alone and jax.default_backend() == "cpu" else optimised)(*args)

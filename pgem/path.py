@@ -13,7 +13,7 @@ from pgem.fitting import Outcome, conclude, report, solver_and_budget
 from pgem.frames import names_of
 from pgem.grid import Grid, as_grid
 from pgem.inputs import Inputs, gather_inputs
-from pgem.numerics import T, per_row, ratio, select
+from pgem.numerics import T, eps, per_row, ratio, select, when
 from pgem.penalties import Lasso, Ridge, WeightedPenalty
 from pgem.problem import Problem, bind
 from pgem.results import Fit, Status, has_converged
@@ -23,6 +23,8 @@ from pgem.solvers.base import RUNNING, status_of
 _PATH_TOL = 1e-3
 # Rows times strengths for which predictors are held at once.
 _HELD_PREDICTORS = 2**22
+
+Position = tuple[Array, Array]  # theta and eta
 
 
 def at_unit_strength(penalty: Any) -> WeightedPenalty:
@@ -129,7 +131,7 @@ def path_of(inputs: Inputs, grid: Grid, solver: Solver, max_iter: Array) -> Fit:
     return path.replace(lams=lams)
 
 
-_fit_path = quick_jit(path_of)
+_fit_path = quick_jit(path_of, rounds=10)
 
 
 def _positive(lams: Array) -> Array:
@@ -169,24 +171,31 @@ def _follow_sparse(
     gaps = -jnp.diff(jnp.log(lams), prepend=jnp.log(lams[:1]))
     paces = ratio(gaps, jnp.pad(gaps[:-1], (1, 0)))
 
-    def at(carry: tuple[State, Array], plan: tuple[Array, Array]) -> tuple[Any, Outcome]:
+    def at(carry: tuple[State, Position], plan: tuple[Array, Array]) -> tuple[Any, Outcome]:
         (last, before), (lam, pace) = carry, plan
         scaled = problem.scaled(lam).at(last.dispersion)
-        theta = _extrapolated(scaled, last.theta, before, pace)
-        state = solver.init_at(scaled, theta, scaled.predictor(theta))
+        state = solver.init_at(scaled, *_extrapolated(scaled, last, before, pace))
         state = state.replace(status=jnp.where(hopeless == RUNNING, state.status, hopeless))
         if solver.self_checking:
             state = state.replace(memory=proximal.resumed(last.memory))
         state, convex = driver.from_warm_start(scaled, solver, state, null_theta, max_iter)
         # A strength that diverged is no start for the next.
-        theta = jnp.where(convex.status == Status.NUMERICAL_FAILURE, last.theta, convex.theta)
+        diverged = convex.status == Status.NUMERICAL_FAILURE
+        theta, eta = select(diverged, (last.theta, last.eta), (convex.theta, convex.eta))
         outcome = Outcome.of(driver.with_final_status(scaled, state))
-        return (convex.replace(theta=theta), last.theta), outcome
+        return (convex.replace(theta=theta, eta=eta), (last.theta, last.eta)), outcome
 
-    return lax.scan(at, (start, null_theta), (lams, paces))[1]
+    return lax.scan(at, (start, (start.theta, start.eta)), (lams, paces))[1]
 
 
-def _extrapolated(problem: Problem, theta: Array, before: Array, pace: Array) -> Array:
+def _extrapolated(problem: Problem, last: State, before: Position, pace: Array) -> Position:
     """Carry on as the last step along the path did, but let no coefficient cross zero."""
-    ahead = theta + jnp.minimum(pace, 1.5) * (theta - before)
-    return jnp.where((ahead * theta > 0) | per_row(problem.penalty.unpenalised, theta), ahead, 0)
+    ahead, eta = (
+        now + jnp.minimum(pace, 1.5) * (now - then)
+        for now, then in zip((last.theta, last.eta), before, strict=True)
+    )
+    kept = (ahead * last.theta > 0) | per_row(problem.penalty.unpenalised, ahead)
+    theta = jnp.where(kept, ahead, 0)
+    # Extrapolating eta too saves a pass over X, but compounds its rounding beyond float32's means.
+    linear = jnp.all(theta == ahead) & (last.status == Status.CONVERGED) & (eps(eta) < 1e-10)
+    return theta, when(~linear, lambda _: problem.predictor(theta), eta)

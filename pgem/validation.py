@@ -176,7 +176,7 @@ def _deal(key: Array, inputs: Inputs, weights: Array, count: int) -> Array:
     return jnp.zeros(len(y), jnp.int32).at[order].set(jnp.arange(len(y), dtype=jnp.int32) % count)
 
 
-@functools.partial(quick_jit, static_argnames=("count", "metric"))
+@functools.partial(quick_jit, static_argnames=("count", "metric"), rounds=30)
 def _cross_validate(
     inputs: Inputs,
     grid: Grid,

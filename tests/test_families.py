@@ -31,6 +31,7 @@ def test_joint_errors_match_statsmodels(kind, peer_kind):
 @pytest.mark.parametrize(
     ("dtype", "solver"), [(np.float64, None), (np.float32, None), (np.float64, pgem.EM())]
 )
+@pytest.mark.slow
 def test_underdispersed_counts_give_the_poisson_fit(dtype, solver):
     X = sample()[0]
     y = np.round(np.exp(2 + X[:, 0] / 2))
@@ -76,6 +77,7 @@ def test_two_classes_are_the_binomial():
     assert_allclose(two.objective, binomial.objective)
 
 
+@pytest.mark.slow
 def test_multinomial_sandwich_matches_statsmodels():
     X, y = sample("multinomial")
     fit = pgem.fit(X, y, family=pgem.Multinomial(3), covariance="sandwich")
@@ -92,6 +94,7 @@ def test_no_reference_matches_scikit_learn():
     assert_allclose(pgem.predict(fit, X), peer.predict_proba(X), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_matrix_of_counts_is_weighted_labels():
     X, counts = sample(n=40)[0], np.random.default_rng(0).poisson(1.0, (40, 3))
     family = pgem.Multinomial(3)

@@ -117,6 +117,7 @@ def test_every_kind_of_batch_gives_the_same_fit(tmp_path, capsys):
     assert "6.00k rows" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_uneven_batches_share_a_few_compilations():
     class Counted(pgem.Binomial):
         @chex.assert_max_traces(n=3)
@@ -222,6 +223,7 @@ def test_damaged_and_newer_files_are_refused_and_a_failed_save_loses_nothing(tmp
         online.load(path)
 
 
+@pytest.mark.slow
 def test_sgd_approaches_the_optimum_and_reports_divergence():
     options = {"key": KEY, "penalty": pgem.Ridge(100.0), "passes": 20}
     assert (

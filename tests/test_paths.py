@@ -55,6 +55,7 @@ def test_any_order_repeats_zero_and_vmap_agree():
 
 
 @pytest.mark.parametrize("penalty", [pgem.Ridge(), pgem.Bridge(alpha=0.5)])
+@pytest.mark.slow
 def test_ridge_and_bridge_paths_equal_single_fits(penalty):
     X, y = sample()
     path = jax.device_get(pgem.fit_path(X, y, penalty=penalty, n_lams=8, tol=1e-6))
@@ -112,6 +113,7 @@ def test_scores_equal_those_of_fits_on_the_other_rows(metric, oracle):
     assert Case(X, y, l1=cv.best_lam * X.std(axis=0)).violation(cv.fit) < 1e-6
 
 
+@pytest.mark.slow
 def test_folds_are_stratified_and_one_that_lacks_a_class_is_left_out():
     X, y = sample("multinomial")
     options = {"key": jax.random.key(0), "folds": 4, "n_lams": 5, "family": pgem.Multinomial(3)}

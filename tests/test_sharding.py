@@ -45,6 +45,7 @@ def test_shards_give_the_same_answer_and_exchange_only_small_sums(name, kind):
     )
 
 
+@pytest.mark.slow
 def test_a_plain_call_on_an_explicit_mesh():
     data = pgem.shard_rows(
         X, y, offset=X[:, 0], mesh=jax.make_mesh((2, 2), ("a", "b"), (AxisType.Explicit,) * 2)

@@ -53,6 +53,7 @@ def test_changing_the_import_gives_the_same_model(family, container, options):
     assert np.array_equal(model.predict(data[0]), peer.predict(data[0]))
 
 
+@pytest.mark.slow
 def test_the_cv_estimator_chooses_as_a_grid_search_does():
     (X, y), Cs = sample(), [0.01, 0.3, 100]
     pipeline = make_pipeline(StandardScaler(with_std=False), LogisticRegression())
@@ -62,6 +63,7 @@ def test_the_cv_estimator_chooses_as_a_grid_search_does():
     assert search.best_params_["logisticregression__C"] == model.C_
 
 
+@pytest.mark.slow
 def test_offsets_errors_and_summary():
     X, y = sample("negbin")
     frame, offset = pd.DataFrame(X, columns=list("abcd")), X[:, 0] ** 2 / 4

@@ -73,6 +73,7 @@ def test_cross_validation_equals_the_dense_one():
     assert_allclose(cv.path.coef, dense.path.coef, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_memory_follows_the_nonzeros_even_with_a_full_row_and_column():
     n = 30_000
     X = sparse.lil_array(sparse.eye_array(n))

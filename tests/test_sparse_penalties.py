@@ -58,6 +58,7 @@ def test_elastic_net_with_factors_on_every_family(family, name):
 
 
 @pytest.mark.parametrize("name", ["EM+CG", "EM+CoordinateDescent"])
+@pytest.mark.slow
 def test_em_stays_monotone_under_a_bridge(name):
     trace = quick_jit(pgem.trace, static_argnames="n_iter")
     for seed in range(5):
@@ -95,6 +96,7 @@ def test_free_columns_can_separate_and_a_strength_of_zero_is_no_penalty():
     ("n", "name"),
     slow_but([(60, "default"), (700, "default"), (60, "IRLS+CoordinateDescent")], (60, "default")),
 )
+@pytest.mark.slow
 def test_working_sets_grow_until_every_column_is_satisfied(n, name):
     X, y = sample(n=n, p=1100)
     for lam, ratio in ((4.0, 1.0), (2.0, 0.05)):
@@ -103,6 +105,7 @@ def test_working_sets_grow_until_every_column_is_satisfied(n, name):
     assert np.count_nonzero(fit.coef) > 256
 
 
+@pytest.mark.slow
 def test_float32_finds_the_same_zeros():
     X, y = sample()
     single, double = (

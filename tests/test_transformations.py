@@ -125,6 +125,7 @@ def test_derivatives_match_finite_differences_under_jit_and_vmap(family, penalty
         ("symmetric", jax.jacfwd),
     ),
 )
+@pytest.mark.slow
 def test_second_derivatives(family, outer):
     at = settings(family)
     along, of = direction(at), outcome(family, "normal", errors=family == "binomial")
@@ -134,6 +135,7 @@ def test_second_derivatives(family, outer):
 
 
 @pytest.mark.parametrize("penalty", slow_but([pgem.Lasso, pgem.Ridge], pgem.Lasso))
+@pytest.mark.slow
 def test_derivatives_of_a_path_include_those_of_its_grid(penalty):
     at = settings("binomial")
     along = direction(at)
@@ -164,6 +166,7 @@ def test_derivatives_without_a_matrix():
     assert_allclose(both(30.0)[1], (both(30.001)[0] - both(29.999)[0]) / 2e-3, 1e-5)
 
 
+@pytest.mark.slow
 def test_aliased_columns_zero_predictors_and_zero_weights():
     X, y = sample()
     X[:, 3], weights = X[:, 0], np.r_[0.0, 0, np.ones(118)]
@@ -204,6 +207,7 @@ def test_failed_members_have_their_own_status_and_a_zero_gradient():
     assert_allclose(mixed, gradient(np.ones(120), np.zeros(4, int))[0] / 4, 1e-9)
 
 
+@pytest.mark.slow
 def test_nested_vmap_inside_scan_over_ragged_data():
     sets = [sample(seed=seed) for seed in range(2)]
     Xs, ys = (np.stack(arrays) for arrays in zip(*sets, strict=True))

@@ -77,6 +77,7 @@ def test_the_variational_bound_rises_to_just_below_the_evidence(family, p):
     assert np.all(np.diff(bounds) > -1e-12) and bounds[-1] > bounds[0]
 
 
+@pytest.mark.slow
 def test_variational_bayes_is_a_fixed_point_and_vmaps_over_priors():
     (X, y), precisions = sample(), np.array([1e-3, 3.0, 1e3])
     fits = quick_jit(
@@ -148,6 +149,7 @@ def test_appendix_a():
 
 
 @pytest.mark.parametrize("family", ["binomial", "negbin", "multinomial"])
+@pytest.mark.slow
 def test_normal_predictions_match_gauss_hermite(family):
     X, y = sample(family, n=30, p=1)
     fit = pgem.fit(X, y, covariance="observed", **model(family))

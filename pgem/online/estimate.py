@@ -1,6 +1,5 @@
 """From the state of online EM to a `Fit`."""
 
-
 import jax.numpy as jnp
 from jax import Array
 

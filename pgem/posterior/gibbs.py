@@ -97,7 +97,7 @@ def _sweep(key: Array, problem: Problem, theta: Array, bernoulli: bool) -> Array
     return lax.fori_loop(first, theta.shape[1], of_class, (theta, problem.predictor(theta)))[0]
 
 
-@functools.partial(quick_jit, static_argnames=("draws", "chains"), long_running=True)
+@functools.partial(quick_jit, static_argnames=("draws", "chains"), rounds=1000)
 def _sample(
     key: Array, inputs: Inputs, draws: int, chains: int, burn_in: Array, thin: Array
 ) -> Posterior:
