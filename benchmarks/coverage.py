@@ -16,7 +16,7 @@ def wald(fit):
 
 
 def central(key, X, y):
-    draws = pgem.sample_posterior(key, X, y, chains=1, draws=4000, **VAGUE).coef[0]
+    draws = pgem.sample_posterior(key, X, y, chains=1, draws=2000, **VAGUE).coef[0]
     return jnp.quantile(draws, jnp.array([0.025, 0.975]), axis=0)
 
 

@@ -1,4 +1,4 @@
-"""Online EM beside SGD on `collinear`. Writes docs/online.png."""
+"""Online EM beside SGD on `collinear`. Draws build/online.png."""
 
 from pathlib import Path
 
@@ -94,4 +94,5 @@ def main():
         ax.set(title=f"signal = {signal}", xlabel="seconds (numbers are passes)")
         ax.legend(fontsize=8, frameon=False)
     figure.axes[0].set_ylabel("negative log-likelihood above the optimum")
-    figure.savefig(Path(__file__).parents[1] / "docs" / "online.png", dpi=90)
+    Path("build").mkdir(exist_ok=True)
+    figure.savefig("build/online.png", dpi=90)
