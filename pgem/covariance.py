@@ -68,10 +68,8 @@ def with_dispersion(covariance: Array, problem: Problem, eta: Array) -> Array:
     """The joint covariance, from that of theta at a fixed r, if r is estimated."""
     if not problem.likelihood.estimates_dispersion:
         return covariance
-    cross, own = problem.dispersion_curvature(eta)
-    pull = matmul(covariance, cross)
     finite = dispersion.is_finite(problem.likelihood.dispersion)
-    variance = ratio(1, jnp.where(finite, own - inner(cross, pull), 0))
+    pull, variance = problem.profiled_dispersion(eta, lambda v: matmul(covariance, v), finite)
     return _bordered(covariance + variance * jnp.outer(pull, pull), -variance * pull, variance)
 
 

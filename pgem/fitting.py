@@ -15,6 +15,7 @@ from pgem.families import Binomial, Family
 from pgem.frames import Names, names_of
 from pgem.implicit import Solution, constant_unless, differentiable
 from pgem.inputs import Inputs, gather_inputs, require_instance
+from pgem.linalg import InverseRoot
 from pgem.numerics import is_traced
 from pgem.penalties import Penalty
 from pgem.problem import Problem, bind
@@ -115,10 +116,11 @@ class Outcome(NamedTuple):
     status: Array
     n_iter: Array
     residual: Array
+    preconditioner: InverseRoot | None = None
 
     @classmethod
     def of(cls, state: State) -> "Outcome":
-        return cls(*(getattr(state, name) for name in cls._fields))
+        return cls(state.theta, state.dispersion, state.status, state.n_iter, state.residual)
 
 
 @functools.partial(quick_jit, static_argnames="covariance")
@@ -131,9 +133,10 @@ def _fit(
 ) -> Fit:
     problem = bind(inputs, matrix_free=solver.matrix_free)
     state = solve(*lax.stop_gradient((problem, solver, inputs.start)), max_iter)
+    outcome = Outcome.of(state)._replace(preconditioner=solver.preconditioner(problem, state))
     if covariance != "quasi_newton":
-        return conclude(inputs, problem, Outcome.of(state), state.eta, covariance, clusters)
-    result = conclude(inputs, problem, Outcome.of(state), state.eta).replace(covariance=covariance)
+        return conclude(inputs, problem, outcome, state.eta, covariance, clusters)
+    result = conclude(inputs, problem, outcome, state.eta).replace(covariance=covariance)
     learnt = quasi_newton.covariance(lax.stop_gradient(problem), state)
     return covariances.attach(result, problem.coordinates, learnt)
 
@@ -152,7 +155,7 @@ def conclude(
     converged, theta = has_converged(outcome.status), outcome.theta
     if is_optimum:
         found = Solution(theta, outcome.dispersion, eta)
-        problem, (theta, _, eta) = differentiable(problem, found, converged)
+        problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.preconditioner)
     likelihood, params = problem.likelihood, problem.coordinates.to_params(theta)
     estimates = {
         "coef": params.coef,
@@ -192,7 +195,8 @@ def warn_of(status: Array, what: str = "fits", depth: int = 3) -> None:
     if is_traced(status):
         return
     statuses = np.asarray(status)
-    for value in np.setdiff1d(statuses, [Status.CONVERGED, Status.POISSON_LIMIT, Status.UNCHECKED]):
+    harmless = {Status.CONVERGED, Status.POISSON_LIMIT, Status.UNCHECKED}
+    for value in sorted(set(statuses.ravel().tolist()) - harmless):
         share = (
             f" in {np.sum(statuses == value)} of {statuses.size} {what}" if statuses.ndim else ""
         )

@@ -3,6 +3,7 @@
 import math
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,12 +11,13 @@ from jax import Array
 from pgem.design import Design
 from pgem.families import RowCurvature
 from pgem.linalg import InverseRoot, Operator, inverse_root, refine
-from pgem.numerics import diagonal_of, eps, inner, matmul, per_row, ratio, when
+from pgem.numerics import diagonal_of, einsum, eps, inner, matmul, per_row, ratio, when
 from pgem.penalties import PenaltyTerms
 from pgem.pytree import Pytree
 
 # From this many multiplications on, a Gram matrix costs more than compiling a cheaper one.
 _COSTLY_GRAM = 10**8
+_SINGLE_EPS = 2.0**-23
 
 
 class Hessian(Pytree):
@@ -98,6 +100,27 @@ class Hessian(Pytree):
             in_double = lambda _: from_matrix(1, False)  # noqa: E731
             factor, diagonal = when(whole & ~factor.accurate, in_double, (factor, diagonal))
         return refine(factor, self.flat, self.chunk, whole), diagonal
+
+    def class_preconditioner(self) -> Operator:
+        """Roughly the inverse of each class's own block, which costs 1/K of the whole matrix.
+
+        Where there is `stiffness` it leaves out the move of all classes together.
+        """
+        within = self.replace(rows=RowCurvature(self.rows.diagonal), stiffness=None)
+        matrix = within.matrix(single=True).reshape(2 * self.free.shape)
+        blocks = jnp.diagonal(matrix, axis1=1, axis2=3)
+        roots = jax.vmap(lambda block: inverse_root(block, _SINGLE_EPS).root, 2)(blocks)
+
+        def contrasts(vector: Array) -> Array:
+            if self.stiffness is None:
+                return vector
+            return vector - jnp.where(self.free.all(axis=1), jnp.mean(vector, axis=1), 0)[:, None]
+
+        def apply(vector: Array) -> Array:
+            half = einsum("ik,kij->kj", contrasts(vector), roots)
+            return contrasts(einsum("kij,kj->ik", roots, half))
+
+        return apply
 
     def preconditioner(self) -> tuple[Operator, Array]:
         """The inverse diagonal of the centred columns, and the diagonal itself."""

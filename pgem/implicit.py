@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.families import dispersion
-from pgem.linalg import Operator, conjugate_gradient, inverse_root
+from pgem.linalg import InverseRoot, Operator, conjugate_gradient, inverse_root
 from pgem.m_steps.cg import step_limit
-from pgem.numerics import T, eps, inner, ratio, sparing_jvp
+from pgem.numerics import T, eps, inner, sparing_jvp
 from pgem.problem import Problem
 
 Unknowns = tuple[Array, Array | None]  # theta, and log r if it is estimated
@@ -31,16 +31,23 @@ def constant_unless(condition: Array, tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, lax.stop_gradient(leaf)), tree)
 
 
-def differentiable(problem: Problem, found: Solution, converged: Array) -> tuple[Problem, Solution]:
-    """The problem at its solution, and the solution, as functions of the problem's arrays."""
+def differentiable(
+    problem: Problem, found: Solution, converged: Array, rough: InverseRoot | None = None
+) -> tuple[Problem, Solution]:
+    """The problem at its solution, and the solution, as functions of the problem's arrays.
+
+    A `rough` inverse Hessian spares the derivatives from forming the exact one.
+    """
     data = {name: getattr(problem, name) for name in ("likelihood", "penalty", "offset", "weights")}
     problem = problem.replace(**constant_unless(converged, data))
-    solution = _solution(problem, lax.stop_gradient(found), converged)
+    solution = _solution(problem, *lax.stop_gradient((found, converged, rough)))
     return problem.at(solution.dispersion), solution
 
 
 @jax.custom_jvp
-def _solution(problem: Problem, found: Solution, converged: Array) -> Solution:
+def _solution(
+    problem: Problem, found: Solution, converged: Array, rough: InverseRoot | None
+) -> Solution:
     return found
 
 
@@ -50,8 +57,8 @@ def _finite_predictor(problem: Problem, theta: Array) -> Array:
 
 
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    problem, found, converged = primals
-    theta, r, _ = _solution(problem, found, converged)  # recursion gives the higher derivatives
+    problem, found, converged, rough = primals
+    theta, r, _ = _solution(*primals)  # recursion gives the higher derivatives
     support = problem.support(theta) & converged
     r_moves = converged & (r is not None and dispersion.is_finite(r))
 
@@ -79,7 +86,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     fixed = lax.stop_gradient(
         (problem.at(r), theta, jnp.where(jnp.isfinite(found.eta), found.eta, 0))
     )
-    solve = _inverse_hessian(*fixed, support, r_moves)
+    solve = _inverse_hessian(*fixed, support, r_moves, rough)
 
     def corrected(times: Any, right: Unknowns) -> Unknowns:
         """Firth's Hessian is not the information, but that preconditions it well."""
@@ -106,13 +113,20 @@ def _closely(apply: Operator, right: Array, precondition: Operator) -> Array:
 
 
 def _inverse_hessian(
-    problem: Problem, theta: Array, eta: Array, support: Array, r_moves: Array
+    problem: Problem,
+    theta: Array,
+    eta: Array,
+    support: Array,
+    r_moves: Array,
+    rough: InverseRoot | None,
 ) -> Any:
     sparse = problem.penalty.sparse
     hessian = problem.hessian(problem.likelihood.curvature(eta))
     hessian = hessian.replace(free=support, extra=None if sparse is None else sparse.bend(theta))
     inverse: Operator
-    if not problem.direct:
+    if rough is not None:
+        inverse = functools.partial(_closely, hessian, precondition=rough.solve)
+    elif not problem.direct:
         precondition, _ = hessian.replace(extra=None).preconditioner()
         inverse = functools.partial(_closely, hessian, precondition=precondition)
     elif sparse is None:
@@ -126,9 +140,7 @@ def _inverse_hessian(
 
     if not problem.likelihood.estimates_dispersion:
         return lambda right: (of_theta(right[0]), None)
-    cross, own = problem.dispersion_curvature(eta)
-    pull = of_theta(cross)
-    variance = ratio(1, jnp.where(r_moves, own - inner(cross, pull), 0))
+    pull, variance = problem.profiled_dispersion(eta, of_theta, r_moves)
 
     def jointly(right: tuple[Array, Array]) -> Unknowns:
         log_r = variance * (right[1] - inner(pull, right[0]))

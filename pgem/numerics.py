@@ -85,15 +85,18 @@ def _(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return _in_any_member(jnp.any(condition, axis=0)), False
 
 
+def either(condition: Array, general: Callable[[], T], shortcut: Callable[[], T]) -> T:
+    """`general()`, which is always right, if `condition` holds in any vmap member."""
+    return lax.cond(_in_any_member(condition), general, shortcut)
+
+
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`.
 
     Under vmap it is skipped unless some member needs it, whereas a plain `lax.cond` would always
     run it and could broadcast a shared X.
     """
-    return lax.cond(
-        _in_any_member(condition), lambda: select(condition, update(value), value), lambda: value
-    )
+    return either(condition, lambda: select(condition, update(value), value), lambda: value)
 
 
 def sparing_jvp(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:

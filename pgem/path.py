@@ -17,7 +17,7 @@ from pgem.numerics import T, eps, per_row, ratio, select, when
 from pgem.penalties import Lasso, Ridge, WeightedPenalty
 from pgem.problem import Problem, bind
 from pgem.results import Fit, Status, has_converged
-from pgem.solvers import Solver, State, driver, proximal, solve
+from pgem.solvers import Solver, State, driver, proximal, solve, working_set
 from pgem.solvers.base import RUNNING, status_of
 
 _PATH_TOL = 1e-3
@@ -174,7 +174,7 @@ def _follow_sparse(
     def at(carry: tuple[State, Position], plan: tuple[Array, Array]) -> tuple[Any, Outcome]:
         (last, before), (lam, pace) = carry, plan
         scaled = problem.scaled(lam).at(last.dispersion)
-        state = solver.init_at(scaled, *_extrapolated(scaled, last, before, pace))
+        state = working_set.resume(scaled, solver, last, *_extrapolated(scaled, last, before, pace))
         state = state.replace(status=jnp.where(hopeless == RUNNING, state.status, hopeless))
         if solver.self_checking:
             state = state.replace(memory=proximal.resumed(last.memory))

@@ -16,8 +16,8 @@ from pgem.families.dispersion import best_dispersion
 from pgem.frames import names_of
 from pgem.hessian import Hessian
 from pgem.inputs import Inputs, as_start, finite_or_zero, gather_inputs
-from pgem.linalg import MATRIX_LIMIT
-from pgem.numerics import eps, is_traced, per_row, ratio
+from pgem.linalg import MATRIX_LIMIT, Operator
+from pgem.numerics import eps, inner, is_traced, per_row, ratio
 from pgem.penalties import Firth, Penalty, PenaltyTerms
 from pgem.pytree import Pytree, static
 from pgem.results import Fit, Params
@@ -72,10 +72,8 @@ class Problem(Pytree):
         flags: dict[str, Any] = {"intercept": intercept, "standardize": standardize}
         inputs = gather_inputs(X, y, family=family, penalty=penalty, tol=tol, **rows, **flags)
         problem = _bind(inputs)
-        if not is_traced(problem):
-            inputs.raise_if_invalid(names_of(X))
-            if not problem.valid:
-                inputs.explain()
+        if not (is_traced(problem) or _is_sound(problem)):
+            inputs.explain(names_of(X))
         vars(self).update(vars(problem))
 
     def objective(self, params: Params | Fit) -> Array:
@@ -113,8 +111,13 @@ class Problem(Pytree):
             return None
         return best_dispersion(*lax.stop_gradient((self.likelihood, eta, self.tolerance)), roughly)
 
-    def dispersion_curvature(self, eta: Array) -> tuple[Array, Array]:
-        """The second derivatives of the objective in (theta, log r) and in log r twice."""
+    def profiled_dispersion(
+        self, eta: Array, inverse: Operator, moves: Array
+    ) -> tuple[Array, Array]:
+        """How far theta falls as log r rises, and the variance of log r: 0 unless it `moves`.
+
+        `inverse` is the inverse Hessian at a fixed r. These two extend it to (theta, log r).
+        """
 
         def gradients(r: Array) -> tuple[Array, Array]:
             likelihood = self.at(r).likelihood
@@ -122,7 +125,9 @@ class Problem(Pytree):
 
         r = self.likelihood.dispersion
         rows, own = jax.jvp(gradients, (r,), (r,))[1]
-        return jnp.where(self.free, self.design.rmatvec(rows), 0), own
+        cross = jnp.where(self.free, self.design.rmatvec(rows), 0)
+        pull = inverse(cross)
+        return pull, ratio(1, jnp.where(moves, own - inner(cross, pull), 0))
 
     def conditional(self, eta: Array, k: Array) -> tuple[Self, Array]:
         """The binomial problem of class k given the others, and what they take from its eta."""
@@ -154,6 +159,11 @@ class Problem(Pytree):
         """Z·change, with 0 in dropped rows."""
         product = self.design.matvec(change)
         return product if self.live is None else jnp.where(per_row(self.live, product), product, 0)
+
+    def has_finite_design(self) -> Array:
+        """Whether X is finite in every live row. It costs a pass over X."""
+        zeros = jnp.zeros(self.free.shape, self.weights.dtype)
+        return jnp.isfinite(self.eta_change(zeros)).all()
 
     def bound_on_change(self, change: Array) -> Array:
         """Roughly the most that the terms of Z·change add up to in any row, before cancelling."""
@@ -289,6 +299,11 @@ def bind(inputs: Inputs, *, matrix_free: bool = False, examine_columns: bool = T
 
 
 _bind = quick_jit(bind)
+
+
+@quick_jit
+def _is_sound(problem: Problem) -> Array:
+    return problem.valid & problem.has_finite_design()
 
 
 def _aliased(

@@ -50,8 +50,8 @@ _MESSAGES = {
         "perfectly, so no finite estimate exists. That is so when a group's counts are all zero, "
         "and usually when there are more columns than rows. Use penalty=Firth() for a binomial, "
         "or a prior such as penalty=Ridge(1.0), or drop the columns whose coefficients ran off. "
-        "If y has only one "
-        "value or lacks a class, only Firth() helps, because the intercept is free."
+        "If y has only one value or lacks a class, only Firth() helps, because the intercept is "
+        "free. float32 can take nearly separated data for separated: float64 tells them apart."
     ),
     Status.POISSON_LIMIT: (
         "The counts are no more spread than Poisson counts, so the estimate of r is infinite. "

@@ -1,6 +1,9 @@
 """Thousands of small awkward problems, each judged by `certificate`.
 
-python -m tests.differential [count] [first seed] [--peers]
+python -m tests.differential [count] [first seed] [--peers | --large]
+
+With --large each problem's rows are repeated, some once and some thousands of times, sorted or
+shuffled. That brings in the solver's samples and blocks, and rounding errors that add up.
 """
 
 import collections
@@ -17,6 +20,7 @@ from tests.certificate import Case
 
 # Problems are padded to these shapes, with rows of weight 0 and columns of zeros.
 ROWS, COLUMNS, CLASSES = 80, 8, 3
+LARGE_ROWS = 100_003
 FAMILIES = ("binomial", "trials", "negbin", "negbin_free_r", "multinomial", "symmetric")
 PENALTIES = ("none", "ridge", "elastic_net", "none", "bridge")
 
@@ -52,7 +56,14 @@ def response(rng, family, X, offset):
     return rng.binomial(trials, special.expit(eta[:, 0])), trials
 
 
-def draw(seed):
+def repeated_rows(rng, n):
+    """Which of n rows each row of a large problem is."""
+    shares = rng.random(n) * (rng.random(n) > rng.choice([0, 0.2, 0.5])) + 1e-9
+    rows = np.repeat(np.arange(n), 1 + rng.multinomial(LARGE_ROWS - n, shares / shares.sum()))
+    return rng.permutation(rows) if rng.random() < 0.4 else rows
+
+
+def draw(seed, large=False):
     """The data and other arguments of a fit, and the same problem as a `Case`."""
     rng = np.random.default_rng(seed)
     family, penalty = FAMILIES[seed % 6], PENALTIES[seed % 5]
@@ -106,9 +117,15 @@ def draw(seed):
         "trials": trials if family == "trials" else None,
         "start": pgem.Params(start.T, np.zeros(shape[1:])),
     }
+    data = X, y
+    if large:
+        rows = repeated_rows(rng, n)
+        data, weights = (X[rows], y[rows]), weights * np.bincount(rows, minlength=ROWS)
+        for name in ("weights", "offset", "trials"):
+            arguments[name] = None if arguments[name] is None else arguments[name][rows]
     kind = "multinomial" if classes > 1 else "negbin" if family.startswith("negbin") else "binomial"
     case = Case(X, y, kind, weights, offset, trials, classes, family != "symmetric", **terms)
-    return (X, y), arguments, case
+    return data, arguments, case
 
 
 def judge(case, fit, claims_success, single=False, free_r=False):
@@ -128,8 +145,8 @@ def judge(case, fit, claims_success, single=False, free_r=False):
     return "wrong" if off else "right"
 
 
-def outcome(seed):
-    data, arguments, case = draw(seed)
+def outcome(seed, large=False):
+    data, arguments, case = draw(seed, large)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fit = jax.device_get(pgem.fit(*data, **arguments))
@@ -184,11 +201,11 @@ def peer_outcomes(seed):
     return verdicts
 
 
-def main(count=2700, first=0, peers=False):
+def main(count=2700, first=0, peers=False, large=False):
     jax.config.update("jax_enable_x64", True)
     tally = collections.defaultdict(collections.Counter)
     for seed in range(first, first + count):
-        verdict, fit = outcome(seed)
+        verdict, fit = outcome(seed, large)
         tally[f"pgem {fit.coef.dtype}"][verdict] += 1
         if verdict != "right":
             kind = f"{FAMILIES[seed % 6]}, {PENALTIES[seed % 5]}, {fit.coef.dtype}"
@@ -208,4 +225,5 @@ def main(count=2700, first=0, peers=False):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*(int(a) for a in sys.argv[1:] if a != "--peers"), peers="--peers" in sys.argv))
+    flags = {word[2:]: True for word in sys.argv[1:] if word.startswith("--")}
+    sys.exit(main(*(int(word) for word in sys.argv[1:] if word.isdigit()), **flags))

@@ -1,6 +1,6 @@
 """A dense design matrix, worked through in blocks of rows so that it is never copied."""
 
-import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,19 +10,28 @@ import numpy as np
 from jax import Array, lax
 
 from pgem.design.base import Design
+from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.subset import Subset
-from pgem.numerics import einsum, matmul, mesh_of, per_row, sparing_jvp
+from pgem.numerics import einsum, either, eps, matmul, mesh_of, per_row
 from pgem.pytree import static
 
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
 _BLOCK_ENTRIES = 2**19
 # A block's product with a vector is split into this many parts, which XLA runs in parallel.
 _PARTS = 4
-# With so few columns, or a tiny X, a Gram matrix is one product of the weights with column pairs.
+# For a tiny X, or a small one of so few columns, a Gram matrix is the weights times column pairs.
 # Under vmap the pairs are shared, which turns many tiny products into one large one.
 _FEW_COLUMNS = 8
 # Blocks read to choose the shift. Any value is correct, so a sample will do.
 _SHIFT_BLOCKS = 4
+# A sample is made of blocks, which must be short for it to spread over sorted rows.
+_SAMPLED_ROWS = 2048
+# Products are faster with no shift, so float64 does without one of up to this many extents.
+_MILD_SHIFT = 4
+# More rows than this are always summed in blocks, which limits how their rounding adds up.
+_LONGEST_SUM = 2**17
+# float32 sums this many rows at a time: over sorted rows, longer sums would drown a rare column.
+_SHORT_SUM = 64
 
 
 @jax.custom_batching.custom_vmap
@@ -36,28 +45,6 @@ def _(size: int, batched: list[bool], X: Array, live: Array) -> tuple[Array, boo
     if batched[0]:
         return live, batched[1]
     return _live_in_any_member(X, jnp.any(live, axis=0)), False
-
-
-def _differentiated_whole(product: Callable[..., Array]) -> Callable[..., Array]:
-    """Take derivatives without the loop over blocks, whose transpose costs O(n) for each block."""
-
-    @functools.wraps(product)
-    def wrapped(design: "Dense", *arrays: Any, **options: Any) -> Array:
-        if design.whole:
-            return product(design, *arrays, **options)
-        blocked = jax.custom_jvp(lambda *args: product(*args, **options))
-
-        def whole(design: "Dense", *arrays: Any) -> Array:
-            finite = jnp.where(jnp.isfinite(design.X), design.X, 0)
-            return product(design.replace(X=finite, live=None, whole=True), *arrays)
-
-        def jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-            return blocked(*primals), sparing_jvp(whole, primals, tangents)[1]
-
-        blocked.defjvp(jvp, symbolic_zeros=True)
-        return blocked(design, *arrays)
-
-    return wrapped
 
 
 class Dense(Design):
@@ -75,6 +62,14 @@ class Dense(Design):
     def shape(self) -> tuple[int, int]:
         return self.X.shape[0], self.X.shape[1] + 1
 
+    @property
+    def _is_large(self) -> bool:
+        return not self.whole and self.X.size > _BLOCK_ENTRIES
+
+    @property
+    def _has_digits_to_spare(self) -> bool:
+        return self._is_large and eps(self.X) < 1e-10
+
     def _block_rows(self, width: float = 1, at_least_blocks: int = 1, least: int = 0) -> int:
         n, d = self.shape
         if self.whole:
@@ -82,6 +77,14 @@ class Dense(Design):
         rows = max(int(_BLOCK_ENTRIES / (d * width)), 256)
         rows = min(rows, max(-(-n // at_least_blocks), 32, least))
         return min(n, -(-rows // _PARTS) * _PARTS)
+
+    def _block(self, start: Any, size: int) -> Array:
+        """These rows of X - shift, with 0 for whatever in a dropped row could spoil a sum."""
+        X, live = self.X, self.live
+        if size < len(X):
+            X, live = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), (X, live))
+        x = X - self.shift
+        return x if live is None else jnp.where(live[:, None] & jnp.isfinite(x), x, 0)
 
     def _fold(
         self,
@@ -95,23 +98,16 @@ class Dense(Design):
         """Combine `function(centred block, *its part of rows)` over every `stride`-th block."""
         n = self.shape[0]
 
-        def of_block(X: Array, live: Array | None, rows: Any) -> Any:
-            x = X - self.shift
-            if live is not None:
-                x = jnp.where(live[:, None] & jnp.isfinite(x), x, 0)
-            return function(x, *rows)
-
         if size == n:
-            return of_block(self.X, self.live, rows)
+            return function(self._block(0, n), *rows)
 
         def at(block: Any) -> Any:
             # The last block is moved back to fit, and the rows it repeats are given zeros.
             start = jnp.minimum(block * size, n - size)
             new = start + jnp.arange(size) >= block * size
-            X, live, part = jax.tree.map(
-                lambda a: lax.dynamic_slice_in_dim(a, start, size), (self.X, self.live, rows)
-            )
-            return of_block(X, live, jax.tree.map(lambda a: jnp.where(per_row(new, a), a, 0), part))
+            part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
+            part = jax.tree.map(lambda a: jnp.where(per_row(new, a), a, 0), part)
+            return function(self._block(start, size), *part)
 
         empty = jax.tree.map(lambda a: jnp.full(a.shape, identity, a.dtype), jax.eval_shape(at, 0))
         visits = -(-n // (size * stride))
@@ -127,10 +123,15 @@ class Dense(Design):
     def centred(self, *, shift: bool) -> Self:
         X, live = lax.stop_gradient(self.X), self.live
         counted = jnp.ones(len(X), X.dtype) if live is None else live.astype(X.dtype)
+        lowest = np.array(-np.inf, X.dtype)
 
         def extremes(x: Array, counted: Array) -> tuple[Array, Array]:
             usable = (counted[:, None] > 0) & jnp.isfinite(x)
-            return jnp.where(usable, -x, -jnp.inf).max(0), jnp.where(usable, x, -jnp.inf).max(0)
+            both = jnp.where(usable, -x, -jnp.inf), jnp.where(usable, x, -jnp.inf)
+            # As one reduction, XLA stores neither.
+            return lax.reduce(
+                both, (lowest, lowest), lambda a, b: jax.tree.map(jnp.maximum, a, b), (0,)
+            )
 
         size = self._block_rows(8)
         stride = max(1, len(X) // (size * _SHIFT_BLOCKS))
@@ -139,41 +140,72 @@ class Dense(Design):
         )
         seen = high > -jnp.inf
         origin = jnp.where(seen & shift, jnp.clip(0, -minus_low, high), 0)
+        if self._has_digits_to_spare:
+            origin = jnp.where(jnp.abs(origin) > _MILD_SHIFT * (high + minus_low), origin, 0)
         extent = jnp.where(seen, jnp.maximum(high - origin, minus_low + origin), 0)
         return self.replace(shift=origin, extent=extent)
 
-    @_differentiated_whole
-    def matvec(self, theta: Array) -> Array:
+    def _times(self, theta: Array) -> Array:
+        """Z·theta, in which a design with `live` rows takes NaN and infinity for 0."""
         n, size = self.shape[0], self._block_rows()
-        if size == n:
-            return theta[0] + matmul(self.X - self.shift, theta[1:])
 
         def write(block: Array, out: Array) -> Array:
             start = jnp.minimum(block * size, n - size)
-            x = lax.dynamic_slice_in_dim(self.X, start, size) - self.shift
-            return lax.dynamic_update_slice_in_dim(out, matmul(x, theta[1:]), start, 0)
+            product = matmul(self._block(start, size), theta[1:])
+            return lax.dynamic_update_slice_in_dim(out, product, start, 0)
 
         def in_blocks() -> Array:
-            return lax.fori_loop(
-                0, -(-n // size), write, jnp.zeros((n, *theta.shape[1:]), theta.dtype)
-            )
+            if size == n:
+                return matmul(self._block(0, n), theta[1:])
+            zeros = jnp.zeros((n, *theta.shape[1:]), theta.dtype)
+            return lax.fori_loop(0, -(-n // size), write, zeros)
 
-        direct = lambda: matmul(self.X, theta[1:])  # noqa: E731
-        return theta[0] + lax.cond(jnp.any(self.shift != 0), in_blocks, direct)
+        if not self._is_large:
+            return theta[0] + in_blocks()
+        return theta[0] + self._in_place(lambda: matmul(self.X, theta[1:]), in_blocks)
 
-    @_differentiated_whole
-    def rmatvec(self, rows: Array) -> Array:
+    def _transposed_times(self, rows: Array) -> Array:
         # Written rowsᵀ·x because XLA would copy x to transpose it.
         def of_block(x: Array, r: Array) -> Array:
-            if r.ndim > 1 or len(x) == len(rows):
+            (n, p), splits = x.shape, r.ndim == 1 and not self.whole
+            if splits and eps(r) > 1e-10 and n > 16 * _SHORT_SUM:
+                length = _SHORT_SUM
+                x, r = jnp.pad(x, ((0, -n % length), (0, 0))), jnp.pad(r, (0, -n % length))
+            elif splits and self._is_large and n > p:
+                length = n // math.gcd(n, _PARTS)
+            else:
                 return matmul(r.T, x)
-            parts = x.reshape(_PARTS, len(x) // _PARTS, x.shape[1])
-            return einsum("bn,bnp->bp", r.reshape(_PARTS, -1), parts).sum(axis=0)
+            return einsum(
+                "bn,bnp->bp", r.reshape(-1, length), x.reshape(len(x) // length, length, p)
+            ).sum(axis=0)
 
-        product = self._fold(of_block, rows, size=self._block_rows())
+        def in_blocks() -> Array:
+            return self._fold(of_block, rows, size=self._block_rows())
+
+        if self._has_digits_to_spare and len(rows) <= _LONGEST_SUM:
+            product = self._in_place(lambda: of_block(self.X, rows), in_blocks)
+        else:
+            product = in_blocks()
         return jnp.concatenate([jnp.sum(rows, axis=0, keepdims=True), product.T])
 
-    @_differentiated_whole
+    def _in_place(self, of_raw: Callable[[], Array], in_blocks: Callable[[], Array]) -> Array:
+        """A product with X as it stands, unless it must be shifted or has NaN to leave out."""
+        shifted = jnp.any(self.shift != 0)
+        if self.live is None:
+            return either(shifted, in_blocks, of_raw)
+        raw = either(shifted, lambda: jnp.zeros_like(jax.eval_shape(of_raw)), of_raw)
+        return either(shifted | ~jnp.isfinite(raw).all(), in_blocks, lambda: raw)
+
+    def matvec(self, theta: Array) -> Array:
+        return self.replace(live=None)._product(Dense._times, Dense._transposed_times, theta)
+
+    def rmatvec(self, rows: Array) -> Array:
+        return self._product(Dense._transposed_times, Dense._times, rows)
+
+    def _product(self, product: Product, transposed: Product, vector: Array) -> Array:
+        return differentiated_whole(product, transposed if self._is_large else None)(self, vector)
+
+    @differentiated_whole
     def squares(self, weights: Array, centre: Array) -> Array:
         size = self._block_rows(at_least_blocks=16)
         sums = self._fold(lambda x, w: matmul(w, (x - centre[1:]) ** 2), weights, size=size)
@@ -182,7 +214,7 @@ class Dense(Design):
     def gram(self, diagonal: Array, coupling: Array | None = None, **options: Any) -> Array:
         return self._gram(diagonal, coupling, options.pop("columns", None), **options)
 
-    @_differentiated_whole
+    @differentiated_whole
     def _gram(
         self,
         diagonal: Array,
@@ -193,7 +225,8 @@ class Dense(Design):
         single: bool = False,
     ) -> Array:
         d, k = self.shape[1] if columns is None else len(columns), diagonal[0].size
-        by_pairs = d <= _FEW_COLUMNS or len(self.X) * d * d <= _BLOCK_ENTRIES / 8
+        few = d <= _FEW_COLUMNS and not self._is_large
+        by_pairs = few or len(self.X) * d * d <= _BLOCK_ENTRIES / 8
         dtype = jnp.float32 if single else diagonal.dtype
 
         def of_block(x: Array, w: Array, u: Array | None) -> tuple[Array, Array | None]:
@@ -220,6 +253,7 @@ class Dense(Design):
             at_least_blocks=1 if by_pairs else 16,
             least=2 * d * k,
         )
+        size = size if self.whole else min(size, max(_SAMPLED_ROWS, 2 * d * k))
         within, between = self._fold(of_block, diagonal, coupling, size=size, stride=stride)
         blocks = -(-self.shape[0] // size)
         inflation = blocks / jnp.asarray(-(-blocks // stride), diagonal.dtype)
@@ -234,7 +268,9 @@ class Dense(Design):
         # Under vmap each member takes its own copy, so only a small one is made.
         if len(columns) > max(self.shape[1] / 64, _BLOCK_ENTRIES / 4 / len(self.X)):
             return subset
-        return self.replace(X=self.X[:, columns[1:] - 1], shift=subset.shift, extent=subset.extent)
+        index = jnp.broadcast_to(columns[1:] - 1, (len(self.X), len(columns) - 1))
+        X = jnp.take_along_axis(self.X, index, 1, mode="promise_in_bounds")
+        return self.replace(X=X, shift=subset.shift, extent=subset.extent)
 
     def first_non_finite(self, live: Array | None) -> tuple[int, int] | None:
         bad = ~np.isfinite(self.X)

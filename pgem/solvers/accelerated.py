@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.linalg import InverseRoot
 from pgem.problem import Problem
 from pgem.results import Status
 from pgem.solvers import newton, proximal
@@ -56,7 +57,11 @@ class AcceleratedEM(Solver):
         left = jnp.where(status == Status.CONVERGED, jnp.minimum(step.error, 1), 1)
         state = state.replace(status=status, residual=left * step.decrement)
         state = advance(problem, state, step.change, step.eta_change, length)
-        return state.replace(memory=newton.adapt(memory, state, step, length, problem.tolerance))
+        return state.replace(memory=newton.adapt(problem, state, memory, step, length))
+
+    def preconditioner(self, problem: Problem, state: State) -> InverseRoot | None:
+        smooth = problem.penalty.sparse is None
+        return newton.costly_factor(problem, state.memory) if smooth else None
 
     def measure(self, problem: Problem, state: State) -> tuple[Array, Array]:
         """The Newton decrement at another solver's `state`, and whether it has converged."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.coordinates import Coordinates
+from pgem.linalg import InverseRoot
 from pgem.numerics import eps, inner, largest, when
 from pgem.problem import Problem
 from pgem.pytree import Pytree
@@ -91,6 +92,10 @@ class Solver(Pytree):
 
     def remember(self, problem: Problem, state: State) -> Any:
         """The first `state.memory`."""
+        return None
+
+    def preconditioner(self, problem: Problem, state: State) -> InverseRoot | None:
+        """A rough inverse Hessian at the end of a run, if derivatives would gain by it."""
         return None
 
     def update(self, problem: Problem, state: State) -> State:

@@ -60,8 +60,7 @@ def _run(problem: Problem, solver: Solver, start: Params | None, max_iter: Array
 
     # NaN or infinity in X derails the first step, so good data needs no pass to look for it.
     def blame(status: Array) -> Array:
-        finite = jnp.isfinite(problem.eta_change(jnp.zeros_like(state.theta))).all()
-        return status_of((~finite, Status.INVALID_INPUT), otherwise=status)
+        return status_of((~problem.has_finite_design(), Status.INVALID_INPUT), otherwise=status)
 
     return state.replace(status=when(state.status != Status.CONVERGED, blame, state.status))
 

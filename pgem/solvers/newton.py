@@ -2,7 +2,8 @@
 
 Small problems rebuild their matrix at every step. Large ones build it from a sample of rows while
 far away, then once from all rows, and reuse that. Where even once is dearer than many products, the
-sample's matrix preconditions conjugate gradients instead. Wide problems form no matrix.
+sample's matrix preconditions conjugate gradients instead. With many classes and few rows, the
+blocks of the classes stand in for the sample. Wide problems form no matrix.
 """
 
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ _CORRECTION_TOL, _MAX_CORRECTIONS = 0.02, 10
 
 class Memory(NamedTuple):
     caution: Array  # the share of the remainder that is left out: 1 gives EM's step, 0 Newton's
-    sampling: Array
+    sampling: Array  # whether a cheap estimate of the curvature still steers
     correcting: Array  # whether the sample's factor has served as a preconditioner so far
     drift: Array  # the most that a row has moved since `factor` was exact; infinite if it never was
     factor: InverseRoot | None
@@ -50,14 +51,23 @@ def _stride(problem: Problem) -> int:
     )
 
 
+def _is_dear(problem: Problem) -> bool:
+    size, classes = problem.free.size, problem.free[0].size
+    costly = problem.direct and is_costly(len(problem.weights), size)
+    return costly and classes > 1 and size * classes >= _DEAR_MATRIX
+
+
 def _may_correct(problem: Problem) -> bool:
-    classes = problem.free[0].size
-    return _stride(problem) > 1 and classes > 1 and problem.free.size * classes >= _DEAR_MATRIX
+    return _is_dear(problem) and _stride(problem) > 1
+
+
+def _steers_by_classes(problem: Problem) -> bool:
+    return _is_dear(problem) and _stride(problem) == 1
 
 
 def remember(problem: Problem, state: State) -> Memory:
     zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
-    sampling = (state.n_iter == 0) & (_stride(problem) > 1)
+    sampling = (state.n_iter == 0) & (_stride(problem) > 1 or _steers_by_classes(problem))
     return Memory(
         caution=zero,
         sampling=sampling,
@@ -71,6 +81,12 @@ def remember(problem: Problem, state: State) -> Memory:
     )
 
 
+def costly_factor(problem: Problem, memory: Memory) -> InverseRoot | None:
+    """The last factor, if it is of the true Hessian and another would cost many products."""
+    costly = is_costly(len(problem.weights), problem.free.size)
+    return memory.factor if costly and not (problem.recentres or problem.firth) else None
+
+
 def given_up(state: State) -> Array:
     return (state.status != RUNNING) & (state.status != Status.CONVERGED)
 
@@ -81,6 +97,8 @@ def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, M
         drift = memory.drift + jnp.abs(jnp.log(state.dispersion / memory.dispersion))
         memory = memory._replace(drift=drift, dispersion=state.dispersion)
     method = _by_factor if problem.direct else _by_products
+    if _steers_by_classes(problem):
+        method = _by_classes_then_factor
     change, error, memory = method(problem, state, gradient, memory)
     exact = error <= _STALE
     if state.dispersion is not None:
@@ -101,7 +119,8 @@ def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, M
         )
         if is_costly(len(state.eta), state.theta.size) and state.dispersion is None:
             left = jnp.expm1(error + reach + factor.error) * jnp.exp(reach)
-    found = (
+    step = NewtonStep(
+        gradient,
         change,
         eta_change,
         jnp.sqrt(gain),
@@ -112,27 +131,25 @@ def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, M
         left,
         solve,
     )
-    return NewtonStep(*found), memory
+    return step, memory
 
 
 def _by_factor(
     problem: Problem, state: State, gradient: Array, memory: Memory
 ) -> tuple[Array, Array, Memory]:
     """The step, the logarithm of the most that its curvature may be off by, and the memory."""
-    stride: Any = _stride(problem)
-    if stride > 1:
-        stride = jnp.where(memory.sampling, stride, 1)
+    may_sample = _stride(problem) > 1
 
     def rebuild(memory: Memory) -> Memory:
         hessian = cautious_hessian(problem, state.eta, memory.caution)
+        stride = jnp.where(memory.sampling, _stride(problem), 1) if may_sample else 1
         factor, diagonal = hessian.factor(stride=stride, rough=True)
         exact = ~memory.sampling & (memory.caution == 0)
         return memory._replace(
-            sampling=memory.sampling & (jnp.min(diagonal) > tiny(diagonal)),
             drift=jnp.where(exact, jnp.zeros_like(memory.drift), jnp.inf),
             factor=factor,
             diagonal=diagonal,
-            weight=jnp.sum(hessian.rows.diagonal) if _stride(problem) > 1 else memory.weight,
+            weight=jnp.sum(hessian.rows.diagonal) if may_sample else memory.weight,
         )
 
     correct = memory.correcting & ~memory.sampling & (memory.caution == 0)
@@ -142,6 +159,11 @@ def _by_factor(
         memory = rebuild(memory)  # cheaper than the extra steps that reusing it would take
     solve = memory.factor.solve  # type: ignore[union-attr]
     change, error = -solve(gradient), memory.drift
+    if may_sample:
+        # A sample may miss a column altogether. Then stay, and use all rows from here on.
+        blind = memory.sampling & ~(jnp.min(memory.diagonal) > tiny(change))
+        change = jnp.where(blind, 0, change)
+        memory = memory._replace(correcting=memory.correcting & ~blind)
     if not _may_correct(problem):
         return change, error, memory
 
@@ -162,6 +184,23 @@ def _by_factor(
     )
 
 
+def _by_classes_then_factor(
+    problem: Problem, state: State, gradient: Array, memory: Memory
+) -> tuple[Array, Array, Memory]:
+    """With too few rows to sample, steer by conjugate gradients on each class's own block."""
+
+    def steered(_: Any) -> tuple[Array, Array, Memory]:
+        hessian = cautious_hessian(problem, state.eta, memory.caution)
+        precondition = hessian.class_preconditioner()
+        change, _ = conjugate_gradient(
+            hessian, -gradient, precondition, _CORRECTION_TOL, 2 * _MAX_CORRECTIONS
+        )
+        return change, memory.drift, memory
+
+    found = when(memory.sampling, steered, (gradient, memory.drift, memory))
+    return when(~memory.sampling, lambda _: _by_factor(problem, state, gradient, memory), found)
+
+
 def _by_products(
     problem: Problem, state: State, gradient: Array, memory: Memory
 ) -> tuple[Array, Array, Memory]:
@@ -177,13 +216,15 @@ def _by_products(
 
 
 def adapt(
-    memory: Memory, state: State, step: NewtonStep, length: Array, tolerance: Array
+    problem: Problem, state: State, memory: Memory, step: NewtonStep, length: Array
 ) -> Memory:
     """What the `length` that was taken says about the next step's curvature."""
     # A sample that misleads is blamed before the remainder is, and so is rounding.
-    blameless = memory.sampling | (step.exact & (step.decrement <= tolerance))
+    blameless = memory.sampling | (step.exact & (step.decrement <= problem.tolerance))
     caution = next_caution(memory.caution, jnp.where(blameless, 1, length))
     far = (length * step.decrement) ** 2 > _FAR**2 * memory.weight
+    if _steers_by_classes(problem):
+        far = length * step.reach > 4 * _STALE  # after the next step, a factor would be stale
     sampling = memory.sampling & far & (length > 0.3) & (state.n_iter < _MAX_SAMPLED_STEPS)
     return memory._replace(
         caution=caution, sampling=sampling, drift=memory.drift + length * step.reach

@@ -35,6 +35,7 @@ _PATIENCE = 6
 
 
 class NewtonStep(NamedTuple):
+    gradient: Array
     change: Array
     eta_change: Array
     decrement: Array
@@ -65,6 +66,21 @@ def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     return when(doubtful, lambda _: _examine(problem, state, step, stationary), at_a_glance)
 
 
+def _misjudged(
+    problem: Problem, state: State, step: NewtonStep, change: Array, eta_change: Array
+) -> Array:
+    """By how many times `change` the gradient's rounding moves a Newton step along it.
+
+    Sums over sorted, identical rows can err far more than usual. Where columns cancel in `change`,
+    its slope is free of that when taken from `eta_change`, in which they have cancelled already.
+    """
+    likelihood = problem.likelihood
+    slope = inner(likelihood.gradient(state.eta), eta_change)
+    slope += inner(problem.penalty.gradient(state.theta), change)
+    bend = problem.hessian(likelihood.curvature(state.eta)).along(change, eta_change)
+    return ratio(jnp.abs(slope - inner(step.gradient, change)), bend)
+
+
 def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array) -> Array:
     """The status, allowing for rounding."""
     likelihood, rounding, mass = problem.likelihood, eps(state.eta), problem.typical_mass
@@ -92,9 +108,11 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
         drift = step.solve(
             _NOISE_MARGIN * (noise + alike) * root * ratio(weakest, largest(weakest))
         )
-        return likelihood.reach(state.eta, problem.eta_change(drift))
+        eta_drift = problem.eta_change(drift)
+        times = jnp.maximum(step.exact, _misjudged(problem, state, step, drift, eta_drift))
+        return times * likelihood.reach(state.eta, eta_drift)
 
-    near, blur = step.exact & (gain <= mass), jnp.zeros_like(gain)
+    near, blur = gain <= mass, jnp.zeros_like(gain)
     if step.solve is not None:
         blur = when(near & problem.may_separate, rounding_move, blur)
     bounded = (step.reach + blur < SMALL_MOVE) | (exhausted & ~problem.may_separate)
