@@ -39,6 +39,19 @@ def test_the_hardest_problems_of_the_differential_run(seed):
     assert differential.outcome(seed)[0] == "right"
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(32, id="rounding adds up in a KKT condition"),
+        pytest.param(213, id="one step sinks the separated rows"),
+        pytest.param(359, id="a saturated column in float32"),
+    ],
+)
+@pytest.mark.slow
+def test_the_hardest_large_problems(seed):
+    assert differential.outcome(seed, large=True)[0] == "right"
+
+
 @pytest.mark.parametrize("dtype", slow_but([np.float64, np.float32], np.float64))
 def test_large_sorted_data_with_rare_events_and_a_rare_dummy(dtype):
     rng = np.random.default_rng(0)

@@ -1,12 +1,14 @@
 """Measuring the distance from optimality under a sparse penalty."""
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import eps, inner, per_row, tiny
+from pgem.numerics import eps, inner, per_row, tiny, when
 from pgem.penalties.terms import excess_slope
 from pgem.problem import Problem
 
@@ -15,6 +17,8 @@ from pgem.problem import Problem
 _STANDARD_ERRORS = 100.0
 # Rounding excuses no more than this in the predictor.
 _WORST_ETA_ERROR = 3e-4
+# In standard errors: a violation this small that no longer falls is put down to rounding.
+_NEGLIGIBLE = 1e-6
 
 
 class KKT(NamedTuple):
@@ -43,12 +47,36 @@ def examine(problem: Problem, theta: Array, eta: Array, previous: KKT | None) ->
     residual = jnp.max(excess / per_row(jnp.where(sparse.lam > 0, unit, 1), theta), initial=0)
     allowed = jnp.maximum(per_row(bound, theta), tiny(eta) ** 0.5)
     if problem.tol is None:
-        # eta is usually rounded as a number of its own size, but at worst as its largest terms are.
         stalled = previous is not None and residual >= previous.residual
-        terms = jnp.minimum(problem.bound_on_change(theta), _WORST_ETA_ERROR / eps(eta))
-        size = 1 + jnp.abs(eta) + jnp.where(stalled, terms, 0)
-        errors = jnp.abs(problem.likelihood.gradient(eta)) + weights * size
-        rounding = per_row(spread, theta) * jnp.sqrt(len(eta) * inner(errors, errors))
-        allowed = jnp.maximum(allowed, eps(eta) * (rounding + 4 * jnp.abs(gradient)))
+        allowed = _with_rounding(problem, theta, eta, gradient, allowed, stalled)
     allowed = jnp.where(problem.free, allowed, jnp.inf)
     return KKT(gradient, allowed, excess / allowed, residual)
+
+
+def _with_rounding(
+    problem: Problem, theta: Array, eta: Array, gradient: Array, allowed: Array, stalled: Any
+) -> Array:
+    """`allowed`, raised to what rounding can leave in each coordinate's gradient."""
+    assert problem.spread is not None
+    n, spread = len(eta), per_row(problem.spread, theta)
+    weights = problem.likelihood.curvature(eta).diagonal
+    # eta is usually rounded as a number of its own size, but at worst as its largest terms are.
+    terms = jnp.minimum(problem.bound_on_change(theta), _WORST_ETA_ERROR / eps(eta))
+    size = 1 + jnp.abs(eta) + jnp.where(stalled, terms, 0)
+    errors = eps(eta) * (jnp.abs(problem.likelihood.gradient(eta)) + weights * size)
+    rounding = spread * jnp.sqrt(n * inner(errors, errors))
+    # Over identical rows, errors add up alike.
+    alike = jnp.minimum(rounding * n / 64, _NEGLIGIBLE * spread * jnp.sqrt(jnp.sum(weights)))
+    allowed = jnp.maximum(allowed, jnp.where(stalled, alike, 0) + 4 * eps(eta) * jnp.abs(gradient))
+
+    def in_own_rows(rounding: Array) -> Array:
+        """A column whose rows have saturated is summed far more exactly than the typical one."""
+        squares = functools.partial(problem.design.squares, centre=jnp.zeros_like(problem.spread))
+        own = jax.vmap(squares, 1, 1)((errors / eps(eta)).reshape(n, -1) ** 2).reshape(theta.shape)
+        return jnp.fmin(rounding, 4 * eps(eta) * jnp.sqrt(n * own))
+
+    excess = jnp.where(
+        problem.free, excess_slope(theta, gradient, problem.penalty.slopes(theta)), 0
+    )
+    decides = jnp.any(excess > allowed) & jnp.all(excess <= jnp.maximum(allowed, rounding))
+    return jnp.maximum(allowed, when(decides, in_own_rows, jnp.broadcast_to(rounding, theta.shape)))

@@ -32,6 +32,7 @@ _NO_GAIN = 1e-18
 _MOST_ALIKE = 1000
 # Steps may be long for this many iterations before each is examined for separating the data.
 _PATIENCE = 6
+_DEEPEST = 200.0
 
 
 class NewtonStep(NamedTuple):
@@ -110,7 +111,10 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
         )
         eta_drift = problem.eta_change(drift)
         times = jnp.maximum(step.exact, _misjudged(problem, state, step, drift, eta_drift))
-        return times * likelihood.reach(state.eta, eta_drift)
+        # However deep one long step sank the separated rows, their moves must still count. Only
+        # float64 can tell those from the moves of an outlier.
+        deepest = _DEEPEST if rounding < 1e-10 else jnp.inf
+        return times * likelihood.reach(jnp.clip(state.eta, -deepest, deepest), eta_drift)
 
     near, blur = gain <= mass, jnp.zeros_like(gain)
     if step.solve is not None:
