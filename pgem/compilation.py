@@ -8,29 +8,27 @@ import jax
 
 from pgem.numerics import is_traced, mesh_of
 
-# Below this many numbers in the largest argument a fit takes a millisecond or two, and optimising
-# it a second or two: more than a thousand calls would win back.
-_SMALL = 2**15
-_UNOPTIMISED: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-}
+# XLA's optimisation level for up to so many numbers in the largest argument. At 0 a fit takes a
+# few milliseconds, and optimising it a second or two. Level 1 runs about as fast as the default
+# while the data stay in cache, and compiles in two thirds of the time.
+_LEVELS = {2**15: 0, 2**19: 1}
 
 _identity = jax.jit(lambda x: x)
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
-    """Those of `_UNOPTIMISED` that this version of XLA has."""
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        _identity.lower(0).compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
-    def known(name: str) -> bool:
-        try:
-            _identity.lower(0).compile({name: _UNOPTIMISED[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
 
-    return {name: value for name, value in _UNOPTIMISED.items() if known(name)}
+def _options(level: int) -> dict[str, Any]:
+    """Those that this version of XLA has."""
+    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 
 def quick_jit(
@@ -41,7 +39,10 @@ def quick_jit(
     `rounds` is about how many fits' worth of work one call does.
     """
     optimised = jax.jit(function, **options)
-    quick = functools.cache(lambda: jax.jit(function, compiler_options=_known_options(), **options))
+
+    @functools.cache
+    def at(level: int) -> Callable[..., Any]:
+        return jax.jit(function, compiler_options=_options(level), **options)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -49,10 +50,11 @@ def quick_jit(
         meshes = [mesh for leaf in leaves if (mesh := mesh_of(leaf)) is not None]
         if explicit := [mesh for mesh in meshes if mesh.explicit_axes]:
             return _with_automatic_sharding(optimised, explicit[0], args)
-        small = not meshes and all(leaf.size * rounds <= _SMALL for leaf in leaves)
+        work = rounds * max((leaf.size for leaf in leaves), default=0)
+        levels = [level for most, level in _LEVELS.items() if work <= most and not meshes]
         # Inside jit even an operation on a constant is traced.
-        alone = small and not is_traced(args) and not is_traced(_identity(0))
-        return (quick() if alone and jax.default_backend() == "cpu" else optimised)(*args)
+        alone = levels and not is_traced(args) and not is_traced(_identity(0))
+        return (at(min(levels)) if alone and jax.default_backend() == "cpu" else optimised)(*args)
 
     return call
 

@@ -131,7 +131,7 @@ def path_of(inputs: Inputs, grid: Grid, solver: Solver, max_iter: Array) -> Fit:
     return path.replace(lams=lams)
 
 
-_fit_path = quick_jit(path_of, rounds=10)
+_fit_path = quick_jit(path_of, rounds=4)
 
 
 def _positive(lams: Array) -> Array:

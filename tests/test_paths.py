@@ -67,10 +67,18 @@ def test_ridge_and_bridge_paths_equal_single_fits(penalty):
 
 
 @pytest.mark.slow
-def test_a_wide_path_in_float32():
-    X, y = sample(n=40, p=800)
-    for fit in jax.device_get(pgem.fit_path(X.astype("float32"), y, n_lams=30)):
-        assert Case(X.astype("float32"), y, l1=fit.lams).violation(fit) <= 1e-3 * fit.lams
+@pytest.mark.parametrize(
+    ("family", "n", "dtype"),
+    [("binomial", 40, "float32"), ("negbin", 400, "float64"), ("symmetric", 150, "float64")],
+)
+def test_a_wide_path_within_and_beyond_its_working_set(family, n, dtype):
+    X, y = sample(family, n=n, p=800)
+    X = X.astype(dtype)
+    for fit in jax.device_get(pgem.fit_path(X, y, family=FAMILIES[family], n_lams=30)):
+        assert Case(X, y, l1=fit.lams, **described(family)).violation(fit) <= 1e-3 * fit.lams
+    with pytest.warns(pgem.ConvergenceWarning, match="MAX_ITER"):
+        stopped = pgem.fit_path(X, y, family=FAMILIES[family], n_lams=30, max_iter=0)
+    assert np.isfinite(stopped.residual).all() and not stopped.converged[1:].any()
 
 
 @pytest.mark.parametrize(

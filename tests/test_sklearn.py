@@ -53,6 +53,20 @@ def test_changing_the_import_gives_the_same_model(family, container, options):
     assert np.array_equal(model.predict(data[0]), peer.predict(data[0]))
 
 
+def test_alpha_is_the_inverse_of_c():
+    X, y = sample()
+    has_alpha = "alpha" in linear_model.LogisticRegression().get_params()
+    strength = {"alpha": 4.0} if has_alpha else {"C": 0.25}
+    peer = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12, **strength).fit(
+        X, y
+    )
+    assert_allclose(LogisticRegression(alpha=4).fit(X, y).coef_, peer.coef_, atol=1e-6)
+    with pytest.raises(ValueError, match="alpha or C, not both"):
+        LogisticRegression(alpha=4, C=2).fit(X, y)
+    with pytest.raises(ValueError, match="alphas must be 0 or more"):
+        LogisticRegressionCV(alphas=[1, -1]).fit(X, y)
+
+
 @pytest.mark.slow
 def test_the_cv_estimator_chooses_as_a_grid_search_does():
     (X, y), Cs = sample(), [0.01, 0.3, 100]
@@ -61,6 +75,8 @@ def test_the_cv_estimator_chooses_as_a_grid_search_does():
     model = LogisticRegressionCV(Cs=Cs, scoring="neg_log_loss").fit(X, y)
     assert_allclose(model.scores_.mean(axis=0)[0], search.cv_results_["mean_test_score"], 1e-6)
     assert search.best_params_["logisticregression__C"] == model.C_
+    by_alpha = LogisticRegressionCV(alphas=np.reciprocal(Cs), scoring="neg_log_loss").fit(X, y)
+    assert_allclose(by_alpha.alpha_, 1 / model.C_)
 
 
 @pytest.mark.slow

@@ -23,6 +23,16 @@ def _by_class(values: Any) -> Any:
     return None if values is None else np.array(np.transpose(values), ndmin=2)
 
 
+def _inverse(name: str, strengths: Any, rival: str, given: Any, default: float) -> np.ndarray:
+    """The C of each alpha, provided that its `rival` was left at its `default`."""
+    if np.ndim(given) or given != default:
+        raise ValueError(f"Set {name} or {rival}, not both.")
+    if np.asarray(strengths).dtype.kind not in "iuf" or not np.all(np.greater_equal(strengths, 0)):
+        raise ValueError(f"{name} must be 0 or more, not {strengths!r}.")
+    with np.errstate(divide="ignore"):
+        return 1 / np.asarray(strengths, float)
+
+
 class _Classifier(ClassifierMixin, Estimator):
     def _prepare(
         self, X: Any, y: Any, sample_weight: Any, offset: Any
@@ -69,10 +79,11 @@ class LogisticRegression(_Classifier):
     """scikit-learn's model, C·loss + l1_ratio·|w|₁ + (1 - l1_ratio)·|w|²/2, binary or multinomial.
 
     `C`, `l1_ratio`, `fit_intercept`, `class_weight`, `warm_start` and the older `penalty` mean what
-    they do there. `tol`, `max_iter` and `covariance` are `pgem.fit`'s; "auto" gives observed
-    standard errors if `l1_ratio` is 0 and there are at most 1,024 parameters. `solver` may be one
-    of pgem's. The name of one of scikit-learn's is accepted and has no effect, like
-    `random_state`, `n_jobs` and `verbose`.
+    they do there, and so does `alpha` = 1 / C, which replaces `C` from scikit-learn 1.10 on.
+    `tol`, `max_iter` and `covariance` are `pgem.fit`'s; "auto" gives observed standard errors if
+    `l1_ratio` is 0 and there are at most 1,024 parameters. `solver` may be one of pgem's. The name
+    of one of scikit-learn's is accepted and has no effect, like `random_state`, `n_jobs` and
+    `verbose`.
 
     Beside the usual attributes, fitting sets `std_errors_`, `intercept_std_error_` and `result_`,
     the `pgem.Fit`.
@@ -86,6 +97,7 @@ class LogisticRegression(_Classifier):
         penalty: str | None = "auto",
         *,
         C: float = 1.0,
+        alpha: float | None = None,
         l1_ratio: float | None = 0.0,
         fit_intercept: bool = True,
         class_weight: Any = None,
@@ -98,7 +110,7 @@ class LogisticRegression(_Classifier):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self.penalty, self.C, self.l1_ratio = penalty, C, l1_ratio
+        self.penalty, self.C, self.alpha, self.l1_ratio = penalty, C, alpha, l1_ratio
         self.fit_intercept, self.class_weight = fit_intercept, class_weight
         self.covariance, self.tol, self.max_iter = covariance, tol, max_iter
         self.warm_start, self.solver = warm_start, solver
@@ -114,7 +126,8 @@ class LogisticRegression(_Classifier):
         }
         if self.penalty not in ratios:
             raise ValueError(f"penalty must be one of {list(ratios)}, not {self.penalty!r}.")
-        penalty = penalty_of(np.inf if self.penalty is None else self.C, ratios[self.penalty])
+        C = self.C if self.alpha is None else float(_inverse("alpha", self.alpha, "C", self.C, 1))
+        penalty = penalty_of(np.inf if self.penalty is None else C, ratios[self.penalty])
         X, rows, family = self._prepare(X, y, sample_weight, offset)
         start = getattr(self, "result_", None) if self.warm_start else None
         solver = None if isinstance(self.solver, str) else self.solver
@@ -124,9 +137,9 @@ class LogisticRegression(_Classifier):
 class LogisticRegressionCV(_Classifier):
     """`LogisticRegression` at the `C` and `l1_ratio` that score best, by one path for each fold.
 
-    `Cs` is a list, or a count of values from 1e-4 to 1e4. `cv` and `scoring` (by default accuracy)
-    are scikit-learn's. Fitting also sets `C_`, `l1_ratio_`, `Cs_`, `l1_ratios_` and `scores_`, of
-    shape (folds, l1_ratios, Cs).
+    `Cs`, or else `alphas`, is a list or a count of values from 1e-4 to 1e4. `cv` and `scoring` (by
+    default accuracy) are scikit-learn's. Fitting also sets `C_`, `alpha_`, `l1_ratio_`, `Cs_`,
+    `l1_ratios_` and `scores_`, of shape (folds, l1_ratios, Cs).
 
     >>> X, y = [[-2.0], [-1.0], [1.0], [2.0]] * 5, [0, 0, 1, 1] * 5
     >>> LogisticRegressionCV(Cs=[0.1, 10], scoring="neg_log_loss").fit(X, y).C_
@@ -137,6 +150,7 @@ class LogisticRegressionCV(_Classifier):
         self,
         *,
         Cs: Any = 10,
+        alphas: Any = None,
         l1_ratios: Any = None,
         cv: Any = None,
         scoring: Any = None,
@@ -149,7 +163,8 @@ class LogisticRegressionCV(_Classifier):
         random_state: Any = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.Cs, self.l1_ratios, self.cv, self.scoring = Cs, l1_ratios, cv, scoring
+        self.Cs, self.alphas, self.l1_ratios = Cs, alphas, l1_ratios
+        self.cv, self.scoring = cv, scoring
         self.fit_intercept, self.class_weight = fit_intercept, class_weight
         self.covariance, self.tol, self.max_iter = covariance, tol, max_iter
         self.solver, self.random_state, self.n_jobs = solver, random_state, n_jobs
@@ -158,9 +173,11 @@ class LogisticRegressionCV(_Classifier):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
     ) -> Self:
         X, rows, family = self._prepare(X, y, sample_weight, offset)
-        self.Cs_ = (
-            np.logspace(-4, 4, self.Cs) if np.ndim(self.Cs) == 0 else np.array(self.Cs, float)
-        )
+        Cs = self.Cs
+        if self.alphas is not None:
+            inverse = _inverse("alphas", self.alphas, "Cs", self.Cs, 10)
+            Cs = inverse if inverse.ndim else self.alphas
+        self.Cs_ = np.logspace(-4, 4, Cs) if np.ndim(Cs) == 0 else np.array(Cs, float)
         self.l1_ratios_ = np.array([0] if self.l1_ratios is None else self.l1_ratios, float)
         if not (self.Cs_ > 0).all():
             raise ValueError(f"Cs must be positive, not {self.Cs!r}.")
@@ -196,6 +213,7 @@ class LogisticRegressionCV(_Classifier):
             raise ValueError("No setting has a score in every fold: use fewer folds.")
         i, j = np.unravel_index(np.nanargmax(mean), mean.shape)
         self.l1_ratio_, self.C_ = float(self.l1_ratios_[i]), float(self.Cs_[j])
+        self.alpha_ = 1 / self.C_
         return self._keep(self._fit(X, rows, family, penalty_of(self.C_, self.l1_ratio_)))
 
 

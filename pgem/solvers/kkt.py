@@ -68,6 +68,8 @@ def _with_rounding(
     # Over identical rows, errors add up alike.
     alike = jnp.minimum(rounding * n / 64, _NEGLIGIBLE * spread * jnp.sqrt(jnp.sum(weights)))
     allowed = jnp.maximum(allowed, jnp.where(stalled, alike, 0) + 4 * eps(eta) * jnp.abs(gradient))
+    if eps(eta) < 1e-10:  # too small to matter in any column
+        return jnp.maximum(allowed, rounding)
 
     def in_own_rows(rounding: Array) -> Array:
         """A column whose rows have saturated is summed far more exactly than the typical one."""
