@@ -15,8 +15,8 @@ def wald(fit):
     return fit.coef + 1.96 * jnp.array([[-1], [1]]) * fit.std_errors
 
 
-def central(key, X, y):
-    draws = pgem.sample_posterior(key, X, y, chains=1, draws=2000, **VAGUE).coef[0]
+def central(key, X, y, model=VAGUE):
+    draws = pgem.sample_posterior(key, X, y, chains=1, draws=2000, **model).coef[0]
     return jnp.quantile(draws, jnp.array([0.025, 0.975]), axis=0)
 
 
@@ -27,6 +27,9 @@ METHODS = {
     },
     "variational": lambda _, X, y: wald(pgem.fit_variational(X, y, **VAGUE)),
     "Gibbs": central,
+    "Gibbs, prior N(0, 2²)": lambda *row: central(
+        *row, VAGUE | {"penalty": pgem.Normal(precision=0.25)}
+    ),
     "Firth": lambda _, X, y: wald(
         pgem.fit(X, y, intercept=False, penalty=pgem.Firth(), covariance="observed")
     ),

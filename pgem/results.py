@@ -15,7 +15,14 @@ from pgem.pytree import Pytree, static
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit made outside any JAX transformation ended without converging."""
+    """A fit made outside any JAX transformation ended without converging.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = pgem.fit([[0.0], [1.0]], [0, 1])
+    >>> caught[0].category.__name__, str(caught[0].message)[:9]
+    ('ConvergenceWarning', 'SEPARATED')
+    """
 
 
 class Status(enum.IntEnum):

@@ -137,6 +137,9 @@ class Case:
             margins = margins.reshape(len(Z) * self.classes, -1)
         else:
             margins = np.vstack([Z[y > 0], -Z[(y < self.trials) | (self.family == "negbin")]])
-        limits = {"bounds": (-1, 1), "options": {"primal_feasibility_tolerance": 1e-10}}
-        result = optimize.linprog(-margins.sum(0), -margins, np.zeros(len(margins)), **limits)
-        return bool(-result.fun > 1e-6)
+        for tolerance in (1e-10, 1e-9, 1e-8):  # the tightest is sometimes beyond the solver
+            limits = {"bounds": (-1, 1), "options": {"primal_feasibility_tolerance": tolerance}}
+            result = optimize.linprog(-margins.sum(0), -margins, np.zeros(len(margins)), **limits)
+            if result.success:
+                return bool(-result.fun > 1e-6)
+        raise RuntimeError(result.message)

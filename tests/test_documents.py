@@ -1,5 +1,6 @@
 """The examples, the notebooks at a reduced size, and every snippet of the manual."""
 
+import inspect
 import json
 import re
 from pathlib import Path
@@ -51,7 +52,8 @@ def test_links_resolve_and_the_reference_names_everything():
     for module in (pgem, pgem.online, pgem.polya_gamma, pgem.plot, pgem.sklearn):
         for name in module.__all__:
             assert re.search(rf"[`.]{name}\b", reference), name
-            assert getattr(module, name).__doc__, name
+            member = getattr(module, name)
+            assert ">>>" in member.__doc__ or inspect.ismodule(member), name
 
 
 @pytest.mark.filterwarnings("ignore::pgem.ConvergenceWarning")

@@ -118,7 +118,8 @@ def test_scores_equal_those_of_fits_on_the_other_rows(metric, oracle):
     loss = expected.mean(axis=0) * (-1 if metric == "auc" else 1)
     assert cv.best_lam == lams[loss.argmin()]
     assert cv.one_se_lam == lams[loss <= loss.min() + error[loss.argmin()]].max()
-    assert Case(X, y, l1=cv.best_lam * X.std(axis=0)).violation(cv.fit) < 1e-6
+    for lam, fit in ((cv.best_lam, cv.fit), (cv.one_se_lam, cv.one_se_fit)):
+        assert Case(X, y, l1=lam * X.std(axis=0)).violation(fit) < 1e-6
 
 
 @pytest.mark.slow

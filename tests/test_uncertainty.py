@@ -102,6 +102,7 @@ def test_the_sampler_matches_quadrature(family, p):
     grid, mass, _ = quadrature(X, y, family)
     posterior = pgem.sample_posterior(KEY, X, y, draws=3000, thin=2, **model(family))
     assert posterior.converged and posterior.coef.shape[:3] == (4, 3000, p)
+    assert all(draws.shape[:2] == (4, 3000) for draws in posterior.as_dict().values())
     draws, ess = (
         np.asarray(posterior.coef).reshape(12_000, -1)[:, -2:],
         np.ravel(posterior.ess.coef)[-2:],

@@ -17,7 +17,8 @@ class Design(Pytree):
 
     A column's shift is its value nearest to zero. Unlike the mean, that is immune to outliers,
     leaves a column that holds a zero as it is, and still takes the bulk out of years and
-    timestamps. Arguments may have a trailing class axis.
+    timestamps. A design may leave out a shift that does little. Arguments may have a trailing
+    class axis.
     """
 
     shift: Array  # (p,)

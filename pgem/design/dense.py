@@ -97,7 +97,6 @@ class Dense(Design):
     ) -> Any:
         """Combine `function(centred block, *its part of rows)` over every `stride`-th block."""
         n = self.shape[0]
-
         if size == n:
             return function(self._block(0, n), *rows)
 
@@ -249,9 +248,7 @@ class Dense(Design):
 
         # Under vmap each member weights its own copy of a block, so blocks are kept small.
         size = self._block_rows(
-            2 * k * d / self.shape[1],
-            at_least_blocks=1 if by_pairs else 16,
-            least=2 * d * k,
+            2 * k * d / self.shape[1], at_least_blocks=1 if by_pairs else 16, least=2 * d * k
         )
         size = size if self.whole else min(size, max(_SAMPLED_ROWS, 2 * d * k))
         within, between = self._fold(of_block, diagonal, coupling, size=size, stride=stride)

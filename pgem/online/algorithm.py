@@ -21,17 +21,8 @@ from pgem.design import Design
 from pgem.families import Binomial, Family, RowCurvature
 from pgem.frames import names_of
 from pgem.inputs import Inputs, as_start, gather_inputs, require_instance
-from pgem.linalg import (
-    require_matrix_fits,
-)
-from pgem.numerics import (
-    inner,
-    is_traced,
-    matmul,
-    per_row,
-    select,
-    when,
-)
+from pgem.linalg import require_matrix_fits
+from pgem.numerics import inner, is_traced, matmul, per_row, select, when
 from pgem.online.m_step import maximise
 from pgem.online.state import Average, OnlineState, Total
 from pgem.penalties import Penalty

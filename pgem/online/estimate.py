@@ -7,17 +7,8 @@ from pgem import covariance as covariances
 from pgem.compilation import quick_jit
 from pgem.families import NegativeBinomial
 from pgem.fitting import warn_of
-from pgem.linalg import (
-    eliminate,
-    inverse_root,
-)
-from pgem.numerics import (
-    diagonal_of,
-    eps,
-    is_traced,
-    matmul,
-    per_row,
-)
+from pgem.linalg import eliminate, inverse_root
+from pgem.numerics import diagonal_of, eps, is_traced, matmul, per_row
 from pgem.online.m_step import sparse_optimum
 from pgem.online.state import OnlineState
 from pgem.results import Fit, Status

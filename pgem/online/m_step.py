@@ -5,19 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.linalg import (
-    InverseRoot,
-    conjugate_gradient,
-    inverse_root,
-)
+from pgem.linalg import InverseRoot, conjugate_gradient, inverse_root
 from pgem.m_steps import active_set
-from pgem.numerics import (
-    diagonal_of,
-    eps,
-    matmul,
-    tiny,
-    when,
-)
+from pgem.numerics import diagonal_of, eps, matmul, tiny, when
 from pgem.online.state import OnlineState
 
 # The factor is renewed when the rows have grown by this much, or when it no longer serves.

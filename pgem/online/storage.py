@@ -57,11 +57,11 @@ def _describe(setting: Any) -> dict[str, Any] | None:
 def save(state: OnlineState, path: str | os.PathLike[str]) -> None:
     """Write `state` to exactly `path`. An earlier file there is replaced whole or not at all.
 
-    >>> import tempfile
+    >>> import os, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     pgem.online.save(pgem.online.init(3), f"{folder}/state.npz")
-    ...     pgem.online.load(f"{folder}/state.npz").params.coef.shape
-    (3,)
+    ...     pgem.online.save(pgem.online.init(3), f"{folder}/state")
+    ...     os.listdir(folder)
+    ['state']
     """
     if jnp.ndim(state.n_batches) > 0:
         raise ValueError("This is a batch of states: save its members one by one.")
@@ -91,7 +91,12 @@ def load(path: str | os.PathLike[str], schedule: Callable[[Any], Any] | None = N
     """The state that `save` wrote: updating it equals not having stopped.
 
     A function cannot be saved, so a state that had an optax `schedule` needs it passed again.
-    See `save` for an example.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     pgem.online.save(pgem.online.init(3), f"{folder}/state.npz")
+    ...     pgem.online.load(f"{folder}/state.npz").params.coef.shape
+    (3,)
     """
     damaged = f"{os.fspath(path)} is truncated, damaged or not a pgem online state."
     with open(path, "rb") as file:
