@@ -10,7 +10,7 @@ from jax import Array
 
 from pgem.design import Design
 from pgem.families import RowCurvature
-from pgem.linalg import InverseRoot, Operator, inverse_root, refine
+from pgem.linalg import WORST_ROUNDINGS, InverseRoot, Operator, inverse_root, refine
 from pgem.numerics import diagonal_of, einsum, eps, inner, matmul, per_row, ratio, when
 from pgem.penalties import PenaltyTerms
 from pgem.pytree import Pytree
@@ -35,20 +35,27 @@ class Hessian(Pytree):
 
     def __call__(self, change: Array) -> Array:
         moved = jnp.where(self.free, change, 0)
-        eta = self.design.matvec(moved)
-        eta = jnp.where(jnp.isfinite(eta), eta, 0)  # rows of weight 0 may hold anything
-        product = self.design.rmatvec(self.rows(eta)) + self.penalty.times(moved)
-        product = product if self.extra is None else product + self.extra * moved
-        if self.stiffness is not None:
-            product += (self.stiffness * jnp.mean(moved, axis=1))[:, None]
+        product = self.design.rmatvec(self.rows(self._eta_change(moved))) + self._rest(moved)
         return jnp.where(self.free, product, change)
+
+    def _eta_change(self, change: Array) -> Array:
+        eta = self.design.matvec(change)
+        return jnp.where(jnp.isfinite(eta), eta, 0)  # rows of weight 0 may hold anything
+
+    def _rest(self, change: Array) -> Array:
+        """The product with all but ZᵀWZ."""
+        product = self.penalty.times(change)
+        product = product if self.extra is None else product + self.extra * change
+        if self.stiffness is not None:
+            product += (self.stiffness * jnp.mean(change, axis=1))[:, None]
+        return product
 
     def flat(self, change: Array) -> Array:
         return self(change.reshape(self.free.shape)).ravel()
 
     def along(self, change: Array, eta_change: Array) -> Array:
         """changeᵀ·H·change, with no pass over X."""
-        return inner(eta_change, self.rows(eta_change)) + inner(change, self.penalty.times(change))
+        return inner(eta_change, self.rows(eta_change)) + inner(change, self._rest(change))
 
     @property
     def costly(self) -> bool:
@@ -91,7 +98,12 @@ class Hessian(Pytree):
             root, error = inverse_root(matrix, float(limits.eps))
             if single:
                 error = jnp.where(jnp.min(diagonal) > limits.tiny**0.5, error, jnp.inf)
-            return InverseRoot(root, error), diagonal.reshape(self.free.shape)
+            factor, diagonal = InverseRoot(root, error), diagonal.reshape(self.free.shape)
+            if self.design.shape[0] < WORST_ROUNDINGS / 4:
+                return factor, diagonal
+            in_doubt = factor.inflation(diagonal) * WORST_ROUNDINGS * float(limits.eps) > 0.25
+            in_doubt &= factor.accurate & (stride == 1)
+            return when(in_doubt, lambda _: self._checked(factor, diagonal), factor), diagonal
 
         single = rough and self.costly and eps(self.rows.diagonal) < 1e-10
         factor, diagonal = from_matrix(stride, single)
@@ -100,6 +112,15 @@ class Hessian(Pytree):
             in_double = lambda _: from_matrix(1, False)  # noqa: E731
             factor, diagonal = when(whole & ~factor.accurate, in_double, (factor, diagonal))
         return refine(factor, self.flat, self.chunk, whole), diagonal
+
+    def _checked(self, factor: InverseRoot, diagonal: Array) -> InverseRoot:
+        """`factor` with the error that one product with X shows in its weakest direction."""
+        pull = factor.weakest_pull(diagonal, self.free)
+        change = factor.solve(pull)
+        bend = self.along(change, self._eta_change(change))
+        return factor._replace(
+            error=jnp.fmax(factor.error, jnp.abs(bend / inner(pull, change) - 1))
+        )
 
     def class_preconditioner(self) -> Operator:
         """Roughly the inverse of each class's own block, which costs 1/K of the whole matrix.

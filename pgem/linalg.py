@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
@@ -18,6 +19,9 @@ MATRIX_LIMIT = 16_384
 # second to load, and leaves its threads spinning on the cores that the next pass over X needs.
 _LAPACK_ABOVE = 640
 _PANEL = 32
+_MAX_REFINEMENTS = 4
+# Over identical rows a Gram matrix can gather this many rounding errors, not the usual few.
+WORST_ROUNDINGS = 4096
 
 
 def require_matrix_fits(size: int, request: str, instead: str) -> None:
@@ -41,6 +45,16 @@ class InverseRoot(NamedTuple):
     def solve(self, vector: Array) -> Array:
         flat = matmul(self.root, matmul(vector.ravel(), self.root))
         return flat.reshape(vector.shape)
+
+    def inflation(self, diagonal: Array) -> Array:
+        """The largest variance inflation factor, given the matrix's `diagonal`."""
+        return jnp.max(jnp.sum(self.root**2, axis=1) * diagonal.ravel())
+
+    def weakest_pull(self, diagonal: Array, free: Array) -> Array:
+        """The right side ±sqrt(`diagonal`) that the inverse stretches about the most."""
+        root = jnp.sqrt(diagonal)
+        probe = np.cos(1.0 + np.arange(root.size) ** 2).astype(root.dtype).reshape(root.shape)
+        return jnp.where(free, root * jnp.sign(self.solve(jnp.where(free, root * probe, 0))), 0)
 
 
 def eliminate(gram: Array, basis: Array, threshold: Array) -> tuple[Array, Array]:
@@ -133,17 +147,27 @@ def in_basis(apply: Operator, basis: Array, chunk: int) -> Array:
 def refine(factor: InverseRoot, apply: Operator, chunk: int, wanted: Array) -> InverseRoot:
     """Make an inaccurate factor as good as one from QR, by factorising again in its own basis."""
 
+    unit = eps(factor.root)
+
     def again(carry: tuple[InverseRoot, Array, Array]) -> tuple[InverseRoot, Array, Array]:
-        factor, rounding, _ = carry
+        factor, rounding, left = carry
         matrix = in_basis(apply, factor.root, chunk)
         second = inverse_root(matrix, rounding)
         refined = InverseRoot(matmul(factor.root, second.root), second.error)
         refined = select(jnp.min(diagonal_of(matrix)) > 0, refined, factor)
-        return refined, 16 * rounding, ~second.accurate & (rounding < 32 * eps(factor.root))
+        # The products may have gathered far more rounding, so only a benign matrix is trusted,
+        # and one that proves indefinite is raised by that much.
+        benign = second.inflation(diagonal_of(matrix)) * WORST_ROUNDINGS * unit < 0.25
+        worst = jnp.where(jnp.isfinite(second.error), 4, WORST_ROUNDINGS / 8)
+        return (
+            refined,
+            unit * worst.astype(matrix.dtype),
+            jnp.where(second.accurate & benign, 0, left - 1),
+        )
 
-    rounding = jnp.asarray(eps(factor.root), factor.root.dtype)
-    start = (factor, 4 * rounding, wanted & ~factor.accurate)
-    return lax.while_loop(lambda carry: carry[2], again, start)[0]
+    passes = jnp.where(wanted & ~factor.accurate, _MAX_REFINEMENTS, 0)
+    start = (factor, jnp.asarray(4 * unit, factor.root.dtype), passes)
+    return lax.while_loop(lambda carry: carry[2] > 0, again, start)[0]
 
 
 class _Iterate(NamedTuple):

@@ -44,6 +44,10 @@ def test_the_hardest_problems_of_the_differential_run(seed):
     [
         pytest.param(32, id="rounding adds up in a KKT condition"),
         pytest.param(213, id="one step sinks the separated rows"),
+        pytest.param(645, id="a factor that stays inaccurate"),
+        pytest.param(6693, id="a Gram matrix that rounding made indefinite"),
+        pytest.param(8523, id="separated rows sink in float32"),
+        pytest.param(1143, id="eta parts from theta in float32"),
         pytest.param(359, id="a saturated column in float32"),
     ],
 )

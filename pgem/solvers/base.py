@@ -17,6 +17,7 @@ from pgem.solvers.kkt import KKT, examine
 
 # A running fit has the status that it would have if it were stopped now.
 RUNNING = Status.MAX_ITER
+_RESYNC = 16
 
 
 def status_of(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
@@ -146,7 +147,9 @@ def advance(
     finite = jnp.isfinite(size)
     theta = jnp.where(finite, state.theta + length * change, state.theta)
     eta = jnp.where(finite, state.eta + length * eta_change, state.eta)
-    eta = when(size > eps(eta) ** -0.25, lambda _: problem.predictor(theta), eta)
+    # In float32 so would many short ones.
+    due = eps(eta) > 1e-10 and state.n_iter % _RESYNC == _RESYNC - 1
+    eta = when((size > eps(eta) ** -0.25) | due, lambda _: problem.predictor(theta), eta)
     failed = ~finite & (state.status == RUNNING)
     status = status_of((failed, Status.NUMERICAL_FAILURE), otherwise=state.status)
     return state.replace(theta=theta, eta=eta, status=status)

@@ -73,7 +73,7 @@ def _with_rounding(
 
     def in_own_rows(rounding: Array) -> Array:
         """A column whose rows have saturated is summed far more exactly than the typical one."""
-        squares = functools.partial(problem.design.squares, centre=jnp.zeros_like(problem.spread))
+        squares = functools.partial(problem.design.squares, centre=jnp.zeros_like(spread.ravel()))
         own = jax.vmap(squares, 1, 1)((errors / eps(eta)).reshape(n, -1) ** 2).reshape(theta.shape)
         return jnp.fmin(rounding, 4 * eps(eta) * jnp.sqrt(n * own))
 

@@ -111,27 +111,11 @@ def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, M
     # Weights change by at most exp(move), which bounds the true decrement before the step and
     # after it. The second bound saves an iteration where iterations are dear.
     gain = jnp.abs(inner(gradient, change)) * jnp.exp(jnp.where(exact, error, 0))
-    left, inflation, solve = jnp.ones_like(gain), jnp.full_like(gain, jnp.inf), None
-    if (factor := memory.factor) is not None:
-        inflation, solve = (
-            jnp.max(jnp.sum(factor.root**2, axis=1) * memory.diagonal.ravel()),
-            factor.solve,
-        )
-        if is_costly(len(state.eta), state.theta.size) and state.dispersion is None:
-            left = jnp.expm1(error + reach + factor.error) * jnp.exp(reach)
-    step = NewtonStep(
-        gradient,
-        change,
-        eta_change,
-        jnp.sqrt(gain),
-        reach,
-        memory.diagonal,
-        inflation,
-        exact,
-        left,
-        solve,
-    )
-    return step, memory
+    left, factor = jnp.ones_like(gain), memory.factor
+    if factor is not None and is_costly(len(state.eta), gradient.size) and state.dispersion is None:
+        left = jnp.expm1(error + reach + factor.error) * jnp.exp(reach)
+    found = change, eta_change, jnp.sqrt(gain), reach
+    return NewtonStep(gradient, *found, memory.diagonal, exact, left, factor), memory
 
 
 def _by_factor(
@@ -144,7 +128,7 @@ def _by_factor(
         hessian = cautious_hessian(problem, state.eta, memory.caution)
         stride = jnp.where(memory.sampling, _stride(problem), 1) if may_sample else 1
         factor, diagonal = hessian.factor(stride=stride, rough=True)
-        exact = ~memory.sampling & (memory.caution == 0)
+        exact = ~memory.sampling & (memory.caution == 0) & factor.accurate
         return memory._replace(
             drift=jnp.where(exact, jnp.zeros_like(memory.drift), jnp.inf),
             factor=factor,

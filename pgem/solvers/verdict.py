@@ -13,10 +13,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from pgem.linalg import Operator
+from pgem.linalg import InverseRoot
 from pgem.numerics import eps, inner, largest, per_row, ratio, when
 from pgem.problem import Problem
 from pgem.results import Status
@@ -32,7 +31,7 @@ _NO_GAIN = 1e-18
 _MOST_ALIKE = 1000
 # Steps may be long for this many iterations before each is examined for separating the data.
 _PATIENCE = 6
-_DEEPEST = 200.0
+_SHALLOWER, _DEEPEST = 32.0, 200.0
 
 
 class NewtonStep(NamedTuple):
@@ -42,10 +41,9 @@ class NewtonStep(NamedTuple):
     decrement: Array
     reach: Array
     diagonal: Array  # of the Hessian
-    inflation: Array  # the largest variance inflation factor
     exact: Array  # whether it rests on the observed curvature of all rows
     error: Array  # the most by which taking it could fail to cancel the gradient, relatively
-    solve: Operator | None  # the inverse Hessian, if applying it again is cheap
+    factor: InverseRoot | None  # of the Hessian, if it was formed
 
 
 def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
@@ -59,7 +57,8 @@ def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     stalled = step.exact & little & (step.decrement > state.residual / 10)
     # It can hide a separating direction only if columns nearly cancel, or rows have saturated.
     limit = eps(state.eta) ** -0.25
-    sturdy = (step.inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
+    inflation = jnp.inf if step.factor is None else step.factor.inflation(step.diagonal)
+    sturdy = (inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
     fragile = problem.may_separate & ~sturdy
     doubtful = jnp.where(stationary, fragile | ~small, stalled)
     doubtful |= problem.may_separate & ~(small & sturdy) & (state.n_iter >= _PATIENCE)
@@ -96,28 +95,26 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     gain = step.decrement**2
     exhausted = gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass)
     # Rounding in the line search shows as a gain too small to count that no longer falls.
-    stuck = (step.decrement >= state.residual) & (state.residual > 0)
+    stuck = (step.decrement >= 0.9 * state.residual) & (state.residual > 0)
     exhausted = step.exact & (exhausted | (stuck & (gain <= rounding * mass * jnp.sum(weights))))
 
     def rounding_move(_: Array) -> Array:
         """The move that rounding in the gradient could cause, or hide, in the weakest direction."""
-        assert step.solve is not None
-        probe = np.cos(1.0 + np.arange(root.size) ** 2).astype(root.dtype).reshape(root.shape)
-        weakest = root * step.solve(jnp.where(problem.free, root * probe, 0))
+        assert step.factor is not None
         # Identical rows round alike, so their errors add up instead of cancelling.
         alike = rounding * jnp.sqrt(mass * jnp.minimum(jnp.sum(weights), _MOST_ALIKE))
-        drift = step.solve(
-            _NOISE_MARGIN * (noise + alike) * root * ratio(weakest, largest(weakest))
-        )
+        pull = step.factor.weakest_pull(step.diagonal, problem.free)
+        drift = step.factor.solve(_NOISE_MARGIN * (noise + alike) * pull)
         eta_drift = problem.eta_change(drift)
         times = jnp.maximum(step.exact, _misjudged(problem, state, step, drift, eta_drift))
-        # However deep one long step sank the separated rows, their moves must still count. Only
-        # float64 can tell those from the moves of an outlier.
-        deepest = _DEEPEST if rounding < 1e-10 else jnp.inf
-        return times * likelihood.reach(jnp.clip(state.eta, -deepest, deepest), eta_drift)
+        # The moves of rows that have sunk must count here, unless they are those of an outlier.
+        # Only float64 can tell the two apart at any depth.
+        shallower = state.eta / _SHALLOWER
+        shallower = jnp.clip(shallower, -_DEEPEST, _DEEPEST) if rounding < 1e-10 else shallower
+        return times * likelihood.reach(shallower, eta_drift)
 
     near, blur = gain <= mass, jnp.zeros_like(gain)
-    if step.solve is not None:
+    if step.factor is not None:
         blur = when(near & problem.may_separate, rounding_move, blur)
     bounded = (step.reach + blur < SMALL_MOVE) | (exhausted & ~problem.may_separate)
     # Rounding excuses a miss only if it is small in standard errors or in the predictor.
