@@ -42,7 +42,7 @@ def has_glmnet():
     return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
 
 
-def compare(n, p, with_vmap=True):
+def compare(n, p, with_vmap=False, repeats=5):
     X, y = workloads.path(n, p, measure.SEED)
     lams, data = workloads.path_grid(X, y), jax.device_put((X, y))
     print(f"path {X.shape}", flush=True)
@@ -56,7 +56,7 @@ def compare(n, p, with_vmap=True):
         )
         return seconds
 
-    seconds = ours("fit_path", lambda: pgem.fit_path(*data, lams=lams), 5 if with_vmap else 1)
+    seconds = ours("fit_path", lambda: pgem.fit_path(*data, lams=lams), repeats)
     for thresh in ("1e-10", "1e-7") if has_glmnet() else ():
         peer, worst = glmnet(X, y, lams, thresh)
         print(
@@ -73,6 +73,7 @@ def compare(n, p, with_vmap=True):
 
 
 def main():
-    for shape in ((500, 50), (10_000, 200), (200, 10_000)):
-        compare(*shape)
-    compare(5000, 2000, with_vmap=False)
+    compare(500, 50, with_vmap=True)
+    compare(10_000, 200, with_vmap=True)
+    compare(200, 10_000)
+    compare(5000, 2000, repeats=1)
