@@ -29,7 +29,7 @@ _SAMPLED_ROWS = 2048
 # Products are faster with no shift, so float64 does without one of up to this many extents.
 _MILD_SHIFT = 4
 # More rows than this are always summed in blocks, which limits how their rounding adds up.
-_LONGEST_SUM = 2**17
+_LONGEST_SUM = 2**21
 # float32 sums this many rows at a time: over sorted rows, longer sums would drown a rare column.
 _SHORT_SUM = 64
 
