@@ -38,7 +38,8 @@ def counts():
     def estimated():
         return pgem.fit(*data, family=pgem.NegativeBinomial())
 
-    r, optimum = float(estimated().dispersion), loss(*statsmodels("newton")(1e-10))
+    best = statsmodels("newton")(1e-10)
+    r, optimum = float(best[2]), loss(*best)
     peers = {f"statsmodels {method}": statsmodels(method) for method in ("newton", "bfgs", "lbfgs")}
     peer = measure.fastest(peers, lambda params: loss(*params) - optimum)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.families.base import Likelihood
-from pgem.numerics import eps
+from pgem.numerics import eps, inner, ratio
 
 # Stands for r = infinity: finite, and its square is still a float32.
 POISSON = 1e18
@@ -36,13 +36,16 @@ def slope_in_log_r(likelihood: Likelihood, eta: Array, log_r: Array) -> Array:
 def best_dispersion(likelihood: Likelihood, eta: Array, tol: Array, roughly: Any) -> Array:
     """The nearest minimum of the loss downhill from the current r, to `tol` standard errors.
 
-    Newton's method runs in 1/r, in which the loss is nearly quadratic when r is large, and it is
-    kept inside a bracket. If the loss still falls where mu²/r is lost in the rounding of mu, the
-    answer is `POISSON`. With `roughly`, any short step is the last.
+    Where r is above the means, the loss is nearly quadratic in 1/r. Below them it is nearly a
+    gamma's, a·r - b·log(r). Newton's method fits whichever applies, and is kept inside a bracket.
+    If the loss still falls where mu²/r is lost in the rounding of mu, the answer is `POISSON`.
+    With `roughly`, any short step is the last.
     """
     floor = math.log(_SMALLEST)
     ceiling = likelihood.dispersion_scale(eta) - math.log(eps(eta)) / 2
     ceiling = jnp.minimum(ceiling, math.log(POISSON / 4))
+    mass = likelihood.mass
+    log_mean = ratio(inner(mass, jnp.where(mass > 0, eta, 0)), jnp.sum(mass))
 
     def trial(at: _Search) -> _Search:
         s = at.log_r
@@ -50,8 +53,9 @@ def best_dispersion(likelihood: Likelihood, eta: Array, tol: Array, roughly: Any
             lambda s: slope_in_log_r(likelihood, eta, s), (s,), (jnp.ones_like(s),)
         )
         low, high = jnp.where(slope < 0, s, at.low), jnp.where(slope < 0, at.high, s)
-        convex = slope + bend > 0
-        newton = -jnp.log1p(jnp.maximum(slope / (slope + bend), -1))
+        sign, stiffness = jnp.where(s < log_mean, 1, -1), bend + jnp.where(s < log_mean, 0, slope)
+        convex = stiffness > 0
+        newton = sign * jnp.log1p(jnp.maximum(-sign * slope / stiffness, -1))
         step = jnp.clip(jnp.where(convex, newton, -jnp.sign(slope) * _STRIDE), -_STRIDE, _STRIDE)
         following = jnp.clip(s + step, floor, ceiling)
         # What a Newton step leaves is about its length times its own distance in standard errors.
