@@ -79,7 +79,7 @@ def curves(signal):
 
 
 def main():
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
     for ax, signal in zip(figure.subplots(1, 2, sharey=True), (1, 4), strict=True):
         print(f"signal={signal}")
         for name, points in curves(signal):
@@ -92,7 +92,9 @@ def main():
             for passes, *place in points:
                 ax.annotate(passes, place, xytext=(4, 4), textcoords="offset points", fontsize=8)
         ax.set(title=f"signal = {signal}", xlabel="seconds (numbers are passes)")
-        ax.legend(fontsize=8, frameon=False)
+        ax.set_xticks([0.3, 1, 3], ["0.3", "1", "3"])
+        ax.tick_params(which="minor", labelbottom=False)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
     figure.axes[0].set_ylabel("negative log-likelihood above the optimum")
     Path("build").mkdir(exist_ok=True)
     figure.savefig("build/online.png", dpi=90)
