@@ -86,3 +86,11 @@ def test_a_rare_reference_level_among_many_sorted_rows(n, dtype):
         pgem.fit(X, y)
     X[:4], y[:4] = 0, [1, 0, 0, 0]
     assert_allclose(pgem.fit(X, y).intercept, -np.log(3), atol=1e-4 if dtype == "float64" else 0.1)
+
+
+@pytest.mark.parametrize("shape", [(60_000, 12), (60_013, 12), (4 * 15_013, 12), (3_000, 400)])
+def test_a_product_counts_each_row_once_however_the_rows_divide(shape):
+    rng = np.random.default_rng(0)
+    X, rows = rng.standard_normal(shape), rng.standard_normal(shape[0])
+    found = jax.jit(lambda X, rows: Dense.of(X).rmatvec(rows))(X, rows)
+    np.testing.assert_allclose(found, np.r_[rows.sum(), rows @ X], rtol=0, atol=1e-9)

@@ -17,8 +17,10 @@ from pgem.pytree import static
 
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
 _BLOCK_ENTRIES = 2**19
-# A block's product with a vector is split into this many parts, which XLA runs in parallel.
+# A product with a vector is split into at least this many parts, which XLA runs in parallel.
 _PARTS = 4
+# Parts of fewer rows are slow, and their sums take up memory under vmap.
+_SHORTEST_PART = 256
 # For a tiny X, or a small one of so few columns, a Gram matrix is the weights times column pairs.
 # Under vmap the pairs are shared, which turns many tiny products into one large one.
 _FEW_COLUMNS = 8
@@ -32,6 +34,16 @@ _MILD_SHIFT = 4
 _LONGEST_SUM = 2**21
 # float32 sums this many rows at a time: over sorted rows, longer sums would drown a rare column.
 _SHORT_SUM = 64
+
+
+def _part_length(n: int, p: int) -> int:
+    """Rows in each part of a product. It divides n, since a slice of X would be a copy.
+
+    Parts that stay in the cache are up to three times as fast as long ones.
+    """
+    longest = min(n // _PARTS, max(_BLOCK_ENTRIES // (2 * p), 4 * _SHORTEST_PART))
+    divisors = (rows for rows in range(longest, _SHORTEST_PART - 1, -1) if n % rows == 0)
+    return next(divisors, n // math.gcd(n, _PARTS))
 
 
 @jax.custom_batching.custom_vmap
@@ -171,7 +183,7 @@ class Dense(Design):
                 length = _SHORT_SUM
                 x, r = jnp.pad(x, ((0, -n % length), (0, 0))), jnp.pad(r, (0, -n % length))
             elif splits and self._is_large and n > p:
-                length = n // math.gcd(n, _PARTS)
+                length = _part_length(n, p)
             else:
                 return matmul(r.T, x)
             return einsum(
