@@ -126,12 +126,23 @@ def solve_principal(matrix: Array, chosen: Array, right: Array) -> Array:
     """Solve with the `chosen` rows and columns of a matrix, leaving 0 in the rest.
 
     Where they are singular the answer is long in the flat direction, and always points downhill.
+    Where rounding has made them indefinite, the diagonal is raised until they are not.
     """
-    scaled, scale, _ = equilibrate(matrix, eps(matrix))
-    flat = chosen.ravel()
-    scaled = jnp.where(flat & flat[:, None], scaled, jnp.eye(len(flat), dtype=matrix.dtype))
+    scaled, scale, lift = equilibrate(matrix, eps(matrix))
+    flat, unit = chosen.ravel(), jnp.eye(len(matrix), dtype=matrix.dtype)
+    scaled = jnp.where(flat & flat[:, None], scaled, unit)
     scaled_right = jnp.where(flat, scale * right.ravel(), 0)
-    solution = cho_solve((lax.linalg.cholesky(scaled, symmetrize_input=False), True), scaled_right)
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        extra = last[0]
+        lower = lax.linalg.cholesky(scaled + extra * unit, symmetrize_input=False)
+        return 16 * (extra + lift), cho_solve((lower, True), scaled_right)
+
+    _, solution = lax.while_loop(
+        lambda last: (last[0] < 1) & ~jnp.isfinite(last[1]).all(),
+        attempt,
+        (jnp.zeros_like(lift), jnp.full_like(scaled_right, jnp.inf)),
+    )
     solution = jnp.where(jnp.isfinite(solution).all(), solution, scaled_right)
     return (scale * solution).reshape(right.shape)
 

@@ -43,6 +43,7 @@ def test_the_hardest_problems_of_the_differential_run(seed):
     "seed",
     [
         pytest.param(32, id="rounding adds up in a KKT condition"),
+        pytest.param(137, id="a lasso drifts along the multinomial's flat direction"),
         pytest.param(213, id="one step sinks the separated rows"),
         pytest.param(645, id="a factor that stays inaccurate"),
         pytest.param(6693, id="a Gram matrix that rounding made indefinite"),

@@ -36,6 +36,17 @@ def resumed(memory: Memory) -> Memory:
     return memory._replace(drift=memory.drift + 1, urgency=urgency.astype(memory.urgency.dtype))
 
 
+def _without_drift(problem: Problem, target: Array, slopes: Array) -> Array:
+    """`target`, recentred in the rows where that does not raise the lasso with these slopes.
+
+    Only the penalty resists moving all classes together. In a column of large units it is lost in
+    rounding, and the solve can wander so far that eta loses its digits.
+    """
+    centred = problem.recentred(target)
+    rise = jnp.sum(slopes * (jnp.abs(centred) - jnp.abs(target)), axis=1, keepdims=True)
+    return jnp.where(rise <= 0, centred, target)
+
+
 def update(problem: Problem, state: State) -> State:
     assert state.kkt is not None
     memory: Memory = state.memory
@@ -57,6 +68,8 @@ def update(problem: Problem, state: State) -> State:
     # Under vmap a member that has ended is stepped all the same; it should hold up no one.
     allowed = jnp.where(state.status == RUNNING, state.kkt.allowed, jnp.inf)
     target = active_set.minimise(quadratic, theta, gradient, slopes, allowed)
+    if problem.coordinates.symmetric:
+        target = _without_drift(problem, target, slopes)
     change = target - theta
     eta_change = problem.eta_change(change)
 
