@@ -6,6 +6,7 @@ import pytest
 import pgem
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("PGEM_CACHE_DIR", "")  # tests leave nothing in the home folder
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 

@@ -1,5 +1,7 @@
 """How often each kind of 95% interval holds the true coefficient, on the paper's appendix A."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pgem
 from benchmarks import measure, workloads
 
 DATA_SETS = 300
-VAGUE = {"intercept": False, "penalty": pgem.Normal(precision=1e-5)}
+VAGUE: dict[str, Any] = {"intercept": False, "penalty": pgem.Normal(precision=1e-5)}
 
 
 def wald(fit):
@@ -27,8 +29,8 @@ METHODS = {
     },
     "variational": lambda _, X, y: wald(pgem.fit_variational(X, y, **VAGUE)),
     "Gibbs": central,
-    "Gibbs, prior N(0, 2²)": lambda *row: central(
-        *row, VAGUE | {"penalty": pgem.Normal(precision=0.25)}
+    "Gibbs, prior N(0, 2²)": lambda key, X, y: central(
+        key, X, y, VAGUE | {"penalty": pgem.Normal(precision=0.25)}
     ),
     "Firth": lambda _, X, y: wald(
         pgem.fit(X, y, intercept=False, penalty=pgem.Firth(), covariance="observed")

@@ -44,7 +44,7 @@ def counts():
     peer = measure.fastest(peers, lambda params: loss(*params) - optimum)
 
     def gap(params):
-        return loss(*params, r) - optimum
+        return loss(params[0], params[1], r) - optimum
 
     measure.floor(X, measure.beside("float64", estimated, gap, *peer))
 
@@ -88,10 +88,12 @@ def classes(name, X, y):
     peer = measure.fastest(
         {solver: sklearn(solver) for solver in ("newton-cholesky", "newton-cg", "lbfgs")}, gap
     )
-    options = {"family": pgem.Multinomial(k, reference=False), "penalty": pgem.Ridge(1.0)}
-    measure.floor(
-        X, measure.beside("float64", lambda: pgem.fit(*data, **options), gap, *peer), (k,)
-    )
+    family = pgem.Multinomial(k, reference=False)
+
+    def ours():
+        return pgem.fit(*data, family=family, penalty=pgem.Ridge(1.0))
+
+    measure.floor(X, measure.beside("float64", ours, gap, *peer), (k,))
 
 
 def main():

@@ -53,7 +53,7 @@ def loosest(run, gap_of, give_up=float("inf"), gap=GAP):
 
 def fastest(peers, gap_of):
     """Print every peer's time; return the fastest one's name and time."""
-    times = {}
+    times: dict[str, float] = {}
     for name, run in peers.items():
         times[name], tol = loosest(run, gap_of, give_up=min(times.values(), default=float("inf")))
         shown = (

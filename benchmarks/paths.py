@@ -27,7 +27,7 @@ def glmnet(X, y, lams, thresh):
             values.tofile(Path(folder, name))
         command = [
             "Rscript",
-            Path(__file__).with_name("glmnet.R"),
+            str(Path(__file__).with_name("glmnet.R")),
             folder,
             *map(str, X.shape),
             thresh,

@@ -9,7 +9,9 @@ from benchmarks import measure, workloads
 def report(label, function, X, y):
     data = jax.device_put((X, y))
     compiled = jax.jit(function).lower(*data).compile()
-    working = compiled.memory_analysis().temp_size_in_bytes
+    memory = compiled.memory_analysis()
+    assert memory is not None
+    working = memory.temp_size_in_bytes
     assert compiled(*data).converged.all()
     seconds = measure.best(lambda: compiled(*data), 3)
     print(

@@ -1,26 +1,27 @@
 """Logistic-type regression in JAX by Polya-Gamma EM, after Scott & Sun (2013)."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from pgem import online, polya_gamma
-from pgem.draws import Posterior
+from pgem._released import _restore  # noqa: F401
 from pgem.families import Binomial, Multinomial, NegativeBinomial
-from pgem.fitting import fit
-from pgem.formulas import fit_formula
+from pgem.fitting import fit, fit_formula
+from pgem.inputs.sharding import shard_rows
 from pgem.m_steps import CG, Cholesky, CoordinateDescent
+from pgem.objective import Firth
 from pgem.online.passes import fit_online, fit_sgd
 from pgem.online.stream import fit_stream
-from pgem.path import fit_path
-from pgem.penalties import Bridge, ElasticNet, Firth, Lasso, Normal, Ridge
+from pgem.paths import cross_validate, fit_path
+from pgem.penalties import Bridge, ElasticNet, Lasso, Normal, Ridge
 from pgem.posterior import fit_variational, posterior_predictive, sample_posterior
 from pgem.prediction import linear_predictor, predict
-from pgem.problem import Problem
-from pgem.results import ConvergenceWarning, Fit, Params, Status
-from pgem.sharding import shard_rows
-from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM, e_step, m_step, trace
-from pgem.summaries import summary
-from pgem.validation import CrossValidation, cross_validate
+from pgem.reports import summary
+from pgem.results import ConvergenceWarning, CrossValidation, Fit, Params, Posterior, Status
+from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM
+from pgem.stepwise import Problem, e_step, m_step, trace
+
+__version__ = "0.2.0"
 
 __all__ = [
     "CG",
@@ -68,7 +69,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     """The optional extras, imported when first used."""
     if name in ("plot", "sklearn"):
         return importlib.import_module(f"pgem.{name}")

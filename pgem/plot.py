@@ -1,15 +1,14 @@
 """Figures, drawn by the optional matplotlib. Each function takes an `ax` and returns it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from pgem.draws import Posterior
-from pgem.results import Fit
-from pgem.solvers import Trace
-from pgem.summaries import column_labels, summary
-from pgem.validation import CrossValidation
+from pgem.reports.summary import class_labels, column_labels, summary
+from pgem.results import CrossValidation, Fit, Posterior
+from pgem.stepwise import Trace
 
 try:
     from matplotlib import pyplot
@@ -27,12 +26,12 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _literal(text: Any) -> str:
+def _literal(text: object) -> str:
     """Users' text, safe from being typeset as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def _strength_axis(ax: Axes, lams: Any) -> tuple[np.ndarray, np.ndarray]:
+def _strength_axis(ax: Axes, lams: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     """The strengths in rising order, and their positions."""
     lams = np.asarray(lams)
     if (lams > 0).all() or not lams.any():
@@ -44,7 +43,11 @@ def _strength_axis(ax: Axes, lams: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def path(
-    fits: Fit, names: Sequence[Any] | None = None, *, k: int | None = None, ax: Axes | None = None
+    fits: Fit,
+    names: Sequence[object] | None = None,
+    *,
+    k: int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Coefficients against strength, with the ten largest named. Failed fits leave gaps.
 
@@ -71,7 +74,9 @@ def path(
         ax.legend(
             lines, [_literal(labels[j]) for j in named], fontsize="small", ncols=2, frameon=False
         )
-    ax.set_ylabel("coefficient" if k is None else f"coefficient of class {k}")
+    ax.set_ylabel(
+        "coefficient" if k is None else _literal(f"coefficient of class {class_labels(fits)[k]}")
+    )
     return ax
 
 
@@ -105,7 +110,7 @@ def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
 
 def intervals(
     results: Mapping[str, Fit | Posterior] | Fit | Posterior,
-    names: Sequence[Any] | None = None,
+    names: Sequence[object] | None = None,
     *,
     level: float = 0.95,
     ax: Axes | None = None,
@@ -139,7 +144,10 @@ def intervals(
 
 
 def convergence(
-    traces: Mapping[str, Trace] | Trace, *, optimum: Any = None, ax: Axes | None = None
+    traces: Mapping[str, Trace] | Trace,
+    *,
+    optimum: SupportsFloat | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The objective's excess over `optimum` (by default the lowest seen) at each iteration.
 
@@ -149,7 +157,8 @@ def convergence(
     """
     labelled = traces if isinstance(traces, Mapping) else {"": traces}
     curves = [np.asarray(trace.objective) for trace in labelled.values()]
-    optimum = min(np.nanmin(curve) for curve in curves) if optimum is None else float(optimum)
+    optimum = min(np.nanmin(curve) for curve in curves) if optimum is None else optimum
+    optimum = float(optimum)
     floor = 8 * np.finfo(curves[0].dtype).eps * max(abs(optimum), 1)
     ax = _axes(ax)
     lines = [ax.semilogy(np.maximum(curve - optimum, floor))[0] for curve in curves]

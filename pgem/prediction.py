@@ -1,53 +1,122 @@
 """Predictions from a fit."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pgem.design import Design
-from pgem.inputs import as_design, as_rows
-from pgem.results import Fit, Params
+from pgem.families import Family
+from pgem.inputs import read_new_rows
+from pgem.inputs.arguments import Features, PerRow
+from pgem.inputs.matrices import precision_of
+from pgem.inputs.padding import as_design, padded_rows, padded_shape
+from pgem.numerics import count
+from pgem.numerics.arrays import rearranged
+from pgem.numerics.compilation import kernel
+from pgem.numerics.control import is_eager
+from pgem.numerics.meshes import is_sharded
+from pgem.results import CrossValidation, Fit, Params, Posterior
+
+Result = Fit | CrossValidation | Posterior
 
 
-def linear_predictor(fit: Fit, X: Any, offset: Any = None) -> Array:
+def linear_predictor(fit: Result, X: Features, offset: PerRow = None) -> Array:
     """X·coef + intercept + offset, of shape (n,) or (n, K), after any leading axes that `fit` has.
 
-    If the fit was made from a table and X is one too, its columns are matched by name.
+    A table is read as the fit's own was: by its formula, or else by the names of its columns, and
+    with the same column for the offset. A row with a missing value gives NaN. A `CrossValidation`
+    predicts by its best fit, and a `Posterior` by the average over its draws.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(pgem.linear_predictor(fit, [[1]])[0]), 3)  # log(8/2)
     1.386
     """
-    design, offset = new_rows(fit, X, offset)
-    return _predictor(design, fit.coef, fit.intercept, offset, fit.status)
+    return _predicted(fit, X, offset, linked=False)
 
 
-def new_rows(fit: Fit, X: Any, offset: Any) -> tuple[Design, Array | None]:
-    if fit.encoder is not None:
-        X, offset = fit.encoder(X, offset)
-    design = as_design(X, fit.names)
-    n, d = design.shape
-    if d - 1 != fit.aliased.shape[-1]:
-        raise ValueError(f"X has {d - 1} columns, but the fit has {fit.aliased.shape[-1]}.")
-    return design, as_rows("offset", offset, (n, *fit.family.class_shape), design.shift.dtype)
-
-
-@jax.jit
-def _predictor(design: Design, coef: Array, intercept: Array, offset: Any, status: Array) -> Array:
-    if status.ndim > 0:
-        return jax.vmap(_predictor, (None, 0, 0, None, 0))(design, coef, intercept, offset, status)
-    eta = design.matvec(Params(coef, intercept).stacked.astype(design.shift.dtype))
-    return eta if offset is None else eta + offset
-
-
-def predict(fit: Fit, X: Any, offset: Any = None) -> Array:
+def predict(fit: Result, X: Features, offset: PerRow = None) -> Array:
     """The probability of success in one trial, the mean count, or each class's probability.
 
-    The result is shaped as `linear_predictor`'s.
+    The arguments and the shape are those of `linear_predictor`.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(pgem.predict(fit, [[1]])[0]), 3)
     0.8
     """
-    return fit.family.mean(linear_predictor(fit, X, offset))
+    return _predicted(fit, X, offset, linked=True)
+
+
+def fit_of(result: Result) -> Fit:
+    """The `Fit` that describes any result."""
+    if not isinstance(result, Result):
+        raise ValueError(
+            f"A Fit, CrossValidation or Posterior must come first, not {result!r:.60}."
+        )
+    if isinstance(result, CrossValidation):
+        return result.fit
+    return result.mode if isinstance(result, Posterior) else result
+
+
+class NewRows(NamedTuple):
+    """Rows to predict, padded."""
+
+    design: Design
+    offset: Array | None
+    n: int
+
+    @classmethod
+    def of(cls, fit: Fit, X: Features, offset: PerRow, *, pad_columns: bool) -> "NewRows":
+        matrix, given = read_new_rows(fit, X, offset)
+        (n, p), dtype = padded_shape(matrix), precision_of(matrix)
+        design = as_design(matrix, (n, p if pad_columns else matrix.shape[1]), dtype)
+        return cls(design, None if given is None else padded_rows(given, n, dtype), matrix.shape[0])
+
+    def trimmed(self, values: Array, axis: int = 0) -> Array:
+        if values.shape[axis] == self.n:
+            return values
+        return rearranged(lambda array: array[(slice(None),) * axis + (slice(self.n),)], values)
+
+
+def _predicted(result: Result, X: Features, offset: PerRow, *, linked: bool) -> Array:
+    fit = fit_of(result)
+    estimate = result if isinstance(result, Posterior) else fit
+    coef = estimate.coef
+    axis = coef.ndim - 1 - len(fit.family.class_shape)
+    rows = NewRows.of(fit, X, offset, pad_columns=is_eager() and not is_sharded(coef))
+    if extra := rows.design.shape[1] - 1 - coef.shape[axis]:
+        added = [(0, extra * (i == axis)) for i in range(coef.ndim)]
+        coef = rearranged(lambda array: np.pad(array, added), coef)
+    arguments = rows.design, rows.offset, fit.family if linked else None, coef, estimate.intercept
+    predicted = _predict(*arguments, batch=fit.status.ndim, draws=estimate is not fit)
+    return rows.trimmed(predicted, fit.status.ndim)
+
+
+@kernel()
+def _predict(
+    design: Design,
+    offset: Array | None,
+    family: Family | None,
+    coef: Array,
+    intercept: Array,
+    *,
+    batch: int,
+    draws: bool,
+) -> Array:
+    def at(coef: Array, intercept: Array) -> Array:
+        eta = design.matvec(Params(coef, intercept).stacked.astype(design.shift.dtype))
+        eta = eta if offset is None else eta + offset
+        return eta if family is None else family.mean(eta)
+
+    def averaged(coef: Array, intercept: Array) -> Array:
+        coef, intercept = (a.reshape(-1, *a.shape[2:]) for a in (coef, intercept))
+        zeros = jnp.zeros((design.shape[0], *intercept.shape[1:]), design.shift.dtype)
+        total = count(0, len(coef), lambda i, total: total + at(coef[i], intercept[i]), zeros)
+        return total / len(coef)
+
+    function = averaged if draws else at
+    for _ in range(batch):
+        function = jax.vmap(function)
+    return function(coef, intercept)

@@ -2,5 +2,6 @@
 
 from pgem.design.base import Design
 from pgem.design.dense import Dense
+from pgem.design.sparse import Sparse
 
-__all__ = ["Dense", "Design"]
+__all__ = ["Dense", "Design", "Sparse"]

@@ -1,13 +1,13 @@
 """What solvers may ask of a design matrix."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.numerics import eps, per_row, ratio
-from pgem.pytree import Pytree
+from pgem.numerics.pytree import Pytree
 
 _COLUMNS_AT_ONCE = 32
 
@@ -46,6 +46,10 @@ class Design(Pytree):
         """Zᵀ rows."""
         raise NotImplementedError
 
+    def magnitudes(self, theta: Array) -> Array:
+        """|Z|·|theta|, to which the rounding of Z·theta is proportional."""
+        raise NotImplementedError
+
     def squares(self, weights: Array, centre: Array) -> Array:
         """sum_i weights_i·(Z_ij - centre_j)² for each column j; `weights` is (n,)."""
         raise NotImplementedError
@@ -55,7 +59,7 @@ class Design(Pytree):
         diagonal: Array,
         coupling: Array | None = None,
         *,
-        stride: Any = 1,
+        stride: Array | int = 1,
         single: bool = False,
         columns: Array | None = None,
     ) -> Array:
@@ -68,10 +72,6 @@ class Design(Pytree):
 
     def take(self, columns: Array) -> "Design":
         """These columns of Z, of which the first must be 0."""
-        raise NotImplementedError
-
-    def first_non_finite(self, live: Array | None) -> tuple[int, int] | None:
-        """Row and column of the first NaN or infinity in a live row. Not traceable."""
         raise NotImplementedError
 
     def row_squares(self, root: Array) -> Array:

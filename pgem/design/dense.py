@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,12 @@ from jax import Array, lax
 from pgem.design.base import Design
 from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.subset import Subset
-from pgem.numerics import einsum, either, eps, matmul, mesh_of, per_row
-from pgem.pytree import static
+from pgem.numerics import count, einsum, either, eps, matmul, per_row
+from pgem.numerics.arrays import AnyArray
+from pgem.numerics.control import is_plain
+from pgem.numerics.differentiation import constant
+from pgem.numerics.meshes import mesh_of
+from pgem.numerics.pytree import static
 
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
 _BLOCK_ENTRIES = 2**19
@@ -34,6 +38,7 @@ _MILD_SHIFT = 4
 _LONGEST_SUM = 2**21
 # float32 sums this many rows at a time: over sorted rows, longer sums would drown a rare column.
 _SHORT_SUM = 64
+_SHIFTED = "columns far from zero"
 
 
 def _part_length(n: int, p: int) -> int:
@@ -65,10 +70,10 @@ class Dense(Design):
     whole: bool = static(default=False)  # treat all rows as one block
 
     @classmethod
-    def of(cls, X: Any) -> Self:
-        zeros: Any = np.zeros(X.shape[1], X.dtype)
+    def of(cls, X: AnyArray) -> Self:
+        zeros = cast(Array, np.zeros(X.shape[1], X.dtype))
         # Slicing rows out of a sharded X would gather it onto every device.
-        return cls(zeros, zeros, X, whole=mesh_of(X) is not None)
+        return cls(zeros, zeros, cast(Array, X), whole=mesh_of(X) is not None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -87,10 +92,11 @@ class Dense(Design):
         if self.whole:
             return n
         rows = max(int(_BLOCK_ENTRIES / (d * width)), 256)
-        rows = min(rows, max(-(-n // at_least_blocks), 32, least))
+        if not is_plain():  # under vmap each member weights its own copy of a block
+            rows = min(rows, max(-(-n // at_least_blocks), 32, least))
         return min(n, -(-rows // _PARTS) * _PARTS)
 
-    def _block(self, start: Any, size: int) -> Array:
+    def _block(self, start: Array | int, size: int) -> Array:
         """These rows of X - shift, with 0 for whatever in a dropped row could spoil a sum."""
         X, live = self.X, self.live
         if size < len(X):
@@ -103,7 +109,7 @@ class Dense(Design):
         function: Callable[..., Any],
         *rows: Any,
         size: int,
-        stride: Any = 1,
+        stride: Array | int = 1,
         combine: Callable[[Array, Array], Array] = jnp.add,
         identity: float = 0.0,
     ) -> Any:
@@ -112,7 +118,7 @@ class Dense(Design):
         if size == n:
             return function(self._block(0, n), *rows)
 
-        def at(block: Any) -> Any:
+        def at(block: Array) -> Any:
             # The last block is moved back to fit, and the rows it repeats are given zeros.
             start = jnp.minimum(block * size, n - size)
             new = start + jnp.arange(size) >= block * size
@@ -120,19 +126,21 @@ class Dense(Design):
             part = jax.tree.map(lambda a: jnp.where(per_row(new, a), a, 0), part)
             return function(self._block(start, size), *part)
 
-        empty = jax.tree.map(lambda a: jnp.full(a.shape, identity, a.dtype), jax.eval_shape(at, 0))
+        empty = jax.tree.map(
+            lambda a: jnp.full(a.shape, identity, a.dtype), jax.eval_shape(at, np.int32(0))
+        )
         visits = -(-n // (size * stride))
-        return lax.fori_loop(
+        return count(
             0, visits, lambda i, total: jax.tree.map(combine, total, at(i * stride)), empty
         )
 
     def restricted(self, live: Array | None) -> Self:
-        if live is None:
-            return self
-        return self.replace(live=_live_in_any_member(lax.stop_gradient(self.X), live))
+        if live is None or is_plain():
+            return self.replace(live=live)
+        return self.replace(live=_live_in_any_member(constant(self.X), live))
 
     def centred(self, *, shift: bool) -> Self:
-        X, live = lax.stop_gradient(self.X), self.live
+        X, live = constant(self.X), self.live
         counted = jnp.ones(len(X), X.dtype) if live is None else live.astype(X.dtype)
         lowest = np.array(-np.inf, X.dtype)
 
@@ -156,24 +164,34 @@ class Dense(Design):
         extent = jnp.where(seen, jnp.maximum(high - origin, minus_low + origin), 0)
         return self.replace(shift=origin, extent=extent)
 
-    def _times(self, theta: Array) -> Array:
-        """Z·theta, in which a design with `live` rows takes NaN and infinity for 0."""
+    def _by_blocks(self, function: Callable[[Array], Array], like: Array) -> Array:
+        """The rows that `function` makes of each centred block, shaped as those of `like`."""
         n, size = self.shape[0], self._block_rows()
+
+        if size == n:
+            return function(self._block(0, n))
 
         def write(block: Array, out: Array) -> Array:
             start = jnp.minimum(block * size, n - size)
-            product = matmul(self._block(start, size), theta[1:])
-            return lax.dynamic_update_slice_in_dim(out, product, start, 0)
+            return lax.dynamic_update_slice_in_dim(
+                out, function(self._block(start, size)), start, 0
+            )
+
+        return count(0, -(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype))
+
+    def _times(self, theta: Array) -> Array:
+        """Z·theta, in which a design with `live` rows takes NaN and infinity for 0."""
 
         def in_blocks() -> Array:
-            if size == n:
-                return matmul(self._block(0, n), theta[1:])
-            zeros = jnp.zeros((n, *theta.shape[1:]), theta.dtype)
-            return lax.fori_loop(0, -(-n // size), write, zeros)
+            return self._by_blocks(lambda x: matmul(x, theta[1:]), theta)
 
         if not self._is_large:
             return theta[0] + in_blocks()
         return theta[0] + self._in_place(lambda: matmul(self.X, theta[1:]), in_blocks)
+
+    def magnitudes(self, theta: Array) -> Array:
+        size = jnp.abs(theta)
+        return size[0] + self._by_blocks(lambda x: matmul(jnp.abs(x), size[1:]), theta)
 
     def _transposed_times(self, rows: Array) -> Array:
         # Written rowsᵀ·x because XLA would copy x to transpose it.
@@ -203,9 +221,9 @@ class Dense(Design):
         """A product with X as it stands, unless it must be shifted or has NaN to leave out."""
         shifted = jnp.any(self.shift != 0)
         if self.live is None:
-            return either(shifted, in_blocks, of_raw)
-        raw = either(shifted, lambda: jnp.zeros_like(jax.eval_shape(of_raw)), of_raw)
-        return either(shifted | ~jnp.isfinite(raw).all(), in_blocks, lambda: raw)
+            return either(shifted, in_blocks, of_raw, rare=_SHIFTED)
+        raw = either(shifted, lambda: jnp.zeros_like(jax.eval_shape(of_raw)), of_raw, _SHIFTED)
+        return either(shifted | ~jnp.isfinite(raw).all(), in_blocks, lambda: raw, _SHIFTED)
 
     def matvec(self, theta: Array) -> Array:
         return self.replace(live=None)._product(Dense._times, Dense._transposed_times, theta)
@@ -222,8 +240,16 @@ class Dense(Design):
         sums = self._fold(lambda x, w: matmul(w, (x - centre[1:]) ** 2), weights, size=size)
         return jnp.concatenate([jnp.sum(weights, keepdims=True) * (1 - centre[0]) ** 2, sums])
 
-    def gram(self, diagonal: Array, coupling: Array | None = None, **options: Any) -> Array:
-        return self._gram(diagonal, coupling, options.pop("columns", None), **options)
+    def gram(
+        self,
+        diagonal: Array,
+        coupling: Array | None = None,
+        *,
+        stride: Array | int = 1,
+        single: bool = False,
+        columns: Array | None = None,
+    ) -> Array:
+        return self._gram(diagonal, coupling, columns, stride=stride, single=single)
 
     @differentiated_whole
     def _gram(
@@ -232,7 +258,7 @@ class Dense(Design):
         coupling: Array | None,
         columns: Array | None,
         *,
-        stride: Any = 1,
+        stride: Array | int = 1,
         single: bool = False,
     ) -> Array:
         d, k = self.shape[1] if columns is None else len(columns), diagonal[0].size
@@ -258,7 +284,6 @@ class Dense(Design):
             spread = (u.astype(dtype)[:, :, None] * z[:, None, :]).reshape(-1, k * d)
             return within.astype(x.dtype), einsum("ni,nj->ij", spread, spread).astype(x.dtype)
 
-        # Under vmap each member weights its own copy of a block, so blocks are kept small.
         size = self._block_rows(
             2 * k * d / self.shape[1], at_least_blocks=1 if by_pairs else 16, least=2 * d * k
         )
@@ -280,9 +305,3 @@ class Dense(Design):
         index = jnp.broadcast_to(columns[1:] - 1, (len(self.X), len(columns) - 1))
         X = jnp.take_along_axis(self.X, index, 1, mode="promise_in_bounds")
         return self.replace(X=X, shift=subset.shift, extent=subset.extent)
-
-    def first_non_finite(self, live: Array | None) -> tuple[int, int] | None:
-        bad = ~np.isfinite(self.X)
-        if live is not None:
-            bad &= np.asarray(live)[:, None]
-        return divmod(int(bad.argmax()), bad.shape[1]) if bad.any() else None

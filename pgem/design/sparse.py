@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from pgem.design.base import Design
 from pgem.design.subset import Subset
 from pgem.numerics import matmul, per_row
-from pgem.pytree import Pytree, static
+from pgem.numerics.pytree import Pytree, static
 
 # Entries in a run. XLA gathers in parallel but scatters in series, so each run is summed first.
 _RUN = 8
+
+SparseMatrix = Any  # of SciPy or `jax.experimental.sparse`, neither of which is imported for it
 
 
 class Runs(Pytree):
@@ -25,7 +28,7 @@ class Runs(Pytree):
     lines: int = static()
 
     @classmethod
-    def of_compressed(cls, matrix: Any, least_runs: int) -> Self:
+    def of_compressed(cls, matrix: SparseMatrix, least_runs: int) -> Self:
         """From SciPy's CSR or CSC form."""
         lengths = np.diff(matrix.indptr)
         length = _RUN if matrix.nnz >= _RUN * len(lengths) and not least_runs else 1
@@ -69,7 +72,7 @@ class Sparse(Design):
     cheap_gram: ClassVar[bool] = False
 
     @classmethod
-    def of_scipy(cls, X: Any, dtype: Any, least_entries: int = 0) -> Self:
+    def of_scipy(cls, X: SparseMatrix, dtype: DTypeLike, least_entries: int = 0) -> Self:
         rows = X.astype(dtype).tocsr()  # a copy, so the caller's is not reordered
         rows.sum_duplicates()
         zeros: Any = np.zeros(X.shape[1], dtype)
@@ -77,7 +80,7 @@ class Sparse(Design):
         return cls(zeros, zeros, by_row, by_column)
 
     @classmethod
-    def of_traced(cls, X: Any, dtype: Any) -> Self:
+    def of_traced(cls, X: SparseMatrix, dtype: DTypeLike) -> Self:
         """From a BCOO matrix whose pattern is not known yet."""
         X = X if X.unique_indices else X.sum_duplicates(nse=X.nse)
         (n, p), (row, column) = X.shape, X.indices.T
@@ -120,6 +123,10 @@ class Sparse(Design):
         total, product = jnp.sum(rows, axis=0, keepdims=True), self.by_column.times(rows)
         return jnp.concatenate([total, product - per_row(self.shift, product) * total])
 
+    def magnitudes(self, theta: Array) -> Array:
+        size, runs = jnp.abs(theta), self.by_row.replace(values=jnp.abs(self.by_row.values))
+        return size[0] + matmul(jnp.abs(self.shift), size[1:]) + runs.times(size[1:])
+
     def squares(self, weights: Array, centre: Array) -> Array:
         runs, origin, total = self.by_column, centre[1:] + self.shift, jnp.sum(weights)
         stored = jnp.where(runs.values != 0, weights[runs.index], 0)
@@ -134,8 +141,9 @@ class Sparse(Design):
         diagonal: Array,
         coupling: Array | None = None,
         *,
+        stride: Array | int = 1,
+        single: bool = False,
         columns: Array | None = None,
-        **_: Any,
     ) -> Array:
         d, k = self.shape[1], diagonal[0].size
         chosen = jnp.arange(d) if columns is None else columns
@@ -152,11 +160,3 @@ class Sparse(Design):
 
     def take(self, columns: Array) -> Design:
         return Subset.of(self, columns)
-
-    def first_non_finite(self, live: Array | None) -> tuple[int, int] | None:
-        run, place = np.nonzero(~np.isfinite(self.by_row.values))
-        rows, columns = np.asarray(self.by_row.line)[run], np.asarray(self.by_row.index)[run, place]
-        counted = np.ones(len(rows), bool) if live is None else np.asarray(live)[rows]
-        return min(
-            zip(rows[counted].tolist(), columns[counted].tolist(), strict=True), default=None
-        )

@@ -1,7 +1,5 @@
 """Some columns of a design, without copying them."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,8 +28,20 @@ class Subset(Design):
     def rmatvec(self, rows: Array) -> Array:
         return self.whole.rmatvec(rows)[self.columns]
 
+    def magnitudes(self, theta: Array) -> Array:
+        return self.whole.magnitudes(self._spread(theta))
+
     def squares(self, weights: Array, centre: Array) -> Array:
         return self.whole.squares(weights, self._spread(centre))[self.columns]
 
-    def gram(self, diagonal: Array, coupling: Array | None = None, **options: Any) -> Array:
-        return self.whole.gram(diagonal, coupling, **options, columns=self.columns)
+    def gram(
+        self,
+        diagonal: Array,
+        coupling: Array | None = None,
+        *,
+        stride: Array | int = 1,
+        single: bool = False,
+        columns: Array | None = None,
+    ) -> Array:
+        chosen = self.columns if columns is None else self.columns[columns]
+        return self.whole.gram(diagonal, coupling, stride=stride, single=single, columns=chosen)

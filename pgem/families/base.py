@@ -5,15 +5,18 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pgem import polya_gamma
-from pgem.arrays import Check
-from pgem.numerics import eps, largest, matmul, when
-from pgem.pytree import Pytree
+from pgem.numerics import TROUBLE, count, eps, largest, matmul, when
+from pgem.numerics.arrays import Check
+from pgem.numerics.pytree import Pytree
 
 # Up to this many classes, one product of O(K²) beats several sums of O(K).
 _FEW_CLASSES = 64
+# The trapezoid rule on these normal scores is within 1e-4 for a standard deviation up to 30.
+_SCORES = np.linspace(-6, 6, 241)
 
 
 def sum_of_others(values: Array) -> Array:
@@ -35,7 +38,7 @@ def largest_move(change: Array, depth: Array) -> Array:
     def discounted(_: Array) -> Array:
         return largest(change / (1 + jnp.maximum(depth - negligible, 0)))
 
-    return when(jnp.max(depth) > negligible, discounted, largest(change))
+    return when(jnp.max(depth) > negligible, discounted, largest(change), rare=TROUBLE)
 
 
 class RowCurvature(Pytree):
@@ -131,6 +134,8 @@ class Family(Pytree):
     """A kind of response."""
 
     has_trials: ClassVar[bool] = False
+    metrics: ClassVar[tuple[str, ...]] = ("deviance",)  # by which held-out rows can be scored
+    has_labels: ClassVar[bool] = False  # whether y may name one of `n_outcomes` classes
 
     def response_shape(self, y_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape to give y; raises if y does not suit this family."""
@@ -155,6 +160,14 @@ class Family(Pytree):
     def n_outcomes(self) -> int:
         return math.prod(self.class_shape)
 
+    @property
+    def infers_classes(self) -> bool:
+        """Whether the number of classes is left to the data, and so to `with_classes`."""
+        return False
+
+    def with_classes(self, n_classes: int) -> Self:
+        raise NotImplementedError
+
     def require(self, method: str, *, classes: bool) -> None:
         """Raise unless `method`, which estimates no r and may take no `classes`, can fit this."""
         if self.class_shape and not classes:
@@ -174,3 +187,13 @@ class Family(Pytree):
     def mean(self, eta: Array) -> Array:
         """The inverse link."""
         raise NotImplementedError
+
+    def mean_under_normal(self, eta: Array, spread: Array) -> Array:
+        """The average of `mean` over a normal predictor with this mean and standard deviation."""
+        density = np.exp(-(_SCORES**2) / 2)
+        nodes = jnp.asarray(np.column_stack([_SCORES, density / density.sum()]), eta.dtype)
+
+        def add(i: Array, total: Array) -> Array:
+            return total + nodes[i, 1] * self.mean(eta + nodes[i, 0] * spread)
+
+        return count(0, len(nodes), add, jnp.zeros_like(eta))

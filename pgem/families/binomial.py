@@ -6,10 +6,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.arrays import Check
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
 from pgem.families.special import logistic_contrast, logistic_pair, minus_log_poisson, softplus_pair
 from pgem.numerics import inner, ratio
+from pgem.numerics.arrays import Check
 
 
 class BinomialLikelihood(Likelihood):
@@ -72,7 +72,8 @@ class BinomialLikelihood(Likelihood):
 class Binomial(Family):
     """y ~ Binomial(trials, p) with log(p / (1 - p)) = X·coef + intercept + offset.
 
-    y is (n,): 0 or 1, a proportion, or with `trials=` a number of successes.
+    y is (n,): 0 or 1, a proportion, or with `trials=` a number of successes. Of two text or
+    categorical labels, the one that sorts or is listed last is the success.
 
     >>> fit = pgem.fit([[0], [1]], [2, 8], trials=[10, 10], family=pgem.Binomial())
     >>> [round(p, 3) for p in pgem.predict(fit, [[0], [1]]).tolist()]
@@ -80,6 +81,8 @@ class Binomial(Family):
     """
 
     has_trials: ClassVar[bool] = True
+    has_labels: ClassVar[bool] = True
+    metrics: ClassVar[tuple[str, ...]] = ("deviance", "misclassification", "auc")
 
     @property
     def n_outcomes(self) -> int:

@@ -2,17 +2,18 @@
 
 import operator
 from collections.abc import Iterator
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.arrays import Check
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move, sum_of_others
 from pgem.families.binomial import BinomialLikelihood
 from pgem.families.special import minus_log_poisson
 from pgem.numerics import inner, largest, matmul, ratio, root_of, tiny
-from pgem.pytree import static
+from pgem.numerics.arrays import Check
+from pgem.numerics.pytree import static
 
 
 def _probabilities(eta: Array) -> tuple[Array, Array]:
@@ -95,25 +96,42 @@ class MultinomialLikelihood(Likelihood):
 class Multinomial(Family):
     """P(class k) is proportional to exp(X·coef[:, k] + intercept[k] + offset[:, k]).
 
-    y is (n,) labels in 0..K-1, or an (n, K) matrix of counts; `coef` is (p, K). With `reference`
-    class 0's column is zero, as in the paper and `nnet::multinom`. Without, all K columns are
-    penalised, as in glmnet and scikit-learn, and whatever is unpenalised sums to 0 over classes.
+    y is (n,) labels, or an (n, K) matrix of counts; `coef` is (p, K). Without `n_classes` the
+    classes are the labels that occur, and `fit.classes` lists them. With it, as a traced y needs,
+    numeric labels are 0..K-1. With `reference` class 0's column is zero, as in the paper and
+    `nnet::multinom`. Without, all K columns are penalised, as in glmnet and scikit-learn, and
+    whatever is unpenalised sums to 0 over classes.
 
     >>> fit = pgem.fit([[0], [1]], [[1, 1, 2], [2, 1, 1]], family=pgem.Multinomial(3))
     >>> [round(p, 2) for p in pgem.predict(fit, [[0]])[0].tolist()]
     [0.25, 0.25, 0.5]
     """
 
-    n_classes: int = static()
+    n_classes: int | None = static(default=None)
     reference: bool = static(default=True)
+    has_labels: ClassVar[bool] = True
+    metrics: ClassVar[tuple[str, ...]] = ("deviance", "misclassification")
 
     def __post_init__(self) -> None:
-        if not hasattr(self.n_classes, "__index__") or self.n_classes < 2:
-            raise ValueError(f"n_classes must be an integer, 2 or more, not {self.n_classes!r}.")
-        vars(self).update(n_classes=operator.index(self.n_classes), reference=bool(self.reference))
+        if self.n_classes is not None:
+            if not hasattr(self.n_classes, "__index__") or self.n_classes < 2:
+                raise ValueError(
+                    f"n_classes must be an integer, 2 or more, not {self.n_classes!r}."
+                )
+            vars(self).update(n_classes=operator.index(self.n_classes))
+        vars(self).update(reference=bool(self.reference))
+
+    @property
+    def infers_classes(self) -> bool:
+        return self.n_classes is None
+
+    def with_classes(self, n_classes: int) -> Self:
+        return self.replace(n_classes=n_classes)
 
     @property
     def class_shape(self) -> tuple[int, ...]:
+        if self.n_classes is None:
+            raise ValueError("Here no labels can be counted: pass Multinomial(n_classes).")
         return (self.n_classes,)
 
     @property
@@ -132,14 +150,15 @@ class Multinomial(Family):
         if y.ndim == 2:
             yield Check("y", y, y >= 0, "counts cannot be negative.")
         else:
-            ok = (y >= 0) & (y < self.n_classes) & (y == jnp.floor(y))
-            yield Check("y", y, ok, f"labels must be whole numbers from 0 to {self.n_classes - 1}.")
+            ok = (y >= 0) & (y < self.n_outcomes) & (y == jnp.floor(y))
+            remedy = f"labels must be whole numbers from 0 to {self.n_outcomes - 1}."
+            yield Check("y", y, ok, f"{remedy} Multinomial() without n_classes takes any labels.")
 
     def bind(self, y: Array, trials: Array | None, weights: Array) -> MultinomialLikelihood:
         if y.ndim == 2:
             y = jnp.where(y >= 0, y, 0)
             return MultinomialLikelihood(weights[:, None] * y, (y, weights))
-        chosen = y[:, None] == jnp.arange(self.n_classes, dtype=y.dtype)
+        chosen = y[:, None] == jnp.arange(self.n_outcomes, dtype=y.dtype)
         return MultinomialLikelihood(jnp.where(chosen, weights[:, None], 0))
 
     def mean(self, eta: Array) -> Array:

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.arrays import Check, as_leaf
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
 from pgem.families.special import divergence, minus_log_poisson, stirling_error, stirling_slope
 from pgem.numerics import inner, largest, ratio
-from pgem.pytree import static
+from pgem.numerics.arrays import Check, Setting, as_leaf
+from pgem.numerics.pytree import static
 
 
 class _Odds(NamedTuple):
@@ -119,7 +119,7 @@ class NegativeBinomial(Family):
     [4, 16]
     """
 
-    r: Any = None
+    r: Setting = None
 
     def __post_init__(self) -> None:
         vars(self).update(r=as_leaf("r", self.r))
@@ -149,3 +149,6 @@ class NegativeBinomial(Family):
 
     def mean(self, eta: Array) -> Array:
         return jnp.exp(eta)
+
+    def mean_under_normal(self, eta: Array, spread: Array) -> Array:
+        return jnp.exp(eta + spread**2 / 2)

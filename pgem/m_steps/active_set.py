@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from pgem.hessian import Hessian
-from pgem.linalg import Operator, conjugate_gradient, solve_principal
-from pgem.numerics import diagonal_of, inner, matmul, ratio, when
+from pgem.numerics import diagonal_of, inner, loop, matmul, ratio, when
+from pgem.numerics.linalg import Operator, conjugate_gradient, solve_principal
+from pgem.objective.hessian import Hessian
 from pgem.penalties.terms import excess_slope
 
 # If more zeros than this break the KKT conditions, only the worse half of the range is let in:
@@ -119,6 +119,4 @@ def minimise(
         return (jnp.max(violations(this.at, this.gradient)) > goal) & (this.rounds < _MAX_ROUNDS)
 
     goal = jnp.maximum(0.3, quadratic.forcing * jnp.max(violations(theta, gradient)))
-    return lax.while_loop(
-        unfinished, next_round, _Round(theta, gradient, jnp.array(True), jnp.int32(0))
-    ).at
+    return loop(unfinished, next_round, _Round(theta, gradient, jnp.array(True), jnp.int32(0))).at

@@ -1,12 +1,12 @@
 """The quadratic that an E-step builds and an M-step minimises."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax import Array
 
-from pgem.hessian import Hessian
 from pgem.m_steps.mixture import mixture_step
-from pgem.pytree import Pytree
+from pgem.numerics.pytree import Pytree
+from pgem.objective.hessian import Hessian
 
 
 class Surrogate(Pytree):
@@ -43,7 +43,7 @@ class MStep(Pytree):
         raise NotImplementedError
 
 
-def check_limits(owner: str, name: str, steps: int | None, tol: Any) -> None:
+def check_limits(owner: str, name: str, steps: int | None, tol: object) -> None:
     if steps is not None and not steps >= 1:
         raise ValueError(f"{owner}'s {name} must be at least 1, not {steps}.")
     if isinstance(tol, int | float) and not 0 <= tol < 1:

@@ -1,15 +1,16 @@
 """The matrix-free M-step."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.hessian import Hessian
-from pgem.linalg import conjugate_gradient
 from pgem.m_steps.base import MStep, check_limits
 from pgem.numerics import eps
-from pgem.pytree import static
+from pgem.numerics.arrays import Setting
+from pgem.numerics.linalg import conjugate_gradient
+from pgem.numerics.pytree import static
+from pgem.objective.hessian import Hessian
 
 
 class CG(MStep):
@@ -26,7 +27,7 @@ class CG(MStep):
     """
 
     max_steps: int | None = static(default=None)
-    tol: Any = None
+    tol: Setting = None
     matrix_free: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

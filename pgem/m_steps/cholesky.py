@@ -2,9 +2,9 @@
 
 from jax import Array
 
-from pgem.hessian import Hessian
-from pgem.linalg import require_matrix_fits
 from pgem.m_steps.base import MStep
+from pgem.numerics.linalg import require_matrix_fits
+from pgem.objective.hessian import Hessian
 
 
 class Cholesky(MStep):

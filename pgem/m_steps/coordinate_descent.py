@@ -1,14 +1,15 @@
 """The M-step of glmnet: one coefficient at a time."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from pgem.m_steps.base import MStep, Surrogate, check_limits
-from pgem.numerics import diagonal_of, most_urgent, ratio, root_of
+from pgem.numerics import count, diagonal_of, loop, most_urgent, ratio, root_of
+from pgem.numerics.arrays import Setting
+from pgem.numerics.pytree import static
 from pgem.penalties.terms import excess_slope, soft_threshold
-from pgem.pytree import static
 
 # With more columns than this, a step moves only those that are furthest from their optimum.
 _MAX_COLUMNS = 256
@@ -27,7 +28,7 @@ class CoordinateDescent(MStep):
     """
 
     max_sweeps: int = static(default=1000)
-    tol: Any = 1e-2
+    tol: Setting = 1e-2
     matrix_free: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -62,7 +63,7 @@ class CoordinateDescent(MStep):
                 new = inverse[j] * soft_threshold(diagonal[j] * at[j] - gradient[j], slopes[j])
                 return at.at[j].set(new), gradient + (new - at[j]) * matrix[j]
 
-            at, gradient = lax.fori_loop(0, jnp.sum(active), update, (at, gradient))
+            at, gradient = count(0, jnp.sum(active), update, (at, gradient))
             return at, gradient, sweeps + 1
 
         def unfinished(carry: tuple[Array, Array, Array]) -> Array:
@@ -70,4 +71,4 @@ class CoordinateDescent(MStep):
 
         start = (theta.ravel(), gradient.ravel(), jnp.int32(0))
         goal = jnp.asarray(self.tol, theta.dtype) * jnp.maximum(jnp.max(distances(*start[:2])), 0)
-        return lax.while_loop(unfinished, sweep, start)[0].reshape(theta.shape) - theta
+        return loop(unfinished, sweep, start)[0].reshape(theta.shape) - theta

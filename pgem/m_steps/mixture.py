@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.hessian import Hessian
 from pgem.numerics import inner, ratio
+from pgem.objective.hessian import Hessian
 from pgem.penalties.terms import soft_threshold
 
 

@@ -7,35 +7,49 @@ each row gets a blend that moves from omega to the observed curvature as its pre
 falls, and early rows are forgotten only as fast as the iterates' wandering calls for.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
-from pgem.arrays import cast_leaves, default_float
-from pgem.compilation import quick_jit
 from pgem.design import Design
-from pgem.families import Binomial, Family, RowCurvature
-from pgem.frames import names_of
-from pgem.inputs import Inputs, as_start, gather_inputs, require_instance
-from pgem.linalg import require_matrix_fits
-from pgem.numerics import inner, is_traced, matmul, per_row, select, when
+from pgem.families import Binomial, Family, Likelihood, RowCurvature
+from pgem.inputs import Data, Inputs, Model, Source, as_start, read
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inputs.padding import padded_shape
+from pgem.numerics import inner, is_traced, loop, matmul, per_row, select, when
+from pgem.numerics.arrays import (
+    as_float,
+    cast_leaves,
+    default_float,
+    require_count,
+    require_instance,
+)
+from pgem.numerics.compilation import kernel
+from pgem.numerics.linalg import require_matrix_fits
 from pgem.online.m_step import maximise
-from pgem.online.state import Average, OnlineState, Total
+from pgem.online.state import Average, OnlineState, Schedule, Total
 from pgem.penalties import Penalty
-from pgem.problem import likelihood_of
-from pgem.results import Fit, Params
+from pgem.results import Fit, Params, Schema, warn
 
 # A row's share of omega is this times its predictor's variance.
 _CAUTION = 0.5
+# Below this variance the share falls faster. omega far exceeds a rare event's curvature, so a trace
+# of it would leave error bars too narrow.
+_WELL_KNOWN = 0.5
 # Rows count in proportion to (rows before them)^a, where a is this times the typical predictor's
 # distance from where it should have been expanded, up to a limit.
 _FORGETTING, _MOST_FORGETTING = 2.0, 2.0
 # Random directions from which the predictors' variances are estimated.
 _PROBES = 8
+# A batch is expanded again about the new estimate while that moves its typical predictor by more
+# than this. Early curvature would otherwise be that of smaller coefficients, and error bars narrow.
+_SETTLED, _MOST_ATTEMPTS = 0.15, 6
 
 
 def init(
@@ -44,11 +58,11 @@ def init(
     family: Family = Binomial(),
     penalty: Penalty | None = None,
     intercept: bool = True,
-    schedule: Callable[[Any], Any] | None = None,
+    schedule: Schedule | None = None,
     burn_in: int | None = None,
     start: Params | Fit | None = None,
-    expected_rows: Any = 0,
-    dtype: Any = None,
+    expected_rows: ArrayLike = 0,
+    dtype: DTypeLike | None = None,
 ) -> OnlineState:
     """The state before any batch.
 
@@ -68,10 +82,11 @@ def init(
     (1,)
     """
     require_instance("family", family, Family, "Binomial()")
+    require_count("n_features", n_features, 0)
     family.require("Online EM", classes=True)
-    dtype = default_float() if dtype is None else jnp.zeros((), dtype).dtype
+    dtype = default_float() if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
     shape = (n_features + 1, *family.class_shape)
-    require_matrix_fits(size := math.prod(shape), "Online EM", "Use fit or fit_sgd.")
+    require_matrix_fits(math.prod(shape), "Online EM", "Use fit or fit_sgd.")
     if penalty is not None:
         require_instance("penalty", penalty, Penalty, "Ridge(1.0)")
         penalty.require_separable("Online EM")
@@ -82,57 +97,111 @@ def init(
         raise ValueError(
             "burn_in must be 0 or more, and needs a schedule: the default averages nothing."
         )
-    zero, theta, count = jnp.zeros((), dtype), jnp.zeros(shape, dtype), jnp.zeros((), jnp.int32)
-    empty = Average(jnp.zeros((size, size), dtype), theta, zero)
+    settings = cast_leaves((family, penalty), dtype)
+    given = None if start is None else as_start(start, (n_features, *family.class_shape), dtype)
+    state = _blank(
+        *settings,
+        given,
+        np.zeros(shape, dtype),
+        as_float("expected_rows", expected_rows, dtype),
+        intercept=bool(intercept),
+        scheduled=schedule is not None,
+    )
+    return state.replace(schedule=schedule, burn_in=burn_in)
+
+
+@kernel()
+def _blank(
+    family: Family,
+    penalty: Penalty | None,
+    start: Params | None,
+    like: ArrayLike,
+    expected: Array,
+    *,
+    intercept: bool,
+    scheduled: bool,
+) -> OnlineState:
+    theta = jnp.zeros_like(like)
+    zero, count = jnp.zeros((), theta.dtype), jnp.zeros((), jnp.int32)
+    empty = Average(jnp.zeros((theta.size, theta.size), theta.dtype), theta, zero)
     state = OnlineState(
         theta=theta,
-        shift=jnp.zeros(n_features, dtype),
+        shift=jnp.zeros(len(theta) - 1, theta.dtype),
         observed=empty,
-        complete=None if schedule is None else empty,
+        complete=empty if scheduled else None,
         mean_theta=theta,
         anchor=theta,
         root=empty.matrix,
         rooted_at=zero,
         seen=Total(zero, zero),
         distinct=Total(zero, zero),
-        expected=zero + expected_rows,
-        outcomes=jnp.zeros(family.n_outcomes, dtype),
+        expected=zero + expected,
+        outcomes=jnp.zeros(family.n_outcomes, theta.dtype),
         n_batches=count,
         n_rejected=count,
-        family=cast_leaves(family, dtype),
-        penalty=cast_leaves(penalty, dtype),
-        schedule=schedule,
-        burn_in=burn_in,
-        intercept=bool(intercept),
+        family=family,
+        penalty=penalty,
+        schedule=None,
+        burn_in=None,
+        intercept=intercept,
         has_start=start is not None,
     )
-    if (given := as_start(start, theta[1:].shape, dtype)) is None:
+    if start is None:
         return state
-    theta = state.coordinates.to_theta(theta.at[0].set(given.intercept).at[1:].set(given.coef))
+    theta = state.coordinates.to_theta(theta.at[0].set(start.intercept).at[1:].set(start.coef))
     return state.replace(theta=jnp.where(state.free, theta, 0))
 
 
-def batch_inputs(state: OnlineState, X: Any, y: Any, **rows: Any) -> Inputs:
-    model: dict[str, Any] = {
-        "family": state.family,
-        "intercept": state.intercept,
-        "names": state.names,
-    }
-    inputs = gather_inputs(X, y, **model, **rows, dtype=state.theta.dtype)
-    if (p := inputs.design.shape[1] - 1) != len(state.shift):
-        raise ValueError(f"X has {p} columns, but the state has {len(state.shift)}.")
-    return inputs.replace(penalty=state.penalty, may_be_empty=True)
+def read_batch(state: OnlineState, source: Source) -> Data:
+    """Rows for `state`, read as its earlier ones were."""
+    known = None if state.schema == Schema() else state.schema
+    model = Model(state.family, intercept=state.intercept, dtype=state.theta.dtype)
+    data = read(source, model, known, more_to_come=True)
+    if data.shape[1] != len(state.shift):
+        raise ValueError(f"X has {data.shape[1]} columns, but the state has {len(state.shift)}.")
+    if data.model.intercept != state.intercept:
+        raise ValueError("The formula has no intercept: make the state with intercept=False.")
+    if known is not None and known.offset_source and source.offset is None:
+        warn("Earlier batches had an offset, but this one has none.")
+    schema = data.schema._replace(
+        offset_source=data.schema.offset_source or source.offset is not None
+    )
+    return dataclasses.replace(
+        data, model=dataclasses.replace(data.model, penalty=state.penalty), schema=schema
+    )
+
+
+def absorb_batch(
+    state: OnlineState, data: Data, inputs: Inputs, repeat: ArrayLike, first_row: int = 0
+) -> OnlineState:
+    """`absorb`, which outside transformations raises if the batch is rejected."""
+    bare = state.described(Schema()).replace(n_dropped=None)
+    updated = absorb(bare, inputs.replace(may_be_empty=True), repeat)
+    if not is_traced(updated) and int(updated.n_rejected) > int(state.n_rejected):
+        data.explain(first_row, may_be_empty=True)
+    # A scan needs the state to keep its structure.
+    schema = state.schema._replace(names=data.schema.names) if is_traced(updated) else data.schema
+    return updated.described(schema).replace(n_dropped=state.n_dropped)
+
+
+def counting_dropped(state: OnlineState, data: Data, repeat: ArrayLike) -> OnlineState:
+    if data.n_dropped is None or is_traced(state) or repeat:
+        return state
+    earlier = 0 if state.n_dropped is None else int(state.n_dropped)
+    return state.replace(n_dropped=jax.device_put(np.int32(earlier + int(data.n_dropped))))
 
 
 def update(
     state: OnlineState,
-    X: Any,
-    y: Any,
+    X: Features,
+    y: Response,
     *,
-    trials: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    repeat: Any = False,
+    trials: PerRow = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    repeat: ArrayLike = False,
+    missing: Missing = "raise",
+    context: Context = None,
 ) -> OnlineState:
     """One E-step on a batch, and one M-step. Pure, so it can be jitted and scanned.
 
@@ -144,20 +213,20 @@ def update(
     >>> int(pgem.online.update(pgem.online.init(1), [[0.0], [1.0]], [0, 1]).n_rows)
     2
     """
-    state = state.replace(names=state.names or names_of(X))
-    inputs = batch_inputs(state, X, y, trials=trials, weights=weights, offset=offset)
-    updated = jitted_absorb(state, inputs, repeat)
-    if not is_traced(updated) and updated.n_rejected > state.n_rejected:
-        inputs.explain(state.names)
-    return updated
+    data = read_batch(state, Source(X, y, trials, weights, offset, missing, context))
+    if data.shape[0] == 0:
+        raise ValueError("X has no rows.")
+    inputs = data.in_rows(padded_shape(data.X)[0])
+    return counting_dropped(absorb_batch(state, data, inputs, repeat), data, repeat)
 
 
-def absorb(state: OnlineState, inputs: Inputs, repeat: Any) -> OnlineState:
+@kernel(rounds=100)
+def absorb(state: OnlineState, inputs: Inputs, repeat: ArrayLike) -> OnlineState:
     weights = inputs.usable_weights()
-    likelihood, total, before = likelihood_of(inputs, weights), jnp.sum(weights), state
+    likelihood, total, before = inputs.likelihood(weights), jnp.sum(weights), state
     design, first = inputs.design.restricted(inputs.live), state.n_batches == 0
 
-    def begin(_: Any) -> tuple[Array, Array]:
+    def begin(_: object) -> tuple[Array, Array]:
         """The first batch settles where columns are measured from, and the first intercept."""
         shift = design.centred(shift=state.intercept).shift
         theta = state.replace(shift=shift).coordinates.to_theta(state.theta)
@@ -166,45 +235,81 @@ def absorb(state: OnlineState, inputs: Inputs, repeat: Any) -> OnlineState:
         return jnp.where(state.free, theta, 0), shift
 
     theta, shift = when(first, begin, (state.theta, state.shift))
-    design, seen = design.replace(shift=shift), state.seen.plus(total)
-    distinct = state.distinct.plus(jnp.where(repeat & ~first, 0, total))
+    inputs = inputs.replace(design=design.replace(shift=shift))
+    counted = state.replace(
+        theta=theta,
+        shift=shift,
+        seen=state.seen.plus(total),
+        distinct=state.distinct.plus(jnp.where(jnp.logical_and(repeat, ~first), 0, total)),
+        outcomes=state.outcomes + likelihood.totals(),
+        n_batches=state.n_batches + 1,
+    )
 
-    eta = inputs.replace(design=design).predictor(theta, weights > 0)
-    gradient = design.rmatvec(likelihood.gradient(eta)) / total
+    def again(last: _Attempt) -> _Attempt:
+        about = counted.moved_to(last.state.theta)
+        state = maximise(_expect(about, inputs, likelihood, weights, last.eta, last.variance))
+        eta = inputs.predictor(state.theta, weights > 0)
+        moved = jnp.sum(per_row(weights, eta) * (eta - last.eta) ** 2) > _SETTLED**2 * total
+        variance = when(moved, lambda _: _predictor_variance(state, inputs.design), last.variance)
+        # Rows too few to pin the predictor down would only lead it astray.
+        wanted = moved & (inner(weights, variance) < _WELL_KNOWN * total)
+        return _Attempt(state, eta, variance, jnp.where(wanted, last.left - 1, 0))
 
-    def matrix(rows: RowCurvature) -> Array:
-        return design.gram(rows.diagonal, rows.coupling) / total
-
-    variance = _predictor_variance(state, design)
-    share = per_row(jnp.minimum(_CAUTION * variance, 1), eta)
-    blend = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)
-    drift = jnp.where(per_row(weights > 0, eta), design.matvec(theta - state.anchor), 0)
-    # A quadratic's gradient errs by the square of the distance from where it was taken.
-    spread = jnp.sum(per_row(weights, eta) * drift**2) / total
-    spread += jnp.sqrt(inner(weights, variance) / total)
-    power = 1 + jnp.minimum(_FORGETTING * spread, _MOST_FORGETTING)
-    step = -jnp.expm1(power * jnp.log1p(-jnp.minimum(total / seen.value, 1)))
-    curvature = matrix(blend)
-    if state.family.symmetric:  # omega would resist moving all classes together, which no row does
-        blocks = curvature.reshape(theta.shape * 2)
-        blocks -= jnp.mean(blocks, axis=1, keepdims=True)
-        curvature = (blocks - jnp.mean(blocks, axis=3, keepdims=True)).reshape(curvature.shape)
-    observed, complete = state.observed.absorb(step, curvature, gradient), state.complete
-    state = state.replace(anchor=state.anchor + step * (theta - state.anchor))
-    if complete is not None and state.schedule is not None:
-        step = jnp.clip(jnp.asarray(state.schedule(state.n_batches), eta.dtype), 0, 1)
-        complete = complete.absorb(step, matrix(RowCurvature(likelihood.omega(eta))), gradient)
-
-    counts = {"seen": seen, "distinct": distinct, "n_batches": state.n_batches + 1}
-    state = state.replace(theta=theta, shift=shift, observed=observed, complete=complete, **counts)
-    state = maximise(state).replace(outcomes=state.outcomes + likelihood.totals())
+    eta = inputs.predictor(theta, weights > 0)
+    attempts = jnp.int32(_MOST_ATTEMPTS if state.schedule is None else 1)
+    variance = _predictor_variance(state, inputs.design)
+    start = _Attempt(state.replace(theta=theta), eta, variance, attempts)
+    state = loop(lambda attempt: attempt.left > 0, again, start).state
     valid = inputs.valid() & jnp.isfinite(eta).all()
     valid &= (total == 0) | jnp.isfinite(state.theta + state.observed.gradient).all()
     before = before.replace(n_rejected=before.n_rejected + (~valid).astype(jnp.int32))
     return select(valid & (total > 0), state, before)
 
 
-jitted_absorb = quick_jit(absorb)
+class _Attempt(NamedTuple):
+    state: OnlineState
+    eta: Array
+    variance: Array
+    left: Array
+
+
+def _expect(
+    state: OnlineState,
+    inputs: Inputs,
+    likelihood: Likelihood,
+    weights: Array,
+    eta: Array,
+    variance: Array,
+) -> OnlineState:
+    """The E-step: the averages with a batch's quadratic about theta, which has been counted."""
+    design, theta, total = inputs.design, state.theta, jnp.sum(weights)
+    gradient = design.rmatvec(likelihood.gradient(eta)) / total
+
+    def matrix(rows: RowCurvature) -> Array:
+        return design.gram(rows.diagonal, rows.coupling) / total
+
+    share = jnp.minimum(_CAUTION * variance, 1)
+    if state.schedule is None:  # a schedule's iterates lag, and stay in need of caution
+        share *= jnp.minimum(variance / _WELL_KNOWN, 1)
+    share = per_row(share, eta)
+    blend = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)
+    drift = jnp.where(per_row(weights > 0, eta), design.matvec(theta - state.anchor), 0)
+    # A quadratic's gradient errs by the square of the distance from where it was taken.
+    spread = jnp.sum(per_row(weights, eta) * drift**2) / total
+    spread += jnp.sqrt(inner(weights, variance) / total)
+    power = 1 + jnp.minimum(_FORGETTING * spread, _MOST_FORGETTING)
+    step = -jnp.expm1(power * jnp.log1p(-jnp.minimum(total / state.seen.value, 1)))
+    curvature = matrix(blend)
+    if state.family.symmetric:  # omega would resist moving all classes together, which no row does
+        blocks = curvature.reshape(theta.shape * 2)
+        blocks -= jnp.mean(blocks, axis=1, keepdims=True)
+        curvature = (blocks - jnp.mean(blocks, axis=3, keepdims=True)).reshape(curvature.shape)
+    observed, complete = state.observed.absorb(step, curvature, gradient), state.complete
+    anchor = state.anchor + step * (theta - state.anchor)
+    if complete is not None and state.schedule is not None:
+        step = jnp.clip(jnp.asarray(state.schedule(state.n_batches - 1), eta.dtype), 0, 1)
+        complete = complete.absorb(step, matrix(RowCurvature(likelihood.omega(eta))), gradient)
+    return state.replace(observed=observed, complete=complete, anchor=anchor)
 
 
 def _predictor_variance(state: OnlineState, design: Design) -> Array:

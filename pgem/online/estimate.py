@@ -3,16 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from pgem import covariance as covariances
-from pgem.compilation import quick_jit
-from pgem.families import NegativeBinomial
-from pgem.fitting import warn_of
-from pgem.linalg import eliminate, inverse_root
+from pgem.inference import covariance as covariances
 from pgem.numerics import diagonal_of, eps, is_traced, matmul, per_row
+from pgem.numerics.compilation import kernel
+from pgem.numerics.linalg import eliminate, inverse_root
 from pgem.online.m_step import sparse_optimum
 from pgem.online.state import OnlineState
-from pgem.results import Fit, Status
-from pgem.solvers.base import status_of
+from pgem.results import Fit, Schema, Status, status_of, warn_of
 
 
 def finalize(state: OnlineState, covariance: str | None = None) -> Fit:
@@ -26,9 +23,9 @@ def finalize(state: OnlineState, covariance: str | None = None) -> Fit:
     'UNCHECKED'
     """
     check_covariance(state, covariance)
-    if not is_traced(state) and state.n_batches == 0:
+    if not is_traced(state) and int(state.n_batches) == 0:
         raise ValueError("No row has been seen, so there is nothing to estimate.")
-    fit = _estimate(state, covariance).replace(names=state.names)
+    fit = estimate(state.described(Schema()), covariance=covariance).described(state.schema)
     warn_of(fit.status)
     return fit
 
@@ -38,7 +35,8 @@ def check_covariance(state: OnlineState, covariance: str | None) -> None:
     covariances.check_kind(covariance, state.penalty, kinds)
 
 
-def estimate(state: OnlineState, covariance: str | None) -> Fit:
+@kernel()
+def estimate(state: OnlineState, *, covariance: str | None) -> Fit:
     state = state.replace(expected=jnp.zeros_like(state.expected))
     terms, shape = state.terms, state.theta.shape
     aliased = _aliased(state)
@@ -77,10 +75,11 @@ def estimate(state: OnlineState, covariance: str | None) -> Fit:
         n_obs=state.n_rows,
         n_params=jnp.sum(free & terms.leaves_free(theta), dtype=jnp.int32),
         family=state.family,
-        dispersion=state.family.r if isinstance(state.family, NegativeBinomial) else None,
+        dispersion=getattr(state.family, "r", None),
         has_intercept=state.intercept,
         penalised=state.penalty is not None,
         covariance=covariance,
+        n_dropped=state.n_dropped,
     )
     if covariance is None:
         return fit
@@ -88,9 +87,6 @@ def estimate(state: OnlineState, covariance: str | None) -> Fit:
         factor = inverse_root(kept.quadratic(kept.complete, free)[0], eps(matrix))
     root = factor.root * free.reshape(-1, 1)
     return covariances.attach(fit, state.coordinates, matmul(root, root.T) / state.n_rows)
-
-
-_estimate = quick_jit(estimate, static_argnames="covariance")
 
 
 def _aliased(state: OnlineState) -> Array:

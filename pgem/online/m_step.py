@@ -1,13 +1,11 @@
 """The M-step of online EM: minimising the averaged quadratic plus the penalty."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from pgem.linalg import InverseRoot, conjugate_gradient, inverse_root
 from pgem.m_steps import active_set
-from pgem.numerics import diagonal_of, eps, matmul, tiny, when
+from pgem.numerics import count, diagonal_of, eps, matmul, tiny, when
+from pgem.numerics.linalg import InverseRoot, conjugate_gradient, inverse_root
 from pgem.online.state import OnlineState
 
 # The factor is renewed when the rows have grown by this much, or when it no longer serves.
@@ -29,7 +27,7 @@ def maximise(state: OnlineState) -> OnlineState:
     # A column that was empty until now would swamp the test of whether that solve succeeded.
     stale |= ~solved | (jnp.max(diagonal_of(matrix) * diagonal_of(state.root) ** 2) > 1e14)
 
-    def afresh(_: Any) -> tuple[Array, Array, Array]:
+    def afresh(_: object) -> tuple[Array, Array, Array]:
         factor = _factor(matrix)
         return -factor.solve(gradient), factor.root, state.seen.value
 
@@ -50,11 +48,11 @@ def sparse_optimum(
     terms, quadratic = state.terms_per_row, active_set.of_matrix(matrix)
     scale = jnp.sqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix))).reshape(free.shape)
     allowed = jnp.where(free, max(16 * eps(matrix), 1e-10) * scale, jnp.inf)
-    power = terms.sparse.power  # type: ignore[union-attr]
+    power = None if terms.sparse is None else terms.sparse.power
 
     def descend(i: Array, theta: Array) -> Array:
         staged = terms if power is None else terms.with_power(jnp.where(i < rounds // 2, 1, power))
         there = gradient.reshape(free.shape) + quadratic.apply(theta - state.theta)
         return active_set.minimise(quadratic, theta, there, staged.slopes(theta), allowed)
 
-    return lax.fori_loop(0, rounds // 4 if power is None else rounds, descend, state.theta)
+    return count(0, rounds // 4 if power is None else rounds, descend, state.theta)

@@ -1,27 +1,29 @@
 """Shuffled passes over data in memory: online EM, and the paper's baseline, SGD."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from pgem.compilation import quick_jit
 from pgem.design import Dense
 from pgem.families import Binomial, Family
-from pgem.fitting import Outcome, conclude, report
-from pgem.frames import names_of
-from pgem.inputs import Inputs, gather_inputs, require_count
-from pgem.numerics import T, per_row, ratio, root_of
+from pgem.inference.conclusion import Outcome, conclude
+from pgem.inputs import Inputs, Model, Source, as_key, read
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.numerics import per_row, ratio, root_of
+from pgem.numerics.arrays import require_count
+from pgem.numerics.compilation import kernel
+from pgem.objective import bind
 from pgem.online import algorithm
 from pgem.online.estimate import check_covariance, estimate
-from pgem.online.state import OnlineState
-from pgem.penalties import Penalty, SparsePenalty
-from pgem.problem import bind, likelihood_of
-from pgem.results import Fit, Status
-from pgem.solvers.base import status_of
+from pgem.online.state import OnlineState, Schedule
+from pgem.penalties import Penalty
+from pgem.results import Fit, Params, Status, status_of
+
+T = TypeVar("T")
 
 
 def _batches(inputs: Inputs, batch_size: int, passes: int) -> int:
@@ -50,7 +52,8 @@ def _sweep(
         table.reshape(size, batches),
         jax.random.randint(second, (passes, size), 0, batches),
     )
-    design: Any = inputs.design
+    design = inputs.design
+    assert isinstance(design, Dense)
 
     def take(carry: T, t: Array) -> tuple[T, None]:
         rows = table[jnp.arange(size), (t + turns[t // batches]) % batches]
@@ -67,43 +70,65 @@ def _sweep(
 
 
 def fit_online(
-    X: Any,
-    y: Any,
+    X: Features,
+    y: Response,
     *,
-    key: Array,
+    key: Array | int,
     batch_size: int = 500,
     passes: int = 3,
     family: Family = Binomial(),
     penalty: Penalty | None = None,
-    trials: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    trials: PerRow = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
     covariance: str | None = None,
-    **options: Any,
+    intercept: bool = True,
+    schedule: Schedule | None = None,
+    burn_in: int | None = None,
+    start: Params | Fit | None = None,
+    expected_rows: ArrayLike = 0,
+    missing: Missing = "raise",
+    context: Context = None,
 ) -> Fit:
     """Online EM over shuffled batches of X, in one `lax.scan` and without copying X.
 
-    `options` are those of `online.init`: `intercept`, `schedule`, `burn_in` and `start`. The status
-    is UNCHECKED; to check and polish the result, pass it to `fit` as `start`.
+    The other arguments are those of `fit` and `online.init`. The status is
+    UNCHECKED; to check and polish the result, pass it to `fit` as `start`.
 
     >>> X, y = [[0.0], [0.0], [1.0], [1.0]] * 200, [0, 1, 1, 1, 0, 1, 0, 1] * 100
     >>> fit = pgem.fit_online(X, y, key=jax.random.key(0), batch_size=50)
     >>> round(float(fit.coef[0]), 1)  # log(3)
     1.1
     """
-    model: dict[str, Any] = {"family": family, "penalty": penalty}
-    inputs = gather_inputs(X, y, **model, trials=trials, weights=weights, offset=offset)
-    state = algorithm.init(inputs.design.shape[1] - 1, **model, **options, dtype=inputs.y.dtype)
+    data = read(
+        Source(X, y, trials, weights, offset, missing, context), Model(family, penalty, intercept)
+    )
+    state = algorithm.init(
+        data.shape[1],
+        family=data.model.family,
+        penalty=penalty,
+        intercept=data.model.intercept,
+        schedule=schedule,
+        burn_in=burn_in,
+        start=start,
+        expected_rows=expected_rows,
+        dtype=data.dtype,
+    )
     check_covariance(state, covariance)
+    inputs = data.inputs()  # padding would change the shuffle
     batches = _batches(inputs, batch_size, passes)
-    return report(_fit_online(state, inputs, key, batches, passes, covariance), inputs, names_of(X))
+    fit = _fit_online(
+        state, inputs, as_key(key), batches=batches, passes=passes, covariance=covariance
+    )
+    return data.reported(fit)
 
 
-@functools.partial(quick_jit, static_argnames=("batches", "passes", "covariance"))
+@kernel()
 def _fit_online(
     state: OnlineState,
     inputs: Inputs,
     key: Array,
+    *,
     batches: int,
     passes: int,
     covariance: str | None,
@@ -117,24 +142,33 @@ def _fit_online(
         batches,
         passes,
     )
-    fit = estimate(state, covariance)
-    likelihood, stacked = likelihood_of(inputs, inputs.usable_weights()), fit.params.stacked
+    fit = estimate(state, covariance=covariance)
+    likelihood, stacked = inputs.likelihood(inputs.usable_weights()), fit.params.stacked
     eta = inputs.predictor(stacked, likelihood.mass > 0)
     objective = likelihood.loss(eta) + state.terms.value(stacked)
     return fit.replace(objective=objective, log_likelihood=likelihood.log_likelihood(eta))
 
 
 def fit_sgd(
-    X: Any,
-    y: Any,
+    X: Features,
+    y: Response,
     *,
-    key: Array,
+    key: Array | int,
     optimizer: Any = None,
     batch_size: int = 500,
     passes: int = 50,
     average: bool = True,
     family: Family = Binomial(),
-    **options: Any,
+    penalty: Penalty | None = None,
+    trials: PerRow = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    start: Params | Fit | None = None,
+    tol: ArrayLike | None = None,
+    missing: Missing = "raise",
+    context: Context = None,
 ) -> Fit:
     """Stochastic gradient descent, the paper's baseline. The status is UNCHECKED.
 
@@ -142,27 +176,35 @@ def fit_sgd(
         optimizer: any optax optimizer; by default SGD with a safe rate that decays as t^-0.51. It
             sees the mean loss of a batch, on columns scaled to unit mean square.
         average: whether to return the mean iterate of the second half of the run.
-        options: `fit`'s smooth `penalty`, `trials`, `weights`, `offset`, `intercept` and `start`.
+
+    The other arguments are those of `fit`. The penalty must be smooth, and `tol` has no effect.
 
     >>> X, y = [[0.0], [0.0], [1.0], [1.0]] * 200, [0, 1, 1, 1, 0, 1, 0, 1] * 100
     >>> fit = pgem.fit_sgd(X, y, key=jax.random.key(0), batch_size=50)
     >>> round(float(fit.coef[0]), 1)  # log(3)
     1.1
     """
-    inputs = gather_inputs(X, y, family=family, **options)
-    family.require("fit_sgd", classes=True)
-    if isinstance(inputs.penalty, SparsePenalty):
+    data = read(
+        Source(X, y, trials, weights, offset, missing, context),
+        Model(family, penalty, intercept, standardize, start, tol),
+    )
+    inputs = data.inputs()
+    inputs.family.require("fit_sgd", classes=True)
+    if penalty is not None and penalty.is_sparse:
         raise ValueError(
             "fit_sgd needs a smooth penalty: it would reach no exact zero. Use fit_online."
         )
     (inputs.penalty or Penalty()).require_separable("fit_sgd")
     batches = _batches(inputs, batch_size, passes)
-    return report(_fit_sgd(inputs, key, optimizer, batches, passes, average), inputs, names_of(X))
+    fit = _fit_sgd(
+        inputs, as_key(key), optimizer=optimizer, batches=batches, passes=passes, average=average
+    )
+    return data.reported(fit)
 
 
-@functools.partial(quick_jit, static_argnames=("optimizer", "batches", "passes", "average"))
+@kernel(rounds=50)
 def _fit_sgd(
-    inputs: Inputs, key: Array, optimizer: Any, batches: int, passes: int, average: bool
+    inputs: Inputs, key: Array, *, optimizer: Any, batches: int, passes: int, average: bool
 ) -> Fit:
     import optax  # here, because importing it takes longer than most fits
 
@@ -182,7 +224,7 @@ def _fit_sgd(
 
     def step(carry: tuple[Array, Array, Any], batch: Inputs, t: Array) -> tuple[Array, Array, Any]:
         theta, mean, memory = carry
-        likelihood = likelihood_of(batch, batch.usable_weights())
+        likelihood = batch.likelihood(batch.usable_weights())
         batch = batch.replace(
             design=batch.design.replace(
                 shift=problem.design.shift, live=None if inputs.live is None else batch.live

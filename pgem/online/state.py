@@ -6,13 +6,15 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.coordinates import Coordinates
 from pgem.families import Family
-from pgem.frames import Names
-from pgem.numerics import matmul, ratio
+from pgem.numerics import is_traced, matmul, ratio
+from pgem.numerics.pytree import Pytree, static
+from pgem.objective.coordinates import Coordinates
 from pgem.penalties import Penalty, PenaltyTerms
-from pgem.pytree import Pytree, static
 from pgem.results import Params
+from pgem.results.schema import Described, Encoder, Labels, Names
+
+Schedule = Callable[[Any], Any]  # as in optax: from the number of batches to a step size
 
 
 class PowerSchedule(Pytree):
@@ -31,7 +33,7 @@ class PowerSchedule(Pytree):
         if not (0 < self.c <= 1 and self.t0 >= 0):
             raise ValueError(f"PowerSchedule needs 0 < c <= 1 and t0 >= 0, not {self}.")
 
-    def __call__(self, count: Any) -> Any:
+    def __call__(self, count: Array | int) -> Array | float:
         return (count + 1.0 + self.t0) ** -self.c
 
 
@@ -70,7 +72,7 @@ class Total(Pytree):
         return self.replace(value=value, lost=(amount + self.lost) - (value - self.value))
 
 
-class OnlineState(Pytree):
+class OnlineState(Described, Pytree):
     """The state of online EM. Its size does not depend on the number of rows.
 
     Attributes:
@@ -78,6 +80,7 @@ class OnlineState(Pytree):
         n_batches: the number of batches taken.
         n_rows: the total weight of the distinct rows in them.
         n_rejected: the number of invalid batches that were passed over under jit or scan.
+        n_dropped: with `missing="drop"`, the number of distinct rows that were.
 
     >>> int(pgem.online.init(3).n_batches)
     0
@@ -99,11 +102,15 @@ class OnlineState(Pytree):
     n_rejected: Array
     family: Family
     penalty: Penalty | None
-    schedule: Callable[[Any], Any] | None = static()
+    schedule: Schedule | None = static()
     burn_in: int | None = static()
     intercept: bool = static()
     has_start: bool = static()
     names: Names = static(default=None)
+    encoder: Encoder | None = static(default=None)
+    classes: Labels = static(default=None)
+    offset_source: bool | str = static(default=False)
+    n_dropped: Array | None = None
 
     @property
     def n_rows(self) -> Array:
@@ -130,6 +137,14 @@ class OnlineState(Pytree):
     @property
     def terms_per_row(self) -> PenaltyTerms:
         return self.terms.scaled(ratio(1, jnp.maximum(self.n_rows, self.expected)))
+
+    def __repr__(self) -> str:
+        name, counts = type(self.family).__name__, (self.n_rows, self.n_batches)
+        if is_traced(self) or not all(getattr(count, "shape", None) == () for count in counts):
+            return f"OnlineState({name}, traced or batched)"
+        rows, batches = map(float, counts)
+        sizes = f"{len(self.shift)} columns, {rows:.10g} rows, {batches:.0f} batches"
+        return f"OnlineState({name}, {sizes})"
 
     def moved_to(self, theta: Array) -> Self:
         change = theta - self.theta

@@ -2,16 +2,18 @@
 
 A file is a NumPy .npz archive without pickles. Its entry "header" is JSON with the format's name
 and version and the model's settings; every other entry is an array of the state, named by its path.
+Version 2 adds the header's "schema", and is written only for a state that has one.
 """
 
+import contextlib
 import dataclasses
 import json
 import os
+import stat
 import uuid
-import zipfile
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +21,10 @@ import numpy as np
 
 from pgem import families, penalties
 from pgem.online.algorithm import init
-from pgem.online.state import OnlineState, PowerSchedule
+from pgem.online.saved_schema import schema_from_json, schema_to_json
+from pgem.online.state import OnlineState, PowerSchedule, Schedule
 
-_FORMAT, _VERSION = "pgem online state", 1
+_FORMAT, _VERSION = "pgem online state", 2
 _CLASSES = {
     kind.__name__: kind
     for kind in (
@@ -55,7 +58,9 @@ def _describe(setting: Any) -> dict[str, Any] | None:
 
 
 def save(state: OnlineState, path: str | os.PathLike[str]) -> None:
-    """Write `state` to exactly `path`. An earlier file there is replaced whole or not at all.
+    """Write `state` to exactly `path`. An earlier file is replaced whole or not at all.
+
+    It keeps its permissions, and the new one is on the disk when this returns.
 
     >>> import os, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -68,26 +73,48 @@ def save(state: OnlineState, path: str | os.PathLike[str]) -> None:
     own_schedule = state.schedule is None or type(state.schedule) is PowerSchedule
     header = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 1,
         "family": _describe(state.family),
         "penalty": _describe(state.penalty),
         "schedule": _describe(state.schedule) if own_schedule else "function",
         **{name: getattr(state, name) for name in ("burn_in", "intercept", "has_start", "names")},
     }
-    path = Path(path).resolve()
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    if (schema := schema_to_json(state.schema)) is not None or state.n_dropped is not None:
+        header |= {"version": _VERSION, "schema": schema}
+    text = json.dumps(header, default=lambda number: number.item())
+    with _replacing(Path(path).resolve()) as file:
+        np.savez(file, header=text, allow_pickle=False, **_named_arrays(state))
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    # Not named after `path`, whose name may already be as long as a name can be.
+    partial, earlier = (
+        path.with_name(f".{uuid.uuid4().hex}"),
+        path.stat() if path.exists() else None,
+    )
+    mode = 0o666 if earlier is None else 0o600
     try:
-        with partial.open("xb") as file:
-            text = json.dumps(header, default=lambda number: number.item())
-            np.savez(file, header=text, allow_pickle=False, **_named_arrays(state))
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
             file.flush()
+            if earlier is not None:
+                with contextlib.suppress(OSError, AttributeError):  # only some may give files away
+                    os.chown(partial, earlier.st_uid, earlier.st_gid)
+                partial.chmod(stat.S_IMODE(earlier.st_mode))
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # Windows and some file systems cannot sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
-def load(path: str | os.PathLike[str], schedule: Callable[[Any], Any] | None = None) -> OnlineState:
+def load(path: str | os.PathLike[str], schedule: Schedule | None = None) -> OnlineState:
     """The state that `save` wrote: updating it equals not having stopped.
 
     A function cannot be saved, so a state that had an optax `schedule` needs it passed again.
@@ -108,15 +135,7 @@ def load(path: str | os.PathLike[str], schedule: Callable[[Any], Any] | None = N
                 int(header["version"]),
                 arrays.get("theta", np.float32(0)).dtype,
             )
-        except (
-            zipfile.BadZipFile,
-            EOFError,
-            KeyError,
-            TypeError,
-            ValueError,
-            OSError,
-            NotImplementedError,
-        ) as error:
+        except Exception as error:  # zipfile, zlib and NumPy each have several of their own
             raise ValueError(damaged) from error
     if name != _FORMAT:
         raise ValueError(damaged)
@@ -125,7 +144,7 @@ def load(path: str | os.PathLike[str], schedule: Callable[[Any], Any] | None = N
             f"{os.fspath(path)} has format version {version}, and this pgem reads up to "
             f"{_VERSION}: upgrade pgem."
         )
-    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+    if dtype == np.float64 and jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError(
             f"{os.fspath(path)} holds {dtype}: set jax_enable_x64, or digits would be lost."
         )
@@ -135,11 +154,13 @@ def load(path: str | os.PathLike[str], schedule: Callable[[Any], Any] | None = N
         )
     try:
         return _rebuild(header, arrays, schedule)
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(damaged) from error
 
 
-def _rebuild(header: dict[str, Any], arrays: dict[str, Any], schedule: Any) -> OnlineState:
+def _rebuild(
+    header: dict[str, Any], arrays: dict[str, Any], schedule: Schedule | None
+) -> OnlineState:
     def setting(name: str) -> Any:
         if header[name] is None:
             return None
@@ -158,10 +179,18 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, Any], schedule: Any) -> O
         intercept=header["intercept"],
         dtype=arrays["theta"].dtype,
     )
-    blank = blank.replace(
-        has_start=header["has_start"], names=header["names"] and tuple(header["names"])
-    )
-    leaves = [
-        jnp.asarray(arrays[name].reshape(like.shape)) for name, like in _named_arrays(blank).items()
-    ]
+    names = header["names"] and tuple(header["names"])
+    schema = schema_from_json(header.get("schema"))._replace(names=names)
+    if schema.classes is None and blank.family.has_labels and arrays["n_batches"] > 0:
+        schema = schema._replace(classes=tuple(range(blank.family.n_outcomes)))
+    blank = blank.described(schema)
+    dropped = np.int32(0) if "n_dropped" in arrays else None
+    blank = blank.replace(has_start=header["has_start"], n_dropped=dropped)
+    leaves = []
+    for name, like in _named_arrays(blank).items():
+        if (array := arrays[name]).shape != like.shape or array.dtype.kind != like.dtype.kind:
+            raise ValueError(f"{name} is {array.dtype}{array.shape}.")
+        leaves.append(jax.device_put(array))
+    if not all(np.isfinite(arrays[name]).all() for name in ("theta", "observed.matrix")):
+        raise ValueError("The estimate is not finite.")
     return jax.tree.unflatten(jax.tree.structure(blank), leaves)

@@ -1,30 +1,33 @@
 """`pgem.fit_stream`."""
 
+import contextlib
 import itertools
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
-from pgem.arrays import default_float
-from pgem.design import Dense
-from pgem.design.sparse import Sparse
-from pgem.frames import columns_of, names_of
-from pgem.inputs import Inputs, as_design, as_matrix_like, require_count
+from pgem.families import Binomial, Family
+from pgem.inputs import Data, Inputs, Model, read
+from pgem.inputs.arguments import Context, Missing
+from pgem.inputs.padding import rounded_up
+from pgem.inputs.tables import read_table
+from pgem.numerics.arrays import require_count
+from pgem.numerics.compilation import CONFIG
 from pgem.online import algorithm
+from pgem.online.batches import Layout, Order
 from pgem.online.estimate import check_covariance, finalize
-from pgem.online.state import OnlineState
-from pgem.results import ConvergenceWarning, Fit
+from pgem.online.state import OnlineState, Schedule
+from pgem.penalties import Penalty
+from pgem.results import ConvergenceWarning, Fit, Params, warn
 
-_ROW_ARGUMENTS = ("y", "trials", "weights", "offset")
 # Steps are padded to a power of two, from the first of these up. Without a schedule, batches are
 # also cut down to the second, so that a large one is not all expanded about one poor iterate.
 _FEWEST_ROWS, _MOST_ROWS = 256, 1024
 
-_absorb = jax.jit(algorithm.absorb)
+Batches = Iterable[object] | Callable[[], Iterable[object]]
 
 
 class BatchError(ValueError):
@@ -46,8 +49,10 @@ class BatchError(ValueError):
 
 
 def fit_stream(
-    batches: Iterable[Any] | Callable[[], Iterable[Any]],
+    batches: Batches | str,
+    data: Batches | None = None,
     *,
+    formula: str | None = None,
     passes: int = 1,
     y: str | None = None,
     trials: str | None = None,
@@ -56,9 +61,18 @@ def fit_stream(
     state: OnlineState | None = None,
     repeat: bool = False,
     covariance: str | None = None,
-    callback: Callable[[OnlineState], Any] | None = None,
+    callback: Callable[[OnlineState], object] | None = None,
     progress: bool | None = None,
-    **options: Any,
+    missing: Missing = "raise",
+    context: Context = None,
+    family: Family | None = None,
+    penalty: Penalty | None = None,
+    intercept: bool | None = None,
+    schedule: Schedule | None = None,
+    burn_in: int | None = None,
+    start: Params | Fit | None = None,
+    expected_rows: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Fit:
     """Online EM in constant memory. One batch is read while the last is being absorbed.
 
@@ -66,13 +80,17 @@ def fit_stream(
         batches: an iterable, or a function that returns one for each pass. A batch is (X, y), a
             dict of `online.update`'s arguments, or a pandas, Polars or Arrow table. Sizes may
             differ. Rows should come in random order; an order by y gets a warning.
-        y, trials, weights, offset: for tables, the names of these columns. The rest are X.
+        formula: for tables; `fit_stream(formula, batches)` is the same. The first batch fixes its
+            transforms and levels: make a column categorical to name levels that come later.
+        y, trials, weights, offset: for tables, the names of these columns. Without a formula, the
+            rest are X.
         state: an `OnlineState` to go on from.
         repeat: whether `state` has seen these rows before.
         covariance: as in `online.finalize`.
         callback: called with the state after each batch, for instance to save it.
         progress: whether to show a progress bar; by default only on a terminal.
-        options: those of `online.init`.
+
+    `missing` and `context` are those of `fit`, and the rest those of `online.init`.
 
     Raises:
         online.BatchError: for a batch that is invalid or cannot be read. It holds the state.
@@ -83,15 +101,27 @@ def fit_stream(
     """
     from tqdm import tqdm
 
+    if isinstance(batches, str) != (data is not None) or (data is not None and formula):
+        raise ValueError("Call fit_stream(batches), or fit_stream(formula, batches).")
+    if isinstance(batches, str) and data is not None:
+        formula, batches = batches, data
+    if read_table(batches) is not None or not (callable(batches) or isinstance(batches, Iterable)):
+        raise ValueError("A stream is an iterable of batches. For one table, use fit or [table].")
     require_count("passes", passes)
     if passes > 1 and isinstance(batches, Iterator):
         raise ValueError(
             "An iterator can be read only once: pass a function that returns a new one."
         )
-    if state is not None and options:
-        raise ValueError(f"The state already settles {min(options)}=.")
-    roles = dict(zip(_ROW_ARGUMENTS, (y, trials, weights, offset), strict=True))
-    run = _Run(state, options, covariance, callback)
+    options = _Options(family, penalty, intercept, schedule, burn_in, start, expected_rows, dtype)
+    if state is not None:
+        if given := [name for name, value in options._asdict().items() if value is not None]:
+            raise ValueError(f"The state already settles {min(given)}=.")
+        check_covariance(state, covariance)
+        formula = formula or (state.encoder and state.encoder.formula)
+        if offset is None and isinstance(state.offset_source, str):
+            offset = state.offset_source
+    layout = Layout(formula, y, trials, weights, offset, missing, context)
+    run = _Run(state, layout, options, covariance, callback)
     with (
         run.worker,
         tqdm(
@@ -100,7 +130,7 @@ def fit_stream(
     ):
         for lap in range(passes):
             source = iter(batches() if callable(batches) else batches)
-            for rows in run.one_pass(source, roles, lap, repeat or lap > 0):
+            for rows in run.one_pass(source, lap, repeat or lap > 0):
                 bar.update(rows)
     if run.state is None:
         raise ValueError("The stream held no rows.")
@@ -108,29 +138,45 @@ def fit_stream(
         message = (
             "The batches differ so much in y that they seem to be sorted by it: shuffle the rows."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return finalize(run.state, covariance)
 
 
-class _Order:
-    """How much of y's variance lies between batches rather than within them."""
+class _Options(NamedTuple):
+    """The arguments of `online.init` that were given."""
 
-    def __init__(self) -> None:
-        self.sums = np.zeros(5)
+    family: Family | None
+    penalty: Penalty | None
+    intercept: bool | None
+    schedule: Schedule | None
+    burn_in: int | None
+    start: Params | Fit | None
+    expected_rows: ArrayLike | None
+    dtype: DTypeLike | None
 
-    def add(self, inputs: Inputs) -> None:
-        y = np.asarray(inputs.y, float).reshape(len(inputs.y), -1)[:, 0]
-        with np.errstate(all="ignore"):
-            y = y if inputs.trials is None else y / np.asarray(inputs.trials)
-            y = np.log1p(y[np.isfinite(y) & (np.asarray(inputs.weights) > 0)])
-        if len(y):
-            self.sums += 1, len(y), y.sum(), y.sum() ** 2 / len(y), np.sum(y**2)
+    @property
+    def model(self) -> Model:
+        dtype = self.dtype and jax.dtypes.canonicalize_dtype(self.dtype)
+        return Model(self.family or Binomial(), intercept=self.intercept is not False, dtype=dtype)
 
-    def looks_sorted(self) -> bool:
-        batches, rows, total, between, squares = self.sums
-        base = total**2 / max(rows, 1)
-        varies = squares - base > 1e-9 * squares
-        return bool(varies and between - base > (0.2 + 5 * batches / rows) * (squares - base))
+    def state_for(self, first: Data) -> OnlineState:
+        return algorithm.init(
+            first.shape[1],
+            family=first.model.family,
+            penalty=self.penalty,
+            intercept=first.model.intercept,
+            schedule=self.schedule,
+            burn_in=self.burn_in,
+            start=self.start,
+            expected_rows=0 if self.expected_rows is None else self.expected_rows,
+            dtype=first.dtype,
+        ).described(first.schema)
+
+
+class _Step(NamedTuple):
+    first_row: int
+    data: Data
+    inputs: Inputs
 
 
 class _Run:
@@ -139,41 +185,35 @@ class _Run:
     def __init__(
         self,
         state: OnlineState | None,
-        options: dict[str, Any],
+        layout: Layout,
+        options: _Options,
         covariance: str | None,
-        callback: Any,
+        callback: Callable[[OnlineState], object] | None,
     ) -> None:
-        self.state, self.options, self.covariance, self.callback = (
-            state,
-            options,
-            covariance,
-            callback,
-        )
-        self.worker, self.order = ThreadPoolExecutor(1), _Order()
+        self.state, self.layout, self.options = state, layout, options
+        self.covariance, self.callback = covariance, callback
+        self.worker, self.order = ThreadPoolExecutor(1), Order()
         self.pending: tuple[int, Future[OnlineState]] | None = None
         self.lap = 0
 
-    def one_pass(
-        self, source: Iterator[Any], roles: dict[str, Any], lap: int, repeat: bool
-    ) -> Iterator[int]:
+    def one_pass(self, source: Iterator[object], lap: int, repeat: bool) -> Iterator[int]:
         self.lap, number, end = lap, 0, object()
         while True:
             try:
                 if (batch := next(source, end)) is end:
                     break
-                steps, rows = self._prepare(_as_arguments(batch, roles))
+                data = self._read(batch)
+                steps = [] if data is None else self._steps(data)
             except Exception as error:
                 self._collect()
                 raise self._failure(number, error) from error
             self._collect()
-            if steps and self.state is not None:
-                x64 = default_float() == np.float64
-                self.pending = (
-                    number,
-                    self.worker.submit(_absorb_all, self.state, steps, repeat, x64),
-                )
+            if data is not None and self.state is not None:
+                settings = CONFIG.jax_enable_x64, CONFIG.jax_default_device
+                work = self.worker.submit(_absorb_all, self.state, data, steps, repeat, *settings)
+                self.pending = number, work
+                yield data.shape[0]
             number += 1
-            yield rows
         self._collect()
         if number == 0 and lap > 0:
             raise self._failure(0, ValueError("the source was used up by an earlier pass."))
@@ -194,82 +234,41 @@ class _Run:
         cause = error if isinstance(error, ValueError) else repr(error)
         return BatchError(f"{where}: {cause}", number, self.state)
 
-    def _prepare(self, arguments: dict[str, Any]) -> tuple[list[tuple[int, Inputs]], int]:
-        """Copies of a batch's parts, each with its first row's number, and the count of rows."""
-        names = (
-            self.state.names
-            if self.state is not None and self.state.names
-            else arguments.pop("names")
-        )
-        arguments.pop("names", None)
-        X = as_matrix_like(arguments.pop("X"), names)
-        if (n := X.shape[0]) == 0:
-            return [], 0
+    def _read(self, batch: object) -> Data | None:
+        if (source := self.layout.source(batch)) is None:
+            return None
         if self.state is None:
-            design = as_design(X[:1] if isinstance(X, np.ndarray) else X)
-            options: dict[str, Any] = {"dtype": design.shift.dtype} | self.options
-            self.state = algorithm.init(design.shape[1] - 1, **options)
-            check_covariance(self.state, self.covariance)
-            self.state = self.state.replace(names=names)
-        arguments.setdefault("weights", 1)
-        whole = algorithm.batch_inputs(self.state, X, **arguments)
+            state = self.options.state_for(read(source, self.options.model, more_to_come=True))
+            check_covariance(state, self.covariance)
+            self.state = state
+        data = algorithm.read_batch(self.state, source)
+        self.state = self.state.described(data.schema)
+        return data
+
+    def _steps(self, data: Data) -> list[_Step]:
+        """Copies of a batch's parts, since its source may refill it."""
+        assert self.state is not None
+        n = data.shape[0]
         count = -(-n // _MOST_ROWS) if self.state.schedule is None else 1
-        edges = [i * n // count for i in range(count + 1)]
-        size = max(_FEWEST_ROWS, _power_of_two(-(-n // count)))
-        X = whole.design.X if isinstance(whole.design, Dense) else X.tocsr()
-        steps = [(a, _padded(whole, X, slice(a, b), size)) for a, b in itertools.pairwise(edges)]
-        for _, step in steps if self.lap == 0 else ():
-            self.order.add(step)
-        return steps, n
-
-
-def _power_of_two(least: int) -> int:
-    return 1 << (least - 1).bit_length()
-
-
-def _as_arguments(batch: Any, roles: dict[str, str | None]) -> dict[str, Any]:
-    if isinstance(batch, tuple | list) and len(batch) == 2:
-        batch = {"X": batch[0], "y": batch[1]}
-    if isinstance(batch, Mapping) and {"X", "y"} <= batch.keys() <= {"X", *_ROW_ARGUMENTS}:
-        return {name: value for name, value in batch.items() if value is not None} | {
-            "names": names_of(batch["X"])
-        }
-    if (columns := columns_of(batch)) is None:
-        raise ValueError(
-            f"a batch must be (X, y), a dict with X and y, or a table, not {type(batch).__name__}."
-        )
-    if roles["y"] is None:
-        raise ValueError("for a table, name the response's column with y=.")
-    if missing := [name for name in roles.values() if name is not None and name not in columns]:
-        raise ValueError(f"there is no column {missing[0]!r} among {list(columns)}.")
-    rows = {role: columns[name] for role, name in roles.items() if name is not None}
-    features = {name: column for name, column in columns.items() if name not in roles.values()}
-    return rows | {"X": features, "names": tuple(features)}
-
-
-def _padded(whole: Inputs, X: Any, rows: slice, size: int) -> Inputs:
-    def part(values: Any) -> np.ndarray:
-        padded = np.zeros((size, *values.shape[1:]), values.dtype)
-        padded[: rows.stop - rows.start] = np.asarray(values)[rows]
-        return padded
-
-    if isinstance(whole.design, Dense):
-        design: Any = whole.design.replace(X=part(X))
-    else:
-        block = X[rows].copy()
-        block.resize(size, X.shape[1])
-        design = Sparse.of_scipy(block, whole.y.dtype, _power_of_two(max(block.nnz, size)))
-    return whole.replace(
-        design=design, **jax.tree.map(part, {name: getattr(whole, name) for name in _ROW_ARGUMENTS})
-    )
+        size, steps = rounded_up(-(-n // count), _FEWEST_ROWS, 2), []
+        for first, end in itertools.pairwise(i * n // count for i in range(count + 1)):
+            part = data.part(slice(first, end))
+            steps.append(_Step(first, part, part.in_rows(size)))
+            if self.lap == 0:
+                self.order.add(part)
+        return steps
 
 
 def _absorb_all(
-    state: OnlineState, steps: list[tuple[int, Inputs]], repeat: bool, x64: bool
+    state: OnlineState,
+    data: Data,
+    steps: list[_Step],
+    repeat: bool,
+    x64: bool,
+    device: jax.Device | str | None,
 ) -> OnlineState:
-    with jax.enable_x64(x64):  # a setting of the caller's thread
-        for first_row, inputs in steps:
-            before, state = state, _absorb(state, inputs, repeat)
-            if int(state.n_rejected) > int(before.n_rejected):
-                inputs.explain(state.names, first_row)
-    return state
+    placed = contextlib.nullcontext() if device is None else jax.default_device(device)
+    with jax.enable_x64(x64), placed:  # settings of the caller's thread
+        for step in steps:
+            state = algorithm.absorb_batch(state, step.data, step.inputs, repeat, step.first_row)
+        return algorithm.counting_dropped(state, data, repeat)

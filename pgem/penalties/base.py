@@ -1,14 +1,16 @@
 """What solvers may ask of a penalty."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pgem.arrays import Check, as_leaf
+from pgem.numerics import non_negative
+from pgem.numerics.arrays import Check, Setting, as_leaf
+from pgem.numerics.pytree import Pytree
 from pgem.penalties.terms import PenaltyTerms
-from pgem.pytree import Pytree
 
 
 def with_intercept(values: Array) -> Array:
@@ -16,19 +18,23 @@ def with_intercept(values: Array) -> Array:
     return jnp.pad(values, [(1, 0)] + [(0, 0)] * (values.ndim - 1))
 
 
-def non_negative(values: Any) -> Array:
-    """Invalid settings as 0, so that a member with INVALID_INPUT spreads no NaN to a gradient."""
-    return jnp.where(jnp.isfinite(values) & (values >= 0), values, 0)
-
-
 class Penalty(Pytree):
     """A term added to the objective."""
+
+    is_sparse: ClassVar[bool] = False  # whether it sets coefficients to exactly zero
 
     def __post_init__(self) -> None:
         vars(self).update({name: as_leaf(name, value) for name, value in vars(self).items()})
 
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         """Raise unless this penalty suits coefficients of that shape."""
+
+    def check_family(self, family: object) -> None:
+        """Raise unless this penalty suits that family."""
+
+    def padded(self, p: int, extra: int) -> Self:
+        """This penalty for p columns and `extra` more, whose zero coefficients cost nothing."""
+        return self
 
     def require_separable(self, method: str) -> None:
         """Raise if this penalty depends on the data, which `method` cannot allow."""
@@ -56,20 +62,29 @@ class Penalty(Pytree):
 class WeightedPenalty(Penalty):
     """A penalty with a strength `lam` and per-column `factors`; subclasses declare both fields."""
 
-    def check_shapes(self: Any, coef_shape: tuple[int, ...]) -> None:
+    if TYPE_CHECKING:
+        lam: Setting = None
+        factors: Setting = None
+
+    def padded(self, p: int, extra: int) -> Self:
+        if self.factors is None:
+            return self
+        return self.replace(factors=np.pad(self.factors, (0, extra), constant_values=1))
+
+    def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         if self.lam is None:
             name = type(self).__name__
             raise ValueError(f"{name} needs a strength: {name}(lam). Only paths choose their own.")
         self._require_shape("lam", ())
         self._require_shape("factors", coef_shape[:1])
 
-    def checks(self: Any) -> Iterator[Check]:
+    def checks(self) -> Iterator[Check]:
         for name in ("lam", "factors"):
             if (value := getattr(self, name)) is not None:
                 ok = jnp.isfinite(value) & (value >= 0)
                 remedy = "it must be finite and not negative."
                 yield Check(f"The penalty's {name}", value, ok, remedy, ("column",))
 
-    def strengths(self: Any) -> Array:
+    def strengths(self) -> Array:
         """lam·factors."""
         return non_negative(self.lam) * (1 if self.factors is None else non_negative(self.factors))

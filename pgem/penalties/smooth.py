@@ -1,15 +1,16 @@
 """Penalties with no kink."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from pgem.arrays import Check
-from pgem.numerics import eps, per_row, ratio
-from pgem.penalties.base import Penalty, WeightedPenalty, non_negative, with_intercept
+from pgem.numerics import eps, non_negative, per_row, ratio
+from pgem.numerics.arrays import Check, Setting
+from pgem.penalties.base import Penalty, WeightedPenalty, with_intercept
 from pgem.penalties.terms import PenaltyTerms
 
 
@@ -22,27 +23,12 @@ class Ridge(WeightedPenalty):
     True
     """
 
-    lam: Any = None
-    factors: Any = None
+    lam: Setting = None
+    factors: Setting = None
 
     def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
         precision = with_intercept(self.strengths() * scale**2)
         return super().terms(scale, class_shape).replace(precision=precision)
-
-
-class Firth(Penalty):
-    """-log det(XᵀWX) / 2, Jeffreys's prior: Firth's (1993) bias reduction, for the binomial.
-
-    Its estimates are finite on separated data. Alone among penalties it involves the intercept,
-    and does not depend on the units of X.
-
-    >>> fit = pgem.fit([[0], [1]], [0, 2], trials=2, penalty=pgem.Firth())
-    >>> round(float(fit.coef[0]), 3)  # half a success and half a failure added: log(25)
-    3.219
-    """
-
-    def require_separable(self, method: str) -> None:
-        raise ValueError(f"{method} cannot use Firth(), which depends on all rows at once.")
 
 
 class Normal(Penalty):
@@ -56,9 +42,9 @@ class Normal(Penalty):
     2.0
     """
 
-    mean: Any = 0.0
-    precision: Any = None
-    covariance: Any = None
+    mean: Setting = 0.0
+    precision: Setting = None
+    covariance: Setting = None
 
     def __post_init__(self) -> None:
         if (self.precision is None) == (self.covariance is None):
@@ -70,6 +56,17 @@ class Normal(Penalty):
         self._require_shape("mean", (), (p,), coef_shape)
         self._require_shape("precision", (), (p,), (p, p))
         self._require_shape("covariance", (), (p,), (p, p))
+
+    def padded(self, p: int, extra: int) -> Self:
+        name = "precision" if self.covariance is None else "covariance"
+        mean, spread = self.mean, getattr(self, name)
+        mean = np.broadcast_to(mean, mean.shape or p)
+        mean = np.pad(mean, [(0, extra)] + [(0, 0)] * (mean.ndim - 1))
+        if spread.ndim > 0:
+            added = np.arange(p, p + extra)
+            spread = np.pad(spread, (0, extra))
+            spread[(added,) * spread.ndim] = 1
+        return self.replace(mean=mean, **{name: spread})
 
     def checks(self) -> Iterator[Check]:
         finite = jnp.isfinite(self.mean)

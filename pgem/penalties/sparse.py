@@ -1,18 +1,23 @@
 """Penalties that set coefficients to exactly zero."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.arrays import Check
-from pgem.penalties.base import WeightedPenalty, non_negative, with_intercept
+from pgem.numerics import non_negative
+from pgem.numerics.arrays import Check, Setting
+from pgem.penalties.base import WeightedPenalty, with_intercept
 from pgem.penalties.terms import PenaltyTerms, SparseTerms
 
 
 class SparsePenalty(WeightedPenalty):
-    def _sparse_terms(self: Any, scale: Array, share: Any = 1, power: Any = None) -> SparseTerms:
+    is_sparse: ClassVar[bool] = True
+
+    def _sparse_terms(
+        self, scale: Array, share: Array | float = 1, power: Array | None = None
+    ) -> SparseTerms:
         weights = with_intercept(jnp.broadcast_to(share * self.strengths(), scale.shape))
         scale = jnp.pad(scale, (1, 0), constant_values=1)
         return SparseTerms(non_negative(self.lam), weights, scale, power)
@@ -28,8 +33,8 @@ class Lasso(SparsePenalty):
     [0.0]
     """
 
-    lam: Any = None
-    factors: Any = None
+    lam: Setting = None
+    factors: Setting = None
 
     def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
         return super().terms(scale, class_shape).replace(sparse=self._sparse_terms(scale))
@@ -45,9 +50,9 @@ class ElasticNet(SparsePenalty):
     1.0
     """
 
-    lam: Any = None
-    l1_ratio: Any = 0.5
-    factors: Any = None
+    lam: Setting = None
+    l1_ratio: Setting = 0.5
+    factors: Setting = None
 
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         super().check_shapes(coef_shape)
@@ -80,9 +85,9 @@ class Bridge(SparsePenalty):
     True
     """
 
-    lam: Any = None
-    alpha: Any = 0.5
-    factors: Any = None
+    lam: Setting = None
+    alpha: Setting = 0.5
+    factors: Setting = None
 
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         super().check_shapes(coef_shape)

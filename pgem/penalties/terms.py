@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.numerics import diagonal_of, inner, matmul, per_row, ratio
-from pgem.pytree import Pytree
+from pgem.numerics.pytree import Pytree
 
 
 def soft_threshold(values: Array, threshold: Array) -> Array:

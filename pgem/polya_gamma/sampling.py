@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.typing import ArrayLike
 
-from pgem.numerics import tiny, when
+from pgem.numerics import loop, tiny, when
 from pgem.polya_gamma.moments import log_cosh_of_half, mean, variance
 
 Trial = Callable[[Array, Array], tuple[Array, Array]]
@@ -50,7 +50,7 @@ def _until_accepted(trial: Trial, key: Array, parameter: Array, depth: int = 2) 
     start, again = (jnp.full_like(parameter, jnp.nan), jnp.zeros(n, bool), jnp.int32(0)), everywhere
     if n >= _MANY and depth > 0:
         start, again = everywhere(start), where_needed
-    return lax.while_loop(lambda carry: ~carry[1].all() & (carry[2] < _MAX_ROUNDS), again, start)[0]
+    return loop(lambda carry: ~carry[1].all() & (carry[2] < _MAX_ROUNDS), again, start)[0]
 
 
 def _in_blocks(trial: Trial, key: Array, parameter: Array) -> Array:

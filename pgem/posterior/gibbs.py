@@ -1,37 +1,42 @@
 """The Gibbs sampler of Polson, Scott & Windle (2013): EM with draws in the place of means."""
 
-import functools
-import warnings
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from pgem import polya_gamma
-from pgem.compilation import quick_jit
-from pgem.draws import Posterior
 from pgem.families import Binomial, Family
-from pgem.fitting import Outcome, conclude, report
-from pgem.frames import names_of
-from pgem.inputs import Inputs, gather_inputs, require_count
+from pgem.inference.conclusion import Outcome, conclude
+from pgem.inputs import Inputs, Model, Source, as_key, read
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.numerics import is_traced, matmul
+from pgem.numerics.arrays import require_count
+from pgem.numerics.compilation import kernel, program
+from pgem.numerics.differentiation import constant
+from pgem.numerics.driving import drive, showing_progress
+from pgem.numerics.pytree import Pytree, static
+from pgem.objective import Problem, bind
+from pgem.objective.classes import Position, by_class
 from pgem.penalties import Penalty
 from pgem.posterior.diagnostics import effective_size, r_hat
 from pgem.posterior.variational import require_normal_prior
-from pgem.problem import Problem, bind
-from pgem.results import ConvergenceWarning, Params, Status
-from pgem.solvers import AcceleratedEM, solve
-from pgem.solvers.base import status_of
+from pgem.results import ConvergenceWarning, Fit, Params, Posterior, Status, status_of, warn
+from pgem.solvers import Search, solve
 from pgem.solvers.em import expectation
+from pgem.solvers.runs import work_in_a_step
 
+# The usual limit for split R-hat.
 _WORST_R_HAT = 1.05
 
 
 def sample_posterior(
-    key: Array,
-    X: Any,
-    y: Any,
+    key: Array | int,
+    X: Features,
+    y: Response,
     *,
     family: Family = Binomial(),
     penalty: Penalty | None = None,
@@ -39,22 +44,35 @@ def sample_posterior(
     chains: int = 4,
     burn_in: int = 200,
     thin: int = 1,
-    **options: Any,
+    trials: PerRow = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    start: Params | Fit | None = None,
+    tol: ArrayLike | None = None,
+    missing: Missing = "raise",
+    context: Context = None,
+    progress: bool | None = None,
 ) -> Posterior:
     """Alternate omega ~ PG(b, psi) and coef ~ N((XᵀΩX + Σ⁻¹)⁻¹·(Xᵀkappa + Σ⁻¹mu), (XᵀΩX + Σ⁻¹)⁻¹).
 
     Each chain starts at the mode, discards `burn_in` sweeps, and then keeps one in `thin` until it
     has `draws`. It mixes slowly where EM is slow, on rare events and large counts: read `ess`.
 
-    The prior is `Normal`, `Ridge` or flat, and a negative binomial's r must be known. `options`
-    are `fit`'s `trials`, `weights`, `offset`, `intercept` and `standardize`.
+    The prior is `Normal`, `Ridge` or flat, and a negative binomial's r must be known. The other
+    arguments are those of `fit`.
 
     >>> pgem.sample_posterior(jax.random.key(0), [[0], [1]], [5, 8], trials=10).coef.shape
     (4, 1000, 1)
     """
-    inputs = gather_inputs(X, y, family=family, penalty=penalty, **options)
-    family.require("The Gibbs sampler", classes=True)
-    require_normal_prior("The Gibbs sampler", inputs)
+    key = as_key(key)
+    data = read(
+        Source(X, y, trials, weights, offset, missing, context),
+        Model(family, penalty, intercept, standardize, start, tol),
+    )
+    data.model.family.require("The Gibbs sampler", classes=True)
+    require_normal_prior("The Gibbs sampler", data)
     for name, count, least in (
         ("draws", draws, 4),
         ("chains", chains, 1),
@@ -62,13 +80,81 @@ def sample_posterior(
         ("burn_in", burn_in, 0),
     ):
         require_count(name, count, least)
-    posterior = _sample(key, inputs, draws, chains, burn_in, thin)
-    posterior = posterior.replace(mode=report(posterior.mode, inputs, names_of(X)))
+    # Padding would change which random numbers a row gets.
+    pace = np.array([burn_in, thin], np.int32)
+    with showing_progress(progress, "sweeps", burn_in + thin * draws):
+        posterior = _sample(key, data.inputs(), pace, draws=draws, chains=chains)
+    posterior = posterior.replace(mode=data.reported(posterior.mode))
     if not is_traced(posterior) and posterior.mode.converged and not posterior.converged:
-        worst = float(jnp.nanmax(posterior.r_hat.stacked))
+        worst = np.nanmax(posterior.r_hat.stacked)
         message = f"The chains have not mixed: R-hat is {worst:.2f}. Raise draws or thin."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return posterior
+
+
+class _Sampler(Pytree):
+    problem: Problem
+    keys: Array  # one for each chain
+    burn_in: Array
+    thin: Array
+    sweeps: Array  # in all
+    bernoulli: bool = static()
+
+
+class _Chains(NamedTuple):
+    done: Array  # sweeps
+    theta: Array  # (chain, ...)
+    kept: Array  # (chain, draw, ...) in the user's coordinates
+
+
+@program
+def _sample(key: Array, inputs: Inputs, pace: ArrayLike, *, draws: int, chains: int) -> Posterior:
+    mode, sampler, state = _begin(key, constant(inputs), pace, draws=draws, chains=chains)
+    work = 16 * chains * work_in_a_step(sampler.problem)
+    return _end(mode, drive(_unfinished, _sweep, sampler, state, work).kept)
+
+
+@kernel()
+def _begin(
+    key: Array, inputs: Inputs, pace: ArrayLike, *, draws: int, chains: int
+) -> tuple[Fit, _Sampler, _Chains]:
+    problem, (burn_in, thin) = bind(inputs), jnp.asarray(pace)
+    state = solve(problem, Search.of(), inputs.start)
+    mode = conclude(inputs, problem, Outcome.of(state), state.eta)
+    one_trial = inputs.weights is None and inputs.trials is None and inputs.y.ndim == 1
+    bernoulli = one_trial and problem.likelihood.dispersion is None
+    # A posterior without a mode may be improper, so nothing is drawn from it.
+    sweeps = jnp.where(mode.converged, burn_in + thin * draws, 0)
+    sampler = _Sampler(problem, jax.random.split(key, chains), burn_in, thin, sweeps, bernoulli)
+    theta = jnp.broadcast_to(state.theta, (chains, *state.theta.shape))
+    kept = jnp.full((chains, draws, *state.theta.shape), jnp.nan, theta.dtype)
+    return mode, sampler, _Chains(jnp.int32(0), theta, kept)
+
+
+def _unfinished(sampler: _Sampler, chains: _Chains) -> Array:
+    return chains.done < sampler.sweeps
+
+
+def _sweep(sampler: _Sampler, chains: _Chains) -> _Chains:
+    problem = sampler.problem
+    # Each sweep overwrites the draw that it leads up to.
+    draw = jnp.maximum(chains.done - sampler.burn_in, 0) // sampler.thin
+    within = chains.done - jnp.where(draw == 0, 0, sampler.burn_in + draw * sampler.thin)
+
+    def of_chain(key: Array, theta: Array) -> Array:
+        key = jax.random.fold_in(jax.random.fold_in(key, draw), within)
+
+        def of_class(binomial: Problem, at: Position[Array]) -> Position[Array]:
+            own_key = key if theta.ndim == 1 else jax.random.fold_in(key, at[2])
+            own = _draw(own_key, binomial, at[0], at[1], sampler.bernoulli)
+            return own, binomial.predictor(own), at[2] + 1
+
+        first = jnp.int32(not problem.coordinates.symmetric)
+        return by_class(of_class, problem, (theta, problem.predictor(theta), first))[0]
+
+    theta = jax.vmap(of_chain)(sampler.keys, chains.theta)
+    kept = chains.kept.at[:, draw].set(jax.vmap(problem.coordinates.to_user)(theta))
+    return _Chains(chains.done + 1, theta, kept)
 
 
 def _draw(key: Array, problem: Problem, theta: Array, eta: Array, bernoulli: bool) -> Array:
@@ -83,46 +169,8 @@ def _draw(key: Array, problem: Problem, theta: Array, eta: Array, bernoulli: boo
     )
 
 
-def _sweep(key: Array, problem: Problem, theta: Array, bernoulli: bool) -> Array:
-    if theta.ndim == 1:
-        return _draw(key, problem, theta, problem.predictor(theta), bernoulli)
-
-    def of_class(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        theta, eta = carry
-        binomial, rest = problem.conditional(eta, k)
-        own = _draw(jax.random.fold_in(key, k), binomial, theta[:, k], eta[:, k] - rest, bernoulli)
-        return theta.at[:, k].set(own), eta.at[:, k].set(binomial.predictor(own) + rest)
-
-    first = 0 if problem.coordinates.symmetric else 1
-    return lax.fori_loop(first, theta.shape[1], of_class, (theta, problem.predictor(theta)))[0]
-
-
-@functools.partial(quick_jit, static_argnames=("draws", "chains"), rounds=1000)
-def _sample(
-    key: Array, inputs: Inputs, draws: int, chains: int, burn_in: Array, thin: Array
-) -> Posterior:
-    inputs = lax.stop_gradient(inputs)
-    problem = bind(inputs)
-    state = solve(problem, AcceleratedEM(), inputs.start, AcceleratedEM.default_max_iter)
-    mode = conclude(inputs, problem, Outcome.of(state), state.eta)
-    one_trial = inputs.weights is None and inputs.trials is None and inputs.y.ndim == 1
-    bernoulli = one_trial and problem.likelihood.dispersion is None
-
-    def chain(key: Array) -> Array:
-        def kept(theta: Array, i: Array) -> tuple[Array, Array]:
-            def sweep(j: Array, theta: Array) -> Array:
-                return _sweep(
-                    jax.random.fold_in(jax.random.fold_in(key, i), j), problem, theta, bernoulli
-                )
-
-            sweeps = jnp.where(mode.converged, thin + jnp.where(i == 0, burn_in, 0), 0)
-            theta = lax.fori_loop(0, sweeps, sweep, theta)
-            return theta, problem.coordinates.to_user(theta)
-
-        return lax.scan(kept, state.theta, jnp.arange(draws))[1]
-
-    # A posterior without a mode may be improper, so nothing is drawn from it.
-    stacked = jnp.where(mode.converged, jax.vmap(chain)(jax.random.split(key, chains)), jnp.nan)
+@kernel()
+def _end(mode: Fit, stacked: Array) -> Posterior:
     mixing, size = r_hat(stacked), effective_size(stacked)
     status = status_of(
         (~mode.converged, mode.status),

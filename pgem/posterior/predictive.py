@@ -1,24 +1,22 @@
 """Predictions that carry the uncertainty of the coefficients."""
 
-import functools
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pgem.design import Design
-from pgem.draws import Posterior
-from pgem.families import Family, NegativeBinomial
-from pgem.linalg import equilibrate
+from pgem.families import Family
+from pgem.inputs.arguments import Features, PerRow
 from pgem.numerics import matmul, root_of
-from pgem.prediction import new_rows
-from pgem.results import Fit
+from pgem.numerics.compilation import kernel
+from pgem.numerics.linalg import equilibrate
+from pgem.prediction import NewRows, Result, fit_of
+from pgem.results import Fit, Posterior, Schema
 
-# The trapezoid rule on these normal scores is within 1e-4 for a standard deviation up to 30.
-_SCORES = np.linspace(-6, 6, 241)
+# In antithetic pairs, these put a probability within about 0.005.
 _CLASS_DRAWS = 4000
 
 
@@ -36,7 +34,7 @@ class Predictive(NamedTuple):
 
 
 def posterior_predictive(
-    result: Fit | Posterior, X: Any, offset: Any = None, *, level: float = 0.95
+    result: Result, X: Features, offset: PerRow = None, *, level: float = 0.95
 ) -> Predictive:
     """E[inverse link(eta)] and its interval at `level`, each shaped as `predict`'s result.
 
@@ -50,18 +48,20 @@ def posterior_predictive(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
-    if isinstance(result, Posterior):
-        return _from_draws(
-            result.mode.family, result.stacked, *new_rows(result.mode, X, offset), level
-        )
-    if result.cov is None or jnp.ndim(result.status) > 0:
+    fit = fit_of(result)
+    if not isinstance(result, Posterior) and (fit.cov is None or jnp.ndim(fit.status) > 0):
         raise ValueError('This needs one fit with a covariance: pass covariance="observed" to fit.')
-    return _from_normal(result, *new_rows(result, X, offset), level)
+    rows = NewRows.of(fit, X, offset, pad_columns=False)
+    if isinstance(result, Posterior):
+        found = _from_draws(fit.family, result.stacked, rows.design, rows.offset, level=level)
+    else:
+        found = _from_normal(fit.described(Schema()), rows.design, rows.offset, level=level)
+    return Predictive(*map(rows.trimmed, found))
 
 
-@functools.partial(jax.jit, static_argnames="level")
+@kernel(rounds=1000)
 def _from_draws(
-    family: Family, draws: Array, design: Design, offset: Array | None, level: float
+    family: Family, draws: Array, design: Design, offset: Array | None, *, level: float
 ) -> Predictive:
     eta = jax.vmap(design.matvec)(draws.astype(design.shift.dtype))
     values = family.mean(eta if offset is None else eta + offset)
@@ -69,8 +69,8 @@ def _from_draws(
     return Predictive(values.mean(axis=0), *jnp.quantile(values, tails, axis=0))
 
 
-@functools.partial(jax.jit, static_argnames="level")
-def _from_normal(fit: Fit, design: Design, offset: Array | None, level: float) -> Predictive:
+@kernel(rounds=100)
+def _from_normal(fit: Fit, design: Design, offset: Array | None, *, level: float) -> Predictive:
     centre, cov = (
         fit.params.stacked.astype(design.shift.dtype),
         jnp.asarray(fit.cov, design.shift.dtype),
@@ -84,21 +84,12 @@ def _from_normal(fit: Fit, design: Design, offset: Array | None, level: float) -
     if centre.ndim == 2:
         noise = jax.random.normal(jax.random.key(0), (_CLASS_DRAWS // 2, centre.size), centre.dtype)
         moves = matmul(jnp.concatenate([noise, -noise]), root.T).reshape(-1, *centre.shape)
-        return _from_draws(fit.family, centre + moves, design, offset, level)
+        return _from_draws(fit.family, centre + moves, design, offset, level=level)
 
     eta, spread = (
         design.matvec(centre) + (0 if offset is None else offset),
         root_of(design.row_squares(root)),
     )
-    if isinstance(fit.family, NegativeBinomial):
-        mean = jnp.exp(eta + spread**2 / 2)
-    else:
-        density = np.exp(-(_SCORES**2) / 2)
-        nodes = jnp.asarray(np.column_stack([_SCORES, density / density.sum()]), eta.dtype)
-        mean = lax.scan(
-            lambda total, node: (total + node[1] * fit.family.mean(eta + node[0] * spread), None),
-            0 * eta,
-            nodes,
-        )[0]
+    mean = fit.family.mean_under_normal(eta, spread)
     half_width = NormalDist().inv_cdf((1 + level) / 2) * spread
     return Predictive(mean, fit.family.mean(eta - half_width), fit.family.mean(eta + half_width))

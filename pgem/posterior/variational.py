@@ -1,27 +1,29 @@
 """Variational Bayes, after Jaakkola & Jordan (2000): section 3 of the paper."""
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 
-from pgem import covariance as covariances
 from pgem import polya_gamma
-from pgem.compilation import quick_jit
 from pgem.families import Binomial, Family
-from pgem.fitting import Outcome, conclude, report, solver_and_budget
-from pgem.frames import names_of
-from pgem.inputs import Inputs, gather_inputs
-from pgem.linalg import require_matrix_fits
+from pgem.inference import covariance as covariances
+from pgem.inference.conclusion import Outcome, conclude
+from pgem.inputs import Data, Inputs, Model, Source, read
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.numerics import diagonal_of, eps, inner, matmul, root_of
+from pgem.numerics.compilation import kernel, program
+from pgem.numerics.differentiation import constant
+from pgem.numerics.driving import showing_progress
+from pgem.numerics.linalg import require_matrix_fits
+from pgem.objective import Problem, bind
 from pgem.penalties import Normal, Penalty, Ridge
 from pgem.polya_gamma.moments import log_cosh_of_half
-from pgem.problem import Problem, bind
-from pgem.results import Fit, Status, has_converged
-from pgem.solvers import EM, AcceleratedEM, Solver, State, solve
-from pgem.solvers.base import RUNNING, advance, iterate, status_of
+from pgem.results import RUNNING, Fit, Params, Status, has_converged, status_of
+from pgem.solvers import EM, Run, Search, Solver, State, solve
+from pgem.solvers.base import advance
 from pgem.solvers.em import expectation
 
 
@@ -53,7 +55,11 @@ class _VariationalEM(Solver):
         residual = jnp.where(
             length < state.memory.length, length / (1 - length / state.memory.length), jnp.inf
         )
-        noise = 4 * eps(psi) * (jnp.sqrt(inner(omega, 1 + psi**2)) + change.size)
+        noise = (
+            4
+            * eps(psi)
+            * (jnp.sqrt(inner(omega, 1 + psi**2)) + jnp.sum(problem.free, dtype=psi.dtype))
+        )
         done = (residual <= problem.tolerance) | ((length <= noise) & (problem.tol is None))
         state = state.replace(
             status=status_of((done, Status.CONVERGED)),
@@ -63,22 +69,31 @@ class _VariationalEM(Solver):
         return moved.replace(memory=_Memory(root, variances, length))
 
 
-def require_normal_prior(method: str, inputs: Inputs) -> None:
-    if not isinstance(inputs.penalty, Normal | Ridge | None):
+def require_normal_prior(method: str, data: Data) -> None:
+    if not isinstance(penalty := data.model.penalty, Normal | Ridge | None):
         raise ValueError(
-            f"{method} needs a normal prior, Normal or Ridge, not {type(inputs.penalty).__name__}."
+            f"{method} needs a normal prior, Normal or Ridge, not {type(penalty).__name__}."
         )
-    require_matrix_fits(inputs.design.shape[1], method, "Fit fewer columns.")
+    require_matrix_fits(data.shape[1] + 1, method, "Fit fewer columns.")
 
 
 def fit_variational(
-    X: Any,
-    y: Any,
+    X: Features,
+    y: Response,
     *,
     family: Family = Binomial(),
     penalty: Penalty | None = None,
-    max_iter: Any = None,
-    **options: Any,
+    max_iter: ArrayLike | None = None,
+    trials: PerRow = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    start: Params | Fit | None = None,
+    tol: ArrayLike | None = None,
+    missing: Missing = "raise",
+    context: Context = None,
+    progress: bool | None = None,
 ) -> Fit:
     """A normal approximation N(coef, cov) to the posterior, and a lower bound on the log evidence.
 
@@ -86,33 +101,41 @@ def fit_variational(
     comparing priors. The intercept, and any column without a prior, has a flat one of density 1;
     a singular matrix of precisions gives a bound of NaN. Usable under `jax.jit` and `jax.vmap`.
 
-    `options` are `fit`'s `trials`, `weights`, `offset`, `intercept`, `standardize`, `start` and
-    `tol`. The family is binomial, or negative binomial with r known.
+    The arguments are those of `fit`. The family is binomial, or negative binomial with r known.
 
     >>> fit = pgem.fit_variational([[-1.0], [1.0]], [0, 1], penalty=pgem.Normal(precision=1.0))
     >>> fit.cov.shape, bool(fit.lower_bound < 1)
     ((2, 2), True)
     """
-    inputs = gather_inputs(X, y, family=family, penalty=penalty, **options)
-    family.require("Variational Bayes", classes=False)
-    require_normal_prior("Variational Bayes", inputs)
-    return report(
-        _fit_variational(inputs, solver_and_budget(EM(), max_iter)[1]), inputs, names_of(X)
+    data = read(
+        Source(X, y, trials, weights, offset, missing, context),
+        Model(family, penalty, intercept, standardize, start, tol),
     )
+    data.model.family.require("Variational Bayes", classes=False)
+    require_normal_prior("Variational Bayes", data)
+    run = Run(_VariationalEM(), Search.of(EM(), max_iter).max_iter)
+    with showing_progress(progress, "iterations"):
+        fit = _fit_variational(data.padded(), run)
+    return data.reported(fit)
 
 
-@quick_jit
-def _fit_variational(inputs: Inputs, max_iter: Array) -> Fit:
-    problem, solver = bind(inputs), _VariationalEM()
-    mode = solve(
-        lax.stop_gradient(problem), AcceleratedEM(), inputs.start, AcceleratedEM.default_max_iter
-    )
-    state = solver.init_at(problem, mode.theta, problem.predictor(mode.theta))
-    state = state.replace(
-        status=status_of((has_converged(mode.status), RUNNING), otherwise=mode.status)
-    )
-    state = iterate(functools.partial(solver.step, problem), state, max_iter)
+@program
+def _fit_variational(inputs: Inputs, run: Run) -> Fit:
+    problem, state = _begin(inputs, run)
+    return _end(inputs, problem, run.descend(problem, state))
 
+
+@kernel()
+def _begin(inputs: Inputs, run: Run) -> tuple[Problem, State]:
+    problem = bind(inputs)
+    mode = solve(constant(problem), Search.of(), inputs.start)
+    state = run.solver.init_at(problem, mode.theta, problem.predictor(mode.theta))
+    status = status_of((has_converged(mode.status), RUNNING), otherwise=mode.status)
+    return problem, state.replace(status=status)
+
+
+@kernel()
+def _end(inputs: Inputs, problem: Problem, state: State) -> Fit:
     fit = conclude(inputs, problem, Outcome.of(state), state.eta, is_optimum=False)
     covariance = matmul(state.memory.root, state.memory.root.T)
     covariance = jnp.where(state.n_iter > 0, covariance, jnp.nan)
@@ -130,7 +153,7 @@ def _lower_bound(problem: Problem, state: State, covariance: Array) -> Array:
 
     flat, log_two_pi = terms.unpenalised, math.log(2 * math.pi)
     prior = jnp.linalg.cholesky(terms.matrix + jnp.diag(flat.astype(psi.dtype)))
-    normaliser = jnp.sum(jnp.log(diagonal_of(prior)) - log_two_pi / 2, where=~flat)
+    normaliser = jnp.sum(jnp.log(diagonal_of(prior)) - log_two_pi / 2, where=~flat & problem.free)
     deviations = jnp.where(problem.free, diagonal_of(state.memory.root), 1)
     entropy = jnp.sum(jnp.log(deviations) + (1 + log_two_pi) / 2, where=problem.free)
     return expected + normaliser + entropy

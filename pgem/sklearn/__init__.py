@@ -5,7 +5,17 @@ from importlib.util import find_spec
 if find_spec("sklearn") is None:
     raise ImportError("pgem.sklearn needs scikit-learn: install pgem's extra [sklearn].")
 
+from pgem import _released
+from pgem.sklearn.base import ConvergenceWarning
 from pgem.sklearn.counts import NegativeBinomialRegression
-from pgem.sklearn.logistic import LogisticRegression, LogisticRegressionCV
+from pgem.sklearn.cross_validated import LogisticRegressionCV
+from pgem.sklearn.logistic import LogisticRegression
 
-__all__ = ["LogisticRegression", "LogisticRegressionCV", "NegativeBinomialRegression"]
+__all__ = [
+    "ConvergenceWarning",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "NegativeBinomialRegression",
+]
+
+_released.keep_estimators(LogisticRegression, LogisticRegressionCV, NegativeBinomialRegression)

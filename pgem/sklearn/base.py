@@ -1,30 +1,66 @@
 """What the estimators share."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from sklearn.base import BaseEstimator
+from jax.typing import ArrayLike
+from sklearn import exceptions
+from sklearn.base import BaseEstimator, is_regressor
+from sklearn.utils import Tags
+from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from pgem import results
 from pgem.families import Family
 from pgem.fitting import fit
-from pgem.inputs import as_rows
-from pgem.penalties import ElasticNet, Ridge, SparsePenalty, WeightedPenalty
-from pgem.results import Fit
-from pgem.summaries import Summary, summary
+from pgem.inputs.arguments import Features, PerRow, Response
+from pgem.inputs.columns import read_column
+from pgem.inputs.matrices import Matrix
+from pgem.inputs.reading import per_row
+from pgem.inputs.tables import index_of, warn_if_misaligned
+from pgem.penalties import ElasticNet, Ridge, WeightedPenalty
+from pgem.reports import Summary, summary
+from pgem.results import Fit, Params, warn
+from pgem.results.status import CATEGORY
+from pgem.solvers import Solver
 
 FORMATS = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 # Up to this many parameters, covariance="auto" gives standard errors.
 _AUTOMATIC_ERRORS = 1024
-# Data of fewer entries are padded to a few lengths, so that folds share a compiled program.
-_PADDED = 2**18
 
 
-def penalty_of(C: Any, l1_ratio: Any) -> WeightedPenalty | None:
+class ConvergenceWarning(results.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """What the estimators warn with, so that a filter for either library's class catches it.
+
+    >>> issubclass(ConvergenceWarning, pgem.ConvergenceWarning)
+    True
+    """
+
+
+@contextlib.contextmanager
+def as_estimator() -> Iterator[None]:
+    """Compute in the precision of X whatever JAX's setting, and warn as scikit-learn does."""
+    token = CATEGORY.set(ConvergenceWarning)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        CATEGORY.reset(token)
+
+
+class Rows(NamedTuple):
+    X: Matrix
+    y: np.ndarray
+    weights: np.ndarray | None
+    offset: np.ndarray | None
+
+
+def penalty_of(C: object, l1_ratio: object) -> WeightedPenalty | None:
     if not (isinstance(C, Real) and float(C) > 0):
         raise ValueError(f"C must be positive, or np.inf for no penalty, not {C!r}.")
     if not (isinstance(l1_ratio, Real) and 0 <= float(l1_ratio) <= 1):
@@ -34,70 +70,96 @@ def penalty_of(C: Any, l1_ratio: Any) -> WeightedPenalty | None:
     return Ridge(1 / float(C)) if l1_ratio == 0 else ElasticNet(1 / float(C), float(l1_ratio))
 
 
-def as_weights(sample_weight: Any, n: int) -> np.ndarray:
-    weights = np.asarray(1.0 if sample_weight is None else sample_weight, float)
-    weights = as_rows("sample_weight", weights, (n,), float)
+def as_weights(sample_weight: PerRow, n: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    weights = np.asarray(
+        per_row(read_column("sample_weight", np.asarray(sample_weight)), (n,)), float
+    )
     if not weights.any():
         raise ValueError("sample_weight is zero in every row.")
     return weights
 
 
+def _as_offset(offset: PerRow, shape: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(per_row(read_column("offset", np.asarray(offset)), shape))
+
+
 class Estimator(BaseEstimator):
     """Subclasses have the parameters `fit_intercept`, `covariance`, `tol` and `max_iter`."""
 
-    def __sklearn_tags__(self) -> Any:
+    _had_offset = False
+
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _call(
-        self, function: Callable[..., Fit], X: Any, rows: dict[str, Any], **options: Any
-    ) -> Fit:
-        """A function of the core, in X's precision whatever JAX's setting, as NumPy arrays."""
-        n = X.shape[0]
-        if rows["offset"] is not None:
-            shape = (n, *options["family"].class_shape)
-            rows = rows | {"offset": as_rows("offset", np.asarray(rows["offset"]), shape, X.dtype)}
-        if isinstance(X, np.ndarray) and X.size <= _PADDED:
-            extra = max(64, 1 << (n - 1).bit_length()) - n
-            X, rows = jax.tree.map(
-                lambda a: np.pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1)), (X, rows)
-            )
-        limits = {"tol": self.tol, "max_iter": self.max_iter}
-        with jax.enable_x64(True):
-            return jax.device_get(
-                function(X, **rows, intercept=self.fit_intercept, **limits, **options)
-            )
+    def _rows(self, X: Features, y: Response, sample_weight: PerRow, offset: PerRow) -> Rows:
+        given = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
+        warn_if_misaligned({name: index_of(value) for name, value in given.items()})
+        X, y = validate_data(self, X, y, y_numeric=is_regressor(self), **FORMATS)
+        self._had_offset = offset is not None
+        offset = None if offset is None else np.asarray(offset)
+        return Rows(X, y, as_weights(sample_weight, len(y)), offset)
 
     def _fit(
-        self, X: Any, rows: dict[str, Any], family: Family, penalty: Any, **options: Any
+        self,
+        rows: Rows,
+        family: Family,
+        penalty: WeightedPenalty | None,
+        start: Params | None = None,
+        solver: Solver | None = None,
     ) -> Fit:
         covariance = self.covariance
         if covariance == "auto":
-            small = (X.shape[1] + 1) * math.prod(family.class_shape) <= _AUTOMATIC_ERRORS
-            covariance = "observed" if small and not isinstance(penalty, SparsePenalty) else None
-        self.result_ = self._call(
-            fit, X, rows, family=family, penalty=penalty, covariance=covariance, **options
+            small = (rows.X.shape[1] + 1) * math.prod(family.class_shape) <= _AUTOMATIC_ERRORS
+            covariance = "observed" if small and not (penalty and penalty.is_sparse) else None
+        with as_estimator():
+            result = fit(
+                rows.X,
+                rows.y,
+                family=family,
+                penalty=penalty,
+                solver=solver,
+                weights=rows.weights,
+                offset=rows.offset,
+                intercept=self.fit_intercept,
+                start=start,
+                covariance=covariance,
+                tol=self.tol,
+                max_iter=self.max_iter,
+                progress=bool(getattr(self, "verbose", 0)),
+            )
+        return self._described(result)
+
+    def _described(self, result: Fit) -> Fit:
+        """Keep `result` as NumPy arrays, with the names and labels that scikit-learn took off."""
+        names, classes = getattr(self, "feature_names_in_", None), getattr(self, "classes_", None)
+        self.result_ = jax.tree.map(np.array, result).replace(
+            names=None if names is None else tuple(names),
+            classes=None if classes is None else tuple(classes.tolist()),
         )
         return self.result_
 
-    def _predictor(self, X: Any, offset: Any) -> np.ndarray:
-        """In NumPy, which has nothing to compile for each new number of rows."""
+    def _predictor(self, X: Features, offset: PerRow) -> np.ndarray:
+        """In NumPy, which has nothing to compile."""
         check_is_fitted(self, "coef_")
+        warn_if_misaligned({"X": index_of(X), "offset": index_of(offset)})
+        if offset is None and self._had_offset:
+            warn(
+                "The fit had an offset, but this prediction has none. Pass offset=, which may be 0."
+            )
         return self._linear(validate_data(self, X, reset=False, **FORMATS), offset)
 
-    def _linear(self, X: Any, offset: Any) -> np.ndarray:
-        eta = X @ self.coef_.T + self.intercept_
+    def _linear(self, X: Matrix, offset: ArrayLike | None) -> np.ndarray:
+        eta = safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
         eta = eta[:, 0] if eta.shape[1:] == (1,) else eta
-        return (
-            eta
-            if offset is None
-            else eta + as_rows("offset", np.asarray(offset), eta.shape, eta.dtype)
-        )
+        return eta if offset is None else eta + _as_offset(offset, eta.shape).astype(eta.dtype)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The coefficient table of `pgem.summary`."""
         check_is_fitted(self, "result_")
         names, classes = getattr(self, "feature_names_in_", None), getattr(self, "classes_", None)
-        with jax.enable_x64(True):
+        with as_estimator():
             return summary(self.result_, names, level=level, classes=classes)

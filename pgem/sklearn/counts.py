@@ -1,13 +1,14 @@
 """The negative-binomial regressor."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import validate_data
+from sklearn.utils import Tags
 
 from pgem.families import NegativeBinomial
-from pgem.sklearn.base import FORMATS, Estimator, as_weights, penalty_of
+from pgem.inputs.arguments import Features, PerRow, Response
+from pgem.sklearn.base import Estimator, penalty_of
 
 
 class NegativeBinomialRegression(RegressorMixin, Estimator):
@@ -36,20 +37,21 @@ class NegativeBinomialRegression(RegressorMixin, Estimator):
         self.r, self.C, self.l1_ratio, self.fit_intercept = r, C, l1_ratio, fit_intercept
         self.covariance, self.tol, self.max_iter = covariance, tol, max_iter
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
-        X, y = validate_data(self, X, y, y_numeric=True, **FORMATS)
-        rows = {"y": y, "weights": as_weights(sample_weight, len(y)), "offset": offset}
-        fit = self._fit(X, rows, NegativeBinomial(self.r), penalty_of(self.C, self.l1_ratio))
+    def fit(
+        self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None
+    ) -> Self:
+        rows = self._rows(X, y, sample_weight, offset)
+        fit = self._fit(rows, NegativeBinomial(self.r), penalty_of(self.C, self.l1_ratio))
         self.coef_, self.intercept_ = np.array(fit.coef), float(fit.intercept)
         self.std_errors_, self.intercept_std_error_ = fit.std_errors, fit.intercept_std_error
         self.dispersion_, self.n_iter_ = np.asarray(fit.dispersion).item(), int(fit.n_iter)
         return self
 
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: Features, offset: PerRow = None) -> np.ndarray:
         """The mean count."""
         return np.exp(self._predictor(X, offset))

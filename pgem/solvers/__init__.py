@@ -1,22 +1,11 @@
-"""Each solver is an `init` and a `step`; `driver` runs them to a status."""
+"""Each solver is a pure step. A `Run` adds the checks that it needs, and `driver` repeats it."""
 
 from pgem.solvers.accelerated import AcceleratedEM
 from pgem.solvers.base import Solver, State
-from pgem.solvers.driver import Trace, solve, trace
-from pgem.solvers.em import EM, e_step, m_step
+from pgem.solvers.driver import Search, solve
+from pgem.solvers.em import EM
 from pgem.solvers.irls import IRLS
 from pgem.solvers.quasi_newton import QNEM
+from pgem.solvers.runs import Run
 
-__all__ = [
-    "EM",
-    "IRLS",
-    "QNEM",
-    "AcceleratedEM",
-    "Solver",
-    "State",
-    "Trace",
-    "e_step",
-    "m_step",
-    "solve",
-    "trace",
-]
+__all__ = ["EM", "IRLS", "QNEM", "AcceleratedEM", "Run", "Search", "Solver", "State", "solve"]

@@ -1,12 +1,12 @@
 """The default solver."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.linalg import InverseRoot
-from pgem.problem import Problem
+from pgem.numerics.linalg import InverseRoot
+from pgem.objective.problem import Problem
 from pgem.results import Status
 from pgem.solvers import newton, proximal
 from pgem.solvers.base import Solver, State, advance
@@ -35,7 +35,7 @@ class AcceleratedEM(Solver):
 
     self_checking: ClassVar[bool] = True
 
-    def remember(self, problem: Problem, state: State) -> Any:
+    def remember(self, problem: Problem, state: State) -> newton.Memory | proximal.Memory:
         if problem.penalty.sparse is not None:
             return proximal.remember(problem, state)
         return newton.remember(problem, state)
@@ -65,7 +65,7 @@ class AcceleratedEM(Solver):
 
     def measure(self, problem: Problem, state: State) -> tuple[Array, Array]:
         """The Newton decrement at another solver's `state`, and whether it has converged."""
-        memory = self.remember(problem, state)._replace(sampling=jnp.array(False))
+        memory = newton.remember(problem, state)._replace(sampling=jnp.array(False))
         state = state.replace(memory=memory, residual=jnp.zeros_like(state.residual))
         step, _ = newton.step(problem, state, problem.gradient(state.theta, state.eta))
         step = step._replace(error=jnp.ones_like(step.error))  # it will not be taken

@@ -1,31 +1,22 @@
 """The state that every solver carries, and the moves they share."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from pgem.coordinates import Coordinates
-from pgem.linalg import InverseRoot
-from pgem.numerics import eps, inner, largest, when
-from pgem.problem import Problem
-from pgem.pytree import Pytree
-from pgem.results import Fit, Params, Status
+from pgem.numerics import TROUBLE, eps, inner, largest, when
+from pgem.numerics.compilation import kernel
+from pgem.numerics.control import Flag
+from pgem.numerics.linalg import InverseRoot
+from pgem.numerics.pytree import Pytree
+from pgem.objective import Problem
+from pgem.objective.coordinates import Coordinates
+from pgem.results import RUNNING, Fit, Params, Status, status_of
 from pgem.solvers.kkt import KKT, examine
 
-# A running fit has the status that it would have if it were stopped now.
-RUNNING = Status.MAX_ITER
+# In float32, eta is computed afresh after this many steps, before their rounding adds up.
 _RESYNC = 16
-
-
-def status_of(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
-    """The status of the first (condition, status) that holds."""
-    status = jnp.asarray(otherwise, jnp.int32)
-    for condition, value in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)
-    return status
 
 
 class State(Pytree):
@@ -63,21 +54,13 @@ class Solver(Pytree):
     # Whether `update` itself decides on convergence and separation. If not, the driver does.
     self_checking: ClassVar[bool] = False
 
-    @jax.jit
     def init(self, problem: Problem, start: Params | Fit | None = None) -> State:
         """The state at `start`; by default at zero coefficients and the null intercept."""
-        theta = problem.null_theta() if start is None else problem.to_theta(start)
-        return self.init_at(problem, theta, problem.predictor(theta))
+        return _init(self, problem, start.params if isinstance(start, Fit) else start)
 
-    @jax.jit
     def step(self, problem: Problem, state: State) -> State:
         """One iteration."""
-        local = problem.at(state.dispersion).majorised(state.eta)
-        if problem.firth:  # the data of `local` change at every step
-            fresh = state.replace(objective=local.value(state.theta, state.eta))
-            state = fresh.replace(memory=self.remember(local, fresh))
-        state = self.update(local, state)
-        return settle(problem, state.replace(n_iter=state.n_iter + 1))
+        return _step(self, problem, state)
 
     def init_at(self, problem: Problem, theta: Array, eta: Array) -> State:
         status = status_of((~(problem.valid & jnp.isfinite(eta).all()), Status.INVALID_INPUT))
@@ -103,14 +86,31 @@ class Solver(Pytree):
         raise NotImplementedError
 
 
-def is_far(problem: Problem, state: State) -> Any:
+@kernel()
+def _init(solver: Solver, problem: Problem, start: Params | None) -> State:
+    theta = problem.null_theta() if start is None else problem.to_theta(start)
+    return solver.init_at(problem, theta, problem.predictor(theta))
+
+
+@kernel(rounds=100)
+def _step(solver: Solver, problem: Problem, state: State) -> State:
+    local = problem.at(state.dispersion).tangent(state.eta)
+    if problem.adjustment.majorises:  # nothing that was learnt of the last tangent holds
+        fresh = state.replace(objective=local.value(state.theta, state.eta))
+        state = fresh.replace(memory=solver.remember(local, fresh))
+    state = solver.update(local, state)
+    return settle(problem, state.replace(n_iter=state.n_iter + 1))
+
+
+def is_far(problem: Problem, state: State) -> Flag:
     """Whether the last step was so long that a rough estimate of r will do for the next."""
     return problem.penalty.sparse is None and (state.residual > 1) & jnp.isfinite(state.residual)
 
 
 def settle(problem: Problem, state: State) -> State:
     """Bring up to date what follows from theta: r, the objective and the KKT conditions."""
-    dispersion = problem.at(state.dispersion).best_dispersion(state.eta, is_far(problem, state))
+    roughly = is_far(problem, state)
+    dispersion = problem.adjustment.estimate(problem.at(state.dispersion), state.eta, roughly)
     problem = problem.at(dispersion)
     state = state.replace(dispersion=dispersion, objective=problem.value(state.theta, state.eta))
     if problem.penalty.sparse is None:
@@ -124,22 +124,8 @@ def settle(problem: Problem, state: State) -> State:
     return state.replace(kkt=kkt, residual=kkt.residual, status=status)
 
 
-def iterate(
-    step: Callable[[State], State],
-    state: State,
-    max_iter: Array | int,
-    as_long_as: Callable[[State], Any] = lambda _: True,
-) -> State:
-    """The one loop that runs every solver."""
-
-    def running(state: State) -> Array:
-        return (state.status == RUNNING) & (state.n_iter < max_iter) & as_long_as(state)
-
-    return lax.while_loop(running, step, state)
-
-
 def advance(
-    problem: Problem, state: State, change: Array, eta_change: Array, length: Any = 1
+    problem: Problem, state: State, change: Array, eta_change: Array, length: Array | float = 1
 ) -> State:
     """Move by length·change, unless that leaves the finite numbers."""
     # Summing changes to eta saves a pass over X, but a long step would leave its rounding behind.
@@ -147,10 +133,11 @@ def advance(
     finite = jnp.isfinite(size)
     theta = jnp.where(finite, state.theta + length * change, state.theta)
     eta = jnp.where(finite, state.eta + length * eta_change, state.eta)
-    # In float32 so would many short ones.
-    due = eps(eta) > 1e-10 and state.n_iter % _RESYNC == _RESYNC - 1
-    eta = when((size > eps(eta) ** -0.25) | due, lambda _: problem.predictor(theta), eta)
-    failed = ~finite & (state.status == RUNNING)
+    single, due = eps(eta) > 1e-10, size > eps(eta) ** -0.25
+    if single:  # KKT conditions are to hold at theta as it was rounded
+        due |= state.kkt is not None or state.n_iter % _RESYNC == _RESYNC - 1
+    eta = when(due, lambda _: problem.predictor(theta), eta, rare=None if single else TROUBLE)
+    failed = ~finite & ((state.status == RUNNING) | (state.status == Status.CONVERGED))
     status = status_of((failed, Status.NUMERICAL_FAILURE), otherwise=state.status)
     return state.replace(theta=theta, eta=eta, status=status)
 

@@ -2,17 +2,15 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import RowCurvature
-from pgem.inputs import require_instance
 from pgem.m_steps import Cholesky, MStep, Surrogate
-from pgem.problem import Problem
-from pgem.results import Params
+from pgem.numerics.arrays import require_instance
+from pgem.objective.classes import Position, by_class, recentred
+from pgem.objective.problem import Problem
 from pgem.solvers.base import Solver, State, advance, decrement_along
-from pgem.solvers.classes import cycle
 
 
 def expectation(
@@ -26,36 +24,6 @@ def expectation(
         rows += (omega - mean) * likelihood.polya_gamma(eta)[1]
     hessian = problem.hessian(RowCurvature(mean if omega is None else omega))
     return Surrogate(theta, problem.gradient_from(theta, rows), hessian)
-
-
-@jax.jit
-def e_step(problem: Problem, params: Params) -> Surrogate:
-    """The expected complete-data objective at `params`, a quadratic that touches the objective
-    there and lies above it elsewhere. Its `omega` is (n,): weight·trials·tanh(psi/2) / (2·psi).
-
-    >>> problem = pgem.Problem([[0.0], [1.0], [2.0]], [0, 1, 0])
-    >>> pgem.e_step(problem, pgem.Params([0.0], 0.0)).omega.tolist()
-    [0.25, 0.25, 0.25]
-    """
-    theta = problem.to_theta(params)
-    eta = problem.predictor(theta)
-    return expectation(problem.at(problem.best_dispersion(eta)).majorised(eta), theta, eta)
-
-
-@jax.jit
-def m_step(problem: Problem, surrogate: Surrogate, method: MStep = Cholesky()) -> Params:
-    """The parameters that solve (XᵀΩX + Σ⁻¹)·beta = Xᵀkappa + Σ⁻¹mu, given `e_step`'s result.
-
-    >>> problem = pgem.Problem([[0.0], [1.0], [2.0]], [0, 1, 0])
-    >>> params = pgem.m_step(problem, pgem.e_step(problem, pgem.Params([0.0], 0.0)))
-    >>> round(float(params.intercept), 3)
-    -0.667
-    """
-    change = method.minimise(surrogate)
-    if change.ndim == 2:
-        # Each class's quadratic holds the others fixed; by convexity their average is safe.
-        change /= jnp.maximum(jnp.sum(problem.free.any(axis=0), dtype=change.dtype), 1)
-    return problem.coordinates.to_params(surrogate.theta + change)
 
 
 class EM(Solver):
@@ -84,9 +52,17 @@ class EM(Solver):
         return expectation(problem, theta, eta)
 
     def update(self, problem: Problem, state: State) -> State:
-        if state.theta.ndim == 2:
-            return cycle(self._update, problem, state)
-        return self._update(problem, state)
+        def of_class(binomial: Problem, at: Position[State]) -> Position[State]:
+            own = self._update(binomial, at[2].replace(theta=at[0], eta=at[1]))
+            residual = jnp.maximum(at[2].residual, own.residual)
+            return own.theta, own.eta, at[2].replace(status=own.status, residual=residual)
+
+        start = state.theta, state.eta, state.replace(residual=jnp.zeros_like(state.residual))
+        theta, eta, state = by_class(of_class, problem, start)
+        if problem.coordinates.symmetric:
+            theta = recentred(problem, theta)
+            eta = problem.predictor(theta)
+        return state.replace(theta=theta, eta=eta)
 
     def _update(self, problem: Problem, state: State) -> State:
         surrogate = self.surrogate(problem, state.theta, state.eta)  # E-step

@@ -7,9 +7,9 @@ from jax import Array
 
 from pgem.m_steps import Surrogate
 from pgem.numerics import eps
-from pgem.problem import Problem
-from pgem.results import Status
-from pgem.solvers.base import RUNNING, State, status_of
+from pgem.objective.problem import Problem
+from pgem.results import RUNNING, Status, status_of
+from pgem.solvers.base import State
 from pgem.solvers.em import EM
 
 

@@ -2,16 +2,23 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pgem.numerics import eps, inner, per_row, tiny, when
+from pgem.inputs import Model
+from pgem.numerics import eps, inner, is_traced, per_row, tiny, when
+from pgem.numerics.control import Flag
+from pgem.objective.problem import Problem
 from pgem.penalties.terms import excess_slope
-from pgem.problem import Problem
+from pgem.results import Fit, Status, warn
+from pgem.results.status import CATEGORY
 
+# In units of lam. If rounding leaves a default fit further off than this, the user is told.
+PROMISED = 1e-3
 # A violation must also be under this many times `tol` in standard errors. Otherwise a large lam
 # would excuse the intercept, and columns in small units, from being fitted at all.
 _STANDARD_ERRORS = 100.0
@@ -48,17 +55,20 @@ def examine(problem: Problem, theta: Array, eta: Array, previous: KKT | None) ->
     allowed = jnp.maximum(per_row(bound, theta), tiny(eta) ** 0.5)
     if problem.tol is None:
         stalled = previous is not None and residual >= previous.residual
-        allowed = _with_rounding(problem, theta, eta, gradient, allowed, stalled)
+        excused = _with_rounding(problem, theta, eta, gradient, allowed, stalled)
+        # The estimate of rounding is generous, so beyond the promise it counts only if steps fail.
+        promised = jnp.maximum(allowed, per_row(0.9 * PROMISED * unit, theta))
+        allowed = jnp.where(stalled, excused, jnp.minimum(excused, promised))
     allowed = jnp.where(problem.free, allowed, jnp.inf)
-    return KKT(gradient, allowed, excess / allowed, residual)
+    return KKT(gradient, allowed, jnp.where(problem.free, excess / allowed, -jnp.inf), residual)
 
 
 def _with_rounding(
-    problem: Problem, theta: Array, eta: Array, gradient: Array, allowed: Array, stalled: Any
+    problem: Problem, theta: Array, eta: Array, gradient: Array, allowed: Array, stalled: Flag
 ) -> Array:
     """`allowed`, raised to what rounding can leave in each coordinate's gradient."""
     assert problem.spread is not None
-    n, spread = len(eta), per_row(problem.spread, theta)
+    n, spread = jnp.sum(problem.weights > 0, dtype=eta.dtype), per_row(problem.spread, theta)
     weights = problem.likelihood.curvature(eta).diagonal
     # eta is usually rounded as a number of its own size, but at worst as its largest terms are.
     terms = jnp.minimum(problem.bound_on_change(theta), _WORST_ETA_ERROR / eps(eta))
@@ -74,7 +84,9 @@ def _with_rounding(
     def in_own_rows(rounding: Array) -> Array:
         """A column whose rows have saturated is summed far more exactly than the typical one."""
         squares = functools.partial(problem.design.squares, centre=jnp.zeros_like(spread.ravel()))
-        own = jax.vmap(squares, 1, 1)((errors / eps(eta)).reshape(n, -1) ** 2).reshape(theta.shape)
+        own = jax.vmap(squares, 1, 1)((errors / eps(eta)).reshape(len(eta), -1) ** 2).reshape(
+            theta.shape
+        )
         return jnp.fmin(rounding, 4 * eps(eta) * jnp.sqrt(n * own))
 
     excess = jnp.where(
@@ -82,3 +94,21 @@ def _with_rounding(
     )
     decides = jnp.any(excess > allowed) & jnp.all(excess <= jnp.maximum(allowed, rounding))
     return jnp.maximum(allowed, when(decides, in_own_rows, jnp.broadcast_to(rounding, theta.shape)))
+
+
+def warn_if_short(fit: Fit, model: Model) -> None:
+    """Say what was reached, if a default tolerance gave way to rounding beyond the promise."""
+    if model.tol is not None or not (model.penalty and model.penalty.is_sparse) or is_traced(fit):
+        return
+    residual = np.asarray(fit.residual)
+    short = (residual > PROMISED) & (np.asarray(fit.status) == Status.CONVERGED)
+    if fit.lams is not None:
+        short &= np.asarray(fit.lams) > 0
+    if short.any():
+        where = f" at {short.sum()} of {short.size} strengths" if short.ndim else ""
+        warn(
+            f"Rounding in {residual.dtype} left KKT violations of up to "
+            f"{residual[short].max():.2g} times lam{where}, above the usual {PROMISED:g}; "
+            "fit.residual holds them. Centre the columns, use larger strengths, or use float64.",
+            CATEGORY.get(),
+        )

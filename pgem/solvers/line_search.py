@@ -1,14 +1,15 @@
 """A search along a line in eta, which needs no pass over X."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from pgem.numerics import inner, largest, select
-from pgem.problem import Problem
+from pgem.numerics import inner, largest, loop, select
+from pgem.objective.problem import Problem
 from pgem.solvers.base import State
 
+# Each trial shrinks the bracket by an eighth or more, and most by far more.
 _MAX_TRIALS = 32
 # Stop when the slope has shrunk by this factor: within 1% of the line's best, were it quadratic.
 _FLAT_ENOUGH = 0.1
@@ -34,9 +35,9 @@ def line_search(
     change: Array,
     eta_change: Array,
     *,
-    longest: Any,
+    longest: float,
     wanted: Array,
-    extra_slope: Any = 0.0,
+    extra_slope: Array | float = 0.0,
 ) -> Array:
     """A length t in [0, longest] at which objective + t·extra_slope is no higher than at 0.
 
@@ -80,6 +81,6 @@ def line_search(
         _Point(zero, initial),
         _Point(zero + jnp.inf, zero + jnp.inf),
         zero,
-        jnp.where(wanted, 0, _MAX_TRIALS),
+        jnp.where(wanted, 0, _MAX_TRIALS).astype(jnp.int32),
     )
-    return lax.while_loop(lambda at: at.trials < _MAX_TRIALS, trial, start).length
+    return loop(lambda at: at.trials < _MAX_TRIALS, trial, start).length

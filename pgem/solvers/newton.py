@@ -6,18 +6,19 @@ sample's matrix preconditions conjugate gradients instead. With many classes and
 blocks of the classes stand in for the sample. Wide problems form no matrix.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.hessian import is_costly, sample_stride
-from pgem.linalg import InverseRoot, conjugate_gradient
 from pgem.m_steps.cg import step_limit
 from pgem.numerics import inner, tiny, when
-from pgem.problem import Problem
-from pgem.results import Status
-from pgem.solvers.base import RUNNING, State, is_far
+from pgem.numerics.linalg import InverseRoot, conjugate_gradient
+from pgem.objective import Problem
+from pgem.objective.classes import recentred, recentres
+from pgem.objective.hessian import is_costly, sample_stride
+from pgem.results import RUNNING, Status
+from pgem.solvers.base import State, is_far
 from pgem.solvers.caution import cautious_hessian, next_caution
 from pgem.solvers.verdict import NewtonStep
 
@@ -40,7 +41,7 @@ class Memory(NamedTuple):
     factor: InverseRoot | None
     diagonal: Array
     weight: Array  # the sum of the rows' curvatures
-    dispersion: Any  # at the last step
+    dispersion: Array | None  # at the last step
 
 
 def _stride(problem: Problem) -> int:
@@ -84,7 +85,11 @@ def remember(problem: Problem, state: State) -> Memory:
 def costly_factor(problem: Problem, memory: Memory) -> InverseRoot | None:
     """The last factor, if it is of the true Hessian and another would cost many products."""
     costly = is_costly(len(problem.weights), problem.free.size)
-    return memory.factor if costly and not (problem.recentres or problem.firth) else None
+    return (
+        memory.factor
+        if costly and not (recentres(problem) or problem.adjustment.majorises)
+        else None
+    )
 
 
 def given_up(state: State) -> Array:
@@ -93,7 +98,7 @@ def given_up(state: State) -> Array:
 
 def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, Memory]:
     memory: Memory = state.memory
-    if state.dispersion is not None:
+    if state.dispersion is not None and memory.dispersion is not None:
         drift = memory.drift + jnp.abs(jnp.log(state.dispersion / memory.dispersion))
         memory = memory._replace(drift=drift, dispersion=state.dispersion)
     method = _by_factor if problem.direct else _by_products
@@ -103,8 +108,8 @@ def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, M
     exact = error <= _STALE
     if state.dispersion is not None:
         exact &= ~is_far(problem, state)
-    if problem.recentres:
-        change = problem.recentred(state.theta + change) - state.theta
+    if recentres(problem):
+        change = recentred(problem, state.theta + change) - state.theta
     eta_change = problem.eta_change(change)
     reach = problem.likelihood.reach(state.eta, eta_change)
 
@@ -151,7 +156,7 @@ def _by_factor(
     if not _may_correct(problem):
         return change, error, memory
 
-    def corrected(_: Any) -> tuple[Array, Array]:
+    def corrected(_: object) -> tuple[Array, Array]:
         hessian = cautious_hessian(problem, state.eta, memory.caution)
         change, solved = conjugate_gradient(
             hessian, -gradient, solve, _CORRECTION_TOL, _MAX_CORRECTIONS
@@ -173,7 +178,7 @@ def _by_classes_then_factor(
 ) -> tuple[Array, Array, Memory]:
     """With too few rows to sample, steer by conjugate gradients on each class's own block."""
 
-    def steered(_: Any) -> tuple[Array, Array, Memory]:
+    def steered(_: object) -> tuple[Array, Array, Memory]:
         hessian = cautious_hessian(problem, state.eta, memory.caution)
         precondition = hessian.class_preconditioner()
         change, _ = conjugate_gradient(

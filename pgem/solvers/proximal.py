@@ -7,8 +7,10 @@ from jax import Array
 
 from pgem.m_steps import active_set
 from pgem.numerics import inner, when
-from pgem.problem import Problem
-from pgem.solvers.base import RUNNING, State, advance
+from pgem.objective import Problem
+from pgem.objective.classes import recentred
+from pgem.results import RUNNING
+from pgem.solvers.base import State, advance
 from pgem.solvers.caution import SURELY_DOWNHILL, cautious_hessian, next_caution
 from pgem.solvers.line_search import line_search
 
@@ -42,7 +44,7 @@ def _without_drift(problem: Problem, target: Array, slopes: Array) -> Array:
     Only the penalty resists moving all classes together. In a column of large units it is lost in
     rounding, and the solve can wander so far that eta loses its digits.
     """
-    centred = problem.recentred(target)
+    centred = recentred(problem, target)
     rise = jnp.sum(slopes * (jnp.abs(centred) - jnp.abs(target)), axis=1, keepdims=True)
     return jnp.where(rise <= 0, centred, target)
 

@@ -6,15 +6,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from pgem.linalg import inverse_root, require_matrix_fits
-from pgem.numerics import eps, inner, matmul
-from pgem.problem import Problem
-from pgem.solvers.base import RUNNING, Solver, State, advance, decrement_along
+from pgem.numerics import eps, inner, loop, matmul
+from pgem.numerics.linalg import inverse_root, require_matrix_fits
+from pgem.objective.problem import Problem
+from pgem.results import RUNNING
+from pgem.solvers.base import Solver, State, advance, decrement_along
 from pgem.solvers.em import expectation
 from pgem.solvers.line_search import line_search
 
 # Halvings of the remainder before it is dropped, which leaves the EM step.
 _MAX_HALVINGS = 8
+# Along these the covariance measures the remainder again, at two products each.
 _STEPS_KEPT = 24
 
 
@@ -101,4 +103,4 @@ def _positive_definite(remainder: Array) -> tuple[Array, Array]:
         return jnp.where(exhausted, unit, lower), jnp.where(exhausted, 0, share)
 
     start = (unit * jnp.nan, jnp.asarray(2, unit.dtype))
-    return lax.while_loop(lambda carry: ~jnp.isfinite(carry[0]).all(), halve, start)
+    return loop(lambda carry: ~jnp.isfinite(carry[0]).all(), halve, start)

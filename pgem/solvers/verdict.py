@@ -4,9 +4,9 @@ A small Newton decrement is not enough: it also vanishes on the way to infinity.
 change row i's predictor by d_i. The linearised residuals r_i + w_i·d_i are exactly orthogonal to
 the columns, and since w_i <= |r_i| they keep their signs if every |d_i| < 1. By Stiemke's lemma
 the data are then not separated. So on separated data every Newton step moves some row by at least
-1, while near a true optimum the moves vanish. That proves convergence. Separation is declared
-when the step itself separates, or when the proof still fails though nothing is left to gain or
-rounding has taken over some direction.
+1, while near a true optimum the moves vanish. That proves convergence. Separation is suspected
+when the proof still fails though nothing is left to gain, or rounding has taken over some
+direction. It is declared only on a certificate: the step itself, or what `separation` finds.
 """
 
 import math
@@ -15,11 +15,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.linalg import InverseRoot
-from pgem.numerics import eps, inner, largest, per_row, ratio, when
-from pgem.problem import Problem
-from pgem.results import Status
-from pgem.solvers.base import State, status_of
+from pgem.numerics import TROUBLE, eps, inner, largest, per_row, ratio, when
+from pgem.numerics.linalg import InverseRoot
+from pgem.objective.problem import Problem
+from pgem.results import Status, status_of
+from pgem.solvers.base import State
+from pgem.solvers.separation import is_certified
 
 # The proof needs moves under 1; the rest is a margin for inexact curvature.
 SMALL_MOVE = 0.4
@@ -31,6 +32,9 @@ _NO_GAIN = 1e-18
 _MOST_ALIKE = 1000
 # Steps may be long for this many iterations before each is examined for separating the data.
 _PATIENCE = 6
+# A fit that is still suspected of separation after this many, without proof, is given up.
+_LONGEST_DOUBT = 100
+# Rows count as this many times less deep, and no deeper than the second, when rounding is judged.
 _SHALLOWER, _DEEPEST = 32.0, 200.0
 
 
@@ -63,7 +67,9 @@ def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     doubtful = jnp.where(stationary, fragile | ~small, stalled)
     doubtful |= problem.may_separate & ~(small & sturdy) & (state.n_iter >= _PATIENCE)
     at_a_glance = status_of((stationary & small, Status.CONVERGED))
-    return when(doubtful, lambda _: _examine(problem, state, step, stationary), at_a_glance)
+    return when(
+        doubtful, lambda _: _examine(problem, state, step, stationary), at_a_glance, TROUBLE
+    )
 
 
 def _misjudged(
@@ -126,7 +132,11 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     runs_off = near & ((exhausted & ~bounded) | (blur >= SMALL_MOVE))
     runs_off &= problem.bound_on_change(punished) < SMALL_MOVE
     unpunished = jnp.all((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
+    separated = unpunished & likelihood.recedes(step.eta_change)
+    runs_off &= problem.may_separate & ~separated
+    separated = when(runs_off, lambda _: is_certified(problem, state.theta, state.eta), separated)
     return status_of(
-        (runs_off | (unpunished & likelihood.recedes(step.eta_change)), Status.SEPARATED),
+        (separated, Status.SEPARATED),
         ((stationary | excused) & bounded, Status.CONVERGED),
+        (runs_off & (state.n_iter >= _LONGEST_DOUBT), Status.NUMERICAL_FAILURE),
     )

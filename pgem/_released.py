@@ -1,0 +1,131 @@
+"""Keeping released imports and saved objects working, wherever their code has moved.
+
+Release 0.1 pickled each class by its module, so those modules live on here as aliases. Pickles now
+name only `pgem._restore` and a key of `_SAVED`, which must therefore never change.
+"""
+
+import copyreg
+import importlib
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import pgem
+from pgem import families, m_steps, objective, penalties, results, solvers, stepwise
+from pgem.inputs import formulas, syntax
+from pgem.numerics import arrays, pytree
+from pgem.online import state
+from pgem.posterior import Predictive
+from pgem.reports import Summary
+
+_SAVED: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (
+        *(families.Binomial, families.Multinomial, families.NegativeBinomial),
+        *(penalties.Ridge, penalties.Normal, objective.Firth),
+        *(penalties.Lasso, penalties.ElasticNet, penalties.Bridge),
+        *(solvers.AcceleratedEM, solvers.EM, solvers.IRLS, solvers.QNEM),
+        *(m_steps.CG, m_steps.Cholesky, m_steps.CoordinateDescent),
+        *(results.Fit, results.Params, results.CrossValidation, results.Posterior, results.Status),
+        *(state.OnlineState, state.Average, state.Total, state.PowerSchedule),
+        *(formulas.Encoder, formulas.Module, syntax.Factor),
+        *(stepwise.Trace, Predictive, Summary),
+    )
+}
+
+
+def _restore(name: str, *arguments: object) -> object:
+    """The object that a pickle calls `name`, before its attributes are set."""
+    extra, _, _ = name.rpartition(".")
+    if extra:
+        importlib.import_module(f"pgem.{extra}")
+    kind: Any = _SAVED[name]
+    return kind(*arguments) if arguments else object.__new__(kind)
+
+
+_restore.__module__ = "pgem"
+
+
+def _save_as(name: str, kind: type) -> None:
+    """Pickle instances of exactly this class under a name that no move can change."""
+
+    def reduce(value: Any) -> tuple[Any, ...]:
+        if isinstance(value, tuple):
+            return _restore, (name, *value)
+        if isinstance(value, int):
+            return _restore, (name, int(value))
+        arguments = (name, str(value)) if isinstance(value, str) else (name,)
+        return _restore, arguments, value.__getstate__()
+
+    _SAVED[name] = kind
+    copyreg.pickle(kind, reduce)
+
+
+for _name, _kind in list(_SAVED.items()):
+    _save_as(_name, _kind)
+
+
+def keep_estimators(*kinds: type) -> None:
+    """For `pgem.sklearn`, which is imported only on demand."""
+    for kind in kinds:
+        _save_as(f"sklearn.{kind.__name__}", kind)
+        if kind.__name__.startswith("Logistic"):
+            setattr(sys.modules["pgem.sklearn.logistic"], kind.__name__, kind)
+
+
+class _FirstEncoder(formulas.Encoder):
+    """Release 0.1 kept formulaic's own record of a formula, and the name of the offset's column."""
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        spec = saved["spec"]
+        terms = tuple(
+            tuple(syntax.Factor(f.expr, f.eval_method.value, f.expr) for f in term.factors)
+            for term in spec.formula
+        )
+        factors = [factor for term in terms for factor in term]
+        columns = spec.variables_by_source.get("data", ())
+        roots = {str(name) for name in columns} | {name.partition(".")[0] for name in columns}
+        encoder = formulas.Encoder(
+            formula=f"~ {spec.formula}",
+            response=(),
+            terms=terms,
+            offsets=(),
+            columns=tuple(name for name in syntax.variables_of(factors) if name in roots),
+            context=formulas.needed(saved["context"], factors),
+            levels=formulas.levels_in(spec),
+            transforms=spec.transform_state,
+        )
+        vars(self).update(vars(encoder), offset=saved["offset"])
+        object.__setattr__(self, "__class__", formulas.Encoder)
+
+
+def _upgrade_fit(fit: results.Fit, saved: dict[str, Any]) -> None:
+    if "classes" not in saved:  # release 0.1
+        family, encoder = saved["family"], saved["encoder"]
+        saved["classes"] = tuple(range(family.n_outcomes)) if family.has_labels else None
+        saved["offset_source"] = getattr(encoder, "offset", None) or False
+    vars(fit).update(saved)
+
+
+results.Fit.__setstate__ = _upgrade_fit  # type: ignore[attr-defined]
+
+_MOVED: dict[str, dict[str, type | Callable[..., object]]] = {
+    "arrays": {"Check": arrays.Check, "as_leaf": arrays.as_leaf},
+    "coordinates": {"Coordinates": objective.coordinates.Coordinates},
+    "draws": {"Posterior": results.Posterior},
+    "formulas": {"Encoder": _FirstEncoder},
+    "penalties": {"Firth": objective.Firth},
+    "penalties.smooth": {"Firth": objective.Firth},
+    "problem": {"Problem": stepwise.Problem},
+    "pytree": {"Pytree": pytree.Pytree, "static": pytree.static},
+    "solvers": {"Trace": stepwise.Trace},
+    "solvers.driver": {"Trace": stepwise.Trace},
+    "summaries": {"Summary": Summary},
+    "validation": {"CrossValidation": results.CrossValidation},
+}
+
+for _name, _members in _MOVED.items():
+    _module = sys.modules.setdefault(f"pgem.{_name}", ModuleType(f"pgem.{_name}"))
+    vars(_module).update(_members)
+    vars(pgem).setdefault(_name.partition(".")[0], _module)

@@ -1,0 +1,74 @@
+"""From a solver's last state to a `Fit`."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.inference.covariance import with_errors
+from pgem.inference.derivatives import Solution, differentiable
+from pgem.inputs import Groups, Inputs
+from pgem.numerics.differentiation import constant_unless
+from pgem.numerics.linalg import InverseRoot
+from pgem.objective import Problem
+from pgem.results import Fit, Status, has_converged
+from pgem.solvers import State
+
+
+class Outcome(NamedTuple):
+    """What is kept of a solver's last state."""
+
+    theta: Array
+    dispersion: Array | None
+    status: Array
+    n_iter: Array
+    residual: Array
+    preconditioner: InverseRoot | None = None
+
+    @classmethod
+    def of(cls, state: State) -> Self:
+        return cls(state.theta, state.dispersion, state.status, state.n_iter, state.residual)
+
+
+def conclude(
+    inputs: Inputs,
+    problem: Problem,
+    outcome: Outcome,
+    eta: Array,
+    covariance: str | None = None,
+    clusters: Groups | None = None,
+    *,
+    is_optimum: bool = True,
+) -> Fit:
+    """The `Fit` at the end of a run, with its derivatives. Those of a failed fit are zero."""
+    converged, theta = has_converged(outcome.status), outcome.theta
+    if is_optimum:
+        found = Solution(theta, outcome.dispersion, eta)
+        problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.preconditioner)
+    likelihood, params = problem.likelihood, problem.coordinates.to_params(theta)
+    estimates = {
+        "coef": params.coef,
+        "intercept": params.intercept,
+        "objective": problem.value(theta, eta),
+        "log_likelihood": likelihood.log_likelihood(eta),
+        "dispersion": likelihood.dispersion,
+    }
+    invalid = outcome.status == Status.INVALID_INPUT
+    counts_r = outcome.dispersion is not None and problem.adjustment.is_finite(outcome.dispersion)
+    result = Fit(
+        **jax.tree.map(lambda value: jnp.where(invalid, jnp.nan, value), estimates),
+        status=outcome.status,
+        n_iter=outcome.n_iter,
+        residual=outcome.residual,
+        aliased=problem.aliased[1:],
+        n_obs=jnp.sum(problem.weights),
+        n_params=jnp.sum(problem.support(theta), dtype=jnp.int32) + counts_r,
+        family=inputs.family,
+        has_intercept=inputs.intercept,
+        penalised=inputs.penalty is not None,
+        covariance=covariance,
+    )
+    if covariance is not None:
+        result = with_errors(result, problem, eta, clusters)
+    return constant_unless(converged, result) if is_optimum else result

@@ -1,0 +1,159 @@
+"""Covariances of the estimates.
+
+Matrices here cover the flattened theta and then, if it is estimated, log r.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pgem.families import RowCurvature
+from pgem.inputs import Data, Groups
+from pgem.numerics import diagonal_of, inner, is_traced, matmul, per_row, ratio, root_of
+from pgem.numerics.control import is_plain
+from pgem.numerics.differentiation import constant
+from pgem.numerics.linalg import require_matrix_fits
+from pgem.objective import Firth, Problem
+from pgem.objective.coordinates import Coordinates
+from pgem.objective.hessian import Hessian
+from pgem.penalties import Penalty
+from pgem.results import Fit, warn
+
+KINDS = ("observed", "sandwich", "survey", "complete", "quasi_newton")
+_ROBUST = ("sandwich", "survey")
+
+
+def check_kind(kind: str | None, penalty: Penalty | None, kinds: tuple[str, ...] = KINDS) -> None:
+    if kind is not None and kind not in kinds:
+        raise ValueError(f"covariance must be None or one of {kinds}, not {kind!r}.")
+    if kind is not None and penalty is not None and penalty.is_sparse:
+        raise ValueError(
+            "Standard errors are refused under a sparse penalty: the data chose which coefficients "
+            "are zero, so the estimates are biased and far from normal, and intervals would not "
+            "cover. Refit the chosen columns on fresh rows, or use Ridge or Normal."
+        )
+
+
+def check_request(kind: str | None, data: Data) -> None:
+    model = data.model
+    if data.groups is not None and kind not in _ROBUST:
+        raise ValueError('clusters= needs covariance="sandwich".')
+    if kind is None:
+        return
+    check_kind(kind, model.penalty)
+    if kind in ("complete", "quasi_newton"):
+        model.family.require(f"covariance={kind!r}", classes=False)
+    if kind == "quasi_newton" and isinstance(model.penalty, Firth):
+        raise ValueError('With Firth(), QN-EM learns no remainder. Use covariance="observed".')
+    size = (data.shape[1] + 1) * math.prod(model.family.class_shape)
+    require_matrix_fits(size, f"covariance={kind!r}", "Leave it out, or fit fewer columns.")
+    if kind == "sandwich" and data.groups is None and _are_not_frequencies(data):
+        warn(
+            'covariance="sandwich" takes weights= for numbers of identical rows, which these do '
+            "not seem to be. For survey weights, or proportions weighted by their trials, use "
+            """covariance="survey", which is R's sandwich()."""
+        )
+
+
+def _are_not_frequencies(data: Data) -> bool:
+    if data.weights is None or is_traced((data.weights, data.y)) or data.is_spread:
+        return False
+    weights, y = np.asarray(data.weights), np.asarray(data.y)
+    return bool(np.any(weights % 1 > 0) or np.any(y[weights > 1] % 1 > 0))
+
+
+def inverse(hessian: Hessian) -> Array:
+    """The inverse on the free parameters, 0 elsewhere. Differentiable to any order."""
+    root = constant(hessian).factor()[0].root
+    if is_plain():
+        root *= hessian.free.reshape(-1, 1)
+        return matmul(root, root.T)
+    matrix = hessian.matrix()  # only derivatives use it
+    return lax.custom_linear_solve(
+        lambda columns: matmul(matrix, columns),
+        jnp.diag(hessian.free.ravel().astype(root.dtype)),
+        lambda _, columns: matmul(root, matmul(root.T, columns)),
+        symmetric=True,
+    )
+
+
+def _bordered(matrix: Array, edge: Array, corner: Array) -> Array:
+    return jnp.block([[matrix, edge[:, None]], [edge[None], corner.reshape(1, 1)]])
+
+
+def with_dispersion(covariance: Array, problem: Problem, eta: Array) -> Array:
+    """The joint covariance, from that of theta at a fixed r, if r is estimated."""
+    if not problem.likelihood.estimates_dispersion:
+        return covariance
+    finite = problem.adjustment.is_finite(problem.likelihood.dispersion)
+    pull, variance = problem.adjustment.profile(
+        problem, eta, lambda v: matmul(covariance, v), finite
+    )
+    return _bordered(covariance + variance * jnp.outer(pull, pull), -variance * pull, variance)
+
+
+def _score_products(problem: Problem, eta: Array, frequencies: bool) -> Array:
+    # A row of frequency w stands for w independent rows, each with 1/w of its score.
+    share = root_of(ratio(1, problem.weights)) if frequencies else jnp.ones_like(problem.weights)
+    scores = per_row(share, eta) * problem.likelihood.gradient(eta)
+    meat = -problem.design.gram(-(scores**2), scores if scores.ndim == 2 else None)
+    if not problem.likelihood.estimates_dispersion:
+        return meat
+    of_r = share * problem.adjustment.scores(problem, eta)
+    return _bordered(meat, problem.design.rmatvec(scores * of_r), inner(of_r, of_r))
+
+
+def _cluster_products(problem: Problem, eta: Array, clusters: Groups) -> Array:
+    """With the factor G / (G - 1) for G clusters, as `sandwich::vcovCL(type = "HC0")` has."""
+    likelihood, groups = problem.likelihood, (clusters.labels, clusters.bound)
+    sums = problem.design.group_sums(likelihood.gradient(eta), *groups).reshape(clusters.bound, -1)
+    if likelihood.estimates_dispersion:
+        sums = jnp.column_stack(
+            [sums, jax.ops.segment_sum(problem.adjustment.scores(problem, eta), *groups)]
+        )
+    count = jnp.sum(jax.ops.segment_sum(likelihood.mass, *groups) > 0, dtype=eta.dtype)
+    return matmul(sums.T, sums) * jnp.where(count > 1, count / (count - 1), jnp.nan)
+
+
+def with_errors(fit: Fit, problem: Problem, eta: Array, clusters: Groups | None) -> Fit:
+    """`fit` with the covariance that it names, if that follows from the solution alone."""
+    observed = inverse(problem.hessian(problem.likelihood.curvature(eta)))
+    covariance = with_dispersion(observed, problem, eta)
+    if fit.covariance in _ROBUST:
+        meat = (
+            _score_products(problem, eta, frequencies=fit.covariance == "sandwich")
+            if clusters is None
+            else _cluster_products(problem, eta, clusters)
+        )
+        covariance = matmul(covariance, matmul(meat, covariance))
+    if fit.covariance == "complete":
+        covariance = inverse(problem.hessian(RowCurvature(problem.likelihood.omega(eta))))
+        missing = 1 - ratio(diagonal_of(covariance), diagonal_of(observed))[1:]
+        fit = fit.replace(
+            missing_information=jnp.where(fit.aliased | jnp.isnan(fit.coef), jnp.nan, missing)
+        )
+    return attach(fit, problem.coordinates, covariance)
+
+
+def attach(fit: Fit, coordinates: Coordinates, covariance: Array) -> Fit:
+    """`fit` with `covariance`, moved to the user's coordinates."""
+    stacked = fit.params.stacked
+    shape, size = stacked.shape, stacked.size
+    invalid = jnp.isnan(stacked).any()
+    if len(covariance) > size:
+        known = (covariance[size, size] > 0) & ~invalid
+        error = jnp.asarray(fit.dispersion) * root_of(covariance[size, size])
+        fit = fit.replace(dispersion_std_error=jnp.where(known, error, jnp.nan))
+
+    to_user = jax.vmap(lambda row: coordinates.to_user(row.reshape(shape)).ravel(), out_axes=1)
+    covariance = to_user(to_user(covariance[:size, :size]))
+    unknown = jnp.broadcast_to(per_row(jnp.pad(fit.aliased, (1, 0)) | invalid, stacked), shape)
+    errors = jnp.where(unknown, jnp.nan, root_of(diagonal_of(covariance)).reshape(shape))
+    covariance = jnp.where(unknown.ravel() | unknown.ravel()[:, None], jnp.nan, covariance)
+    first = 0 if fit.has_intercept else errors[0].size
+    return fit.replace(
+        cov=covariance[first:, first:], std_errors=errors[1:], intercept_std_error=errors[0]
+    )

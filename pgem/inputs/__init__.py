@@ -1,0 +1,21 @@
+"""The one way in: whatever users pass becomes checked arrays and a schema.
+
+`read` turns a `Source` into `Data`, whose `inputs` are what compiled code receives.
+"""
+
+from pgem.inputs.arguments import Model, Source, as_key, as_start
+from pgem.inputs.checked import Groups, Inputs
+from pgem.inputs.data import Data
+from pgem.inputs.reading import read, read_new_rows
+
+__all__ = [
+    "Data",
+    "Groups",
+    "Inputs",
+    "Model",
+    "Source",
+    "as_key",
+    "as_start",
+    "read",
+    "read_new_rows",
+]

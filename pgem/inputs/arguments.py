@@ -1,0 +1,96 @@
+"""Users' arguments, grouped but not yet read."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from pgem.families import Family
+from pgem.numerics.arrays import cast_leaves, require_instance
+from pgem.penalties import Penalty
+from pgem.results import Fit, Params
+
+# Types of other libraries cannot be named without importing them.
+Features = Any  # an array, a sparse matrix, a table, or a formula
+Response = Any  # numbers or labels; after a formula, the table
+PerRow = Any  # None, a scalar or a vector; after a formula, also a column's name
+Missing = Literal["raise", "drop"]
+Context = Mapping[str, object] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """The rows."""
+
+    X: Features
+    y: Response
+    trials: PerRow = None
+    weights: PerRow = None
+    offset: PerRow = None
+    missing: Missing = "raise"
+    context: Context = None
+    groups: PerRow = None  # a label for each row
+    groups_name: str = "clusters"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.missing, str) or self.missing not in ("raise", "drop"):
+            raise ValueError(f'missing must be "raise" or "drop", not {self.missing!r}.')
+
+    @property
+    def per_row(self) -> dict[str, PerRow]:
+        """Those that were given beside X and y."""
+        given = {"trials": self.trials, "weights": self.weights, "offset": self.offset}
+        given[self.groups_name] = self.groups
+        return {name: value for name, value in given.items() if value is not None}
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """What to fit to them, from where, and how closely."""
+
+    family: Family
+    penalty: Penalty | None = None
+    intercept: bool = True
+    standardize: bool = False
+    start: Params | Fit | None = None
+    tol: ArrayLike | None = None
+    dtype: DTypeLike | None = None  # by default that of X
+
+    def __post_init__(self) -> None:
+        require_instance("family", self.family, Family, "Binomial()")
+        if self.penalty is not None:
+            require_instance("penalty", self.penalty, Penalty, "Ridge(1.0)")
+            self.penalty.check_family(self.family)
+        for name in ("intercept", "standardize"):
+            if not isinstance(flag := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False (static under jit), not {flag!r}.")
+        if self.tol is not None and np.ndim(self.tol) > 0:
+            raise ValueError("tol must be a scalar.")
+
+
+def as_start(start: Params | Fit, coef_shape: tuple[int, ...], dtype: DTypeLike) -> Params:
+    params = start.params if isinstance(start, Fit) else start
+    require_instance("start", params, Params, "Params(coef, intercept) or a Fit")
+    params = cast_leaves(params, dtype)
+    for name, shape in (("coef", coef_shape), ("intercept", coef_shape[1:])):
+        if (given := getattr(params, name).shape) not in ((), shape):
+            raise ValueError(f"start's {name} has shape {given}; it must be {shape}.")
+    return params
+
+
+def as_key(key: object) -> Array:
+    """A JAX key, of either style, or one made from a whole number."""
+    if isinstance(key, int | np.integer):
+        return jax.random.key(key)
+    if isinstance(key, Array | np.ndarray):
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key)
+        is_key = key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if is_key or (key.shape in ((2,), (4,)) and key.dtype == np.uint32):
+            return key  # type: ignore[return-value]
+    raise ValueError(f"key must be one jax.random.key(seed), or a whole number, not {key!r:.60}.")

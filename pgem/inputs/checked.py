@@ -1,0 +1,111 @@
+"""What compiled code receives, and the conditions on its values."""
+
+import functools
+import operator
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.design import Design
+from pgem.families import Family, Likelihood
+from pgem.numerics import finite_or_zero, non_negative, per_row
+from pgem.numerics.arrays import Check
+from pgem.numerics.pytree import Pytree, static
+from pgem.penalties import Penalty
+from pgem.results import Params
+
+NOT_FINITE = 'drop or impute it, pass missing="drop" for NaN, or give its row a weight of 0.'
+
+
+class Groups(Pytree):
+    labels: Array  # (n,) from 0 up
+    bound: int = static()  # above every label
+
+
+class Inputs(Pytree):
+    """The arguments of a fit, in one dtype and with consistent shapes."""
+
+    design: Design
+    y: Array
+    trials: Array | None
+    weights: Array | None
+    offset: Array | None
+    family: Family
+    penalty: Penalty | None
+    start: Params | None
+    tol: Array | None
+    shape: Array | None  # that of X before it was padded
+    intercept: bool = static()
+    standardize: bool = static()
+    may_be_empty: bool = static(default=False)  # as one batch among many may
+
+    @property
+    def live(self) -> Array | None:
+        return None if self.weights is None else self.weights > 0
+
+    def checks(self) -> Iterator[Check]:
+        """Every condition on values, except that X is finite: its first product shows that."""
+        if self.weights is not None:
+            ok = jnp.isfinite(self.weights) & (self.weights >= 0)
+            yield Check("weights", self.weights, ok, "weights must be finite and not negative.")
+            some = jnp.any(self.weights > 0) | self.may_be_empty
+            yield Check("weights", None, some, "are all 0: no row is left.")
+        by_row = [
+            Check(name, values, jnp.isfinite(values), NOT_FINITE)
+            for name in ("y", "trials", "offset")
+            if (values := getattr(self, name)) is not None
+        ]
+        for check in (*by_row, *self.family.checks(self.y, self.trials)):
+            if self.live is not None and jnp.ndim(check.ok) > 0:
+                ok = jnp.asarray(check.ok)
+                check = check._replace(ok=ok | ~per_row(self.live, ok))
+            yield check
+        if self.trials is not None and not self.may_be_empty:
+            counted = self.trials > 0 if self.live is None else (self.trials > 0) & self.live
+            yield Check("trials", None, jnp.any(counted), "are all 0: no row is left.")
+        if self.penalty is not None:
+            yield from self.penalty.checks()
+        if self.start is not None:
+            for name, values in vars(self.start).items():
+                finite = jnp.isfinite(values)
+                yield Check(
+                    f"start's {name}", values, finite, "it must be finite.", ("column", "class")
+                )
+        if self.tol is not None:
+            yield Check("tol", self.tol, self.tol >= 0, "it cannot be negative.")
+
+    def valid(self) -> Array:
+        # Conditions of one shape are joined before they are reduced, which compiles to less.
+        by_shape: dict[tuple[int, ...], Array] = {}
+        for check in self.checks():
+            ok = jnp.asarray(check.ok)
+            by_shape[ok.shape] = by_shape[ok.shape] & ok if ok.shape in by_shape else ok
+        return functools.reduce(operator.and_, map(jnp.all, by_shape.values()))
+
+    def usable_weights(self) -> Array:
+        if self.weights is not None:
+            return non_negative(self.weights)
+        if self.shape is None:
+            return jnp.ones(len(self.y), self.y.dtype)
+        return (jnp.arange(len(self.y), dtype=jnp.int32) < self.shape[0]).astype(self.y.dtype)
+
+    def usable_offset(self) -> Array | None:
+        return None if self.offset is None else finite_or_zero(self.offset)
+
+    def present_columns(self) -> Array:
+        """(p + 1,) the intercept if there is one, and the columns that are not padding."""
+        place = jnp.arange(self.design.shape[1], dtype=jnp.int32)
+        present = place >= int(not self.intercept)
+        return present if self.shape is None else present & (place <= self.shape[1])
+
+    def likelihood(self, weights: Array) -> Likelihood:
+        trials = None if self.trials is None else finite_or_zero(self.trials)
+        return self.family.bind(finite_or_zero(self.y), trials, weights)
+
+    def predictor(self, theta: Array, counted: Array) -> Array:
+        """Z·theta + offset, and 0 in the rows that are not `counted`."""
+        eta = self.design.matvec(theta)
+        return jnp.where(
+            per_row(counted, eta), eta if self.offset is None else eta + self.offset, 0
+        )

@@ -1,0 +1,220 @@
+"""One column of any library's table, as NumPy arrays."""
+
+import dataclasses
+import datetime
+import re
+import sys
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from pgem.numerics.arrays import AnyArray, as_array, as_numbers, is_missing
+
+if TYPE_CHECKING:
+    import narwhals
+
+_NUMBER = re.compile(r"\s*[-+−]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """Numbers, Booleans or times; or, with `levels`, each row's place among those."""
+
+    name: str  # as messages give it
+    values: AnyArray
+    absent: np.ndarray | None = None  # the rows that are null. Floats may also hold NaN
+    levels: tuple[Hashable, ...] | None = None
+    declared: bool = False  # whether the levels were categories, and not just text
+
+    @property
+    def missing(self) -> np.ndarray:
+        values = np.asarray(self.values)
+        unequal = (values != values).any(axis=tuple(range(1, values.ndim)))
+        return unequal if self.absent is None else unequal | self.absent
+
+    @property
+    def is_time(self) -> bool:
+        return self.levels is None and self.values.dtype.kind in "mMO"
+
+    def take(self, rows: np.ndarray) -> Self:
+        absent = None if self.absent is None else self.absent[rows]
+        return dataclasses.replace(self, values=np.asarray(self.values)[rows], absent=absent)
+
+    def labels(self) -> np.ndarray:
+        """Each row's level or value as an object, None where it is missing."""
+        values = np.asarray(self.values)
+        found = values.astype(object) if self.levels is None else _objects(self.levels)[values]
+        return np.where(self.missing, np.array(None), found)
+
+    def as_levels(self) -> Self:
+        """This column with its distinct values as levels."""
+        if self.levels is not None:
+            return self
+        values, missing = np.asarray(self.values), self.missing
+        levels, codes = np.unique(values[~missing], return_inverse=True)
+        places = np.zeros(len(values), np.intp)
+        places[~missing] = codes
+        return type(self)(self.name, places, missing, tuple(levels.tolist()) or (None,))
+
+    def used_levels(self, rows: np.ndarray | None = None) -> tuple[Hashable, ...]:
+        """Those that occur, in the `rows` of a mask."""
+        assert self.levels is not None
+        counted = ~self.missing if rows is None else rows & ~self.missing
+        used = np.bincount(np.asarray(self.values)[counted], minlength=len(self.levels)) > 0
+        return tuple(level for level, occurs in zip(self.levels, used, strict=True) if occurs)
+
+    def places_in(self, levels: Sequence[Hashable], rows: np.ndarray | None = None) -> np.ndarray:
+        """Each row's place among `levels`, -1 if it is missing. A new level in `rows` is refused.
+
+        A number and its digits are the same level: files do not tell them apart.
+        """
+        own = self.as_levels()
+        assert own.levels is not None
+        known = {_spelling(level): i for i, level in enumerate(levels)}
+        exact = {level: i for i, level in enumerate(levels)}
+        lookup = np.array([exact.get(v, known.get(_spelling(v), -1)) for v in own.levels])
+        places = np.where(own.missing, -1, lookup[own.values])
+        if (new := (places < 0) & ~own.missing & (True if rows is None else rows)).any():
+            row = int(new.argmax())
+            raise ValueError(
+                f"{self.name} is {own.labels()[row]!r} at row {row}, a level that was not seen in "
+                f"fitting. The levels are {shown(levels)}."
+            )
+        return places
+
+    def numbers(self) -> AnyArray:
+        """With NaN for what is missing. Anything else is refused by value."""
+        if self.is_time and not self.missing.all():
+            row = int(self.missing.argmin())
+            raise ValueError(
+                f"{self.name} is {self.values[row]} at row {row}, a date or time: turn it into a "
+                "number, such as the days since some origin."
+            )
+        if self.is_time:
+            return np.full(len(self.values), np.nan)
+        if self.levels is None:
+            if self.absent is None or not self.absent.any():
+                return self.values
+            return np.where(self.absent, np.nan, self.values)
+        if self.declared and not any(isinstance(level, str | bytes) for level in self.levels):
+            return as_numbers(self.name, self.labels())
+        culprit = next((v for v in self.used_levels() if not is_numeral(v)), None)
+        hint = ""
+        if (
+            culprit is None
+            or any(map(is_numeral, self.levels))
+            or re.search(r"\d,\d", f"{culprit}")
+        ):
+            hint = " If it should be one, read the file with the right decimal= and na_values=."
+        row = int((~self.missing if culprit is None else self.labels() == culprit).argmax())
+        raise ValueError(
+            f"{self.name} is {self.labels()[row]!r} at row {row}, which is not a number: encode "
+            f"text and categories as numbers, or use a formula.{hint}"
+        )
+
+
+def is_numeral(value: object) -> bool:
+    return isinstance(value, str) and _NUMBER.fullmatch(value) is not None
+
+
+def _spelling(level: object) -> object:
+    if isinstance(level, float) and level.is_integer():
+        return str(int(level))
+    return str(level)
+
+
+def shown(levels: Sequence[Hashable]) -> str:
+    return ", ".join(map(repr, levels[:8])) + (", ..." if len(levels) > 8 else "")
+
+
+def _objects(values: Sequence[object]) -> np.ndarray:
+    return np.fromiter(values, object, len(values))
+
+
+def is_foreign(value: object) -> bool:
+    """Whether `value` could be a table or a series, which only narwhals can tell."""
+    return type(value).__module__.partition(".")[0] not in _PLAIN and hasattr(value, "__len__")
+
+
+_PLAIN = ("builtins", "numpy", "jax", "jaxlib", "scipy")
+
+
+def read_column(name: str, value: Any) -> Column:
+    """From a series, a list or an array. Numbers may have any shape."""
+    if is_foreign(value):
+        import narwhals
+
+        pandas, pyarrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+        if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
+            value = pandas.Series(value)
+        if pyarrow and isinstance(value, pyarrow.Array):
+            value = pyarrow.chunked_array([value])
+        if narwhals.dependencies.is_into_series(value):
+            return of_series(name, narwhals.from_native(value, series_only=True))
+    array = as_array(name, value)
+    if array.dtype.kind in "US" and isinstance(value, list | tuple):
+        array = np.array(value, object)  # NumPy would spell a NaN among the text as "nan"
+    if array.dtype.kind in "OUST" and array.shape[1:] in ((), (1,)) and array.ndim:
+        return _of_objects(name, array.ravel().tolist())
+    return Column(name, array if array.dtype.kind in "mM" else as_numbers(name, array))
+
+
+def of_series(name: str, series: "narwhals.Series[Any]") -> Column:
+    import narwhals
+
+    kind = series.dtype
+    if kind in (narwhals.Categorical, narwhals.Enum):
+        return _of_labels(name, series.to_list(), _categories(series), declared=True)
+    if kind.is_temporal() and kind != narwhals.Time:
+        return Column(name, np.asarray(series.to_numpy()), series.is_null().to_numpy())
+    if not (kind.is_float() or kind.is_integer() or kind == narwhals.Boolean):
+        return _of_objects(name, series.to_list())
+    if not series.null_count():
+        return Column(name, as_numbers(name, series.to_numpy()))
+    filled = series.fill_null(False if kind == narwhals.Boolean else 0)
+    return Column(name, as_numbers(name, filled.to_numpy()), series.is_null().to_numpy())
+
+
+def _categories(series: "narwhals.Series[Any]") -> list[Any] | None:
+    """In their declared order, which narwhals does not keep. A Polars Categorical has none."""
+    native = series.to_native()
+    if (categories := getattr(getattr(native, "dtype", None), "categories", None)) is not None:
+        return categories.to_list() if hasattr(categories, "to_list") else None
+    if series.implementation.is_polars():
+        return None
+    arrow = series.to_arrow()
+    whole = arrow.combine_chunks() if hasattr(arrow, "combine_chunks") else arrow
+    return whole.dictionary.to_pylist()
+
+
+def _of_objects(name: str, values: list[Any]) -> Column:
+    kinds = set(map(type, values))
+    if any(issubclass(kind, str | bytes) for kind in kinds):
+        return _of_labels(name, values)
+    absent = np.fromiter(map(is_missing, values), bool, len(values))
+    present = [value for value, gone in zip(values, absent, strict=True) if not gone]
+    if any(isinstance(value, _TIMES) for value in present):
+        return Column(name, _objects(values), absent)
+    array = np.array(present) if all(map(np.isscalar, present)) else None
+    if array is None or array.dtype.kind not in "biuf":  # decimals, or what is no number at all
+        return Column(name, as_numbers(name, _objects(values)))
+    numbers = np.zeros(len(values), array.dtype)
+    numbers[~absent] = array
+    return Column(name, numbers, absent)
+
+
+def _of_labels(
+    name: str, values: list[Any], levels: list[Any] | None = None, declared: bool = False
+) -> Column:
+    if levels is None:
+        distinct = [value for value in set(values) if not is_missing(value)]
+        if len(set(map(type, distinct))) > 1:  # numbers among text
+            values = [None if is_missing(value) else str(value) for value in values]
+            distinct = list(set(map(str, distinct)))
+        levels = sorted(distinct)
+    place = {level: i for i, level in enumerate(levels)}
+    codes = np.fromiter((place.get(value, -1) for value in values), np.intp, len(values))
+    plain = tuple(level.item() if isinstance(level, np.generic) else level for level in levels)
+    return Column(name, np.maximum(codes, 0), codes < 0, plain or (None,), declared)

@@ -1,0 +1,151 @@
+"""Rows that have been read: on their way to compiled code, and back from it."""
+
+import dataclasses
+import math
+from typing import Any, NoReturn, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from pgem.inputs.arguments import Model
+from pgem.inputs.checked import NOT_FINITE, Groups, Inputs
+from pgem.inputs.matrices import Matrix, column_title, first_non_finite, is_scipy, out_of_range
+from pgem.inputs.padding import as_design, can_pad, padded_rows, padded_shape
+from pgem.numerics import is_traced
+from pgem.numerics.arrays import AnyArray, rearranged
+from pgem.numerics.linalg import MATRIX_LIMIT
+from pgem.results import Fit, Params, Schema, Status, warn_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """Numbers of consistent shapes, not yet copied, with a model whose settings suit them."""
+
+    X: Matrix
+    y: AnyArray
+    trials: AnyArray | None
+    weights: AnyArray | None  # 0 in the rows that were dropped
+    offset: AnyArray | None
+    groups: AnyArray | None  # from 0 up, and below `n_groups`
+    n_groups: int
+    n_dropped: AnyArray | None
+    model: Model
+    schema: Schema
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.X.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.model.dtype)
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether other processes hold some of the rows."""
+        return not is_traced(self.y) and not getattr(self.y, "is_fully_addressable", True)
+
+    def part(self, rows: slice) -> Self:
+        """A copy of these rows."""
+        parts: dict[str, Any] = {}
+        for name in ("X", "y", "trials", "weights", "offset"):
+            if (values := getattr(self, name)) is not None:
+                parts[name] = (values if is_scipy(values) else np.asarray(values))[rows].copy()
+        return dataclasses.replace(self, **parts)
+
+    def padded(self, solver: object = None, rounds: float = 1) -> Inputs:
+        """In a shape that neighbouring data share, for work of about `rounds` fits.
+
+        Users' own classes may hold arrays by row or by column, and then see the true shape.
+        """
+        model, p = self.model, self.shape[1]
+        own = [
+            type(part).__module__.startswith("pgem.") for part in (model.penalty, solver) if part
+        ]
+        scalars = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves((model.family, solver)))
+        if not (can_pad(self.X) and scalars) or self.is_spread:
+            return self.inputs()
+        rows, columns = padded_shape(self.X, rounds)
+        limited = (columns + 1) * math.prod(model.family.class_shape) > MATRIX_LIMIT
+        # A refusal must give the true size, and the default solver refuses none.
+        if not all(own) or (limited and (solver is not None or p < MATRIX_LIMIT)):
+            columns = p
+        return self.in_rows(rows, columns)
+
+    def in_rows(self, rows: int, columns: int | None = None) -> Inputs:
+        """Padded to so many rows, and to so many columns if those are given."""
+        inputs = self.inputs((rows, self.shape[1] if columns is None else columns))
+        return inputs.replace(shape=np.array(self.shape, np.int32))
+
+    def inputs(self, shape: tuple[int, int] | None = None) -> Inputs:
+        """In their own shape, or in a larger one whose added rows the caller gives no weight."""
+        model, (n, p) = self.model, shape or self.shape
+        dtype, extra = self.dtype, p - self.shape[1]
+        weights, start = self.weights, model.start
+        if weights is None and is_scipy(self.X) and shape is not None:
+            weights = np.ones(self.shape[0])
+        if isinstance(start, Params) and start.coef.ndim > 0 and extra:
+            added = [(0, extra)] + [(0, 0)] * (start.coef.ndim - 1)
+            start = start.replace(coef=np.pad(start.coef, added))
+
+        def rows(values: AnyArray | None, fill: float | None = None) -> Any:
+            return None if values is None else padded_rows(values, n, dtype, fill)
+
+        return Inputs(
+            design=as_design(self.X, (n, p), dtype),
+            y=rows(self.y),
+            trials=rows(self.trials),
+            weights=rows(weights, 0),
+            offset=rows(self.offset),
+            family=model.family,
+            penalty=model.penalty.padded(self.shape[1], extra)
+            if model.penalty and extra
+            else model.penalty,
+            start=start,  # type: ignore[arg-type]
+            tol=model.tol,  # type: ignore[arg-type]
+            shape=None,
+            intercept=model.intercept,
+            standardize=model.standardize,
+        )
+
+    def grouped(self, inputs: Inputs) -> Groups | None:
+        if self.groups is None:
+            return None
+        labels = padded_rows(self.groups, len(inputs.y), np.int32)
+        return Groups(labels, min(1 << self.n_groups.bit_length(), len(labels)))
+
+    def reported(self, fit: Fit) -> Fit:
+        """`fit` in the user's shape and names. If it is concrete, a failure raises or warns."""
+        if not is_traced(fit.status) and np.any(np.asarray(fit.status) == Status.INVALID_INPUT):
+            self.explain()
+        warn_of(fit.status)
+        fit = fit.first_columns(self.shape[1]).described(self.schema)
+        if self.n_dropped is None:
+            return fit
+        dropped: Array = jax.numpy.asarray(self.n_dropped, np.int32)
+        shape = fit.status.shape
+        spread = jax.numpy.broadcast_to if is_traced(dropped) else np.broadcast_to
+        return fit.replace(n_dropped=rearranged(lambda count: spread(count, shape), dropped))
+
+    def explain(self, first_row: int = 0, *, may_be_empty: bool = False) -> NoReturn:
+        """Raise the reason for INVALID_INPUT. It is slow, so call it only once a fit has failed."""
+        if self.is_spread:
+            raise ValueError(
+                "Some process holds NaN, infinity or a value out of range. To find it, fit each "
+                "one's rows alone."
+            )
+        names, dtype = self.schema.names, self.dtype
+        for check in self.padded().replace(may_be_empty=may_be_empty).checks():
+            if message := check.message(first_row):
+                raise ValueError(message)
+        live = (
+            np.ones(self.shape[0], bool) if self.weights is None else np.asarray(self.weights) > 0
+        )
+        if place := first_non_finite(self.X, live):
+            where = f"row {place[0] + first_row}, {column_title(names, place[1])}"
+            raise ValueError(f"X is NaN or infinite at {where}: {NOT_FINITE}")
+        raise ValueError(
+            out_of_range(self.X[np.flatnonzero(live)], dtype, names)
+            or f"X or start holds values too large or too small for {dtype}: rescale the columns."
+        )

@@ -1,0 +1,290 @@
+"""Building X, y and the offset from a table by a formula, and again in the same way for new rows.
+
+The optional formulaic evaluates the terms and codes the factors. It is only ever given a pandas
+frame of the rows and columns in use, so every kind of table takes the same route.
+"""
+
+import contextlib
+import copy
+import dataclasses
+import importlib
+import warnings
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pgem.inputs.columns import Column, read_column
+from pgem.inputs.labels import warn_if_suspect
+from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, variables_of
+from pgem.inputs.tables import Table
+
+Frame = Any  # of pandas
+
+
+class Module(NamedTuple):
+    """Stands for a module among a formula's names, since a module cannot be pickled."""
+
+    name: str
+
+
+class Encoded(NamedTuple):
+    X: np.ndarray
+    names: tuple[str, ...]
+    offset: np.ndarray | None
+    response: list[Column]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Encoder:
+    """A formula, and all that it learnt from the first table. Plain data, compared by value."""
+
+    formula: str
+    response: tuple[Factor, ...]
+    terms: tuple[Term, ...]
+    offsets: tuple[Factor, ...]
+    columns: tuple[str, ...]  # of the table, that are used
+    context: dict[str, object]  # the other names that are used
+    levels: dict[str, tuple[Hashable, ...]] | None = None  # by factor, once they are known
+    transforms: dict[str, Any] = dataclasses.field(default_factory=dict)  # formulaic's state
+
+    @classmethod
+    def of(
+        cls,
+        formula: str,
+        table: Table,
+        context: Mapping[str, object],
+        *,
+        reserved: Collection[object],
+        intercept: bool,
+        counts: bool,
+    ) -> Self:
+        """Not yet `learn`t. `.` leaves out the `reserved` columns; see `parse` for `counts`."""
+        if find_spec("formulaic") is None:
+            raise ImportError("Formulas need formulaic: install pgem's extra [formula].")
+        unused = [name for name in table.names if name not in reserved]
+        response, terms, offsets = parse(formula, table.names, unused, counts)
+        terms = tuple(term for term in terms if intercept or term != INTERCEPT)
+        factors = [*response, *(factor for term in terms for factor in term), *offsets]
+        for factor in factors:
+            if factor.method == "lookup" and factor.code not in context:
+                table[factor.code]
+        columns = tuple(name for name in variables_of(factors) if name in table.names)
+        return cls(formula, response, terms, offsets, columns, needed(context, factors))
+
+    def again(self, formula: str, context: Mapping[str, object] | None) -> Self:
+        """This encoder, for later rows that were given with `formula`."""
+        if formula.split() != self.formula.split():
+            raise ValueError(f"The formula was {self.formula!r}, and cannot become {formula!r}.")
+        given = needed(context or {}, [*self.response, *self.factors, *self.offsets])
+        return dataclasses.replace(self, context=given | self.context) if given else self
+
+    @property
+    def has_intercept(self) -> bool:
+        return INTERCEPT in self.terms
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    def columns_for(self, *, response: bool, offsets: bool = True) -> list[str]:
+        used = variables_of([*self.response * response, *self.factors, *self.offsets * offsets])
+        return [name for name in self.columns if name in used]
+
+    def learn(self, columns: Mapping[str, Column], rows: np.ndarray, all_levels: bool) -> Self:
+        """This formula with the levels and transforms of the `rows` of a mask.
+
+        With `all_levels`, categories that do not occur there are kept for rows to come.
+        """
+        levels = {}
+        for name, column in columns.items():
+            if column.levels is not None:
+                keep = all_levels and column.declared
+                levels[name] = column.levels if keep else column.used_levels(rows)
+        for name in self._bare_columns():
+            if name not in levels:
+                columns[name].numbers()
+            elif not columns[name].declared:
+                warn_if_suspect(columns[name].name, levels[name])
+        frame, transforms = self._frame(columns, rows, levels), dict[str, Any]()
+        spec = self._model_matrix(frame, transforms, {}).model_spec
+        for factor in (*self.offsets, *self.response):
+            self._evaluate(factor, frame, transforms)
+        transforms |= spec.transform_state
+        return dataclasses.replace(self, levels=levels_in(spec), transforms=transforms)
+
+    def encode(self, columns: Mapping[str, Column], rows: np.ndarray, response: bool) -> Encoded:
+        """The `rows` of a mask, with NaN in the others."""
+        assert self.levels is not None
+        levels = {n: self.levels[n] for n in self._bare_columns() if n in self.levels}
+        for name in set(self._bare_columns()) - set(levels):
+            columns[name].numbers()
+        frame, transforms = self._frame(columns, rows, levels), copy.deepcopy(self.transforms)
+        matrix = self._model_matrix(frame, transforms, self.levels)
+        names, values = self._names(matrix.model_spec), np.asarray(matrix)
+        if values.dtype.kind not in "biuf":
+            values = np.column_stack(
+                [read_column(*c).numbers() for c in zip(names, values.T, strict=True)]
+            )
+        first = int(self.has_intercept)
+        offsets = [
+            read_column(f"offset({f.text})", self._evaluate(f, frame, transforms)).numbers()
+            for f in self.offsets
+        ]
+        offset = _spread(np.broadcast_to(sum(offsets), len(frame)), rows) if offsets else None
+        outcome = [self._response(f, columns, frame, rows) for f in self.response * response]
+        return Encoded(_spread(values[:, first:], rows), names[first:], offset, outcome)
+
+    def _bare_columns(self) -> list[str]:
+        return [f.code for f in self.factors if f.method == "lookup" and f.code in self.columns]
+
+    def _frame(
+        self,
+        columns: Mapping[str, Column],
+        rows: np.ndarray,
+        levels: Mapping[str, tuple[Hashable, ...]],
+    ) -> Frame:
+        import pandas
+
+        def series(name: str, column: Column) -> object:
+            if column.levels is None and name not in levels:
+                values = np.asarray(column.values)[rows]
+                if column.is_time:
+                    return pandas.Series(values).infer_objects()
+                return values.astype(np.int64) if values.dtype.kind in "iu" else values
+            if not (column.declared or name in self._bare_columns()):
+                return column.labels()[rows]
+            own = levels.get(name) or column.used_levels(rows)
+            codes = column.places_in(own, rows)[rows]
+            return pandas.Categorical.from_codes(codes, list(own), ordered=True)
+
+        data = {name: series(name, column) for name, column in columns.items()}
+        return pandas.DataFrame(data, index=pandas.RangeIndex(int(rows.sum())))
+
+    def _environment(self) -> dict[str, object]:
+        from pgem.inputs.transforms import FUNCTIONS
+
+        return FUNCTIONS | {
+            name: importlib.import_module(value.name) if isinstance(value, Module) else value
+            for name, value in self.context.items()
+        }
+
+    def _model_matrix(
+        self, frame: Frame, transforms: dict[str, Any], levels: Mapping[str, tuple[Hashable, ...]]
+    ) -> Any:
+        from formulaic import ModelSpec, SimpleFormula
+        from formulaic.parser import types
+
+        terms = [
+            types.Term(types.Factor(f.code, eval_method=f.method) for f in t) for t in self.terms
+        ]
+        kind = types.Factor.Kind.CATEGORICAL
+        spec = ModelSpec(
+            SimpleFormula(terms, _ordering="none"),
+            na_action="ignore",  # type: ignore[arg-type]
+            output="numpy",
+            transform_state=transforms,
+            encoder_state={code: (kind, {"categories": list(v)}) for code, v in levels.items()},
+        )
+        with self._explained():
+            return spec.get_model_matrix(frame, context=self._environment())
+
+    def _evaluate(self, factor: Factor, frame: Frame, transforms: dict[str, Any]) -> Any:
+        from formulaic.transforms import TRANSFORMS
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        names = TRANSFORMS | self._environment() | dict(frame.items())
+        if factor.method == "lookup":
+            return names[factor.code]
+        with self._explained():
+            value = stateful_eval(factor.code, names, None, transforms, None)
+        if (
+            "categorical"
+            in str(getattr(getattr(value, "__formulaic_metadata__", 0), "kind", "")).lower()
+        ):
+            return read_column(factor.text, value.__wrapped__).as_levels()
+        return getattr(value, "__wrapped__", value)
+
+    def _response(
+        self, factor: Factor, columns: Mapping[str, Column], frame: Frame, rows: np.ndarray
+    ) -> Column:
+        if factor.method == "lookup" and factor.code in columns:
+            return columns[factor.code]
+        value = self._evaluate(factor, frame, copy.deepcopy(self.transforms))
+        column = value if isinstance(value, Column) else read_column(factor.text, value)
+        if column.values.shape[:1] != (len(frame),):
+            raise ValueError(f"The response {factor.text} must have one value for each row.")
+        column = column.take(np.maximum(np.cumsum(rows) - 1, 0))
+        absent = (column.missing | ~rows) if column.values.ndim == 1 else None
+        return dataclasses.replace(column, absent=absent)
+
+    def _names(self, spec: Any) -> tuple[str, ...]:
+        names = [name for term in spec.structure for name in term.columns]
+        for factor in self.factors:
+            if factor.code != factor.text:
+                names = [name.replace(factor.code, factor.text) for name in names]
+        return tuple(names)
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        from formulaic.errors import DataMismatchWarning
+
+        with warnings.catch_warnings(), np.errstate(all="ignore"):  # a check names any NaN
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                yield
+            except DataMismatchWarning as unseen:
+                found = str(unseen).partition(": ")[2].partition(". They")[0]
+                raise ValueError(f"In {self.formula!r}, {found} was not seen in fitting.") from None
+            except Exception as error:  # a formula can call anything
+                raise ValueError(f"The formula {self.formula!r} failed. {error}") from error
+
+    @property
+    def _key(self) -> Hashable:
+        return _frozen([getattr(self, field.name) for field in dataclasses.fields(self)][1:])
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Encoder) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash((self.terms, self.offsets))
+
+    def __repr__(self) -> str:
+        return f"Encoder({self.formula!r})"
+
+
+def levels_in(spec: Any) -> dict[str, tuple[Hashable, ...]]:
+    """Those of each factor in one of formulaic's `ModelSpec`s."""
+    states = {code: state for code, (_, state) in spec.encoder_state.items()}
+    return {code: tuple(s["categories"]) for code, s in states.items() if "categories" in s}
+
+
+def needed(context: Mapping[str, object], factors: list[Factor]) -> dict[str, object]:
+    """The part of `context` that the factors mention, so that the rest need not be pickled."""
+    words = {word for factor in factors for word in factor.words}
+    return {
+        name: Module(value.__name__) if isinstance(value, ModuleType) else value
+        for name, value in context.items()
+        if name in words
+    }
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return sorted(
+            ((str(key), _frozen(item)) for key, item in value.items()), key=lambda p: p[0]
+        )
+    if isinstance(value, list | tuple):
+        return [_frozen(item) for item in value]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def _spread(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`values` in the `rows` of a mask, and NaN in the others."""
+    if rows.all():
+        return values
+    spread = np.full((len(rows), *values.shape[1:]), np.nan)
+    spread[rows] = values
+    return spread

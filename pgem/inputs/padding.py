@@ -1,0 +1,87 @@
+"""Rounding shapes up to a few sizes, so that neighbouring shapes share a compiled program.
+
+Added rows repeat the last one, with a weight of 0, so they need no mask and change no extreme.
+Added columns are zeros whose coefficients are held at 0.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from pgem.design import Dense, Design, Sparse
+from pgem.inputs.matrices import Matrix, is_scipy
+from pgem.numerics import is_traced
+from pgem.numerics.arrays import AnyArray, new_buffer
+from pgem.numerics.control import is_eager
+
+# The less work there is, the more of it may be wasted to save a compilation: up to so many padded
+# numbers times passes over them, sizes step by these factors. Beyond, they step by a sixteenth.
+_STEPS = ((2**17, 4), (2**20, 2))
+_FEWEST_ROWS, _FEWEST_PARAMETERS = 128, 16
+# An X of more numbers than this is not copied once it is on the device.
+_MOST_COPIED = 2**20
+
+
+def rounded_up(size: int, least: int = 1, step: int | None = None) -> int:
+    """To `least` times a power of `step`, or by default to four significant bits."""
+    if step is None:
+        grain = 1 << max(size.bit_length() - 5, 0)
+        return -(-size // grain) * grain
+    while least < size:
+        least *= step
+    return least
+
+
+def padded_shape(X: Matrix, rounds: float = 1) -> tuple[int, int]:
+    """The shape to give X, for work of about `rounds` fits."""
+    n, p = X.shape
+    if not can_pad(X):
+        return n, p
+    for most, step in _STEPS:
+        rows, d = rounded_up(n, _FEWEST_ROWS, step), rounded_up(p + 1, _FEWEST_PARAMETERS, step)
+        if rounds * rows * d <= most:
+            return rows, d - 1
+    return rounded_up(n), rounded_up(p + 1) - 1
+
+
+def can_pad(X: Matrix) -> bool:
+    """Under a transformation the caller's own program has fixed the shapes."""
+    on_device = isinstance(X, Array) and not is_traced(X)
+    return is_eager() and not (on_device and (X.committed or X.size > _MOST_COPIED))
+
+
+def padded_rows(values: AnyArray, n: int, dtype: DTypeLike, fill: float | None = None) -> Any:
+    """A copy with `n` rows in `dtype`. JAX reads its arguments late, so it gets no one else's."""
+    if isinstance(values, Array) and len(values) == n and values.dtype == dtype:
+        return values
+    if isinstance(values, Array) and (is_traced(values) or values.committed) and len(values) == n:
+        return values.astype(dtype)
+    padded = new_buffer((n, *values.shape[1:]), dtype)
+    with np.errstate(over="ignore"):  # the infinity that results is reported by a check
+        padded[: len(values)] = values
+    if 0 < len(values) < n:
+        padded[len(values) :] = padded[len(values) - 1] if fill is None else fill
+    return padded
+
+
+def as_design(X: Matrix, shape: tuple[int, int], dtype: DTypeLike) -> Design:
+    """X in that shape and precision. A sparse one's added rows are empty."""
+    if is_scipy(X):
+        X = X.astype(dtype)  # a copy, so that the caller's is not resized
+        X.resize(shape)
+        small = is_eager() and math.prod(shape) <= _STEPS[-1][0]
+        return Sparse.of_scipy(X, dtype, rounded_up(max(X.nnz, 1), max(shape), 2) if small else 0)
+    if hasattr(X, "nse"):
+        return Sparse.of_traced(X, dtype)
+    if isinstance(X, Array) and X.shape == shape:
+        return Dense.of(X if X.dtype == dtype else X.astype(dtype))
+    (n, p), padded = X.shape, new_buffer(shape, dtype)
+    with np.errstate(over="ignore"):
+        padded[:n, :p] = X
+    if n:
+        padded[n:] = padded[n - 1]
+    return Dense.of(jax.device_put(padded) if is_eager() else padded)

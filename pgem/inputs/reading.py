@@ -1,0 +1,356 @@
+"""Reading users' rows, for a fit or for a prediction.
+
+Shapes and options raise at once. Values are left to `Check`s, which a traced program reduces to a
+status. A dropped row stays, with a weight of 0, so that messages count rows as users do.
+"""
+
+import dataclasses
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.families import Family
+from pgem.inputs.arguments import Features, Model, PerRow, Source, as_start
+from pgem.inputs.columns import Column, read_column, shown
+from pgem.inputs.data import Data
+from pgem.inputs.formulas import Encoder
+from pgem.inputs.labels import read_response
+from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix, rows_with_nan
+from pgem.inputs.tables import Table, index_of, read_table, warn_if_misaligned
+from pgem.numerics import is_traced
+from pgem.numerics.arrays import AnyArray, as_float, cast_leaves
+from pgem.numerics.pytree import Pytree, static
+from pgem.results import Fit, Schema, warn
+from pgem.results.schema import Labels
+
+
+class Encoded(Pytree):
+    """An X that a formula has already built, with its schema."""
+
+    matrix: Array
+    schema: Schema = static()
+
+
+class _Parts(NamedTuple):
+    X: Matrix
+    y: Column
+    others: dict[str, Column]  # the per-row arguments
+    schema: Schema
+    absent: np.ndarray | None = None  # rows that a formula could not use
+
+
+def read(
+    source: Source, model: Model, known: Schema | None = None, *, more_to_come: bool = False
+) -> Data:
+    """The rows of `source`. Those of a stream after its first are read by the `known` schema."""
+    if isinstance(source.X, str):
+        parts = _by_formula(source, model, known, more_to_come)
+    else:
+        parts = _as_given(source, known)
+    X, y, others, schema, absent = parts
+    if (n := X.shape[0]) == 0 and not more_to_come:
+        raise ValueError("X has no rows.")
+    if y.values.shape[:1] != (n,):
+        raise ValueError(
+            f"y has shape {y.values.shape}, but X has {n} rows: their lengths must match."
+        )
+    if "trials" in others and not model.family.has_trials:
+        raise ValueError(
+            f"{type(model.family).__name__} takes no trials=. Use weights= or offset=."
+        )
+
+    weights, trials = (per_row(others.get(name), (n,)) for name in ("weights", "trials"))
+    n_dropped = None
+    if source.missing == "drop":
+        weights, n_dropped = _dropping(weights, X, [y, *others.values()], absent, more_to_come)
+    live = None if weights is None or not _is_at_hand(weights) else np.asarray(weights) > 0
+    classes: Labels
+    if isinstance(source.X, Encoded) and schema.classes is not None:  # y was encoded with it
+        numbers, family, classes = y.numbers(), model.family, schema.classes
+        family = family.with_classes(len(classes)) if family.infers_classes else family
+    else:
+        numbers, family, classes = read_response(
+            y, model.family, schema.classes, live, more_to_come=more_to_come
+        )
+    if (shape := family.response_shape(numbers.shape)) != numbers.shape:
+        numbers = numbers.reshape(shape)
+    _warn_of_proportions(numbers, trials)
+    groups, n_groups = _as_groups(others.get(source.groups_name), live, n)
+
+    schema = schema._replace(classes=classes)
+    model = _suited(model, family, X, schema)
+    if n:
+        check_narrowing(X, np.dtype(model.dtype), schema.names)
+    offset = per_row(others.get("offset"), (n, *family.class_shape))
+    return Data(X, numbers, trials, weights, offset, groups, n_groups, n_dropped, model, schema)
+
+
+def read_new_rows(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArray | None]:
+    """X and the offset for a prediction. A row with a missing value holds NaN."""
+    schema, table, shift = fit.schema, read_table(X), None
+    warn_if_misaligned({"offset": index_of(offset), "X": None if table is None else table.index})
+    if table is None:
+        matrix = read_matrix(X.matrix if isinstance(X, Encoded) else X)
+    elif schema.encoder is None:
+        matrix = table.matrix(schema.names or table.names)
+    else:
+        columns = {name: table[name] for name in schema.encoder.columns_for(response=False)}
+        rows = ~_any_missing(list(columns.values()), table.n_rows)
+        matrix, names, shift, _ = schema.encoder.encode(columns, rows, response=False)
+        _require_same_columns(names, schema)
+    if matrix.shape[1] != (p := fit.aliased.shape[-1]):
+        raise ValueError(f"X has {matrix.shape[1]} columns, but the fit has {p}.")
+
+    if offset is None and table is not None and isinstance(schema.offset_source, str):
+        offset = schema.offset_source
+    has_terms = schema.encoder is not None and bool(schema.encoder.offsets)
+    if offset is None and (schema.offset_source or (has_terms and shift is None)):
+        warn("The fit had an offset, but this prediction has none. Pass offset=, which may be 0.")
+    if offset is not None and shift is not None and not schema.offset_source:
+        warn("offset= is added to the formula's own offset(), which was read from the table.")
+    given = None if offset is None else _column("offset", offset, table)
+    return matrix, per_row(_plus(given, shift), (matrix.shape[0], *fit.family.class_shape))
+
+
+def _as_given(source: Source, known: Schema | None) -> _Parts:
+    schema, table = known or _new_schema(source), read_table(source.X)
+    if source.y is None:
+        raise ValueError("y is None: pass (X, y), or a formula and a table.")
+    if schema.encoder is not None and table is not None:
+        raise ValueError(f"These rows need the formula {schema.encoder.formula!r}.")
+    given = {"X": source.X, "y": source.y} | source.per_row
+    X: Matrix
+    if isinstance(source.X, Encoded):
+        X, schema = source.X.matrix, source.X.schema
+    elif table is None:
+        X = read_matrix(source.X)
+    else:
+        features = table.without([value for value in given.values() if isinstance(value, str)])
+        schema = schema._replace(names=(names := schema.names or features.names))
+        X = features.matrix(names)
+        if extra := features.without(names).names:
+            warn(f"Columns that the first batch lacked are not used: {shown(extra)}.")
+    warn_if_misaligned({name: index_of(value) for name, value in given.items()})
+    if isinstance(source.y, str):
+        y = _column("y", source.y, table)
+    elif (responses := read_table(source.y)) is None:
+        y = read_column("y", source.y)
+    elif len(responses.names) == 1:
+        y = responses[responses.names[0]]
+    else:
+        schema = schema._replace(classes=schema.classes or responses.names)
+        y = Column("y", responses.matrix([str(name) for name in _named(schema, responses)]))
+    others = {name: _column(name, value, table) for name, value in source.per_row.items()}
+    return _Parts(X, y, others, schema)
+
+
+def _new_schema(source: Source) -> Schema:
+    offset = source.offset
+    return Schema(offset_source=offset if isinstance(offset, str) else offset is not None)
+
+
+def _named(schema: Schema, counts: Table) -> tuple[object, ...]:
+    """The columns of a table of counts, in the order of the classes if they are called so."""
+    classes = schema.classes or ()
+    return classes if set(classes) == set(counts.names) else counts.names
+
+
+def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come: bool) -> _Parts:
+    if (table := read_table(source.y)) is None:
+        kind = type(source.y).__name__
+        raise ValueError(f"A formula needs a table or a dict of columns, not {kind}.")
+    given, family = source.per_row, model.family
+    warn_if_misaligned({"the table": table.index} | {k: index_of(v) for k, v in given.items()})
+    others = {name: _column(name, value, table) for name, value in given.items()}
+    encoder = (
+        Encoder.of(
+            source.X,
+            table,
+            source.context or {},
+            reserved=[value for value in given.values() if isinstance(value, str)],
+            intercept=model.intercept,
+            counts=family.infers_classes or bool(family.class_shape),
+        )
+        if known is None or known.encoder is None
+        else known.encoder.again(source.X, source.context)
+    )
+
+    columns = {name: table[name] for name in encoder.columns_for(response=True)}
+    weights = per_row(others.get("weights"), (table.n_rows,))
+    live = np.ones(table.n_rows, bool)
+    if weights is not None and _is_at_hand(weights):
+        live = np.asarray(weights) != 0
+    used = [*columns.values(), *(c for c in others.values() if _is_at_hand(c.values))]
+    used = [column for column in used if column.values.shape[:1] == live.shape]
+    if source.missing == "raise":
+        _refuse_missing(used, live)
+    absent = _any_missing(used, table.n_rows)
+    if not (rows := live & ~absent).any() and encoder.levels is None:
+        raise ValueError("No row is left: each lacks a value or has a weight of 0.")
+    if encoder.levels is None:
+        encoder = encoder.learn(columns, rows, all_levels=more_to_come)
+    X, names, shift, response = encoder.encode(columns, rows, response=True)
+
+    schema = known or _new_schema(source)
+    _require_same_columns(names, schema)
+    schema = schema._replace(names=names, encoder=encoder)
+    if (offset := _plus(others.get("offset"), shift)) is not None:
+        others["offset"] = offset
+    if len(response) == 1 and response[0].values.shape[1:] in ((), (1,)):
+        return _Parts(X, response[0], others, schema, absent)
+
+    counts = np.column_stack([column.numbers() for column in response]).astype(float)
+    if family.has_trials and counts.shape[1] == 2:
+        return _Parts(X, Column("y", counts[:, 0]), _with_trials(others, counts), schema, absent)
+    if len(response) > 1:
+        schema = schema._replace(classes=tuple(factor.text for factor in encoder.response))
+    return _Parts(X, Column("y", counts), others, schema, absent)
+
+
+def _with_trials(others: dict[str, Column], counts: np.ndarray) -> dict[str, Column]:
+    """For a response of successes and failures."""
+    totals = counts.sum(axis=1)
+    if np.any(counts < 0):
+        row = int((counts < 0).any(axis=1).argmax())
+        raise ValueError(f"The response is {counts[row]} at row {row}: counts cannot be negative.")
+    if "trials" in others and np.any(np.abs(per_row(others["trials"], totals.shape) - totals) > 0):
+        raise ValueError("trials= differs from the sum of the response's successes and failures.")
+    return others | {"trials": Column("trials", totals)}
+
+
+def _require_same_columns(names: tuple[str, ...], schema: Schema) -> None:
+    if schema.names is not None and names != schema.names:
+        odd = sorted(set(names) ^ set(schema.names)) or list(names)
+        raise ValueError(
+            f"The formula makes other columns of these rows than of the first, such as {odd[0]!r}: "
+            "give each variable the type that it had."
+        )
+
+
+def _column(name: str, value: PerRow, table: Table | None) -> Column:
+    if isinstance(value, str):
+        if table is None:
+            raise ValueError(f"{name}={value!r} names a column, but the rows are not in a table.")
+        if value not in table.names:
+            raise ValueError(
+                f"{name}={value!r}, but there is no column {value!r} among {shown(table.names)}."
+            )
+        return table[value]
+    if (single := read_table(value)) is None:
+        return read_column(name, value)
+    return (
+        single[single.names[0]]
+        if len(single.names) == 1
+        else Column(name, single.matrix(single.names))
+    )
+
+
+def _plus(offset: Column | None, shift: np.ndarray | None) -> Column | None:
+    if shift is None:
+        return offset
+    if offset is None:
+        return Column("offset", shift)
+    values = offset.numbers()
+    shape = shift.shape if values.shape[1:] in ((), (1,)) else values.shape
+    return Column("offset", (per_row(offset, shape).T + shift).T)
+
+
+def per_row(column: Column | None, shape: tuple[int, ...]) -> Any:
+    """An optional argument of numbers, given as a scalar or in `shape`."""
+    if column is None:
+        return None
+    array = column.numbers()
+    if array.shape in (shape, (*shape, 1)):
+        return array if array.shape == shape else array.reshape(shape)
+    if array.ndim == 0:
+        return (jnp if is_traced(array) else np).broadcast_to(array, shape)
+    raise ValueError(
+        f"{column.name} has shape {array.shape}, but X has {shape[0]} rows: it must be {shape}."
+    )
+
+
+def _is_at_hand(array: object) -> bool:
+    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
+
+
+def _any_missing(columns: list[Column], n: int) -> np.ndarray:
+    return functools.reduce(operator.or_, (c.missing for c in columns), np.zeros(n, bool))
+
+
+def _refuse_missing(columns: list[Column], live: np.ndarray) -> None:
+    for column in columns:
+        if (gaps := column.missing & live).any():
+            raise ValueError(
+                f"{column.name} is missing (null or NaN) in {gaps.sum()} rows, first at row "
+                f'{gaps.argmax()}: impute it, or pass missing="drop".'
+            )
+
+
+def _dropping(
+    weights: AnyArray | None,
+    X: Matrix,
+    columns: list[Column],
+    absent: np.ndarray | None,
+    may_be_empty: bool,
+) -> tuple[AnyArray, AnyArray]:
+    """The weights with 0 for each row that lacks a value, and how many rows those are."""
+    n, gone = X.shape[0], rows_with_nan(X)
+    for column in columns:
+        if column.values.shape[:1] == (n,) and is_traced(column.values):
+            gone = gone | jnp.isnan(column.values).reshape(n, -1).any(axis=1)
+        elif column.values.shape[:1] == (n,):
+            gone = gone | column.missing
+    gone = gone if absent is None else gone | absent
+    weights = np.ones(n) if weights is None else weights
+    if not (is_traced(gone) or may_be_empty) and gone.all():
+        raise ValueError("No row is left: each lacks a value.")
+    xp = jnp if is_traced((gone, weights)) else np
+    return xp.where(gone, 0, weights), xp.sum(gone & xp.not_equal(weights, 0))
+
+
+def _warn_of_proportions(y: AnyArray, trials: AnyArray | None) -> None:
+    if trials is None or not (_is_at_hand(y) and _is_at_hand(trials)):
+        return
+    y, trials = np.asarray(y), np.asarray(trials)
+    if np.any((y > 0) & (y < 1) & (trials > 1)) and not np.any(y > 1):
+        warn(
+            "y looks like proportions, but beside trials= it counts successes. Pass y * trials, or "
+            "the proportions with weights= in the place of trials=."
+        )
+
+
+def _as_groups(column: Column | None, live: np.ndarray | None, n: int) -> tuple[Any, int]:
+    if column is None:
+        return None, 0
+    if column.values.shape != (n,):
+        raise ValueError(f"{column.name} has shape {column.values.shape}, but X has {n} rows.")
+    if not _is_at_hand(column.values):
+        return jnp.unique(column.values, return_inverse=True, size=n)[1], n
+    if (gaps := column.missing & (True if live is None else live)).any():
+        raise ValueError(f"{column.name} is missing at row {gaps.argmax()}.")
+    column = column.as_levels()
+    if len(levels := column.used_levels(live)) < 2:
+        raise ValueError(f"{column.name} must hold at least two different labels.")
+    return np.maximum(column.places_in(levels, live), 0), len(levels)
+
+
+def _suited(model: Model, family: Family, X: Matrix, schema: Schema) -> Model:
+    """`model` with its numbers in the fit's precision, and checked against the shape of X."""
+    dtype = precision_of(X) if model.dtype is None else np.dtype(model.dtype)
+    coef_shape, start = (X.shape[1], *family.class_shape), model.start
+    if model.penalty is not None:
+        model.penalty.check_shapes(coef_shape)
+    return dataclasses.replace(
+        model,
+        family=cast_leaves(family, dtype),
+        penalty=cast_leaves(model.penalty, dtype),
+        intercept=bool(model.intercept and (not schema.encoder or schema.encoder.has_intercept)),
+        standardize=bool(model.standardize),
+        start=None if start is None else as_start(start, coef_shape, dtype),
+        tol=as_float("tol", model.tol, dtype),
+        dtype=dtype,
+    )

@@ -1,0 +1,145 @@
+"""Turning what users pass into arrays, and describing what is wrong with them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from pgem.numerics.control import is_eager, is_traced
+
+T = TypeVar("T")
+# Before a compiled function has read it, an array may be on the host.
+AnyArray = Array | np.ndarray
+# A field that users fill with a number, a list or an array, and compiled code sees as an array.
+Setting = Any
+
+# JAX's CPU backend adopts a buffer that is aligned so, and copies any other.
+_ALIGNMENT = 64
+
+
+class Check(NamedTuple):
+    """A condition on values: a status under transformations, a `ValueError` outside them."""
+
+    name: str
+    values: ArrayLike | None  # None for a condition on the whole
+    ok: ArrayLike
+    remedy: str
+    axes: tuple[str, ...] = ("row", "column")
+
+    def message(self, first_row: int = 0) -> str | None:
+        ok = np.asarray(self.ok)
+        if ok.all():
+            return None
+        if self.values is None:
+            return f"{self.name} {self.remedy}"
+        place = np.unravel_index(ok.argmin(), ok.shape)
+        shown = zip(self.axes, place, strict=False)
+        where = ", ".join(f"{axis} {i + first_row * (axis == 'row')}" for axis, i in shown)
+        value = np.asarray(self.values)[place]
+        return f"{self.name} is {value:g}{where and ' at ' + where}: {self.remedy}"
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def is_missing(value: object) -> bool:
+    """Whether an object is None, NaN, NaT or pandas' NA."""
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+
+
+def as_array(name: str, value: object) -> AnyArray:
+    """A NumPy or JAX array of any dtype."""
+    if isinstance(value, Array):
+        return value
+    if isinstance(value, list | tuple) and not is_eager() and is_traced(value):
+        return jnp.asarray(value)
+    if isinstance(value, np.ma.MaskedArray):
+        numeric = value.dtype.kind in "biuf"
+        return np.where(value.mask, np.nan if numeric else np.array(None), value.data)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be rectangular: its rows differ in length.") from error
+
+
+def as_numbers(name: str, value: object) -> AnyArray:
+    """A NumPy or JAX array of real numbers, not yet cast."""
+    array = as_array(name, value)
+    if array.dtype.kind in "OUST":
+        return _from_objects(name, np.asarray(array))
+    if array.dtype.kind in "cmM":
+        raise ValueError(f"{name} has dtype {array.dtype}: convert it to real numbers.")
+    return array
+
+
+def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
+    numbers = np.empty(array.shape)
+    for place, value in np.ndenumerate(array):
+        is_number = hasattr(value, "__float__") and not isinstance(value, str | bytes)
+        if not (is_number or is_missing(value)):
+            where = ", ".join(f"{a} {i}" for a, i in zip(("row", "column"), place, strict=False))
+            shown = str(value) if isinstance(value, str) else value
+            raise ValueError(
+                f"{name} is {shown!r}{where and ' at ' + where}, which is not a number: "
+                "encode text and categories as numbers."
+            )
+        numbers[place] = value if is_number else np.nan
+    return numbers
+
+
+def new_buffer(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros that JAX can use without copying them."""
+    size = int(np.prod(shape, dtype=np.int64)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    first = -raw.__array_interface__["data"][0] % _ALIGNMENT
+    return raw[first : first + size].view(dtype).reshape(shape)
+
+
+def as_float(name: str, value: object, dtype: DTypeLike) -> Any:
+    """`value` in `dtype`, or None. A NumPy array is copied, since JAX reads its arguments late."""
+    if value is None:
+        return None
+    array = as_numbers(name, value)
+    if is_traced(array) or (isinstance(array, Array) and array.committed):
+        return array.astype(dtype)
+    with np.errstate(over="ignore"):  # the infinity that results is reported by a check
+        return np.array(array, dtype)
+
+
+def as_leaf(name: str, value: object) -> Any:
+    """A setting as one pytree leaf, so that a list is an array and 1 compiles as 1.0 does."""
+    if value is None or isinstance(value, Array):
+        return value
+    if isinstance(value, int | float):
+        return float(value)
+    array = as_numbers(name, value)
+    return array if array.dtype.kind == "f" else array.astype(default_float())
+
+
+def cast_leaves(tree: T, dtype: DTypeLike) -> T:
+    return jax.tree.map(lambda leaf: as_float(type(tree).__name__, leaf, dtype), tree)
+
+
+def rearranged(function: Callable[[Any], Any], array: Any) -> Any:
+    """`function(array)` for indexing and the like: by NumPy if it can, so that nothing compiles."""
+    if not isinstance(array, Array) or is_traced(array) or not array.is_fully_replicated:
+        return function(array)
+    result = np.asarray(function(np.asarray(array)))
+    alone = array.committed and array.sharding.num_devices == 1
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(result, array.device if alone else None)
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if not (isinstance(value, int | np.integer) and value >= least):
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def require_instance(name: str, value: object, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an instance such as pgem.{example}, not {value!r}.")

@@ -1,0 +1,194 @@
+"""Compiling pure functions: in parts for a call on concrete values, whole under a transformation.
+
+Positional arguments are pytrees of arrays, and keyword arguments are static. Only the most recently
+used programs are kept, because each holds hundreds of the 65,530 memory maps that Linux allows.
+"""
+
+import contextvars
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from pgem.numerics import disk_cache
+from pgem.numerics.control import Speculation, is_eager
+from pgem.numerics.meshes import is_sharded, with_automatic_sharding
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+CONFIG: Any = jax.config  # whose options are attributes that no type checker sees
+
+_MOST_KEPT = 64
+# Up to this many numbers to work through, running unoptimised code costs less than optimising it.
+_UNOPTIMISED = 2**17
+
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.Lock()
+_INSIDE = contextvars.ContextVar("inside a program of pgem's", default=False)
+
+
+def _recall(key: Hashable) -> Any:
+    with _lock:
+        if (found := _kept.get(key)) is not None:
+            _kept.move_to_end(key)
+        return found
+
+
+def _keep(key: Hashable, program: T) -> T:
+    with _lock:
+        _kept[key] = program
+        while len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return program
+
+
+class _Call(NamedTuple):
+    """All that decides which program a call needs."""
+
+    function: Callable[..., Any]
+    static: tuple[tuple[str, Hashable], ...]
+    structure: Any
+    types: tuple[Hashable, ...]
+    settings: tuple[Hashable, ...]
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., Any], args: Sequence[object], static: dict[str, Any]
+    ) -> tuple["_Call", list[Any]]:
+        leaves, structure = jax.tree.flatten(args)
+        settings = (
+            CONFIG.jax_enable_x64,
+            CONFIG.jax_threefry_partitionable,
+            CONFIG.jax_default_device,
+            CONFIG.jax_default_prng_impl,
+        )
+        types = tuple(map(jax.typeof, leaves))
+        return cls(function, tuple(static.items()), structure, types, settings), leaves
+
+    def apply(self, *leaves: object) -> Any:
+        token = _INSIDE.set(True)
+        try:
+            return self.function(*self.structure.unflatten(leaves), **dict(self.static))
+        finally:
+            _INSIDE.reset(token)
+
+
+class _Layout(NamedTuple):
+    """How a kernel's flat outputs become its result."""
+
+    structure: Any
+    sources: tuple[int, ...]  # each leaf's place among the inputs followed by the outputs
+    left_out: tuple[str, ...]
+
+
+class _Kernel(NamedTuple):
+    compiled: jax.stages.Compiled
+    layout: _Layout
+    included: frozenset[str]
+
+
+def _compile(call: _Call, leaves: list[Any], included: frozenset[str], rounds: float) -> _Kernel:
+    layouts = []
+
+    def flat(*inputs: object) -> tuple[list[object], jax.Array | None]:
+        speculation = Speculation(included)
+        results, structure = jax.tree.flatten(speculation.run(call.apply, *inputs))
+        # An input that is returned as it came, such as X, would otherwise be copied.
+        given = {id(leaf): leaf for leaf in inputs}
+        outputs = list({id(leaf): leaf for leaf in results if id(leaf) not in given}.values())
+        place = {id(leaf): i for i, leaf in enumerate([*inputs, *outputs])}
+        sources = tuple(place[id(leaf)] for leaf in results)
+        layouts.append(_Layout(structure, sources, tuple(speculation.left_out)))
+        return outputs, speculation.missed if speculation.left_out else None
+
+    flat.__name__ = call.function.__name__
+    device = _committed_device(leaves)
+    options = _options(rounds * max(map(np.size, leaves)), device)
+
+    def afresh() -> tuple[jax.stages.Compiled, _Layout]:
+        return jax.jit(flat).lower(*leaves).compile(options), layouts[0]
+
+    if device is not None or CONFIG.jax_default_device is not None:
+        return _Kernel(*afresh(), included)
+    return _Kernel(*disk_cache.recall((tuple(call), sorted(included), options), afresh), included)
+
+
+def _committed_device(leaves: list[Any]) -> jax.Device | None:
+    return next((leaf.device for leaf in leaves if getattr(leaf, "committed", False)), None)
+
+
+def _options(work: float, device: jax.Device | None) -> dict[str, Any]:
+    """Level 1 with XLA's older emitters runs as fast as its default, and compiles 40% sooner."""
+    if (jax.default_backend() if device is None else device.platform) != "cpu":
+        return {}
+    wanted: dict[str, Any] = {
+        "xla_backend_optimization_level": int(work > _UNOPTIMISED),
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    return {option: value for option, value in wanted.items() if _is_known(option, value)}
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _run_kernel(call: _Call, leaves: list[Any], rounds: float) -> Any:
+    key = (call, _committed_device(leaves))
+    kernel = _recall(key) or _keep(key, _compile(call, leaves, frozenset(), rounds))
+    while True:
+        outputs, missed = kernel.compiled(*leaves)
+        if missed is None or not (bits := int(np.asarray(missed))):
+            values = leaves + outputs
+            return kernel.layout.structure.unflatten([values[i] for i in kernel.layout.sources])
+        needed = {name for i, name in enumerate(kernel.layout.left_out) if bits >> i & 1}
+        kernel = _keep(key, _compile(call, leaves, kernel.included | needed, rounds))
+
+
+def _run_whole(call: _Call, leaves: list[Any]) -> Any:
+    def whole(*leaves: object) -> Any:
+        return call.apply(*leaves)
+
+    whole.__name__ = call.function.__name__
+    return with_automatic_sharding(_recall(call) or _keep(call, jax.jit(whole)), leaves)
+
+
+def _decorated(function: Callable[P, T], eagerly: Callable[..., T]) -> Callable[P, T]:
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **static: P.kwargs) -> T:
+        if not is_eager() and _INSIDE.get():
+            return function(*args, **static)
+        if is_eager() and not (CONFIG.jax_disable_jit or is_sharded(args)):
+            return eagerly(*args, **static)
+        return _run_whole(*_Call.of(function, args, static))
+
+    return wrapped
+
+
+def kernel(rounds: float = 1) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Compile a function as one unit. It works through its largest array about `rounds` times."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        def eagerly(*args: object, **static: Hashable) -> T:
+            return _run_kernel(*_Call.of(function, args, static), rounds)
+
+        return _decorated(function, eagerly)
+
+    return decorate
+
+
+def program(function: Callable[P, T]) -> Callable[P, T]:
+    """A function that Python drives if it can, and that is otherwise jitted whole.
+
+    It may only join up kernels: any other operation on an array would compile for each shape.
+    """
+    return _decorated(function, function)

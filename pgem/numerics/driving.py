@@ -1,0 +1,120 @@
+"""The outermost loops. On concrete values Python runs them, a fraction of a second at a time."""
+
+import contextlib
+import contextvars
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pgem.numerics.compilation import kernel
+from pgem.numerics.control import Flag, count, is_eager, loop
+
+C = TypeVar("C")
+T = TypeVar("T")
+
+# A stretch of a loop should last about this long: Ctrl-C is seen only between two.
+_SECONDS = 0.4
+# The multiplications in the first stretch, before any has been timed.
+_FIRST_WORK = 2**28
+# Without being asked, a terminal gets a progress bar after this many seconds.
+_PATIENCE = 3.0
+
+_TICK = contextvars.ContextVar[Callable[[int], None] | None]("progress", default=None)
+
+
+def drive(
+    running: Callable[[C, T], Flag], step: Callable[[C, T], T], constants: C, state: T, work: float
+) -> T:
+    """`loop` for long work, of which one `step` is about `work` multiplications.
+
+    The two functions are part of the compiled program's key, so they must not be closures.
+    """
+    if not is_eager():
+        return loop(lambda at: running(constants, at), lambda at: step(constants, at), state)
+    trips = max(int(_FIRST_WORK / work), 1)
+    while True:
+        began = time.perf_counter()
+        state, report = _stretch(constants, state, np.int32(trips), running=running, step=step)
+        taken, unfinished = np.asarray(report).tolist()
+        if (tick := _TICK.get()) is not None:
+            tick(taken)
+        if not unfinished:
+            return state
+        trips = int(trips * min(_SECONDS / (time.perf_counter() - began), 2))
+        trips = min(max(trips, 1), 2**30)
+
+
+@kernel(rounds=np.inf)
+def _stretch(
+    constants: C,
+    state: T,
+    trips: np.int32,
+    *,
+    running: Callable[[C, T], Flag],
+    step: Callable[[C, T], T],
+) -> tuple[T, Array]:
+    taken, state = loop(
+        lambda at: (at[0] < trips) & running(constants, at[1]),
+        lambda at: (at[0] + 1, step(constants, at[1])),
+        (jnp.int32(0), state),
+    )
+    return state, jnp.stack([taken, jnp.asarray(running(constants, state), jnp.int32)])
+
+
+def repeat(times: int, step: Callable[[Array, T], T], state: T) -> T:
+    """`count`, for a `step` that only joins up kernels and `drive`s."""
+    if not is_eager():
+        return count(0, times, step, state)
+    index: Any
+    for index in np.arange(times, dtype=np.int32):
+        state = step(index, state)
+    return state
+
+
+def sweep(times: int, step: Callable[[Array], tuple[T, C]]) -> tuple[T, C]:
+    """`step(i)` for each i: the last of its first results, and all of its second, stacked."""
+    if not is_eager():
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, jnp.int32(0))[0])
+        return lax.scan(lambda _, i: step(i), blank, jnp.arange(times, dtype=jnp.int32))
+    index: Any
+    collected = []
+    for index in np.arange(times, dtype=np.int32):
+        last, each = step(index)
+        collected.append(each)
+    return last, jax.tree.map(lambda *parts: np.stack(parts), *collected)
+
+
+@contextlib.contextmanager
+def showing_progress(wanted: bool | None, unit: str, total: int | None = None) -> Iterator[None]:
+    """Count the steps of each `drive` on a bar: if `wanted` is None, on a slow terminal run."""
+    if wanted is None and not (sys.stderr and sys.stderr.isatty()):
+        wanted = False
+    if wanted is False or not is_eager():
+        yield
+        return
+    began, done, bar = time.perf_counter(), 0, None
+
+    def tick(steps: int) -> None:
+        nonlocal done, bar
+        if bar is None and (wanted or time.perf_counter() - began > _PATIENCE):
+            from tqdm import tqdm
+
+            bar = tqdm(total=total, initial=done, unit=f" {unit}", leave=bool(wanted))
+        done += steps
+        if bar is not None:
+            bar.update(steps)
+
+    token = _TICK.set(tick)
+    try:
+        tick(0)
+        yield
+    finally:
+        _TICK.reset(token)
+        if bar is not None:
+            bar.close()

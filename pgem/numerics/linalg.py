@@ -1,0 +1,224 @@
+"""Solving with a positive semi-definite matrix, given whole or as a product."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from pgem.numerics.control import TROUBLE, count, loop, select, when
+from pgem.numerics.elementary import diagonal_of, eps, inner, matmul, ratio, tiny
+
+Operator = Callable[[Array], Array]
+
+# The largest matrix that is ever formed: 2 GiB in float64, and factorising needs several.
+MATRIX_LIMIT = 16_384
+# Smaller matrices are factorised with plain products. LAPACK is slow under vmap, takes 0.1 to 0.5 s
+# to load, and leaves its threads spinning, which halves the speed of the next pass over X.
+_LAPACK_ABOVE = 640
+_PANEL = 32
+_MAX_REFINEMENTS = 4
+# Over identical rows a Gram matrix can gather this many rounding errors, not the usual few.
+WORST_ROUNDINGS = 4096
+
+
+def require_matrix_fits(size: int, request: str, instead: str) -> None:
+    if size > MATRIX_LIMIT:
+        raise ValueError(
+            f"{request} needs a {size:,} x {size:,} matrix, and the limit is "
+            f"{MATRIX_LIMIT:,} parameters. {instead}"
+        )
+
+
+class InverseRoot(NamedTuple):
+    """T such that T·Tᵀ is the inverse of a matrix."""
+
+    root: Array
+    error: Array  # the most by which rounding may have changed any direction, relatively
+
+    @property
+    def accurate(self) -> Array:
+        return self.error < 0.05
+
+    def solve(self, vector: Array) -> Array:
+        flat = matmul(self.root, matmul(vector.ravel(), self.root))
+        return flat.reshape(vector.shape)
+
+    def inflation(self, diagonal: Array) -> Array:
+        """The largest variance inflation factor, given the matrix's `diagonal`."""
+        return jnp.max(jnp.sum(self.root**2, axis=1) * diagonal.ravel())
+
+    def weakest_pull(self, diagonal: Array, free: Array) -> Array:
+        """The right side ±sqrt(`diagonal`) that the inverse stretches about the most."""
+        root = jnp.sqrt(diagonal)
+        probe = np.cos(1.0 + np.arange(root.size) ** 2).astype(root.dtype).reshape(root.shape)
+        return jnp.where(free, root * jnp.sign(self.solve(jnp.where(free, root * probe, 0))), 0)
+
+
+def eliminate(gram: Array, basis: Array, threshold: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt in order: the orthogonal basis, and the squared length of each of its vectors.
+
+    Columns whose squared length is at most `threshold` are passed over.
+    """
+    d = len(gram)
+
+    def column(j: Array, both: Array) -> Array:
+        pivot = both[j, j]
+        usable = (pivot > threshold[j]) & (jnp.arange(d) > j)
+        return both - jnp.outer(both[:, j], jnp.where(usable, both[j] / pivot, 0))
+
+    both = count(0, d, column, jnp.concatenate([gram, basis]))
+    return both[d:], diagonal_of(both[:d])
+
+
+def _orthonormal_basis(gram: Array) -> Array:
+    """The upper triangular T with Tᵀ·gram·T = I, by `eliminate` on panels of columns."""
+    d = len(gram)
+    if d <= _PANEL:
+        basis, squares = eliminate(gram, jnp.eye(d, dtype=gram.dtype), jnp.zeros(d, gram.dtype))
+        return basis * lax.rsqrt(squares)
+    size = -(-d // _PANEL) * _PANEL
+    unit = jnp.eye(size, dtype=gram.dtype)
+
+    def panel(i: Array, both: Array) -> Array:
+        first = i * _PANEL
+        columns = lax.dynamic_slice_in_dim(both, first, _PANEL, axis=1)
+        columns = matmul(
+            columns, _orthonormal_basis(lax.dynamic_slice_in_dim(columns, first, _PANEL))
+        )
+        later = jnp.where((jnp.arange(size) >= first + _PANEL)[:, None], columns[:size], 0)
+        return lax.dynamic_update_slice_in_dim(both - matmul(columns, later.T), columns, first, 1)
+
+    both = jnp.concatenate([unit.at[:d, :d].set(gram), unit])
+    return count(0, size // _PANEL, panel, both)[size : size + d, :d]
+
+
+def equilibrate(matrix: Array, rounding: float | Array) -> tuple[Array, Array, Array]:
+    """The matrix with a unit diagonal, so that units do not matter, then raised by just what a
+    relative error of `rounding` could have taken away. Also the scale, and that lift."""
+    scale = lax.rsqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix)))
+    lift = jnp.asarray(8 * math.sqrt(len(matrix)) * rounding, matrix.dtype)
+    on_diagonal = jnp.eye(len(matrix), dtype=bool)
+    return jnp.where(on_diagonal, 1 + lift, matrix * scale * scale[:, None]), scale, lift
+
+
+def inverse_root(matrix: Array, rounding: float | Array) -> InverseRoot:
+    """Cholesky, on a matrix whose entries have relative error `rounding`.
+
+    If that fails, only the scaling is returned.
+    """
+    unit = jnp.eye(len(matrix), dtype=matrix.dtype)
+    scaled, scale, lift = equilibrate(matrix, rounding)
+    if len(matrix) <= _LAPACK_ABOVE:
+        root = _orthonormal_basis(scaled)
+    else:
+        lower = lax.linalg.cholesky(scaled, symmetrize_input=False)
+        root = solve_triangular(lower, unit, lower=True).T
+    # The diagonal of the inverse: by how much each variable amplifies an error.
+    inflation = jnp.max(jnp.sum(root**2, axis=1))
+    root = jnp.where(jnp.isfinite(inflation), root, unit)
+    return InverseRoot(scale[:, None] * root, inflation * lift)
+
+
+def solve_principal(matrix: Array, chosen: Array, right: Array) -> Array:
+    """Solve with the `chosen` rows and columns of a matrix, leaving 0 in the rest.
+
+    Where they are singular the answer is long in the flat direction, and always points downhill.
+    Where rounding has made them indefinite, the diagonal is raised until they are not.
+    """
+    scaled, scale, lift = equilibrate(matrix, eps(matrix))
+    flat, unit = chosen.ravel(), jnp.eye(len(matrix), dtype=matrix.dtype)
+    scaled = jnp.where(flat & flat[:, None], scaled, unit)
+    scaled_right = jnp.where(flat, scale * right.ravel(), 0)
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        extra = last[0]
+        lower = lax.linalg.cholesky(scaled + extra * unit, symmetrize_input=False)
+        return 16 * (extra + lift), cho_solve((lower, True), scaled_right)
+
+    _, solution = loop(
+        lambda last: (last[0] < 1) & ~jnp.isfinite(last[1]).all(),
+        attempt,
+        (jnp.zeros_like(lift), jnp.full_like(scaled_right, jnp.inf)),
+    )
+    solution = jnp.where(jnp.isfinite(solution).all(), solution, scaled_right)
+    return (scale * solution).reshape(right.shape)
+
+
+def in_basis(apply: Operator, basis: Array, chunk: int) -> Array:
+    """basisᵀ·A·basis from products with A, `chunk` columns at a time.
+
+    For A = ZᵀWZ its error grows with the condition number of Z, not with its square.
+    """
+    return matmul(lax.map(apply, basis.T, batch_size=chunk if chunk > 1 else None), basis)
+
+
+def refine(factor: InverseRoot, apply: Operator, chunk: int, wanted: Array) -> InverseRoot:
+    """Make an inaccurate factor as good as one from QR, by factorising again in its own basis."""
+
+    unit = eps(factor.root)
+
+    def again(carry: tuple[InverseRoot, Array, Array]) -> tuple[InverseRoot, Array, Array]:
+        factor, rounding, left = carry
+        matrix = in_basis(apply, factor.root, chunk)
+        second = inverse_root(matrix, rounding)
+        refined = InverseRoot(matmul(factor.root, second.root), second.error)
+        refined = select(jnp.min(diagonal_of(matrix)) > 0, refined, factor)
+        # The products may have gathered far more rounding, so only a benign matrix is trusted,
+        # and one that proves indefinite is raised by that much.
+        benign = second.inflation(diagonal_of(matrix)) * WORST_ROUNDINGS * unit < 0.25
+        worst = jnp.where(jnp.isfinite(second.error), 4, WORST_ROUNDINGS / 8)
+        return (
+            refined,
+            unit * worst.astype(matrix.dtype),
+            jnp.where(second.accurate & benign, 0, left - 1),
+        )
+
+    def refined(factor: InverseRoot) -> InverseRoot:
+        passes = jnp.where(needed, _MAX_REFINEMENTS, 0).astype(jnp.int32)
+        start = (factor, jnp.asarray(4 * unit, factor.root.dtype), passes)
+        return loop(lambda carry: carry[2] > 0, again, start)[0]
+
+    needed = wanted & ~factor.accurate
+    return when(needed, refined, factor, rare=TROUBLE)
+
+
+class _Iterate(NamedTuple):
+    solution: Array
+    remainder: Array
+    search: Array
+    size: Array  # the remainder's squared norm in the preconditioner's metric
+    steps: Array
+
+
+def conjugate_gradient(
+    apply: Operator,
+    right: Array,
+    precondition: Operator,
+    tol: float | Array,
+    max_steps: int | Array,
+) -> tuple[Array, Array]:
+    """Solve A·x = right from 0, lowering xᵀAx/2 - rightᵀx at every step.
+
+    Also returns whether the remainder shrank by the factor `tol`.
+    """
+    first = precondition(right)
+    initial = inner(right, first)
+    goal = tol**2 * initial
+
+    def step(at: _Iterate) -> _Iterate:
+        pushed = apply(at.search)
+        length = ratio(at.size, inner(at.search, pushed))
+        remainder = at.remainder - length * pushed
+        preconditioned = precondition(remainder)
+        size = inner(remainder, preconditioned)
+        search = preconditioned + size / at.size * at.search
+        steps = jnp.where(length > 0, at.steps + 1, max_steps)
+        return _Iterate(at.solution + length * at.search, remainder, search, size, steps)
+
+    start = _Iterate(jnp.zeros_like(right), right, first, initial, jnp.int32(0))
+    end = loop(lambda at: (at.size > goal) & (at.steps < max_steps), step, start)
+    return end.solution, end.size <= goal

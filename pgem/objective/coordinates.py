@@ -1,0 +1,50 @@
+"""The linear map between the solvers' parameters and the user's."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.families import Family
+from pgem.numerics import matmul
+from pgem.numerics.pytree import Pytree, static
+from pgem.penalties import PenaltyTerms
+from pgem.results import Params
+
+
+class Coordinates(Pytree):
+    """theta is (p + 1,) or (p + 1, K). Row 0 is the intercept at `shift`, and the rest is coef.
+
+    Adding a constant to a row of a multinomial's theta changes no probability. Where no penalty
+    settles that constant, solvers hold class 0 at zero.
+    """
+
+    shift: Array  # (p,)
+    pinned: Array | None = None  # (p + 1,) the rows in which class 0 is held at zero
+    symmetric: bool = static(default=False)  # whether users see those rows summing to zero
+
+    @classmethod
+    def of(cls, shift: Array, family: Family, penalty: PenaltyTerms) -> "Coordinates":
+        pinned = penalty.unpenalised | (not family.symmetric) if family.class_shape else None
+        return cls(shift, pinned, family.symmetric)
+
+    def free(self, columns: Array, shape: tuple[int, ...]) -> Array:
+        """The entries of theta that may move, given the columns that may."""
+        if self.pinned is None:
+            return columns
+        return jnp.broadcast_to(columns[:, None], shape).at[:, 0].set(columns & ~self.pinned)
+
+    def to_user(self, theta: Array) -> Array:
+        """The intercept stacked on the coefficients."""
+        stacked = theta.at[0].add(-matmul(self.shift, theta[1:]))
+        if self.pinned is None or not self.symmetric:
+            return stacked
+        return stacked - jnp.where(self.pinned, jnp.mean(stacked, axis=1), 0)[:, None]
+
+    def to_params(self, theta: Array) -> Params:
+        stacked = self.to_user(theta)
+        return Params(stacked[1:], stacked[0])
+
+    def to_theta(self, stacked: Array) -> Array:
+        theta = stacked.at[0].add(matmul(self.shift, stacked[1:]))
+        if self.pinned is None:
+            return theta
+        return theta - jnp.where(self.pinned, theta[:, 0], 0)[:, None]

@@ -1,0 +1,185 @@
+"""ZᵀWZ + precision on the free parameters, as a product, a matrix or a factor."""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.design import Design
+from pgem.families import RowCurvature
+from pgem.numerics import TROUBLE, diagonal_of, einsum, eps, inner, matmul, per_row, ratio, when
+from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, Operator, inverse_root, refine
+from pgem.numerics.pytree import Pytree
+from pgem.penalties import PenaltyTerms
+
+# From this many multiplications on, a Gram matrix costs more than compiling a cheaper one.
+_COSTLY_GRAM = 10**8
+_SINGLE_EPS = 2.0**-23
+
+
+class Hessian(Pytree):
+    """With W = omega it is the paper's S + Σ⁻¹; with the observed W, the objective's Hessian.
+
+    Parameters that are not `free` get rows of the identity, so that solves leave them at 0.
+    """
+
+    design: Design
+    rows: RowCurvature
+    penalty: PenaltyTerms
+    free: Array
+    extra: Array | None = None  # added to the diagonal; shaped as theta
+    stiffness: Array | None = None  # (d,) added against moving all classes together
+
+    def __call__(self, change: Array) -> Array:
+        moved = jnp.where(self.free, change, 0)
+        product = self.design.rmatvec(self.rows(self._eta_change(moved))) + self._rest(moved)
+        return jnp.where(self.free, product, change)
+
+    def _eta_change(self, change: Array) -> Array:
+        eta = self.design.matvec(change)
+        return jnp.where(jnp.isfinite(eta), eta, 0)  # rows of weight 0 may hold anything
+
+    def _rest(self, change: Array) -> Array:
+        """The product with all but ZᵀWZ."""
+        product = self.penalty.times(change)
+        product = product if self.extra is None else product + self.extra * change
+        if self.stiffness is not None:
+            product += (self.stiffness * jnp.mean(change, axis=1))[:, None]
+        return product
+
+    def flat(self, change: Array) -> Array:
+        return self(change.reshape(self.free.shape)).ravel()
+
+    def along(self, change: Array, eta_change: Array) -> Array:
+        """changeᵀ·H·change, with no pass over X."""
+        return inner(eta_change, self.rows(eta_change)) + inner(change, self._rest(change))
+
+    @property
+    def costly(self) -> bool:
+        return is_costly(self.design.shape[0], self.free.size)
+
+    @property
+    def chunk(self) -> int:
+        """How many products to take at once and still use far less memory than X does."""
+        most = 64 if self.design.cheap_gram else 8
+        return min(max(self.design.shape[1] // (16 * self.free[0].size), 1), most)
+
+    def matrix(self, *, stride: Array | int = 1, single: bool = False) -> Array:
+        gram = self.design.gram(
+            self.rows.diagonal, self.rows.coupling, stride=stride, single=single
+        )
+        free = self.free.ravel()
+        unit = jnp.eye(free.size, dtype=gram.dtype)
+        gram = gram if self.extra is None else gram + unit * self.extra.ravel()
+        if self.stiffness is not None:
+            k = self.free.shape[1]
+            gram += jnp.kron(jnp.diag(self.stiffness), jnp.full((k, k), 1 / k, gram.dtype))
+        return jnp.where(free & free[:, None], gram + self.penalty.matrix, unit)
+
+    def take(self, rows: Array) -> Self:
+        """The part for these rows of theta."""
+        return self.replace(
+            design=self.design.take(rows), penalty=self.penalty.take(rows), free=self.free[rows]
+        )
+
+    def factor(self, *, stride: Array | int = 1, rough: bool = False) -> tuple[InverseRoot, Array]:
+        """The inverse root and the diagonal, with more work only where conditioning asks for it.
+
+        `rough` allows an error of a few percent. With `stride` > 1 nothing is promised.
+        """
+
+        def from_matrix(stride: Array | int, single: bool) -> tuple[InverseRoot, Array]:
+            matrix = self.matrix(stride=stride, single=single)
+            diagonal = diagonal_of(matrix)
+            limits = jnp.finfo(np.float32 if single else matrix.dtype)
+            root, error = inverse_root(matrix, float(limits.eps))
+            if single:
+                error = jnp.where(jnp.min(diagonal) > limits.tiny**0.5, error, jnp.inf)
+            factor, diagonal = InverseRoot(root, error), diagonal.reshape(self.free.shape)
+            if self.design.shape[0] < WORST_ROUNDINGS / 4:
+                return factor, diagonal
+            in_doubt = factor.inflation(diagonal) * WORST_ROUNDINGS * float(limits.eps) > 0.25
+            in_doubt &= factor.accurate & (stride == 1)
+            checked = when(in_doubt, lambda _: self._checked(factor, diagonal), factor, TROUBLE)
+            return checked, diagonal
+
+        single = rough and self.costly and eps(self.rows.diagonal) < 1e-10
+        factor, diagonal = from_matrix(stride, single)
+        whole = jnp.asarray(stride == 1)
+        if single:
+            factor, diagonal = when(
+                whole & ~factor.accurate,
+                lambda _: from_matrix(1, False),
+                (factor, diagonal),
+                rare="beyond float32",
+            )
+        return refine(factor, self.flat, self.chunk, whole), diagonal
+
+    def _checked(self, factor: InverseRoot, diagonal: Array) -> InverseRoot:
+        """`factor` with the error that one product with X shows in its weakest direction."""
+        pull = factor.weakest_pull(diagonal, self.free)
+        change = factor.solve(pull)
+        bend = self.along(change, self._eta_change(change))
+        return factor._replace(
+            error=jnp.fmax(factor.error, jnp.abs(bend / inner(pull, change) - 1))
+        )
+
+    def class_preconditioner(self) -> Operator:
+        """Roughly the inverse of each class's own block, which costs 1/K of the whole matrix.
+
+        Where there is `stiffness` it leaves out the move of all classes together.
+        """
+        within = self.replace(rows=RowCurvature(self.rows.diagonal), stiffness=None)
+        matrix = within.matrix(single=True).reshape(2 * self.free.shape)
+        blocks = jnp.diagonal(matrix, axis1=1, axis2=3)
+        roots = jax.vmap(lambda block: inverse_root(block, _SINGLE_EPS).root, 2)(blocks)
+
+        def contrasts(vector: Array) -> Array:
+            if self.stiffness is None:
+                return vector
+            return vector - jnp.where(self.free.all(axis=1), jnp.mean(vector, axis=1), 0)[:, None]
+
+        def apply(vector: Array) -> Array:
+            half = einsum("ik,kij->kj", contrasts(vector), roots)
+            return contrasts(einsum("kij,kj->ik", roots, half))
+
+        return apply
+
+    def preconditioner(self) -> tuple[Operator, Array]:
+        """The inverse diagonal of the centred columns, and the diagonal itself."""
+        weights = self.rows.diagonal
+        by_row = weights.reshape(len(weights), -1).sum(axis=1)
+        total = jnp.sum(by_row)
+        mean, variance = self.design.moments(by_row)
+        centre = jnp.where(jnp.any(self.free[0]), mean, 0)
+        class_totals = jnp.sum(weights, axis=0) if weights.ndim > 1 else total
+
+        def diagonal(spread: Array) -> Array:
+            penalty = per_row(self.penalty.diagonal, self.free)
+            penalty = penalty if self.extra is None else penalty + self.extra
+            return per_row(spread, self.free) * class_totals + penalty
+
+        centred = diagonal((variance + (mean - centre) ** 2).at[0].set(1))
+        inverse = jnp.where(self.free, ratio(1, centred), 0)
+        centre = centre.at[0].set(0)
+
+        def apply(vector: Array) -> Array:
+            scaled = inverse * (
+                vector - per_row(centre, vector) * jnp.where(self.free[0], vector[0], 0)
+            )
+            return jnp.where(self.free, scaled.at[0].add(-matmul(centre, scaled)), 0)
+
+        return apply, diagonal(variance + mean**2)
+
+
+def is_costly(n: int, size: int) -> bool:
+    return n * max(size, 32) ** 2 >= _COSTLY_GRAM
+
+
+def sample_stride(n: int, size: int, classes: int = 1) -> int:
+    """One row in this many estimates the curvature well enough to steer by."""
+    rows = max(48 * size, 16_384) / math.sqrt(classes)  # a row informs several classes
+    return max(1, int(n / rows)) if is_costly(n, size) else 1

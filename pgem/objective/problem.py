@@ -1,0 +1,190 @@
+"""A design, a likelihood and a penalty: the objective as solvers see it."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.design import Design
+from pgem.families import Likelihood, RowCurvature
+from pgem.inputs import as_start
+from pgem.numerics import eps, per_row, ratio
+from pgem.numerics.control import Flag
+from pgem.numerics.linalg import Operator
+from pgem.numerics.pytree import Pytree, static
+from pgem.objective.coordinates import Coordinates
+from pgem.objective.hessian import Hessian
+from pgem.penalties import PenaltyTerms
+from pgem.results import Fit, Params
+
+
+class Adjustment(Pytree):
+    """What an objective has beyond the plain problem on which solvers step. By default, nothing.
+
+    It may profile out one positive parameter, the dispersion, or add a term that it majorises.
+    """
+
+    majorises: ClassVar[bool] = False
+
+    def estimate(self, problem: "Problem", eta: Array, roughly: Flag = False) -> Array | None:
+        """The best dispersion at `eta`, if there is one to estimate."""
+        return None
+
+    def at(self, problem: "Problem", dispersion: Array) -> "Problem":
+        raise NotImplementedError
+
+    def is_finite(self, dispersion: Array) -> Array:
+        raise NotImplementedError
+
+    def scores(self, problem: "Problem", eta: Array) -> Array:
+        """Each row's derivative of the loss in the log dispersion."""
+        raise NotImplementedError
+
+    def profile(
+        self, problem: "Problem", eta: Array, inverse: Operator, moves: Array
+    ) -> tuple[Array, Array]:
+        """How far theta falls as the log dispersion rises, and its variance: 0 unless it `moves`.
+
+        These two extend `inverse`, the inverse Hessian at a fixed dispersion, to both.
+        """
+        raise NotImplementedError
+
+    def value(self, problem: "Problem", eta: Array) -> Array | float:
+        """The added term."""
+        return 0.0
+
+    def tangent(self, problem: "Problem", eta: Array) -> "Problem":
+        """A plain problem that touches the objective at `eta`, and lies above it elsewhere."""
+        return problem
+
+
+class Problem(Pytree):
+    """loss(Z·theta + offset) + penalty(theta), over the `free` entries of theta."""
+
+    design: Design
+    likelihood: Likelihood
+    penalty: PenaltyTerms
+    adjustment: Adjustment
+    coordinates: Coordinates
+    weights: Array
+    live: Array | None  # the rows of positive weight, if the others may hold anything
+    offset: Array | None
+    free: Array  # shaped as theta; the rest stays at 0
+    aliased: Array  # (p + 1,)
+    valid: Array
+    tol: Array | None
+    spread: Array | None  # (p + 1,) the root mean square of each column, for a sparse penalty
+    has_intercept: bool = static()
+    direct: bool = static()  # whether the Hessian is small enough to form by default
+    default_kkt_tol: float = static(default=1e-6)
+
+    def objective(self, params: Params | Fit) -> Array:
+        """Minus the weighted sum of log-likelihood terms, plus the penalty.
+
+        An unknown r is given its best value for these parameters.
+        """
+        theta = self.to_theta(params)
+        eta = self.predictor(theta)
+        return self.at(self.adjustment.estimate(self, eta)).value(theta, eta)
+
+    def at(self, dispersion: Array | None) -> "Problem":
+        """This problem with its estimated dispersion, if it has one, held at this value."""
+        return self if dispersion is None else self.adjustment.at(self, dispersion)
+
+    def tangent(self, eta: Array) -> "Problem":
+        """The plain problem on which solvers step from `eta`."""
+        return self.adjustment.tangent(self, eta)
+
+    def scaled(self, factor: Array) -> Self:
+        """This problem with its penalty multiplied by a positive `factor`."""
+        return self.replace(penalty=self.penalty.scaled(factor))
+
+    def unpenalised_part(self) -> Self:
+        """The smooth problem in the columns that a sparse penalty leaves free."""
+        free = self.free & per_row(self.penalty.unpenalised, self.free)
+        return self.replace(penalty=self.penalty.replace(sparse=None), free=free, tol=None)
+
+    def take(self, rows: Array) -> Self:
+        """The problem in a few rows of theta, for a sparse theta that is zero elsewhere."""
+        assert self.spread is not None
+        parts = {"design": self.design.take(rows), "penalty": self.penalty.take(rows)}
+        return self.replace(**parts, free=self.free[rows], spread=self.spread[rows], direct=True)
+
+    def to_theta(self, params: Params | Fit) -> Array:
+        """`params` in the solvers' coordinates, with what is not free set to 0."""
+        start = as_start(params, self.free[1:].shape, self.weights.dtype)
+        stacked = jnp.zeros(self.free.shape, self.weights.dtype)
+        stacked = stacked.at[0].set(start.intercept).at[1:].set(start.coef)
+        stacked = jnp.where(per_row(self.aliased, stacked), 0, stacked)
+        return jnp.where(self.free, self.coordinates.to_theta(stacked), 0)
+
+    def null_theta(self) -> Array:
+        """The default start: no coefficients, and an intercept that fits the mean."""
+        zeros = jnp.zeros(self.free.shape, self.weights.dtype)
+        return jnp.where(self.free, zeros.at[0].set(self.likelihood.null_intercept(self.offset)), 0)
+
+    def null_eta(self, theta: Array) -> Array:
+        """The predictor of a `theta` that has only an intercept, with no pass over X."""
+        eta = jnp.broadcast_to(theta[0], (len(self.weights), *theta.shape[1:]))
+        return eta if self.offset is None else eta + self.offset
+
+    def eta_change(self, change: Array) -> Array:
+        """Z·change, with 0 in dropped rows."""
+        product = self.design.matvec(change)
+        return product if self.live is None else jnp.where(per_row(self.live, product), product, 0)
+
+    def has_finite_design(self) -> Array:
+        """Whether X is finite in every live row. It costs a pass over X."""
+        zeros = jnp.zeros(self.free.shape, self.weights.dtype)
+        return jnp.isfinite(self.eta_change(zeros)).all()
+
+    def bound_on_change(self, change: Array) -> Array:
+        """Roughly the most that the terms of Z·change add up to in any row, before cancelling."""
+        extent = jnp.pad(self.design.extent, (1, 0), constant_values=1)
+        return jnp.sum(jnp.abs(change) * per_row(extent, change))
+
+    def predictor(self, theta: Array) -> Array:
+        """eta = Z·theta + offset."""
+        eta = self.design.matvec(theta)
+        eta = eta if self.offset is None else eta + self.offset
+        if self.live is None:
+            return eta
+        # A dropped row keeps a moderate value, on which the derivative in its weight depends.
+        return jnp.where(per_row(self.live, eta) | (jnp.abs(eta) < 40), eta, 0)
+
+    def value(self, theta: Array, eta: Array) -> Array:
+        return (
+            self.likelihood.loss(eta) + self.penalty.value(theta) + self.adjustment.value(self, eta)
+        )
+
+    def gradient(self, theta: Array, eta: Array) -> Array:
+        """Of the likelihood and the quadratic penalty."""
+        return self.gradient_from(theta, self.likelihood.gradient(eta))
+
+    def gradient_from(self, theta: Array, rows: Array) -> Array:
+        return jnp.where(self.free, self.design.rmatvec(rows) + self.penalty.gradient(theta), 0)
+
+    def hessian(self, rows: RowCurvature) -> Hessian:
+        return Hessian(self.design, rows, self.penalty, self.free)
+
+    def support(self, theta: Array) -> Array:
+        """The free parameters that no sparse penalty holds at zero."""
+        return self.free & self.penalty.leaves_free(theta)
+
+    @property
+    def may_separate(self) -> Array:
+        """Whether any coefficient could run off to infinity unpunished."""
+        return jnp.any(per_row(self.penalty.maybe_flat, self.free)[1:] & self.free[1:])
+
+    @property
+    def typical_mass(self) -> Array:
+        """What one row counts for."""
+        mass = self.likelihood.mass
+        return ratio(jnp.sum(mass), jnp.sum(mass > 0, dtype=mass.dtype))
+
+    @property
+    def tolerance(self) -> Array:
+        """`tol` or its default, tightened if weights are so small that standard errors are vast."""
+        if self.tol is not None:
+            return self.tol
+        return max(1e-4, 4096 * eps(self.weights)) * jnp.sqrt(jnp.minimum(self.typical_mass, 1))

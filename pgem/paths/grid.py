@@ -1,0 +1,78 @@
+"""The strengths of a path."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from pgem.inference.derivatives import Solution, differentiable
+from pgem.numerics import is_traced, per_row, ratio
+from pgem.numerics.arrays import as_float, require_count
+from pgem.numerics.pytree import Pytree, static
+from pgem.objective.problem import Problem
+from pgem.results import has_converged
+from pgem.solvers import State
+
+# An elastic net's grid is that of at least this l1_ratio, as in glmnet.
+_LEAST_L1_RATIO = 1e-3
+
+
+class Grid(Pytree):
+    """The user's strengths, or how to choose some."""
+
+    lams: Array | None
+    min_ratio: Array | None
+    count: int = static()
+    may_hold_zero: bool = static()
+
+    def strengths(self, problem: Problem, null: State | None) -> Array:
+        """Given the problem at lam = 1 and, for a sparse penalty, its unpenalised part's fit."""
+        if self.lams is not None:
+            return self.lams
+        largest, least = _for_ridge(problem) if null is None else _for_sparse(problem, null)
+        least = least if self.min_ratio is None else self.min_ratio
+        largest = jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1)
+        return largest * least ** jnp.linspace(0, 1, self.count, dtype=largest.dtype)
+
+
+def _for_ridge(problem: Problem) -> tuple[Array, Array | float]:
+    weights = problem.likelihood.curvature(problem.null_eta(problem.null_theta())).diagonal
+    weights = weights.reshape(len(weights), -1).mean(axis=1)
+    curvature = problem.design.moments(weights)[1] * jnp.sum(weights)
+    return 100 * jnp.max(ratio(curvature, problem.penalty.diagonal)), 1e-7
+
+
+def _for_sparse(problem: Problem, null: State) -> tuple[Array, Array | float]:
+    found = Solution(null.theta, null.dispersion, null.eta)
+    _, solution = differentiable(problem.unpenalised_part(), found, has_converged(null.status))
+    gradient = problem.at(solution.dispersion).gradient(solution.theta, solution.eta)
+    penalty = problem.penalty
+    assert penalty.sparse is not None
+    slopes = penalty.sparse.weights * penalty.sparse.scale
+    slopes = jnp.maximum(slopes, _LEAST_L1_RATIO * penalty.diagonal / penalty.sparse.scale)
+    largest = jnp.max(ratio(jnp.abs(gradient), per_row(slopes, gradient)))
+    rows = jnp.maximum(jnp.sum(problem.weights), jnp.sum(problem.weights > 0, dtype=largest.dtype))
+    columns = jnp.sum(problem.free.reshape(len(slopes), -1)[1:, -1] | problem.aliased[1:])
+    return largest, jnp.where(rows < columns, 1e-2, 1e-4).astype(largest.dtype)
+
+
+def as_grid(
+    lams: ArrayLike | None, n_lams: int, min_ratio: ArrayLike | None, dtype: DTypeLike
+) -> Grid:
+    require_count("n_lams", n_lams)
+    least, given = as_float("min_ratio", min_ratio, dtype), as_float("lams", lams, dtype)
+    if least is not None and not is_traced(least) and not (least.ndim == 0 and 0 < least <= 1):
+        raise ValueError(f"min_ratio must lie in (0, 1], not {min_ratio}.")
+    if given is None:
+        return Grid(None, least, int(n_lams), False)
+    if given.ndim != 1 or len(given) == 0:
+        raise ValueError(f"lams must be a non-empty vector, not of shape {given.shape}.")
+    if is_traced(given):
+        return Grid(given, None, len(given), True)
+    known = np.asarray(given)
+    if (bad := ~(np.isfinite(known) & (known >= 0))).any():
+        place = int(bad.argmax())
+        raise ValueError(
+            f"lams is {known[place]:g} at {place}: it must be finite and not negative."
+        )
+    return Grid(given, None, len(given), bool((known == 0).any()))

@@ -1,0 +1,87 @@
+"""`pgem.fit_path`."""
+
+from jax.typing import ArrayLike
+
+from pgem.families import Binomial, Family
+from pgem.inputs import Inputs, Model, Source, read
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.numerics.compilation import program
+from pgem.numerics.driving import showing_progress
+from pgem.paths import following
+from pgem.paths.grid import Grid, as_grid
+from pgem.penalties import Lasso, WeightedPenalty
+from pgem.results import Fit
+from pgem.solvers import Search, Solver
+from pgem.solvers.kkt import warn_if_short
+
+# A strength starts from its neighbour's answer, and costs about this share of a fit.
+FITS_IN_A_STRENGTH = 0.5
+
+
+def at_unit_strength(penalty: object) -> WeightedPenalty:
+    if not isinstance(penalty, WeightedPenalty):
+        raise TypeError(
+            f"A path needs Lasso(), ElasticNet(), Bridge() or Ridge(), not {penalty!r}."
+        )
+    if penalty.lam is not None:
+        raise ValueError("Leave lam out of a path's penalty, and pass the strengths as lams=.")
+    return penalty.replace(lam=1.0)
+
+
+def fit_path(
+    X: Features,
+    y: Response,
+    *,
+    family: Family = Binomial(),
+    penalty: WeightedPenalty = Lasso(),
+    lams: ArrayLike | None = None,
+    n_lams: int = 100,
+    min_ratio: ArrayLike | None = None,
+    solver: Solver | None = None,
+    trials: PerRow = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    missing: Missing = "raise",
+    context: Context = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit at many strengths in one call, each from the fits at larger ones.
+
+    Args:
+        penalty: `Lasso`, `ElasticNet`, `Bridge` or `Ridge`, without `lam`.
+        lams: (L,) strengths in any order. By default `n_lams` of them fall geometrically from
+            the smallest that zeroes every penalised coefficient. A ridge's begin where it shrinks
+            each column a hundredfold.
+        min_ratio: the last default strength over the first: 1e-4, or 1e-2 with fewer rows than
+            columns, and 1e-7 for a ridge.
+        tol: for sparse penalties, the largest KKT violation over lam; by default 1e-3.
+        max_iter: for each strength.
+
+    The other arguments are those of `fit`.
+
+    Returns:
+        A `Fit` whose arrays have a leading axis of length L, in the order of its `lams`.
+
+    >>> path = pgem.fit_path([[-1.0], [1.0]], [0, 1], n_lams=2, min_ratio=0.5)
+    >>> path.lams.tolist(), [round(b, 2) for b in path.coef[:, 0].tolist()]
+    ([1.0, 0.5], [0.0, 1.1])
+    """
+    data = read(
+        Source(X, y, trials, weights, offset, missing, context),
+        Model(family, at_unit_strength(penalty), intercept, standardize, tol=tol),
+    )
+    grid = as_grid(lams, n_lams, min_ratio, data.dtype)
+    inputs = data.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count)
+    with showing_progress(progress, "strengths", grid.count):
+        path = _fit_path(inputs, grid, Search.of(solver, max_iter))
+    warn_if_short(path, data.model)
+    return data.reported(path)
+
+
+@program
+def _fit_path(inputs: Inputs, grid: Grid, search: Search) -> Fit:
+    return following.follow(inputs, *following.begin(inputs, grid, search), grid)

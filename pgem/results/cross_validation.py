@@ -1,0 +1,75 @@
+"""What cross-validation returns."""
+
+import numpy as np
+from jax import Array
+
+from pgem.numerics import is_traced
+from pgem.numerics.pytree import Pytree, static
+from pgem.results.fit import Fit
+
+
+class CrossValidation(Pytree):
+    """Held-out scores along a path, for L strengths and F folds.
+
+    Attributes:
+        scores: (F, L); NaN where a fold's fit failed or its score is undefined.
+        mean, std_error: (L,) over the folds that have a score, weighted by their size.
+        best_index, one_se_index: the best strength, and the largest within one standard error.
+        path: the `Fit` of all rows at each strength.
+        fold_status: (F, L).
+        folds: (n,) each row's fold.
+
+    >>> X, y = [[-2.0], [-1.0], [1.0], [2.0]] * 5, [0, 0, 1, 1] * 5
+    >>> pgem.cross_validate(X, y, folds=[0] * 8 + [1] * 12, n_lams=4).scores.shape
+    (2, 4)
+    """
+
+    scores: Array
+    mean: Array
+    std_error: Array
+    best_index: Array
+    one_se_index: Array
+    path: Fit
+    fold_status: Array
+    folds: Array
+    metric: str = static()
+
+    @property
+    def lams(self) -> Array:
+        assert self.path.lams is not None
+        return self.path.lams
+
+    @property
+    def best_lam(self) -> Array:
+        return self.fit.lams  # type: ignore[return-value]
+
+    @property
+    def one_se_lam(self) -> Array:
+        return self.one_se_fit.lams  # type: ignore[return-value]
+
+    @property
+    def fit(self) -> Fit:
+        """The model refitted on all rows at `best_lam`."""
+        return self.path[self.best_index]
+
+    @property
+    def one_se_fit(self) -> Fit:
+        return self.path[self.one_se_index]
+
+    def __repr__(self) -> str:
+        if not isinstance(self.scores, Array | np.ndarray) or is_traced(self):
+            return f"CrossValidation({self.metric}, traced)"
+        *batch, folds, strengths = self.scores.shape
+        heading = f"CrossValidation({self.metric}, {folds} folds, {strengths} strengths"
+        if batch:
+            return f"{heading}, batch {tuple(batch)})"
+
+        def chosen(title: str, index: Array) -> str:
+            lam, mean, error, coef = (
+                np.asarray(values)[int(index)]
+                for values in (self.lams, self.mean, self.std_error, self.path.coef)
+            )
+            return f"{title} lam={lam:.4g}: {mean:.4g} ± {error:.2g}, {np.sum(coef != 0)} nonzero"
+
+        best, one_se = chosen("best", self.best_index), chosen("one-se", self.one_se_index)
+        return f"{heading}; {best}; {one_se})"

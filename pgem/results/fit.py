@@ -1,0 +1,150 @@
+"""What a fit returns."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.families import Family
+from pgem.numerics import is_traced
+from pgem.numerics.arrays import Setting, as_leaf, rearranged
+from pgem.numerics.pytree import Pytree, static
+from pgem.results.schema import Described, Encoder, Labels, Names
+from pgem.results.status import Status, has_converged
+
+
+class Params(Pytree):
+    """Coefficients, (p,) or (p, K), and the intercept, () or (K,), in the units of X.
+
+    >>> start = pgem.Params(coef=[50.0], intercept=-50.0)
+    >>> bool(pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0], start=start).converged)
+    True
+    """
+
+    coef: Setting
+    intercept: Setting = 0.0
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: as_leaf(name, value) for name, value in vars(self).items()})
+
+    @property
+    def stacked(self) -> Array:
+        """The intercept on top of the coefficients."""
+        if is_traced(self):
+            return jnp.concatenate([jnp.asarray(self.intercept)[None], self.coef])
+        intercept = np.asarray(self.intercept, self.coef.dtype)[None]
+        return rearranged(lambda coef: np.concatenate([intercept, coef]), self.coef)
+
+
+class Fit(Described, Pytree):
+    """The result of a fit. Under vmap, every array gains a leading axis: index it as fit[i].
+
+    Attributes:
+        coef: (p,), or (p, K) for K classes. 0 for an aliased column; NaN after INVALID_INPUT.
+        intercept: () or (K,); 0 if none was fitted.
+        objective: minus the weighted sum of log-likelihood terms, plus the penalty.
+        log_likelihood: with every normalising constant, as R's `logLik`.
+        status: a `Status`, as an integer array.
+        n_iter: the number of iterations taken.
+        residual: the distance from optimality that `tol` bounds, when it was last measured.
+        aliased: (p,) True for an unpenalised column that is a combination of earlier ones.
+        n_obs: the sum of the weights.
+        n_params: the number of parameters estimated, as AIC counts them.
+        dispersion: the negative binomial's r, given or estimated.
+        cov: with `covariance=`, the covariance of the intercept (first, if one was fitted) and
+            the coefficients. Classes vary fastest. Rows of aliased columns are NaN.
+        std_errors: shaped as `coef`.
+        intercept_std_error: shaped as `intercept`.
+        dispersion_std_error: for an estimated r; NaN at POISSON_LIMIT.
+        missing_information: with `covariance="complete"`, shaped as `coef`: 1 - that variance over
+            the observed one. The complete-data errors are too small by sqrt(1 - this).
+        lower_bound: `fit_variational`'s bound on the log evidence.
+        lams: the strengths of a path.
+        n_dropped: with `missing="drop"`, the number of rows that were.
+        names: the columns of X, if it was a table.
+        classes: the labels of y, in the order of the columns of `coef`. A binomial models the
+            chance of the second.
+
+    >>> pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0]).coef.shape
+    (1,)
+    """
+
+    coef: Array
+    intercept: Array
+    objective: Array
+    log_likelihood: Array
+    status: Array
+    n_iter: Array
+    residual: Array
+    aliased: Array
+    n_obs: Array
+    n_params: Array
+    family: Family
+    dispersion: Array | None = None
+    cov: Array | None = None
+    std_errors: Array | None = None
+    intercept_std_error: Array | None = None
+    dispersion_std_error: Array | None = None
+    missing_information: Array | None = None
+    lower_bound: Array | None = None
+    lams: Array | None = None
+    has_intercept: bool = static(default=True)
+    penalised: bool = static(default=False)
+    covariance: str | None = static(default=None)
+    names: Names = static(default=None)
+    encoder: Encoder | None = static(default=None)
+    classes: Labels = static(default=None)
+    offset_source: bool | str = static(default=False)
+    n_dropped: Array | None = None
+
+    @property
+    def converged(self) -> Array:
+        return has_converged(self.status)
+
+    @property
+    def params(self) -> Params:
+        return Params(self.coef, self.intercept)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Members of a batch or a path."""
+        if jnp.ndim(self.status) == 0:
+            raise TypeError("This Fit is a single fit, not a batch.")
+        if isinstance(index, int | np.integer) and not -len(self.status) <= index < len(
+            self.status
+        ):
+            raise IndexError(f"There is no member {index} in a batch of {len(self.status)}.")
+        if is_traced(index):
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
+        return jax.tree.map(lambda leaf: rearranged(lambda array: array[index], leaf), self)
+
+    def first_columns(self, p: int) -> Self:
+        """This fit without the columns that only padded X."""
+        if (extra := self.aliased.shape[-1] - p) == 0:
+            return self
+        columns = (slice(None),) * self.status.ndim + (slice(p),)
+        by_column = {
+            name: rearranged(lambda array: array[columns], values)
+            for name in ("coef", "aliased", "std_errors", "missing_information")
+            if (values := getattr(self, name)) is not None
+        }
+        kept = slice(-extra * math.prod(self.family.class_shape))
+        cov = None if self.cov is None else rearranged(lambda cov: cov[..., kept, kept], self.cov)
+        return self.replace(**by_column, cov=cov)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
+            return f"Fit({type(self.family).__name__}, traced)"
+        name, statuses = type(self.family).__name__, np.asarray(self.status)
+        if statuses.ndim > 0:
+            values, counts = np.unique(statuses, return_counts=True)
+            tally = ", ".join(f"{n} {Status(v).name}" for v, n in zip(values, counts, strict=True))
+            return f"Fit({name}, batch {statuses.shape}: {tally}; coef {self.coef.shape})"
+        with np.printoptions(precision=4, threshold=12, edgeitems=2, linewidth=1000):
+            intercept, coef = (np.array2string(np.asarray(a)) for a in (self.intercept, self.coef))
+        numbers = f"intercept={intercept}, coef={coef}".replace("\n", "")
+        return (
+            f"Fit({name}, {Status(int(statuses)).name} after {self.n_iter} iterations, {numbers})"
+        )

@@ -1,0 +1,28 @@
+"""What a result remembers of the table that it came from."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Self
+
+Names = tuple[str, ...] | None
+Labels = tuple[Hashable, ...] | None
+Encoder = Any  # an `inputs.formulas.Encoder`, which results only carry
+
+
+class Schema(NamedTuple):
+    """Made once, when data are first read, and used to read all later rows in the same way."""
+
+    names: Names = None  # of the columns of X
+    encoder: Encoder | None = None  # of a formula
+    classes: Labels = None
+    offset_source: bool | str = False  # whether there was an `offset=`, or its column's name
+
+
+class Described:
+    """A pytree that has the fields of a `Schema` among its static ones."""
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(*(getattr(self, name) for name in Schema._fields))
+
+    def described(self, schema: Schema) -> Self:
+        return self.replace(**schema._asdict())  # type: ignore[attr-defined]

@@ -1,0 +1,120 @@
+"""How a fit ended."""
+
+import contextvars
+import enum
+import sys
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from pgem.numerics import is_traced
+from pgem.numerics.arrays import rearranged
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit made outside any JAX transformation ended without converging.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = pgem.fit([[0.0], [1.0]], [0, 1])
+    >>> caught[0].category.__name__, str(caught[0].message)[:9]
+    ('ConvergenceWarning', 'SEPARATED')
+    """
+
+
+# An extra may put a subclass here, which another library's warning filters also catch.
+CATEGORY = contextvars.ContextVar[type[ConvergenceWarning]]("category", default=ConvergenceWarning)
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. `fit.status` is an integer array of these values.
+
+    >>> pgem.Status(int(pgem.fit([[0.0], [1.0], [2.0]], [0, 1, 0]).status)).message
+    'The fit converged.'
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    SEPARATED = 2
+    POISSON_LIMIT = 3
+    INVALID_INPUT = 4
+    NUMERICAL_FAILURE = 5
+    UNCHECKED = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The fit converged.",
+    Status.MAX_ITER: (
+        "The fit reached max_iter before tol. Raise max_iter, use the default solver, "
+        "or leave tol to its default, which allows for the dtype's rounding."
+    ),
+    Status.SEPARATED: (
+        "The data are separated: a combination of unpenalised columns predicts some rows "
+        "perfectly, so no finite estimate exists. That is so when a group's counts are all zero, "
+        "and usually when there are more columns than rows. Use penalty=Firth() for a binomial, "
+        "or a prior such as penalty=Ridge(1.0), or drop the columns whose coefficients ran off. "
+        "If y has only one value or lacks a class, only Firth() helps, because the intercept is "
+        "free."
+    ),
+    Status.POISSON_LIMIT: (
+        "The counts are no more spread than Poisson counts, so the estimate of r is infinite. "
+        "The result is the Poisson fit, and can be used as it is."
+    ),
+    Status.INVALID_INPUT: (
+        "An input holds NaN, infinity or a value out of range. "
+        "Make the same call outside jit and vmap to be told which and where."
+    ),
+    Status.NUMERICAL_FAILURE: (
+        "The iteration diverged or overflowed. IRLS is undamped and does so from poor starts: "
+        "use the default solver. With that one, rounding hides whether a finite optimum exists: "
+        "look for far outliers, use float64, or add a prior."
+    ),
+    Status.UNCHECKED: (
+        "The estimate comes from a fixed number of passes, and its distance from the optimum was "
+        "not measured. To check and polish it, pass it to pgem.fit as start=."
+    ),
+}
+
+
+def has_converged(status: Array) -> Array:
+    return rearranged(lambda s: (s == Status.CONVERGED) | (s == Status.POISSON_LIMIT), status)
+
+
+# A running fit has the status that it would have if it were stopped now.
+RUNNING = Status.MAX_ITER
+
+
+def status_of(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = RUNNING) -> Array:
+    """The status of the first (condition, status) that holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)
+    return status
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's own code, however deep in pgem the cause was found."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pgem."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
+
+
+def warn_of(status: Array, what: str = "fits") -> None:
+    if is_traced(status):
+        return
+    statuses = np.asarray(status)
+    harmless = {Status.CONVERGED, Status.POISSON_LIMIT, Status.UNCHECKED}
+    for value in sorted(set(statuses.ravel().tolist()) - harmless):
+        share = (
+            f" in {np.sum(statuses == value)} of {statuses.size} {what}" if statuses.ndim else ""
+        )
+        warn(f"{Status(value).name}{share}: {Status(value).message}", CATEGORY.get())

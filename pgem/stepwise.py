@@ -1,0 +1,137 @@
+"""Taking the paper's steps one at a time."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from pgem import objective
+from pgem.families import Binomial, Family
+from pgem.inputs import Inputs, Model, Source, read
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.m_steps import Cholesky, MStep, Surrogate
+from pgem.numerics import is_traced
+from pgem.numerics.arrays import require_count
+from pgem.numerics.compilation import kernel
+from pgem.numerics.pytree import Pytree
+from pgem.penalties import Penalty
+from pgem.results import Fit, Params
+from pgem.solvers import Solver, State
+from pgem.solvers.em import expectation
+
+
+class Problem(objective.Problem):
+    """An objective to minimise step by step. The arguments are those of `pgem.fit`.
+
+    >>> problem = pgem.Problem([[0.0], [1.0]], [0, 1], penalty=pgem.Ridge(1.0))
+    >>> round(float(problem.objective(pgem.Params([0.0], 0.0))), 4)  # 2·log(2)
+    1.3863
+    """
+
+    def __init__(
+        self,
+        X: Features,
+        y: Response,
+        *,
+        family: Family = Binomial(),
+        penalty: Penalty | None = None,
+        trials: PerRow = None,
+        weights: PerRow = None,
+        offset: PerRow = None,
+        intercept: bool = True,
+        standardize: bool = False,
+        tol: ArrayLike | None = None,
+        missing: Missing = "raise",
+        context: Context = None,
+    ) -> None:
+        data = read(
+            Source(X, y, trials, weights, offset, missing, context),
+            Model(family, penalty, intercept, standardize, tol=tol),
+        )
+        problem, is_sound = _bind(data.inputs())
+        if not (is_traced(is_sound) or is_sound):
+            data.explain()
+        vars(self).update(vars(problem))
+
+    def __repr__(self) -> str:
+        n, d = self.design.shape
+        return f"Problem({type(self.likelihood).__name__}, {n} rows, {d - 1} columns)"
+
+
+@kernel()
+def _bind(inputs: Inputs) -> tuple[objective.Problem, Array]:
+    problem = objective.bind(inputs)
+    return problem, problem.valid & problem.has_finite_design()
+
+
+def e_step(problem: objective.Problem, params: Params | Fit) -> Surrogate:
+    """The expected complete-data objective at `params`, a quadratic that touches the objective
+    there and lies above it elsewhere. Its `omega` is (n,): weight·trials·tanh(psi/2) / (2·psi).
+
+    >>> problem = pgem.Problem([[0.0], [1.0], [2.0]], [0, 1, 0])
+    >>> pgem.e_step(problem, pgem.Params([0.0], 0.0)).omega.tolist()
+    [0.25, 0.25, 0.25]
+    """
+    return _e_step(problem, params.params if isinstance(params, Fit) else params)
+
+
+@kernel()
+def _e_step(problem: objective.Problem, params: Params) -> Surrogate:
+    theta = problem.to_theta(params)
+    eta = problem.predictor(theta)
+    local = problem.at(problem.adjustment.estimate(problem, eta)).tangent(eta)
+    return expectation(local, theta, eta)
+
+
+def m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep = Cholesky()) -> Params:
+    """The parameters that solve (XᵀΩX + Σ⁻¹)·beta = Xᵀkappa + Σ⁻¹mu, given `e_step`'s result.
+
+    >>> problem = pgem.Problem([[0.0], [1.0], [2.0]], [0, 1, 0])
+    >>> params = pgem.m_step(problem, pgem.e_step(problem, pgem.Params([0.0], 0.0)))
+    >>> round(float(params.intercept), 3)
+    -0.667
+    """
+    return _m_step(problem, surrogate, method)
+
+
+@kernel()
+def _m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep) -> Params:
+    change = method.minimise(surrogate)
+    if change.ndim == 2:
+        # Each class's quadratic holds the others fixed; by convexity their average is safe.
+        change /= jnp.maximum(jnp.sum(problem.free.any(axis=0), dtype=change.dtype), 1)
+    return problem.coordinates.to_params(surrogate.theta + change)
+
+
+class Trace(Pytree):
+    """A solver's history. Entry 0 is the start, and entry i the state after i steps.
+
+    Attributes:
+        objective: (n_iter + 1,).
+        params: `Params` with a leading axis of n_iter + 1.
+    """
+
+    objective: Array
+    params: Params
+
+
+def trace(
+    problem: objective.Problem, solver: Solver, n_iter: int, start: Params | Fit | None = None
+) -> Trace:
+    """Take exactly `n_iter` steps, by `lax.scan`, and record each.
+
+    >>> problem = pgem.Problem([[0.0], [1.0], [3.0]], [0, 1, 0])
+    >>> pgem.trace(problem, pgem.EM(), 5).params.coef.shape
+    (6, 1)
+    """
+    require_count("n_iter", n_iter, 0)
+    return _trace(problem, solver, start.params if isinstance(start, Fit) else start, n_iter=n_iter)
+
+
+@kernel()
+def _trace(
+    problem: objective.Problem, solver: Solver, start: Params | None, *, n_iter: int
+) -> Trace:
+    def record(state: State, _: None) -> tuple[State, Trace]:
+        return solver.step(problem, state), Trace(state.objective, state.params)
+
+    return lax.scan(record, solver.init(problem, start), length=n_iter + 1)[1]
