@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from pgem.m_steps.cg import step_limit
 from pgem.numerics import eps, finite_or_zero, inner
+from pgem.numerics.arrays import in_own_precision
 from pgem.numerics.control import is_plain
 from pgem.numerics.differentiation import constant_unless, sparing_jvp
 from pgem.numerics.linalg import InverseRoot, Operator, conjugate_gradient, inverse_root
@@ -55,6 +56,11 @@ def _finite_predictor(problem: Problem, theta: Array) -> Array:
 
 
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
+    with in_own_precision(jax.tree.leaves(primals)):  # JAX traces this long after the fit
+        return _with_tangent(primals, tangents)
+
+
+def _with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
     problem, found, converged, rough = primals
     theta, r, _ = _solution(*primals)  # recursion gives the higher derivatives
     support, adjustment = problem.support(theta) & converged, problem.adjustment

@@ -21,7 +21,7 @@ from pgem.numerics.control import is_eager
 # The less work there is, the more of it may be wasted to save a compilation: up to so many padded
 # numbers times passes over them, sizes step by these factors. Beyond, they step by a sixteenth.
 _STEPS = ((2**17, 4), (2**20, 2))
-_FEWEST_ROWS, _FEWEST_PARAMETERS = 128, 16
+_FEWEST_ROWS, _FEWEST_PARAMETERS = 512, 16
 # An X of more numbers than this is not copied once it is on the device.
 _MOST_COPIED = 2**20
 
@@ -84,4 +84,4 @@ def as_design(X: Matrix, shape: tuple[int, int], dtype: DTypeLike) -> Design:
         padded[:n, :p] = X
     if n:
         padded[n:] = padded[n - 1]
-    return Dense.of(jax.device_put(padded) if is_eager() else padded)
+    return Dense.of(jax.device_put(padded) if is_eager() and padded.size > _STEPS[0][0] else padded)

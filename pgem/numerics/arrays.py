@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, and describing what is wrong with them."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -45,6 +46,23 @@ class Check(NamedTuple):
 
 def default_float() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+@contextlib.contextmanager
+def in_own_precision(leaves: Sequence[Any]) -> Iterator[Sequence[Any]]:
+    """Trace with x64 off if no array needs it, or Python's scalars would bring float64 to a TPU."""
+    types = [jax.typeof(leaf) for leaf in leaves]
+    firm = {str(t.dtype) for t in types if not t.weak_type}
+    if default_float() != np.float64 or "float32" not in firm or firm & {"float64", "int64"}:
+        yield leaves
+        return
+    narrower = {"float64": np.float32, "int64": np.int32}
+    leaves = [
+        jnp.asarray(leaf, narrower[str(t.dtype)]) if str(t.dtype) in narrower else leaf
+        for leaf, t in zip(leaves, types, strict=True)
+    ]
+    with jax.enable_x64(False):
+        yield leaves
 
 
 def is_missing(value: object) -> bool:
@@ -131,7 +149,7 @@ def rearranged(function: Callable[[Any], Any], array: Any) -> Any:
         return function(array)
     result = np.asarray(function(np.asarray(array)))
     alone = array.committed and array.sharding.num_devices == 1
-    with jax.ensure_compile_time_eval():
+    with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
         return jax.device_put(result, array.device if alone else None)
 
 

@@ -2,6 +2,9 @@
 
 Positional arguments are pytrees of arrays, and keyword arguments are static. Only the most recently
 used programs are kept, because each holds hundreds of the 65,530 memory maps that Linux allows.
+
+XLA compiles on a thread of its own. When a program first has to wait for it, the program is
+rehearsed on blank arrays, so that its later kernels are traced and compiled meanwhile.
 """
 
 import contextvars
@@ -9,12 +12,14 @@ import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from pgem.numerics import disk_cache
+from pgem.numerics.arrays import in_own_precision
 from pgem.numerics.control import Speculation, is_eager
 from pgem.numerics.meshes import is_sharded, with_automatic_sharding
 
@@ -30,6 +35,8 @@ _UNOPTIMISED = 2**17
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 _INSIDE = contextvars.ContextVar("inside a program of pgem's", default=False)
+_REHEARSALS = contextvars.ContextVar[list[Callable[[], object]] | None]("to come", default=None)
+_REHEARSING = contextvars.ContextVar("on blank arrays", default=False)
 
 
 def _recall(key: Hashable) -> Any:
@@ -45,6 +52,13 @@ def _keep(key: Hashable, program: T) -> T:
         while len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)
     return program
+
+
+def _type_of(leaf: Any) -> Hashable:
+    """`jax.typeof` would take a third of a small fit's time."""
+    if isinstance(leaf := getattr(leaf, "aval", leaf), int | float):
+        return type(leaf)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
 
 
 class _Call(NamedTuple):
@@ -67,13 +81,14 @@ class _Call(NamedTuple):
             CONFIG.jax_default_device,
             CONFIG.jax_default_prng_impl,
         )
-        types = tuple(map(jax.typeof, leaves))
+        types = tuple(map(_type_of if is_eager() else jax.typeof, leaves))
         return cls(function, tuple(static.items()), structure, types, settings), leaves
 
     def apply(self, *leaves: object) -> Any:
         token = _INSIDE.set(True)
         try:
-            return self.function(*self.structure.unflatten(leaves), **dict(self.static))
+            with in_own_precision(leaves) as narrowed:
+                return self.function(*self.structure.unflatten(narrowed), **dict(self.static))
         finally:
             _INSIDE.reset(token)
 
@@ -84,10 +99,15 @@ class _Layout(NamedTuple):
     structure: Any
     sources: tuple[int, ...]  # each leaf's place among the inputs followed by the outputs
     left_out: tuple[str, ...]
+    outputs: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+    def result(self, inputs: list[Any], outputs: list[Any]) -> Any:
+        values = inputs + outputs
+        return self.structure.unflatten([values[i] for i in self.sources])
 
 
 class _Kernel(NamedTuple):
-    compiled: jax.stages.Compiled
+    compiled: Future[jax.stages.Compiled]
     layout: _Layout
     included: frozenset[str]
 
@@ -103,19 +123,32 @@ def _compile(call: _Call, leaves: list[Any], included: frozenset[str], rounds: f
         outputs = list({id(leaf): leaf for leaf in results if id(leaf) not in given}.values())
         place = {id(leaf): i for i, leaf in enumerate([*inputs, *outputs])}
         sources = tuple(place[id(leaf)] for leaf in results)
-        layouts.append(_Layout(structure, sources, tuple(speculation.left_out)))
+        types = [(t.shape, t.dtype) for t in map(jax.typeof, outputs)]
+        layouts.append(_Layout(structure, sources, tuple(speculation.left_out), tuple(types)))
         return outputs, speculation.missed if speculation.left_out else None
 
     flat.__name__ = call.function.__name__
     device = _committed_device(leaves)
     options = _options(rounds * max(map(np.size, leaves)), device)
 
-    def afresh() -> tuple[jax.stages.Compiled, _Layout]:
-        return jax.jit(flat).lower(*leaves).compile(options), layouts[0]
+    entry = None
+    if device is None and CONFIG.jax_default_device is None:
+        entry = disk_cache.entry_for((tuple(call), sorted(included), options))
+    if stored := disk_cache.read(entry):
+        ready = Future[jax.stages.Compiled]()
+        ready.set_result(stored[0])
+        return _Kernel(ready, stored[1], included)
+    lowered = jax.jit(flat).lower(*leaves)
 
-    if device is not None or CONFIG.jax_default_device is not None:
-        return _Kernel(*afresh(), included)
-    return _Kernel(*disk_cache.recall((tuple(call), sorted(included), options), afresh), included)
+    def afresh() -> jax.stages.Compiled:
+        compiled = lowered.compile(options)
+        disk_cache.write(entry, compiled, layouts[0])
+        return compiled
+
+    worker = ThreadPoolExecutor(1)
+    pending = worker.submit(contextvars.copy_context().run, afresh)
+    worker.shutdown(wait=False)
+    return _Kernel(pending, layouts[0], included)
 
 
 def _committed_device(leaves: list[Any]) -> jax.Device | None:
@@ -143,15 +176,24 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def _run_kernel(call: _Call, leaves: list[Any], rounds: float) -> Any:
-    key = (call, _committed_device(leaves))
+    key = (call, device := _committed_device(leaves))
     kernel = _recall(key) or _keep(key, _compile(call, leaves, frozenset(), rounds))
+    if _REHEARSING.get():
+        return kernel.layout.result(leaves, [_blank(*type_) for type_ in kernel.layout.outputs])
+    if (rehearsals := _REHEARSALS.get()) and device is None and not kernel.compiled.done():
+        contextvars.copy_context().run(rehearsals.pop())
     while True:
-        outputs, missed = kernel.compiled(*leaves)
+        outputs, missed = kernel.compiled.result()(*leaves)
         if missed is None or not (bits := int(np.asarray(missed))):
-            values = leaves + outputs
-            return kernel.layout.structure.unflatten([values[i] for i in kernel.layout.sources])
+            return kernel.layout.result(leaves, outputs)
         needed = {name for i, name in enumerate(kernel.layout.left_out) if bits >> i & 1}
         kernel = _keep(key, _compile(call, leaves, kernel.included | needed, rounds))
+
+
+def _blank(shape: tuple[int, ...], dtype: np.dtype) -> object:
+    if isinstance(dtype, np.dtype):
+        return np.broadcast_to(np.zeros((), dtype), shape)
+    return jax.ShapeDtypeStruct(shape, dtype)  # of random keys
 
 
 def _run_whole(call: _Call, leaves: list[Any]) -> Any:
@@ -191,4 +233,16 @@ def program(function: Callable[P, T]) -> Callable[P, T]:
 
     It may only join up kernels: any other operation on an array would compile for each shape.
     """
-    return _decorated(function, function)
+
+    def eagerly(*args: P.args, **static: P.kwargs) -> T:
+        def rehearse() -> None:
+            _REHEARSING.set(True)
+            function(*args, **static)
+
+        token = _REHEARSALS.set([rehearse])
+        try:
+            return function(*args, **static)
+        finally:
+            _REHEARSALS.reset(token)
+
+    return _decorated(function, eagerly)

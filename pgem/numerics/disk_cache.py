@@ -13,18 +13,15 @@ import pickle
 import platform
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
-from typing import TypeVar
+from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
-
-T = TypeVar("T")
 
 _MOST_BYTES = 2**28
 _SUFFIX = ".pgem"
@@ -45,18 +42,28 @@ def _is_private(status: os.stat_result) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o22)
 
 
-def recall(key: object, compile_: Callable[[], tuple[Compiled, T]]) -> tuple[Compiled, T]:
-    """What `compile_` gave for `key` in any earlier process, or else what it gives now."""
-    path = None
-    # Unpickling, XLA and the file system can each raise almost anything.
-    with contextlib.suppress(Exception):
-        if (path := _path_for(key)) is not None:
-            return _read(path)
-    compiled, extra = compile_()
-    if path is not None:
-        with contextlib.suppress(Exception):
-            _write(path, pickle.dumps((serialize_executable.serialize(compiled), extra)))
-    return compiled, extra
+# Unpickling, XLA and the file system can each raise almost anything.
+_FORGIVING = contextlib.suppress(Exception)
+
+
+def entry_for(key: object) -> Path | None:
+    """Where the program of `key` belongs, or None if it cannot be kept."""
+    with _FORGIVING:
+        return _path_for(key)
+    return None
+
+
+def read(entry: Path | None) -> tuple[Compiled, Any] | None:
+    """What an earlier process wrote there."""
+    with _FORGIVING:
+        return entry and _read(entry)
+    return None
+
+
+def write(entry: Path | None, compiled: Compiled, extra: object) -> None:
+    if entry is not None:
+        with _FORGIVING:
+            _write(entry, pickle.dumps((serialize_executable.serialize(compiled), extra)))
 
 
 def _path_for(key: object) -> Path | None:
@@ -75,8 +82,8 @@ def _described(part: object) -> object:
         return [_described(item) for item in part]
     if isinstance(part, dict):
         return _described(sorted(part.items()))
-    if isinstance(part, jax.core.ShapedArray):
-        return part.shape, str(part.dtype), part.weak_type
+    if isinstance(part, np.dtype) or type(part).__name__ == "KeyTy":
+        return str(part)
     if isinstance(part, jax.tree_util.PyTreeDef):
         return _described((part.node_data(), part.children()))
     is_named = isinstance(part, type | FunctionType) and "<" not in part.__qualname__
@@ -103,7 +110,7 @@ def _seal(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-def _read(path: Path) -> tuple[Compiled, T]:
+def _read(path: Path) -> tuple[Compiled, Any]:
     with path.open("rb") as file:
         seal, payload = file.read(32), file.read()
         if seal != _seal(path, payload) or not _is_private(os.fstat(file.fileno())):

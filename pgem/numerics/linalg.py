@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from pgem.numerics.control import TROUBLE, count, loop, select, when
+from pgem.numerics.control import TROUBLE, count, is_plain, loop, select, when
+from pgem.numerics.differentiation import constant
 from pgem.numerics.elementary import diagonal_of, eps, inner, matmul, ratio, tiny
 
 Operator = Callable[[Array], Array]
@@ -123,27 +124,36 @@ def inverse_root(matrix: Array, rounding: float | Array) -> InverseRoot:
     return InverseRoot(scale[:, None] * root, inflation * lift)
 
 
+def _raised_cholesky(scaled: Array, lift: Array) -> Array:
+    """Where rounding has made an equilibrated matrix indefinite, its diagonal is raised."""
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        raised = scaled + last[0] * jnp.eye(len(scaled), dtype=scaled.dtype)
+        return 16 * (last[0] + lift), lax.linalg.cholesky(raised, symmetrize_input=False)
+
+    start = jnp.zeros_like(lift), jnp.full_like(scaled, jnp.inf)
+    return loop(lambda last: (last[0] < 1) & ~jnp.isfinite(last[1][-1, -1]), attempt, start)[1]
+
+
+def square_root(matrix: Array) -> Array:
+    """L such that L·Lᵀ is a positive semi-definite `matrix`, to rounding."""
+    scaled, scale, lift = equilibrate(matrix, eps(matrix) / 8)
+    first = _raised_cholesky(*constant((scaled, lift)))
+    extra = constant(jnp.sum(first[0] ** 2) - scaled[0, 0]) * jnp.eye(len(scaled), dtype=lift.dtype)
+    lower = first if is_plain() else jnp.linalg.cholesky(scaled + extra)
+    return jnp.where(diagonal_of(matrix)[:, None] > 0, lower / scale[:, None], 0)
+
+
 def solve_principal(matrix: Array, chosen: Array, right: Array) -> Array:
     """Solve with the `chosen` rows and columns of a matrix, leaving 0 in the rest.
 
     Where they are singular the answer is long in the flat direction, and always points downhill.
-    Where rounding has made them indefinite, the diagonal is raised until they are not.
     """
     scaled, scale, lift = equilibrate(matrix, eps(matrix))
     flat, unit = chosen.ravel(), jnp.eye(len(matrix), dtype=matrix.dtype)
-    scaled = jnp.where(flat & flat[:, None], scaled, unit)
     scaled_right = jnp.where(flat, scale * right.ravel(), 0)
-
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        extra = last[0]
-        lower = lax.linalg.cholesky(scaled + extra * unit, symmetrize_input=False)
-        return 16 * (extra + lift), cho_solve((lower, True), scaled_right)
-
-    _, solution = loop(
-        lambda last: (last[0] < 1) & ~jnp.isfinite(last[1]).all(),
-        attempt,
-        (jnp.zeros_like(lift), jnp.full_like(scaled_right, jnp.inf)),
-    )
+    lower = _raised_cholesky(jnp.where(flat & flat[:, None], scaled, unit), lift)
+    solution = cho_solve((lower, True), scaled_right)
     solution = jnp.where(jnp.isfinite(solution).all(), solution, scaled_right)
     return (scale * solution).reshape(right.shape)
 

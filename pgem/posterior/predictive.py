@@ -12,7 +12,7 @@ from pgem.families import Family
 from pgem.inputs.arguments import Features, PerRow
 from pgem.numerics import matmul, root_of
 from pgem.numerics.compilation import kernel
-from pgem.numerics.linalg import equilibrate
+from pgem.numerics.linalg import square_root
 from pgem.prediction import NewRows, Result, fit_of
 from pgem.results import Fit, Posterior, Schema
 
@@ -31,6 +31,14 @@ class Predictive(NamedTuple):
     mean: Array
     lower: Array
     upper: Array
+
+
+def covariance_root(fit: Fit) -> Array:
+    """A square root of the covariance of `fit.params.stacked`, with 0 for what is held fixed."""
+    cov, stacked = jnp.asarray(fit.cov), fit.params.stacked
+    cov = jnp.pad(cov, (stacked.size - len(cov), 0))
+    aliased = jnp.repeat(jnp.pad(fit.aliased, (1, 0)), stacked[0].size)
+    return square_root(jnp.where(aliased | aliased[:, None], 0, cov))
 
 
 def posterior_predictive(
@@ -71,16 +79,8 @@ def _from_draws(
 
 @kernel(rounds=100)
 def _from_normal(fit: Fit, design: Design, offset: Array | None, *, level: float) -> Predictive:
-    centre, cov = (
-        fit.params.stacked.astype(design.shift.dtype),
-        jnp.asarray(fit.cov, design.shift.dtype),
-    )
-    cov = jnp.pad(cov, (centre.size - len(cov), 0))
-    aliased = jnp.repeat(jnp.pad(fit.aliased, (1, 0)), centre[0].size)
-    cov = jnp.where(aliased | aliased[:, None], 0, cov)
-    scaled, _, _ = equilibrate(cov, 0.0)
-    values, vectors = jnp.linalg.eigh(scaled)
-    root = vectors * root_of(values) * root_of(jnp.diagonal(cov))[:, None]
+    centre, root = fit.params.stacked.astype(design.shift.dtype), covariance_root(fit)
+    root = root.astype(centre.dtype)
     if centre.ndim == 2:
         noise = jax.random.normal(jax.random.key(0), (_CLASS_DRAWS // 2, centre.size), centre.dtype)
         moves = matmul(jnp.concatenate([noise, -noise]), root.T).reshape(-1, *centre.shape)

@@ -58,7 +58,7 @@ TASKS = {
 def test_neighbouring_shapes_share_their_programs(name):
     TASKS[name](*sample(n=400, p=6))
     with compiling_nothing():
-        for n, p in ((377, 4), (451, 7), (390, 5)):
+        for n, p in ((177, 4), (451, 7), (390, 5)):
             TASKS[name](*sample(n=n, p=p))
 
 
