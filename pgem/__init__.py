@@ -5,7 +5,7 @@ from types import ModuleType
 
 from pgem import online, polya_gamma
 from pgem._released import _restore  # noqa: F401
-from pgem.families import Binomial, Multinomial, NegativeBinomial
+from pgem.families import Binomial, Multinomial, NegativeBinomial, Poisson
 from pgem.fitting import fit, fit_formula
 from pgem.inputs.sharding import shard_rows
 from pgem.m_steps import CG, Cholesky, CoordinateDescent
@@ -43,6 +43,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Params",
+    "Poisson",
     "Posterior",
     "Problem",
     "Ridge",

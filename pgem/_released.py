@@ -11,6 +11,8 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 import pgem
 from pgem import families, m_steps, objective, penalties, results, solvers, stepwise
 from pgem.inputs import formulas, syntax
@@ -22,7 +24,7 @@ from pgem.reports import Summary
 _SAVED: dict[str, type] = {
     kind.__name__: kind
     for kind in (
-        *(families.Binomial, families.Multinomial, families.NegativeBinomial),
+        *(families.Binomial, families.Multinomial, families.NegativeBinomial, families.Poisson),
         *(penalties.Ridge, penalties.Normal, objective.Firth),
         *(penalties.Lasso, penalties.ElasticNet, penalties.Bridge),
         *(solvers.AcceleratedEM, solvers.EM, solvers.IRLS, solvers.QNEM),
@@ -105,6 +107,10 @@ def _upgrade_fit(fit: results.Fit, saved: dict[str, Any]) -> None:
         family, encoder = saved["family"], saved["encoder"]
         saved["classes"] = tuple(range(family.n_outcomes)) if family.has_labels else None
         saved["offset_source"] = getattr(encoder, "offset", None) or False
+        # What it did not record is NaN or 0, so that its fits have the structure of today's.
+        unknown = saved["deviance"] = saved["log_likelihood"] * np.nan
+        saved["null_deviance"] = saved["covariance"] and unknown
+        saved["digest"] = np.zeros(np.shape(unknown), np.uint32)
     vars(fit).update(saved)
 
 

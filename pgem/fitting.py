@@ -61,8 +61,9 @@ def fit(
         start: `Params` or an earlier `Fit`. The default solver ignores a start that is worse
             than its own.
         covariance: for `cov` and standard errors: "observed" (the inverse Hessian), "sandwich",
-            "survey" (the sandwich for weights that are not frequencies), "complete" (the
-            complete-data posterior) or "quasi_newton" (what `QNEM` has learnt).
+            "survey" (the sandwich for weights that are not frequencies), "quasi" (scaled by
+            Pearson's dispersion), "complete" (the complete-data posterior) or
+            "quasi_newton" (what `QNEM` has learnt).
         clusters: (n,) labels of any type, which make the sandwich cluster-robust.
         tol: the distance to the optimum, in standard errors (the Newton decrement). By default
             1e-4. For a sparse penalty, the largest KKT violation over lam; by default 1e-6.
@@ -140,8 +141,8 @@ def _end(
 ) -> Fit:
     state = run.finish(constant(problem), state)
     outcome = Outcome.of(state)._replace(preconditioner=run.solver.preconditioner(problem, state))
+    result = conclude(inputs, problem, outcome, state.eta, covariance, clusters)
     if covariance != "quasi_newton":
-        return conclude(inputs, problem, outcome, state.eta, covariance, clusters)
-    result = conclude(inputs, problem, outcome, state.eta).replace(covariance=covariance)
+        return result
     learnt = quasi_newton.covariance(constant(problem), state)
     return covariances.attach(result, problem.coordinates, learnt)

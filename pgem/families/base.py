@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from pgem import polya_gamma
-from pgem.numerics import TROUBLE, count, eps, largest, matmul, when
+from pgem.numerics import TROUBLE, count, eps, largest, matmul, ratio, root_of, when
 from pgem.numerics.arrays import Check
 from pgem.numerics.pytree import Pytree
 
@@ -84,6 +84,18 @@ class Likelihood(Pytree):
     def curvature(self, eta: Array) -> RowCurvature:
         """The second derivative of `loss` in eta."""
         raise NotImplementedError
+
+    def information(self, eta: Array) -> RowCurvature:
+        """The expected `curvature`: the same under a canonical link."""
+        return self.curvature(eta)
+
+    def deviances(self, eta: Array) -> Array | None:
+        """(n,) twice each row's log-likelihood below a perfect fit's, if the family defines it."""
+        return None
+
+    def pearson(self, eta: Array) -> Array:
+        """Each residual over its standard deviation, times the root of its weight."""
+        return -ratio(self.gradient(eta), root_of(self.information(eta).diagonal))
 
     def polya_gamma(self, eta: Array) -> tuple[Array, Array]:
         """b (times the weight) and psi: given the parameters, omega ~ PG(b, psi)."""

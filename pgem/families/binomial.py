@@ -7,8 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
-from pgem.families.special import logistic_contrast, logistic_pair, minus_log_poisson, softplus_pair
-from pgem.numerics import inner, ratio
+from pgem.families.special import (
+    half_deviance,
+    logistic_contrast,
+    logistic_pair,
+    minus_log_poisson,
+    softplus_pair,
+)
+from pgem.numerics import either, inner, ratio
 from pgem.numerics.arrays import Check
 
 
@@ -24,22 +30,46 @@ class BinomialLikelihood(Likelihood):
     def mass(self) -> Array:
         return self.trials
 
-    def loss(self, eta: Array) -> Array:
+    def _losses(self, eta: Array) -> Array:
         if_failure, if_success = softplus_pair(eta)
-        return jnp.sum(self.successes * if_success + self.failures * if_failure)
+        return self.successes * if_success + self.failures * if_failure
+
+    def loss(self, eta: Array) -> Array:
+        return jnp.sum(self._losses(eta))
+
+    def _cells(self, eta: Array, y: Array, trials: Array) -> list[tuple[Array, Array, Array]]:
+        """For successes and for failures: the count, log(expected), and expected - count."""
+        p, q = logistic_pair(eta)
+        minus_log_q, minus_log_p = softplus_pair(eta)
+        log_trials = jnp.log(jnp.where(trials > 0, trials, 1))
+        excess = (trials - y) * p - y * q
+        return [
+            (y, log_trials - minus_log_p, excess),
+            (trials - y, log_trials - minus_log_q, -excess),
+        ]
 
     def log_likelihood(self, eta: Array) -> Array:
         if self.counts is None:
             return -self.loss(eta)
         y, trials, weights = self.counts
-        p, q = logistic_pair(eta)
-        minus_log_q, minus_log_p = softplus_pair(eta)
         log_trials = jnp.log(jnp.where(trials > 0, trials, 1))
-        excess = (trials - y) * p - y * q
         terms = minus_log_poisson(trials, log_trials, jnp.zeros_like(trials))
-        terms -= minus_log_poisson(y, log_trials - minus_log_p, excess)
-        terms -= minus_log_poisson(trials - y, log_trials - minus_log_q, -excess)
+        terms -= sum(minus_log_poisson(*cell) for cell in self._cells(eta, y, trials))
         return inner(weights, terms)
+
+    def deviances(self, eta: Array) -> Array:
+        if self.counts is not None:
+            y, trials, weights = self.counts
+            return 2 * weights * sum(half_deviance(*cell) for cell in self._cells(eta, y, trials))
+        mixed = (self.successes > 0) & (self.failures > 0)
+
+        def at_best() -> Array:
+            shares = (
+                jnp.where(mixed, ratio(a, self.mass), 1) for a in (self.successes, self.failures)
+            )
+            return -self.mass * sum(share * jnp.log(share) for share in shares)
+
+        return 2 * (self._losses(eta) - either(mixed.any(), at_best, lambda: jnp.zeros_like(eta)))
 
     def gradient(self, eta: Array) -> Array:
         return logistic_contrast(eta, self.failures, self.successes)

@@ -10,7 +10,7 @@ from jax import Array
 
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move, sum_of_others
 from pgem.families.binomial import BinomialLikelihood
-from pgem.families.special import minus_log_poisson
+from pgem.families.special import half_deviance, minus_log_poisson
 from pgem.numerics import inner, largest, matmul, ratio, root_of, tiny
 from pgem.numerics.arrays import Check
 from pgem.numerics.pytree import static
@@ -52,6 +52,16 @@ class MultinomialLikelihood(Likelihood):
         classes = minus_log_poisson(y, log_expected, MultinomialLikelihood(y).gradient(eta))
         whole = minus_log_poisson(total, log_total, jnp.zeros_like(total))
         return inner(weights, whole - jnp.sum(classes, axis=1))
+
+    def deviances(self, eta: Array) -> Array:
+        if self.unweighted is None:
+            return 2 * jnp.sum(self.counts * _minus_log_probabilities(eta), axis=1)
+        log_mass = jnp.log(jnp.where(self.mass > 0, self.mass, 1))
+        log_expected = log_mass[:, None] - _minus_log_probabilities(eta)
+        return 2 * jnp.sum(half_deviance(self.counts, log_expected, self.gradient(eta)), axis=1)
+
+    def pearson(self, eta: Array) -> Array:
+        return -ratio(self.gradient(eta), root_of(self.mass[:, None] * _probabilities(eta)[0]))
 
     def gradient(self, eta: Array) -> Array:
         p, q = _probabilities(eta)

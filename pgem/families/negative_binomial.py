@@ -7,9 +7,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
-from pgem.families.special import divergence, minus_log_poisson, stirling_error, stirling_slope
-from pgem.numerics import inner, largest, ratio
+from pgem.families.base import RowCurvature
+from pgem.families.poisson import CountFamily, CountLikelihood
+from pgem.families.special import (
+    divergence,
+    half_deviance,
+    minus_log_poisson,
+    stirling_error,
+    stirling_slope,
+)
+from pgem.numerics import inner
 from pgem.numerics.arrays import Check, Setting, as_leaf
 from pgem.numerics.pytree import static
 
@@ -24,17 +31,11 @@ class _Odds(NamedTuple):
     damped: Array  # mu·q, which tends to mu as r grows
 
 
-class NegativeBinomialLikelihood(Likelihood):
+class NegativeBinomialLikelihood(CountLikelihood):
     """The binomial form with a = y, b = y + r and psi = eta - log(r)."""
 
-    y: Array
-    weights: Array
     dispersion: Array = field(kw_only=True)  # type: ignore[misc]
     estimates_dispersion: bool = static(kw_only=True)  # type: ignore[misc]
-
-    @property
-    def mass(self) -> Array:
-        return self.weights
 
     def _odds(self, eta: Array) -> _Odds:
         r = self.dispersion
@@ -53,8 +54,9 @@ class NegativeBinomialLikelihood(Likelihood):
         of_r = divergence(r, jnp.where(at.below, 0, eta - jnp.log(r)) - common, -excess)
         return jnp.where(at.below, eta, jnp.log(r)) + common, excess, of_r
 
-    def loss(self, eta: Array) -> Array:
-        return -self.log_likelihood(eta)
+    def deviances(self, eta: Array) -> Array:
+        log_expected, excess, of_r = self._saddle_point(eta)
+        return 2 * self.weights * (half_deviance(self.y, log_expected, excess) + of_r)
 
     def log_likelihood(self, eta: Array) -> Array:
         # No two large terms cancel in this form, however large y or r.
@@ -79,6 +81,9 @@ class NegativeBinomialLikelihood(Likelihood):
         at = self._odds(eta)
         return RowCurvature(self.weights * (self.y * at.p + at.damped) * at.q)
 
+    def information(self, eta: Array) -> RowCurvature:
+        return RowCurvature(self.weights * self._odds(eta).damped)
+
     def polya_gamma(self, eta: Array) -> tuple[Array, Array]:
         return self.weights * (self.y + self.dispersion), eta - jnp.log(self.dispersion)
 
@@ -87,27 +92,8 @@ class NegativeBinomialLikelihood(Likelihood):
         poisson = self.weights * (1 + self.y + self._odds(eta).damped)
         return jnp.minimum(self.omega(eta), poisson)
 
-    def null_intercept(self, offset: Array | None) -> Array:
-        # The mean rate, with each row's share of the exposure taken in logarithms.
-        live = self.weights > 0
-        offset = jnp.zeros_like(self.y) if offset is None else offset
-        top = jnp.max(jnp.where(live, offset, -jnp.inf))
-        exposure = inner(self.weights, jnp.exp(jnp.where(live, offset - top, 0)))
-        rate = ratio(inner(self.weights, self.y), exposure)
-        return jnp.where(rate > 0, jnp.log(rate) - top, 0)
 
-    def reach(self, eta: Array, change: Array) -> Array:
-        return largest_move(change, -eta)
-
-    def recedes(self, change: Array) -> Array:
-        against = jnp.where(change > 0, 1, self.y) * self.weights * change
-        return (largest(against) == 0) & (largest(self.weights * change) > 0)
-
-    def totals(self) -> Array:
-        return inner(self.weights, self.y)[None]
-
-
-class NegativeBinomial(Family):
+class NegativeBinomial(CountFamily):
     """Counts y of shape (n,), with log(mu) = X·coef + intercept + offset and variance mu + mu²/r.
 
     With `r=None` the size r is estimated by maximum likelihood, as `MASS::glm.nb`'s theta, and
@@ -134,7 +120,7 @@ class NegativeBinomial(Family):
             )
 
     def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
-        yield Check("y", y, y >= 0, "counts cannot be negative.")
+        yield from super().checks(y, trials)
         if self.r is not None:
             yield Check("r", self.r, self._usable(), "it must be positive and finite.")
 
@@ -146,9 +132,3 @@ class NegativeBinomial(Family):
         return NegativeBinomialLikelihood(
             jnp.where(y >= 0, y, 0), weights, dispersion=r, estimates_dispersion=self.r is None
         )
-
-    def mean(self, eta: Array) -> Array:
-        return jnp.exp(eta)
-
-    def mean_under_normal(self, eta: Array, spread: Array) -> Array:
-        return jnp.exp(eta + spread**2 / 2)

@@ -83,6 +83,12 @@ def divergence(count: Array, log_ratio: Array, excess: Array) -> Array:
     return jnp.where(near, excess * v - 2 * (count * v) * v**2 * series, count * log_ratio + excess)
 
 
+def half_deviance(count: Array, log_expected: Array, excess: Array) -> Array:
+    """count·log(count/expected) + excess, given excess = expected - count."""
+    safe = jnp.where(count > 0, count, 1)
+    return jnp.where(count > 0, divergence(safe, jnp.log(safe) - log_expected, excess), excess)
+
+
 def minus_log_poisson(count: Array, log_expected: Array, excess: Array) -> Array:
     """log(count!) - count·log(expected) + expected, given excess = expected - count.
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from pgem.inference.covariance import with_errors
 from pgem.inference.derivatives import Solution, differentiable
+from pgem.inference.deviance import deviance, null_deviance
 from pgem.inputs import Groups, Inputs
 from pgem.numerics.differentiation import constant_unless
 from pgem.numerics.linalg import InverseRoot
@@ -53,6 +54,8 @@ def conclude(
         "objective": problem.value(theta, eta),
         "log_likelihood": likelihood.log_likelihood(eta),
         "dispersion": likelihood.dispersion,
+        "deviance": deviance(problem, eta),
+        "null_deviance": None if covariance is None else null_deviance(problem),
     }
     invalid = outcome.status == Status.INVALID_INPUT
     counts_r = outcome.dispersion is not None and problem.adjustment.is_finite(outcome.dispersion)
@@ -68,7 +71,8 @@ def conclude(
         has_intercept=inputs.intercept,
         penalised=inputs.penalty is not None,
         covariance=covariance,
+        digest=inputs.digest(),
     )
-    if covariance is not None:
+    if covariance not in (None, "quasi_newton", "variational"):
         result = with_errors(result, problem, eta, clusters)
     return constant_unless(converged, result) if is_optimum else result

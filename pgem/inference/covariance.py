@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from pgem.families import RowCurvature
+from pgem.inference.deviance import pearson_dispersion
 from pgem.inputs import Data, Groups
 from pgem.numerics import diagonal_of, inner, is_traced, matmul, per_row, ratio, root_of
 from pgem.numerics.control import is_plain
@@ -22,7 +23,7 @@ from pgem.objective.hessian import Hessian
 from pgem.penalties import Penalty
 from pgem.results import Fit, warn
 
-KINDS = ("observed", "sandwich", "survey", "complete", "quasi_newton")
+KINDS = ("observed", "sandwich", "survey", "quasi", "complete", "quasi_newton")
 _ROBUST = ("sandwich", "survey")
 
 
@@ -44,6 +45,13 @@ def check_request(kind: str | None, data: Data) -> None:
     if kind is None:
         return
     check_kind(kind, model.penalty)
+    if kind == "quasi":
+        model.family.require("covariance='quasi'", classes=True)
+        if _are_not_frequencies(data):
+            warn(
+                'covariance="quasi" counts weights= as identical rows in its degrees of freedom, '
+                "which these do not seem to be. For proportions, pass successes and trials=."
+            )
     if kind in ("complete", "quasi_newton"):
         model.family.require(f"covariance={kind!r}", classes=False)
     if kind == "quasi_newton" and isinstance(model.penalty, Firth):
@@ -129,6 +137,9 @@ def with_errors(fit: Fit, problem: Problem, eta: Array, clusters: Groups | None)
             else _cluster_products(problem, eta, clusters)
         )
         covariance = matmul(covariance, matmul(meat, covariance))
+    if fit.covariance == "quasi":
+        fit = fit.replace(scale=(scale := pearson_dispersion(problem, eta, fit.n_params)))
+        covariance *= scale
     if fit.covariance == "complete":
         covariance = inverse(problem.hessian(RowCurvature(problem.likelihood.omega(eta))))
         missing = 1 - ratio(diagonal_of(covariance), diagonal_of(observed))[1:]

@@ -5,12 +5,14 @@ import operator
 from collections.abc import Iterator
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from pgem.design import Design
 from pgem.families import Family, Likelihood
 from pgem.numerics import finite_or_zero, non_negative, per_row
 from pgem.numerics.arrays import Check
+from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree, static
 from pgem.penalties import Penalty
 from pgem.results import Params
@@ -36,8 +38,9 @@ class Inputs(Pytree):
     start: Params | None
     tol: Array | None
     shape: Array | None  # that of X before it was padded
-    intercept: bool = static()
-    standardize: bool = static()
+    dropped: Array | None = None  # (p + 1,) columns to do without
+    intercept: bool = static(default=True)
+    standardize: bool = static(default=False)
     may_be_empty: bool = static(default=False)  # as one batch among many may
 
     @property
@@ -97,11 +100,24 @@ class Inputs(Pytree):
         """(p + 1,) the intercept if there is one, and the columns that are not padding."""
         place = jnp.arange(self.design.shape[1], dtype=jnp.int32)
         present = place >= int(not self.intercept)
+        present = present if self.dropped is None else present & ~self.dropped
         return present if self.shape is None else present & (place <= self.shape[1])
 
     def likelihood(self, weights: Array) -> Likelihood:
         trials = None if self.trials is None else finite_or_zero(self.trials)
         return self.family.bind(finite_or_zero(self.y), trials, weights)
+
+    def digest(self) -> Array:
+        """A checksum of the live rows' y, trials and weights, in their order. Never 0."""
+        weights = constant(self.usable_weights())
+        rank = jnp.arange(1, len(weights) + 1, dtype=jnp.uint32)
+        mixed = rank if self.live is None else jnp.cumsum(self.live, dtype=jnp.uint32)
+        y = self.y if self.y.ndim == 1 else jnp.cumsum(self.y, axis=1).sum(axis=1)
+        for values in (y, jnp.ones_like(y) if self.trials is None else self.trials, weights):
+            bits = lax.bitcast_convert_type(constant(values).astype(jnp.float32), jnp.uint32)
+            mixed = (mixed ^ bits) * np.uint32(2654435761)  # Knuth's multiplicative hash
+            mixed ^= mixed >> 15
+        return jnp.sum(mixed, where=weights > 0, dtype=jnp.uint32) | 1
 
     def predictor(self, theta: Array, counted: Array) -> Array:
         """Z·theta + offset, and 0 in the rows that are not `counted`."""

@@ -150,7 +150,10 @@ def _as_given(source: Source, known: Schema | None) -> _Parts:
 
 def _new_schema(source: Source) -> Schema:
     offset = source.offset
-    return Schema(offset_source=offset if isinstance(offset, str) else offset is not None)
+    named = tuple((r, v) for r in ("trials", "weights") if isinstance(v := getattr(source, r), str))
+    return Schema(
+        offset_source=offset if isinstance(offset, str) else offset is not None, role_columns=named
+    )
 
 
 def _named(schema: Schema, counts: Table) -> tuple[object, ...]:

@@ -17,7 +17,7 @@ def schema_to_json(schema: Schema) -> dict[str, Any] | None:
     """None if there is nothing to keep but the names, which have their own entry."""
     classes = schema.classes
     numbered = classes is None or classes == tuple(range(len(classes)))
-    if numbered and schema.encoder is None and not schema.offset_source:
+    if numbered and schema.encoder is None and not (schema.offset_source or schema.role_columns):
         return None
     encoder = None
     if schema.encoder is not None:
@@ -25,7 +25,8 @@ def schema_to_json(schema: Schema) -> dict[str, Any] | None:
         context = {k: v for k, v in schema.encoder.context.items() if not callable(v)}
         kept = dataclasses.replace(schema.encoder, context=context)
         encoder = {f.name: _to_json(getattr(kept, f.name)) for f in dataclasses.fields(kept)}
-    return {"classes": _to_json(classes), "offset_source": schema.offset_source, "encoder": encoder}
+    columns = {"offset_source": schema.offset_source, "role_columns": _to_json(schema.role_columns)}
+    return {"classes": _to_json(classes), "encoder": encoder, **columns}
 
 
 def schema_from_json(saved: dict[str, Any] | None) -> Schema:
@@ -33,7 +34,8 @@ def schema_from_json(saved: dict[str, Any] | None) -> Schema:
         return Schema()
     fields = saved["encoder"]
     encoder = fields and Encoder(**{name: _from_json(value) for name, value in fields.items()})
-    return Schema(None, encoder, _from_json(saved["classes"]), saved["offset_source"])
+    classes, roles = _from_json(saved["classes"]), _from_json(saved["role_columns"])
+    return Schema(None, encoder, classes, saved["offset_source"], roles)
 
 
 def _to_json(value: object) -> object:

@@ -12,7 +12,7 @@ from pgem.numerics.pytree import Pytree, static
 from pgem.objective.coordinates import Coordinates
 from pgem.penalties import Penalty, PenaltyTerms
 from pgem.results import Params
-from pgem.results.schema import Described, Encoder, Labels, Names
+from pgem.results.schema import Described, Encoder, Labels, Names, Roles
 
 Schedule = Callable[[Any], Any]  # as in optax: from the number of batches to a step size
 
@@ -110,6 +110,7 @@ class OnlineState(Described, Pytree):
     encoder: Encoder | None = static(default=None)
     classes: Labels = static(default=None)
     offset_source: bool | str = static(default=False)
+    role_columns: Roles = static(default=())
     n_dropped: Array | None = None
 
     @property

@@ -28,7 +28,8 @@ _FORMAT, _VERSION = "pgem online state", 2
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        *(families.Binomial, families.NegativeBinomial, families.Multinomial, PowerSchedule),
+        *(families.Binomial, families.NegativeBinomial, families.Multinomial, families.Poisson),
+        PowerSchedule,
         *(
             penalties.Normal,
             penalties.Ridge,

@@ -136,12 +136,12 @@ def _begin(inputs: Inputs, run: Run) -> tuple[Problem, State]:
 
 @kernel()
 def _end(inputs: Inputs, problem: Problem, state: State) -> Fit:
-    fit = conclude(inputs, problem, Outcome.of(state), state.eta, is_optimum=False)
+    fit = conclude(inputs, problem, Outcome.of(state), state.eta, "variational", is_optimum=False)
     covariance = matmul(state.memory.root, state.memory.root.T)
     covariance = jnp.where(state.n_iter > 0, covariance, jnp.nan)
     fit = covariances.attach(fit, problem.coordinates, covariance)
     bound = jnp.where(state.n_iter > 0, _lower_bound(problem, state, covariance), jnp.nan)
-    return fit.replace(covariance="variational", lower_bound=bound)
+    return fit.replace(lower_bound=bound)
 
 
 def _lower_bound(problem: Problem, state: State, covariance: Array) -> Array:

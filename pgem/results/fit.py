@@ -12,7 +12,7 @@ from pgem.families import Family
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import Setting, as_leaf, rearranged
 from pgem.numerics.pytree import Pytree, static
-from pgem.results.schema import Described, Encoder, Labels, Names
+from pgem.results.schema import Described, Encoder, Labels, Names, Roles
 from pgem.results.status import Status, has_converged
 
 
@@ -47,6 +47,9 @@ class Fit(Described, Pytree):
         intercept: () or (K,); 0 if none was fitted.
         objective: minus the weighted sum of log-likelihood terms, plus the penalty.
         log_likelihood: with every normalising constant, as R's `logLik`.
+        deviance: twice the log-likelihood below that of a perfect fit, at this fit's r.
+        null_deviance: with `covariance=`, that of the intercept and the offset alone.
+        aic, bic: from `log_likelihood`, `n_params` and `n_obs`.
         status: a `Status`, as an integer array.
         n_iter: the number of iterations taken.
         residual: the distance from optimality that `tol` bounds, when it was last measured.
@@ -61,9 +64,11 @@ class Fit(Described, Pytree):
         dispersion_std_error: for an estimated r; NaN at POISSON_LIMIT.
         missing_information: with `covariance="complete"`, shaped as `coef`: 1 - that variance over
             the observed one. The complete-data errors are too small by sqrt(1 - this).
+        scale: with `covariance="quasi"`, Pearson's dispersion, by which `cov` was multiplied.
         lower_bound: `fit_variational`'s bound on the log evidence.
         lams: the strengths of a path.
         n_dropped: with `missing="drop"`, the number of rows that were.
+        digest: a checksum of y, the trials and the weights, by which `anova` tells rows apart.
         names: the columns of X, if it was a table.
         classes: the labels of y, in the order of the columns of `coef`. A binomial models the
             chance of the second.
@@ -98,7 +103,20 @@ class Fit(Described, Pytree):
     encoder: Encoder | None = static(default=None)
     classes: Labels = static(default=None)
     offset_source: bool | str = static(default=False)
+    role_columns: Roles = static(default=())
     n_dropped: Array | None = None
+    deviance: Array | None = None
+    null_deviance: Array | None = None
+    scale: Array | None = None
+    digest: Array | None = None
+
+    @property
+    def aic(self) -> Array:
+        return 2 * (self.n_params - self.log_likelihood)
+
+    @property
+    def bic(self) -> Array:
+        return self.n_params * jnp.log(self.n_obs) - 2 * self.log_likelihood
 
     @property
     def converged(self) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 Names = tuple[str, ...] | None
 Labels = tuple[Hashable, ...] | None
+Roles = tuple[tuple[str, str], ...]
 Encoder = Any  # an `inputs.formulas.Encoder`, which results only carry
 
 
@@ -15,6 +16,7 @@ class Schema(NamedTuple):
     encoder: Encoder | None = None  # of a formula
     classes: Labels = None
     offset_source: bool | str = False  # whether there was an `offset=`, or its column's name
+    role_columns: Roles = ()  # the columns that `trials=` and `weights=` named
 
 
 class Described:

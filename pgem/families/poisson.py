@@ -1,0 +1,97 @@
+"""Counts whose variance is their mean, with the log link."""
+
+from collections.abc import Iterator
+from typing import NoReturn
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
+from pgem.families.special import half_deviance, minus_log_poisson
+from pgem.numerics import inner, largest, ratio
+from pgem.numerics.arrays import Check
+
+
+class CountLikelihood(Likelihood):
+    """What the log link settles, whatever the variance."""
+
+    y: Array
+    weights: Array
+
+    @property
+    def mass(self) -> Array:
+        return self.weights
+
+    def loss(self, eta: Array) -> Array:
+        return -self.log_likelihood(eta)
+
+    def null_intercept(self, offset: Array | None) -> Array:
+        # The mean rate, with each row's share of the exposure taken in logarithms.
+        live = self.weights > 0
+        offset = jnp.zeros_like(self.y) if offset is None else offset
+        top = jnp.max(jnp.where(live, offset, -jnp.inf))
+        exposure = inner(self.weights, jnp.exp(jnp.where(live, offset - top, 0)))
+        rate = ratio(inner(self.weights, self.y), exposure)
+        return jnp.where(rate > 0, jnp.log(rate) - top, 0)
+
+    def reach(self, eta: Array, change: Array) -> Array:
+        return largest_move(change, -eta)
+
+    def recedes(self, change: Array) -> Array:
+        against = jnp.where(change > 0, 1, self.y) * self.weights * change
+        return (largest(against) == 0) & (largest(self.weights * change) > 0)
+
+    def totals(self) -> Array:
+        return inner(self.weights, self.y)[None]
+
+
+class PoissonLikelihood(CountLikelihood):
+    def _mean(self, eta: Array) -> Array:
+        return jnp.exp(jnp.where(self.weights > 0, eta, jnp.minimum(eta, 40)))  # 0·inf is NaN
+
+    def log_likelihood(self, eta: Array) -> Array:
+        return -inner(self.weights, minus_log_poisson(self.y, eta, self._mean(eta) - self.y))
+
+    def deviances(self, eta: Array) -> Array:
+        return 2 * self.weights * half_deviance(self.y, eta, self._mean(eta) - self.y)
+
+    def gradient(self, eta: Array) -> Array:
+        return self.weights * (self._mean(eta) - self.y)
+
+    def curvature(self, eta: Array) -> RowCurvature:
+        return RowCurvature(self.weights * self._mean(eta))
+
+    def cautious_weights(self, eta: Array) -> Array:
+        return self.weights * (1 + self.y + self._mean(eta))
+
+    def polya_gamma(self, eta: Array) -> NoReturn:
+        raise ValueError(
+            "Poisson() has no Polya-Gamma form, which this method needs. Use the default solver "
+            'and covariance="observed", or NegativeBinomial(r) with an r well above the counts.'
+        )
+
+
+class CountFamily(Family):
+    def checks(self, y: Array, trials: Array | None) -> Iterator[Check]:
+        yield Check("y", y, y >= 0, "counts cannot be negative.")
+
+    def mean(self, eta: Array) -> Array:
+        return jnp.exp(eta)
+
+    def mean_under_normal(self, eta: Array, spread: Array) -> Array:
+        return jnp.exp(eta + spread**2 / 2)
+
+
+class Poisson(CountFamily):
+    """Counts y of shape (n,), with log(mu) = X·coef + intercept + offset and variance mu.
+
+    It is the negative binomial's limit, in which omega is infinite. So it has no `EM`, `QNEM`,
+    online schedule, variational fit or Gibbs sampler, and no "complete" covariance.
+
+    >>> fit = pgem.fit([[0], [0], [1], [1]], [1, 3, 5, 7], family=pgem.Poisson())
+    >>> [round(mean) for mean in pgem.predict(fit, [[0], [1]]).tolist()]
+    [2, 6]
+    """
+
+    def bind(self, y: Array, trials: Array | None, weights: Array) -> PoissonLikelihood:
+        return PoissonLikelihood(jnp.where(y >= 0, y, 0), weights)

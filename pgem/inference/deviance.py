@@ -1,0 +1,44 @@
+"""How far the data lie from a fit, and from the model that has only an intercept."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.numerics import eps, largest, loop, ratio
+from pgem.numerics.differentiation import constant
+from pgem.objective import Problem
+
+_MAX_STEPS = 200
+
+
+def deviance(problem: Problem, eta: Array) -> Array | None:
+    rows = problem.likelihood.deviances(eta)
+    return None if rows is None else jnp.sum(rows)
+
+
+def null_deviance(problem: Problem) -> Array | None:
+    """With the offset, and with r held at the fit's, as R has it."""
+    theta = constant(problem).null_theta()
+    if problem.offset is not None:  # or else the family's first guess is exact
+        theta = _fitted_intercept(constant(problem), theta)
+    return deviance(problem, problem.null_eta(theta))
+
+
+def _fitted_intercept(problem: Problem, theta: Array) -> Array:
+    def step(at: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        eta = problem.null_eta(at[0])
+        slope = jnp.sum(problem.likelihood.gradient(eta), axis=0)
+        # Twice the diagonal bounds the curvature across classes, and a step of 1 is never uphill.
+        bend = eta.ndim * jnp.sum(problem.likelihood.curvature(eta).diagonal, axis=0)
+        change = jnp.clip(-ratio(slope, bend), -1, 1) * problem.has_intercept
+        return at[0].at[0].add(change), largest(change), at[2] + 1
+
+    start = theta, jnp.ones((), theta.dtype), jnp.int32(0)
+    return loop(lambda at: (at[1] > eps(theta) ** 0.6) & (at[2] < _MAX_STEPS), step, start)[0]
+
+
+def pearson_dispersion(problem: Problem, eta: Array, n_params: Array) -> Array:
+    """Pearson's statistic over its degrees of freedom; NaN if there are none."""
+    cells = jnp.sum(problem.weights, where=problem.likelihood.mass > 0)
+    cells *= max(problem.free[0].size - 1, 1)
+    left = cells - n_params.astype(eta.dtype)
+    return jnp.where(left > 0, ratio(jnp.sum(problem.likelihood.pearson(eta) ** 2), left), jnp.nan)
