@@ -14,9 +14,18 @@ from pgem.online.passes import fit_online, fit_sgd
 from pgem.online.stream import fit_stream
 from pgem.paths import cross_validate, fit_path
 from pgem.penalties import Bridge, ElasticNet, Lasso, Normal, Ridge
-from pgem.posterior import fit_variational, posterior_predictive, sample_posterior
-from pgem.prediction import linear_predictor, predict
-from pgem.reports import summary
+from pgem.posterior import fit_variational, log_evidence, posterior_predictive, sample_posterior
+from pgem.prediction import linear_predictor, log_prob, predict
+from pgem.reports import (
+    anova,
+    contrast,
+    diagnose,
+    drop1,
+    marginal_effects,
+    predict_intervals,
+    profile_intervals,
+    summary,
+)
 from pgem.results import ConvergenceWarning, CrossValidation, Fit, Params, Posterior, Status
 from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM
 from pgem.stepwise import Problem, e_step, m_step, trace
@@ -48,7 +57,11 @@ __all__ = [
     "Problem",
     "Ridge",
     "Status",
+    "anova",
+    "contrast",
     "cross_validate",
+    "diagnose",
+    "drop1",
     "e_step",
     "fit",
     "fit_formula",
@@ -58,11 +71,16 @@ __all__ = [
     "fit_stream",
     "fit_variational",
     "linear_predictor",
+    "log_evidence",
+    "log_prob",
     "m_step",
+    "marginal_effects",
     "online",
     "polya_gamma",
     "posterior_predictive",
     "predict",
+    "predict_intervals",
+    "profile_intervals",
     "sample_posterior",
     "shard_rows",
     "summary",

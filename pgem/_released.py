@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import pgem
-from pgem import families, m_steps, objective, penalties, results, solvers, stepwise
+from pgem import families, m_steps, objective, penalties, reports, results, solvers, stepwise
 from pgem.inputs import formulas, syntax
 from pgem.numerics import arrays, pytree
 from pgem.online import state
@@ -33,6 +33,13 @@ _SAVED: dict[str, type] = {
         *(state.OnlineState, state.Average, state.Total, state.PowerSchedule),
         *(formulas.Encoder, formulas.Module, syntax.Factor),
         *(stepwise.Trace, Predictive, Summary),
+        *(
+            reports.Contrast,
+            reports.Diagnostics,
+            reports.Estimates,
+            reports.Intervals,
+            reports.Tests,
+        ),
     )
 }
 

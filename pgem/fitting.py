@@ -98,7 +98,7 @@ def fit(
     covariances.check_request(covariance, data)
     inputs = data.padded(solver)
     with showing_progress(progress, "iterations"):
-        result = _fit(inputs, search, data.grouped(inputs), covariance=covariance)
+        result = fit_inputs(inputs, search, data.grouped(inputs), covariance=covariance)
     warn_if_short(result, data.model)
     return data.reported(result)
 
@@ -116,7 +116,9 @@ def fit_formula(formula: str, data: Response, *, context: Context = None, **opti
 
 
 @program
-def _fit(inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None) -> Fit:
+def fit_inputs(
+    inputs: Inputs, search: Search, clusters: Groups | None = None, *, covariance: str | None = None
+) -> Fit:
     problem, run, state = _begin(inputs, search)
     state = run.descend(constant(problem), state)
     return _end(inputs, problem, run, state, clusters, covariance=covariance)

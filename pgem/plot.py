@@ -1,23 +1,40 @@
 """Figures, drawn by the optional matplotlib. Each function takes an `ax` and returns it."""
 
 from collections.abc import Mapping, Sequence
-from typing import SupportsFloat
+from typing import SupportsFloat, Unpack
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from pgem.reports.summary import class_labels, column_labels, summary
+from pgem.inputs import RowOptions, read_rows_of
+from pgem.inputs.arguments import Features
+from pgem.inputs.tables import read_table
+from pgem.inputs.variables import Variables
+from pgem.prediction import Result, predict
+from pgem.reports import Diagnostics, summary
+from pgem.reports.effects import average_predictions
+from pgem.reports.layout import class_labels, column_labels, one_fit
 from pgem.results import CrossValidation, Fit, Posterior
 from pgem.stepwise import Trace
 
 try:
     from matplotlib import pyplot
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError("pgem.plot needs matplotlib: install pgem's extra [plot].") from error
 
-__all__ = ["convergence", "cross_validation", "intervals", "path"]
+__all__ = [
+    "calibration",
+    "convergence",
+    "cross_validation",
+    "effect",
+    "influence",
+    "intervals",
+    "path",
+    "residuals",
+]
 
 _MOST_LABELLED = 10
 
@@ -29,6 +46,14 @@ def _axes(ax: Axes | None) -> Axes:
 def _literal(text: object) -> str:
     """Users' text, safe from being typeset as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def _legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[object]) -> None:
+    """Beside the axes, where it covers nothing."""
+    texts = [_literal(label) for label in labels]
+    ax.legend(
+        handles, texts, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False
+    )
 
 
 def _strength_axis(ax: Axes, lams: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
@@ -71,9 +96,7 @@ def path(
     if len(rest):
         ax.plot(lams, coef[:, rest], color="0.75", linewidth=0.7)
     if lines := [ax.plot(lams, coef[:, j])[0] for j in named]:
-        ax.legend(
-            lines, [_literal(labels[j]) for j in named], fontsize="small", ncols=2, frameon=False
-        )
+        _legend(ax, lines, [labels[j] for j in named])
     ax.set_ylabel(
         "coefficient" if k is None else _literal(f"coefficient of class {class_labels(fits)[k]}")
     )
@@ -139,7 +162,7 @@ def intervals(
     ax.set_ylim(len(terms) - 0.5, -0.5)
     ax.set_xlabel(f"estimate and {100 * level:g}% interval")
     if isinstance(results, Mapping):
-        ax.legend(markers, [_literal(label) for label in labelled], frameon=False)
+        _legend(ax, markers, list(labelled))
     return ax
 
 
@@ -165,5 +188,134 @@ def convergence(
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="iteration", ylabel="objective above the optimum")
     if isinstance(traces, Mapping):
-        ax.legend(lines, [_literal(label) for label in labelled], frameon=False)
+        _legend(ax, lines, list(labelled))
+    return ax
+
+
+def _name_rows(ax: Axes, x: np.ndarray, y: np.ndarray, size: np.ndarray) -> None:
+    """Number the three rows of the largest `size`."""
+    for row in np.argsort(-np.nan_to_num(size))[:3]:
+        ax.annotate(
+            str(row), (x[row], y[row]), xytext=(4, 3), textcoords="offset points", fontsize=8
+        )
+
+
+def residuals(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
+    """Deviance residuals against fitted values, with their means in bins and the largest numbered.
+
+    >>> X, y = [[0.0], [1.0], [3.0]], [0, 1, 0]
+    >>> pgem.plot.residuals(pgem.diagnose(pgem.fit(X, y), X, y)).get_ylabel()
+    'deviance residual'
+    """
+    fitted, values = np.asarray(diagnostics.fitted), np.asarray(diagnostics.deviance_residuals)
+    if fitted.ndim > 1:
+        raise ValueError("Classes have no signed residual: use plot.calibration or plot.influence.")
+    ax, known = _axes(ax), np.isfinite(values)
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.plot(fitted, values, ".", alpha=0.6)
+    bins = _bins(fitted[known], np.ones(known.sum()), 10)
+    sizes = np.bincount(bins)
+    ax.plot(*(np.bincount(bins, a[known]) / sizes for a in (fitted, values)), color="black")
+    _name_rows(ax, fitted, values, np.abs(values))
+    ax.set(xlabel="fitted value", ylabel="deviance residual")
+    return ax
+
+
+def influence(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
+    """Residuals against leverage, with areas by Cook's distance and the largest numbered.
+
+    >>> X, y = [[0.0], [1.0], [3.0]], [0, 1, 0]
+    >>> pgem.plot.influence(pgem.diagnose(pgem.fit(X, y), X, y)).get_xlabel()[:8]
+    'leverage'
+    """
+    leverage, values = np.asarray(diagnostics.leverage), np.asarray(diagnostics.deviance_residuals)
+    ax, cook = _axes(ax), np.nan_to_num(diagnostics.cooks_distance)
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.scatter(leverage, values, 4 + 300 * cook / (cook.max() or 1), alpha=0.5, linewidths=0)
+    _name_rows(ax, leverage, values, cook)
+    ax.set(xlabel="leverage (area: Cook's distance)", ylabel="deviance residual")
+    return ax
+
+
+def _bins(values: np.ndarray, mass: np.ndarray, count: int) -> np.ndarray:
+    """Each row's bin, from 0 up. Bins have about equal mass, and equal values share one."""
+    edges = np.quantile(values, np.arange(1, count) / count, weights=mass, method="inverted_cdf")
+    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+
+
+def calibration(
+    fit: Result,
+    *rows: Features,
+    bins: int = 10,
+    ax: Axes | None = None,
+    **options: Unpack[RowOptions],
+) -> Axes:
+    """The observed mean against the predicted one in `bins`, with two standard errors.
+
+    `rows` is (X, y), or after a formula the table. Classes each get a line.
+
+    >>> X, y = [[0.0], [1.0], [3.0]], [0, 1, 0]
+    >>> pgem.plot.calibration(pgem.fit(X, y), X, y).get_ylabel()
+    'observed'
+    """
+    data = read_rows_of(fit := one_fit(fit), rows, options)
+    n, ax, lines = data.shape[0], _axes(ax), []
+    weights = np.ones(n) if data.weights is None else np.asarray(data.weights)
+    offset = 0 if data.offset is None else data.offset
+    live, y = weights > 0, np.asarray(data.y, float).reshape(n, -1)
+    mean = np.asarray(predict(fit, data.X, offset)).reshape(n, -1)[live]
+    y = (y if y.shape[1] == mean.shape[1] else y == np.arange(mean.shape[1]))[live]
+    trials = np.ones(n)[live] if data.trials is None else np.asarray(data.trials)[live]
+    mass = weights[live] * (y.sum(axis=1) if mean.shape[1] > 1 else trials)
+    inverse_r = 0 if fit.dispersion is None else 1 / float(fit.dispersion)
+    variance = mean * (1 - mean) if fit.family.has_labels else mean + inverse_r * mean**2
+    for own, spread, counts in zip(mean.T, variance.T, y.T, strict=True):
+        place = _bins(own, mass, bins)
+        parts = mass, mass * own, weights[live] * counts, mass * spread
+        total, expected, observed, squares = (np.bincount(place, part) for part in parts)
+        error = 2 * np.sqrt(squares) / total
+        lines.append(
+            ax.errorbar(expected / total, observed / total, error, marker="o", elinewidth=1)[0]
+        )
+    ax.axline((0, 0), slope=1, color="black", linewidth=0.5)
+    if len(lines) > 1:
+        _legend(ax, lines, class_labels(fit))
+    ax.set(xlabel="predicted", ylabel="observed")
+    return ax
+
+
+def effect(
+    fit: Result, data: Features, variable: str, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """The mean prediction over `data` if `variable` had each value in every row, with its band.
+
+    >>> data = {"y": [5, 8], "arm": ["control", "drug"]}
+    >>> fit = pgem.fit("y ~ arm", data, trials=10, covariance="observed")
+    >>> pgem.plot.effect(fit, data, "arm").get_xlabel()
+    'arm'
+    """
+    fit, table = one_fit(fit), read_table(data)
+    if fit.encoder is None or table is None:
+        raise ValueError("plot.effect needs a fit made by a formula, and a table.")
+    if variable not in (variables := Variables(fit.encoder, table)):
+        raise ValueError(f"The formula has no variable {variable!r} among {list(variables)}.")
+    if (levels := variables.levels(variable)) is None:
+        numbers = variables.columns[variable].numbers()
+        x = np.linspace(numbers.min(), numbers.max(), 50)
+    else:
+        x = np.arange(len(levels), dtype=float)
+    found = average_predictions(fit, data, variable, levels or x.tolist(), level)
+    curves = (np.reshape(a, (len(x), -1)).T for a in (found.estimate, found.lower, found.upper))
+    ax, lines = _axes(ax), []
+    for i, (mean, lower, upper) in enumerate(zip(*curves, strict=True)):
+        if levels is None:
+            lines += ax.plot(x, mean)
+            ax.fill_between(x, lower, upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+        else:
+            lines += ax.plot(x + 0.05 * i, mean, "o")
+            ax.vlines(x + 0.05 * i, lower, upper, color=lines[-1].get_color())
+            ax.set(xticks=x, xticklabels=map(_literal, levels), xlim=(-0.5, len(x) - 0.5))
+    if len(lines) > 1:
+        _legend(ax, lines, class_labels(fit))
+    ax.set(xlabel=_literal(variable), ylabel=f"mean prediction and {100 * level:g}% interval")
     return ax

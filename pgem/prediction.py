@@ -1,19 +1,20 @@
 """Predictions from a fit."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pgem.design import Design
-from pgem.families import Family
-from pgem.inputs import read_new_rows
+from pgem.families import Binomial, Family
+from pgem.inputs import Inputs, Model, RowOptions, Source, read, read_new_rows, read_rows_of
 from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.matrices import precision_of
-from pgem.inputs.padding import as_design, padded_rows, padded_shape
-from pgem.numerics import count
+from pgem.inputs.padding import as_design, first_rows, padded_rows, padded_shape
+from pgem.numerics import count, is_traced
 from pgem.numerics.arrays import rearranged
 from pgem.numerics.compilation import kernel
 from pgem.numerics.control import is_eager
@@ -49,6 +50,82 @@ def predict(fit: Result, X: Features, offset: PerRow = None) -> Array:
     return _predicted(fit, X, offset, linked=True)
 
 
+def log_prob(
+    fit: Result | Params,
+    *rows: Features,
+    family: Family | None = None,
+    **options: Unpack[RowOptions],
+) -> Array:
+    """(n,) each row's normalised log probability times its weight, after any axes that `fit` has.
+
+    `rows` is (X, y), or after a formula the table. For the fit's own they sum to `log_likelihood`.
+    In the place of a fit pass `Params` and a `family`, to use the likelihood in a model of your
+    own. A `Posterior` gives the logarithm of the average over its draws.
+
+    >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
+    >>> round(float(jax.numpy.exp(pgem.log_prob(fit, [[0]], [5], trials=10))[0]), 3)  # 252/1024
+    0.246
+    """
+    estimate: Params | Fit | Posterior | None
+    if isinstance(fit, Params):
+        if len(rows) != 2:
+            raise ValueError("With Params, pass X and y.")
+        data = read(Source(rows[0], rows[1], **options), Model(family or Binomial(), start=fit))
+        data.model.family.require("log_prob with Params", classes=True)
+        estimate, dispersion, batch = data.model.start, None, 0
+    elif family is not None:
+        raise ValueError("A fit has its own family: leave family= out.")
+    else:
+        described = fit_of(fit)
+        data, batch = read_rows_of(described, rows, options), described.status.ndim
+        estimate, dispersion = (
+            fit if isinstance(fit, Posterior) else described,
+            described.dispersion,
+        )
+    assert estimate is not None
+    arrays, draws = (estimate.coef, estimate.intercept, dispersion), isinstance(fit, Posterior)
+    found, valid = _log_prob(data.padded_in_rows(), *arrays, batch=batch, draws=draws)
+    if not (is_traced(valid) or valid):
+        data.explain()
+    return first_rows(found, data.shape[0], batch)
+
+
+@kernel()
+def _log_prob(
+    inputs: Inputs,
+    coef: Array,
+    intercept: Array,
+    dispersion: Array | None,
+    *,
+    batch: int,
+    draws: bool,
+) -> tuple[Array, Array]:
+    weights, dtype = inputs.usable_weights(), inputs.y.dtype
+    # A batch of fits has a batch of families, whose r comes with each member below.
+    inputs = inputs.replace(family=jax.tree.map(lambda a: a.ravel()[0], inputs.family))
+    zeros = jnp.zeros((inputs.design.shape[1], *inputs.family.class_shape), dtype)
+    valid = inputs.valid() & jnp.isfinite(inputs.predictor(zeros, weights > 0)).all()
+
+    def at(coef: Array, intercept: Array, dispersion: Array | None) -> Array:
+        theta = zeros.at[0].set(intercept.astype(dtype)).at[1:].set(coef.astype(dtype))
+        return inputs.log_probs(inputs.predictor(theta, weights > 0), dispersion)
+
+    def averaged(coef: Array, intercept: Array, dispersion: Array | None) -> Array:
+        coef, intercept = (a.reshape(-1, *a.shape[2:]) for a in (coef, intercept))
+        sizes = None if dispersion is None else jnp.broadcast_to(dispersion.ravel(), len(coef))
+
+        def add(total: Array, draw: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
+            return jnp.logaddexp(total, at(*draw)), None
+
+        total = lax.scan(add, jnp.full_like(weights, -jnp.inf), (coef, intercept, sizes))[0]
+        return total - math.log(len(coef))
+
+    function = averaged if draws else at
+    for _ in range(batch):
+        function = jax.vmap(function)
+    return jnp.where(valid, weights * function(coef, intercept, dispersion), jnp.nan), valid
+
+
 def fit_of(result: Result) -> Fit:
     """The `Fit` that describes any result."""
     if not isinstance(result, Result):
@@ -75,9 +152,7 @@ class NewRows(NamedTuple):
         return cls(design, None if given is None else padded_rows(given, n, dtype), matrix.shape[0])
 
     def trimmed(self, values: Array, axis: int = 0) -> Array:
-        if values.shape[axis] == self.n:
-            return values
-        return rearranged(lambda array: array[(slice(None),) * axis + (slice(self.n),)], values)
+        return first_rows(values, self.n, axis)
 
 
 def _predicted(result: Result, X: Features, offset: PerRow, *, linked: bool) -> Array:

@@ -173,6 +173,10 @@ class Family(Pytree):
         return math.prod(self.class_shape)
 
     @property
+    def estimates_dispersion(self) -> bool:
+        return False
+
+    @property
     def infers_classes(self) -> bool:
         """Whether the number of classes is left to the data, and so to `with_classes`."""
         return False

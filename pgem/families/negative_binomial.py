@@ -112,6 +112,10 @@ class NegativeBinomial(CountFamily):
         if self.r is not None and jnp.ndim(self.r) > 0:
             raise ValueError("r must be a scalar. For several values, use jax.vmap.")
 
+    @property
+    def estimates_dispersion(self) -> bool:
+        return self.r is None
+
     def require(self, method: str, *, classes: bool) -> None:
         if self.r is None:
             raise ValueError(

@@ -6,16 +6,19 @@
 from pgem.inputs.arguments import Model, Source, as_key, as_start
 from pgem.inputs.checked import Groups, Inputs
 from pgem.inputs.data import Data
-from pgem.inputs.reading import read, read_new_rows
+from pgem.inputs.reading import read
+from pgem.inputs.rereading import RowOptions, read_new_rows, read_rows_of
 
 __all__ = [
     "Data",
     "Groups",
     "Inputs",
     "Model",
+    "RowOptions",
     "Source",
     "as_key",
     "as_start",
     "read",
     "read_new_rows",
+    "read_rows_of",
 ]

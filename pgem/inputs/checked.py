@@ -4,6 +4,7 @@ import functools
 import operator
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -106,6 +107,17 @@ class Inputs(Pytree):
     def likelihood(self, weights: Array) -> Likelihood:
         trials = None if self.trials is None else finite_or_zero(self.trials)
         return self.family.bind(finite_or_zero(self.y), trials, weights)
+
+    def log_probs(self, eta: Array, dispersion: Array | None = None) -> Array:
+        """(n,) at a weight of 1: the derivative of any family's log-likelihood in the weights."""
+
+        def total(weights: Array) -> Array:
+            likelihood = self.likelihood(weights)
+            if dispersion is not None:
+                likelihood = likelihood.replace(dispersion=dispersion.astype(eta.dtype))
+            return likelihood.log_likelihood(eta)
+
+        return jax.grad(total)(jnp.ones(len(eta), eta.dtype))
 
     def digest(self) -> Array:
         """A checksum of the live rows' y, trials and weights, in their order. Never 0."""

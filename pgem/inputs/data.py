@@ -10,6 +10,7 @@ from jax import Array
 
 from pgem.inputs.arguments import Model
 from pgem.inputs.checked import NOT_FINITE, Groups, Inputs
+from pgem.inputs.formulas import Terms
 from pgem.inputs.matrices import Matrix, column_title, first_non_finite, is_scipy, out_of_range
 from pgem.inputs.padding import as_design, can_pad, padded_rows, padded_shape
 from pgem.numerics import is_traced
@@ -32,6 +33,7 @@ class Data:
     n_dropped: AnyArray | None
     model: Model
     schema: Schema
+    terms: Terms = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,6 +74,9 @@ class Data:
         if not all(own) or (limited and (solver is not None or p < MATRIX_LIMIT)):
             columns = p
         return self.in_rows(rows, columns)
+
+    def padded_in_rows(self) -> Inputs:
+        return self.in_rows(padded_shape(self.X)[0])
 
     def in_rows(self, rows: int, columns: int | None = None) -> Inputs:
         """Padded to so many rows, and to so many columns if those are given."""
@@ -115,11 +120,15 @@ class Data:
         labels = padded_rows(self.groups, len(inputs.y), np.int32)
         return Groups(labels, min(1 << self.n_groups.bit_length(), len(labels)))
 
-    def reported(self, fit: Fit) -> Fit:
-        """`fit` in the user's shape and names. If it is concrete, a failure raises or warns."""
-        if not is_traced(fit.status) and np.any(np.asarray(fit.status) == Status.INVALID_INPUT):
+    def report(self, status: Array) -> None:
+        """Outside transformations, raise or warn if that is a failure."""
+        if not is_traced(status) and np.any(np.asarray(status) == Status.INVALID_INPUT):
             self.explain()
-        warn_of(fit.status)
+        warn_of(status)
+
+    def reported(self, fit: Fit) -> Fit:
+        """`fit` in the user's shape and names, after `report`."""
+        self.report(fit.status)
         fit = fit.first_columns(self.shape[1]).described(self.schema)
         if self.n_dropped is None:
             return fit

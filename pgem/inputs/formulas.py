@@ -22,6 +22,7 @@ from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, variables_of
 from pgem.inputs.tables import Table
 
 Frame = Any  # of pandas
+Terms = dict[Term, int] | None  # how many columns of X each makes, in order
 
 
 class Module(NamedTuple):
@@ -35,6 +36,7 @@ class Encoded(NamedTuple):
     names: tuple[str, ...]
     offset: np.ndarray | None
     response: list[Column]
+    terms: Terms
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -135,7 +137,9 @@ class Encoder:
         ]
         offset = _spread(np.broadcast_to(sum(offsets), len(frame)), rows) if offsets else None
         outcome = [self._response(f, columns, frame, rows) for f in self.response * response]
-        return Encoded(_spread(values[:, first:], rows), names[first:], offset, outcome)
+        widths = [len(part.columns) for part in matrix.model_spec.structure]
+        terms = dict(list(zip(self.terms, widths, strict=True))[first:])
+        return Encoded(_spread(values[:, first:], rows), names[first:], offset, outcome, terms)
 
     def _bare_columns(self) -> list[str]:
         return [f.code for f in self.factors if f.method == "lookup" and f.code in self.columns]

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from pgem.design import Dense, Design, Sparse
 from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import AnyArray, new_buffer
+from pgem.numerics.arrays import AnyArray, new_buffer, rearranged
 from pgem.numerics.control import is_eager
 
 # The less work there is, the more of it may be wasted to save a compilation: up to so many padded
@@ -66,6 +66,13 @@ def padded_rows(values: AnyArray, n: int, dtype: DTypeLike, fill: float | None =
     if 0 < len(values) < n:
         padded[len(values) :] = padded[len(values) - 1] if fill is None else fill
     return padded
+
+
+def first_rows(values: Array, n: int, axis: int = 0) -> Array:
+    """`values` without the rows that were added."""
+    if values.shape[axis] == n:
+        return values
+    return rearranged(lambda array: array[(slice(None),) * axis + (slice(n),)], values)
 
 
 def as_design(X: Matrix, shape: tuple[int, int], dtype: DTypeLike) -> Design:

@@ -14,17 +14,17 @@ import numpy as np
 from jax import Array
 
 from pgem.families import Family
-from pgem.inputs.arguments import Features, Model, PerRow, Source, as_start
+from pgem.inputs.arguments import Model, PerRow, Source, as_start
 from pgem.inputs.columns import Column, read_column, shown
 from pgem.inputs.data import Data
-from pgem.inputs.formulas import Encoder
+from pgem.inputs.formulas import Encoder, Terms
 from pgem.inputs.labels import read_response
 from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix, rows_with_nan
 from pgem.inputs.tables import Table, index_of, read_table, warn_if_misaligned
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, as_float, cast_leaves
 from pgem.numerics.pytree import Pytree, static
-from pgem.results import Fit, Schema, warn
+from pgem.results import Schema, warn
 from pgem.results.schema import Labels
 
 
@@ -41,6 +41,7 @@ class _Parts(NamedTuple):
     others: dict[str, Column]  # the per-row arguments
     schema: Schema
     absent: np.ndarray | None = None  # rows that a formula could not use
+    terms: Terms = None
 
 
 def read(
@@ -50,8 +51,8 @@ def read(
     if isinstance(source.X, str):
         parts = _by_formula(source, model, known, more_to_come)
     else:
-        parts = _as_given(source, known)
-    X, y, others, schema, absent = parts
+        parts = _as_given(source, known, more_to_come)
+    X, y, others, schema, absent, terms = parts
     if (n := X.shape[0]) == 0 and not more_to_come:
         raise ValueError("X has no rows.")
     if y.values.shape[:1] != (n,):
@@ -86,37 +87,12 @@ def read(
     if n:
         check_narrowing(X, np.dtype(model.dtype), schema.names)
     offset = per_row(others.get("offset"), (n, *family.class_shape))
-    return Data(X, numbers, trials, weights, offset, groups, n_groups, n_dropped, model, schema)
+    return Data(
+        X, numbers, trials, weights, offset, groups, n_groups, n_dropped, model, schema, terms
+    )
 
 
-def read_new_rows(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArray | None]:
-    """X and the offset for a prediction. A row with a missing value holds NaN."""
-    schema, table, shift = fit.schema, read_table(X), None
-    warn_if_misaligned({"offset": index_of(offset), "X": None if table is None else table.index})
-    if table is None:
-        matrix = read_matrix(X.matrix if isinstance(X, Encoded) else X)
-    elif schema.encoder is None:
-        matrix = table.matrix(schema.names or table.names)
-    else:
-        columns = {name: table[name] for name in schema.encoder.columns_for(response=False)}
-        rows = ~_any_missing(list(columns.values()), table.n_rows)
-        matrix, names, shift, _ = schema.encoder.encode(columns, rows, response=False)
-        _require_same_columns(names, schema)
-    if matrix.shape[1] != (p := fit.aliased.shape[-1]):
-        raise ValueError(f"X has {matrix.shape[1]} columns, but the fit has {p}.")
-
-    if offset is None and table is not None and isinstance(schema.offset_source, str):
-        offset = schema.offset_source
-    has_terms = schema.encoder is not None and bool(schema.encoder.offsets)
-    if offset is None and (schema.offset_source or (has_terms and shift is None)):
-        warn("The fit had an offset, but this prediction has none. Pass offset=, which may be 0.")
-    if offset is not None and shift is not None and not schema.offset_source:
-        warn("offset= is added to the formula's own offset(), which was read from the table.")
-    given = None if offset is None else _column("offset", offset, table)
-    return matrix, per_row(_plus(given, shift), (matrix.shape[0], *fit.family.class_shape))
-
-
-def _as_given(source: Source, known: Schema | None) -> _Parts:
+def _as_given(source: Source, known: Schema | None, more_to_come: bool) -> _Parts:
     schema, table = known or _new_schema(source), read_table(source.X)
     if source.y is None:
         raise ValueError("y is None: pass (X, y), or a formula and a table.")
@@ -132,11 +108,11 @@ def _as_given(source: Source, known: Schema | None) -> _Parts:
         features = table.without([value for value in given.values() if isinstance(value, str)])
         schema = schema._replace(names=(names := schema.names or features.names))
         X = features.matrix(names)
-        if extra := features.without(names).names:
+        if more_to_come and (extra := features.without(names).names):
             warn(f"Columns that the first batch lacked are not used: {shown(extra)}.")
     warn_if_misaligned({name: index_of(value) for name, value in given.items()})
     if isinstance(source.y, str):
-        y = _column("y", source.y, table)
+        y = named_column("y", source.y, table)
     elif (responses := read_table(source.y)) is None:
         y = read_column("y", source.y)
     elif len(responses.names) == 1:
@@ -144,7 +120,7 @@ def _as_given(source: Source, known: Schema | None) -> _Parts:
     else:
         schema = schema._replace(classes=schema.classes or responses.names)
         y = Column("y", responses.matrix([str(name) for name in _named(schema, responses)]))
-    others = {name: _column(name, value, table) for name, value in source.per_row.items()}
+    others = {name: named_column(name, value, table) for name, value in source.per_row.items()}
     return _Parts(X, y, others, schema)
 
 
@@ -168,7 +144,7 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
         raise ValueError(f"A formula needs a table or a dict of columns, not {kind}.")
     given, family = source.per_row, model.family
     warn_if_misaligned({"the table": table.index} | {k: index_of(v) for k, v in given.items()})
-    others = {name: _column(name, value, table) for name, value in given.items()}
+    others = {name: named_column(name, value, table) for name, value in given.items()}
     encoder = (
         Encoder.of(
             source.X,
@@ -191,27 +167,28 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
     used = [column for column in used if column.values.shape[:1] == live.shape]
     if source.missing == "raise":
         _refuse_missing(used, live)
-    absent = _any_missing(used, table.n_rows)
+    absent = any_missing(used, table.n_rows)
     if not (rows := live & ~absent).any() and encoder.levels is None:
         raise ValueError("No row is left: each lacks a value or has a weight of 0.")
     if encoder.levels is None:
         encoder = encoder.learn(columns, rows, all_levels=more_to_come)
-    X, names, shift, response = encoder.encode(columns, rows, response=True)
+    X, names, shift, response, terms = encoder.encode(columns, rows, response=True)
 
     schema = known or _new_schema(source)
-    _require_same_columns(names, schema)
+    require_same_columns(names, schema)
     schema = schema._replace(names=names, encoder=encoder)
-    if (offset := _plus(others.get("offset"), shift)) is not None:
+    if (offset := plus(others.get("offset"), shift)) is not None:
         others["offset"] = offset
     if len(response) == 1 and response[0].values.shape[1:] in ((), (1,)):
-        return _Parts(X, response[0], others, schema, absent)
+        return _Parts(X, response[0], others, schema, absent, terms)
 
     counts = np.column_stack([column.numbers() for column in response]).astype(float)
     if family.has_trials and counts.shape[1] == 2:
-        return _Parts(X, Column("y", counts[:, 0]), _with_trials(others, counts), schema, absent)
+        successes = Column("y", counts[:, 0])
+        return _Parts(X, successes, _with_trials(others, counts), schema, absent, terms)
     if len(response) > 1:
         schema = schema._replace(classes=tuple(factor.text for factor in encoder.response))
-    return _Parts(X, Column("y", counts), others, schema, absent)
+    return _Parts(X, Column("y", counts), others, schema, absent, terms)
 
 
 def _with_trials(others: dict[str, Column], counts: np.ndarray) -> dict[str, Column]:
@@ -225,7 +202,7 @@ def _with_trials(others: dict[str, Column], counts: np.ndarray) -> dict[str, Col
     return others | {"trials": Column("trials", totals)}
 
 
-def _require_same_columns(names: tuple[str, ...], schema: Schema) -> None:
+def require_same_columns(names: tuple[str, ...], schema: Schema) -> None:
     if schema.names is not None and names != schema.names:
         odd = sorted(set(names) ^ set(schema.names)) or list(names)
         raise ValueError(
@@ -234,7 +211,7 @@ def _require_same_columns(names: tuple[str, ...], schema: Schema) -> None:
         )
 
 
-def _column(name: str, value: PerRow, table: Table | None) -> Column:
+def named_column(name: str, value: PerRow, table: Table | None) -> Column:
     if isinstance(value, str):
         if table is None:
             raise ValueError(f"{name}={value!r} names a column, but the rows are not in a table.")
@@ -252,7 +229,7 @@ def _column(name: str, value: PerRow, table: Table | None) -> Column:
     )
 
 
-def _plus(offset: Column | None, shift: np.ndarray | None) -> Column | None:
+def plus(offset: Column | None, shift: np.ndarray | None) -> Column | None:
     if shift is None:
         return offset
     if offset is None:
@@ -280,7 +257,7 @@ def _is_at_hand(array: object) -> bool:
     return not is_traced(array) and getattr(array, "is_fully_addressable", True)
 
 
-def _any_missing(columns: list[Column], n: int) -> np.ndarray:
+def any_missing(columns: list[Column], n: int) -> np.ndarray:
     return functools.reduce(operator.or_, (c.missing for c in columns), np.zeros(n, bool))
 
 

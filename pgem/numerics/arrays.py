@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -127,6 +127,11 @@ def as_float(name: str, value: object, dtype: DTypeLike) -> Any:
         return array.astype(dtype)
     with np.errstate(over="ignore"):  # the infinity that results is reported by a check
         return np.array(array, dtype)
+
+
+def as_argument(values: object, dtype: DTypeLike) -> Array:
+    """Numbers on the host, which a compiled function will see as an array."""
+    return cast(Array, np.asarray(values, dtype))
 
 
 def as_leaf(name: str, value: object) -> Any:

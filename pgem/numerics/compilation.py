@@ -57,7 +57,7 @@ def _keep(key: Hashable, program: T) -> T:
 def _type_of(leaf: Any) -> Hashable:
     """`jax.typeof` would take a third of a small fit's time."""
     if isinstance(leaf := getattr(leaf, "aval", leaf), int | float):
-        return type(leaf)
+        return type(leaf).__name__
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
 
 

@@ -9,8 +9,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from pgem.numerics.control import is_plain
+from pgem.numerics.elementary import eps, largest
 
 T = TypeVar("T")
+
+_MAX_TERMS = 20_000
 
 
 def constant(tree: T) -> T:
@@ -23,6 +26,31 @@ def constant_unless(condition: Array, tree: T) -> T:
     if is_plain():
         return tree
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, lax.stop_gradient(leaf)), tree)
+
+
+def fixed_point(contraction: Callable[[Array], Array], found: Array, wanted: Array) -> Array:
+    """`found`, which `contraction` leaves as it is, as a function of what that closes over."""
+    if is_plain():
+        return found
+
+    def by_series(apply: Callable[[Array], Array], right: Array) -> Array:
+        def add(at: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            term = at[1] - apply(at[1])
+            return at[0] + term, term, at[2] + 1
+
+        def unfinished(at: tuple[Array, Array, Array]) -> Array:
+            return (
+                wanted
+                & (largest(at[1]) > eps(right) ** 0.8 * largest(at[0]))
+                & (at[2] < _MAX_TERMS)
+            )
+
+        return lax.while_loop(unfinished, add, (right, right, jnp.int32(0)))[0]
+
+    def solve(apply: Callable[[Array], Array], right: Array) -> Array:
+        return lax.custom_linear_solve(apply, right, by_series, by_series)
+
+    return lax.custom_root(lambda x: x - contraction(x), constant(found), lambda _, x: x, solve)
 
 
 def sparing_jvp(

@@ -56,7 +56,7 @@ def entry_for(key: object) -> Path | None:
 def read(entry: Path | None) -> tuple[Compiled, Any] | None:
     """What an earlier process wrote there."""
     with _FORGIVING:
-        return entry and _read(entry)
+        return None if entry is None else _read(entry)
     return None
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 
@@ -16,8 +16,10 @@ def static(**options: Any) -> Any:
 class Pytree:
     """Subclasses are frozen dataclasses, registered with JAX."""
 
+    keeps_repr: ClassVar[bool] = False  # whether subclasses print as this class does
+
     def __init_subclass__(cls) -> None:
-        own_init, own_repr = "__init__" in vars(cls), "__repr__" in vars(cls)
+        own_init, own_repr = "__init__" in vars(cls), "__repr__" in vars(cls) or cls.keeps_repr
         dataclasses.dataclass(frozen=True, init=not own_init, repr=not own_repr)(cls)
         if own_init or hasattr(cls, "__post_init__"):
             _register_unchecked(cls)

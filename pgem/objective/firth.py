@@ -8,15 +8,19 @@ and h/2 more failures in each row. A step on those data therefore lowers Firth's
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from pgem.families import Binomial
 from pgem.families.binomial import BinomialLikelihood
-from pgem.numerics import diagonal_of, matmul
-from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import require_matrix_fits
+from pgem.objective.hessian import Hessian
 from pgem.objective.problem import Adjustment, Problem
 from pgem.penalties import Penalty
+
+
+def _information(problem: Problem, eta: Array) -> Hessian:
+    hessian = problem.hessian(problem.likelihood.curvature(eta))
+    return hessian if problem.held is None else hessian.replace(free=problem.free | problem.held)
 
 
 class Firth(Penalty, Adjustment):
@@ -43,20 +47,13 @@ class Firth(Penalty, Adjustment):
         raise ValueError(f"{method} cannot use Firth(), which depends on all rows at once.")
 
     def value(self, problem: Problem, eta: Array) -> Array:
-        """Minus half the log determinant, differentiable to any order."""
-        information = problem.hessian(problem.likelihood.curvature(eta))
-        root = constant(information).factor()[0].root  # triangular
-        # In that basis the matrix is the identity, so its term is 0 but for its derivatives.
-        whitened = matmul(root.T, matmul(information.matrix(), root))
-        whitened = jnp.eye(len(root), dtype=root.dtype) + (whitened - lax.stop_gradient(whitened))
-        logs = jnp.log(diagonal_of(root) / diagonal_of(jnp.linalg.cholesky(whitened)))
-        return jnp.sum(logs, where=problem.free)
+        return -_information(problem, eta).log_determinant() / 2
 
     def tangent(self, problem: Problem, eta: Array) -> Problem:
         likelihood = problem.likelihood
         assert isinstance(likelihood, BinomialLikelihood)
-        information = problem.hessian(likelihood.curvature(eta))
-        root = information.factor()[0].root * problem.free[:, None]
+        information = _information(problem, eta)
+        root = information.factor()[0].root * information.free[:, None]
         leverages = information.rows.diagonal * problem.design.row_squares(root)
         half = jnp.where(likelihood.mass > 0, leverages / 2, 0)
         likelihood = likelihood.replace(

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from pgem.design import Design
 from pgem.families import RowCurvature
 from pgem.numerics import TROUBLE, diagonal_of, einsum, eps, inner, matmul, per_row, ratio, when
+from pgem.numerics.control import is_plain
+from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, Operator, inverse_root, refine
 from pgem.numerics.pytree import Pytree
 from pgem.penalties import PenaltyTerms
@@ -117,6 +120,23 @@ class Hessian(Pytree):
                 rare="beyond float32",
             )
         return refine(factor, self.flat, self.chunk, whole), diagonal
+
+    def inverse_root(self) -> Array:
+        """The triangular T with T·Tᵀ the inverse, differentiable to any order."""
+        root = constant(self).factor()[0].root
+        if is_plain():
+            return root
+        # In that basis the matrix is the identity, so it matters only by its derivatives.
+        whitened = matmul(root.T, matmul(self.matrix(), root))
+        whitened = jnp.eye(len(root), dtype=root.dtype) + (whitened - constant(whitened))
+        return solve_triangular(jnp.linalg.cholesky(whitened), root.T, lower=True).T
+
+    def free_root(self) -> Array:
+        """`inverse_root` with 0 for the parameters that are not free."""
+        return self.inverse_root() * self.free.reshape(-1, 1)
+
+    def log_determinant(self) -> Array:
+        return -2 * jnp.sum(jnp.log(diagonal_of(self.inverse_root())), where=self.free.ravel())
 
     def _checked(self, factor: InverseRoot, diagonal: Array) -> InverseRoot:
         """`factor` with the error that one product with X shows in its weakest direction."""

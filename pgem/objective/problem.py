@@ -77,6 +77,7 @@ class Problem(Pytree):
     has_intercept: bool = static()
     direct: bool = static()  # whether the Hessian is small enough to form by default
     default_kkt_tol: float = static(default=1e-6)
+    held: Array | None = None  # parameters of the model that a profile keeps where they are
 
     def objective(self, params: Params | Fit) -> Array:
         """Minus the weighted sum of log-likelihood terms, plus the penalty.
@@ -166,6 +167,11 @@ class Problem(Pytree):
 
     def hessian(self, rows: RowCurvature) -> Hessian:
         return Hessian(self.design, rows, self.penalty, self.free)
+
+    def hessian_on_support(self, rows: RowCurvature, theta: Array) -> Hessian:
+        """With a sparse penalty's zeros held, and its own curvature in the rest."""
+        bend = None if self.penalty.sparse is None else self.penalty.sparse.bend(theta)
+        return self.hessian(rows).replace(free=self.support(theta), extra=bend)
 
     def support(self, theta: Array) -> Array:
         """The free parameters that no sparse penalty holds at zero."""

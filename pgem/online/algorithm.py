@@ -21,7 +21,6 @@ from pgem.design import Design
 from pgem.families import Binomial, Family, Likelihood, RowCurvature
 from pgem.inputs import Data, Inputs, Model, Source, as_start, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
-from pgem.inputs.padding import padded_shape
 from pgem.numerics import inner, is_traced, loop, matmul, per_row, select, when
 from pgem.numerics.arrays import (
     as_float,
@@ -216,7 +215,7 @@ def update(
     data = read_batch(state, Source(X, y, trials, weights, offset, missing, context))
     if data.shape[0] == 0:
         raise ValueError("X has no rows.")
-    inputs = data.in_rows(padded_shape(data.X)[0])
+    inputs = data.padded_in_rows()
     return counting_dropped(absorb_batch(state, data, inputs, repeat), data, repeat)
 
 

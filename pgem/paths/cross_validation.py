@@ -10,13 +10,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pgem.families import Binomial, Family
-from pgem.inputs import Data, Inputs, Model, Source, as_key, read
+from pgem.inference.influence import influence
+from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
-from pgem.numerics import is_traced, non_negative, ratio
+from pgem.inputs.padding import rounded_up
+from pgem.numerics import is_traced, most_urgent, non_negative, per_row, ratio
 from pgem.numerics.arrays import rearranged
 from pgem.numerics.compilation import kernel, program
 from pgem.numerics.driving import showing_progress, sweep
+from pgem.numerics.linalg import require_matrix_fits
+from pgem.objective import Problem
 from pgem.paths import following, metrics
+from pgem.paths.folds import Folds, Splitter, are_labels, is_leave_one_out
 from pgem.paths.grid import Grid, as_grid
 from pgem.paths.path import FITS_IN_A_STRENGTH, at_unit_strength
 from pgem.penalties import Lasso, WeightedPenalty
@@ -30,7 +35,8 @@ def cross_validate(
     y: Response,
     *,
     key: Array | int | None = None,
-    folds: int | PerRow = 10,
+    folds: int | PerRow | Splitter = 10,
+    groups: PerRow = None,
     metric: str = "deviance",
     family: Family = Binomial(),
     penalty: WeightedPenalty = Lasso(),
@@ -57,9 +63,11 @@ def cross_validate(
     Args:
         key: a `jax.random.key` that deals rows to folds, stratified by y.
         folds: how many; or (n,) labels of any type, which need no key and must be known when
-            traced; or after a formula the name of their column.
+            traced; or after a formula the name of their column; or a splitter of scikit-learn's.
+            "loo" approximates leaving out each row by one Newton step, and refits nothing.
+        groups: (n,) labels, or their column. A group's rows stay in one fold.
         metric: "deviance" (per unit of weight), "misclassification" or, for a binomial, "auc". The
-            negative binomial's deviance is -2·log-likelihood, since r differs between fits.
+            deviance of counts is -2·log-likelihood, so that it compares between values of r.
 
     The other arguments are those of `fit_path`.
 
@@ -72,9 +80,11 @@ def cross_validate(
         raise ValueError(
             "folds fixes the result's shape: under jit, pass a number or a NumPy array."
         )
-    labels = folds if isinstance(folds, str) or np.ndim(folds) > 0 else None
+    if are_labels(folds) and groups is not None:
+        raise ValueError("Labels as folds= already place each row: leave groups= out.")
+    labels, name = (folds, "folds") if are_labels(folds) else (groups, "groups")
     data = read(
-        Source(X, y, trials, weights, offset, missing, context, labels, "folds"),
+        Source(X, y, trials, weights, offset, missing, context, labels, name),
         Model(family, at_unit_strength(penalty), intercept, standardize, tol=tol),
     )
     if metric not in family.metrics:
@@ -82,14 +92,13 @@ def cross_validate(
             f"For {type(family).__name__}, metric must be one of {list(family.metrics)}, not "
             f"{metric!r}."
         )
-    count = _fold_count(data, folds, key)
-    grid = as_grid(lams, n_lams, min_ratio, data.dtype)
-    inputs = data.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (count + 1))
-    groups = data.grouped(inputs)
-    assignment = _deal(as_key(key), inputs, np.int32(count)) if groups is None else groups.labels
-    with showing_progress(progress, "strengths", grid.count * (count + 1)):
-        search = Search.of(solver, max_iter)
-        result = _cross_validate(inputs, grid, search, assignment, count=count, metric=metric)
+    grid, search = as_grid(lams, n_lams, min_ratio, data.dtype), Search.of(solver, max_iter)
+    alone = is_leave_one_out(folds)
+    inputs = data.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8))
+    dealt = Folds.of(folds, key, data, inputs)
+    with showing_progress(progress, "strengths", grid.count * (1 if alone else dealt.count + 1)):
+        method = _leave_one_out if alone else _cross_validate
+        result = method(inputs, grid, search, dealt, metric=metric)
 
     path = data.reported(result.path)
     warn_if_short(path, data.model)
@@ -101,35 +110,6 @@ def cross_validate(
     return result.replace(path=path, folds=rearranged(lambda f: f[: data.shape[0]], result.folds))
 
 
-def _fold_count(data: Data, folds: int | PerRow, key: object) -> int:
-    if data.groups is not None:
-        return data.n_groups
-    count, n = np.asarray(folds), data.shape[0]
-    if not (count.dtype.kind in "iuf" and 2 <= count <= n and count % 1 == 0):
-        raise ValueError(
-            f"folds must be a whole number from 2 to the {n} rows, or a label for each, "
-            f"not {folds}."
-        )
-    if key is None:
-        raise ValueError("Pass key=jax.random.key(0) to draw folds, or each row's fold as folds=.")
-    return int(count)
-
-
-@kernel()
-def _deal(key: Array, inputs: Inputs, count: np.int32) -> Array:
-    """Sort the rows by response, ties at random and dropped rows last, and deal them in turn."""
-    y = inputs.y if inputs.y.ndim == 1 else jnp.argmax(inputs.y, axis=1)
-    y, live = y if inputs.trials is None else ratio(y, inputs.trials), inputs.usable_weights() > 0
-    # Drawn by rank among the live rows, so that a dropped row changes no other's fold.
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.cumsum(live, dtype=jnp.uint32))
-    ties = jax.vmap(lambda key: jax.random.bits(key, dtype=jnp.uint32))(keys)
-    places = jnp.arange(len(y), dtype=jnp.int32)
-    order = lax.sort(
-        (~live, jnp.where(live, y, jnp.inf), jnp.where(live, ties, 0), places), num_keys=3
-    )[3]
-    return jnp.zeros_like(places).at[order].set(places % count)
-
-
 class _Fold(NamedTuple):
     training: Inputs
     held: Array  # the weights of the rows that are held out
@@ -139,9 +119,9 @@ class _Fold(NamedTuple):
 
 @program
 def _cross_validate(
-    inputs: Inputs, grid: Grid, search: Search, folds: Array, *, count: int, metric: str
+    inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, metric: str
 ) -> CrossValidation:
-    lams = grid.lams
+    lams, count = grid.lams, folds.count
     if lams is None:
         unknown = np.ones(grid.count, inputs.y.dtype)
         whole = _split(inputs, folds, np.int32(count), unknown).training
@@ -154,27 +134,72 @@ def _cross_validate(
         return path, (_scores(inputs, fold.held, path, metric=metric), path.status, fold.size)
 
     # The last round holds nothing out, and its path is the one that is kept.
-    return _choose(*sweep(count + 1, without), folds, metric=metric)
+    return _choose(*sweep(count + 1, without), folds.labels, metric=metric)
+
+
+def _leave_one_out(
+    inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, metric: str
+) -> CrossValidation:
+    plan, progress = following.begin(inputs, grid, search)
+    path, (n, columns) = following.follow(inputs, plan, progress, grid), inputs.design.shape
+    if plan.problem.penalty.sparse is not None:  # only the support moves
+        most = min(n, columns) if is_traced(path) else int(np.max(np.asarray(path.n_params)))
+        columns = min(rounded_up(most + 1, 16, 2), columns)
+    require_matrix_fits(
+        columns * math.prod(inputs.family.class_shape), 'folds="loo"', "Use folds=10."
+    )
+    by_part = _scores_alone(inputs, plan.problem, path, folds, metric=metric, columns=columns)
+    return _choose(path, by_part, folds.labels, metric=metric)
+
+
+@kernel(rounds=1000)
+def _scores_alone(
+    inputs: Inputs, problem: Problem, path: Fit, folds: Folds, *, metric: str, columns: int
+) -> tuple[Array, Array, Array]:
+    """As `sweep` collects them for folds, the last of which is not used."""
+    held = jnp.where(folds.labels == jnp.arange(folds.count + 1)[:, None], problem.weights, 0)
+
+    def scores(fit: Fit) -> Array:
+        own = problem.scaled(fit.lams)
+        own = own.at(fit.dispersion) if own.likelihood.estimates_dispersion else own
+        theta = own.to_theta(fit)
+        eta, whole = own.predictor(theta), fit.converged
+        if columns < len(theta):
+            used = own.support(theta).reshape(len(theta), -1).any(axis=1)
+            rows, whole = most_urgent(used, columns), whole & (jnp.sum(used[1:]) < columns)
+            own, theta = own.take(rows), theta[rows]
+        eta += influence(own, theta, eta, own.likelihood.curvature(eta)).move
+        found = jax.vmap(lambda weights: _score(inputs, weights, fit, eta, metric))(held)
+        return jnp.where(whole, found, jnp.nan)
+
+    sizes = jax.vmap(lambda weights: jnp.sum(inputs.likelihood(weights).mass))(held)
+    return lax.map(scores, path).T, jnp.zeros((len(held), len(path.status)), jnp.int32), sizes
 
 
 @kernel()
-def _split(inputs: Inputs, folds: Array, number: ArrayLike, lams: ArrayLike) -> _Fold:
+def _split(inputs: Inputs, folds: Folds, number: ArrayLike, lams: ArrayLike) -> _Fold:
     given = inputs.usable_weights() if inputs.weights is None else inputs.weights
-    held = jnp.where(folds == number, non_negative(given), 0)
-    size = jnp.sum(inputs.likelihood(held).mass)
-    share = 1 - ratio(size, jnp.sum(inputs.likelihood(non_negative(given)).mass))
-    training = inputs.replace(weights=jnp.where(folds == number, 0, given))
-    return _Fold(training, held, size, share * lams)
+    fitted, held = (jnp.where(mask, given, 0) for mask in folds.masks(jnp.asarray(number)))
+
+    def mass(weights: Array) -> Array:
+        return jnp.sum(inputs.likelihood(non_negative(weights)).mass)
+
+    share = ratio(mass(fitted), mass(given))
+    return _Fold(inputs.replace(weights=fitted), non_negative(held), mass(held), share * lams)
+
+
+def _score(inputs: Inputs, weights: Array, fit: Fit, eta: Array, metric: str) -> Array:
+    held = inputs.likelihood(weights)
+    if held.estimates_dispersion:
+        held = held.replace(dispersion=fit.dispersion)
+    return metrics.BY_NAME[metric](held, jnp.where(per_row(held.mass > 0, eta), eta, 0))
 
 
 @kernel(rounds=100)
 def _scores(inputs: Inputs, weights: Array, path: Fit, *, metric: str) -> Array:
     def score(fit: Fit) -> Array:
-        held = inputs.likelihood(weights)
-        if held.estimates_dispersion:
-            held = held.replace(dispersion=fit.dispersion)
-        value = metrics.BY_NAME[metric](held, inputs.predictor(fit.params.stacked, held.mass > 0))
-        return jnp.where(fit.converged, value, jnp.nan)
+        eta = inputs.predictor(fit.params.stacked, weights > 0)
+        return jnp.where(fit.converged, _score(inputs, weights, fit, eta, metric), jnp.nan)
 
     return following.map_strengths(score, path, weights.size * math.prod(path.intercept.shape[1:]))
 

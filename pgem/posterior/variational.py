@@ -11,11 +11,13 @@ from pgem import polya_gamma
 from pgem.families import Binomial, Family
 from pgem.inference import covariance as covariances
 from pgem.inference.conclusion import Outcome, conclude
+from pgem.inference.evidence import laplace
 from pgem.inputs import Data, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
-from pgem.numerics import diagonal_of, eps, inner, matmul, root_of
+from pgem.m_steps import Surrogate
+from pgem.numerics import eps, finite_or_zero, inner, matmul, root_of
 from pgem.numerics.compilation import kernel, program
-from pgem.numerics.differentiation import constant
+from pgem.numerics.differentiation import constant, constant_unless, fixed_point
 from pgem.numerics.driving import showing_progress
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.objective import Problem, bind
@@ -28,26 +30,33 @@ from pgem.solvers.em import expectation
 
 
 class _Memory(NamedTuple):
-    root: Array  # of V
     variances: Array  # xᵀVx
     length: Array  # of the last step, in the approximation's standard deviations
+
+
+def _iteration(
+    problem: Problem, theta: Array, eta: Array, squares: Array
+) -> tuple[Surrogate, Array, Array]:
+    """Given xi²: the quadratic about theta, the step to its minimum, and each row's xᵀVx."""
+    b = problem.likelihood.polya_gamma(eta)[0]
+    surrogate = expectation(problem, theta, eta, polya_gamma.mean(b, root_of(squares)))  # E-step
+    root = surrogate.hessian.free_root()  # M-step
+    variances = jnp.where(b > 0, finite_or_zero(problem.design.row_squares(root)), 0)
+    return surrogate, -matmul(root, matmul(surrogate.gradient, root)), variances
 
 
 class _VariationalEM(Solver):
     """EM with omega evaluated at xi = sqrt(psi² + xᵀVx) instead of at psi."""
 
     def remember(self, problem: Problem, state: State) -> _Memory:
-        size, zero = state.theta.size, jnp.zeros_like(state.residual)
-        return _Memory(jnp.zeros((size, size), zero.dtype), jnp.zeros_like(state.eta), zero)
+        return _Memory(jnp.zeros_like(state.eta), jnp.zeros_like(state.residual))
 
     def update(self, problem: Problem, state: State) -> State:
-        b, psi = problem.likelihood.polya_gamma(state.eta)
-        omega = polya_gamma.mean(b, root_of(psi**2 + state.memory.variances))
-        surrogate = expectation(problem, state.theta, state.eta, omega)  # E-step
-        factor = surrogate.hessian.factor()[0]  # M-step
-        change = -factor.solve(surrogate.gradient)
-        root = factor.root * problem.free[:, None]
-        variances = jnp.where(b > 0, problem.design.row_squares(root), 0)
+        psi = problem.likelihood.polya_gamma(state.eta)[1]
+        surrogate, change, variances = _iteration(
+            problem, state.theta, state.eta, psi**2 + state.memory.variances
+        )
+        omega = surrogate.omega
 
         # Convergence is linear, so the steps still to come are a geometric series.
         spread = inner(omega, jnp.abs(variances - state.memory.variances))
@@ -66,7 +75,7 @@ class _VariationalEM(Solver):
             residual=jnp.where(done, jnp.minimum(residual, problem.tolerance), residual),
         )
         moved = advance(problem, state, change, problem.eta_change(change))
-        return moved.replace(memory=_Memory(root, variances, length))
+        return moved.replace(memory=_Memory(variances, length))
 
 
 def require_normal_prior(method: str, data: Data) -> None:
@@ -74,7 +83,9 @@ def require_normal_prior(method: str, data: Data) -> None:
         raise ValueError(
             f"{method} needs a normal prior, Normal or Ridge, not {type(penalty).__name__}."
         )
-    require_matrix_fits(data.shape[1] + 1, method, "Fit fewer columns.")
+    require_matrix_fits(
+        (data.shape[1] + 1) * math.prod(data.model.family.class_shape), method, "Fit fewer columns."
+    )
 
 
 def fit_variational(
@@ -98,8 +109,8 @@ def fit_variational(
     """A normal approximation N(coef, cov) to the posterior, and a lower bound on the log evidence.
 
     Its intervals are too narrow, as `covariance="complete"`'s are. `fit.lower_bound` is for
-    comparing priors. The intercept, and any column without a prior, has a flat one of density 1;
-    a singular matrix of precisions gives a bound of NaN. Usable under `jax.jit` and `jax.vmap`.
+    comparing priors. The intercept, and any direction without a prior, has a flat one of density 1.
+    All of it is differentiable.
 
     The arguments are those of `fit`. The family is binomial, or negative binomial with r known.
 
@@ -122,38 +133,45 @@ def fit_variational(
 @program
 def _fit_variational(inputs: Inputs, run: Run) -> Fit:
     problem, state = _begin(inputs, run)
-    return _end(inputs, problem, run.descend(problem, state))
+    return _end(inputs, problem, run.descend(constant(problem), state))
 
 
 @kernel()
 def _begin(inputs: Inputs, run: Run) -> tuple[Problem, State]:
     problem = bind(inputs)
-    mode = solve(constant(problem), Search.of(), inputs.start)
-    state = run.solver.init_at(problem, mode.theta, problem.predictor(mode.theta))
+    fixed, start = constant((problem, inputs.start))
+    mode = solve(fixed, Search.of(), start)
+    state = run.solver.init_at(fixed, mode.theta, fixed.predictor(mode.theta))
     status = status_of((has_converged(mode.status), RUNNING), otherwise=mode.status)
     return problem, state.replace(status=status)
 
 
 @kernel()
 def _end(inputs: Inputs, problem: Problem, state: State) -> Fit:
-    fit = conclude(inputs, problem, Outcome.of(state), state.eta, "variational", is_optimum=False)
-    covariance = matmul(state.memory.root, state.memory.root.T)
-    covariance = jnp.where(state.n_iter > 0, covariance, jnp.nan)
+    converged = has_converged(state.status)
+    eta = finite_or_zero(problem.predictor(state.theta))
+
+    def improved(squares: Array) -> tuple[Surrogate, Array, Array, Array]:
+        surrogate, change, variances = _iteration(problem, state.theta, eta, squares)
+        moved = eta + finite_or_zero(problem.eta_change(change))
+        return surrogate, state.theta + change, moved, variances
+
+    def next_squares(squares: Array) -> Array:
+        *_, moved, variances = improved(squares)
+        return problem.likelihood.polya_gamma(moved)[1] ** 2 + variances
+
+    squares = problem.likelihood.polya_gamma(state.eta)[1] ** 2 + state.memory.variances
+    surrogate, theta, moved, variances = improved(fixed_point(next_squares, squares, converged))
+    outcome = Outcome.of(state)._replace(theta=jnp.where(state.n_iter > 0, theta, state.theta))
+    fit = conclude(inputs, problem, outcome, moved, "variational", is_optimum=False)
+    root = surrogate.hessian.free_root()
+    covariance = matmul(root, root.T)
+
+    # The expected log joint density under the bound, plus the approximation's entropy.
+    b, psi = problem.likelihood.polya_gamma(moved)
+    looseness = log_cosh_of_half(psi**2 + variances) - log_cosh_of_half(psi**2)
+    bound = laplace(problem, theta, moved, surrogate.hessian) - inner(b, looseness)
+    bound += inner(surrogate.omega, variances) / 2
+    covariance, bound = (jnp.where(state.n_iter > 0, a, jnp.nan) for a in (covariance, bound))
     fit = covariances.attach(fit, problem.coordinates, covariance)
-    bound = jnp.where(state.n_iter > 0, _lower_bound(problem, state, covariance), jnp.nan)
-    return fit.replace(lower_bound=bound)
-
-
-def _lower_bound(problem: Problem, state: State, covariance: Array) -> Array:
-    """The expected log joint density under the bound, plus the approximation's entropy."""
-    (b, psi), terms = problem.likelihood.polya_gamma(state.eta), problem.penalty
-    looseness = log_cosh_of_half(psi**2 + state.memory.variances) - log_cosh_of_half(psi**2)
-    expected = problem.likelihood.log_likelihood(state.eta) - inner(b, looseness)
-    expected -= terms.value(state.theta) + inner(terms.matrix, covariance) / 2
-
-    flat, log_two_pi = terms.unpenalised, math.log(2 * math.pi)
-    prior = jnp.linalg.cholesky(terms.matrix + jnp.diag(flat.astype(psi.dtype)))
-    normaliser = jnp.sum(jnp.log(diagonal_of(prior)) - log_two_pi / 2, where=~flat & problem.free)
-    deviations = jnp.where(problem.free, diagonal_of(state.memory.root), 1)
-    entropy = jnp.sum(jnp.log(deviations) + (1 + log_two_pi) / 2, where=problem.free)
-    return expected + normaliser + entropy
+    return constant_unless(converged, fit.replace(lower_bound=bound))

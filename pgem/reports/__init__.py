@@ -1,5 +1,26 @@
-"""Results as people read them."""
+"""What follows a fit, as people read it."""
 
-from pgem.reports.summary import Summary, summary
+from pgem.reports.comparisons import Tests, anova, drop1
+from pgem.reports.contrasts import Contrast, contrast
+from pgem.reports.diagnostics import Diagnostics, diagnose
+from pgem.reports.effects import Estimates, marginal_effects, predict_intervals
+from pgem.reports.intervals import Intervals, profile_intervals
+from pgem.reports.summary import summary
+from pgem.reports.table import Summary
 
-__all__ = ["Summary", "summary"]
+__all__ = [
+    "Contrast",
+    "Diagnostics",
+    "Estimates",
+    "Intervals",
+    "Summary",
+    "Tests",
+    "anova",
+    "contrast",
+    "diagnose",
+    "drop1",
+    "marginal_effects",
+    "predict_intervals",
+    "profile_intervals",
+    "summary",
+]

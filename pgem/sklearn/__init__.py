@@ -7,7 +7,7 @@ if find_spec("sklearn") is None:
 
 from pgem import _released
 from pgem.sklearn.base import ConvergenceWarning
-from pgem.sklearn.counts import NegativeBinomialRegression
+from pgem.sklearn.counts import NegativeBinomialRegression, PoissonRegressor
 from pgem.sklearn.cross_validated import LogisticRegressionCV
 from pgem.sklearn.logistic import LogisticRegression
 
@@ -16,6 +16,9 @@ __all__ = [
     "LogisticRegression",
     "LogisticRegressionCV",
     "NegativeBinomialRegression",
+    "PoissonRegressor",
 ]
 
-_released.keep_estimators(LogisticRegression, LogisticRegressionCV, NegativeBinomialRegression)
+_released.keep_estimators(
+    LogisticRegression, LogisticRegressionCV, NegativeBinomialRegression, PoissonRegressor
+)

@@ -30,6 +30,8 @@ from pgem.results.status import CATEGORY
 from pgem.solvers import Solver
 
 FORMATS = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_THEIR_SOLVERS: tuple[str, ...] = ("auto", "lbfgs", "liblinear", "sag", "saga")
+_THEIR_SOLVERS += ("newton-cg", "newton-cholesky", "newton-cd", "newton-cd-gram")
 # Up to this many parameters, covariance="auto" gives standard errors.
 _AUTOMATIC_ERRORS = 1024
 
@@ -95,6 +97,15 @@ class Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    @property
+    def _solver(self) -> Solver | None:
+        solver = getattr(self, "solver", None)
+        if not (solver is None or isinstance(solver, Solver) or solver in _THEIR_SOLVERS):
+            raise ValueError(
+                f"solver must be one of pgem's, or one of {_THEIR_SOLVERS}, not {solver!r}."
+            )
+        return solver if isinstance(solver, Solver) else None
+
     def _rows(self, X: Features, y: Response, sample_weight: PerRow, offset: PerRow) -> Rows:
         given = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
         warn_if_misaligned({name: index_of(value) for name, value in given.items()})
@@ -109,7 +120,6 @@ class Estimator(BaseEstimator):
         family: Family,
         penalty: WeightedPenalty | None,
         start: Params | None = None,
-        solver: Solver | None = None,
     ) -> Fit:
         covariance = self.covariance
         if covariance == "auto":
@@ -121,7 +131,7 @@ class Estimator(BaseEstimator):
                 rows.y,
                 family=family,
                 penalty=penalty,
-                solver=solver,
+                solver=self._solver,
                 weights=rows.weights,
                 offset=rows.offset,
                 intercept=self.fit_intercept,

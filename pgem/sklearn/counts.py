@@ -1,17 +1,90 @@
-"""The negative-binomial regressor."""
+"""The regressors of counts."""
 
+from numbers import Real
 from typing import Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
-from pgem.families import NegativeBinomial
+from pgem.families import Family, NegativeBinomial, Poisson
 from pgem.inputs.arguments import Features, PerRow, Response
-from pgem.sklearn.base import Estimator, penalty_of
+from pgem.penalties import WeightedPenalty
+from pgem.results import Fit, Params
+from pgem.sklearn.base import Estimator, Rows, penalty_of
+from pgem.solvers import Solver
 
 
-class NegativeBinomialRegression(RegressorMixin, Estimator):
+class CountRegressor(RegressorMixin, Estimator):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _keep(
+        self,
+        rows: Rows,
+        family: Family,
+        penalty: WeightedPenalty | None,
+        start: Params | None = None,
+    ) -> Fit:
+        fit = self._fit(rows, family, penalty, start)
+        self.coef_, self.intercept_ = np.array(fit.coef), float(fit.intercept)
+        self.std_errors_, self.intercept_std_error_ = fit.std_errors, fit.intercept_std_error
+        self.n_iter_ = int(fit.n_iter)
+        return fit
+
+    def predict(self, X: Features, offset: PerRow = None) -> np.ndarray:
+        """The mean count."""
+        return np.exp(self._predictor(X, offset))
+
+
+class PoissonRegressor(CountRegressor):
+    """scikit-learn's model: half the mean Poisson deviance, plus alpha·|w|²/2.
+
+    `l1_ratio` mixes in a lasso, and `score` is the share of the deviance that is explained. The
+    other parameters are `LogisticRegression`'s, and the attributes `NegativeBinomialRegression`'s.
+
+    >>> model = PoissonRegressor(alpha=0).fit([[0], [0], [1], [1]], [1, 3, 5, 7])
+    >>> model.predict([[0], [1]]).round().tolist()
+    [2.0, 6.0]
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 1.0,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        covariance: str | None = "auto",
+        tol: float | None = None,
+        max_iter: int = 500,
+        warm_start: bool = False,
+        solver: Solver | str | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
+        self.covariance, self.tol, self.max_iter = covariance, tol, max_iter
+        self.warm_start, self.solver, self.verbose = warm_start, solver, verbose
+
+    def fit(
+        self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None
+    ) -> Self:
+        if not (isinstance(self.alpha, Real) and 0 <= self.alpha < np.inf):
+            raise ValueError(f"alpha must be 0 or more, not {self.alpha!r}.")
+        rows = self._rows(X, y, sample_weight, offset)
+        lam = self.alpha * (len(rows.y) if rows.weights is None else rows.weights.sum())
+        warm = self.warm_start and hasattr(self, "coef_")
+        start = Params(self.coef_, self.intercept_) if warm else None
+        self._keep(rows, Poisson(), penalty_of(1 / lam if lam else np.inf, self.l1_ratio), start)
+        return self
+
+    def score(self, X: Features, y: Response, sample_weight: PerRow = None) -> float:
+        return d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1)
+
+
+class NegativeBinomialRegression(CountRegressor):
     """Counts with log(mu) = X·coef_ + intercept_ + offset and variance mu + mu²/r.
 
     `r=None` estimates r. The other parameters are `LogisticRegression`'s, but there is no penalty
@@ -37,21 +110,10 @@ class NegativeBinomialRegression(RegressorMixin, Estimator):
         self.r, self.C, self.l1_ratio, self.fit_intercept = r, C, l1_ratio, fit_intercept
         self.covariance, self.tol, self.max_iter = covariance, tol, max_iter
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = True
-        return tags
-
     def fit(
         self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None
     ) -> Self:
         rows = self._rows(X, y, sample_weight, offset)
-        fit = self._fit(rows, NegativeBinomial(self.r), penalty_of(self.C, self.l1_ratio))
-        self.coef_, self.intercept_ = np.array(fit.coef), float(fit.intercept)
-        self.std_errors_, self.intercept_std_error_ = fit.std_errors, fit.intercept_std_error
-        self.dispersion_, self.n_iter_ = np.asarray(fit.dispersion).item(), int(fit.n_iter)
+        fit = self._keep(rows, NegativeBinomial(self.r), penalty_of(self.C, self.l1_ratio))
+        self.dispersion_ = np.asarray(fit.dispersion).item()
         return self
-
-    def predict(self, X: Features, offset: PerRow = None) -> np.ndarray:
-        """The mean count."""
-        return np.exp(self._predictor(X, offset))

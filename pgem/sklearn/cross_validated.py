@@ -184,7 +184,7 @@ class LogisticRegressionCV(Classifier):
         self.alpha_ = 1 / self.C_
         if self.refit:
             penalty = penalty_of(self.C_, self.l1_ratio_)
-            self._keep(self._fit(rows, family, penalty, solver=self._solver))
+            self._keep(self._fit(rows, family, penalty))
             return
         mean = stacked[np.arange(len(stacked)), i, j].mean(axis=0)
         self.coef_, self.intercept_ = mean[:, :-1], mean[:, -1]

@@ -16,17 +16,6 @@ from pgem.results import Fit, Params
 from pgem.sklearn.base import Estimator, Rows, penalty_of
 from pgem.solvers import Solver
 
-_THEIR_SOLVERS = (
-    "auto",
-    "lbfgs",
-    "liblinear",
-    "newton-cg",
-    "newton-cholesky",
-    "newton-cd",
-    "newton-cd-gram",
-    "sag",
-    "saga",
-)
 ClassWeight = dict[Any, float] | str | None
 
 
@@ -69,12 +58,6 @@ class Classifier(ClassifierMixin, Estimator):
         self, X: Features, y: Response, sample_weight: PerRow, offset: PerRow
     ) -> tuple[Rows, Family]:
         """The rows with y as 0..K-1, and with the classes' weights."""
-        if not (
-            self.solver is None or isinstance(self.solver, Solver) or self.solver in _THEIR_SOLVERS
-        ):
-            raise ValueError(
-                f"solver must be one of pgem's, or one of {_THEIR_SOLVERS}, not {self.solver!r}."
-            )
         rows = self._rows(X, y, sample_weight, offset)
         check_classification_targets(rows.y)
         self.classes_, labels = np.unique(rows.y, return_inverse=True)
@@ -88,10 +71,6 @@ class Classifier(ClassifierMixin, Estimator):
             weights = (1 if weights is None else weights) * np.nan_to_num(by_class)[labels]
         family = Binomial() if k == 2 else Multinomial(k, reference=False)
         return rows._replace(y=labels, weights=weights), family
-
-    @property
-    def _solver(self) -> Solver | None:
-        return self.solver if isinstance(self.solver, Solver) else None
 
     def sparsify(self) -> Self:
         """Hold `coef_` as a sparse matrix."""
@@ -182,7 +161,7 @@ class LogisticRegression(Classifier):
         ratio = l1_ratio_of(self.penalty, self.l1_ratio)
         penalty = penalty_of(np.inf if self.penalty is None else C, ratio)
         rows, family = self._prepare(X, y, sample_weight, offset)
-        return self._keep(self._fit(rows, family, penalty, self._start(), self._solver))
+        return self._keep(self._fit(rows, family, penalty, self._start()))
 
     def _start(self) -> Params | None:
         if not (self.warm_start and hasattr(self, "coef_")):

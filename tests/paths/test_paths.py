@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import metrics
+from sklearn.model_selection import TimeSeriesSplit
 
 import pgem
 from tests.certificate import Case
@@ -163,3 +164,27 @@ def test_a_float32_path_reaches_its_tolerance_or_says_what_it_reached():
     with pytest.warns(pgem.ConvergenceWarning, match="Rounding in float32 left KKT violations"):
         path, found = violations(3 * X + 8)
     assert found.max() > 1e-3 and np.all(found < np.maximum(3 * path.residual, 1e-3))
+
+
+def test_groups_stay_together_and_splitters_are_followed():
+    (X, y), groups = sample(), np.arange(120) // 7
+    options = {"lams": [3.0, 1.0], "tol": 1e-7}
+    cv = pgem.cross_validate(X, y, key=0, folds=3, groups=groups, **options)
+    assert all(len(set(cv.folds[groups == g].tolist())) == 1 for g in set(groups))
+    assert np.ptp(np.bincount(cv.folds)) <= 7
+    cv = pgem.cross_validate(X, y, folds=TimeSeriesSplit(3), **options)
+    for scores, (train, test) in zip(cv.scores, TimeSeriesSplit(3).split(X), strict=True):
+        fit = pgem.fit(X[train], y[train], penalty=pgem.Lasso(len(train) / 120))
+        assert_allclose(scores[1], -2 * pgem.log_prob(fit, X[test], y[test]).mean(), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "p"), slow_but([(pgem.Ridge, 4), (pgem.Lasso, 40)], (pgem.Lasso, 40))
+)
+def test_one_step_leave_one_out_is_near_real_refits(penalty, p):
+    X, y = sample(p=p)
+    cv = pgem.cross_validate(X, y, folds="loo", penalty=penalty(), lams=[12.0, 6.0])
+    fits = (pgem.fit(X, y, weights=np.arange(120) != i, penalty=penalty(6.0)) for i in range(120))
+    exact = -2 * np.mean([pgem.log_prob(fit, X, y)[i] for i, fit in enumerate(fits)])
+    optimism = exact + 2 * cv.path.log_likelihood[1] / 120
+    assert abs(cv.mean[1] - exact) < 0.25 * optimism

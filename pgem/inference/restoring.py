@@ -1,0 +1,43 @@
+"""Back from a `Fit` and its rows to the problem that it solved."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.inputs import Inputs
+from pgem.numerics import eps
+from pgem.objective import Problem, bind
+from pgem.results import Fit
+
+
+class Restored(NamedTuple):
+    problem: Problem  # at the fit's r
+    theta: Array
+    eta: Array
+    valid: Array
+    same_rows: Array  # whether they give the fit's log-likelihood
+    same_penalty: Array  # whether it gives the fit's objective
+
+
+def restore(fit: Fit, inputs: Inputs, *, shift: bool = True) -> Restored:
+    problem = bind(inputs)
+    if not shift:
+        design = problem.design.centred(shift=False)
+        coordinates = problem.coordinates.replace(shift=design.shift)
+        problem = problem.replace(design=design, coordinates=coordinates)
+    if problem.likelihood.estimates_dispersion:
+        problem = problem.at(jnp.asarray(fit.dispersion, inputs.y.dtype))
+    theta = problem.to_theta(fit)
+    eta = problem.predictor(theta)
+    rounding = max(eps(eta) ** 0.6, eps(fit.coef) ** 0.6, 1e-8)
+
+    def agree(found: Array, recorded: Array) -> Array:
+        return jnp.abs(found - recorded) <= rounding * (1 + jnp.abs(recorded))
+
+    same_rows = agree(problem.likelihood.log_likelihood(eta), fit.log_likelihood)
+    same_rows &= agree(jnp.sum(problem.weights), fit.n_obs)
+    same_penalty = agree(problem.value(theta, eta), fit.objective)
+    return Restored(
+        problem, theta, eta, problem.valid & jnp.isfinite(eta).all(), same_rows, same_penalty
+    )

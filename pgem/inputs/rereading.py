@@ -1,0 +1,91 @@
+"""Reading rows as a fit read its own: for a prediction, or for a report on the fit."""
+
+from typing import TypedDict
+
+from pgem.inputs.arguments import Features, Missing, Model, PerRow, Source
+from pgem.inputs.data import Data
+from pgem.inputs.matrices import Matrix, read_matrix
+from pgem.inputs.reading import (
+    Encoded,
+    any_missing,
+    named_column,
+    per_row,
+    plus,
+    read,
+    require_same_columns,
+)
+from pgem.inputs.tables import index_of, read_table, warn_if_misaligned
+from pgem.numerics.arrays import AnyArray
+from pgem.penalties import Penalty
+from pgem.results import Fit, warn
+
+
+class RowOptions(TypedDict, total=False):
+    """As in `fit`. Columns that the fit named, and its `missing`, need not be given again."""
+
+    trials: PerRow
+    weights: PerRow
+    offset: PerRow
+    missing: Missing
+
+
+def read_rows_of(
+    fit: Fit,
+    rows: tuple[Features, ...],
+    options: RowOptions,
+    penalty: Penalty | None = None,
+    standardize: bool = False,
+) -> Data:
+    """`rows` is (X, y), or after a formula just the table."""
+    if unknown := options.keys() - RowOptions.__annotations__.keys():
+        raise TypeError(f"There is no argument {min(unknown)}= here.")
+    if len(rows) == 1 and fit.encoder is not None:
+        rows = fit.encoder.formula, rows[0]
+    if len(rows) != 2:
+        raise ValueError("A Fit holds no rows: pass X and y, or after a formula the table.")
+    table = read_table(rows[isinstance(rows[0], str)])
+    columns = dict(fit.role_columns, offset=fit.offset_source)
+    named = {role: name for role, name in columns.items() if table and name in table.names}
+    trials, weights, offset = (
+        options.get(r, named.get(r)) for r in ("trials", "weights", "offset")
+    )
+    if offset is None and fit.offset_source:
+        raise ValueError("The fit had an offset: pass offset=, which may be 0.")
+    if trials is None and "trials" in columns:
+        raise ValueError(f"The fit had trials, but there is no column {columns['trials']!r}.")
+    missing = options.get("missing", "raise" if fit.n_dropped is None else "drop")
+    source = Source(rows[0], rows[1], trials, weights, offset, missing)
+    data = read(source, Model(fit.family, penalty, fit.has_intercept, standardize), fit.schema)
+    _require_width(data.X, fit)
+    return data
+
+
+def _require_width(X: Matrix, fit: Fit) -> None:
+    if X.shape[1] != (p := fit.aliased.shape[-1]):
+        raise ValueError(f"X has {X.shape[1]} columns, but the fit has {p}.")
+
+
+def read_new_rows(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArray | None]:
+    """X and the offset for a prediction. A row with a missing value holds NaN."""
+    schema, table, shift = fit.schema, read_table(X), None
+    warn_if_misaligned({"offset": index_of(offset), "X": None if table is None else table.index})
+    if table is None:
+        matrix = read_matrix(X.matrix if isinstance(X, Encoded) else X)
+    elif schema.encoder is None:
+        matrix = table.matrix(schema.names or table.names)
+    else:
+        columns = {name: table[name] for name in schema.encoder.columns_for(response=False)}
+        rows = ~any_missing(list(columns.values()), table.n_rows)
+        matrix, names, shift, *_ = schema.encoder.encode(columns, rows, response=False)
+        require_same_columns(names, schema)
+    _require_width(matrix, fit)
+
+    if offset is None and table is not None and isinstance(schema.offset_source, str):
+        offset = schema.offset_source
+    has_terms = schema.encoder is not None and bool(schema.encoder.offsets)
+    if offset is None and (schema.offset_source or (has_terms and shift is None)):
+        warn("The fit had an offset, but this prediction has none. Pass offset=, which may be 0.")
+    if offset is not None and shift is not None and not schema.offset_source:
+        warn("offset= is added to the formula's own offset(), which was read from the table.")
+    given = None if offset is None else named_column("offset", offset, table)
+    return matrix, per_row(plus(given, shift), (matrix.shape[0], *fit.family.class_shape))

@@ -1,0 +1,66 @@
+"""`pgem.log_evidence`."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pgem.families import Binomial, Family
+from pgem.inference.derivatives import Solution, differentiable
+from pgem.inference.evidence import laplace
+from pgem.inputs import Inputs, Model, Source, read
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.numerics.compilation import kernel
+from pgem.numerics.differentiation import constant, constant_unless
+from pgem.objective import bind
+from pgem.penalties import Penalty
+from pgem.posterior.variational import require_normal_prior
+from pgem.results import has_converged
+from pgem.solvers import Search, solve
+
+
+def log_evidence(
+    X: Features,
+    y: Response,
+    *,
+    family: Family = Binomial(),
+    penalty: Penalty | None = None,
+    trials: PerRow = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    tol: ArrayLike | None = None,
+    missing: Missing = "raise",
+    context: Context = None,
+) -> Array:
+    """Laplace's approximation to log p(y | X) under a `Normal` or `Ridge` prior.
+
+    It is differentiable in all that a fit is, so ascend it to choose precisions, or a known r.
+    Whatever the prior leaves free, the intercept included, has a flat prior of density 1. If the
+    fit does not converge the value is NaN, with a zero derivative. The arguments are `fit`'s.
+
+    >>> X, y = [[-1.0], [1.0]] * 10, [0, 1] * 10
+    >>> bool(jax.grad(lambda lam: pgem.log_evidence(X, y, penalty=pgem.Ridge(lam)))(1.0) < 0)
+    True
+    """
+    data = read(
+        Source(X, y, trials, weights, offset, missing, context),
+        Model(family, penalty, intercept, standardize, tol=tol),
+    )
+    data.model.family.require("log_evidence", classes=True)
+    require_normal_prior("log_evidence", data)
+    value, status = _log_evidence(data.padded())
+    data.report(status)
+    return value
+
+
+@kernel(rounds=10)
+def _log_evidence(inputs: Inputs) -> tuple[Array, Array]:
+    problem = bind(inputs)
+    state = solve(constant(problem), Search.of())
+    converged = has_converged(state.status)
+    problem, (theta, _, eta) = differentiable(
+        problem, Solution(state.theta, None, state.eta), converged
+    )
+    value = laplace(problem, theta, eta, problem.hessian(problem.likelihood.curvature(eta)))
+    return jnp.where(converged, constant_unless(converged, value), jnp.nan), state.status

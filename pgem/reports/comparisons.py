@@ -1,0 +1,192 @@
+"""Likelihood-ratio tests: `pgem.anova` and `pgem.drop1`."""
+
+import itertools
+from typing import ClassVar, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.families import NegativeBinomial, Poisson
+from pgem.fitting import fit_inputs
+from pgem.inputs import Data, RowOptions
+from pgem.inputs.arguments import Features
+from pgem.numerics import eps, is_traced
+from pgem.numerics.compilation import kernel
+from pgem.numerics.pytree import static
+from pgem.prediction import Result
+from pgem.reports.layout import chi_square_tail, coefficient_count, column_labels, one_fit
+from pgem.reports.rows import own_rows, require_status
+from pgem.reports.table import Report, Summary
+from pgem.results import Fit, Schema, warn_of
+from pgem.solvers import Search
+
+_BOUNDARY = (
+    "Poisson is the negative binomial at r = infinity, on the boundary: the p-value is halved "
+    "(an even mix of chi-squares with df and df - 1)."
+)
+
+
+class Tests(Report):
+    """A likelihood-ratio `statistic`, its `df` and `p_value` for each of `terms`.
+
+    `log_likelihood`, `deviance` and `aic` are those of each line's own model.
+
+    >>> X, y = [[0], [1]], [5, 8]
+    >>> pgem.drop1(pgem.fit(X, y, trials=10), X, y, trials=10).df.tolist()
+    [1.0]
+    """
+
+    log_likelihood: Array
+    deviance: Array
+    aic: Array
+    statistic: Array
+    df: Array
+    p_value: Array
+    terms: tuple[str, ...] = static(default=())
+    heading: str = static(default="")
+    notes: tuple[str, ...] = static(default=())
+    __test__ = False  # for pytest
+    _gauge: ClassVar = "statistic", 1
+
+    def _table(self) -> Summary:
+        columns = {name: getattr(self, name) for name in list(Tests.__annotations__)[:6]}
+        return Summary.of(self.heading, self.terms, columns, self.notes)
+
+
+def anova(*fits: Result) -> Tests:
+    """Test each of some nested fits of the same rows against the one before. The first gets NaN.
+
+    Quasi-likelihood statistics are divided by the largest model's dispersion, as in R.
+
+    >>> data = {"y": [5, 8], "x": [0, 1]}
+    >>> small, large = (pgem.fit(formula, data, trials=10) for formula in ("y ~ 1", "y ~ x"))
+    >>> round(float(pgem.anova(small, large).statistic[1]), 3)
+    2.027
+    """
+    if len(fits) < 2:
+        raise ValueError("anova compares two or more fits. For the terms of one, use drop1.")
+    models = [one_fit(fit) for fit in fits]
+    for fit in models:
+        _require_likelihood("anova", fit)
+    on_boundary = (False, *itertools.starmap(_is_on_boundary, itertools.pairwise(models)))
+    bare = [fit.described(Schema()) for fit in models]
+    tests, nested = _compare(bare, [bare[0], *bare[:-1]], on_boundary=on_boundary, first=False)
+    if not is_traced(nested) and not nested:
+        raise ValueError(
+            "These fits are not nested: a larger one fits no better. Compare their aic."
+        )
+    names = [
+        f"model {i + 1}" if f.encoder is None else f.encoder.formula for i, f in enumerate(models)
+    ]
+    notes = (_BOUNDARY,) * any(on_boundary) + _caveats(models)
+    return tests.replace(terms=tuple(names), heading="Likelihood-ratio tests", notes=notes)
+
+
+def _require_likelihood(method: str, fit: Fit) -> None:
+    if fit.penalised or fit.covariance == "variational":
+        raise ValueError(
+            f"{method} refuses penalised fits: their likelihood ratios are not chi-square. Refit "
+            "without the penalty, or use contrast or log_evidence."
+        )
+    require_status(method, fit)
+
+
+def _is_on_boundary(one: Fit, other: Fit) -> bool:
+    """Whether one is a Poisson and the other estimates r. Raises if they cannot be compared."""
+    if not is_traced((one, other)):
+        digests = {int(fit.digest) for fit in (one, other) if fit.digest is not None} - {0}
+        if len(digests) > 1 or not np.isclose(one.n_obs, other.n_obs, rtol=1e-5):
+            raise ValueError(
+                f"anova needs fits of the same rows, but these ({float(one.n_obs):g} and "
+                f"{float(other.n_obs):g} observations) differ in y, trials, weights or order. Drop "
+                "the rows that any model lacks, and fit all on that table."
+            )
+    families = one.family, other.family
+    sizes = [getattr(family, "r", None) for family in families]
+    if not is_traced(sizes) and all(r is not None for r in sizes) and sizes[0] != sizes[1]:
+        raise ValueError("Negative binomials with different known r are not nested.")
+    if type(one.family) is type(other.family):
+        return False
+    if {*map(type, families)} == {Poisson, NegativeBinomial} and sizes == [None, None]:
+        return True
+    raise ValueError("anova needs fits of one family, or a Poisson and a NegativeBinomial().")
+
+
+def _caveats(fits: list[Fit]) -> tuple[str, ...]:
+    if any(fit.covariance in ("sandwich", "survey") for fit in fits):
+        return ("These tests trust the model's own variance. For robust ones, use contrast.",)
+    scaled = any(fit.scale is not None for fit in fits)
+    return ("Statistics are divided by the largest model's Pearson dispersion.",) * scaled
+
+
+@kernel()
+def _compare(
+    fits: list[Fit], others: list[Fit], *, on_boundary: tuple[bool, ...], first: bool
+) -> tuple[Tests, Array]:
+    """Each fit against its other, and whether all are nested. The `first` may be left untested."""
+
+    def column(fits: list[Fit], name: str) -> Array:
+        return jnp.stack([jnp.nan if (v := getattr(fit, name)) is None else v for fit in fits])
+
+    def sizes(fits: list[Fit]) -> Array:
+        return jnp.stack([coefficient_count(f) + f.family.estimates_dispersion for f in fits])
+
+    own, theirs = column(fits, "log_likelihood"), column(others, "log_likelihood")
+    more = (sizes(fits) - sizes(others)).astype(own.dtype)
+    gain, df = jnp.sign(more) * (own - theirs), jnp.abs(more)
+    nested = gain >= -1e-6 - 64 * eps(own) * jnp.abs(own)
+    scales = column(fits + others, "scale")
+    scale = scales[jnp.argmax(jnp.where(jnp.isnan(scales), -1, sizes(fits + others)))]
+    statistic = jnp.where(df > 0, 2 * jnp.maximum(gain, 0), 2 * (own - theirs)) / jnp.nan_to_num(
+        scale, nan=1
+    )
+    p_value = chi_square_tail(statistic, df)
+    fewer = jnp.where(df > 1, chi_square_tail(statistic, df - 1), 0)
+    p_value = jnp.where(np.array(on_boundary), (p_value + fewer) / 2, p_value)
+    tested = nested & column(fits, "converged") & column(others, "converged")
+    digests = column(fits, "digest"), column(others, "digest")
+    tested &= (digests[0] == digests[1]) | (jnp.minimum(*digests) == 0)
+    tested &= (jnp.arange(len(fits)) > 0) | first
+    statistic, df, p_value = (
+        jnp.where(tested, v, jnp.nan) for v in (statistic, df, jnp.where(df > 0, p_value, jnp.nan))
+    )
+    return Tests(
+        own, column(fits, "deviance"), column(fits, "aic"), statistic, df, p_value
+    ), nested.all()
+
+
+def drop1(fit: Result, *rows: Features, **options: Unpack[RowOptions]) -> Tests:
+    """Refit without each term that no interaction contains, and test it by the likelihood ratio.
+
+    `rows` is (X, y), whose terms are its columns, or after a formula the table. An unknown r is
+    estimated again in each model.
+
+    >>> X, y = [[0], [1]], [5, 8]
+    >>> round(float(pgem.drop1(pgem.fit(X, y, trials=10), X, y, trials=10).statistic[0]), 3)
+    2.027
+    """
+    _require_likelihood("drop1", fit := one_fit(fit))
+    own = own_rows("drop1", fit, rows, options, "")
+    if not (terms := _droppable(fit, own.data)):
+        raise ValueError("The model has no term to drop.")
+    smaller = [fit_inputs(own.inputs.replace(dropped=mask), Search.of()) for mask in terms.values()]
+    for each in smaller:
+        warn_of(each.status)
+    tests, _ = _compare(smaller, [own.fit] * len(terms), on_boundary=(False,), first=True)
+    heading = "Likelihood-ratio tests of dropping each term"
+    return own.or_nan(tests).replace(terms=tuple(terms), heading=heading, notes=_caveats([fit]))
+
+
+def _droppable(fit: Fit, data: Data) -> dict[str, np.ndarray]:
+    """Each term's name, and its columns among the intercept and the rest."""
+    if data.terms is None:
+        return {
+            name: np.arange(-1, data.shape[1]) == j for j, name in enumerate(column_labels(fit))
+        }
+    owner = np.repeat(np.arange(-1, len(data.terms)), [1, *data.terms.values()])
+    return {
+        ":".join(factor.text for factor in term): owner == i
+        for i, term in enumerate(data.terms)
+        if not any(set(term) < set(other) for other in data.terms)
+    }

@@ -1,0 +1,260 @@
+"""Effects and predictions on the scale of the response, with delta-method errors."""
+
+from collections.abc import Callable, Hashable, Sequence
+from statistics import NormalDist
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.design import Design
+from pgem.families.base import sum_of_others
+from pgem.inference.influence import row_covariances
+from pgem.inputs.arguments import Features, PerRow
+from pgem.inputs.matrices import rows_with_nan
+from pgem.inputs.padding import as_design, padded_rows, padded_shape
+from pgem.inputs.reading import named_column, per_row
+from pgem.inputs.rereading import read_new_rows
+from pgem.inputs.tables import read_table
+from pgem.inputs.variables import Encoding, Variables
+from pgem.numerics import einsum, is_traced, matmul, root_of
+from pgem.numerics import per_row as by_row
+from pgem.numerics.arrays import as_argument
+from pgem.numerics.compilation import kernel
+from pgem.numerics.pytree import static
+from pgem.posterior.predictive import covariance_root
+from pgem.prediction import NewRows, Result
+from pgem.reports.layout import class_labels, column_labels, one_fit, require_level, wald_tail
+from pgem.reports.table import Report, Summary
+from pgem.results import Fit, Schema
+
+
+class Estimates(Report):
+    """An `estimate`, `std_error`, `lower` and `upper` for each of `terms`, and for K classes each.
+
+    Effects also have a `p_value`. Without a covariance in the fit, all but the first are NaN.
+
+    >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
+    >>> pgem.marginal_effects(fit, [[0], [1]]).terms
+    ('x0',)
+    """
+
+    estimate: Array
+    std_error: Array
+    lower: Array
+    upper: Array
+    p_value: Array | None
+    level: Array
+    terms: Sequence[object] = static(default=())
+    classes: tuple[object, ...] = static(default=())
+    heading: str = static(default="")
+    _gauge: ClassVar = "level", 0
+
+    def _table(self) -> Summary:
+        names = [
+            name for name in list(Estimates.__annotations__)[:5] if getattr(self, name) is not None
+        ]
+        columns, terms = {name: np.asarray(getattr(self, name)) for name in names}, self.terms
+        if self.estimate.ndim == 2 and isinstance(terms, range):
+            columns = {
+                f"{k}: {name}": columns[name][:, i]
+                for i, k in enumerate(self.classes)
+                for name in names
+            }
+        elif self.estimate.ndim == 2:
+            terms = [f"{k}: {term}" for k in self.classes for term in terms]
+            columns = {name: values.T.ravel() for name, values in columns.items()}
+        return Summary.of(
+            f"{self.heading}, with {100 * float(self.level):.4g}% intervals", terms, columns
+        )
+
+
+def _quantile(fit: Fit, level: float) -> Array:
+    require_level(level)
+    return as_argument([level, NormalDist().inv_cdf((1 + level) / 2)], fit.coef.dtype)
+
+
+def predict_intervals(
+    fit: Result, X: Features, offset: PerRow = None, *, level: float = 0.95, link: bool = False
+) -> Estimates:
+    """`predict`, or with `link` the `linear_predictor`, with standard errors and intervals.
+
+    The interval is for the mean, not for a new y. It is Wald's on the scale of the link, or of a
+    class's own log odds, so it holds no impossible value.
+
+    >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
+    >>> round(float(pgem.predict_intervals(fit, [[1]]).std_error[0]), 3)  # sqrt(0.8·0.2/10)
+    0.126
+    """
+    fit = one_fit(fit, with_covariance=True)
+    rows = NewRows.of(fit, X, offset, pad_columns=False)
+    found = _predictions(
+        fit.described(Schema()), rows.design, rows.offset, _quantile(fit, level), link=link
+    )
+    found = jax.tree.map(lambda values: rows.trimmed(values) if values.ndim else values, found)
+    return found.replace(
+        terms=range(rows.n), classes=tuple(class_labels(fit)), heading="Predictions"
+    )
+
+
+@kernel(rounds=30)
+def _predictions(
+    fit: Fit, design: Design, offset: Array | None, quantile: Array, *, link: bool
+) -> Estimates:
+    theta, (level, z) = fit.params.stacked.astype(design.shift.dtype), quantile
+    eta = design.matvec(theta) + (0 if offset is None else offset)
+    spread = row_covariances(design, covariance_root(fit).astype(eta.dtype), theta.shape)
+    mean: Callable[[Array], Array] = (lambda eta: eta) if link else fit.family.mean
+    if eta.ndim == 2 and link:
+        spread = jnp.diagonal(spread, axis1=1, axis2=2)
+    elif eta.ndim == 2:
+        p, unit = mean(eta), jnp.eye(eta.shape[1], dtype=eta.dtype)
+        slopes = unit - (1 - unit) * p[:, None, :] / (q := sum_of_others(p))[:, :, None]
+        eta, mean = jnp.log(p / q), jax.nn.sigmoid
+        spread = einsum("nkl,nlm,nkm->nk", slopes, spread, slopes)
+    error = root_of(spread)
+    estimate, std_error = jax.jvp(mean, (eta,), (error,))
+    return Estimates(estimate, std_error, mean(eta - z * error), mean(eta + z * error), None, level)
+
+
+class _Rows(NamedTuple):
+    design: Design
+    offset: Array | None
+
+
+class _Averaging:
+    """Weighted means over the rows of a table or a matrix, as functions of a fit's parameters."""
+
+    def __init__(self, fit: Fit, data: Features, offset: PerRow, weights: PerRow) -> None:
+        table, (X, total) = read_table(data), read_new_rows(fit, data, offset)
+        if weights is None and table and dict(fit.role_columns).get("weights") in table.names:
+            weights = dict(fit.role_columns)["weights"]
+        given = named_column("weights", 1.0 if weights is None else weights, table)
+        shares = per_row(given, X.shape[:1])
+        self.variables = None if None in (table, fit.encoder) else Variables(fit.encoder, table)  # type: ignore[arg-type]
+        if not is_traced((X, total, shares)):
+            if not np.all(shares >= 0) or not np.any(shares > 0):
+                raise ValueError("weights must not be negative or missing, nor all 0.")
+            kept = ~rows_with_nan(X) if self.variables is None else self.variables.rows
+            X, total, shares = X[kept], None if total is None else total[kept], shares[kept]
+            if not X.shape[0]:
+                raise ValueError("No row is left: each lacks a value.")
+        self.dtype, self.shape = fit.coef.dtype, (padded_shape(X)[0], X.shape[1])
+        self.shares = padded_rows(shares / shares.sum(), self.shape[0], self.dtype, 0)
+        self.fit, self.as_given = fit.described(Schema()), self.rows(Encoding(X, total))
+        own = None if self.variables is None else self.variables.encoded().offset
+        self.other_offset = total if own is None else (total.T - own).T  # type: ignore[union-attr]
+
+    def rows(self, encoding: Encoding) -> _Rows:
+        offset = encoding.offset
+        offset = None if offset is None else padded_rows(offset, self.shape[0], self.dtype)
+        return _Rows(as_design(encoding.X, self.shape, self.dtype), offset)
+
+    def at(self, name: str, value: Hashable) -> tuple[Array, Array]:
+        assert self.variables is not None
+        X, own = self.variables.set_to(name, value)
+        offset = self.other_offset if own is None else (self.other_offset.T + own).T  # type: ignore[union-attr]
+        return _mean(self.fit, self.rows(Encoding(X, offset)), self.shares, None)
+
+    def slope(self, name: str) -> tuple[Array, Array]:
+        assert self.variables is not None
+        return _mean(self.fit, self.as_given, self.shares, self.rows(self.variables.slope(name)))
+
+
+@kernel()
+def _mean(fit: Fit, rows: _Rows, shares: Array, along: _Rows | None) -> tuple[Array, Array]:
+    """The mean prediction, or its derivative `along` a change of the rows; and its gradient."""
+
+    def of(theta: Array) -> Array:
+        eta = rows.design.matvec(theta) + (0 if rows.offset is None else rows.offset)
+        if along is None:
+            return matmul(shares, fit.family.mean(eta))
+        change = along.design.matvec(theta.at[0].set(0))
+        change += 0 if along.offset is None else by_row(along.offset, change)
+        return matmul(shares, jax.jvp(fit.family.mean, (eta,), (change,))[1])
+
+    return of(fit.params.stacked), jax.jacrev(of)(fit.params.stacked)
+
+
+@kernel()
+def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> tuple[Array, Array]:
+    def sensitivity(theta: Array) -> Array:
+        eta = rows.design.matvec(theta) + (0 if rows.offset is None else rows.offset)
+        return jax.jacfwd(lambda shift: matmul(shares, fit.family.mean(eta + shift)))(
+            jnp.zeros_like(theta[0])
+        )
+
+    theta = fit.params.stacked
+    mean, gradient = sensitivity(theta), jax.jacrev(sensitivity)(theta)
+
+    def linearised(moved: Array) -> Array:
+        at = mean + jnp.tensordot(gradient, moved - theta, theta.ndim, precision="highest")
+        return moved[1:] * at if theta.ndim == 1 else matmul(moved[1:], at.T)
+
+    known = ~by_row(fit.aliased, theta)
+    return jnp.where(known, linearised(theta), jnp.nan), jax.jacfwd(linearised)(theta)
+
+
+@kernel()
+def _with_errors(fit: Fit, estimate: Array, gradient: Array, quantile: Array) -> Estimates:
+    error, (level, z) = jnp.full_like(estimate, jnp.nan), quantile
+    if fit.cov is not None:
+        moves = matmul(gradient.reshape(*estimate.shape, -1), covariance_root(fit))
+        error = jnp.where(jnp.isnan(estimate), error, root_of(jnp.sum(moves**2, axis=-1)))
+    p_value = wald_tail(fit, (estimate / error) ** 2, jnp.ones_like(z))
+    return Estimates(estimate, error, estimate - z * error, estimate + z * error, p_value, level)
+
+
+def marginal_effects(
+    fit: Result,
+    data: Features,
+    offset: PerRow = None,
+    *,
+    weights: PerRow = None,
+    level: float = 0.95,
+) -> Estimates:
+    """The average effect of each variable on `predict`, over the complete rows of `data`.
+
+    After a formula, a number has a slope through all its transforms and interactions, and each
+    level of a factor a difference from the reference. Otherwise each column of X has a slope.
+
+    >>> data = {"y": [5, 8], "arm": ["control", "drug"]}
+    >>> effects = pgem.marginal_effects(pgem.fit("y ~ arm", data, trials=10), data)
+    >>> effects.terms, round(float(effects.estimate[0]), 3)
+    (('arm[T.drug]',), 0.3)
+    """
+    rows = _Averaging(fit := one_fit(fit), data, offset, weights)
+    if rows.variables is None:
+        terms, found = column_labels(fit), _column_slopes(rows.fit, rows.as_given, rows.shares)
+    else:
+        effects: dict[str, tuple[Array, Array]] = {}
+        for name in rows.variables:
+            if (levels := rows.variables.levels(name)) is None:
+                effects[name] = rows.slope(name)
+                continue
+            reference = rows.at(name, levels[0])
+            for value in levels[1:]:
+                effects[f"{name}[T.{value}]"] = jax.tree.map(
+                    jnp.subtract, rows.at(name, value), reference
+                )
+        if not effects:
+            raise ValueError("The formula has no variable.")
+        terms, found = list(effects), _stacked(list(effects.values()))
+    return _with_errors(rows.fit, *found, _quantile(fit, level)).replace(
+        terms=tuple(terms), classes=tuple(class_labels(fit)), heading="Average marginal effects"
+    )
+
+
+def average_predictions(
+    fit: Result, data: Features, name: str, values: Sequence[Hashable], level: float
+) -> Estimates:
+    """The mean prediction if a formula's variable had each of these values in every row."""
+    rows = _Averaging(fit := one_fit(fit), data, None, None)
+    found = _stacked([rows.at(name, value) for value in values])
+    return _with_errors(rows.fit, *found, _quantile(fit, level))
+
+
+def _stacked(pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return jax.tree.map(lambda *parts: (jnp if is_traced(parts) else np).stack(parts), *pairs)

@@ -1,0 +1,105 @@
+"""`pgem.profile_intervals`."""
+
+from statistics import NormalDist
+from typing import ClassVar, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pgem.inference.covariance import inverse
+from pgem.inference.profile import bound, lowest
+from pgem.inference.restoring import restore
+from pgem.inputs import Inputs, RowOptions
+from pgem.inputs.arguments import Features
+from pgem.numerics import is_traced, per_row
+from pgem.numerics.arrays import as_argument
+from pgem.numerics.compilation import kernel
+from pgem.numerics.differentiation import constant
+from pgem.numerics.linalg import require_matrix_fits
+from pgem.numerics.pytree import static
+from pgem.prediction import Result
+from pgem.reports.layout import one_fit, parameter_places, require_level
+from pgem.reports.rows import CONVERGED, own_rows
+from pgem.reports.table import Report, Summary
+from pgem.results import ConvergenceWarning, Fit, Status, warn
+
+# Numbers that all the profiles in progress may hold, each a few predictors and a Hessian.
+_HELD_AT_ONCE = 2**22
+
+
+class Intervals(Report):
+    """`estimate`, `lower` and `upper` for the parameters in `terms`, in the order of `summary`.
+
+    >>> X, y = [[0], [1]], [5, 8]
+    >>> pgem.profile_intervals(pgem.fit(X, y, trials=10), X, y, trials=10).terms
+    ('(Intercept)', 'x0')
+    """
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    terms: tuple[str, ...] = static()
+    level: float = static()
+    _gauge: ClassVar = "lower", 1
+
+    def _table(self) -> Summary:
+        columns = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
+        return Summary.of(f"{100 * self.level:g}% profile intervals", self.terms, columns)
+
+
+def profile_intervals(
+    fit: Result, *rows: Features, level: float = 0.95, **options: Unpack[RowOptions]
+) -> Intervals:
+    """The values of each parameter that a likelihood-ratio test would not reject, as R's `confint`.
+
+    `rows` is (X, y), or after a formula the table. The fit has no penalty, or Firth's, whose
+    penalised likelihood is then profiled. An estimated r is profiled out too. On separated data
+    a bound that does not exist is infinite. Those of an aliased column are NaN.
+
+    >>> X, y = [[0], [1]], [5, 8]
+    >>> found = pgem.profile_intervals(pgem.fit(X, y, trials=10), X, y, trials=10)
+    >>> [round(float(bounds[1]), 2) for bounds in (found.lower, found.upper)]
+    [-0.52, 3.59]
+    """
+    fit, method = one_fit(fit), "profile_intervals"
+    require_level(level)
+    require_matrix_fits(fit.coef.size + fit.intercept.size, method, "Fit fewer columns.")
+    if fit.family.symmetric:
+        raise ValueError(f"{method} needs a reference class: fit Multinomial(reference=True).")
+    remedy = f"{method} needs a fit with no penalty, or Firth's. Under a prior, sample_posterior."
+    own = own_rows(method, fit, rows, options, remedy, statuses=(*CONVERGED, Status.SEPARATED))
+    terms, places = zip(*parameter_places(fit), strict=True)
+    rise = as_argument(NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2, own.data.dtype)
+    *found, failed = _profile(*constant((own.fit, own.inputs)), as_argument(places, np.int32), rise)
+    if not is_traced(failed) and failed:
+        warn("Some profiles could not be followed, and give NaN: use float64.", ConvergenceWarning)
+    estimate, lower, upper = own.or_nan(found)
+    return Intervals(estimate, lower, upper, terms, level)
+
+
+@kernel(rounds=1000)
+def _profile(fit: Fit, inputs: Inputs, places: Array, rise: Array) -> tuple[Array, ...]:
+    # With no shift, theta's intercept is the user's.
+    problem, theta, *_ = restore(fit, inputs, shift=False)
+    best, separated = lowest(problem, theta), fit.status == Status.SEPARATED
+    covariance = inverse(
+        problem.hessian(problem.at(best.dispersion).likelihood.curvature(best.eta))
+    )
+    rise = rise if fit.scale is None else rise * fit.scale.astype(rise.dtype)
+
+    def one(which: tuple[Array, Array]) -> Array:
+        column = covariance[which[0]].reshape(theta.shape)
+        return bound(problem, best, *which, column, rise, separated)
+
+    sides = jnp.repeat(jnp.array([-1, 1], theta.dtype), len(places))
+    most = max(_HELD_AT_ONCE // (best.eta.size + theta.size**2), 1)
+    batch = max(size for size in range(1, min(most, len(sides)) + 1) if len(sides) % size == 0)
+    lower, upper = lax.map(one, (jnp.tile(places, 2), sides), batch_size=batch).reshape(2, -1)
+    estimate = jnp.where(per_row(problem.aliased, theta), jnp.nan, theta).ravel()[places]
+    return (
+        estimate,
+        lower,
+        upper,
+        jnp.any(~jnp.isnan(estimate) & (jnp.isnan(lower) | jnp.isnan(upper))),
+    )

@@ -1,0 +1,83 @@
+"""The rows on which a report is made, which must be the fit's own."""
+
+from collections.abc import Collection
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.families import Binomial
+from pgem.inference.restoring import restore
+from pgem.inputs import Data, Inputs, RowOptions, read_rows_of
+from pgem.inputs.arguments import Features
+from pgem.numerics import is_traced
+from pgem.numerics.compilation import kernel
+from pgem.objective import Firth
+from pgem.penalties import Penalty
+from pgem.results import Fit, Schema, Status
+
+T = TypeVar("T")
+
+CONVERGED = (Status.CONVERGED, Status.POISSON_LIMIT)
+
+
+class OwnRows(NamedTuple):
+    data: Data
+    inputs: Inputs
+    fit: Fit  # without its names, on which no program depends
+    usable: Array
+
+    def or_nan(self, tree: T) -> T:
+        """Under a transformation, NaN is the only report of a refusal."""
+        if not is_traced(self.usable):
+            return tree
+        return jax.tree.map(lambda leaf: jnp.where(self.usable, leaf, jnp.nan), tree)
+
+
+def require_status(method: str, fit: Fit, allowed: Collection[Status] = CONVERGED) -> Array:
+    if is_traced(fit.status):
+        return jnp.isin(fit.status, jnp.array(list(allowed)))
+    if (status := Status(int(fit.status))) not in allowed:
+        raise ValueError(
+            f"{method} needs a fit that converged, not {status.name}. {status.message}"
+        )
+    return jax.device_put(True)
+
+
+def own_rows(
+    method: str,
+    fit: Fit,
+    rows: tuple[Features, ...],
+    options: RowOptions,
+    remedy: str,
+    penalty: Penalty | None = None,
+    standardize: bool = False,
+    statuses: Collection[Status] = CONVERGED,
+) -> OwnRows:
+    """A penalised fit is taken for Firth's unless its `penalty` is given, or else gets `remedy`."""
+    ended_well = require_status(method, fit, statuses)
+    if fit.penalised and penalty is None:
+        if not isinstance(fit.family, Binomial):
+            raise ValueError(remedy)
+        penalty = Firth()
+    data = read_rows_of(fit, rows, options, penalty, standardize)
+    inputs, bare = data.padded_in_rows(), fit.described(Schema())
+    valid, same_rows, same_penalty = _agreement(bare, inputs)
+    if is_traced(same_rows):
+        return OwnRows(data, inputs, bare, ended_well & valid & same_rows & same_penalty)
+    if not valid:
+        data.explain()
+    if not same_rows:
+        raise ValueError(
+            f"{method} needs the rows that were fitted, but these do not reproduce the fit's "
+            "log-likelihood. Pass the same data, with the same trials=, weights= and offset=."
+        )
+    if not same_penalty:
+        raise ValueError(remedy)
+    return OwnRows(data, inputs, bare, ended_well)
+
+
+@kernel()
+def _agreement(fit: Fit, inputs: Inputs) -> tuple[Array, Array, Array]:
+    return restore(fit, inputs)[3:]

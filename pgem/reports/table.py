@@ -1,0 +1,128 @@
+"""The one table in which every report is shown."""
+
+import html
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from pgem.numerics import is_traced
+from pgem.numerics.pytree import Pytree
+
+_P_VALUES = ("Pr(>|z|)", "Pr(>|t|)", "p_value")
+_FORMATS = dict.fromkeys(("z value", "t value", "R-hat", "Missing"), ".3f")
+_FORMATS |= dict.fromkeys(("ESS", "df", "n_params"), ".0f") | dict.fromkeys(_P_VALUES, ".3g")
+_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+_LEGEND = "Significance: *** below 0.001, ** below 0.01, * below 0.05, . below 0.1."
+# Of a table with a line for each row of the data, only so many are shown at either end.
+_SHOWN_ROWS = 5
+
+
+class Summary(str):
+    """A table of numbers: text, HTML in a notebook, or `to_frame()`.
+
+    `terms` holds its row names, and `columns` its numbers by title.
+
+    >>> list(pgem.summary(pgem.fit([[0], [1]], [5, 8], trials=10)).columns)
+    ['Estimate']
+    """
+
+    terms: Sequence[object]
+    columns: dict[str, np.ndarray]
+    heading: str
+    notes: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        heading: str,
+        terms: Sequence[object],
+        columns: Mapping[str, ArrayLike],
+        notes: Sequence[str] = (),
+    ) -> Self:
+        numbers = {title: np.asarray(values, float) for title, values in columns.items()}
+        titles, *rows = cells = _cells(terms, numbers)
+        if "" in titles[1:] and any(row[titles.index("", 1)] for row in rows):
+            notes = [_LEGEND, *notes]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        aligned = [str.rjust if title else str.ljust for title in titles]
+        lines = [
+            "  ".join(
+                f(cell, width) for f, cell, width in zip(aligned, row, widths, strict=True)
+            ).rstrip()
+            for row in cells
+        ]
+        text = cls("\n".join([heading, "", *lines, "", *notes]).rstrip())
+        text.heading, text.terms, text.columns, text.notes = heading, terms, numbers, list(notes)
+        return text
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: Sequence[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        titles, *rows = _cells(self.terms, self.columns)
+        body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in rows)
+        head = f"{tagged('caption', [self.heading])}<thead><tr>{tagged('th', titles)}</tr></thead>"
+        table = f"<table>{head}<tbody>{body}</tbody></table>"
+        # Without these classes, notebooks would typeset whatever lies between two dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{tagged("p", self.notes)}</div>'
+
+    def to_frame(self) -> Any:
+        """The numbers as a pandas DataFrame, indexed by term."""
+        import pandas
+
+        return pandas.DataFrame(self.columns, index=self.terms)
+
+
+def _cells(terms: Sequence[object], columns: dict[str, np.ndarray]) -> list[list[str]]:
+    def cell(title: str, value: float) -> list[str]:
+        text = format(value, _FORMATS.get(title, "#.5g")).rstrip(".")
+        text = "NA" if math.isnan(value) else text
+        if title not in _P_VALUES:
+            return [text]
+        stars = next((stars for limit, stars in _STARS if value < limit), "")
+        return ["<2e-16" if value < 2e-16 else text, stars]
+
+    def line(i: int) -> list[str]:
+        return [str(terms[i]), *(c for t, values in columns.items() for c in cell(t, values[i]))]
+
+    titles = ["", *(c for t in columns for c in ([t, ""] if t in _P_VALUES else [t]))]
+    if not isinstance(terms, range) or len(terms) <= 2 * _SHOWN_ROWS:
+        return [titles, *map(line, range(len(terms)))]
+    first, last = (map(line, range(start, start + _SHOWN_ROWS)) for start in (0, -_SHOWN_ROWS))
+    return [titles, *first, ["..."] + [""] * (len(titles) - 1), *last]
+
+
+class Report(Pytree):
+    """Named arrays, which pass through `jit` and `vmap`, and are shown as a `Summary`."""
+
+    keeps_repr: ClassVar[bool] = True
+    # A field, and how many axes it has outside a batch.
+    _gauge: ClassVar[tuple[str, int]]
+
+    def _table(self) -> Summary:
+        raise NotImplementedError
+
+    def _is_single(self) -> bool:
+        arrays = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(self))
+        name, axes = self._gauge
+        return arrays and not is_traced(self) and getattr(self, name).ndim == axes
+
+    def to_frame(self) -> Any:
+        """The table as a pandas DataFrame."""
+        if not self._is_single():
+            raise ValueError("This report is traced or holds a batch. Pick one with jax.tree.map.")
+        return self._table().to_frame()
+
+    def __repr__(self) -> str:
+        single = self._is_single()
+        return str(self._table()) if single else f"{type(self).__name__}(traced or batched)"
+
+    def _repr_html_(self) -> str | None:
+        return self._table()._repr_html_() if self._is_single() else None
