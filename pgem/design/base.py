@@ -1,12 +1,14 @@
 """What solvers may ask of a design matrix."""
 
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pgem.numerics import eps, per_row, ratio
+from pgem.numerics.platforms import by_platform, map_in_chunks
 from pgem.numerics.pytree import Pytree
 
 _COLUMNS_AT_ONCE = 32
@@ -23,7 +25,19 @@ class Design(Pytree):
 
     shift: Array  # (p,)
     extent: Array  # (p,) roughly the largest |X - shift|
-    cheap_gram: ClassVar[bool] = True  # whether a Gram matrix costs far less than p products
+
+    @property
+    def nonzeros(self) -> int | None:
+        """How many entries are stored, if it is sparse."""
+        return None
+
+    @property
+    def can_sample(self) -> bool:
+        return False
+
+    def sample(self, rows: np.ndarray) -> "Design":
+        """A copy of these rows."""
+        raise NotImplementedError
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -82,7 +96,10 @@ class Design(Pytree):
         def add(total: Array, part: Array) -> tuple[Array, None]:
             return total + jnp.sum(self.matvec(part) ** 2, axis=1), None
 
-        return lax.scan(add, jnp.zeros(self.shape[0], root.dtype), parts.swapaxes(0, 1))[0]
+        return by_platform(
+            lambda: lax.scan(add, jnp.zeros(self.shape[0], root.dtype), parts.swapaxes(0, 1))[0],
+            lambda: jnp.sum(self.matvec(root) ** 2, axis=1),
+        )
 
     def group_sums(self, rows: Array, groups: Array, count: int) -> Array:
         """(count, p + 1, ...): `rmatvec` within each group of rows."""
@@ -93,9 +110,7 @@ class Design(Pytree):
                 per_row(jnp.where(jnp.isfinite(z), z, 0), rows) * rows, groups, count
             )
 
-        return lax.map(of_column, jnp.arange(self.shape[1]), batch_size=_COLUMNS_AT_ONCE).swapaxes(
-            0, 1
-        )
+        return map_in_chunks(of_column, jnp.arange(self.shape[1]), _COLUMNS_AT_ONCE).swapaxes(0, 1)
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """The weighted mean and variance of each column of Z; exactly 0 for a constant one."""

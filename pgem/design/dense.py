@@ -1,6 +1,5 @@
 """A dense design matrix, worked through in blocks of rows so that it is never copied."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Self, cast
 
@@ -17,6 +16,7 @@ from pgem.numerics.arrays import AnyArray
 from pgem.numerics.control import is_plain
 from pgem.numerics.differentiation import constant
 from pgem.numerics.meshes import mesh_of
+from pgem.numerics.platforms import by_platform
 from pgem.numerics.pytree import static
 
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
@@ -25,6 +25,7 @@ _BLOCK_ENTRIES = 2**19
 _PARTS = 4
 # Parts of fewer rows are slow, and their sums take up memory under vmap.
 _SHORTEST_PART = 256
+_NARROW = 512
 # For a tiny X, or a small one of so few columns, a Gram matrix is the weights times column pairs.
 # Under vmap the pairs are shared, which turns many tiny products into one large one.
 _FEW_COLUMNS = 8
@@ -35,20 +36,31 @@ _SAMPLED_ROWS = 2048
 # Products are faster with no shift, so float64 does without one of up to this many extents.
 _MILD_SHIFT = 4
 # More rows than this are always summed in blocks, which limits how their rounding adds up.
-_LONGEST_SUM = 2**21
+_LONGEST_SUM, _LONGEST_SINGLE_SUM = 2**21, 2**17
 # float32 sums this many rows at a time: over sorted rows, longer sums would drown a rare column.
 _SHORT_SUM = 64
 _SHIFTED = "columns far from zero"
 
 
-def _part_length(n: int, p: int) -> int:
-    """Rows in each part of a product. It divides n, since a slice of X would be a copy.
+def _part_length(n: int, p: int) -> int | None:
+    """Rows in each part of a product. It must divide n, since a slice of X would be a copy.
 
     Parts that stay in the cache are up to three times as fast as long ones.
     """
     longest = min(n // _PARTS, max(_BLOCK_ENTRIES // (2 * p), 4 * _SHORTEST_PART))
     divisors = (rows for rows in range(longest, _SHORTEST_PART - 1, -1) if n % rows == 0)
-    return next(divisors, n // math.gcd(n, _PARTS))
+    return next(divisors, None)
+
+
+@jax.custom_batching.custom_vmap
+def _weighted_sum(rows: Array, X: Array) -> Array:
+    """rowsᵀ·X where no parts divide it. For a narrow X a sum is twice as fast as a product."""
+    return jnp.sum(rows[:, None] * X, axis=0) if X.shape[1] < _NARROW else matmul(rows, X)
+
+
+@_weighted_sum.def_vmap
+def _(size: int, batched: list[bool], rows: Array, X: Array) -> tuple[Array, bool]:
+    return einsum("...n,...np->...p", rows, X), True
 
 
 @jax.custom_batching.custom_vmap
@@ -87,6 +99,14 @@ class Dense(Design):
     def _has_digits_to_spare(self) -> bool:
         return self._is_large and eps(self.X) < 1e-10
 
+    @property
+    def can_sample(self) -> bool:
+        return not self.whole
+
+    def sample(self, rows: np.ndarray) -> Self:
+        X, live = jax.tree.map(lambda values: values[rows], (self.X, self.live))
+        return self.replace(X=X, live=live)
+
     def _block_rows(self, width: float = 1, at_least_blocks: int = 1, least: int = 0) -> int:
         n, d = self.shape
         if self.whole:
@@ -113,9 +133,13 @@ class Dense(Design):
         combine: Callable[[Array, Array], Array] = jnp.add,
         identity: float = 0.0,
     ) -> Any:
-        """Combine `function(centred block, *its part of rows)` over every `stride`-th block."""
+        """Combine `function(centred block, *its part of rows)` over every `stride`-th block.
+
+        A sum is scaled up to all rows.
+        """
         n = self.shape[0]
-        if size == n:
+
+        def at_once() -> Any:
             return function(self._block(0, n), *rows)
 
         def at(block: Array) -> Any:
@@ -126,13 +150,15 @@ class Dense(Design):
             part = jax.tree.map(lambda a: jnp.where(per_row(new, a), a, 0), part)
             return function(self._block(start, size), *part)
 
-        empty = jax.tree.map(
-            lambda a: jnp.full(a.shape, identity, a.dtype), jax.eval_shape(at, np.int32(0))
-        )
-        visits = -(-n // (size * stride))
-        return count(
-            0, visits, lambda i, total: jax.tree.map(combine, total, at(i * stride)), empty
-        )
+        def in_turn() -> Any:
+            shapes, visits = jax.eval_shape(at, np.int32(0)), -(-n // (size * stride))
+            empty = jax.tree.map(lambda a: jnp.full(a.shape, identity, a.dtype), shapes)
+            total = count(0, visits, lambda i, t: jax.tree.map(combine, t, at(i * stride)), empty)
+            if combine is not jnp.add:
+                return total
+            return jax.tree.map(lambda a: a * (-(-n // size) / jnp.asarray(visits, a.dtype)), total)
+
+        return at_once() if size == n else by_platform(in_turn, at_once)
 
     def restricted(self, live: Array | None) -> Self:
         if live is None or is_plain():
@@ -177,7 +203,10 @@ class Dense(Design):
                 out, function(self._block(start, size)), start, 0
             )
 
-        return count(0, -(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype))
+        return by_platform(
+            lambda: count(0, -(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype)),
+            lambda: function(self._block(0, n)),
+        )
 
     def _times(self, theta: Array) -> Array:
         """Z·theta, in which a design with `live` rows takes NaN and infinity for 0."""
@@ -200,10 +229,10 @@ class Dense(Design):
             if splits and eps(r) > 1e-10 and n > 16 * _SHORT_SUM:
                 length = _SHORT_SUM
                 x, r = jnp.pad(x, ((0, -n % length), (0, 0))), jnp.pad(r, (0, -n % length))
-            elif splits and self._is_large and n > p:
-                length = _part_length(n, p)
-            else:
+            elif not (splits and self._is_large and n > p):
                 return matmul(r.T, x)
+            elif not (length := _part_length(n, p) or 0):
+                return _weighted_sum(r, x)
             return einsum(
                 "bn,bnp->bp", r.reshape(-1, length), x.reshape(len(x) // length, length, p)
             ).sum(axis=0)
@@ -211,7 +240,9 @@ class Dense(Design):
         def in_blocks() -> Array:
             return self._fold(of_block, rows, size=self._block_rows())
 
-        if self._has_digits_to_spare and len(rows) <= _LONGEST_SUM:
+        # A product of matrices sums in short blocks of its own.
+        by_classes = self._is_large and rows.ndim == 2 and len(rows) <= _LONGEST_SINGLE_SUM
+        if by_classes or (self._has_digits_to_spare and len(rows) <= _LONGEST_SUM):
             product = self._in_place(lambda: of_block(self.X, rows), in_blocks)
         else:
             product = in_blocks()
@@ -287,15 +318,36 @@ class Dense(Design):
         size = self._block_rows(
             2 * k * d / self.shape[1], at_least_blocks=1 if by_pairs else 16, least=2 * d * k
         )
-        size = size if self.whole else min(size, max(_SAMPLED_ROWS, 2 * d * k))
+        if not self.whole:  # adding to the matrix must not take longer than a block's product
+            size = min(max(min(size, _SAMPLED_ROWS), d * k), len(self.X))
         within, between = self._fold(of_block, diagonal, coupling, size=size, stride=stride)
-        blocks = -(-self.shape[0] // size)
-        inflation = blocks / jnp.asarray(-(-blocks // stride), diagonal.dtype)
         if diagonal.ndim == 1:
-            return inflation * within
+            return within
         off = 0 if between is None else -between.reshape(k, d, k, d)
         full = jnp.where(jnp.eye(k, dtype=bool)[:, None, :, None], within[:, :, None, :], off)
-        return inflation * full.transpose(1, 0, 3, 2).reshape(d * k, d * k)
+        return full.transpose(1, 0, 3, 2).reshape(d * k, d * k)
+
+    def outer(self, weights: Array) -> Array:
+        """(n, n): (X - shift)·diag(weights)·(X - shift)ᵀ, for weights that are not negative."""
+        (n, p), root = self.X.shape, jnp.sqrt(weights)
+        size = min(max(_BLOCK_ENTRIES // n, n), p)
+
+        def of_columns(start: Array | int, size: int, first: Array | int = 0) -> Array:
+            X, shift, scale = (
+                lax.dynamic_slice_in_dim(a, start, size, a.ndim - 1)
+                for a in (self.X, self.shift, root)
+            )
+            x = self.replace(X=X, shift=shift)._block(0, n)
+            x *= jnp.where(start + jnp.arange(size) >= first, scale, 0)
+            return einsum("ip,jp->ij", x, x)
+
+        def add(block: Array, total: Array) -> Array:
+            return total + of_columns(jnp.minimum(block * size, p - size), size, block * size)
+
+        if self.whole or size == p:
+            return of_columns(0, p)
+        zeros = jnp.zeros((n, n), weights.dtype)
+        return by_platform(lambda: count(0, -(-p // size), add, zeros), lambda: of_columns(0, p))
 
     def take(self, columns: Array) -> Design:
         subset = Subset.of(self, columns)

@@ -1,6 +1,6 @@
 """A sparse design matrix, held by rows and by columns in memory proportional to its nonzeros."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,9 @@ from jax.typing import DTypeLike
 
 from pgem.design.base import Design
 from pgem.design.subset import Subset
-from pgem.numerics import matmul, per_row
+from pgem.numerics import count, matmul, per_row
+from pgem.numerics.control import is_plain
+from pgem.numerics.differentiation import sparing_jvp
 from pgem.numerics.pytree import Pytree, static
 
 # Entries in a run. XLA gathers in parallel but scatters in series, so each run is summed first.
@@ -64,12 +66,38 @@ class Runs(Pytree):
         sums = sum(per_row(self.values[:, k], term) * term for k, term in enumerate(terms))
         return jax.ops.segment_sum(sums, self.line, self.lines)
 
+    def pairs(self, weights: Array, places: Array, size: int) -> Array:
+        """The weighted sum of each line's outer product, with entry j at `places[j]` if in range.
+
+        Round r pairs each entry with the one that is stored r later, if that is in the same line.
+        """
+        values, line = self.values.ravel(), jnp.repeat(self.line, self.values.shape[1])
+        place, weighted = places[self.index.ravel()], weights[line] * values
+        at = jnp.arange(len(values), dtype=jnp.int32)
+        first = (
+            jnp.full(self.lines, len(at), jnp.int32)
+            .at[line]
+            .min(jnp.where(values != 0, at, len(at)))
+        )
+        longest = jnp.max(jnp.where(values != 0, at - first[line], 0))
+        doubled = [jnp.tile(a, 2) for a in (values, line, place)]
+
+        def add(lag: Array, total: Array) -> Array:
+            value, own, other = (lax.dynamic_slice_in_dim(a, lag, len(at)) for a in doubled)
+            paired = (own == line) & (at + lag < len(at)) & (place < size) & (other < size)
+            product = jnp.where(paired, weighted * value / jnp.where(lag == 0, 2, 1), 0)
+            return total.at[jnp.where(paired, place * size + other, 0)].add(
+                product, mode="promise_in_bounds", wrap_negative_indices=False
+            )
+
+        half = count(0, longest + 1, add, jnp.zeros(size**2, values.dtype)).reshape(size, size)
+        return half + half.T
+
 
 class Sparse(Design):
     by_row: Runs
     by_column: Runs
     flaws: Array | None = None  # (n,) NaN for a row whose non-finite entries were replaced by 0
-    cheap_gram: ClassVar[bool] = False
 
     @classmethod
     def of_scipy(cls, X: SparseMatrix, dtype: DTypeLike, least_entries: int = 0) -> Self:
@@ -83,6 +111,7 @@ class Sparse(Design):
     def of_traced(cls, X: SparseMatrix, dtype: DTypeLike) -> Self:
         """From a BCOO matrix whose pattern is not known yet."""
         X = X if X.unique_indices else X.sum_duplicates(nse=X.nse)
+        X = X if X.indices_sorted else X.sort_indices()
         (n, p), (row, column) = X.shape, X.indices.T
         stored = (row < n) & (column < p)  # BCOO pads with indices out of range
         values = jnp.where(stored, X.data, 0).astype(dtype)[:, None]
@@ -96,6 +125,10 @@ class Sparse(Design):
     @property
     def shape(self) -> tuple[int, int]:
         return self.by_row.lines, self.by_column.lines + 1
+
+    @property
+    def nonzeros(self) -> int:
+        return self.by_row.values.size
 
     def restricted(self, live: Array | None) -> Self:
         flaws = self.by_row.total(
@@ -145,8 +178,37 @@ class Sparse(Design):
         single: bool = False,
         columns: Array | None = None,
     ) -> Array:
+        chosen = jnp.arange(self.shape[1]) if columns is None else columns
+        if is_plain():
+            return self._gram_by_pairs(diagonal, coupling, chosen)
+        return _gram(self, diagonal, coupling, chosen)
+
+    def _gram_by_pairs(self, diagonal: Array, coupling: Array | None, chosen: Array) -> Array:
+        d, k = len(chosen), diagonal[0].size
+        places = (
+            jnp.full(self.shape[1], d, jnp.int32).at[chosen].set(jnp.arange(d, dtype=jnp.int32))
+        )
+        shift = jnp.pad(self.shift, (1, 0))[chosen]
+
+        def weighted(weights: Array) -> Array:
+            sums = jnp.pad(self.by_column.times(weights), (1, 0))[chosen]
+            matrix = self.by_row.pairs(weights, places[1:], d)
+            sums = sums.at[0].set(jnp.sum(weights))
+            matrix = matrix.at[0].set(sums).at[:, 0].set(sums)
+            return matrix - jnp.outer(sums, shift) - jnp.outer(shift, sums - sums[0] * shift)
+
+        def of_classes(pair: Array) -> Array:
+            one, other = pair // k, pair % k
+            off = 0 if coupling is None else -coupling[:, one] * coupling[:, other]
+            return weighted(jnp.where(one == other, diagonal[:, one], off))
+
+        if diagonal.ndim == 1:
+            return weighted(diagonal)
+        blocks = lax.map(of_classes, jnp.arange(k * k)).reshape(k, k, d, d)
+        return blocks.transpose(2, 0, 3, 1).reshape(d * k, d * k)
+
+    def _gram_by_products(self, diagonal: Array, coupling: Array | None, chosen: Array) -> Array:
         d, k = self.shape[1], diagonal[0].size
-        chosen = jnp.arange(d) if columns is None else columns
 
         def line(at: Array) -> Array:
             z = self._product((jnp.arange(d) == chosen[at // k]).astype(diagonal.dtype))
@@ -160,3 +222,16 @@ class Sparse(Design):
 
     def take(self, columns: Array) -> Design:
         return Subset.of(self, columns)
+
+
+@jax.custom_jvp
+def _gram(design: Sparse, diagonal: Array, coupling: Array | None, chosen: Array) -> Array:
+    return design._gram_by_pairs(diagonal, coupling, chosen)
+
+
+def _gram_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Reverse mode cannot cross the loop over pairs, whose length depends on the rows."""
+    return _gram(*primals), sparing_jvp(Sparse._gram_by_products, primals, tangents)[1]
+
+
+_gram.defjvp(_gram_jvp, symbolic_zeros=True)

@@ -18,6 +18,10 @@ class Subset(Design):
     def shape(self) -> tuple[int, int]:
         return self.whole.shape[0], len(self.columns)
 
+    @property
+    def nonzeros(self) -> int | None:
+        return self.whole.nonzeros
+
     def _spread(self, values: Array) -> Array:
         zeros = jnp.zeros((self.whole.shape[1], *values.shape[1:]), values.dtype)
         return zeros.at[self.columns].set(values)

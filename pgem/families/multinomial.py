@@ -64,8 +64,10 @@ class MultinomialLikelihood(Likelihood):
         return -ratio(self.gradient(eta), root_of(self.mass[:, None] * _probabilities(eta)[0]))
 
     def gradient(self, eta: Array) -> Array:
-        p, q = _probabilities(eta)
-        return sum_of_others(self.counts) * p - self.counts * q
+        p = jax.nn.softmax(eta, axis=1)
+        # A row's entries sum to 0, which gives that of a dominant class without cancellation.
+        others = jnp.where(p > 2 / 3, 0, self.mass[:, None] * p - self.counts)
+        return jnp.where(p > 2 / 3, -jnp.sum(others, axis=1, keepdims=True), others)
 
     def curvature(self, eta: Array) -> RowCurvature:
         p, q = _probabilities(eta)

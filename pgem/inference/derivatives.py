@@ -18,6 +18,7 @@ from pgem.numerics.arrays import in_own_precision
 from pgem.numerics.control import is_plain
 from pgem.numerics.differentiation import constant_unless, sparing_jvp
 from pgem.numerics.linalg import InverseRoot, Operator, conjugate_gradient, inverse_root
+from pgem.objective.preconditioner import preconditioner
 from pgem.objective.problem import Problem
 
 Unknowns = tuple[Array, Array | None]  # theta, and log r if it is estimated
@@ -129,7 +130,8 @@ def _inverse_hessian(
     if rough is not None:
         inverse = functools.partial(_closely, hessian, precondition=rough.solve)
     elif not problem.direct:
-        precondition, _ = hessian.replace(extra=None).preconditioner()
+        shared = problem.steering == "shared"
+        precondition = preconditioner(hessian.replace(extra=None), shared=shared)
         inverse = functools.partial(_closely, hessian, precondition=precondition)
     elif sparse is None:
         inverse = hessian.factor()[0].solve

@@ -15,6 +15,7 @@ from jax import Array
 from pgem.numerics import diagonal_of, inner, loop, matmul, ratio, when
 from pgem.numerics.linalg import Operator, conjugate_gradient, solve_principal
 from pgem.objective.hessian import Hessian
+from pgem.objective.preconditioner import preconditioner
 from pgem.penalties.terms import excess_slope
 
 # If more zeros than this break the KKT conditions, only the worse half of the range is let in:
@@ -50,7 +51,7 @@ def of_matrix(matrix: Array) -> Quadratic:
 
 
 def of_products(hessian: Hessian) -> Quadratic:
-    precondition, _ = hessian.preconditioner()
+    precondition = preconditioner(hessian)
 
     def solve_on(face: Array, right: Array) -> Array:
         def on_face(vector: Array) -> Array:

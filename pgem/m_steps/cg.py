@@ -11,6 +11,7 @@ from pgem.numerics.arrays import Setting
 from pgem.numerics.linalg import conjugate_gradient
 from pgem.numerics.pytree import static
 from pgem.objective.hessian import Hessian
+from pgem.objective.preconditioner import preconditioner
 
 
 class CG(MStep):
@@ -37,7 +38,7 @@ class CG(MStep):
         default = 1e-3 if self.max_steps is None else 16 * eps(right)
         tol = jnp.asarray(default if self.tol is None else self.tol, right.dtype)
         max_steps = self.max_steps or step_limit(right.size)
-        return conjugate_gradient(hessian, right, hessian.preconditioner()[0], tol, max_steps)[0]
+        return conjugate_gradient(hessian, right, preconditioner(hessian), tol, max_steps)[0]
 
 
 def step_limit(size: int) -> int:

@@ -9,6 +9,7 @@ from pgem.m_steps.base import MStep, Surrogate, check_limits
 from pgem.numerics import count, diagonal_of, loop, most_urgent, ratio, root_of
 from pgem.numerics.arrays import Setting
 from pgem.numerics.pytree import static
+from pgem.objective.preconditioner import preconditioner
 from pgem.penalties.terms import excess_slope, soft_threshold
 
 # With more columns than this, a step moves only those that are furthest from their optimum.
@@ -39,7 +40,9 @@ class CoordinateDescent(MStep):
         slopes = hessian.penalty.slopes(theta)
         if len(theta) <= _MAX_COLUMNS:
             return self._descend(hessian.matrix(), theta, gradient, slopes)
-        urgency = ratio(excess_slope(theta, gradient, slopes), root_of(hessian.preconditioner()[1]))
+        urgency = ratio(
+            excess_slope(theta, gradient, slopes), root_of(preconditioner(hessian).diagonal)
+        )
         rows = most_urgent(urgency, _MAX_COLUMNS)
         change = self._descend(
             hessian.take(rows).matrix(), theta[rows], gradient[rows], slopes[rows]

@@ -7,6 +7,7 @@ from jax import Array
 
 from pgem.numerics import inner, ratio
 from pgem.objective.hessian import Hessian
+from pgem.objective.preconditioner import preconditioner
 from pgem.penalties.terms import soft_threshold
 
 
@@ -25,7 +26,7 @@ def mixture_step(
     at, gradient = theta + change, gradient + hessian(change)
 
     # Toward each coordinate's own minimum, which restarts zeros that break the KKT conditions.
-    slopes, diagonal = hessian.penalty.slopes(at), hessian.preconditioner()[1]
+    slopes, diagonal = hessian.penalty.slopes(at), preconditioner(hessian).diagonal
     target = ratio(soft_threshold(diagonal * at - gradient, slopes), diagonal)
     toward = jnp.where(hessian.free, target - at, 0)
     pushed = hessian(toward)

@@ -22,6 +22,7 @@ from pgem.numerics import disk_cache
 from pgem.numerics.arrays import in_own_precision
 from pgem.numerics.control import Speculation, is_eager
 from pgem.numerics.meshes import is_sharded, with_automatic_sharding
+from pgem.numerics.platforms import is_forced
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -80,6 +81,7 @@ class _Call(NamedTuple):
             CONFIG.jax_threefry_partitionable,
             CONFIG.jax_default_device,
             CONFIG.jax_default_prng_impl,
+            is_forced(),
         )
         types = tuple(map(_type_of if is_eager() else jax.typeof, leaves))
         return cls(function, tuple(static.items()), structure, types, settings), leaves

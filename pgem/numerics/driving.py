@@ -20,8 +20,6 @@ T = TypeVar("T")
 
 # A stretch of a loop should last about this long: Ctrl-C is seen only between two.
 _SECONDS = 0.4
-# The multiplications in the first stretch, before any has been timed.
-_FIRST_WORK = 2**28
 # Without being asked, a terminal gets a progress bar after this many seconds.
 _PATIENCE = 3.0
 
@@ -31,13 +29,13 @@ _TICK = contextvars.ContextVar[Callable[[int], None] | None]("progress", default
 def drive(
     running: Callable[[C, T], Flag], step: Callable[[C, T], T], constants: C, state: T, work: float
 ) -> T:
-    """`loop` for long work, of which one `step` is about `work` multiplications.
+    """`loop` for long work, of which one `step` takes very roughly `work` nanoseconds.
 
     The two functions are part of the compiled program's key, so they must not be closures.
     """
     if not is_eager():
         return loop(lambda at: running(constants, at), lambda at: step(constants, at), state)
-    trips = max(int(_FIRST_WORK / work), 1)
+    trips = max(int(1e9 * _SECONDS / work), 1)
     while True:
         began = time.perf_counter()
         state, report = _stretch(constants, state, np.int32(trips), running=running, step=step)

@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from pgem.numerics.control import TROUBLE, count, is_plain, loop, select, when
 from pgem.numerics.differentiation import constant
 from pgem.numerics.elementary import diagonal_of, eps, inner, matmul, ratio, tiny
+from pgem.numerics.platforms import by_platform, map_in_chunks
 
 Operator = Callable[[Array], Array]
 
@@ -19,7 +20,7 @@ Operator = Callable[[Array], Array]
 MATRIX_LIMIT = 16_384
 # Smaller matrices are factorised with plain products. LAPACK is slow under vmap, takes 0.1 to 0.5 s
 # to load, and leaves its threads spinning, which halves the speed of the next pass over X.
-_LAPACK_ABOVE = 640
+_LAPACK_ABOVE = 384
 _PANEL = 32
 _MAX_REFINEMENTS = 4
 # Over identical rows a Gram matrix can gather this many rounding errors, not the usual few.
@@ -64,6 +65,36 @@ def eliminate(gram: Array, basis: Array, threshold: Array) -> tuple[Array, Array
 
     Columns whose squared length is at most `threshold` are passed over.
     """
+    given = gram, basis, threshold
+    return by_platform(lambda: _by_columns(*given), lambda: _by_factorisations(*given))
+
+
+def _by_factorisations(gram: Array, basis: Array, threshold: Array) -> tuple[Array, Array]:
+    """Guess which columns to pass over, until the guess holds. Each mends the first mistake."""
+    d, squares = len(gram), diagonal_of(gram)
+    scaled, scale, _ = equilibrate(gram, eps(gram))
+    unit = jnp.eye(d, dtype=gram.dtype)
+
+    def guess(last: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        kept = last[1] > threshold
+        root = scale[:, None] * _by_library(jnp.where(kept & kept[:, None], scaled, unit))
+        root = jnp.where(kept & kept[:, None], root, 0)
+        parts = jnp.triu(matmul(root.T, gram), 1)
+        remainders = squares - jnp.sum(parts**2, axis=0)
+        changed = jnp.any(kept != (remainders > threshold))
+        return matmul(root, parts), remainders, changed, last[3] + 1
+
+    start = unit, squares, jnp.array(True), jnp.int32(0)
+    earlier, remainders, _, _ = loop(lambda last: last[2] & (last[3] < d), guess, start)
+    return basis - matmul(basis, earlier), remainders
+
+
+def _by_library(gram: Array) -> Array:
+    lower = lax.linalg.cholesky(gram, symmetrize_input=False)
+    return solve_triangular(lower, jnp.eye(len(gram), dtype=gram.dtype), lower=True).T
+
+
+def _by_columns(gram: Array, basis: Array, threshold: Array) -> tuple[Array, Array]:
     d = len(gram)
 
     def column(j: Array, both: Array) -> Array:
@@ -76,10 +107,10 @@ def eliminate(gram: Array, basis: Array, threshold: Array) -> tuple[Array, Array
 
 
 def _orthonormal_basis(gram: Array) -> Array:
-    """The upper triangular T with Tᵀ·gram·T = I, by `eliminate` on panels of columns."""
+    """The upper triangular T with Tᵀ·gram·T = I, by elimination on panels of columns."""
     d = len(gram)
     if d <= _PANEL:
-        basis, squares = eliminate(gram, jnp.eye(d, dtype=gram.dtype), jnp.zeros(d, gram.dtype))
+        basis, squares = _by_columns(gram, jnp.eye(d, dtype=gram.dtype), jnp.zeros(d, gram.dtype))
         return basis * lax.rsqrt(squares)
     size = -(-d // _PANEL) * _PANEL
     unit = jnp.eye(size, dtype=gram.dtype)
@@ -114,10 +145,9 @@ def inverse_root(matrix: Array, rounding: float | Array) -> InverseRoot:
     unit = jnp.eye(len(matrix), dtype=matrix.dtype)
     scaled, scale, lift = equilibrate(matrix, rounding)
     if len(matrix) <= _LAPACK_ABOVE:
-        root = _orthonormal_basis(scaled)
+        root = by_platform(lambda: _orthonormal_basis(scaled), lambda: _by_library(scaled))
     else:
-        lower = lax.linalg.cholesky(scaled, symmetrize_input=False)
-        root = solve_triangular(lower, unit, lower=True).T
+        root = _by_library(scaled)
     # The diagonal of the inverse: by how much each variable amplifies an error.
     inflation = jnp.max(jnp.sum(root**2, axis=1))
     root = jnp.where(jnp.isfinite(inflation), root, unit)
@@ -163,7 +193,7 @@ def in_basis(apply: Operator, basis: Array, chunk: int) -> Array:
 
     For A = ZᵀWZ its error grows with the condition number of Z, not with its square.
     """
-    return matmul(lax.map(apply, basis.T, batch_size=chunk if chunk > 1 else None), basis)
+    return matmul(map_in_chunks(apply, basis.T, chunk), basis)
 
 
 def refine(factor: InverseRoot, apply: Operator, chunk: int, wanted: Array) -> InverseRoot:
@@ -201,20 +231,24 @@ class _Iterate(NamedTuple):
     remainder: Array
     search: Array
     size: Array  # the remainder's squared norm in the preconditioner's metric
+    longest: Array  # of the steps: about the inverse of the smallest eigenvalue that was met
     steps: Array
 
 
-def conjugate_gradient(
+class Solved(NamedTuple):
+    solution: Array
+    solved: Array  # whether the remainder shrank by the factor that was asked for
+    left: Array  # an estimate of the error over the solution, both in the norm of A
+
+
+def iterate_to_solution(
     apply: Operator,
     right: Array,
     precondition: Operator,
     tol: float | Array,
     max_steps: int | Array,
-) -> tuple[Array, Array]:
-    """Solve A·x = right from 0, lowering xᵀAx/2 - rightᵀx at every step.
-
-    Also returns whether the remainder shrank by the factor `tol`.
-    """
+) -> Solved:
+    """Solve A·x = right by conjugate gradients from 0, lowering xᵀAx/2 - rightᵀx at every step."""
     first = precondition(right)
     initial = inner(right, first)
     goal = tol**2 * initial
@@ -227,8 +261,21 @@ def conjugate_gradient(
         size = inner(remainder, preconditioned)
         search = preconditioned + size / at.size * at.search
         steps = jnp.where(length > 0, at.steps + 1, max_steps)
-        return _Iterate(at.solution + length * at.search, remainder, search, size, steps)
+        solution, longest = at.solution + length * at.search, jnp.maximum(at.longest, length)
+        return _Iterate(solution, remainder, search, size, longest, steps)
 
-    start = _Iterate(jnp.zeros_like(right), right, first, initial, jnp.int32(0))
+    zero = jnp.zeros_like(initial)
+    start = _Iterate(jnp.zeros_like(right), right, first, initial, zero, jnp.int32(0))
     end = loop(lambda at: (at.size > goal) & (at.steps < max_steps), step, start)
-    return end.solution, end.size <= goal
+    left = jnp.sqrt(ratio(jnp.abs(end.size) * end.longest, inner(right, end.solution)))
+    return Solved(end.solution, end.size <= goal, left)
+
+
+def conjugate_gradient(
+    apply: Operator,
+    right: Array,
+    precondition: Operator,
+    tol: float | Array,
+    max_steps: int | Array,
+) -> tuple[Array, Array]:
+    return iterate_to_solution(apply, right, precondition, tol, max_steps)[:2]

@@ -5,9 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.families import RowCurvature
 from pgem.numerics import diagonal_of, eps, loop, matmul, when
+from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import eliminate, in_basis, inverse_root
-from pgem.objective.hessian import Hessian, sample_stride
+from pgem.numerics.pytree import Pytree, static
+from pgem.objective.hessian import Hessian
+from pgem.objective.problem import Problem
+from pgem.penalties import PenaltyTerms
 
 _MAX_PASSES = 5
 
@@ -19,27 +24,48 @@ class _Pass(NamedTuple):
     suspect: Array
 
 
-def dependent_columns(gram: Hessian, wanted: Array) -> Array:
+class Examination(Pytree):
+    weights: Array  # of the rows
+    present: Array  # (d,) the columns to examine
+    thorough: bool = static()  # or else only empty columns are found
+
+    def aliased(self, problem: Problem) -> Array:
+        design, penalty = constant((problem.design, problem.penalty))
+        zeros = jnp.zeros(len(self.present), self.weights.dtype)
+        candidates = self.present & penalty.maybe_flat
+        wanted = jnp.any(candidates[1:])
+        if self.thorough:
+            one_class = PenaltyTerms(zeros, penalty.precision)
+            gram = Hessian(design, RowCurvature(self.weights), one_class, candidates)
+            return _dependent_columns(gram, wanted)
+
+        def empty(_: Array) -> Array:
+            return (design.squares(self.weights, zeros) == 0) & self.present & penalty.unpenalised
+
+        return when(wanted, empty, jnp.zeros_like(candidates))
+
+
+def _dependent_columns(gram: Hessian, wanted: Array) -> Array:
     """(d,) which free columns of the design behind `gram` depend on earlier ones.
 
     One pass over a Gram matrix resolves only half the digits, and would drop year² beside year.
     So it just names suspects. The next pass, in the basis that the last made, measures their
     remainders from X itself and compares them with the rounding of the terms that cancelled.
     """
-    (n, d), dtype = gram.design.shape, gram.rows.diagonal.dtype
+    d, dtype = gram.design.shape[1], gram.rows.diagonal.dtype
     rounding = eps(gram.rows.diagonal)
 
     def in_doubt(_: Array) -> Array:
         # Columns that are clearly independent on some rows are independent on all.
-        sample = gram.matrix(stride=sample_stride(n, d))
+        sample = gram.matrix(stride=gram.costs.stride)
         return ~(inverse_root(sample, rounding**0.7).accurate & (diagonal_of(sample) > 0).all())
 
-    if gram.costly:
+    if gram.costs.costly:
         wanted = when(wanted, in_doubt, wanted)
     bulk = jnp.sum(gram.rows.diagonal) * jnp.pad(rounding * gram.design.shift, (1, 0)) ** 2
 
     def examine(at: _Pass) -> _Pass:
-        matrix = in_basis(gram, at.basis, gram.chunk)
+        matrix = in_basis(gram, at.basis, gram.costs.products_at_once)
         norms = diagonal_of(matrix)
         # eps^0.7 is R's 1e-11 in float64. Stored values are themselves rounded, shift included.
         own_noise = rounding**1.4 * norms + jnp.where(gram.free, bulk, 0)

@@ -1,9 +1,7 @@
 """ZᵀWZ + precision on the free parameters, as a product, a matrix or a factor."""
 
-import math
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,16 +9,13 @@ from jax.scipy.linalg import solve_triangular
 
 from pgem.design import Design
 from pgem.families import RowCurvature
-from pgem.numerics import TROUBLE, diagonal_of, einsum, eps, inner, matmul, per_row, ratio, when
+from pgem.numerics import TROUBLE, diagonal_of, eps, inner, matmul, when
 from pgem.numerics.control import is_plain
 from pgem.numerics.differentiation import constant
-from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, Operator, inverse_root, refine
+from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, inverse_root, refine
 from pgem.numerics.pytree import Pytree
+from pgem.objective.costs import Costs
 from pgem.penalties import PenaltyTerms
-
-# From this many multiplications on, a Gram matrix costs more than compiling a cheaper one.
-_COSTLY_GRAM = 10**8
-_SINGLE_EPS = 2.0**-23
 
 
 class Hessian(Pytree):
@@ -61,14 +56,8 @@ class Hessian(Pytree):
         return inner(eta_change, self.rows(eta_change)) + inner(change, self._rest(change))
 
     @property
-    def costly(self) -> bool:
-        return is_costly(self.design.shape[0], self.free.size)
-
-    @property
-    def chunk(self) -> int:
-        """How many products to take at once and still use far less memory than X does."""
-        most = 64 if self.design.cheap_gram else 8
-        return min(max(self.design.shape[1] // (16 * self.free[0].size), 1), most)
+    def costs(self) -> Costs:
+        return Costs.of(self.design, self.free[0].size)
 
     def matrix(self, *, stride: Array | int = 1, single: bool = False) -> Array:
         gram = self.design.gram(
@@ -109,7 +98,7 @@ class Hessian(Pytree):
             checked = when(in_doubt, lambda _: self._checked(factor, diagonal), factor, TROUBLE)
             return checked, diagonal
 
-        single = rough and self.costly and eps(self.rows.diagonal) < 1e-10
+        single = rough and self.costs.costly and eps(self.rows.diagonal) < 1e-10
         factor, diagonal = from_matrix(stride, single)
         whole = jnp.asarray(stride == 1)
         if single:
@@ -119,7 +108,7 @@ class Hessian(Pytree):
                 (factor, diagonal),
                 rare="beyond float32",
             )
-        return refine(factor, self.flat, self.chunk, whole), diagonal
+        return refine(factor, self.flat, self.costs.products_at_once, whole), diagonal
 
     def inverse_root(self) -> Array:
         """The triangular T with T·Tᵀ the inverse, differentiable to any order."""
@@ -146,60 +135,3 @@ class Hessian(Pytree):
         return factor._replace(
             error=jnp.fmax(factor.error, jnp.abs(bend / inner(pull, change) - 1))
         )
-
-    def class_preconditioner(self) -> Operator:
-        """Roughly the inverse of each class's own block, which costs 1/K of the whole matrix.
-
-        Where there is `stiffness` it leaves out the move of all classes together.
-        """
-        within = self.replace(rows=RowCurvature(self.rows.diagonal), stiffness=None)
-        matrix = within.matrix(single=True).reshape(2 * self.free.shape)
-        blocks = jnp.diagonal(matrix, axis1=1, axis2=3)
-        roots = jax.vmap(lambda block: inverse_root(block, _SINGLE_EPS).root, 2)(blocks)
-
-        def contrasts(vector: Array) -> Array:
-            if self.stiffness is None:
-                return vector
-            return vector - jnp.where(self.free.all(axis=1), jnp.mean(vector, axis=1), 0)[:, None]
-
-        def apply(vector: Array) -> Array:
-            half = einsum("ik,kij->kj", contrasts(vector), roots)
-            return contrasts(einsum("kij,kj->ik", roots, half))
-
-        return apply
-
-    def preconditioner(self) -> tuple[Operator, Array]:
-        """The inverse diagonal of the centred columns, and the diagonal itself."""
-        weights = self.rows.diagonal
-        by_row = weights.reshape(len(weights), -1).sum(axis=1)
-        total = jnp.sum(by_row)
-        mean, variance = self.design.moments(by_row)
-        centre = jnp.where(jnp.any(self.free[0]), mean, 0)
-        class_totals = jnp.sum(weights, axis=0) if weights.ndim > 1 else total
-
-        def diagonal(spread: Array) -> Array:
-            penalty = per_row(self.penalty.diagonal, self.free)
-            penalty = penalty if self.extra is None else penalty + self.extra
-            return per_row(spread, self.free) * class_totals + penalty
-
-        centred = diagonal((variance + (mean - centre) ** 2).at[0].set(1))
-        inverse = jnp.where(self.free, ratio(1, centred), 0)
-        centre = centre.at[0].set(0)
-
-        def apply(vector: Array) -> Array:
-            scaled = inverse * (
-                vector - per_row(centre, vector) * jnp.where(self.free[0], vector[0], 0)
-            )
-            return jnp.where(self.free, scaled.at[0].add(-matmul(centre, scaled)), 0)
-
-        return apply, diagonal(variance + mean**2)
-
-
-def is_costly(n: int, size: int) -> bool:
-    return n * max(size, 32) ** 2 >= _COSTLY_GRAM
-
-
-def sample_stride(n: int, size: int, classes: int = 1) -> int:
-    """One row in this many estimates the curvature well enough to steer by."""
-    rows = max(48 * size, 16_384) / math.sqrt(classes)  # a row informs several classes
-    return max(1, int(n / rows)) if is_costly(n, size) else 1

@@ -13,6 +13,7 @@ from pgem.numerics.control import Flag
 from pgem.numerics.linalg import Operator
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective.coordinates import Coordinates
+from pgem.objective.costs import Costs, Steering
 from pgem.objective.hessian import Hessian
 from pgem.penalties import PenaltyTerms
 from pgem.results import Fit, Params
@@ -75,7 +76,9 @@ class Problem(Pytree):
     tol: Array | None
     spread: Array | None  # (p + 1,) the root mean square of each column, for a sparse penalty
     has_intercept: bool = static()
+    penalised: bool = static()
     direct: bool = static()  # whether the Hessian is small enough to form by default
+    steering: Steering = static()
     default_kkt_tol: float = static(default=1e-6)
     held: Array | None = None  # parameters of the model that a profile keeps where they are
 
@@ -109,7 +112,14 @@ class Problem(Pytree):
         """The problem in a few rows of theta, for a sparse theta that is zero elsewhere."""
         assert self.spread is not None
         parts = {"design": self.design.take(rows), "penalty": self.penalty.take(rows)}
-        return self.replace(**parts, free=self.free[rows], spread=self.spread[rows], direct=True)
+        part = self.replace(**parts, free=self.free[rows], spread=self.spread[rows])
+        return part.replace(direct=True, steering="whole")
+
+    def without(self, aliased: Array) -> Self:
+        return self.replace(free=self.free & ~per_row(aliased, self.free), aliased=aliased)
+
+    def without_matrix(self) -> Self:
+        return self.replace(direct=False, steering="diagonal")
 
     def to_theta(self, params: Params | Fit) -> Array:
         """`params` in the solvers' coordinates, with what is not free set to 0."""
@@ -176,6 +186,10 @@ class Problem(Pytree):
     def support(self, theta: Array) -> Array:
         """The free parameters that no sparse penalty holds at zero."""
         return self.free & self.penalty.leaves_free(theta)
+
+    @property
+    def costs(self) -> Costs:
+        return Costs.of(self.design, self.free[0].size)
 
     @property
     def may_separate(self) -> Array:

@@ -9,15 +9,16 @@ from jax import Array, lax
 
 from pgem.inference.conclusion import Outcome, conclude
 from pgem.inputs import Inputs
-from pgem.numerics import eps, per_row, ratio, select, when
+from pgem.numerics import select
 from pgem.numerics.compilation import kernel
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import drive
 from pgem.objective import Problem, bind
 from pgem.paths.grid import Grid
 from pgem.penalties import Ridge
-from pgem.results import RUNNING, Fit, Status, has_converged, status_of
-from pgem.solvers import Run, Search, State, proximal, solve
+from pgem.results import RUNNING, Fit, Status, status_of
+from pgem.solvers import Run, Search, solve
+from pgem.solvers.neighbours import Trail
 from pgem.solvers.runs import work_in_a_step
 from pgem.solvers.working_set import WorkingSets, null_fit
 
@@ -27,10 +28,6 @@ T = TypeVar("T")
 _PATH_TOL = 1e-3
 # Rows times strengths for which predictors are held at once.
 _HELD_PREDICTORS = 2**22
-# A gap in the strengths that is wider than this many of the last is not extrapolated in full.
-_FASTEST_PACE = 1.5
-
-Position = tuple[Array, Array]  # theta and eta
 
 
 class Plan(NamedTuple):
@@ -42,8 +39,7 @@ class Plan(NamedTuple):
 
 class Progress(NamedTuple):
     done: Array  # the number of strengths
-    last: State
-    before: Position  # at the strength before the last
+    trail: Trail
     outcomes: Outcome  # in the user's order
 
 
@@ -53,10 +49,11 @@ def begin(inputs: Inputs, grid: Grid, search: Search) -> tuple[Plan, Progress]:
     problem = problem.replace(default_kkt_tol=_PATH_TOL)
     fixed, run = constant((problem, search.run_on(problem)))
     theta, null, hopeless = fixed.null_theta(), None, status_of()
+    run = run.prepared(fixed)
     if isinstance(run, WorkingSets):
         # The intercept alone is no reason to form a matrix.
         free_columns = getattr(inputs.penalty, "factors", None) is not None
-        null = null_fit(fixed.replace(direct=fixed.direct and free_columns))
+        null = null_fit(fixed if free_columns else fixed.without_matrix())
         theta, run = null.theta, run.knowing(null.theta, None)
     state = run.solver.init_at(fixed, theta, fixed.predictor(theta))
     if null is not None:
@@ -67,8 +64,9 @@ def begin(inputs: Inputs, grid: Grid, search: Search) -> tuple[Plan, Progress]:
             (separated, Status.SEPARATED),
         )
     outcomes = jax.tree.map(lambda a: jnp.zeros((grid.count, *a.shape), a.dtype), Outcome.of(state))
-    progress = Progress(jnp.int32(0), state, (state.theta, state.eta), outcomes)
-    return Plan(problem, run, grid.strengths(problem, null), hopeless), progress
+    lams = grid.strengths(problem, null)
+    trail = Trail.at(fixed, state, constant(jnp.max(_positive(lams))))
+    return Plan(problem, run, lams, hopeless), Progress(jnp.int32(0), trail, outcomes)
 
 
 def follow(inputs: Inputs, plan: Plan, progress: Progress, grid: Grid) -> Fit:
@@ -89,48 +87,16 @@ def _unfinished(plan: Plan, progress: Progress) -> Array:
 
 
 def _next_strength(plan: Plan, progress: Progress) -> Progress:
-    lams, last = _positive(plan.lams), progress.last
-    recent = jnp.argsort(-lams)[jnp.maximum(progress.done - jnp.arange(3, dtype=jnp.int32), 0)]
-    problem = plan.problem.scaled(lams[recent[0]])
-    if isinstance(plan.run, WorkingSets):
-        gaps = jnp.diff(jnp.log(lams[recent]))
-        state, kept = _sparse(plan, problem.at(last.dispersion), progress, ratio(gaps[0], gaps[1]))
-    else:
-        run, state = plan.run.begin(problem, last.params)
-        state = run.finish(problem, run.descend(problem, state))
-        kept = select(has_converged(state.status), state, last)
-    outcomes = jax.tree.map(
-        lambda all_, own: all_.at[recent[0]].set(own), progress.outcomes, Outcome.of(state)
-    )
-    return Progress(progress.done + 1, kept, (last.theta, last.eta), outcomes)
-
-
-def _sparse(plan: Plan, problem: Problem, progress: Progress, pace: Array) -> tuple[State, State]:
-    """The end at one strength, and the state from which the next starts."""
-    run, last = plan.run, progress.last
-    assert isinstance(run, WorkingSets)
-    state = run.resume(problem, last, *_extrapolated(problem, last, progress.before, pace))
+    place = jnp.argsort(-_positive(plan.lams))[progress.done]
+    lam = _positive(plan.lams[place])
+    problem = plan.problem.scaled(lam)
+    state = progress.trail.start(plan.run, problem, lam)
     state = state.replace(status=jnp.where(plan.hopeless == RUNNING, state.status, plan.hopeless))
-    if run.solver.self_checking:
-        state = state.replace(memory=proximal.resumed(last.memory))
-    state, convex = run.stages(problem, run.scouted(problem, state))
-    # A strength that diverged is no start for the next.
-    diverged = convex.status == Status.NUMERICAL_FAILURE
-    theta, eta = select(diverged, (last.theta, last.eta), (convex.theta, convex.eta))
-    return run.finish(problem, state), convex.replace(theta=theta, eta=eta)
-
-
-def _extrapolated(problem: Problem, last: State, before: Position, pace: Array) -> Position:
-    """Carry on as the last step along the path did, but let no coefficient cross zero."""
-    ahead, eta = (
-        now + jnp.minimum(pace, _FASTEST_PACE) * (now - then)
-        for now, then in zip((last.theta, last.eta), before, strict=True)
+    state, trail = progress.trail.finish(plan.run, problem, state, lam)
+    outcomes = jax.tree.map(
+        lambda all_, own: all_.at[place].set(own), progress.outcomes, Outcome.of(state)
     )
-    kept = (ahead * last.theta > 0) | per_row(problem.penalty.unpenalised, ahead)
-    theta = jnp.where(kept, ahead, 0)
-    # Extrapolating eta too saves a pass over X, but compounds its rounding beyond float32's means.
-    linear = jnp.all(theta == ahead) & (last.status == Status.CONVERGED) & (eps(eta) < 1e-10)
-    return theta, when(~linear, lambda _: problem.predictor(theta), eta)
+    return Progress(progress.done + 1, trail, outcomes)
 
 
 def map_strengths(function: Callable[[S], T], items: S, predictor_size: int) -> T:

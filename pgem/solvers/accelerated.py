@@ -26,19 +26,27 @@ class AcceleratedEM(Solver):
     cuts a step short, the next falls back on EM's own weights, which are safe anywhere.
 
     On large data the first steps take their curvature from a sample of rows, and the last reuse
-    one matrix. With many columns it runs conjugate gradients and forms no matrix. Under a sparse
-    penalty each step is solved exactly by an active-set method, on a working set of columns.
+    one matrix. With many columns or classes, L-BFGS and conjugate gradients take that matrix's
+    place. Under a sparse penalty each step is solved exactly by an active-set method, on a working
+    set of columns.
 
     >>> int(pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0], solver=pgem.AcceleratedEM()).n_iter) < 6
     True
     """
 
     self_checking: ClassVar[bool] = True
+    reads_objective: ClassVar[bool] = False
 
     def remember(self, problem: Problem, state: State) -> newton.Memory | proximal.Memory:
         if problem.penalty.sparse is not None:
             return proximal.remember(problem, state)
         return newton.remember(problem, state)
+
+    def recall(self, problem: Problem, state: State, last: State, stiffened: Array) -> object:
+        if problem.penalty.sparse is not None:
+            return proximal.resumed(last.memory)
+        moved = problem.likelihood.reach(last.eta, state.eta - last.eta)
+        return newton.resumed(last.memory, problem, moved, stiffened)
 
     def update(self, problem: Problem, state: State) -> State:
         if problem.penalty.sparse is not None:
@@ -65,7 +73,7 @@ class AcceleratedEM(Solver):
 
     def measure(self, problem: Problem, state: State) -> tuple[Array, Array]:
         """The Newton decrement at another solver's `state`, and whether it has converged."""
-        memory = newton.remember(problem, state)._replace(sampling=jnp.array(False))
+        memory = newton.remember(problem, state)._replace(steering=jnp.array(False))
         state = state.replace(memory=memory, residual=jnp.zeros_like(state.residual))
         step, _ = newton.step(problem, state, problem.gradient(state.theta, state.eta))
         step = step._replace(error=jnp.ones_like(step.error))  # it will not be taken

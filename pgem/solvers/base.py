@@ -53,6 +53,8 @@ class Solver(Pytree):
     default_max_iter: ClassVar[int] = 500
     # Whether `update` itself decides on convergence and separation. If not, the driver does.
     self_checking: ClassVar[bool] = False
+    # If `update` never looks at `state.objective`, a run saves the time of keeping it up to date.
+    reads_objective: ClassVar[bool] = True
 
     def init(self, problem: Problem, start: Params | Fit | None = None) -> State:
         """The state at `start`; by default at zero coefficients and the null intercept."""
@@ -77,6 +79,10 @@ class Solver(Pytree):
     def remember(self, problem: Problem, state: State) -> Any:
         """The first `state.memory`."""
         return None
+
+    def recall(self, problem: Problem, state: State, last: State, stiffened: Array) -> Any:
+        """`state.memory`, given the `last` state of a problem whose precision was that much less."""
+        return state.memory
 
     def preconditioner(self, problem: Problem, state: State) -> InverseRoot | None:
         """A rough inverse Hessian at the end of a run, if derivatives would gain by it."""

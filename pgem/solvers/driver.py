@@ -13,6 +13,7 @@ from pgem.objective import Problem
 from pgem.results import Params
 from pgem.solvers.accelerated import AcceleratedEM
 from pgem.solvers.base import Solver, State
+from pgem.solvers.row_space import RowSpace
 from pgem.solvers.runs import Majorised, Run, Supervised
 from pgem.solvers.stages import Staged
 from pgem.solvers.working_set import WorkingSets
@@ -41,6 +42,8 @@ class Search(Pytree):
             kind = Majorised
         elif (sparse := problem.penalty.sparse) is not None:
             kind = WorkingSets if sparse.power is None else Staged
+        elif self.solver.self_checking and RowSpace.suits(problem):
+            kind = RowSpace
         return kind(self.solver, self.max_iter)
 
 

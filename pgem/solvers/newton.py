@@ -1,23 +1,25 @@
 """The Newton step of a smooth problem, from the cheapest curvature that will serve.
 
 Small problems rebuild their matrix at every step. Large ones build it from a sample of rows while
-far away, then once from all rows, and reuse that. Where even once is dearer than many products, the
-sample's matrix preconditions conjugate gradients instead. With many classes and few rows, the
-blocks of the classes stand in for the sample. Wide problems form no matrix.
+far away, then once from all rows, and reuse that. Where even once is dearer than many products,
+preconditioned L-BFGS steers, and conjugate gradients take the last steps. `objective.costs` decides.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps.cg import step_limit
-from pgem.numerics import inner, tiny, when
-from pgem.numerics.linalg import InverseRoot, conjugate_gradient
+from pgem.numerics import inner, per_row, ratio, tiny, when
+from pgem.numerics.control import Flag
+from pgem.numerics.linalg import InverseRoot, iterate_to_solution
 from pgem.objective import Problem
 from pgem.objective.classes import recentred, recentres
-from pgem.objective.hessian import is_costly, sample_stride
+from pgem.objective.preconditioner import Preconditioner, preconditioner
 from pgem.results import RUNNING, Status
+from pgem.solvers import lbfgs
 from pgem.solvers.base import State, is_far
 from pgem.solvers.caution import cautious_hessian, next_caution
 from pgem.solvers.verdict import NewtonStep
@@ -27,69 +29,77 @@ from pgem.solvers.verdict import NewtonStep
 _STALE = 0.25
 # A sample of rows steers while steps move the typical row's log odds by more than this.
 _FAR = 0.2
-_MAX_SAMPLED_STEPS = 8
-# Parameters times classes from which a matrix costs some twenty products, all of which read X once.
-_DEAR_MATRIX = 1000
-_CORRECTION_TOL, _MAX_CORRECTIONS = 0.02, 10
+# After this many steps, whatever still steers is failing, as it does on separated data.
+_MAX_STEERED_STEPS = 8
+# Steps of L-BFGS in the first stride. They double, up to the second number, as the weights settle.
+_FIRST_STRIDE, _LONGEST_STRIDE = 3, 24
+# L-BFGS hands over this many tolerances from the optimum: one solve then both arrives and proves it.
+_HANDOVER = 8
+# Conjugate gradients shrink their remainder by a factor between these.
+_LOOSE, _TIGHT = 0.05, 1e-3
 
 
 class Memory(NamedTuple):
     caution: Array  # the share of the remainder that is left out: 1 gives EM's step, 0 Newton's
-    sampling: Array  # whether a cheap estimate of the curvature still steers
-    correcting: Array  # whether the sample's factor has served as a preconditioner so far
+    steering: Array  # whether a cheap estimate of the curvature still steers
+    factorising: Array  # whether later steps need the matrix, if it may be formed
     drift: Array  # the most that a row has moved since `factor` was exact; infinite if it never was
     factor: InverseRoot | None
+    rough: Preconditioner | None
+    travel: Array  # how far the typical row has moved since `rough` was made
     diagonal: Array
     weight: Array  # the sum of the rows' curvatures
     dispersion: Array | None  # at the last step
 
 
-def _stride(problem: Problem) -> int:
-    return (
-        sample_stride(len(problem.weights), problem.free.size, problem.free[0].size)
-        if problem.direct
-        else 1
-    )
-
-
-def _is_dear(problem: Problem) -> bool:
-    size, classes = problem.free.size, problem.free[0].size
-    costly = problem.direct and is_costly(len(problem.weights), size)
-    return costly and classes > 1 and size * classes >= _DEAR_MATRIX
-
-
-def _may_correct(problem: Problem) -> bool:
-    return _is_dear(problem) and _stride(problem) > 1
-
-
-def _steers_by_classes(problem: Problem) -> bool:
-    return _is_dear(problem) and _stride(problem) == 1
+class _Found(NamedTuple):
+    change: Array
+    eta_change: Array
+    error: Array  # the logarithm of the most that the curvature may be off by
+    trusted: Array  # whether that bound may stand in for one more step
+    memory: Memory
 
 
 def remember(problem: Problem, state: State) -> Memory:
     zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
-    sampling = (state.n_iter == 0) & (_stride(problem) > 1 or _steers_by_classes(problem))
+    rough = None
+    if problem.steering != "whole":
+        rough = jax.tree.map(jnp.zeros_like, jax.eval_shape(_rough, problem, state.eta, zero))
     return Memory(
         caution=zero,
-        sampling=sampling,
-        # Ruling out separation takes the true inverse.
-        correcting=sampling & ~problem.may_separate & _may_correct(problem),
+        steering=(state.n_iter == 0) & (rough is not None or problem.costs.stride > 1),
+        factorising=problem.may_separate & problem.direct,  # ruling that out takes the true inverse
         drift=zero + jnp.inf,
         factor=InverseRoot(jnp.zeros((size, size), zero.dtype), zero) if problem.direct else None,
+        rough=rough,
+        travel=zero + jnp.inf,
         diagonal=jnp.zeros_like(state.theta),
         weight=zero,
         dispersion=state.dispersion,
     )
 
 
+def resumed(memory: Memory, problem: Problem, moved: Array, stiffened: Array) -> Memory:
+    """For a neighbouring `problem`: rows have `moved`, and the precision has `stiffened`."""
+    own = problem.penalty.diagonal
+    change = jnp.max(jnp.abs(jnp.log(jnp.where(stiffened == 0, 1, own / (own - stiffened)))))
+    memory = memory._replace(
+        caution=jnp.zeros_like(memory.caution),
+        steering=jnp.array(problem.steering != "whole"),
+        travel=memory.travel + change / 4,
+    )
+    if memory.factor is None:
+        return memory
+    variances = jnp.sum(memory.factor.root**2, axis=1).reshape(memory.diagonal.shape)
+    trace = jnp.sum(per_row(jnp.abs(stiffened), variances) * variances, where=problem.free)
+    drift = memory.drift + moved + jnp.fmin(change, 2 * trace)
+    return memory._replace(drift=drift)
+
+
 def costly_factor(problem: Problem, memory: Memory) -> InverseRoot | None:
     """The last factor, if it is of the true Hessian and another would cost many products."""
-    costly = is_costly(len(problem.weights), problem.free.size)
-    return (
-        memory.factor
-        if costly and not (recentres(problem) or problem.adjustment.majorises)
-        else None
-    )
+    altered = recentres(problem) or problem.adjustment.majorises or problem.steering != "whole"
+    return memory.factor if problem.costs.costly and not altered else None
 
 
 def given_up(state: State) -> Array:
@@ -101,39 +111,39 @@ def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, M
     if state.dispersion is not None and memory.dispersion is not None:
         drift = memory.drift + jnp.abs(jnp.log(state.dispersion / memory.dispersion))
         memory = memory._replace(drift=drift, dispersion=state.dispersion)
-    method = _by_factor if problem.direct else _by_products
-    if _steers_by_classes(problem):
-        method = _by_classes_then_factor
-    change, error, memory = method(problem, state, gradient, memory)
+    method = _by_factor if problem.steering == "whole" else _by_products
+    change, eta_change, error, trusted, memory = method(problem, state, gradient, memory)
     exact = error <= _STALE
     if state.dispersion is not None:
         exact &= ~is_far(problem, state)
-    if recentres(problem):
-        change = recentred(problem, state.theta + change) - state.theta
-    eta_change = problem.eta_change(change)
     reach = problem.likelihood.reach(state.eta, eta_change)
 
     # Weights change by at most exp(move), which bounds the true decrement before the step and
     # after it. The second bound saves an iteration where iterations are dear.
     gain = jnp.abs(inner(gradient, change)) * jnp.exp(jnp.where(exact, error, 0))
     left, factor = jnp.ones_like(gain), memory.factor
-    if factor is not None and is_costly(len(state.eta), gradient.size) and state.dispersion is None:
-        left = jnp.expm1(error + reach + factor.error) * jnp.exp(reach)
+    if problem.costs.costly and state.dispersion is None:
+        error += 0 if factor is None else factor.error
+        left = jnp.where(trusted, jnp.expm1(error + reach) * jnp.exp(reach), 1)
     found = change, eta_change, jnp.sqrt(gain), reach
     return NewtonStep(gradient, *found, memory.diagonal, exact, left, factor), memory
 
 
-def _by_factor(
-    problem: Problem, state: State, gradient: Array, memory: Memory
-) -> tuple[Array, Array, Memory]:
-    """The step, the logarithm of the most that its curvature may be off by, and the memory."""
-    may_sample = _stride(problem) > 1
+def _centred(problem: Problem, state: State, change: Array) -> tuple[Array, Array]:
+    """`change` with the best move of all classes together, and what it does to eta."""
+    if recentres(problem):
+        change = recentred(problem, state.theta + change) - state.theta
+    return change, problem.eta_change(change)
+
+
+def _by_factor(problem: Problem, state: State, gradient: Array, memory: Memory) -> _Found:
+    may_sample = problem.steering == "whole" and problem.costs.stride > 1
 
     def rebuild(memory: Memory) -> Memory:
         hessian = cautious_hessian(problem, state.eta, memory.caution)
-        stride = jnp.where(memory.sampling, _stride(problem), 1) if may_sample else 1
+        stride = jnp.where(memory.steering, problem.costs.stride, 1) if may_sample else 1
         factor, diagonal = hessian.factor(stride=stride, rough=True)
-        exact = ~memory.sampling & (memory.caution == 0) & factor.accurate
+        exact = ~memory.steering & (memory.caution == 0) & factor.accurate
         return memory._replace(
             drift=jnp.where(exact, jnp.zeros_like(memory.drift), jnp.inf),
             factor=factor,
@@ -141,80 +151,96 @@ def _by_factor(
             weight=jnp.sum(hessian.rows.diagonal) if may_sample else memory.weight,
         )
 
-    correct = memory.correcting & ~memory.sampling & (memory.caution == 0)
-    if is_costly(len(state.eta), state.theta.size):
-        memory = when(((memory.drift > _STALE) | (memory.caution > 0)) & ~correct, rebuild, memory)
+    if problem.costs.costly:
+        memory = when((memory.drift > _STALE) | (memory.caution > 0), rebuild, memory)
     else:
         memory = rebuild(memory)  # cheaper than the extra steps that reusing it would take
-    solve = memory.factor.solve  # type: ignore[union-attr]
-    change, error = -solve(gradient), memory.drift
+    assert memory.factor is not None
+    change = -memory.factor.solve(gradient)
     if may_sample:
         # A sample may miss a column altogether. Then stay, and use all rows from here on.
-        blind = memory.sampling & ~(jnp.min(memory.diagonal) > tiny(change))
-        change = jnp.where(blind, 0, change)
-        memory = memory._replace(correcting=memory.correcting & ~blind)
-    if not _may_correct(problem):
-        return change, error, memory
-
-    def corrected(_: object) -> tuple[Array, Array]:
-        hessian = cautious_hessian(problem, state.eta, memory.caution)
-        change, solved = conjugate_gradient(
-            hessian, -gradient, solve, _CORRECTION_TOL, _MAX_CORRECTIONS
-        )
-        # The sample holds one row in `stride`, so it can understate a residual by that root.
-        bound = jnp.full_like(error, min(_CORRECTION_TOL * _stride(problem) ** 0.5, _STALE))
-        return change, jnp.where(solved, bound, jnp.inf)
-
-    change, error = when(correct, corrected, (change, error))
-    return (
-        change,
-        error,
-        memory._replace(correcting=memory.correcting & ~(correct & (error > _STALE))),
-    )
+        change = jnp.where(memory.steering & ~(jnp.min(memory.diagonal) > tiny(change)), 0, change)
+    return _Found(*_centred(problem, state, change), memory.drift, jnp.array(True), memory)
 
 
-def _by_classes_then_factor(
-    problem: Problem, state: State, gradient: Array, memory: Memory
-) -> tuple[Array, Array, Memory]:
-    """With too few rows to sample, steer by conjugate gradients on each class's own block."""
-
-    def steered(_: object) -> tuple[Array, Array, Memory]:
-        hessian = cautious_hessian(problem, state.eta, memory.caution)
-        precondition = hessian.class_preconditioner()
-        change, _ = conjugate_gradient(
-            hessian, -gradient, precondition, _CORRECTION_TOL, 2 * _MAX_CORRECTIONS
-        )
-        return change, memory.drift, memory
-
-    found = when(memory.sampling, steered, (gradient, memory.drift, memory))
-    return when(~memory.sampling, lambda _: _by_factor(problem, state, gradient, memory), found)
+def _rough(problem: Problem, eta: Array, caution: Array) -> Preconditioner:
+    hessian = cautious_hessian(problem, eta, caution)
+    return preconditioner(hessian, shared=problem.steering == "shared")
 
 
-def _by_products(
-    problem: Problem, state: State, gradient: Array, memory: Memory
-) -> tuple[Array, Array, Memory]:
-    """Solve loosely while far away, and tightly once the decrement must be trusted."""
+def _by_products(problem: Problem, state: State, gradient: Array, memory: Memory) -> _Found:
+    def rebuild(memory: Memory) -> Memory:
+        rough = _rough(problem, state.eta, memory.caution)
+        weight = jnp.sum(rough.diagonal[0])
+        zero = jnp.zeros_like(weight)
+        return memory._replace(rough=rough, diagonal=rough.diagonal, weight=weight, travel=zero)
+
+    def steered(found: _Found) -> _Found:
+        assert memory.rough is not None
+        most = jnp.minimum(_FIRST_STRIDE << state.n_iter, _LONGEST_STRIDE)
+        goal = _HANDOVER * problem.tolerance
+        end = lbfgs.stride(problem, state, gradient, memory.rough, most, goal)
+        # Where a matrix will be formed anyway, one or two of its steps finish from further off.
+        far = end.distance > jnp.where(memory.factorising, 1, goal)
+        far &= 4 * end.distance**2 < -inner(gradient, end.change)  # or rounding has stalled it
+        after = memory._replace(steering=far)
+        return found._replace(change=end.change, eta_change=end.eta_change, memory=after)
+
+    by_factor: Flag = problem.direct and memory.factorising & ~memory.steering
+    stale = ~(memory.travel <= _tolerated_travel(problem)) | (memory.caution > 0)
+    memory = when(stale & jnp.logical_not(by_factor), rebuild, memory)
+    unknown = jnp.full_like(memory.drift, jnp.inf)
+    found = _Found(jnp.zeros_like(gradient), state.eta, unknown, jnp.array(False), memory)
+    found = when(memory.steering, steered, found)
+    solving = ~memory.steering & jnp.logical_not(by_factor)
+    line = problem, state, gradient, memory
+    if not problem.direct:
+        return when(solving, lambda _: _by_iteration(*line), found)
+    if not problem.penalised:
+        return when(~memory.steering, lambda _: _by_factor(*line), found)
+    found = when(solving, lambda _: _by_iteration(*line), found)
+    return when(by_factor, lambda _: _by_factor(*line), found, rare="a matrix after all")
+
+
+def _tolerated_travel(problem: Problem) -> float:
+    """The dearer a preconditioner is, the further rows may move before it is made again."""
+    costs = problem.costs
+    iterations = costs.shared.matrix / costs.iteration if problem.steering == "shared" else 0
+    return _FAR * (1 + iterations / 8)
+
+
+def _by_iteration(problem: Problem, state: State, gradient: Array, memory: Memory) -> _Found:
+    """Solve loosely while far away, and as tightly as the verdict needs when near."""
+    rough, costs = memory.rough, problem.costs
+    assert rough is not None
+    # Only a sound matrix leaves no small eigenvalue in which an error could hide.
+    trusted = ~problem.may_separate & (rough.correlation is not None and rough.correlation.accurate)
+    distance = jnp.sqrt(inner(gradient, rough(gradient)))
+    near = jnp.minimum(state.residual, distance) < 0.1
+    needed = jnp.clip(problem.tolerance / (8 * distance), _TIGHT, _LOOSE)
+    tol = jnp.where(trusted & (distance < 1), needed, jnp.where(near, _TIGHT, _LOOSE))
+    limit = step_limit(gradient.size)
+    if problem.direct:
+        limit = min(limit, 20 + int(2 * costs.matrix_in_iterations))
+    limit = jnp.where(given_up(state), 0, limit).astype(jnp.int32)
     hessian = cautious_hessian(problem, state.eta, memory.caution)
-    precondition, diagonal = hessian.preconditioner()
-    tight = state.residual < 0.1
-    limit = jnp.where(given_up(state), 0, step_limit(gradient.size)).astype(jnp.int32)
-    tol = jnp.where(tight, 1e-3, 0.05).astype(gradient.dtype)
-    change, solved = conjugate_gradient(hessian, -gradient, precondition, tol, limit)
-    error = jnp.where(solved & tight & (memory.caution == 0), jnp.zeros_like(tol), jnp.inf)
-    return change, error, memory._replace(diagonal=diagonal)
+    end = iterate_to_solution(hessian, -gradient, rough, tol.astype(gradient.dtype), limit)
+    sure = end.solved & (trusted | near) & (memory.caution == 0)
+    error = jnp.where(sure, jnp.where(trusted, 2 * end.left, 0), jnp.inf).astype(gradient.dtype)
+    memory = memory._replace(factorising=~(end.solved & trusted) & problem.direct)
+    return _Found(*_centred(problem, state, end.solution), error, trusted, memory)
 
 
 def adapt(
     problem: Problem, state: State, memory: Memory, step: NewtonStep, length: Array
 ) -> Memory:
     """What the `length` that was taken says about the next step's curvature."""
-    # A sample that misleads is blamed before the remainder is, and so is rounding.
-    blameless = memory.sampling | (step.exact & (step.decrement <= problem.tolerance))
+    # An estimate that misleads is blamed before the remainder is, and so is rounding.
+    blameless = state.memory.steering | (step.exact & (step.decrement <= problem.tolerance))
     caution = next_caution(memory.caution, jnp.where(blameless, 1, length))
-    far = (length * step.decrement) ** 2 > _FAR**2 * memory.weight
-    if _steers_by_classes(problem):
-        far = length * step.reach > 4 * _STALE  # after the next step, a factor would be stale
-    sampling = memory.sampling & far & (length > 0.3) & (state.n_iter < _MAX_SAMPLED_STEPS)
-    return memory._replace(
-        caution=caution, sampling=sampling, drift=memory.drift + length * step.reach
-    )
+    move = jnp.sqrt(ratio((length * step.decrement) ** 2, memory.weight))
+    steering = memory.steering & (length > 0.3) & (state.n_iter < _MAX_STEERED_STEPS)
+    if problem.steering == "whole":
+        steering &= move > _FAR
+    drift, travel = memory.drift + length * step.reach, memory.travel + move
+    return memory._replace(caution=caution, steering=steering, drift=drift, travel=travel)

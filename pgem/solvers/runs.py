@@ -26,12 +26,25 @@ class Run(Pytree):
     solver: Solver
     max_iter: ArrayLike
 
+    def prepared(self, problem: Problem) -> Self:
+        """This run with whatever it can use at every strength of the penalty."""
+        return self
+
     def begin(self, problem: Problem, start: Params | None) -> tuple[Self, State]:
         """The first state, and this run with whatever it must remember of the start."""
         return self, self.solver.init_at(problem, *better_start(problem, start))
 
+    def resume(self, problem: Problem, last: State, theta: Array, eta: Array) -> State:
+        """The first state at `theta`, near `last`, which ended a neighbouring problem."""
+        return self.solver.init_at(problem, theta, eta)
+
     def step(self, problem: Problem, state: State) -> State:
         return self.solver.step(problem, state)
+
+    def stages(self, problem: Problem, state: State) -> tuple[State, State]:
+        """The end of the run, and the end of its convex part, from which a neighbour can start."""
+        state = self.descend(problem, state)
+        return state, state
 
     def descend(self, problem: Problem, state: State) -> State:
         """Step until the fit has converged, failed or reached `max_iter`."""
@@ -53,12 +66,15 @@ def _running(constants: tuple[Run, Problem], state: State) -> Array:
 
 
 def _step(constants: tuple[Run, Problem], state: State) -> State:
-    return constants[0].step(constants[1], state)
+    run, problem = constants
+    stepped = run.step(problem, state)
+    return stepped if run.solver.reads_objective else stepped.replace(objective=state.objective)
 
 
 def work_in_a_step(problem: Problem) -> float:
-    """Very roughly, in multiplications that wait for memory."""
-    return len(problem.weights) * problem.free.size * max(min(problem.free.size, 1024) / 16, 1)
+    """Very roughly, in nanoseconds."""
+    costs = problem.costs
+    return costs.matrix + costs.iteration if problem.steering == "whole" else 20 * costs.iteration
 
 
 def with_limits(problem: Problem, state: State) -> State:
@@ -113,9 +129,14 @@ class Supervised(Run):
     """
 
     def begin(self, problem: Problem, start: Params | None) -> tuple[Self, State]:
-        state = self.solver.init(problem, start)
+        return self, self._scouted(problem, self.solver.init(problem, start))
+
+    def resume(self, problem: Problem, last: State, theta: Array, eta: Array) -> State:
+        return self._scouted(problem, super().resume(problem, last, theta, eta))
+
+    def _scouted(self, problem: Problem, state: State) -> State:
         found = scout(problem, problem.may_separate | (state.dispersion is not None), "scout")
-        return self, adopt_if_infinite(problem, found, state)
+        return adopt_if_infinite(problem, found, state)
 
     def step(self, problem: Problem, state: State) -> State:
         def measure(state: State) -> State:

@@ -16,6 +16,7 @@ from pgem.numerics import count, eps, largest, loop, per_row, ratio
 from pgem.numerics.linalg import Operator, conjugate_gradient, inverse_root
 from pgem.objective import Problem
 from pgem.objective.hessian import Hessian
+from pgem.objective.preconditioner import preconditioner
 
 # A row whose log odds are beyond this may be on its way to infinity.
 _DEEP = 4.0
@@ -92,7 +93,8 @@ def _moving_none(problem: Problem, held: Hessian, direction: Array, tolerance: f
         precondition = inverse_root(jnp.where(seen & seen[:, None], matrix, unit), tolerance).solve
         steps = 8
     else:
-        (precondition, diagonal), steps = held.preconditioner(), 1000
+        rough = preconditioner(held)
+        precondition, diagonal, steps = rough, rough.diagonal, 1000
 
     def project(_: Array, direction: Array) -> Array:
         push = held(direction)

@@ -62,20 +62,14 @@ class WorkingSets(Run):
         return adopt_if_infinite(problem, found, state)
 
     def resume(self, problem: Problem, last: State, theta: Array, eta: Array) -> State:
-        """A state at `theta`, near `last`, which ended a neighbouring problem.
+        """The gradient at `last` will do to choose a working set, which saves a pass over X.
 
-        The gradient at `last` will do to choose a working set, which saves a pass over X. An
-        infinite residual marks it as out of date.
+        An infinite residual marks it as out of date.
         """
         if not self._sizes(problem):
-            return self.solver.init_at(problem, theta, eta)
+            return self.scouted(problem, super().resume(problem, last, theta, eta))
         fresh = {"n_iter": jnp.int32(0), "residual": jnp.full_like(last.residual, jnp.inf)}
         return last.replace(theta=theta, eta=eta, status=status_of(), **fresh)
-
-    def stages(self, problem: Problem, state: State) -> tuple[State, State]:
-        """The end of the run, and the end of its convex part, from which a neighbour can start."""
-        state = self.descend(problem, state)
-        return state, state
 
     def step(self, problem: Problem, state: State) -> State:
         used, sizes = jnp.sum(_in_use(problem, state)), self._sizes(problem)
@@ -103,7 +97,7 @@ class WorkingSets(Run):
 
     def _sizes(self, problem: Problem) -> list[int]:
         """The working sets, in columns, that are worth compiling."""
-        if not (problem.design.cheap_gram and self.solver.self_checking):
+        if not (problem.design.nonzeros is None and self.solver.self_checking):
             return []
         columns = (size // problem.free[0].size for size in _SIZES)
         return [size for size in columns if 8 <= size <= len(problem.free) * _LARGEST_SHARE]

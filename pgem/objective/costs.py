@@ -1,0 +1,121 @@
+"""The cost model, by which every method is chosen from the shape of a problem.
+
+Costs are nanoseconds on two CPU cores. Only their ratios matter, and near a tie either choice
+will do, so no shape falls off a cliff. No choice changes what convergence means.
+"""
+
+import math
+from typing import Literal, NamedTuple, Self
+
+from pgem.design import Design
+
+# What stands for the Hessian far from the optimum: itself, one matrix for all classes, or a diagonal.
+Steering = Literal["whole", "shared", "diagonal"]
+
+_READ = 0.4  # a dense entry, from memory
+_MULTIPLY = 0.02  # within a matrix product
+_GATHER = 1.5  # a sparse entry
+_SCATTER = 4.0  # a pair of sparse entries
+_FACTORISE = 0.03  # for each of size³
+_PER_PREDICTOR = 4.0  # an iteration's exponentials and sums
+_PER_ITERATION = 2e4  # of launching its operations
+
+# Typical counts, from the sweep in benchmarks/: iterations, and matrices built on the way.
+_NEWTON_STEPS, _SHARED_STEPS, _DIAGONAL_STEPS = 6, 28, 110
+_SHARED_BUILDS = 2
+# From here on, a matrix costs more than compiling the code that saves some.
+_COSTLY = 2e6
+# Below this for a whole fit, Newton's own steps are taken whatever else might save: they compile soonest.
+_CHEAP = 1e7
+# The sides of the largest matrices that are formed for speed alone, and for a penalised Hessian.
+LARGEST_MATRIX, LARGEST_PENALISED = 4096, 1024
+# A lasso keeps a matrix that costs up to this many iterations, or is of a dense X.
+_WORTH_KEEPING = 30
+
+
+class Costs(NamedTuple):
+    rows: int
+    columns: int
+    classes: int
+    nonzeros: int | None  # of a sparse design
+
+    @classmethod
+    def of(cls, design: Design, classes: int = 1) -> Self:
+        return cls(*design.shape, classes, design.nonzeros)
+
+    @property
+    def size(self) -> int:
+        return self.columns * self.classes
+
+    @property
+    def iteration(self) -> float:
+        """A product with X, one with its transpose, and the likelihood between them."""
+        product = self.rows * self.columns * max(_READ, _MULTIPLY * self.classes)
+        if self.nonzeros is not None:
+            product = _GATHER * self.nonzeros * self.classes
+        return 2 * product + _PER_PREDICTOR * self.rows * self.classes + _PER_ITERATION
+
+    @property
+    def gram(self) -> float:
+        if self.nonzeros is None:
+            return _MULTIPLY * self.rows * max(self.size, 32) ** 2
+        return _SCATTER * self.nonzeros * (1 + self.nonzeros / self.rows) * self.classes**2
+
+    @property
+    def matrix(self) -> float:
+        """Forming the Hessian and factorising it."""
+        return self.gram + _FACTORISE * self.size**3
+
+    @property
+    def costly(self) -> bool:
+        return self.matrix >= _COSTLY
+
+    @property
+    def stride(self) -> int:
+        """One row in this many estimates the Hessian well enough to steer by."""
+        rows = max(48 * self.size, 16_384) / math.sqrt(self.classes)  # a row informs several
+        return max(1, int(self.rows / rows)) if self.costly and self.nonzeros is None else 1
+
+    @property
+    def shared(self) -> Self:
+        """The problem of the matrix that classes share: one class, on a sample of rows."""
+        rows = self.rows if self.nonzeros else min(self.rows, max(6 * self.columns, 4096))
+        return self._replace(rows=rows, classes=1)
+
+    @property
+    def products_at_once(self) -> int:
+        """As many as still use far less memory than X does."""
+        return min(max(self.columns // (16 * self.classes), 1), 8 if self.nonzeros else 64)
+
+    @property
+    def matrix_in_iterations(self) -> float:
+        return self.matrix / self.iteration
+
+    def _fits(self) -> dict[Steering, float]:
+        sampled = self._replace(rows=self.rows // self.stride).matrix
+        applied = 2 * self.columns**2 * max(_READ / 2, _MULTIPLY * self.classes)
+        shared = _SHARED_BUILDS * self.shared.matrix + _SHARED_STEPS * (self.iteration + applied)
+        return {
+            "whole": self.matrix + (_NEWTON_STEPS - 2) * sampled + _NEWTON_STEPS * self.iteration,
+            "shared": shared if self.columns <= LARGEST_MATRIX else math.inf,
+            "diagonal": _DIAGONAL_STEPS * self.iteration,
+        }
+
+    def steering(self, *, direct: bool, cheap: float = _CHEAP) -> Steering:
+        fits = self._fits()
+        if direct and fits["whole"] < cheap:
+            return "whole"
+        return min((way for way in fits if direct or way != "whole"), key=fits.__getitem__)
+
+    @property
+    def lasso_keeps_matrix(self) -> bool:
+        return self.nonzeros is None or self.gram < _WORTH_KEEPING * self.iteration
+
+    @property
+    def favours_row_space(self) -> bool:
+        """Whether a ridge is best solved in as many dimensions as there are rows."""
+        if self.nonzeros is not None or 2 * self.rows > self.columns or self.rows > LARGEST_MATRIX:
+            return False
+        reduction = _MULTIPLY * self.rows**2 * self.columns + 3 * _FACTORISE * self.rows**3
+        reduced = min(self._replace(columns=self.rows + 1)._fits().values())
+        return reduction + reduced < min(self._fits().values())

@@ -1,0 +1,114 @@
+"""A rough inverse Hessian that costs far less than the Hessian does.
+
+A class's curvature comes from the rows near that class, so each class centres the columns at its
+own weighted mean. What is left is much alike in all classes, as the Polya-Gamma bound suggests,
+and one correlation matrix serves them all. Without that matrix this is a centred diagonal.
+"""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.numerics import diagonal_of, eps, matmul, per_row, ratio
+from pgem.numerics.linalg import InverseRoot, inverse_root
+from pgem.numerics.pytree import Pytree
+from pgem.objective.hessian import Hessian
+
+_SINGLE_EPS = 2.0**-23
+
+
+class Preconditioner(Pytree):
+    centre: Array  # (d, K), with 0 in row 0
+    scale: Array  # (d, K) the inverse root of the centred diagonal; 0 where not free
+    diagonal: Array  # of the Hessian, roughly, and shaped as theta
+    pinned: Array  # (d,) rows in which class 0 stays put, and the others move against it
+    floating: Array | None  # (d,) rows in which the move of all classes together is known
+    correlation: InverseRoot | None = None
+    of_reference: Array | None = None  # that root for class 0, which feels every class's penalty
+
+    @classmethod
+    def of(cls, hessian: Hessian) -> Self:
+        d = len(hessian.free)
+        weights = hessian.rows.diagonal.reshape(hessian.design.shape[0], -1)
+        free, totals = hessian.free.reshape(d, -1), jnp.sum(weights, axis=0)
+        sums = hessian.design.rmatvec(hessian.rows.diagonal).reshape(d, -1)
+        means, total = ratio(sums, totals), jnp.sum(totals)
+        mean = ratio(jnp.sum(sums, axis=1), total)
+        variance = ratio(hessian.design.squares(jnp.sum(weights, axis=1), mean), total)
+        centre = jnp.where(jnp.any(free[0]), means, 0).at[0].set(0)
+        # About the classes' own centres, as far as rounding lets that be known.
+        gaps = (means - centre) ** 2 - (means - mean[:, None]) ** 2
+        within = jnp.maximum(variance + ratio(matmul(gaps, totals), total), variance / 1024)
+        within = jnp.where(within > (64 * eps(mean) * mean) ** 2, within, 0).at[0].set(1)
+        penalty = hessian.penalty.diagonal[:, None]
+        penalty = penalty if hessian.extra is None else penalty + hessian.extra.reshape(d, -1)
+        diagonal = (variance + mean**2)[:, None] * totals + penalty
+        pinned = ~free[:, 0] & free[:, 1:].all(axis=1) & (len(totals) > 1)
+        stands_in = pinned[:, None] & (jnp.arange(len(totals)) == 0)
+        centred = within[:, None] * totals + jnp.where(stands_in, len(totals) - 1, 1) * penalty
+        scale = jnp.sqrt(jnp.where(free | stands_in, ratio(1, centred), 0))
+        floating = None if hessian.stiffness is None else free.all(axis=1)
+        return cls(centre, scale, diagonal.reshape(hessian.free.shape), pinned, floating)
+
+    def correlated(self, hessian: Hessian) -> Self:
+        """With the shared matrix, from a sample of rows."""
+        (n, d), k = hessian.design.shape, self.scale.shape[1]
+        design, weights = hessian.design, hessian.rows.diagonal.reshape(n, k)
+        total = jnp.sum(weights)
+        if (wanted := hessian.costs.shared.rows) < n and design.can_sample:
+            # Steps of the golden ratio spread over sorted rows, and share no period with any.
+            rows = np.sort(np.arange(wanted) * (math.sqrt(5) - 1) / 2 % 1 * n).astype(np.int32)
+            design, weights = design.sample(rows), weights[rows]
+        sums, totals = design.rmatvec(weights), jnp.sum(weights, axis=0)
+        gram = design.gram(jnp.sum(weights, axis=1), single=True)
+        if_centred = gram - matmul(ratio(sums, totals), sums.T)
+        gram = jnp.where(jnp.any(self.scale[0] > 0), if_centred, gram)
+        gram *= ratio(total, jnp.sum(totals))
+        prior = hessian.penalty.replace(mean=self.scale[:, 0]).matrix
+        used = jnp.any(self.scale > 0, axis=1).at[0].set(False)
+
+        def root_of(matrix: Array) -> InverseRoot:
+            scale = jnp.sqrt(jnp.where(used, ratio(1, diagonal_of(matrix)), 0))
+            scaled = jnp.where(jnp.eye(d, dtype=bool), 1, matrix * scale * scale[:, None])
+            return inverse_root(scaled.astype(jnp.float32), _SINGLE_EPS)
+
+        of_reference = None
+        if k > 2 and self.floating is None:
+            share = ratio(totals[0], jnp.sum(totals))
+            of_reference = root_of(share * gram + (k - 1) * prior).root
+        return self.replace(correlation=root_of(gram / k + prior), of_reference=of_reference)
+
+    def __call__(self, vector: Array) -> Array:
+        given = self._contrasts(vector.reshape(self.scale.shape))
+        if vector.ndim == 2:
+            against = jnp.where(self.pinned, -jnp.sum(given[:, 1:], axis=1), given[:, 0])
+            given = given.at[:, 0].set(against)
+        given = jnp.where(self.scale > 0, given, 0)
+        scaled = solved = self.scale * (given - self.centre * given[0])
+        if self.correlation is not None:
+            solved = _through(self.correlation.root, scaled)
+        if self.of_reference is not None:
+            solved = solved.at[:, :1].set(_through(self.of_reference, scaled[:, :1]))
+        solved *= self.scale
+        solved = solved.at[0].add(-jnp.sum(self.centre * solved, axis=0))
+        solved = jnp.where(self.scale > 0, solved, 0)
+        if vector.ndim == 2:
+            solved -= jnp.where(self.pinned, solved[:, 0], 0)[:, None]
+        return self._contrasts(solved).reshape(vector.shape)
+
+    def _contrasts(self, values: Array) -> Array:
+        if self.floating is None:
+            return values
+        return values - per_row(jnp.where(self.floating, jnp.mean(values, axis=1), 0), values)
+
+
+def _through(root: Array, columns: Array) -> Array:
+    return matmul(root, matmul(columns.astype(root.dtype).T, root).T).astype(columns.dtype)
+
+
+def preconditioner(hessian: Hessian, *, shared: bool = False) -> Preconditioner:
+    rough = Preconditioner.of(hessian)
+    return rough.correlated(hessian) if shared else rough
