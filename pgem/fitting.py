@@ -6,16 +6,19 @@ from jax.typing import ArrayLike
 
 from pgem.families import Binomial, Family
 from pgem.inference import covariance as covariances
-from pgem.inference.conclusion import Outcome, conclude
+from pgem.inference.conclusion import conclude
 from pgem.inputs import Groups, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.numerics.compilation import kernel, program
+from pgem.numerics.control import is_plain
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
 from pgem.objective import Problem, bind
+from pgem.objective.binding import bind_unexamined
 from pgem.penalties import Penalty
 from pgem.results import Fit, Params
-from pgem.solvers import QNEM, Run, Search, Solver, State, quasi_newton
+from pgem.solvers import QNEM, AcceleratedEM, Outcome, Run, Search, Solver, State, quasi_newton
+from pgem.solvers.batches import solve_batchably
 from pgem.solvers.kkt import warn_if_short
 
 
@@ -119,6 +122,10 @@ def fit_formula(formula: str, data: Response, *, context: Context = None, **opti
 def fit_inputs(
     inputs: Inputs, search: Search, clusters: Groups | None = None, *, covariance: str | None = None
 ) -> Fit:
+    if not is_plain() and type(search.solver) is AcceleratedEM and inputs.start is None:
+        problem, examination = bind_unexamined(inputs)
+        outcome, eta, aliased = solve_batchably(*constant((problem, examination, search)))
+        return conclude(inputs, problem.without(aliased), outcome, eta, covariance, clusters)
     problem, run, state = _begin(inputs, search)
     state = run.descend(constant(problem), state)
     return _end(inputs, problem, run, state, clusters, covariance=covariance)

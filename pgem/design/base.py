@@ -35,6 +35,10 @@ class Design(Pytree):
     def can_sample(self) -> bool:
         return False
 
+    def roughly(self) -> Self:
+        """This design with sums that may gather more rounding, if that is faster."""
+        return self
+
     def sample(self, rows: np.ndarray) -> "Design":
         """A copy of these rows."""
         raise NotImplementedError

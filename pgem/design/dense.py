@@ -36,7 +36,7 @@ _SAMPLED_ROWS = 2048
 # Products are faster with no shift, so float64 does without one of up to this many extents.
 _MILD_SHIFT = 4
 # More rows than this are always summed in blocks, which limits how their rounding adds up.
-_LONGEST_SUM, _LONGEST_SINGLE_SUM = 2**21, 2**17
+_LONGEST_SUM = 2**21
 # float32 sums this many rows at a time: over sorted rows, longer sums would drown a rare column.
 _SHORT_SUM = 64
 _SHIFTED = "columns far from zero"
@@ -80,6 +80,7 @@ class Dense(Design):
     X: Array
     live: Array | None = None  # rows outside it may hold anything
     whole: bool = static(default=False)  # treat all rows as one block
+    rough: bool = static(default=False)
 
     @classmethod
     def of(cls, X: AnyArray) -> Self:
@@ -102,6 +103,9 @@ class Dense(Design):
     @property
     def can_sample(self) -> bool:
         return not self.whole
+
+    def roughly(self) -> Self:
+        return self.replace(rough=True)
 
     def sample(self, rows: np.ndarray) -> Self:
         X, live = jax.tree.map(lambda values: values[rows], (self.X, self.live))
@@ -138,6 +142,8 @@ class Dense(Design):
         A sum is scaled up to all rows.
         """
         n = self.shape[0]
+        even = -(-n // -(-n // size))  # so that the last block repeats few rows
+        size = min(-(-even // _SHORT_SUM) * _SHORT_SUM, size)
 
         def at_once() -> Any:
             return function(self._block(0, n), *rows)
@@ -226,7 +232,7 @@ class Dense(Design):
         # Written rowsᵀ·x because XLA would copy x to transpose it.
         def of_block(x: Array, r: Array) -> Array:
             (n, p), splits = x.shape, r.ndim == 1 and not self.whole
-            if splits and eps(r) > 1e-10 and n > 16 * _SHORT_SUM:
+            if splits and eps(r) > 1e-10 and n > 16 * _SHORT_SUM and not self.rough:
                 length = _SHORT_SUM
                 x, r = jnp.pad(x, ((0, -n % length), (0, 0))), jnp.pad(r, (0, -n % length))
             elif not (splits and self._is_large and n > p):
@@ -240,9 +246,8 @@ class Dense(Design):
         def in_blocks() -> Array:
             return self._fold(of_block, rows, size=self._block_rows())
 
-        # A product of matrices sums in short blocks of its own.
-        by_classes = self._is_large and rows.ndim == 2 and len(rows) <= _LONGEST_SINGLE_SUM
-        if by_classes or (self._has_digits_to_spare and len(rows) <= _LONGEST_SUM):
+        long_sums = self._has_digits_to_spare or (self.rough and self._is_large)
+        if long_sums and len(rows) <= _LONGEST_SUM:
             product = self._in_place(lambda: of_block(self.X, rows), in_blocks)
         else:
             product = in_blocks()

@@ -1,7 +1,5 @@
 """From a solver's last state to a `Fit`."""
 
-from typing import NamedTuple, Self
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,25 +9,9 @@ from pgem.inference.derivatives import Solution, differentiable
 from pgem.inference.deviance import deviance, null_deviance
 from pgem.inputs import Groups, Inputs
 from pgem.numerics.differentiation import constant_unless
-from pgem.numerics.linalg import InverseRoot
 from pgem.objective import Problem
 from pgem.results import Fit, Status, has_converged
-from pgem.solvers import State
-
-
-class Outcome(NamedTuple):
-    """What is kept of a solver's last state."""
-
-    theta: Array
-    dispersion: Array | None
-    status: Array
-    n_iter: Array
-    residual: Array
-    preconditioner: InverseRoot | None = None
-
-    @classmethod
-    def of(cls, state: State) -> Self:
-        return cls(state.theta, state.dispersion, state.status, state.n_iter, state.residual)
+from pgem.solvers import Outcome
 
 
 def conclude(

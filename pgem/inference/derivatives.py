@@ -130,8 +130,7 @@ def _inverse_hessian(
     if rough is not None:
         inverse = functools.partial(_closely, hessian, precondition=rough.solve)
     elif not problem.direct:
-        shared = problem.steering == "shared"
-        precondition = preconditioner(hessian.replace(extra=None), shared=shared)
+        precondition = preconditioner(hessian.replace(extra=None), problem.steering)
         inverse = functools.partial(_closely, hessian, precondition=precondition)
     elif sparse is None:
         inverse = hessian.factor()[0].solve

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from pgem.design import Design
 from pgem.families import Family, Likelihood
-from pgem.numerics import finite_or_zero, non_negative, per_row
+from pgem.numerics import finite_or_zero, non_negative, per_row, scrambled
 from pgem.numerics.arrays import Check
 from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree, static
@@ -127,8 +126,7 @@ class Inputs(Pytree):
         y = self.y if self.y.ndim == 1 else jnp.cumsum(self.y, axis=1).sum(axis=1)
         for values in (y, jnp.ones_like(y) if self.trials is None else self.trials, weights):
             bits = lax.bitcast_convert_type(constant(values).astype(jnp.float32), jnp.uint32)
-            mixed = (mixed ^ bits) * np.uint32(2654435761)  # Knuth's multiplicative hash
-            mixed ^= mixed >> 15
+            mixed = scrambled(mixed ^ bits)
         return jnp.sum(mixed, where=weights > 0, dtype=jnp.uint32) | 1
 
     def predictor(self, theta: Array, counted: Array) -> Array:

@@ -14,6 +14,7 @@ from pgem.numerics.elementary import (
     per_row,
     ratio,
     root_of,
+    scrambled,
     tiny,
 )
 
@@ -35,6 +36,7 @@ __all__ = [
     "per_row",
     "ratio",
     "root_of",
+    "scrambled",
     "select",
     "tiny",
     "when",

@@ -63,3 +63,9 @@ def non_negative(values: ArrayLike) -> Array:
 
 def finite_or_zero(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def scrambled(bits: Array) -> Array:
+    """Knuth's multiplicative hash, of uint32."""
+    mixed = bits * jnp.uint32(2654435761)
+    return mixed ^ (mixed >> 15)

@@ -237,6 +237,7 @@ class _Iterate(NamedTuple):
 
 class Solved(NamedTuple):
     solution: Array
+    remainder: Array
     solved: Array  # whether the remainder shrank by the factor that was asked for
     left: Array  # an estimate of the error over the solution, both in the norm of A
 
@@ -247,6 +248,7 @@ def iterate_to_solution(
     precondition: Operator,
     tol: float | Array,
     max_steps: int | Array,
+    enough: Callable[[Array, Array], Array] | None = None,  # of the solution and the remainder
 ) -> Solved:
     """Solve A·x = right by conjugate gradients from 0, lowering xᵀAx/2 - rightᵀx at every step."""
     first = precondition(right)
@@ -266,9 +268,14 @@ def iterate_to_solution(
 
     zero = jnp.zeros_like(initial)
     start = _Iterate(jnp.zeros_like(right), right, first, initial, zero, jnp.int32(0))
-    end = loop(lambda at: (at.size > goal) & (at.steps < max_steps), step, start)
+
+    def unfinished(at: _Iterate) -> Array:
+        running = (at.size > goal) & (at.steps < max_steps)
+        return running if enough is None else running & ~enough(at.solution, at.remainder)
+
+    end = loop(unfinished, step, start)
     left = jnp.sqrt(ratio(jnp.abs(end.size) * end.longest, inner(right, end.solution)))
-    return Solved(end.solution, end.size <= goal, left)
+    return Solved(end.solution, end.remainder, end.size <= goal, left)
 
 
 def conjugate_gradient(
@@ -278,4 +285,5 @@ def conjugate_gradient(
     tol: float | Array,
     max_steps: int | Array,
 ) -> tuple[Array, Array]:
-    return iterate_to_solution(apply, right, precondition, tol, max_steps)[:2]
+    end = iterate_to_solution(apply, right, precondition, tol, max_steps)
+    return end.solution, end.solved

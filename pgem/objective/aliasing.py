@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.design import Design
 from pgem.families import RowCurvature
 from pgem.numerics import diagonal_of, eps, loop, matmul, when
 from pgem.numerics.differentiation import constant
@@ -31,18 +32,20 @@ class Examination(Pytree):
 
     def aliased(self, problem: Problem) -> Array:
         design, penalty = constant((problem.design, problem.penalty))
+        candidates = self.present & penalty.maybe_flat
+        wanted, none = jnp.any(candidates[1:]), jnp.zeros_like(candidates)
+        if not problem.penalised:
+            return self._among(design, penalty, wanted)
+        return when(wanted, lambda _: self._among(design, penalty, wanted), none, "free columns")
+
+    def _among(self, design: Design, penalty: PenaltyTerms, wanted: Array) -> Array:
         zeros = jnp.zeros(len(self.present), self.weights.dtype)
         candidates = self.present & penalty.maybe_flat
-        wanted = jnp.any(candidates[1:])
         if self.thorough:
             one_class = PenaltyTerms(zeros, penalty.precision)
             gram = Hessian(design, RowCurvature(self.weights), one_class, candidates)
             return _dependent_columns(gram, wanted)
-
-        def empty(_: Array) -> Array:
-            return (design.squares(self.weights, zeros) == 0) & self.present & penalty.unpenalised
-
-        return when(wanted, empty, jnp.zeros_like(candidates))
+        return (design.squares(self.weights, zeros) == 0) & self.present & penalty.unpenalised
 
 
 def _dependent_columns(gram: Hessian, wanted: Array) -> Array:

@@ -9,14 +9,15 @@ from typing import Literal, NamedTuple, Self
 
 from pgem.design import Design
 
-# What stands for the Hessian far from the optimum: itself, one matrix for all classes, or a diagonal.
-Steering = Literal["whole", "shared", "diagonal"]
+# What stands for the Hessian far from the optimum: itself, or a form of `Preconditioner`.
+Steering = Literal["whole", "shared", "spiked", "diagonal"]
 
 _READ = 0.4  # a dense entry, from memory
 _MULTIPLY = 0.02  # within a matrix product
 _GATHER = 1.5  # a sparse entry
 _SCATTER = 4.0  # a pair of sparse entries
 _FACTORISE = 0.03  # for each of size³
+_PER_PIVOT = 1e4
 _PER_PREDICTOR = 4.0  # an iteration's exponentials and sums
 _PER_ITERATION = 2e4  # of launching its operations
 
@@ -24,8 +25,8 @@ _PER_ITERATION = 2e4  # of launching its operations
 _NEWTON_STEPS, _SHARED_STEPS, _DIAGONAL_STEPS = 6, 28, 110
 _SHARED_BUILDS = 2
 # From here on, a matrix costs more than compiling the code that saves some.
-_COSTLY = 2e6
-# Below this for a whole fit, Newton's own steps are taken whatever else might save: they compile soonest.
+_COSTLY = 2.5e6
+# A fit that costs less than this takes Newton's own steps, which compile soonest.
 _CHEAP = 1e7
 # The sides of the largest matrices that are formed for speed alone, and for a penalised Hessian.
 LARGEST_MATRIX, LARGEST_PENALISED = 4096, 1024
@@ -64,11 +65,15 @@ class Costs(NamedTuple):
     @property
     def matrix(self) -> float:
         """Forming the Hessian and factorising it."""
-        return self.gram + _FACTORISE * self.size**3
+        return self.gram + _FACTORISE * self.size**3 + _PER_PIVOT * self.size
 
     @property
     def costly(self) -> bool:
         return self.matrix >= _COSTLY
+
+    @property
+    def reuses_matrix(self) -> bool:
+        return self.matrix >= _COSTLY / 5
 
     @property
     def stride(self) -> int:
@@ -98,7 +103,7 @@ class Costs(NamedTuple):
         return {
             "whole": self.matrix + (_NEWTON_STEPS - 2) * sampled + _NEWTON_STEPS * self.iteration,
             "shared": shared if self.columns <= LARGEST_MATRIX else math.inf,
-            "diagonal": _DIAGONAL_STEPS * self.iteration,
+            "diagonal" if self.nonzeros else "spiked": _DIAGONAL_STEPS * self.iteration,
         }
 
     def steering(self, *, direct: bool, cheap: float = _CHEAP) -> Steering:
@@ -106,6 +111,9 @@ class Costs(NamedTuple):
         if direct and fits["whole"] < cheap:
             return "whole"
         return min((way for way in fits if direct or way != "whole"), key=fits.__getitem__)
+
+    def preconditioner_in_iterations(self, steering: Steering) -> float:
+        return {"shared": self.shared.matrix / self.iteration, "spiked": 8}.get(steering, 1)
 
     @property
     def lasso_keeps_matrix(self) -> bool:

@@ -2,7 +2,8 @@
 
 A class's curvature comes from the rows near that class, so each class centres the columns at its
 own weighted mean. What is left is much alike in all classes, as the Polya-Gamma bound suggests,
-and one correlation matrix serves them all. Without that matrix this is a centred diagonal.
+and one correlation matrix serves them all. Where that is too dear, its few largest directions stand
+in for it, or nothing does, which leaves a centred diagonal.
 """
 
 import math
@@ -12,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.numerics import diagonal_of, eps, matmul, per_row, ratio
+from pgem.numerics import diagonal_of, eps, finite_or_zero, matmul, per_row, ratio, scrambled
 from pgem.numerics.linalg import InverseRoot, inverse_root
 from pgem.numerics.pytree import Pytree
+from pgem.objective.costs import Steering
 from pgem.objective.hessian import Hessian
 
 _SINGLE_EPS = 2.0**-23
+# A product with this many vectors takes little longer than one with a single vector.
+_SPIKES = 8
 
 
 class Preconditioner(Pytree):
@@ -28,6 +32,7 @@ class Preconditioner(Pytree):
     floating: Array | None  # (d,) rows in which the move of all classes together is known
     correlation: InverseRoot | None = None
     of_reference: Array | None = None  # that root for class 0, which feels every class's penalty
+    spikes: Array | None = None  # S, where the inverse correlation is roughly I - S·Sᵀ
 
     @classmethod
     def of(cls, hessian: Hessian) -> Self:
@@ -81,6 +86,31 @@ class Preconditioner(Pytree):
             of_reference = root_of(share * gram + (k - 1) * prior).root
         return self.replace(correlation=root_of(gram / k + prior), of_reference=of_reference)
 
+    def spiked(self, hessian: Hessian) -> Self:
+        """With Nyström's approximation of the shared matrix, from two products."""
+        (n, d), k = hessian.design.shape, self.scale.shape[1]
+        weights = hessian.rows.diagonal.reshape(n, k)
+        scale = jnp.sqrt(jnp.mean(self.scale**2, axis=1, keepdims=True)).at[0].set(0)
+        between = self.centre * jnp.sqrt(jnp.sum(weights, axis=0) / k)
+
+        def times(columns: Array) -> Array:
+            eta = finite_or_zero(hessian.design.matvec(scale * columns))
+            product = hessian.design.rmatvec(jnp.mean(weights, axis=1, keepdims=True) * eta)
+            return scale * (product - matmul(between, matmul(between.T, scale * columns)))
+
+        def root_of(matrix: Array) -> Array:
+            return inverse_root(matrix, 16 * eps(matrix)).root
+
+        places = jnp.arange(d * _SPIKES, dtype=jnp.uint32).reshape(d, _SPIKES)
+        probes = (scrambled(scrambled(places)) >> 31).astype(scale.dtype) - 0.5
+        basis = times(probes)
+        basis = matmul(basis, root_of(matmul(basis.T, basis)))
+        pushed = times(basis)
+        factor = matmul(pushed, root_of(matmul(basis.T, pushed)))
+        inner_matrix = jnp.eye(_SPIKES, dtype=scale.dtype) + matmul(factor.T, factor)
+        spikes = matmul(factor, root_of(inner_matrix))
+        return self.replace(spikes=jnp.where(jnp.isfinite(spikes).all(), spikes, 0))
+
     def __call__(self, vector: Array) -> Array:
         given = self._contrasts(vector.reshape(self.scale.shape))
         if vector.ndim == 2:
@@ -90,6 +120,8 @@ class Preconditioner(Pytree):
         scaled = solved = self.scale * (given - self.centre * given[0])
         if self.correlation is not None:
             solved = _through(self.correlation.root, scaled)
+        if self.spikes is not None:
+            solved = scaled - _through(self.spikes, scaled)
         if self.of_reference is not None:
             solved = solved.at[:, :1].set(_through(self.of_reference, scaled[:, :1]))
         solved *= self.scale
@@ -98,6 +130,16 @@ class Preconditioner(Pytree):
         if vector.ndim == 2:
             solved -= jnp.where(self.pinned, solved[:, 0], 0)[:, None]
         return self._contrasts(solved).reshape(vector.shape)
+
+    def bound(self, vector: Array, precision: Array) -> Array:
+        """An upper bound on sqrt(vectorᵀ·H⁻¹·vector), given a penalty's positive diagonal.
+
+        With the columns centred, the Hessian is at least the penalty's and the intercept's own.
+        """
+        given = vector.reshape(self.centre.shape)
+        centred = jnp.where(self.scale > 0, given - self.centre * given[0], 0)
+        of_intercept = given.shape[1] * jnp.sum((self.scale[0] * given[0]) ** 2)
+        return jnp.sqrt(of_intercept + jnp.sum(ratio(centred**2, precision[:, None])))
 
     def _contrasts(self, values: Array) -> Array:
         if self.floating is None:
@@ -109,6 +151,8 @@ def _through(root: Array, columns: Array) -> Array:
     return matmul(root, matmul(columns.astype(root.dtype).T, root).T).astype(columns.dtype)
 
 
-def preconditioner(hessian: Hessian, *, shared: bool = False) -> Preconditioner:
+def preconditioner(hessian: Hessian, steering: Steering = "diagonal") -> Preconditioner:
     rough = Preconditioner.of(hessian)
-    return rough.correlated(hessian) if shared else rough
+    if steering == "spiked":
+        return rough.spiked(hessian)
+    return rough.correlated(hessian) if steering == "shared" else rough

@@ -118,6 +118,10 @@ class Problem(Pytree):
     def without(self, aliased: Array) -> Self:
         return self.replace(free=self.free & ~per_row(aliased, self.free), aliased=aliased)
 
+    def roughly(self) -> Self:
+        """For products that only steer."""
+        return self.replace(design=self.design.roughly())
+
     def without_matrix(self) -> Self:
         return self.replace(direct=False, steering="diagonal")
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from pgem.design import Dense
 from pgem.families import Binomial, Family
-from pgem.inference.conclusion import Outcome, conclude
+from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs, Model, Source, as_key, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.numerics import per_row, ratio, root_of
@@ -22,6 +22,7 @@ from pgem.online.estimate import check_covariance, estimate
 from pgem.online.state import OnlineState, Schedule
 from pgem.penalties import Penalty
 from pgem.results import Fit, Params, Status, status_of
+from pgem.solvers import Outcome
 
 T = TypeVar("T")
 

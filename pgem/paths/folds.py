@@ -34,7 +34,7 @@ class Splitter(Protocol):
 class Folds(Pytree):
     labels: Array  # (n,) the last fold that holds each row out, or -1
     count: int = static()
-    # For a splitter, whose sets may overlap or leave rows out: (count + 1, n), the last for the refit.
+    # For a splitter, whose sets may overlap or leave rows out: (count + 1, n), with the refit last.
     fitted: Array | None = None
     held: Array | None = None
 

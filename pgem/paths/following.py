@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.inference.conclusion import Outcome, conclude
+from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs
 from pgem.numerics import select
 from pgem.numerics.compilation import kernel
@@ -17,7 +17,7 @@ from pgem.objective import Problem, bind
 from pgem.paths.grid import Grid
 from pgem.penalties import Ridge
 from pgem.results import RUNNING, Fit, Status, status_of
-from pgem.solvers import Run, Search, solve
+from pgem.solvers import Outcome, Run, Search, solve
 from pgem.solvers.neighbours import Trail
 from pgem.solvers.runs import work_in_a_step
 from pgem.solvers.working_set import WorkingSets, null_fit

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from pgem import polya_gamma
 from pgem.families import Binomial, Family
-from pgem.inference.conclusion import Outcome, conclude
+from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs, Model, Source, as_key, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.numerics import is_traced, matmul
@@ -25,7 +25,7 @@ from pgem.penalties import Penalty
 from pgem.posterior.diagnostics import effective_size, r_hat
 from pgem.posterior.variational import require_normal_prior
 from pgem.results import ConvergenceWarning, Fit, Params, Posterior, Status, status_of, warn
-from pgem.solvers import Search, solve
+from pgem.solvers import Outcome, Search, solve
 from pgem.solvers.em import expectation
 from pgem.solvers.runs import work_in_a_step
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from pgem import polya_gamma
 from pgem.families import Binomial, Family
 from pgem.inference import covariance as covariances
-from pgem.inference.conclusion import Outcome, conclude
+from pgem.inference.conclusion import conclude
 from pgem.inference.evidence import laplace
 from pgem.inputs import Data, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
@@ -24,7 +24,7 @@ from pgem.objective import Problem, bind
 from pgem.penalties import Normal, Penalty, Ridge
 from pgem.polya_gamma.moments import log_cosh_of_half
 from pgem.results import RUNNING, Fit, Params, Status, has_converged, status_of
-from pgem.solvers import EM, Run, Search, Solver, State, solve
+from pgem.solvers import EM, Outcome, Run, Search, Solver, State, solve
 from pgem.solvers.base import advance
 from pgem.solvers.em import expectation
 

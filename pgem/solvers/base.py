@@ -1,6 +1,6 @@
 """The state that every solver carries, and the moves they share."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -47,6 +47,21 @@ class State(Pytree):
         return self.coordinates.to_params(self.theta)
 
 
+class Outcome(NamedTuple):
+    """What is kept of a solver's last state."""
+
+    theta: Array
+    dispersion: Array | None
+    status: Array
+    n_iter: Array
+    residual: Array
+    preconditioner: InverseRoot | None = None
+
+    @classmethod
+    def of(cls, state: State) -> Self:
+        return cls(state.theta, state.dispersion, state.status, state.n_iter, state.residual)
+
+
 class Solver(Pytree):
     """An iteration, as `init` and `step`. Subclasses define `update`, and `remember` if need be."""
 
@@ -81,7 +96,7 @@ class Solver(Pytree):
         return None
 
     def recall(self, problem: Problem, state: State, last: State, stiffened: Array) -> Any:
-        """`state.memory`, given the `last` state of a problem whose precision was that much less."""
+        """`state.memory`, given the end of a problem whose precision was that much less."""
         return state.memory
 
     def preconditioner(self, problem: Problem, state: State) -> InverseRoot | None:

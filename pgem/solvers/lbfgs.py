@@ -107,5 +107,5 @@ def _search(
     def unfinished(last: _Trial) -> Array:
         return ~(jnp.abs(last.slope) <= -_FLAT_ENOUGH * initial) & (last.number < _MAX_TRIALS)
 
-    # As if a quarter of the step had left the slope as it was, so that the first trial is all of it.
+    # As if a quarter of the step had left the slope as it was, so the first trial is all of it.
     return loop(unfinished, trial, _Trial(jnp.full_like(initial, 0.25), initial, eta, jnp.int32(0)))

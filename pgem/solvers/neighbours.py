@@ -48,7 +48,7 @@ class Trail(NamedTuple):
         if problem.penalty.sparse is not None:
             kept = (ahead * last.theta > 0) | per_row(problem.penalty.unpenalised, ahead)
             theta = jnp.where(kept, ahead, 0)
-        # Extrapolating eta too saves a pass over X, but compounds its rounding beyond float32's means.
+        # Extrapolating eta too saves a pass over X, but compounds more rounding than float32 bears.
         linear = jnp.all(theta == ahead) & (last.status == Status.CONVERGED) & (eps(eta) < 1e-10)
         return theta, when(~linear, lambda _: problem.predictor(theta), eta)
 

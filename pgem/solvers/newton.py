@@ -2,7 +2,7 @@
 
 Small problems rebuild their matrix at every step. Large ones build it from a sample of rows while
 far away, then once from all rows, and reuse that. Where even once is dearer than many products,
-preconditioned L-BFGS steers, and conjugate gradients take the last steps. `objective.costs` decides.
+preconditioned L-BFGS steers and conjugate gradients take the last steps. `objective.costs` decides.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ _FAR = 0.2
 _MAX_STEERED_STEPS = 8
 # Steps of L-BFGS in the first stride. They double, up to the second number, as the weights settle.
 _FIRST_STRIDE, _LONGEST_STRIDE = 3, 24
-# L-BFGS hands over this many tolerances from the optimum: one solve then both arrives and proves it.
+# L-BFGS hands over this many tolerances from the optimum: one solve then arrives and proves it.
 _HANDOVER = 8
 # Conjugate gradients shrink their remainder by a factor between these.
 _LOOSE, _TIGHT = 0.05, 1e-3
@@ -122,7 +122,7 @@ def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, M
     # after it. The second bound saves an iteration where iterations are dear.
     gain = jnp.abs(inner(gradient, change)) * jnp.exp(jnp.where(exact, error, 0))
     left, factor = jnp.ones_like(gain), memory.factor
-    if problem.costs.costly and state.dispersion is None:
+    if problem.costs.reuses_matrix and state.dispersion is None:
         error += 0 if factor is None else factor.error
         left = jnp.where(trusted, jnp.expm1(error + reach) * jnp.exp(reach), 1)
     found = change, eta_change, jnp.sqrt(gain), reach
@@ -151,7 +151,7 @@ def _by_factor(problem: Problem, state: State, gradient: Array, memory: Memory) 
             weight=jnp.sum(hessian.rows.diagonal) if may_sample else memory.weight,
         )
 
-    if problem.costs.costly:
+    if problem.costs.reuses_matrix:
         memory = when((memory.drift > _STALE) | (memory.caution > 0), rebuild, memory)
     else:
         memory = rebuild(memory)  # cheaper than the extra steps that reusing it would take
@@ -164,8 +164,8 @@ def _by_factor(problem: Problem, state: State, gradient: Array, memory: Memory) 
 
 
 def _rough(problem: Problem, eta: Array, caution: Array) -> Preconditioner:
-    hessian = cautious_hessian(problem, eta, caution)
-    return preconditioner(hessian, shared=problem.steering == "shared")
+    hessian = cautious_hessian(problem.roughly(), eta, caution)
+    return preconditioner(hessian, problem.steering)
 
 
 def _by_products(problem: Problem, state: State, gradient: Array, memory: Memory) -> _Found:
@@ -179,10 +179,12 @@ def _by_products(problem: Problem, state: State, gradient: Array, memory: Memory
         assert memory.rough is not None
         most = jnp.minimum(_FIRST_STRIDE << state.n_iter, _LONGEST_STRIDE)
         goal = _HANDOVER * problem.tolerance
-        end = lbfgs.stride(problem, state, gradient, memory.rough, most, goal)
-        # Where a matrix will be formed anyway, one or two of its steps finish from further off.
+        end = lbfgs.stride(problem.roughly(), state, gradient, memory.rough, most, goal)
+        # A matrix that will be formed anyway finishes from further off. Rounding may stall this.
         far = end.distance > jnp.where(memory.factorising, 1, goal)
-        far &= 4 * end.distance**2 < -inner(gradient, end.change)  # or rounding has stalled it
+        far &= end.distance**2 < jnp.where(
+            end.distance > 1, jnp.inf, -inner(gradient, end.change) / 4
+        )
         after = memory._replace(steering=far)
         return found._replace(change=end.change, eta_change=end.eta_change, memory=after)
 
@@ -204,9 +206,7 @@ def _by_products(problem: Problem, state: State, gradient: Array, memory: Memory
 
 def _tolerated_travel(problem: Problem) -> float:
     """The dearer a preconditioner is, the further rows may move before it is made again."""
-    costs = problem.costs
-    iterations = costs.shared.matrix / costs.iteration if problem.steering == "shared" else 0
-    return _FAR * (1 + iterations / 8)
+    return _FAR * (1 + problem.costs.preconditioner_in_iterations(problem.steering) / 4)
 
 
 def _by_iteration(problem: Problem, state: State, gradient: Array, memory: Memory) -> _Found:
@@ -214,20 +214,32 @@ def _by_iteration(problem: Problem, state: State, gradient: Array, memory: Memor
     rough, costs = memory.rough, problem.costs
     assert rough is not None
     # Only a sound matrix leaves no small eigenvalue in which an error could hide.
-    trusted = ~problem.may_separate & (rough.correlation is not None and rough.correlation.accurate)
+    sound = ~problem.may_separate & (rough.correlation is not None and rough.correlation.accurate)
     distance = jnp.sqrt(inner(gradient, rough(gradient)))
     near = jnp.minimum(state.residual, distance) < 0.1
-    needed = jnp.clip(problem.tolerance / (8 * distance), _TIGHT, _LOOSE)
-    tol = jnp.where(trusted & (distance < 1), needed, jnp.where(near, _TIGHT, _LOOSE))
+    needed = jnp.clip(problem.tolerance / (4 * distance), _TIGHT, _LOOSE)
+    tol = jnp.where(sound & (distance < 1), needed, jnp.where(near, _TIGHT, _LOOSE))
     limit = step_limit(gradient.size)
     if problem.direct:
         limit = min(limit, 20 + int(2 * costs.matrix_in_iterations))
     limit = jnp.where(given_up(state), 0, limit).astype(jnp.int32)
-    hessian = cautious_hessian(problem, state.eta, memory.caution)
-    end = iterate_to_solution(hessian, -gradient, rough, tol.astype(gradient.dtype), limit)
-    sure = end.solved & (trusted | near) & (memory.caution == 0)
-    error = jnp.where(sure, jnp.where(trusted, 2 * end.left, 0), jnp.inf).astype(gradient.dtype)
-    memory = memory._replace(factorising=~(end.solved & trusted) & problem.direct)
+
+    def proven(solution: Array, remainder: Array) -> tuple[Array, Array]:
+        """The relative error that the penalty's curvature vouches for, and whether it will do."""
+        left = jnp.where(
+            problem.may_separate, jnp.inf, rough.bound(remainder, problem.penalty.diagonal)
+        )
+        error = left / jnp.sqrt(-inner(gradient, solution))
+        return error, (error <= _STALE) & (left <= problem.tolerance / 2)
+
+    hessian = cautious_hessian(problem.roughly(), state.eta, memory.caution)
+    tol = tol.astype(gradient.dtype)
+    end = iterate_to_solution(hessian, -gradient, rough, tol, limit, lambda *at: proven(*at)[1])
+    error = jnp.fmin(proven(*end[:2])[0], jnp.where(sound & end.solved, 2 * end.left, jnp.inf))
+    trusted = error <= _STALE
+    error = jnp.where(~trusted & end.solved & near & (tol <= _TIGHT), 0, error)
+    error = jnp.where(memory.caution == 0, error, jnp.inf)
+    memory = memory._replace(factorising=~(trusted | (sound & end.solved)) & problem.direct)
     return _Found(*_centred(problem, state, end.solution), error, trusted, memory)
 
 

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.design import Dense
-from pgem.numerics import eps, inner, matmul, per_row, ratio, select, when
+from pgem.numerics import eps, matmul, per_row, ratio, select, when
 from pgem.numerics.linalg import inverse_root
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.costs import Costs
+from pgem.objective.preconditioner import preconditioner
 from pgem.penalties import PenaltyTerms
 from pgem.results import RUNNING, Params, Status, status_of
 from pgem.solvers.base import State, settle
@@ -84,7 +85,9 @@ class RowSpace(Run):
         theta = jnp.where(problem.free, theta, 0)
         found = state.replace(theta=theta, eta=problem.predictor(theta), n_iter=end.n_iter)
         found = settle(problem, found.replace(residual=jnp.zeros_like(end.residual)))
-        bound = _bound_on_decrement(problem.at(found.dispersion), found)
+        there = problem.at(found.dispersion)
+        rough = preconditioner(there.hessian(there.likelihood.curvature(found.eta)))
+        bound = rough.bound(there.gradient(theta, found.eta), problem.penalty.diagonal)
         status = status_of((bound <= problem.tolerance, Status.CONVERGED))
         found = found.replace(status=status, residual=bound)
         found = found.replace(memory=self.solver.remember(problem, found))
@@ -111,15 +114,3 @@ def _reduced(problem: Problem, rows: Array, strength: Array, offset: Array) -> P
         steering=steering,
         direct=steering == "whole",
     )
-
-
-def _bound_on_decrement(problem: Problem, state: State) -> Array:
-    """With the columns centred, the Hessian is at least the penalty's and the intercept's own."""
-    gradient = problem.gradient(state.theta, state.eta)
-    rows = problem.likelihood.curvature(state.eta)
-    # Take the intercept's own Newton step, by the diagonal, and bound what is left.
-    weights = jnp.sum(rows.diagonal, axis=0)
-    move = jnp.broadcast_to(ratio(gradient[0], weights), state.eta.shape)
-    left = jnp.where(problem.free, gradient - problem.design.rmatvec(rows(move)), 0)
-    of_intercept = problem.costs.classes * inner(gradient[0], move[0])
-    return jnp.sqrt(of_intercept + inner(left, per_row(_variances(problem), left) * left))
