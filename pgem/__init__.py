@@ -13,7 +13,7 @@ from pgem.objective import Firth
 from pgem.online.passes import fit_online, fit_sgd
 from pgem.online.stream import fit_stream
 from pgem.paths import cross_validate, fit_path
-from pgem.penalties import Bridge, ElasticNet, Lasso, Normal, Ridge
+from pgem.penalties import MCP, SCAD, Bridge, ElasticNet, GroupLasso, Lasso, Normal, Ridge
 from pgem.posterior import fit_variational, log_evidence, posterior_predictive, sample_posterior
 from pgem.prediction import linear_predictor, log_prob, predict
 from pgem.reports import (
@@ -36,7 +36,9 @@ __all__ = [
     "CG",
     "EM",
     "IRLS",
+    "MCP",
     "QNEM",
+    "SCAD",
     "AcceleratedEM",
     "Binomial",
     "Bridge",
@@ -47,6 +49,7 @@ __all__ = [
     "ElasticNet",
     "Firth",
     "Fit",
+    "GroupLasso",
     "Lasso",
     "Multinomial",
     "NegativeBinomial",

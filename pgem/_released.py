@@ -27,10 +27,11 @@ _SAVED: dict[str, type] = {
         *(families.Binomial, families.Multinomial, families.NegativeBinomial, families.Poisson),
         *(penalties.Ridge, penalties.Normal, objective.Firth),
         *(penalties.Lasso, penalties.ElasticNet, penalties.Bridge),
+        *(penalties.GroupLasso, penalties.MCP, penalties.SCAD),
         *(solvers.AcceleratedEM, solvers.EM, solvers.IRLS, solvers.QNEM),
         *(m_steps.CG, m_steps.Cholesky, m_steps.CoordinateDescent),
         *(results.Fit, results.Params, results.CrossValidation, results.Posterior, results.Status),
-        *(state.OnlineState, state.Average, state.Total, state.PowerSchedule),
+        *(state.OnlineState, state.PassState, state.Average, state.Total, state.PowerSchedule),
         *(formulas.Encoder, formulas.Module, syntax.Factor),
         *(stepwise.Trace, Predictive, Summary),
         *(

@@ -15,7 +15,7 @@ from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
 from pgem.objective import Problem, bind
 from pgem.objective.binding import bind_unexamined
-from pgem.penalties import Penalty
+from pgem.penalties import Bounds, Penalty
 from pgem.results import Fit, Params
 from pgem.solvers import QNEM, AcceleratedEM, Outcome, Run, Search, Solver, State, quasi_newton
 from pgem.solvers.batches import solve_batchably
@@ -34,6 +34,8 @@ def fit(
     offset: PerRow = None,
     intercept: bool = True,
     standardize: bool = False,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     start: Params | Fit | None = None,
     covariance: str | None = None,
     clusters: PerRow = None,
@@ -61,6 +63,9 @@ def fit(
         intercept: whether to fit one.
         standardize: whether the penalty applies to columns scaled to unit variance. Results
             are in the units of X either way.
+        lower: a bound on `coef`, in the units of X: a scalar, or (p,) with -inf for none. A
+            coefficient at a bound equals it exactly, and has no standard error.
+        upper: likewise.
         start: `Params` or an earlier `Fit`. The default solver ignores a start that is worse
             than its own.
         covariance: for `cov` and standard errors: "observed" (the inverse Hessian), "sandwich",
@@ -95,7 +100,7 @@ def fit(
         )
     data = read(
         Source(X, y, trials, weights, offset, missing, context, clusters),
-        Model(family, penalty, intercept, standardize, start, tol),
+        Model(family, penalty, intercept, standardize, start, tol, bounds=Bounds.of(lower, upper)),
     )
     search = Search.of(solver, max_iter)
     covariances.check_request(covariance, data)

@@ -8,11 +8,11 @@ from scipy import optimize, special, stats
 
 @dataclass
 class Case:
-    """A problem. The penalty is sum_j l1_j·|b_j|^alpha + l2_j·b_j²/2."""
+    """A problem. The penalty is sum_j l1_j·|b_j|^alpha + l2_j·b_j²/2, and what is named below."""
 
     X: np.ndarray
     y: np.ndarray
-    family: str = "binomial"  # or "negbin", "multinomial"
+    family: str = "binomial"  # or "negbin", "poisson", "multinomial"
     weights: np.ndarray | float = 1.0
     offset: np.ndarray | float = 0.0
     trials: np.ndarray | float = 1.0
@@ -21,6 +21,12 @@ class Case:
     l1: np.ndarray | float = 0.0
     l2: np.ndarray | float = 0.0
     alpha: float = 1.0
+    levelling: tuple[str, float] | None = None  # "mcp" or "scad" in the lasso's place, and gamma
+    groups: np.ndarray | None = None  # with sum_g sqrt(size)·‖group_weights·b_g‖
+    group_weights: np.ndarray | float = 0.0
+    across_classes: bool = False
+    lower: np.ndarray | float = -np.inf
+    upper: np.ndarray | float = np.inf
 
     def __post_init__(self):
         n, p = np.shape(self.X)
@@ -32,7 +38,11 @@ class Case:
         self.X = np.asarray(self.X, float)[live]
         self.centre = np.median(self.X, axis=0)
         self.Z = np.column_stack([np.ones(len(self.X)), self.X - self.centre])
-        self.l1, self.l2 = (np.r_[0, np.broadcast_to(a, p)][:, None] for a in (self.l1, self.l2))
+        firsts = {"l1": 0, "l2": 0, "group_weights": 0, "lower": -np.inf, "upper": np.inf}
+        for name, first in firsts.items():
+            setattr(self, name, np.r_[first, np.broadcast_to(getattr(self, name), p)][:, None])
+        self.bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        self.unpenalised = (self.l1 + self.l2 + self.group_weights == 0) & ~self.bounded
 
     def theta(self, fit):
         coef = np.asarray(fit.coef, float).reshape(self.X.shape[1], -1)
@@ -50,6 +60,9 @@ class Case:
             )
             return w * value, w[:, None] * np.where(chosen, -rest, p), w[:, None, None] * hessian
         psi, failures, constant = eta[:, 0], self.trials - y, 0
+        if self.family == "poisson":
+            mu = np.exp(psi)
+            return w * (y * psi - mu), (w * (mu - y))[:, None], (w * mu)[:, None, None]
         if self.family == "negbin":
             failures, some = np.full_like(y, float(fit.dispersion)), np.where(y > 0, y, 1)
             psi = psi - np.log(failures)
@@ -61,21 +74,54 @@ class Case:
 
     def objective(self, fit):
         theta = self.theta(fit)
-        penalty = self.l1 * np.abs(theta) ** self.alpha + self.l2 * theta**2 / 2
-        return penalty.sum() - self.rows(fit)[0].sum()
+        penalty = self.l1 * np.abs(theta) ** self.alpha
+        if self.levelling:
+            shares = (np.arange(4000) + 0.5) / 4000
+            penalty = np.abs(theta) * np.mean([self.slopes(t * theta) for t in shares], axis=0)
+        total = np.sum(penalty + self.l2 * theta**2 / 2) - self.rows(fit)[0].sum()
+        scaled = self.group_weights * theta
+        return total + sum(root * np.linalg.norm(scaled[at]) for at, root in self._groups())
+
+    def slopes(self, theta):
+        if self.levelling is None:
+            return self.l1 * self.alpha * np.where(theta == 0, 1, np.abs(theta)) ** (self.alpha - 1)
+        (kind, gamma), size = self.levelling, self.weights.sum() * np.abs(theta)
+        if kind == "mcp":
+            return np.maximum(self.l1 - size / gamma, 0)
+        return np.clip((gamma * self.l1 - size) / (gamma - 1), 0, self.l1)
+
+    def _groups(self):
+        """The index into theta of each group's penalised entries, and the root of its size."""
+        for label in () if self.groups is None else np.unique(self.groups):
+            members = np.r_[False, np.asarray(self.groups) == label]
+            rows = np.flatnonzero(members & (self.group_weights[:, 0] > 0))
+            for k in [slice(None)] if self.across_classes else np.arange(self.classes)[:, None]:
+                yield np.ix_(rows, np.arange(self.classes)[k]), np.sqrt(members.sum())
 
     def excess(self, fit, centred=True):
         """The smallest subgradient of the objective, shaped as theta."""
         theta = self.theta(fit)
         Z = self.Z if centred else np.column_stack([self.Z[:, 0], self.X])
         gradient = Z.T @ self.rows(fit)[1] + self.l2 * theta
-        slopes = self.l1 * self.alpha * np.where(theta == 0, 1, np.abs(theta)) ** (self.alpha - 1)
+        slopes = self.slopes(theta)
         room = np.where((self.alpha < 1) & (self.l1 > 0), np.inf, self.l1)
         at_zero = gradient - np.clip(gradient, -room, room)
         excess = np.where(theta == 0, at_zero, gradient + slopes * np.sign(theta))
         if self.classes > 1 and self.reference:
             excess[:, 0] = 0
-        return excess
+        units = np.broadcast_to(self.group_weights, theta.shape)
+        for at, root in self._groups():
+            if norm := np.linalg.norm(units[at] * theta[at]):
+                excess[at] += root * units[at] ** 2 * theta[at] / norm
+            elif pull := np.linalg.norm(excess[at] / units[at]):
+                excess[at] *= max(1 - root / pull, 0)
+        # At a bound only the slope into the interval counts.
+        rising = np.maximum(-gradient - np.where(theta < 0, -slopes, slopes), 0)
+        falling = np.maximum(gradient + np.where(theta > 0, slopes, -slopes), 0)
+        movable = np.arange(self.classes) >= (self.classes > 1 and self.reference)
+        at_lower, at_upper = movable & (theta <= self.lower), movable & (theta >= self.upper)
+        excess = np.where(at_lower | at_upper, ~at_upper * rising + ~at_lower * falling, excess)
+        return np.where(movable & ((theta < self.lower) | (theta > self.upper)), np.inf, excess)
 
     def violation(self, fit):
         """The largest KKT violation, in the units of X."""
@@ -94,7 +140,7 @@ class Case:
         norms = np.linalg.norm(root, axis=0)
         free = free.ravel() & (norms > 0)
         scaled = excess.ravel()[free] / norms[free]
-        if self.l1.any():
+        if self.l1.any() or self.group_weights.any() or self.bounded.any():
             return np.max(np.abs(scaled))
         _, singular, right = np.linalg.svd(root[:, free] / norms[free], full_matrices=False)
         kept = singular > 1e-7
@@ -122,23 +168,35 @@ class Case:
         return self._free_basis().shape[1]
 
     def _free_basis(self):
-        Z = self.Z[:, ((self.l1 == 0) & (self.l2 == 0))[:, 0]]
+        Z = self.Z[:, self.unpenalised[:, 0]]
         norms = np.linalg.norm(Z, axis=0)
         left, singular, _ = np.linalg.svd(Z[:, norms > 0] / norms[norms > 0], full_matrices=False)
         return left[:, singular > 1e-9]
 
-    def separated(self):
-        """Whether some direction lowers one row's loss for ever and raises none, by an LP."""
-        Z, y = self._free_basis(), self.y
+    def separated(self, fit=None):
+        """Whether some direction lowers one row's loss for ever and raises none, by an LP.
+
+        Where a penalty that levels off is flat depends on the `fit`.
+        """
+        Z, y, bounds = self._free_basis(), self.y, (-1, 1)
+        if self.levelling or self.bounded.any():
+            theta = np.nan_to_num(self.theta(fit))
+            flat = (self.slopes(theta) == 0) & (self.l2 == 0)
+            flat[:, 0] &= self.classes == 1 or not self.reference
+            ends = -1.0 * (flat & np.isinf(self.lower)), 1.0 * (flat & np.isinf(self.upper))
+            Z, bounds = (
+                self.Z / (np.abs(self.Z).max(axis=0) + 1e-300),
+                np.stack(ends, -1).reshape(-1, 2),
+            )
         Z = Z / np.linalg.norm(Z, axis=1, keepdims=True)
         if self.family == "multinomial":
             unit = np.eye(self.classes)
             margins = np.einsum("nj,nlk->nljk", Z, unit[y.astype(int)][:, None] - unit)
             margins = margins.reshape(len(Z) * self.classes, -1)
         else:
-            margins = np.vstack([Z[y > 0], -Z[(y < self.trials) | (self.family == "negbin")]])
+            margins = np.vstack([Z[y > 0], -Z[(y < self.trials) | (self.family != "binomial")]])
         for tolerance in (1e-10, 1e-9, 1e-8):  # the tightest is sometimes beyond the solver
-            limits = {"bounds": (-1, 1), "options": {"primal_feasibility_tolerance": tolerance}}
+            limits = {"bounds": bounds, "options": {"primal_feasibility_tolerance": tolerance}}
             result = optimize.linprog(-margins.sum(0), -margins, np.zeros(len(margins)), **limits)
             if result.success:
                 return bool(-result.fun > 1e-6)

@@ -1,21 +1,29 @@
 """Thousands of small awkward problems, each judged by `certificate`.
 
-python -m tests.differential [count] [first seed] [--peers | --large]
+python -m tests.differential [count] [first seed] [--peers | --large] [--route=NAME] [--only=REGEX]
+
+Seeds from 100,000 on add the Poisson family, groups, MCP, SCAD and bounds. `ROUTES` names the other
+ways to the same fit, each of which must satisfy the same certificate.
 
 With --large each problem's rows are repeated, some once and some thousands of times, sorted or
 shuffled. That brings in the solver's samples and blocks, and rounding errors that add up.
 """
 
 import collections
+import contextlib
+import os
+import re
 import sys
 import warnings
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
 from scipy import special
 
 import pgem
+from pgem.objective.costs import Costs
 from tests.certificate import Case
 
 # Problems are padded to these shapes, with rows of weight 0 and columns of zeros.
@@ -23,6 +31,16 @@ ROWS, COLUMNS, CLASSES = 80, 8, 3
 LARGE_ROWS = 100_003
 FAMILIES = ("binomial", "trials", "negbin", "negbin_free_r", "multinomial", "symmetric")
 PENALTIES = ("none", "ridge", "elastic_net", "none", "bridge")
+EXTENDED = 100_000
+MORE_FAMILIES = ("binomial", "poisson", "negbin_free_r", "multinomial", "symmetric")
+MORE_PENALTIES = ("groups", "mcp", "bounds", "scad", "bounded_lasso", "ridge", "none")
+
+
+def kind_of(seed):
+    """The family, the penalty and whether it is in float32."""
+    if seed < EXTENDED:
+        return FAMILIES[seed % 6], PENALTIES[seed % 5], seed // 30 % 3 == 2
+    return MORE_FAMILIES[seed % 5], MORE_PENALTIES[seed % 7], seed % 3 == 2
 
 
 def design(rng, n, p, single):
@@ -50,7 +68,7 @@ def response(rng, family, X, offset):
     trials = rng.integers(1, rng.choice([4, 1000]), n) if family == "trials" else np.ones(n, int)
     if eta.shape[1] > 1:
         return np.argmax(eta + rng.gumbel(size=eta.shape), axis=1), trials
-    if family.startswith("negbin"):
+    if family.startswith("negbin") or family == "poisson":
         r, mu = rng.choice([0.2, 2, 1e4]), np.exp(np.minimum(eta[:, 0] + rng.choice([0, 3, 9]), 14))
         return rng.poisson(mu * rng.gamma(r, 1 / r, n)), trials
     return rng.binomial(trials, special.expit(eta[:, 0])), trials
@@ -66,8 +84,7 @@ def repeated_rows(rng, n):
 def draw(seed, large=False):
     """The data and other arguments of a fit, and the same problem as a `Case`."""
     rng = np.random.default_rng(seed)
-    family, penalty = FAMILIES[seed % 6], PENALTIES[seed % 5]
-    single = seed // 30 % 3 == 2
+    family, penalty, single = kind_of(seed)
     dtype = np.float32 if single else np.float64
     classes = CLASSES if family in ("multinomial", "symmetric") else 1
     n, p = rng.choice([6, 20, 50, ROWS, ROWS]), rng.integers(1, COLUMNS + 1)
@@ -101,13 +118,30 @@ def draw(seed, large=False):
             {"l1": ratio * strengths, "l2": (1 - ratio) * strengths},
         ),
         "bridge": (pgem.Bridge(lam, 0.5, factors), {"l1": strengths, "alpha": 0.5}),
-    }[penalty]
+        "mcp": (pgem.MCP(lam, 3, factors), {"l1": strengths, "levelling": ("mcp", 3)}),
+        "scad": (pgem.SCAD(lam, 4, factors), {"l1": strengths, "levelling": ("scad", 4)}),
+        "bounded_lasso": (pgem.Lasso(lam, factors), {"l1": strengths}),
+    }.get(penalty, (None, {}))
+    bounds = {}
+    if penalty == "groups":
+        groups, share = rng.integers(0, 4, COLUMNS), rng.choice([0, 0, 0.5])
+        joined = family == "symmetric"
+        chosen = pgem.GroupLasso(lam, groups, share, factors, across_classes=joined)
+        terms = {"l1": share * strengths, "group_weights": (1 - share) * strengths}
+        terms |= {"groups": groups, "across_classes": joined}
+    if penalty.startswith("bound"):
+        ends = (
+            rng.choice([-np.inf, -np.inf, -3, 0, 0, 0.2], COLUMNS),
+            rng.choice([np.inf, np.inf, 0.2, 2], COLUMNS),
+        )
+        bounds = dict(zip(("lower", "upper"), (np.array(ends) / spread).astype(dtype), strict=True))
     shape = (COLUMNS, classes)[: 1 + (classes > 1)]
     start = rng.choice([0, 0, 1, 50]) * rng.choice([-1, 1], shape[::-1]) / spread
     arguments = {
         "family": {
             "negbin": pgem.NegativeBinomial(10 ** rng.uniform(-1, 3)),
             "negbin_free_r": pgem.NegativeBinomial(),
+            "poisson": pgem.Poisson(),
             "multinomial": pgem.Multinomial(CLASSES),
             "symmetric": pgem.Multinomial(CLASSES, reference=False),
         }.get(family, pgem.Binomial()),
@@ -116,7 +150,7 @@ def draw(seed, large=False):
         "offset": offset,
         "trials": trials if family == "trials" else None,
         "start": pgem.Params(start.T, np.zeros(shape[1:])),
-    }
+    } | bounds
     data = X, y
     if large:
         rows = repeated_rows(rng, n)
@@ -124,15 +158,18 @@ def draw(seed, large=False):
         for name in ("weights", "offset", "trials"):
             arguments[name] = None if arguments[name] is None else arguments[name][rows]
     kind = "multinomial" if classes > 1 else "negbin" if family.startswith("negbin") else "binomial"
-    case = Case(X, y, kind, weights, offset, trials, classes, family != "symmetric", **terms)
+    kind = "poisson" if family == "poisson" else kind
+    case = Case(
+        X, y, kind, weights, offset, trials, classes, family != "symmetric", **terms, **bounds
+    )
     return data, arguments, case
 
 
 def judge(case, fit, claims_success, single=False, free_r=False):
     """One of "right", "wrong" (and claiming success), "unsolved" (though solvable) and "nan"."""
     if not np.isfinite(case.theta(fit)).all():
-        return "nan" if claims_success else "right" if case.separated() else "unsolved"
-    if case.separated():
+        return "nan" if claims_success else "right" if case.separated(fit) else "unsolved"
+    if case.separated(fit):
         return "wrong" if claims_success else "right"
     if not claims_success:
         return "unsolved"
@@ -140,17 +177,53 @@ def judge(case, fit, claims_success, single=False, free_r=False):
     if free_r:
         off |= case.gain_from_r(fit) > (1e-2 if single else 1e-4)
     if not single and hasattr(fit, "aliased"):
-        unpenalised = np.sum((case.l1 == 0) & (case.l2 == 0))
+        unpenalised = np.sum(case.unpenalised)
         off |= unpenalised - np.sum(np.asarray(fit.aliased)) != case.rank()
     return "wrong" if off else "right"
 
 
-def outcome(seed, large=False):
+def traced(X, y, **arguments):
+    """Unpadded, as one program, and with no start."""
+    return _TRACED(X, y, **arguments | {"start": None})
+
+
+_TRACED = jax.jit(pgem.fit)
+
+
+def from_table(X, y, **arguments):
+    return pgem.fit({f"x{j}": column for j, column in enumerate(X.T)}, y, **arguments)
+
+
+def streamed(X, y, *, weights, offset, trials, start, **model):
+    rows = {"X": X, "y": y, "weights": weights, "offset": offset, "trials": trials}
+    order = np.argsort(y, kind="stable").reshape(4, -1)
+    batches = [{k: v[part] for k, v in rows.items() if v is not None} for part in order]
+    return pgem.fit_stream(batches, tol=1e-3 if X.dtype == np.float32 else 1e-4, **model)
+
+
+def steered_by(steering):
+    """As a large problem would be."""
+    return mock.patch.object(Costs, "steering", lambda *_, **__: steering)
+
+
+# The function that fits, and the setting in which it does.
+ROUTES = {
+    "plain": (pgem.fit, contextlib.nullcontext),
+    "traced": (traced, contextlib.nullcontext),
+    "table": (from_table, contextlib.nullcontext),
+    "stream": (streamed, contextlib.nullcontext),
+    "accelerator": (pgem.fit, lambda: mock.patch.dict(os.environ, PGEM_ROUTE="accelerator")),
+    "shared": (pgem.fit, lambda: steered_by("shared")),
+    "spiked": (pgem.fit, lambda: steered_by("spiked")),
+}
+
+
+def outcome(seed, large=False, function=pgem.fit):
     data, arguments, case = draw(seed, large)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fit = jax.device_get(pgem.fit(*data, **arguments))
-        free_r = FAMILIES[seed % 6] == "negbin_free_r"
+        fit = jax.device_get(function(*data, **arguments))
+        free_r = kind_of(seed)[0] == "negbin_free_r"
         verdict = judge(case, fit, bool(fit.converged), data[0].dtype == np.float32, free_r)
     if verdict == "right" and not fit.converged and fit.status != pgem.Status.SEPARATED:
         verdict = "unsolved"
@@ -165,8 +238,8 @@ def peer_outcomes(seed):
     import statsmodels.api as sm
     from sklearn.linear_model import LogisticRegression
 
-    (X, _), _, case = draw(seed)
-    if FAMILIES[seed % 6] != "binomial" or X.dtype == np.float32 or case.l1.any():
+    case = draw(seed)[2]
+    if kind_of(seed) not in (("binomial", "none", False), ("binomial", "ridge", False)):
         return {}
 
     def with_statsmodels():
@@ -201,14 +274,19 @@ def peer_outcomes(seed):
     return verdicts
 
 
-def main(count=2700, first=0, peers=False, large=False):
+def main(count=2700, first=0, peers=False, large=False, route="plain", only=""):
     jax.config.update("jax_enable_x64", True)
     tally = collections.defaultdict(collections.Counter)
-    for seed in range(first, first + count):
-        verdict, fit = outcome(seed, large)
+    function, setting = ROUTES[route]
+    # In the order of their kinds, so that each compiles once.
+    for seed in sorted(range(first, first + count), key=kind_of):
+        if not re.search(only, " ".join(map(str, kind_of(seed)))):
+            continue
+        with setting():
+            verdict, fit = outcome(seed, large, function)
         tally[f"pgem {fit.coef.dtype}"][verdict] += 1
         if verdict != "right":
-            kind = f"{FAMILIES[seed % 6]}, {PENALTIES[seed % 5]}, {fit.coef.dtype}"
+            kind = ", ".join([*kind_of(seed)[:2], str(fit.coef.dtype)])
             ending = f"{pgem.Status(int(fit.status)).name} at {fit.n_iter}"
             print(f"seed {seed} ({kind}): {verdict}, {ending}", flush=True)
         for name, peer_verdict in (peer_outcomes(seed) if peers else {}).items():
@@ -225,5 +303,6 @@ def main(count=2700, first=0, peers=False, large=False):
 
 
 if __name__ == "__main__":
-    flags = {word[2:]: True for word in sys.argv[1:] if word.startswith("--")}
+    pairs = [word[2:].partition("=") for word in sys.argv[1:] if word.startswith("--")]
+    flags = {name: value or True for name, _, value in pairs}
     sys.exit(main(*(int(word) for word in sys.argv[1:] if word.isdigit()), **flags))

@@ -86,7 +86,7 @@ class Poisson(CountFamily):
     """Counts y of shape (n,), with log(mu) = X·coef + intercept + offset and variance mu.
 
     It is the negative binomial's limit, in which omega is infinite. So it has no `EM`, `QNEM`,
-    online schedule, variational fit or Gibbs sampler, and no "complete" covariance.
+    online schedule, variational fit or `method="gibbs"`, and no "complete" covariance.
 
     >>> fit = pgem.fit([[0], [0], [1], [1]], [1, 3, 5, 7], family=pgem.Poisson())
     >>> [round(mean) for mean in pgem.predict(fit, [[0], [1]]).tolist()]

@@ -51,10 +51,10 @@ def conclude(
         n_params=jnp.sum(problem.support(theta), dtype=jnp.int32) + counts_r,
         family=inputs.family,
         has_intercept=inputs.intercept,
-        penalised=inputs.penalty is not None,
+        penalised=problem.penalised,
         covariance=covariance,
         digest=inputs.digest(),
     )
     if covariance not in (None, "quasi_newton", "variational"):
-        result = with_errors(result, problem, eta, clusters)
+        result = with_errors(result, problem, theta, eta, clusters)
     return constant_unless(converged, result) if is_optimum else result

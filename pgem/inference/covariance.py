@@ -100,10 +100,15 @@ def with_dispersion(covariance: Array, problem: Problem, eta: Array) -> Array:
     pull, variance = problem.adjustment.profile(
         problem, eta, lambda v: matmul(covariance, v), finite
     )
+    return jointly(covariance, pull, variance)
+
+
+def jointly(covariance: Array, pull: Array, variance: Array) -> Array:
+    """Given that at a fixed r, and what `Adjustment.profile` returns."""
     return _bordered(covariance + variance * jnp.outer(pull, pull), -variance * pull, variance)
 
 
-def _score_products(problem: Problem, eta: Array, frequencies: bool) -> Array:
+def score_products(problem: Problem, eta: Array, frequencies: bool) -> Array:
     # A row of frequency w stands for w independent rows, each with 1/w of its score.
     share = root_of(ratio(1, problem.weights)) if frequencies else jnp.ones_like(problem.weights)
     scores = per_row(share, eta) * problem.likelihood.gradient(eta)
@@ -126,13 +131,18 @@ def _cluster_products(problem: Problem, eta: Array, clusters: Groups) -> Array:
     return matmul(sums.T, sums) * jnp.where(count > 1, count / (count - 1), jnp.nan)
 
 
-def with_errors(fit: Fit, problem: Problem, eta: Array, clusters: Groups | None) -> Fit:
+def with_errors(
+    fit: Fit, problem: Problem, theta: Array, eta: Array, clusters: Groups | None
+) -> Fit:
     """`fit` with the covariance that it names, if that follows from the solution alone."""
+    bounds = problem.penalty.bounds
+    at_bound = None if bounds is None else bounds.reached(theta)
+    problem = problem if at_bound is None else problem.replace(free=problem.free & ~at_bound)
     observed = inverse(problem.hessian(problem.likelihood.curvature(eta)))
     covariance = with_dispersion(observed, problem, eta)
     if fit.covariance in _ROBUST:
         meat = (
-            _score_products(problem, eta, frequencies=fit.covariance == "sandwich")
+            score_products(problem, eta, frequencies=fit.covariance == "sandwich")
             if clusters is None
             else _cluster_products(problem, eta, clusters)
         )
@@ -146,10 +156,12 @@ def with_errors(fit: Fit, problem: Problem, eta: Array, clusters: Groups | None)
         fit = fit.replace(
             missing_information=jnp.where(fit.aliased | jnp.isnan(fit.coef), jnp.nan, missing)
         )
-    return attach(fit, problem.coordinates, covariance)
+    return attach(fit, problem.coordinates, covariance, at_bound)
 
 
-def attach(fit: Fit, coordinates: Coordinates, covariance: Array) -> Fit:
+def attach(
+    fit: Fit, coordinates: Coordinates, covariance: Array, at_bound: Array | None = None
+) -> Fit:
     """`fit` with `covariance`, moved to the user's coordinates."""
     stacked = fit.params.stacked
     shape, size = stacked.shape, stacked.size
@@ -162,6 +174,7 @@ def attach(fit: Fit, coordinates: Coordinates, covariance: Array) -> Fit:
     to_user = jax.vmap(lambda row: coordinates.to_user(row.reshape(shape)).ravel(), out_axes=1)
     covariance = to_user(to_user(covariance[:size, :size]))
     unknown = jnp.broadcast_to(per_row(jnp.pad(fit.aliased, (1, 0)) | invalid, stacked), shape)
+    unknown = unknown if at_bound is None else unknown | at_bound
     errors = jnp.where(unknown, jnp.nan, root_of(diagonal_of(covariance)).reshape(shape))
     covariance = jnp.where(unknown.ravel() | unknown.ravel()[:, None], jnp.nan, covariance)
     first = 0 if fit.has_intercept else errors[0].size

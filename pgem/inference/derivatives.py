@@ -56,6 +56,11 @@ def _finite_predictor(problem: Problem, theta: Array) -> Array:
     return finite_or_zero(problem.predictor(theta))
 
 
+def _position(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    theta = problem.penalty.following_bounds(theta)
+    return theta, _finite_predictor(problem, theta)
+
+
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
     with in_own_precision(jax.tree.leaves(primals)):  # JAX traces this long after the fit
         return _with_tangent(primals, tangents)
@@ -71,8 +76,10 @@ def _with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         theta, log_r = x
         if log_r is not None:
             problem = problem.at(jnp.exp(jnp.where(r_moves, log_r, lax.stop_gradient(log_r))))
-        eta = _finite_predictor(problem, theta)
-        gradient = problem.gradient(theta, eta) + problem.penalty.slopes(theta) * jnp.sign(theta)
+        theta, eta = _position(problem, theta)
+        gradient = problem.gradient(theta, eta)
+        if problem.penalty.sparse is not None:
+            gradient += problem.penalty.sparse.gradient(theta)
         if adjustment.majorises:
             gradient += jax.grad(
                 lambda theta: adjustment.value(problem, _finite_predictor(problem, theta))
@@ -102,8 +109,8 @@ def _with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         corrected if adjustment.majorises else lambda _, right: solve(right),
         symmetric=True,
     )
-    eta, eta_dot = sparing_jvp(_finite_predictor, (problem, theta), (tangents[0], -dot[0]))
-    return Solution(theta, r, eta), Solution(-dot[0], None if r is None else -r * dot[1], eta_dot)
+    (_, eta), dots = sparing_jvp(_position, (problem, theta), (tangents[0], -dot[0]))
+    return Solution(theta, r, eta), Solution(dots[0], None if r is None else -r * dot[1], dots[1])
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from pgem.families import Family
 from pgem.numerics.arrays import cast_leaves, require_instance
-from pgem.penalties import Penalty
+from pgem.penalties import Bounds, Penalty
 from pgem.results import Fit, Params
 
 # Types of other libraries cannot be named without importing them.
@@ -60,12 +60,15 @@ class Model:
     start: Params | Fit | None = None
     tol: ArrayLike | None = None
     dtype: DTypeLike | None = None  # by default that of X
+    bounds: Bounds | None = None
 
     def __post_init__(self) -> None:
         require_instance("family", self.family, Family, "Binomial()")
         if self.penalty is not None:
             require_instance("penalty", self.penalty, Penalty, "Ridge(1.0)")
             self.penalty.check_family(self.family)
+            if self.bounds is not None:
+                self.penalty.check_bounds()
         for name in ("intercept", "standardize"):
             if not isinstance(flag := getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False (static under jit), not {flag!r}.")

@@ -14,7 +14,7 @@ from pgem.numerics import finite_or_zero, non_negative, per_row, scrambled
 from pgem.numerics.arrays import Check
 from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree, static
-from pgem.penalties import Penalty
+from pgem.penalties import Bounds, Penalty
 from pgem.results import Params
 
 NOT_FINITE = 'drop or impute it, pass missing="drop" for NaN, or give its row a weight of 0.'
@@ -39,6 +39,7 @@ class Inputs(Pytree):
     tol: Array | None
     shape: Array | None  # that of X before it was padded
     dropped: Array | None = None  # (p + 1,) columns to do without
+    bounds: Bounds | None = None
     intercept: bool = static(default=True)
     standardize: bool = static(default=False)
     may_be_empty: bool = static(default=False)  # as one batch among many may
@@ -69,6 +70,8 @@ class Inputs(Pytree):
             yield Check("trials", None, jnp.any(counted), "are all 0: no row is left.")
         if self.penalty is not None:
             yield from self.penalty.checks()
+        if self.bounds is not None:
+            yield from self.bounds.checks()
         if self.start is not None:
             for name, values in vars(self.start).items():
                 finite = jnp.isfinite(values)

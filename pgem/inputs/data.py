@@ -48,7 +48,7 @@ class Data:
         """Whether other processes hold some of the rows."""
         return not is_traced(self.y) and not getattr(self.y, "is_fully_addressable", True)
 
-    def part(self, rows: slice) -> Self:
+    def part(self, rows: slice | np.ndarray) -> Self:
         """A copy of these rows."""
         parts: dict[str, Any] = {}
         for name in ("X", "y", "trials", "weights", "offset"):
@@ -78,12 +78,12 @@ class Data:
     def padded_in_rows(self) -> Inputs:
         return self.in_rows(padded_shape(self.X)[0])
 
-    def in_rows(self, rows: int, columns: int | None = None) -> Inputs:
-        """Padded to so many rows, and to so many columns if those are given."""
-        inputs = self.inputs((rows, self.shape[1] if columns is None else columns))
+    def in_rows(self, rows: int, columns: int | None = None, *, coarsely: bool = False) -> Inputs:
+        """Padded to so many rows and columns; `coarsely`, to a power of two of nonzeros too."""
+        inputs = self.inputs((rows, self.shape[1] if columns is None else columns), coarsely)
         return inputs.replace(shape=np.array(self.shape, np.int32))
 
-    def inputs(self, shape: tuple[int, int] | None = None) -> Inputs:
+    def inputs(self, shape: tuple[int, int] | None = None, coarsely: bool = False) -> Inputs:
         """In their own shape, or in a larger one whose added rows the caller gives no weight."""
         model, (n, p) = self.model, shape or self.shape
         dtype, extra = self.dtype, p - self.shape[1]
@@ -98,7 +98,7 @@ class Data:
             return None if values is None else padded_rows(values, n, dtype, fill)
 
         return Inputs(
-            design=as_design(self.X, (n, p), dtype),
+            design=as_design(self.X, (n, p), dtype, coarsely),
             y=rows(self.y),
             trials=rows(self.trials),
             weights=rows(weights, 0),
@@ -110,6 +110,7 @@ class Data:
             start=start,  # type: ignore[arg-type]
             tol=model.tol,  # type: ignore[arg-type]
             shape=None,
+            bounds=model.bounds.padded(extra) if model.bounds and extra else model.bounds,
             intercept=model.intercept,
             standardize=model.standardize,
         )

@@ -8,8 +8,9 @@ import contextlib
 import copy
 import dataclasses
 import importlib
+import math
 import warnings
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from importlib.util import find_spec
 from types import ModuleType
 from typing import Any, NamedTuple, Self
@@ -18,11 +19,16 @@ import numpy as np
 
 from pgem.inputs.columns import Column, read_column
 from pgem.inputs.labels import warn_if_suspect
+from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, variables_of
 from pgem.inputs.tables import Table
 
 Frame = Any  # of pandas
 Terms = dict[Term, int] | None  # how many columns of X each makes, in order
+
+
+# X is sparse if factors give it this many more columns than it has terms.
+_MANY_LEVELS = 256
 
 
 class Module(NamedTuple):
@@ -32,7 +38,7 @@ class Module(NamedTuple):
 
 
 class Encoded(NamedTuple):
-    X: np.ndarray
+    X: Matrix
     names: tuple[str, ...]
     offset: np.ndarray | None
     response: list[Column]
@@ -111,7 +117,7 @@ class Encoder:
             elif not columns[name].declared:
                 warn_if_suspect(columns[name].name, levels[name])
         frame, transforms = self._frame(columns, rows, levels), dict[str, Any]()
-        spec = self._model_matrix(frame, transforms, {}).model_spec
+        spec = self._model_matrix(frame, transforms, {}, self._may_be_wide(frame)).model_spec
         for factor in (*self.offsets, *self.response):
             self._evaluate(factor, frame, transforms)
         transforms |= spec.transform_state
@@ -124,8 +130,9 @@ class Encoder:
         for name in set(self._bare_columns()) - set(levels):
             columns[name].numbers()
         frame, transforms = self._frame(columns, rows, levels), copy.deepcopy(self.transforms)
-        matrix = self._model_matrix(frame, transforms, self.levels)
-        names, values = self._names(matrix.model_spec), np.asarray(matrix)
+        matrix = self._model_matrix(frame, transforms, self.levels, self.is_sparse)
+        names = self._names(matrix.model_spec)
+        values = matrix.__wrapped__.tocsr() if self.is_sparse else np.asarray(matrix)
         if values.dtype.kind not in "biuf":
             values = np.column_stack(
                 [read_column(*c).numbers() for c in zip(names, values.T, strict=True)]
@@ -140,6 +147,24 @@ class Encoder:
         widths = [len(part.columns) for part in matrix.model_spec.structure]
         terms = dict(list(zip(self.terms, widths, strict=True))[first:])
         return Encoded(_spread(values[:, first:], rows), names[first:], offset, outcome, terms)
+
+    @property
+    def is_sparse(self) -> bool:
+        sizes = {code: len(levels) for code, levels in (self.levels or {}).items()}
+        return self._has_many_levels(lambda factor: sizes.get(factor.code, 1))
+
+    def _may_be_wide(self, frame: Frame) -> bool:
+        """Before the levels are known: judged by the columns that the factors are made of."""
+
+        def most_levels(factor: Factor) -> int:
+            columns = [frame[name] for name in factor.variables if name in frame]
+            coded = factor.code.startswith(("C(", "factor("))
+            return math.prod(c.nunique() for c in columns if coded or c.dtype.kind == "O")
+
+        return self._has_many_levels(most_levels)
+
+    def _has_many_levels(self, count: Callable[[Factor], int]) -> bool:
+        return sum(math.prod(map(count, term)) - 1 for term in self.terms) >= _MANY_LEVELS
 
     def _bare_columns(self) -> list[str]:
         return [f.code for f in self.factors if f.method == "lookup" and f.code in self.columns]
@@ -176,7 +201,11 @@ class Encoder:
         }
 
     def _model_matrix(
-        self, frame: Frame, transforms: dict[str, Any], levels: Mapping[str, tuple[Hashable, ...]]
+        self,
+        frame: Frame,
+        transforms: dict[str, Any],
+        levels: Mapping[str, tuple[Hashable, ...]],
+        sparse: bool,
     ) -> Any:
         from formulaic import ModelSpec, SimpleFormula
         from formulaic.parser import types
@@ -188,7 +217,7 @@ class Encoder:
         spec = ModelSpec(
             SimpleFormula(terms, _ordering="none"),
             na_action="ignore",  # type: ignore[arg-type]
-            output="numpy",
+            output="sparse" if sparse else "numpy",
             transform_state=transforms,
             encoder_state={code: (kind, {"categories": list(v)}) for code, v in levels.items()},
         )
@@ -285,10 +314,15 @@ def _frozen(value: Any) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
-def _spread(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _spread(values: Matrix, rows: np.ndarray) -> Matrix:
     """`values` in the `rows` of a mask, and NaN in the others."""
     if rows.all():
         return values
+    if is_scipy(values):
+        from scipy import sparse
+
+        missing = sparse.csr_matrix(([np.nan], ([0], [0])), (1, values.shape[1]))
+        return sparse.vstack([values, missing], "csr")[np.where(rows, np.cumsum(rows) - 1, -1)]
     spread = np.full((len(rows), *values.shape[1:]), np.nan)
     spread[rows] = values
     return spread

@@ -75,13 +75,15 @@ def first_rows(values: Array, n: int, axis: int = 0) -> Array:
     return rearranged(lambda array: array[(slice(None),) * axis + (slice(n),)], values)
 
 
-def as_design(X: Matrix, shape: tuple[int, int], dtype: DTypeLike) -> Design:
+def as_design(
+    X: Matrix, shape: tuple[int, int], dtype: DTypeLike, coarsely: bool = False
+) -> Design:
     """X in that shape and precision. A sparse one's added rows are empty."""
     if is_scipy(X):
         X = X.astype(dtype)  # a copy, so that the caller's is not resized
         X.resize(shape)
-        small = is_eager() and math.prod(shape) <= _STEPS[-1][0]
-        return Sparse.of_scipy(X, dtype, rounded_up(max(X.nnz, 1), max(shape), 2) if small else 0)
+        coarsely |= is_eager() and math.prod(shape) <= _STEPS[-1][0]
+        return Sparse.of_scipy(X, dtype, rounded_up(X.nnz, max(shape), 2) if coarsely else 0)
     if hasattr(X, "nse"):
         return Sparse.of_traced(X, dtype)
     if isinstance(X, Array) and X.shape == shape:

@@ -83,7 +83,7 @@ def read(
     groups, n_groups = _as_groups(others.get(source.groups_name), live, n)
 
     schema = schema._replace(classes=classes)
-    model = _suited(model, family, X, schema)
+    model = _suited(model, family, X, schema, terms)
     if n:
         check_narrowing(X, np.dtype(model.dtype), schema.names)
     offset = per_row(others.get("offset"), (n, *family.class_shape))
@@ -318,16 +318,20 @@ def _as_groups(column: Column | None, live: np.ndarray | None, n: int) -> tuple[
     return np.maximum(column.places_in(levels, live), 0), len(levels)
 
 
-def _suited(model: Model, family: Family, X: Matrix, schema: Schema) -> Model:
+def _suited(model: Model, family: Family, X: Matrix, schema: Schema, terms: Terms) -> Model:
     """`model` with its numbers in the fit's precision, and checked against the shape of X."""
     dtype = precision_of(X) if model.dtype is None else np.dtype(model.dtype)
     coef_shape, start = (X.shape[1], *family.class_shape), model.start
-    if model.penalty is not None:
-        model.penalty.check_shapes(coef_shape)
+    if (penalty := model.penalty) is not None:
+        penalty = penalty.for_terms(None if terms is None else list(terms.values()), X.shape[1])
+        penalty.check_shapes(coef_shape)
+    if model.bounds is not None:
+        model.bounds.check_shapes(coef_shape)
     return dataclasses.replace(
         model,
         family=cast_leaves(family, dtype),
-        penalty=cast_leaves(model.penalty, dtype),
+        penalty=cast_leaves(penalty, dtype),
+        bounds=cast_leaves(model.bounds, dtype),
         intercept=bool(model.intercept and (not schema.encoder or schema.encoder.has_intercept)),
         standardize=bool(model.standardize),
         start=None if start is None else as_start(start, coef_shape, dtype),

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgem.inputs.columns import Column
 from pgem.inputs.formulas import Encoder
-from pgem.inputs.matrices import Matrix
+from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.inputs.reading import any_missing
 from pgem.inputs.syntax import variables_of
 from pgem.inputs.tables import Table
@@ -72,7 +72,9 @@ class Variables:
             ends = values + steps, values - steps
             up, down = (self.encoded({name: Column(name, end)}) for end in ends)
             shift = np.zeros_like(values) if up.offset is None else up.offset - down.offset
-            return [(up.X - down.X) / (ends[0] - ends[1])[:, None], shift / (ends[0] - ends[1])]
+            change, inverse = up.X - down.X, 1 / (ends[0] - ends[1])[:, None]
+            change = change.multiply(inverse).tocsr() if is_scipy(change) else change * inverse
+            return [change, shift * inverse[:, 0]]
 
         refusal = (
             f"The formula has no derivative in {name!r} at some rows, as with a threshold or at "

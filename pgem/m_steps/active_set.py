@@ -1,8 +1,9 @@
-"""Minimising a quadratic plus a weighted lasso by Newton's method on the nonzero coefficients.
+"""Minimising a quadratic plus a weighted lasso, within bounds, by Newton's method on a face.
 
-With the signs fixed the problem is quadratic, so one solve reaches its optimum however correlated
-the columns are. Coefficients that would change sign stop at zero, and zeros are let in only once
-the others have settled. Each settled point is lower than the last, so the method is finite.
+Between the kinks, which are zero and the bounds, the problem is quadratic, so one solve reaches its
+optimum however correlated the columns are. Coefficients that would cross a kink stop at it, and
+those at one are let go only once the others have settled. Each settled point is lower than the
+last, so the method is finite.
 """
 
 from collections.abc import Callable
@@ -16,12 +17,13 @@ from pgem.numerics import diagonal_of, inner, loop, matmul, ratio, when
 from pgem.numerics.linalg import Operator, conjugate_gradient, solve_principal
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
-from pgem.penalties.terms import excess_slope
+from pgem.penalties.bounds import Bounds
+from pgem.penalties.terms import Bend, excess_slope, one_sided_slopes
 
 # If more zeros than this break the KKT conditions, only the worse half of the range is let in:
 # the rest are often standing in for those.
-_CROWD = 8
-_MAX_ROUNDS = 100
+CROWD = 8
+MAX_ROUNDS = 100
 # From this size on LAPACK leaves threads spinning, which halves the speed of all that follows, so
 # it is kept for matrices on which conjugate gradients fail.
 _THREADED = 128
@@ -29,37 +31,44 @@ _THREADED = 128
 
 class Quadratic(NamedTuple):
     apply: Operator
-    solve_on: Callable[[Array, Array], Array]  # on the coordinates of a mask
+    diagonal: Array
+    precondition: Operator
+    # On the coordinates of a mask, for a right side, with any added curvature and a preconditioner.
+    solve_bent: Callable[[Array, Array, Bend | None, Operator], Array]
     forcing: float  # stop when the violation has shrunk by this factor
+
+    def solve_on(self, face: Array, right: Array) -> Array:
+        return self.solve_bent(
+            face, right, None, lambda v: jnp.where(face, self.precondition(v), 0)
+        )
 
 
 def of_matrix(matrix: Array) -> Quadratic:
     def apply(vector: Array) -> Array:
         return matmul(vector.ravel(), matrix).reshape(vector.shape)
 
-    def solve_on(face: Array, right: Array) -> Array:
+    def solve(face: Array, right: Array, bend: Bend | None, precondition: Operator) -> Array:
         def factorised(_: Array) -> Array:
-            return solve_principal(matrix, face, right)
+            return solve_principal(matrix if bend is None else matrix + bend.matrix, face, right)
 
         if len(matrix) < _THREADED:
             return factorised(right)
-        inverse = jnp.where(face, ratio(1, diagonal_of(matrix)).reshape(face.shape), 0)
-        rough, solved = conjugate_gradient(apply, right, lambda v: inverse * v, 3e-3, 100)
+        bent = apply if bend is None else lambda v: apply(v) + bend.times(v)
+        rough, solved = conjugate_gradient(bent, right, precondition, 3e-3, 100)
         return when(~solved, factorised, rough)
 
-    return Quadratic(apply, solve_on, 1e-2)
+    diagonal = diagonal_of(matrix)
+    inverse = ratio(1, diagonal)
+    return Quadratic(apply, diagonal, lambda v: inverse.reshape(v.shape) * v, solve, 1e-2)
 
 
 def of_products(hessian: Hessian) -> Quadratic:
-    precondition = preconditioner(hessian)
+    def solve(face: Array, right: Array, bend: Bend | None, precondition: Operator) -> Array:
+        on_face = hessian.replace(free=face, extra=bend)
+        return conjugate_gradient(on_face, right, precondition, 0.03, 200)[0]
 
-    def solve_on(face: Array, right: Array) -> Array:
-        def on_face(vector: Array) -> Array:
-            return jnp.where(face, precondition(vector), 0)
-
-        return conjugate_gradient(hessian.replace(free=face), right, on_face, 0.03, 200)[0]
-
-    return Quadratic(hessian, solve_on, 0.1)
+    rough = preconditioner(hessian)
+    return Quadratic(hessian, rough.diagonal, rough, solve, 0.1)
 
 
 class _Round(NamedTuple):
@@ -70,7 +79,12 @@ class _Round(NamedTuple):
 
 
 def minimise(
-    quadratic: Quadratic, theta: Array, gradient: Array, slopes: Array, allowed: Array
+    quadratic: Quadratic,
+    theta: Array,
+    gradient: Array,
+    slopes: Array,
+    allowed: Array,
+    bounds: Bounds | None = None,
 ) -> Array:
     """A lower point, given the gradient at `theta` and the violation `allowed` in each coordinate.
 
@@ -78,46 +92,53 @@ def minimise(
     """
 
     def violations(at: Array, gradient: Array) -> Array:
-        return excess_slope(at, gradient, slopes) / allowed
+        excess = excess_slope(at, gradient, slopes, bounds)
+        return jnp.where(jnp.isfinite(allowed), excess / allowed, 0)
+
+    def next_kink(at: Array, direction: Array) -> Array:
+        beyond = jnp.where(direction > 0, jnp.inf, -jnp.inf).astype(at.dtype)
+        kink = jnp.where((slopes > 0) & (at * jnp.sign(direction) < 0), 0, beyond)
+        return kink if bounds is None else jnp.clip(kink, bounds.lower, bounds.upper)
 
     def next_round(this: _Round) -> _Round:
         at, gradient = this.at, this.gradient
-        kept = jnp.isfinite(allowed) & ((at != 0) | (slopes == 0))
+        left, right = one_sided_slopes(at, slopes, bounds)
+        kept = jnp.isfinite(allowed) & (left == right)
         excess = violations(at, gradient)
         waiting = ~kept & (excess > 0)
-        bar = jnp.where(jnp.sum(waiting) > _CROWD, jnp.max(jnp.where(kept, 0, excess)) / 2, 0)
+        bar = jnp.where(jnp.sum(waiting) > CROWD, jnp.max(jnp.where(kept, 0, excess)) / 2, 0)
         settled = this.settled | (jnp.max(jnp.where(kept, excess, 0)) <= goal)
         face = kept | (settled & waiting & (excess >= bar))
-        signs = jnp.where(slopes == 0, 0, jnp.sign(jnp.where(kept, at, -gradient)))
-        pull = jnp.where(face, gradient + slopes * signs, 0)
-
+        pull = jnp.where(face, gradient + jnp.where(gradient + right < 0, right, left), 0)
         newton = quadratic.solve_on(face, -pull)
-        inward = newton * signs < 0
-        direction = jnp.where(inward & ~kept, 0, newton)
-        to_zero = jnp.where(inward & kept, -at / newton, jnp.inf)
+
+        backward = ~kept & (newton * jnp.sign(pull) > 0)
+        direction = jnp.where(backward, 0, newton)
+        kink = next_kink(at, direction)
+        to_kink = jnp.where(direction != 0, (kink - at) / direction, jnp.inf)
 
         def moved(length: Array | float) -> Array:
-            return jnp.where(to_zero <= length, -at, length * direction)
+            return jnp.where(to_kink <= length, kink - at, length * direction)
 
-        # The best point before any zero is met is sure to be lower; longer steps usually are.
+        # The best point before any kink is met is sure to be lower; longer steps usually are.
         tries = jnp.stack([direction, moved(1.0), moved(0.25)])
         pushes = jax.vmap(quadratic.apply)(tries)
         bend = inner(direction, pushes[0])
-        safe = jnp.fmin(jnp.min(to_zero), -inner(pull, direction) / jnp.maximum(bend, 0))
+        safe = jnp.fmin(jnp.min(to_kink), -inner(pull, direction) / jnp.maximum(bend, 0))
         safe = jnp.where(jnp.isfinite(safe) & (safe > 0), safe, 0)
         tries, pushes = tries.at[0].set(moved(safe)), pushes.at[0].multiply(safe)
         rises = jnp.sum((tries * (pull + pushes / 2)).reshape(3, -1), axis=1)
         best = jnp.argmin(jnp.where(jnp.isnan(rises), jnp.inf, rises))
         fell = rises[best] < 0
         return _Round(
-            jnp.where(fell, at + tries[best], at),
+            jnp.where(fell, jnp.where(tries[best] == kink - at, kink, at + tries[best]), at),
             gradient + pushes[best],
-            ~jnp.any((inward & ~kept) | (to_zero <= 1)),
-            jnp.where(fell, this.rounds + 1, _MAX_ROUNDS),
+            ~jnp.any(backward | (to_kink <= 1)),
+            jnp.where(fell, this.rounds + 1, MAX_ROUNDS),
         )
 
     def unfinished(this: _Round) -> Array:
-        return (jnp.max(violations(this.at, this.gradient)) > goal) & (this.rounds < _MAX_ROUNDS)
+        return (jnp.max(violations(this.at, this.gradient)) > goal) & (this.rounds < MAX_ROUNDS)
 
     goal = jnp.maximum(0.3, quadratic.forcing * jnp.max(violations(theta, gradient)))
     return loop(unfinished, next_round, _Round(theta, gradient, jnp.array(True), jnp.int32(0))).at

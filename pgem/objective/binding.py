@@ -38,6 +38,12 @@ def bind_unexamined(inputs: Inputs, *, matrix_free: bool = False) -> tuple[Probl
         variance = design.moments(weights)[1][1:]
         scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
     penalty = (inputs.penalty or Penalty()).terms(scale, family.class_shape)
+    if penalty.sparse is not None:
+        penalty = penalty.replace(sparse=penalty.sparse.for_total_weight(jnp.sum(weights)))
+    if inputs.bounds is not None:
+        held = jnp.full(d, not family.symmetric) if family.class_shape else None
+        movable = Coordinates(design.shift, held).free(inputs.present_columns(), penalty.mean.shape)
+        penalty = penalty.within(inputs.bounds.on(movable))
     coordinates = Coordinates.of(design.shift, family, penalty)
 
     spread = None
@@ -70,7 +76,7 @@ def bind_unexamined(inputs: Inputs, *, matrix_free: bool = False) -> tuple[Probl
         tol=inputs.tol,
         spread=spread,
         has_intercept=inputs.intercept,
-        penalised=inputs.penalty is not None,
+        penalised=inputs.penalty is not None or inputs.bounds is not None,
         direct=direct,
         steering=steering,
     )

@@ -43,6 +43,9 @@ class Firth(Penalty, Adjustment):
         if not isinstance(family, Binomial):
             raise ValueError("Firth() is for the binomial. Use Ridge or Normal for other families.")
 
+    def check_bounds(self) -> None:
+        raise ValueError("Firth() cannot take lower= or upper=. Use Ridge or Normal with bounds.")
+
     def require_separable(self, method: str) -> None:
         raise ValueError(f"{method} cannot use Firth(), which depends on all rows at once.")
 

@@ -16,6 +16,7 @@ from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, inverse_root, ref
 from pgem.numerics.pytree import Pytree
 from pgem.objective.costs import Costs
 from pgem.penalties import PenaltyTerms
+from pgem.penalties.terms import Bend
 
 
 class Hessian(Pytree):
@@ -28,7 +29,7 @@ class Hessian(Pytree):
     rows: RowCurvature
     penalty: PenaltyTerms
     free: Array
-    extra: Array | None = None  # added to the diagonal; shaped as theta
+    extra: Bend | None = None
     stiffness: Array | None = None  # (d,) added against moving all classes together
 
     def __call__(self, change: Array) -> Array:
@@ -43,7 +44,7 @@ class Hessian(Pytree):
     def _rest(self, change: Array) -> Array:
         """The product with all but ZᵀWZ."""
         product = self.penalty.times(change)
-        product = product if self.extra is None else product + self.extra * change
+        product = product if self.extra is None else product + self.extra.times(change)
         if self.stiffness is not None:
             product += (self.stiffness * jnp.mean(change, axis=1))[:, None]
         return product
@@ -65,7 +66,7 @@ class Hessian(Pytree):
         )
         free = self.free.ravel()
         unit = jnp.eye(free.size, dtype=gram.dtype)
-        gram = gram if self.extra is None else gram + unit * self.extra.ravel()
+        gram = gram if self.extra is None else gram + self.extra.matrix
         if self.stiffness is not None:
             k = self.free.shape[1]
             gram += jnp.kron(jnp.diag(self.stiffness), jnp.full((k, k), 1 / k, gram.dtype))

@@ -49,7 +49,9 @@ class Preconditioner(Pytree):
         within = jnp.maximum(variance + ratio(matmul(gaps, totals), total), variance / 1024)
         within = jnp.where(within > (64 * eps(mean) * mean) ** 2, within, 0).at[0].set(1)
         penalty = hessian.penalty.diagonal[:, None]
-        penalty = penalty if hessian.extra is None else penalty + hessian.extra.reshape(d, -1)
+        penalty = (
+            penalty if hessian.extra is None else penalty + hessian.extra.diagonal.reshape(d, -1)
+        )
         diagonal = (variance + mean**2)[:, None] * totals + penalty
         pinned = ~free[:, 0] & free[:, 1:].all(axis=1) & (len(totals) > 1)
         stands_in = pinned[:, None] & (jnp.arange(len(totals)) == 0)

@@ -106,7 +106,7 @@ class Problem(Pytree):
     def unpenalised_part(self) -> Self:
         """The smooth problem in the columns that a sparse penalty leaves free."""
         free = self.free & per_row(self.penalty.unpenalised, self.free)
-        return self.replace(penalty=self.penalty.replace(sparse=None), free=free, tol=None)
+        return self.replace(penalty=self.penalty.smooth, free=free, tol=None)
 
     def take(self, rows: Array) -> Self:
         """The problem in a few rows of theta, for a sparse theta that is zero elsewhere."""
@@ -188,7 +188,7 @@ class Problem(Pytree):
         return self.hessian(rows).replace(free=self.support(theta), extra=bend)
 
     def support(self, theta: Array) -> Array:
-        """The free parameters that no sparse penalty holds at zero."""
+        """The free parameters that are held neither at zero nor at a bound."""
         return self.free & self.penalty.leaves_free(theta)
 
     @property

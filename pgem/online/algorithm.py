@@ -85,7 +85,7 @@ def init(
     family.require("Online EM", classes=True)
     dtype = default_float() if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
     shape = (n_features + 1, *family.class_shape)
-    require_matrix_fits(math.prod(shape), "Online EM", "Use fit or fit_sgd.")
+    require_matrix_fits(math.prod(shape), "Online EM", "Use fit, fit_stream or fit_sgd.")
     if penalty is not None:
         require_instance("penalty", penalty, Penalty, "Ridge(1.0)")
         penalty.require_separable("Online EM")

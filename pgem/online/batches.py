@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +11,30 @@ from pgem.inputs.arguments import Context, Missing
 from pgem.inputs.tables import read_table
 
 _ROLES = ("trials", "weights", "offset")
+
+
+class BatchError(ValueError):
+    """A stream stopped at batch number `batch`, counted from 0 in its pass.
+
+    `state` is as it was before that batch, or None if there is none yet. Save it, or go on with
+    `fit_stream(the_rest, state=error.state)`; with `tol`, give all the batches again.
+
+    >>> try:
+    ...     pgem.fit_stream([([[0.0], [1.0]], [0, 1]), ([[2.0]], [7])])
+    ... except pgem.online.BatchError as error:
+    ...     error.batch, int(error.state.n_rows)
+    (1, 2)
+    """
+
+    def __init__(self, message: str, batch: int = 0, state: Any = None) -> None:
+        super().__init__(message)
+        self.batch, self.state = batch, state
+
+    @classmethod
+    def at(cls, number: int, lap: int, error: Exception, state: object) -> Self:
+        where = f"Batch {number}" + (f" of pass {lap}" if lap else "")
+        cause = error if isinstance(error, ValueError) else repr(error)
+        return cls(f"{where}: {cause}", number, state)
 
 
 @dataclasses.dataclass(frozen=True)

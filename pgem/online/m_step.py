@@ -48,11 +48,11 @@ def sparse_optimum(
     terms, quadratic = state.terms_per_row, active_set.of_matrix(matrix)
     scale = jnp.sqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix))).reshape(free.shape)
     allowed = jnp.where(free, max(16 * eps(matrix), 1e-10) * scale, jnp.inf)
-    power = None if terms.sparse is None else terms.sparse.power
+    convex = terms.sparse is None or terms.sparse.is_convex
 
     def descend(i: Array, theta: Array) -> Array:
-        staged = terms if power is None else terms.with_power(jnp.where(i < rounds // 2, 1, power))
+        staged = terms.as_lasso_if(i < rounds // 2)
         there = gradient.reshape(free.shape) + quadratic.apply(theta - state.theta)
         return active_set.minimise(quadratic, theta, there, staged.slopes(theta), allowed)
 
-    return count(0, rounds // 4 if power is None else rounds, descend, state.theta)
+    return count(0, rounds // 4 if convex else rounds, descend, state.theta)

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pgem.families import Family
+from pgem.inputs import Data
 from pgem.numerics import is_traced, matmul, ratio
+from pgem.numerics.arrays import as_argument
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective.coordinates import Coordinates
 from pgem.penalties import Penalty, PenaltyTerms
@@ -70,6 +73,45 @@ class Total(Pytree):
     def plus(self, amount: Array) -> Self:
         value = self.value + (amount + self.lost)
         return self.replace(value=value, lost=(amount + self.lost) - (value - self.value))
+
+
+class PassState(Described, Pytree):
+    """Where a stream stands that is fitted by exact passes, or is too wide for a matrix.
+
+    Attributes:
+        params: the estimate after the last whole pass; in a wide stream's first, the last batch.
+        n_passes: the number of passes that have moved it.
+
+    >>> states = []
+    >>> fit = pgem.fit_stream([([[0], [1], [2]], [0, 1, 0])], tol=1e-4, callback=states.append)
+    >>> type(states[0]).__name__
+    'PassState'
+    """
+
+    params: Params
+    dispersion: Array | None
+    precision: Array | None  # of a wide stream's filter
+    n_passes: Array
+    family: Family
+    penalty: Penalty | None
+    intercept: bool = static()
+    standardize: bool = static()
+    names: Names = static(default=None)
+    encoder: Encoder | None = static(default=None)
+    classes: Labels = static(default=None)
+    offset_source: bool | str = static(default=False)
+    role_columns: Roles = static(default=())
+
+    @classmethod
+    def before(cls, data: Data) -> Self:
+        model = data.model
+        zeros = np.zeros((data.shape[1] + 1, *model.family.class_shape), data.dtype)
+        settings = model.family, model.penalty, model.intercept, model.standardize
+        return cls(Params(zeros[1:], zeros[0]), None, None, as_argument(0, np.int32), *settings)
+
+    def __repr__(self) -> str:
+        name = type(self.family).__name__
+        return f"PassState({name}, {len(self.params.coef)} columns, {self.n_passes} passes)"
 
 
 class OnlineState(Described, Pytree):

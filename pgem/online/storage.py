@@ -2,7 +2,8 @@
 
 A file is a NumPy .npz archive without pickles. Its entry "header" is JSON with the format's name
 and version and the model's settings; every other entry is an array of the state, named by its path.
-Version 2 adds the header's "schema", and is written only for a state that has one.
+Version 2 adds the header's "schema", and is written only for a state that has one. It also holds a
+`PassState`, whose header has "kind": "passes".
 """
 
 import contextlib
@@ -22,7 +23,8 @@ import numpy as np
 from pgem import families, penalties
 from pgem.online.algorithm import init
 from pgem.online.saved_schema import schema_from_json, schema_to_json
-from pgem.online.state import OnlineState, PowerSchedule, Schedule
+from pgem.online.state import OnlineState, PassState, PowerSchedule, Schedule
+from pgem.results import Params
 
 _FORMAT, _VERSION = "pgem online state", 2
 _CLASSES = {
@@ -36,12 +38,15 @@ _CLASSES = {
             penalties.Lasso,
             penalties.ElasticNet,
             penalties.Bridge,
+            penalties.GroupLasso,
+            penalties.MCP,
+            penalties.SCAD,
         ),
     )
 }
 
 
-def _named_arrays(state: OnlineState) -> dict[str, Any]:
+def _named_arrays(state: OnlineState | PassState) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
@@ -58,7 +63,7 @@ def _describe(setting: Any) -> dict[str, Any] | None:
     }
 
 
-def save(state: OnlineState, path: str | os.PathLike[str]) -> None:
+def save(state: OnlineState | PassState, path: str | os.PathLike[str]) -> None:
     """Write `state` to exactly `path`. An earlier file is replaced whole or not at all.
 
     It keeps its permissions, and the new one is on the disk when this returns.
@@ -69,19 +74,26 @@ def save(state: OnlineState, path: str | os.PathLike[str]) -> None:
     ...     os.listdir(folder)
     ['state']
     """
-    if jnp.ndim(state.n_batches) > 0:
-        raise ValueError("This is a batch of states: save its members one by one.")
-    own_schedule = state.schedule is None or type(state.schedule) is PowerSchedule
     header = {
         "format": _FORMAT,
-        "version": 1,
+        "version": _VERSION,
         "family": _describe(state.family),
         "penalty": _describe(state.penalty),
-        "schedule": _describe(state.schedule) if own_schedule else "function",
-        **{name: getattr(state, name) for name in ("burn_in", "intercept", "has_start", "names")},
+        "intercept": state.intercept,
+        "names": state.names,
+        "schema": schema_to_json(state.schema),
     }
-    if (schema := schema_to_json(state.schema)) is not None or state.n_dropped is not None:
-        header |= {"version": _VERSION, "schema": schema}
+    if isinstance(state, PassState):
+        header |= {"kind": "passes", "standardize": state.standardize}
+    elif jnp.ndim(state.n_batches) > 0:
+        raise ValueError("This is a batch of states: save its members one by one.")
+    else:
+        own_schedule = state.schedule is None or type(state.schedule) is PowerSchedule
+        schedule = _describe(state.schedule) if own_schedule else "function"
+        header |= {"schedule": schedule, "burn_in": state.burn_in, "has_start": state.has_start}
+        if header["schema"] is None and state.n_dropped is None:
+            header["version"] = 1
+            del header["schema"]
     text = json.dumps(header, default=lambda number: number.item())
     with _replacing(Path(path).resolve()) as file:
         np.savez(file, header=text, allow_pickle=False, **_named_arrays(state))
@@ -115,7 +127,7 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
             os.close(folder)
 
 
-def load(path: str | os.PathLike[str], schedule: Schedule | None = None) -> OnlineState:
+def load(path: str | os.PathLike[str], schedule: Schedule | None = None) -> Any:
     """The state that `save` wrote: updating it equals not having stopped.
 
     A function cannot be saved, so a state that had an optax `schedule` needs it passed again.
@@ -134,7 +146,7 @@ def load(path: str | os.PathLike[str], schedule: Schedule | None = None) -> Onli
             name, version, dtype = (
                 header["format"],
                 int(header["version"]),
-                arrays.get("theta", np.float32(0)).dtype,
+                arrays.get("theta", arrays.get("params.coef", np.float32(0))).dtype,
             )
         except Exception as error:  # zipfile, zlib and NumPy each have several of their own
             raise ValueError(damaged) from error
@@ -161,7 +173,7 @@ def load(path: str | os.PathLike[str], schedule: Schedule | None = None) -> Onli
 
 def _rebuild(
     header: dict[str, Any], arrays: dict[str, Any], schedule: Schedule | None
-) -> OnlineState:
+) -> OnlineState | PassState:
     def setting(name: str) -> Any:
         if header[name] is None:
             return None
@@ -170,6 +182,21 @@ def _rebuild(
         }
         fields |= header[name]
         return _CLASSES[fields.pop("class")](**fields)
+
+    names = header["names"] and tuple(header["names"])
+    schema = schema_from_json(header.get("schema"))._replace(names=names)
+    if header.get("kind") == "passes":
+        params, family = (
+            Params(arrays["params.coef"], arrays["params.intercept"]),
+            setting("family"),
+        )
+        if not np.isfinite(params.stacked).all():
+            raise ValueError("The estimate is not finite.")
+        if schema.classes is None and family.has_labels:
+            schema = schema._replace(classes=tuple(range(family.n_outcomes)))
+        progress = arrays.get("dispersion"), arrays.get("precision"), arrays["n_passes"]
+        model = family, setting("penalty"), header["intercept"], header["standardize"]
+        return PassState(params, *progress, *model).described(schema)
 
     blank = init(
         len(arrays["shift"]),
@@ -180,8 +207,6 @@ def _rebuild(
         intercept=header["intercept"],
         dtype=arrays["theta"].dtype,
     )
-    names = header["names"] and tuple(header["names"])
-    schema = schema_from_json(header.get("schema"))._replace(names=names)
     if schema.classes is None and blank.family.has_labels and arrays["n_batches"] > 0:
         schema = schema._replace(classes=tuple(range(blank.family.n_outcomes)))
     blank = blank.described(schema)

@@ -15,16 +15,16 @@ from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.inputs.padding import rounded_up
 from pgem.numerics import is_traced, most_urgent, non_negative, per_row, ratio
-from pgem.numerics.arrays import rearranged
+from pgem.numerics.arrays import as_argument, rearranged
 from pgem.numerics.compilation import kernel, program
 from pgem.numerics.driving import showing_progress, sweep
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.objective import Problem
-from pgem.paths import following, metrics
+from pgem.paths import following, metrics, relaxing
 from pgem.paths.folds import Folds, Splitter, are_labels, is_leave_one_out
 from pgem.paths.grid import Grid, as_grid
 from pgem.paths.path import FITS_IN_A_STRENGTH, at_unit_strength
-from pgem.penalties import Lasso, WeightedPenalty
+from pgem.penalties import Bounds, Lasso, WeightedPenalty
 from pgem.results import CrossValidation, Fit, warn_of
 from pgem.solvers import Search, Solver
 from pgem.solvers.kkt import warn_if_short
@@ -51,6 +51,9 @@ def cross_validate(
     offset: PerRow = None,
     intercept: bool = True,
     standardize: bool = False,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    relax: bool | float = False,
     missing: Missing = "raise",
     context: Context = None,
     progress: bool | None = None,
@@ -68,6 +71,8 @@ def cross_validate(
         groups: (n,) labels, or their column. A group's rows stay in one fold.
         metric: "deviance" (per unit of weight), "misclassification" or, for a binomial, "auc". The
             deviance of counts is -2·log-likelihood, so that it compares between values of r.
+        relax: True also chooses the share of the unpenalised refit, among 0, 0.25, 0.5, 0.75
+            and 1, and the result is that of the best share. A number fixes it.
 
     The other arguments are those of `fit_path`.
 
@@ -83,22 +88,28 @@ def cross_validate(
     if are_labels(folds) and groups is not None:
         raise ValueError("Labels as folds= already place each row: leave groups= out.")
     labels, name = (folds, "folds") if are_labels(folds) else (groups, "groups")
-    data = read(
-        Source(X, y, trials, weights, offset, missing, context, labels, name),
-        Model(family, at_unit_strength(penalty), intercept, standardize, tol=tol),
-    )
+    unit, bounds = at_unit_strength(penalty), Bounds.of(lower, upper)
+    model = Model(family, unit, intercept, standardize, tol=tol, bounds=bounds)
+    relaxing.check_request(relax, model)
+    data = read(Source(X, y, trials, weights, offset, missing, context, labels, name), model)
     if metric not in family.metrics:
         raise ValueError(
             f"For {type(family).__name__}, metric must be one of {list(family.metrics)}, not "
             f"{metric!r}."
         )
     grid, search = as_grid(lams, n_lams, min_ratio, data.dtype), Search.of(solver, max_iter)
-    alone = is_leave_one_out(folds)
+    if (alone := is_leave_one_out(folds)) and relax:
+        raise ValueError('relax= cannot be judged by folds="loo": pass a number of folds.')
+    shares = relaxing.SHARES if isinstance(relax, bool | np.bool_) else (float(relax),)
     inputs = data.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8))
     dealt = Folds.of(folds, key, data, inputs)
     with showing_progress(progress, "strengths", grid.count * (1 if alone else dealt.count + 1)):
-        method = _leave_one_out if alone else _cross_validate
-        result = method(inputs, grid, search, dealt, metric=metric)
+        if alone:
+            result = _leave_one_out(inputs, grid, search, dealt, metric=metric)
+        else:
+            result = _cross_validate(
+                inputs, grid, search, dealt, metric=metric, shares=shares if relax else None
+            )
 
     path = data.reported(result.path)
     warn_if_short(path, data.model)
@@ -119,7 +130,13 @@ class _Fold(NamedTuple):
 
 @program
 def _cross_validate(
-    inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, metric: str
+    inputs: Inputs,
+    grid: Grid,
+    search: Search,
+    folds: Folds,
+    *,
+    metric: str,
+    shares: tuple[float, ...] | None,
 ) -> CrossValidation:
     lams, count = grid.lams, folds.count
     if lams is None:
@@ -127,14 +144,31 @@ def _cross_validate(
         whole = _split(inputs, folds, np.int32(count), unknown).training
         lams = following.begin(whole, grid, search)[0].lams
 
-    def without(number: Array) -> tuple[Fit, tuple[Array, Array, Array]]:
+    def without(number: Array) -> tuple[list[Fit], list[tuple[Array, Array, Array]]]:
         fold = _split(inputs, folds, number, lams)
         plan, progress = following.begin(fold.training, grid, search)
-        path = following.follow(fold.training, plan._replace(lams=fold.lams), progress, grid)
-        return path, (_scores(inputs, fold.held, path, metric=metric), path.status, fold.size)
+        paths = [following.follow(fold.training, plan._replace(lams=fold.lams), progress, grid)]
+        if shares is not None:
+            given = fold.training, plan.problem, paths[0], relaxing.refits(fold.training, paths[0])
+            paths = [relaxing.blended(*given, as_argument(s, inputs.y.dtype)) for s in shares]
+        scores = [_scores(inputs, fold.held, path, metric=metric) for path in paths]
+        return paths, [(s, path.status, fold.size) for s, path in zip(scores, paths, strict=True)]
 
     # The last round holds nothing out, and its path is the one that is kept.
-    return _choose(*sweep(count + 1, without), folds.labels, metric=metric)
+    pairs = zip(*sweep(count + 1, without), strict=True)
+    results = [_choose(*pair, folds.labels, metric=metric) for pair in pairs]
+    return results[0] if shares is None else _best_share(results, shares=shares)
+
+
+@kernel()
+def _best_share(results: list[CrossValidation], *, shares: tuple[float, ...]) -> CrossValidation:
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+    means = jnp.take_along_axis(stacked.mean, stacked.best_index[:, None], axis=1)[:, 0]
+    best = jnp.argmin(jnp.nan_to_num(-means if stacked.metric == "auc" else means, nan=jnp.inf))
+    share = jnp.array(shares, means.dtype)[best]
+    return jax.tree.map(lambda leaf: leaf[best], stacked).replace(
+        relax=share, relaxed_means=stacked.mean
+    )
 
 
 def _leave_one_out(
@@ -165,7 +199,7 @@ def _scores_alone(
         theta = own.to_theta(fit)
         eta, whole = own.predictor(theta), fit.converged
         if columns < len(theta):
-            used = own.support(theta).reshape(len(theta), -1).any(axis=1)
+            used = (own.support(theta) | (theta != 0)).reshape(len(theta), -1).any(axis=1)
             rows, whole = most_urgent(used, columns), whole & (jnp.sum(used[1:]) < columns)
             own, theta = own.take(rows), theta[rows]
         eta += influence(own, theta, eta, own.likelihood.curvature(eta)).move

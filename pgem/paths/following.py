@@ -54,7 +54,8 @@ def begin(inputs: Inputs, grid: Grid, search: Search) -> tuple[Plan, Progress]:
         # The intercept alone is no reason to form a matrix.
         free_columns = getattr(inputs.penalty, "factors", None) is not None
         null = null_fit(fixed if free_columns else fixed.without_matrix())
-        theta, run = null.theta, run.knowing(null.theta, None)
+        theta = fixed.penalty.feasible(null.theta)
+        run = run.knowing(theta, None)
     state = run.solver.init_at(fixed, theta, fixed.predictor(theta))
     if null is not None:
         separated = null.status == Status.SEPARATED

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from pgem.inference.derivatives import Solution, differentiable
-from pgem.numerics import is_traced, per_row, ratio
+from pgem.numerics import is_traced, ratio
 from pgem.numerics.arrays import as_float, require_count
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective.problem import Problem
@@ -29,7 +29,9 @@ class Grid(Pytree):
         """Given the problem at lam = 1 and, for a sparse penalty, its unpenalised part's fit."""
         if self.lams is not None:
             return self.lams
-        largest, least = _for_ridge(problem) if null is None else _for_sparse(problem, null)
+        largest, least = (
+            _for_sparse(problem, null) if null and problem.penalty.selects else _for_ridge(problem)
+        )
         least = least if self.min_ratio is None else self.min_ratio
         largest = jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1)
         return largest * least ** jnp.linspace(0, 1, self.count, dtype=largest.dtype)
@@ -48,11 +50,13 @@ def _for_sparse(problem: Problem, null: State) -> tuple[Array, Array | float]:
     gradient = problem.at(solution.dispersion).gradient(solution.theta, solution.eta)
     penalty = problem.penalty
     assert penalty.sparse is not None
-    slopes = penalty.sparse.weights * penalty.sparse.scale
-    slopes = jnp.maximum(slopes, _LEAST_L1_RATIO * penalty.diagonal / penalty.sparse.scale)
-    largest = jnp.max(ratio(jnp.abs(gradient), per_row(slopes, gradient)))
+    least = _LEAST_L1_RATIO * penalty.diagonal / penalty.sparse.scale
+    if penalty.bounds is not None:  # a pull against a bound at zero needs no penalty to resist it
+        blocked = jnp.where(gradient > 0, penalty.bounds.lower >= 0, penalty.bounds.upper <= 0)
+        gradient = jnp.where(blocked, 0, gradient)
+    largest = penalty.sparse.zeroing_factor(gradient, least)
     rows = jnp.maximum(jnp.sum(problem.weights), jnp.sum(problem.weights > 0, dtype=largest.dtype))
-    columns = jnp.sum(problem.free.reshape(len(slopes), -1)[1:, -1] | problem.aliased[1:])
+    columns = jnp.sum(problem.free.reshape(len(least), -1)[1:, -1] | problem.aliased[1:])
     return largest, jnp.where(rows < columns, 1e-2, 1e-4).astype(largest.dtype)
 
 

@@ -1,15 +1,17 @@
 """`pgem.fit_path`."""
 
+from jax import Array
 from jax.typing import ArrayLike
 
 from pgem.families import Binomial, Family
 from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import program
 from pgem.numerics.driving import showing_progress
-from pgem.paths import following
+from pgem.paths import following, relaxing
 from pgem.paths.grid import Grid, as_grid
-from pgem.penalties import Lasso, WeightedPenalty
+from pgem.penalties import Bounds, Lasso, WeightedPenalty
 from pgem.results import Fit
 from pgem.solvers import Search, Solver
 from pgem.solvers.kkt import warn_if_short
@@ -21,7 +23,7 @@ FITS_IN_A_STRENGTH = 0.5
 def at_unit_strength(penalty: object) -> WeightedPenalty:
     if not isinstance(penalty, WeightedPenalty):
         raise TypeError(
-            f"A path needs Lasso(), ElasticNet(), Bridge() or Ridge(), not {penalty!r}."
+            f"A path needs a penalty with a strength, such as Lasso() or Ridge(), not {penalty!r}."
         )
     if penalty.lam is not None:
         raise ValueError("Leave lam out of a path's penalty, and pass the strengths as lams=.")
@@ -43,6 +45,9 @@ def fit_path(
     offset: PerRow = None,
     intercept: bool = True,
     standardize: bool = False,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    relax: bool | float = False,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
     missing: Missing = "raise",
@@ -52,12 +57,14 @@ def fit_path(
     """Fit at many strengths in one call, each from the fits at larger ones.
 
     Args:
-        penalty: `Lasso`, `ElasticNet`, `Bridge` or `Ridge`, without `lam`.
+        penalty: `Ridge` or any sparse penalty, without `lam`.
         lams: (L,) strengths in any order. By default `n_lams` of them fall geometrically from
             the smallest that zeroes every penalised coefficient. A ridge's begin where it shrinks
             each column a hundredfold.
         min_ratio: the last default strength over the first: 1e-4, or 1e-2 with fewer rows than
             columns, and 1e-7 for a ridge.
+        relax: True replaces each fit by the unpenalised refit of its nonzero columns. A number
+            in [0, 1] goes that share of the way there: 1 minus glmnet's gamma.
         tol: for sparse penalties, the largest KKT violation over lam; by default 1e-3.
         max_iter: for each strength.
 
@@ -70,18 +77,23 @@ def fit_path(
     >>> path.lams.tolist(), [round(b, 2) for b in path.coef[:, 0].tolist()]
     ([1.0, 0.5], [0.0, 1.1])
     """
-    data = read(
-        Source(X, y, trials, weights, offset, missing, context),
-        Model(family, at_unit_strength(penalty), intercept, standardize, tol=tol),
-    )
+    unit, bounds = at_unit_strength(penalty), Bounds.of(lower, upper)
+    model = Model(family, unit, intercept, standardize, tol=tol, bounds=bounds)
+    relaxing.check_request(relax, model)
+    data = read(Source(X, y, trials, weights, offset, missing, context), model)
     grid = as_grid(lams, n_lams, min_ratio, data.dtype)
     inputs = data.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count)
+    share = as_argument(relax, data.dtype) if relax else None
     with showing_progress(progress, "strengths", grid.count):
-        path = _fit_path(inputs, grid, Search.of(solver, max_iter))
+        path = _fit_path(inputs, grid, Search.of(solver, max_iter), share)
     warn_if_short(path, data.model)
     return data.reported(path)
 
 
 @program
-def _fit_path(inputs: Inputs, grid: Grid, search: Search) -> Fit:
-    return following.follow(inputs, *following.begin(inputs, grid, search), grid)
+def _fit_path(inputs: Inputs, grid: Grid, search: Search, share: Array | None) -> Fit:
+    plan, progress = following.begin(inputs, grid, search)
+    path = following.follow(inputs, plan, progress, grid)
+    if share is None:
+        return path
+    return relaxing.blended(inputs, plan.problem, path, relaxing.refits(inputs, path), share)

@@ -1,6 +1,7 @@
 """What solvers may ask of a penalty."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax.numpy as jnp
@@ -24,13 +25,21 @@ class Penalty(Pytree):
     is_sparse: ClassVar[bool] = False  # whether it sets coefficients to exactly zero
 
     def __post_init__(self) -> None:
-        vars(self).update({name: as_leaf(name, value) for name, value in vars(self).items()})
+        fixed = {f.name for f in dataclasses.fields(self) if f.metadata.get("static")}  # type: ignore[arg-type]
+        vars(self).update({k: as_leaf(k, v) for k, v in vars(self).items() if k not in fixed})
 
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         """Raise unless this penalty suits coefficients of that shape."""
 
     def check_family(self, family: object) -> None:
         """Raise unless this penalty suits that family."""
+
+    def check_bounds(self) -> None:
+        """Raise unless this penalty can be combined with bounds."""
+
+    def for_terms(self, widths: Sequence[int] | None, p: int) -> Self:
+        """This penalty for p columns, given how many each term makes if there is a formula."""
+        return self
 
     def padded(self, p: int, extra: int) -> Self:
         """This penalty for p columns and `extra` more, whose zero coefficients cost nothing."""

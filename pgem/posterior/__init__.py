@@ -1,8 +1,8 @@
 """Posterior distributions: variational Bayes, the Gibbs sampler, and predictions from either."""
 
 from pgem.posterior.evidence import log_evidence
-from pgem.posterior.gibbs import sample_posterior
 from pgem.posterior.predictive import Predictive, posterior_predictive
+from pgem.posterior.sampling import sample_posterior
 from pgem.posterior.variational import fit_variational
 
 __all__ = [

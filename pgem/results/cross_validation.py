@@ -18,6 +18,8 @@ class CrossValidation(Pytree):
         path: the `Fit` of all rows at each strength.
         fold_status: (F, L).
         folds: (n,) each row's fold.
+        relax: with `relax=`, the chosen share of the unpenalised refit, to which all else refers.
+        relaxed_means: with `relax=`, `mean` for each share that was tried.
 
     >>> X, y = [[-2.0], [-1.0], [1.0], [2.0]] * 5, [0, 0, 1, 1] * 5
     >>> pgem.cross_validate(X, y, folds=[0] * 8 + [1] * 12, n_lams=4).scores.shape
@@ -33,6 +35,8 @@ class CrossValidation(Pytree):
     fold_status: Array
     folds: Array
     metric: str = static()
+    relax: Array | None = None
+    relaxed_means: Array | None = None
 
     @property
     def lams(self) -> Array:

@@ -22,6 +22,8 @@ class Posterior(Pytree):
         r_hat, ess: `Params` of split R-hat and effective sample size; NaN for what is held fixed.
         status: MAX_ITER if some R-hat is above 1.05, or the mode's if that failed.
         mode: the `Fit` at which the chains began.
+        dispersion: (chain, draw) of an unknown r.
+        dispersion_r_hat, dispersion_ess: those of its logarithm.
 
     >>> posterior = pgem.sample_posterior(jax.random.key(0), [[0], [1]], [5, 8], trials=10)
     >>> sorted(posterior.as_dict())
@@ -34,6 +36,9 @@ class Posterior(Pytree):
     ess: Params
     status: Array
     mode: Fit
+    dispersion: Array | None = None
+    dispersion_r_hat: Array | None = None
+    dispersion_ess: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -54,9 +59,9 @@ class Posterior(Pytree):
         )
 
     def as_dict(self) -> dict[str, Array]:
-        return {"coef": self.coef} | (
-            {"intercept": self.intercept} if self.mode.has_intercept else {}
-        )
+        intercept = self.intercept if self.mode.has_intercept else None
+        draws = {"coef": self.coef, "intercept": intercept, "dispersion": self.dispersion}
+        return {name: values for name, values in draws.items() if values is not None}
 
     def to_arviz(self) -> Any:
         """The draws as the installed ArviZ holds them, with the columns and classes named."""

@@ -37,11 +37,15 @@ class Search(Pytree):
         return cls(solver, np.int32(min(limit.item(), 2**31 - 1)))
 
     def run_on(self, problem: Problem) -> Run:
+        penalty = problem.penalty
+        plain = penalty.bounds is None and (penalty.sparse is None or penalty.sparse.by_coordinate)
+        if not (plain or isinstance(self.solver, AcceleratedEM)):
+            raise ValueError("Bounds and GroupLasso need the default solver: leave solver= out.")
         kind = Run if self.solver.self_checking else Supervised
         if problem.adjustment.majorises:
             kind = Majorised
         elif (sparse := problem.penalty.sparse) is not None:
-            kind = WorkingSets if sparse.power is None else Staged
+            kind = WorkingSets if sparse.is_convex else Staged
         elif self.solver.self_checking and RowSpace.suits(problem):
             kind = RowSpace
         return kind(self.solver, self.max_iter)

@@ -13,7 +13,6 @@ from pgem.inputs import Model
 from pgem.numerics import eps, inner, is_traced, per_row, tiny, when
 from pgem.numerics.control import Flag
 from pgem.objective.problem import Problem
-from pgem.penalties.terms import excess_slope
 from pgem.results import Fit, Status, warn
 from pgem.results.status import CATEGORY
 
@@ -22,6 +21,8 @@ PROMISED = 1e-3
 # A violation must also be under this many times `tol` in standard errors. Otherwise a large lam
 # would excuse the intercept, and columns in small units, from being fitted at all.
 _STANDARD_ERRORS = 100.0
+# Tighter than a smooth fit's default, because it is met by each coordinate and not jointly.
+_BOUNDED_TOL = 1e-6
 # Rounding excuses no more than this in the predictor.
 _WORST_ETA_ERROR = 3e-4
 # In standard errors: a violation this small that no longer falls is put down to rounding.
@@ -41,21 +42,24 @@ def examine(problem: Problem, theta: Array, eta: Array, previous: KKT | None) ->
     gradient = problem.gradient(theta, eta)
     weights = problem.likelihood.curvature(eta).diagonal
 
-    tol = problem.default_kkt_tol if problem.tol is None else problem.tol
+    tol, errors = problem.default_kkt_tol, _STANDARD_ERRORS
+    if not problem.penalty.selects:  # bounds alone leave `tol` in standard errors
+        tol, errors = _BOUNDED_TOL, 1.0
+    tol = tol if problem.tol is None else problem.tol
     unit = jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf)
-    bound = 0.9 * tol * jnp.minimum(unit, _STANDARD_ERRORS * spread * jnp.sqrt(jnp.sum(weights)))
+    bound = 0.9 * tol * jnp.minimum(unit, errors * spread * jnp.sqrt(jnp.sum(weights)))
     # In the user's coordinates the intercept's gradient leaks into every shifted column's, and a
     # pinned class collects the gradients of all the others.
     leak = jnp.abs(problem.design.shift) / jnp.where(spread[1:] > 0, bound[1:], jnp.inf)
     bound = bound.at[0].set(jnp.fmin(bound[0], 0.1 / jnp.max(leak, initial=0)))
     bound = jnp.where(problem.penalty.unpenalised, bound / math.prod(theta.shape[1:]), bound)
 
-    excess = excess_slope(theta, gradient, problem.penalty.slopes(theta))
+    excess = jnp.where(problem.free, sparse.excess(theta, gradient, problem.penalty.bounds), 0)
     residual = jnp.max(excess / per_row(jnp.where(sparse.lam > 0, unit, 1), theta), initial=0)
     allowed = jnp.maximum(per_row(bound, theta), tiny(eta) ** 0.5)
     if problem.tol is None:
         stalled = previous is not None and residual >= previous.residual
-        excused = _with_rounding(problem, theta, eta, gradient, allowed, stalled)
+        excused = _with_rounding(problem, theta, eta, gradient, excess, allowed, stalled)
         # The estimate of rounding is generous, so beyond the promise it counts only if steps fail.
         promised = jnp.maximum(allowed, per_row(0.9 * PROMISED * unit, theta))
         allowed = jnp.where(stalled, excused, jnp.minimum(excused, promised))
@@ -64,7 +68,13 @@ def examine(problem: Problem, theta: Array, eta: Array, previous: KKT | None) ->
 
 
 def _with_rounding(
-    problem: Problem, theta: Array, eta: Array, gradient: Array, allowed: Array, stalled: Flag
+    problem: Problem,
+    theta: Array,
+    eta: Array,
+    gradient: Array,
+    excess: Array,
+    allowed: Array,
+    stalled: Flag,
 ) -> Array:
     """`allowed`, raised to what rounding can leave in each coordinate's gradient."""
     assert problem.spread is not None
@@ -89,9 +99,6 @@ def _with_rounding(
         )
         return jnp.fmin(rounding, 4 * eps(eta) * jnp.sqrt(n * own))
 
-    excess = jnp.where(
-        problem.free, excess_slope(theta, gradient, problem.penalty.slopes(theta)), 0
-    )
     decides = jnp.any(excess > allowed) & jnp.all(excess <= jnp.maximum(allowed, rounding))
     return jnp.maximum(allowed, when(decides, in_own_rows, jnp.broadcast_to(rounding, theta.shape)))
 

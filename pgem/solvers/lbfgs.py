@@ -13,9 +13,8 @@ from jax import Array
 from pgem.numerics import count, inner, loop, ratio, select
 from pgem.numerics.linalg import Operator
 from pgem.objective import Problem
-from pgem.solvers.base import State
 
-_PAIRS = 8
+PAIRS = 8
 # A length will do once the slope has shrunk by this factor, which the first usually has.
 _FLAT_ENOUGH = 0.5
 _MAX_TRIALS = 8
@@ -27,7 +26,7 @@ class Stride(NamedTuple):
     gradient: Array
     distance: Array  # the estimated decrement before the last step; 0 if no step could be made
     taken: Array
-    steps: Array  # the last `_PAIRS`, in a ring
+    steps: Array  # the last `PAIRS`, in a ring
     turns: Array  # the change in the gradient over each
 
 
@@ -39,18 +38,23 @@ class _Trial(NamedTuple):
 
 
 def stride(
-    problem: Problem, state: State, gradient: Array, base: Operator, most: Array, goal: Array
+    problem: Problem,
+    theta: Array,
+    eta: Array,
+    gradient: Array,
+    base: Operator,
+    most: Array,
+    goal: Array,
 ) -> Stride:
-    """Up to `most` steps from `state`, or until the decrement seems to be under `goal`."""
+    """Up to `most` steps from `theta`, or until the decrement seems to be under `goal`."""
 
     def step(at: Stride) -> Stride:
-        direction = _direction(at, base)
-        eta_direction, initial = problem.eta_change(direction), inner(at.gradient, direction)
-        theta, eta = state.theta + at.change, state.eta + at.eta_change
-        end = _search(problem, theta, eta, direction, eta_direction, initial)
-        move, distance = end.length * direction, jnp.sqrt(-end.length * initial)
-        gradient = problem.gradient_from(theta + move, end.rows)
-        place, sound = at.taken % _PAIRS, (distance > 0) & jnp.isfinite(gradient).all()
+        way = direction(at.gradient, at.steps, at.turns, at.taken, base)
+        eta_direction, initial = problem.eta_change(way), inner(at.gradient, way)
+        end = _search(problem, theta + at.change, eta + at.eta_change, way, eta_direction, initial)
+        move, distance = end.length * way, jnp.sqrt(-end.length * initial)
+        gradient = problem.gradient_from(theta + at.change + move, end.rows)
+        place, sound = at.taken % PAIRS, (distance > 0) & jnp.isfinite(gradient).all()
         sound &= end.slope <= -_FLAT_ENOUGH * initial
         moved = at.change + move, at.eta_change + end.length * eta_direction
         return Stride(
@@ -62,19 +66,19 @@ def stride(
             at.turns.at[place].set(gradient - at.gradient),
         )
 
-    zeros, ring = jnp.zeros_like(gradient), jnp.zeros((_PAIRS, *gradient.shape), gradient.dtype)
+    zeros, ring = jnp.zeros_like(gradient), jnp.zeros((PAIRS, *gradient.shape), gradient.dtype)
     unknown = jnp.full((), jnp.inf, gradient.dtype)
-    start = Stride(zeros, jnp.zeros_like(state.eta), gradient, unknown, jnp.int32(0), ring, ring)
+    start = Stride(zeros, jnp.zeros_like(eta), gradient, unknown, jnp.int32(0), ring, ring)
     return loop(lambda at: (at.taken < most) & (at.distance > goal), step, start)
 
 
-def _direction(at: Stride, base: Operator) -> Array:
+def direction(gradient: Array, steps: Array, turns: Array, taken: Array, base: Operator) -> Array:
     """Nocedal's two loops, around `base` at the scale that the last pair suggests."""
-    kept = jnp.minimum(at.taken, _PAIRS)
+    kept = jnp.minimum(taken, PAIRS)
 
     def pair(age: Array | int) -> tuple[Array, Array, Array]:
-        place = (at.taken - 1 - age) % _PAIRS
-        return at.steps[place], at.turns[place], inner(at.steps[place], at.turns[place])
+        place = (taken - 1 - age) % PAIRS
+        return steps[place], turns[place], inner(steps[place], turns[place])
 
     def backward(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         step, turn, bend = pair(age)
@@ -85,7 +89,7 @@ def _direction(at: Stride, base: Operator) -> Array:
         step, turn, bend = pair(kept - 1 - i)
         return direction + (shares[kept - 1 - i] - ratio(inner(turn, direction), bend)) * step
 
-    rest, shares = count(0, kept, backward, (-at.gradient, jnp.zeros(_PAIRS, at.gradient.dtype)))
+    rest, shares = count(0, kept, backward, (-gradient, jnp.zeros(PAIRS, gradient.dtype)))
     _, turn, bend = pair(0)
     scale = jnp.where(bend > 0, ratio(bend, inner(turn, base(turn))), 1)
     return count(0, kept, forward, scale * base(rest))

@@ -45,9 +45,11 @@ class Trail(NamedTuple):
             for now, then in zip((last.theta, last.eta), self.before, strict=True)
         )
         theta = ahead
-        if problem.penalty.sparse is not None:
-            kept = (ahead * last.theta > 0) | per_row(problem.penalty.unpenalised, ahead)
-            theta = jnp.where(kept, ahead, 0)
+        if (sparse := problem.penalty.sparse) is not None:
+            kept = (ahead * last.theta > 0) | per_row(sparse.unpenalised, ahead)
+            if not sparse.by_coordinate:  # a group's members may cross zero, but not all of them
+                kept |= (last.theta != 0) & (sparse.slopes(ahead) == 0)
+            theta = problem.penalty.feasible(jnp.where(kept, ahead, 0))
         # Extrapolating eta too saves a pass over X, but compounds more rounding than float32 bears.
         linear = jnp.all(theta == ahead) & (last.status == Status.CONVERGED) & (eps(eta) < 1e-10)
         return theta, when(~linear, lambda _: problem.predictor(theta), eta)

@@ -179,7 +179,9 @@ def _by_products(problem: Problem, state: State, gradient: Array, memory: Memory
         assert memory.rough is not None
         most = jnp.minimum(_FIRST_STRIDE << state.n_iter, _LONGEST_STRIDE)
         goal = _HANDOVER * problem.tolerance
-        end = lbfgs.stride(problem.roughly(), state, gradient, memory.rough, most, goal)
+        end = lbfgs.stride(
+            problem.roughly(), state.theta, state.eta, gradient, memory.rough, most, goal
+        )
         # A matrix that will be formed anyway finishes from further off. Rounding may stall this.
         far = end.distance > jnp.where(memory.factorising, 1, goal)
         far &= end.distance**2 < jnp.where(

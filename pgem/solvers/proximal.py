@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.m_steps import active_set
-from pgem.numerics import inner, when
+from pgem.m_steps import active_set, group_newton
+from pgem.numerics import when
 from pgem.objective import Problem
 from pgem.objective.classes import recentred
+from pgem.penalties import PenaltyTerms
+from pgem.penalties.groups import GroupTerms
 from pgem.results import RUNNING
 from pgem.solvers.base import State, advance
 from pgem.solvers.caution import SURELY_DOWNHILL, cautious_hessian, next_caution
@@ -49,6 +51,20 @@ def _without_drift(problem: Problem, target: Array, slopes: Array) -> Array:
     return jnp.where(rise <= 0, centred, target)
 
 
+def target(
+    quadratic: active_set.Quadratic,
+    penalty: PenaltyTerms,
+    theta: Array,
+    gradient: Array,
+    allowed: Array,
+) -> Array:
+    """Near the minimum of the quadratic plus the sparse penalty, or plus its tangent."""
+    if isinstance(penalty.sparse, GroupTerms):
+        return group_newton.minimise(quadratic, penalty.sparse, theta, gradient, allowed)
+    slopes = penalty.slopes(theta)
+    return active_set.minimise(quadratic, theta, gradient, slopes, allowed, penalty.bounds)
+
+
 def update(problem: Problem, state: State) -> State:
     assert state.kkt is not None
     memory: Memory = state.memory
@@ -66,17 +82,18 @@ def update(problem: Problem, state: State) -> State:
     else:
         memory = memory._replace(drift=jnp.zeros_like(memory.drift))
         quadratic = active_set.of_products(cautious_hessian(problem, state.eta, memory.caution))
-    slopes = problem.penalty.slopes(theta)
+    sparse, bounds = problem.penalty.sparse, problem.penalty.bounds
+    assert sparse is not None
     # Under vmap a member that has ended is stepped all the same; it should hold up no one.
     allowed = jnp.where(state.status == RUNNING, state.kkt.allowed, jnp.inf)
-    target = active_set.minimise(quadratic, theta, gradient, slopes, allowed)
-    if problem.coordinates.symmetric:
-        target = _without_drift(problem, target, slopes)
-    change = target - theta
+    aim = target(quadratic, problem.penalty, theta, gradient, allowed)
+    if problem.coordinates.symmetric and sparse.by_coordinate and bounds is None:
+        aim = _without_drift(problem, aim, sparse.slopes(theta))
+    change = aim - theta
     eta_change = problem.eta_change(change)
 
     # Between theta and the target, the penalty lies below its chord.
-    chord = inner(slopes, jnp.abs(target) - jnp.abs(theta))
+    chord = sparse.rise(theta, aim)
     reach = problem.likelihood.reach(state.eta, eta_change)
     short = reach + memory.drift < SURELY_DOWNHILL / 2
     line = (problem, state, gradient, change, eta_change)
@@ -85,4 +102,8 @@ def update(problem: Problem, state: State) -> State:
     # An old matrix that misleads is blamed before the remainder is.
     caution = next_caution(memory.caution, jnp.where(memory.drift > 0, 1, length))
     memory = Memory(caution, memory.matrix, memory.drift + length * reach, urgency)
-    return advance(problem, state, change, eta_change, length).replace(memory=memory)
+    moved = advance(problem, state, change, eta_change, length).replace(memory=memory)
+    if bounds is None:
+        return moved
+    arrived = (length == 1) & bounds.reached(aim)  # theta + change may be a rounding error off
+    return moved.replace(theta=jnp.where(arrived, aim, problem.penalty.feasible(moved.theta)))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.families import RowCurvature
+from pgem.families import Likelihood, RowCurvature
 from pgem.numerics import count, eps, largest, loop, per_row, ratio
 from pgem.numerics.linalg import Operator, conjugate_gradient, inverse_root
 from pgem.objective import Problem
@@ -38,26 +38,13 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
     """Whether the data are separated, or would be if X changed in its last quarter of digits."""
     likelihood, tolerance = problem.likelihood, eps(eta) ** 0.75
     free = problem.free & per_row(problem.penalty.maybe_flat, theta)
-    counted = per_row(likelihood.mass > 0, eta)
-
-    def against_the_likeliest(values: Array) -> Array:
-        if eta.ndim == 1:
-            return values
-        likeliest = jnp.arange(eta.shape[1]) == jnp.argmax(eta, axis=1, keepdims=True)
-        return values - jnp.sum(jnp.where(likeliest, values, 0), axis=1, keepdims=True)
-
-    depth = against_the_likeliest(eta)
-    side = jnp.where(jnp.abs(depth) > _DEEP, jnp.sign(depth), 0)
+    side, released = sunk(likelihood, eta)
 
     def next_round(this: _Round) -> _Round:
-        held = Hessian(
-            problem.design, _holding(~this.released & counted, eta), problem.penalty, free
-        )
+        rows = holding(likelihood, eta, this.released)
+        held = Hessian(problem.design, rows, problem.penalty, free)
         direction = _moving_none(problem, held, this.direction, tolerance)
-        terms = problem.design.magnitudes(direction)
-        terms = terms if eta.ndim == 1 else jnp.max(terms, axis=1, keepdims=True)
-        moves = against_the_likeliest(problem.eta_change(direction))
-        moves = jnp.where(counted & (jnp.abs(moves) > tolerance * terms), moves, 0)
+        moves, terms = moves_along(problem, eta, direction, tolerance)
         punishment = jnp.abs(problem.penalty.times(direction))
         size = problem.penalty.replace(precision=jnp.abs(problem.penalty.precision))
         unpunished = jnp.all(punishment <= tolerance * size.times(jnp.abs(direction)))
@@ -68,15 +55,39 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
         left = jnp.where(certified | ~hurt.any(), 0, this.left - 1)
         return _Round(direction, this.released & ~hurt, certified, left)
 
-    released = (side != 0) & (likelihood.gradient(_FAR * side) * side <= 0)
     start = _Round(jnp.where(free, theta, 0), released, jnp.array(False), jnp.int32(_MAX_ROUNDS))
     return loop(lambda this: this.left > 0, next_round, start).certified
 
 
-def _holding(held: Array, like: Array) -> RowCurvature:
-    """A curvature that resists moving the `held` rows, or a row's held classes apart."""
-    weights = held.astype(like.dtype)
-    if like.ndim == 1:
+def against_the_likeliest(eta: Array, values: Array) -> Array:
+    if eta.ndim == 1:
+        return values
+    likeliest = jnp.arange(eta.shape[1]) == jnp.argmax(eta, axis=1, keepdims=True)
+    return values - jnp.sum(jnp.where(likeliest, values, 0), axis=1, keepdims=True)
+
+
+def sunk(likelihood: Likelihood, eta: Array) -> tuple[Array, Array]:
+    """The side on which each row lies deep, or 0, and whether it gains by going on."""
+    depth = against_the_likeliest(eta, eta)
+    side = jnp.where(jnp.abs(depth) > _DEEP, jnp.sign(depth), 0)
+    return side, (side != 0) & (likelihood.gradient(_FAR * side) * side <= 0)
+
+
+def moves_along(
+    problem: Problem, eta: Array, direction: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Each row's move, or 0 if that is within `tolerance` of its terms; and the size of those."""
+    terms = problem.design.magnitudes(direction)
+    terms = terms if eta.ndim == 1 else jnp.max(terms, axis=1, keepdims=True)
+    moves = against_the_likeliest(eta, problem.eta_change(direction))
+    counted = per_row(problem.likelihood.mass > 0, eta)
+    return jnp.where(counted & (jnp.abs(moves) > tolerance * terms), moves, 0), terms
+
+
+def holding(likelihood: Likelihood, eta: Array, released: Array) -> RowCurvature:
+    """A curvature that resists moving the rows that are not `released`, or such classes apart."""
+    weights = (~released & per_row(likelihood.mass > 0, eta)).astype(eta.dtype)
+    if eta.ndim == 1:
         return RowCurvature(weights)
     share = ratio(weights, jnp.sum(weights, axis=1, keepdims=True))
     return RowCurvature(share * (1 - share), share)

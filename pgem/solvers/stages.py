@@ -43,10 +43,9 @@ class Staged(WorkingSets):
 def _begin_stage(
     run: Staged, problem: Problem, state: State, number: Array
 ) -> tuple[WorkingSets, Problem, State]:
-    sparse, null = problem.penalty.sparse, run.null
-    assert sparse is not None and sparse.power is not None and null is not None
-    power = jnp.where(number == 0, 1, sparse.power)
-    problem = problem.replace(penalty=problem.penalty.with_power(power))
+    null = run.null
+    assert null is not None
+    problem = problem.replace(penalty=problem.penalty.as_lasso_if(number == 0))
     rival = null if run.start is None else jnp.where(number == 1, run.start, null)
     better = problem.objective(state.coordinates.to_params(rival)) < (
         problem.at(state.dispersion).value(state.theta, state.eta)

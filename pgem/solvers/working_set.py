@@ -1,12 +1,13 @@
 """Runs under a sparse penalty: on a few columns at a time if X is wide, but checked on all."""
 
 import functools
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import either, inner, most_urgent, per_row, select, when
+from pgem.numerics import either, inner, most_urgent, select, when
 from pgem.objective import Problem
 from pgem.results import RUNNING, Params, Status, status_of
 from pgem.solvers.base import State, settle
@@ -43,10 +44,11 @@ class WorkingSets(Run):
         theta = problem.null_theta() if start is None else problem.to_theta(start)
         if self.solver.self_checking:
             theta = better_start(problem, start)[0]
+        theta = problem.penalty.feasible(theta)
         state = self.solver.init_at(problem, theta, problem.predictor(theta))
         # The null model's r says nothing of this one's.
         null = null.replace(status=status_of((null.status == Status.SEPARATED, Status.SEPARATED)))
-        run = self.knowing(null.theta, None if start is None else theta)
+        run = self.knowing(problem.penalty.feasible(null.theta), None if start is None else theta)
         return run, run.scouted(problem, adopt_if_infinite(problem, null, state))
 
     def knowing(self, null: Array, start: Array | None) -> Self:
@@ -72,23 +74,77 @@ class WorkingSets(Run):
         return last.replace(theta=theta, eta=eta, status=status_of(), **fresh)
 
     def step(self, problem: Problem, state: State) -> State:
-        used, sizes = jnp.sum(_in_use(problem, state)), self._sizes(problem)
+        def on_all() -> State:
+            current = self._up_to_date(problem, state)
+            return select(current.status == RUNNING, self.solver.step(problem, current), current)
 
-        def on_all(state: State) -> State:
-            state = self._up_to_date(problem, state)
-            return select(state.status == RUNNING, self.solver.step(problem, state), state)
+        if not self._sizes(problem):
+            return self.solver.step(problem, state)
+        within = functools.partial(self._within, problem, state)
+        return self._on_smallest_set(problem, state, state.status == RUNNING, within, on_all)
+
+    def _on_smallest_set(
+        self,
+        problem: Problem,
+        state: State,
+        wanted: Array,
+        within: Callable[[Array], State],
+        on_all: Callable[[], State],
+    ) -> State:
+        """`within(rows)`, for rows of theta that hold all that is in use and the most urgent."""
+        assert state.kkt is not None and problem.penalty.sparse is not None
+        urgency, sizes = state.kkt.urgency.reshape(len(state.theta), -1), self._sizes(problem)
+        needed = (problem.support(state.theta) | (state.theta != 0)).reshape(urgency.shape).any(1)
+        if not problem.penalty.sparse.by_coordinate:
+            worst = jnp.arange(len(needed)) == jnp.argmax(urgency.max(axis=1))
+            needed = problem.penalty.sparse.with_companions(needed | worst)
+        urgency = jnp.where(needed[:, None], jnp.inf, urgency)
 
         def from_size(i: int) -> State:
             if i == len(sizes):
-                return on_all(state)
-            within = functools.partial(self._within, sizes[i], problem, state)
-            full = (used >= _FULL * sizes[i]) & (state.status == RUNNING)
-            return either(full, lambda: from_size(i + 1), within, rare=f"over {sizes[i]} columns")
+                return on_all()
+            full, rare = (jnp.sum(needed) >= _FULL * sizes[i]) & wanted, f"over {sizes[i]} columns"
+            return either(
+                full, lambda: from_size(i + 1), lambda: within(most_urgent(urgency, sizes[i])), rare
+            )
 
-        return from_size(0) if sizes else self.solver.step(problem, state)
+        return from_size(0)
 
     def finish(self, problem: Problem, state: State) -> State:
-        return with_limits(problem, self._up_to_date(problem, state))
+        state, sparse = self._up_to_date(problem, state), problem.penalty.sparse
+        assert sparse is not None
+        if sparse.levels_off or problem.penalty.bounds is not None:
+            state = self._examined_for_separation(problem, state)
+        return with_limits(problem, state)
+
+    def _examined_for_separation(self, problem: Problem, state: State) -> State:
+        """The KKT conditions also hold on the way to infinity, where nothing holds theta back."""
+        penalty, theta = problem.penalty, state.theta
+        loose = problem.support(theta) & (penalty.slopes(theta) == 0)
+        loose = loose if penalty.bounds is None else loose & ~penalty.bounds.lie_ahead(theta)
+        ended = (state.status == Status.CONVERGED) | (state.status == Status.MAX_ITER)
+        wanted = ended & problem.replace(free=loose, penalty=penalty.smooth).may_separate
+
+        def examined(part: Problem, rows: Array | slice) -> State:
+            part = part.replace(penalty=part.penalty.smooth, free=loose[rows], tol=None)
+            part = part.at(state.dispersion)
+            first = DEFAULT.init_at(part, theta[rows], state.eta)
+            end = Run(DEFAULT, jnp.where(wanted, DEFAULT.default_max_iter, 0)).descend(part, first)
+            found = state.replace(theta=theta.at[rows].set(end.theta), eta=end.eta)
+            allowed = jnp.all(found.theta == penalty.feasible(found.theta))
+            found = select(allowed, found, state).replace(status=end.status)
+            return select(end.status == Status.SEPARATED, found, state)
+
+        def examine_smallest(_: State) -> State:
+            return self._on_smallest_set(
+                problem,
+                state,
+                wanted,
+                lambda rows: examined(problem.take(rows), rows),
+                lambda: examined(problem, slice(None)),
+            )
+
+        return when(wanted, examine_smallest, state)
 
     def _up_to_date(self, problem: Problem, state: State) -> State:
         if not self._sizes(problem):
@@ -97,16 +153,16 @@ class WorkingSets(Run):
 
     def _sizes(self, problem: Problem) -> list[int]:
         """The working sets, in columns, that are worth compiling."""
-        if not (problem.design.nonzeros is None and self.solver.self_checking):
+        # A precision that couples the columns would need those outside the set.
+        separable = problem.penalty.precision.ndim == 1
+        if not (problem.design.nonzeros is None and self.solver.self_checking and separable):
             return []
         columns = (size // problem.free[0].size for size in _SIZES)
         return [size for size in columns if 8 <= size <= len(problem.free) * _LARGEST_SHARE]
 
-    def _within(self, size: int, problem: Problem, state: State) -> State:
+    def _within(self, problem: Problem, state: State, rows: Array) -> State:
         kkt = state.kkt
         assert kkt is not None
-        in_use = per_row(_in_use(problem, state), state.theta)
-        rows = most_urgent(jnp.where(in_use, jnp.inf, kkt.urgency), size)
         part = problem.take(rows)
         kkt = kkt._replace(
             gradient=kkt.gradient[rows], allowed=kkt.allowed[rows], urgency=kkt.urgency[rows]
@@ -118,11 +174,10 @@ class WorkingSets(Run):
         own = own.replace(memory=self.solver.remember(part, own))
         own = Run(self.solver, self.max_iter).descend(part, own)
         status = status_of((own.status == Status.CONVERGED, RUNNING), otherwise=own.status)
+        # A set that had nothing to do still counts, unless it was chosen by an old gradient.
+        idle = (own.n_iter == state.n_iter) & jnp.isfinite(state.residual) & (status == RUNNING)
+        own = own.replace(n_iter=own.n_iter + idle)
         theta = state.theta.at[rows].set(own.theta)
         return settle(
             problem, own.replace(theta=theta, status=status, kkt=state.kkt, memory=state.memory)
         )
-
-
-def _in_use(problem: Problem, state: State) -> Array:
-    return problem.support(state.theta).reshape(len(state.theta), -1).any(axis=1)

@@ -1,0 +1,104 @@
+"""Minimising a quadratic plus a group lasso, by Newton's method on the groups that are not zero.
+
+Away from zero a norm is smooth, so a few solves reach the optimum however correlated the columns
+are. A group that a step would turn inside out stops at zero. Zeros that break the KKT conditions
+are first let in along their steepest descent, on which the penalty is linear.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.m_steps.active_set import CROWD, MAX_ROUNDS, Quadratic
+from pgem.numerics import inner, loop, per_row, ratio
+from pgem.numerics.linalg import Operator
+from pgem.penalties.groups import GroupBend, GroupTerms
+from pgem.penalties.terms import soft_threshold
+
+# Each round tries these shares of its longest step. If none falls, the next tries shorter ones.
+_LENGTHS = (1.0, 0.4, 0.1)
+_SHORTEST = 1e-7
+
+
+class _Round(NamedTuple):
+    at: Array
+    gradient: Array
+    excess: Array  # in units of the allowance
+    longest: Array
+    rounds: Array
+
+
+def minimise(
+    quadratic: Quadratic, terms: GroupTerms, theta: Array, gradient: Array, allowed: Array
+) -> Array:
+    """As `active_set.minimise`."""
+    movable, diagonal = jnp.isfinite(allowed), quadratic.diagonal.reshape(theta.shape)
+    units, totals = per_row(terms.units, theta), terms.grouping.totals
+
+    def violations(at: Array, gradient: Array) -> Array:
+        return jnp.where(movable, terms.excess(at, gradient, None) / allowed, 0)
+
+    def let_in(this: _Round) -> tuple[Array, Array]:
+        at, gradient = this.at, this.gradient
+        waiting = terms.holds(at) & (this.excess > 0)
+        zeroed = terms.is_zeroed(at)
+        bar = jnp.where(
+            jnp.sum(waiting) > CROWD, jnp.max(jnp.where(waiting, this.excess, 0)) / 2, 0
+        )
+        chosen = waiting & (this.excess >= bar)
+        left, norm = terms.pulls(gradient)
+        ray = ratio(-left, units * norm)
+        gain = ratio(norm - per_row(terms.strengths, at), totals(diagonal * ray**2))
+        whole = jnp.where(totals((chosen & zeroed).astype(at.dtype)) > 0, gain * ray, 0)
+        alone = ratio(
+            -soft_threshold(gradient, terms.slopes(at)), diagonal + terms.bend(at).diagonal
+        )
+        direction = jnp.where(zeroed, whole, jnp.where(chosen, alone, 0))
+        pushed = jnp.where(movable, quadratic.apply(direction), 0)
+        fall = -inner(gradient, direction) - terms.rise(at, at + direction)
+        length = jnp.clip(ratio(fall, inner(direction, pushed)), 0, 1)
+        return at + length * direction, gradient + length * pushed
+
+    def next_round(this: _Round) -> _Round:
+        at, gradient = let_in(this)
+        face, bend = movable & ~terms.holds(at), terms.bend(at)
+        pull = jnp.where(face, gradient + terms.gradient(at), 0)
+        newton = quadratic.solve_bent(face, -pull, bend, _preconditioner(diagonal, bend, face))
+
+        inward = -totals(units**2 * at * newton)
+        to_zero = jnp.where(
+            (inward > 0) & (bend.diagonal > 0), terms.norms(at) ** 2 / inward, jnp.inf
+        )
+        crossing = (terms.slopes(at) > 0) & (at * newton < 0)
+        to_zero = jnp.fmin(to_zero, jnp.where(crossing, -at / newton, jnp.inf))
+        lengths = [*(this.longest * share for share in _LENGTHS), jnp.minimum(jnp.min(to_zero), 1)]
+        tries = jnp.stack([jnp.where(to_zero <= t, -at, t * newton) for t in lengths])
+        pushes = jnp.where(movable, jax.vmap(quadratic.apply)(tries), 0)
+        rises = jnp.sum((tries * (gradient + pushes / 2)).reshape(len(tries), -1), axis=1)
+        rises += jax.vmap(lambda change: terms.rise(at, at + change))(tries)
+        best = jnp.argmin(jnp.where(jnp.isnan(rises), jnp.inf, rises))
+        fell = rises[best] < 0
+        at = jnp.where(fell, at + tries[best], at)
+        gradient = jnp.where(fell, gradient + pushes[best], gradient)
+        longest = jnp.where(fell, jnp.minimum(30 * this.longest, 1), this.longest / 30)
+        return _Round(at, gradient, violations(at, gradient), longest, this.rounds + 1)
+
+    def unfinished(this: _Round) -> Array:
+        return (
+            (jnp.max(this.excess) > goal) & (this.rounds < MAX_ROUNDS) & (this.longest > _SHORTEST)
+        )
+
+    excess = violations(theta, gradient)
+    goal = jnp.maximum(0.3, quadratic.forcing * jnp.max(excess))
+    start = _Round(theta, gradient, excess, jnp.ones((), theta.dtype), jnp.int32(0))
+    return loop(unfinished, next_round, start).at
+
+
+def _preconditioner(diagonal: Array, bend: GroupBend, face: Array) -> Operator:
+    """The exact inverse of the quadratic's diagonal plus `bend`, by Sherman and Morrison."""
+    inverse, totals = jnp.where(face, ratio(1, diagonal + bend.diagonal), 0), bend.grouping.totals
+    lever = inverse * bend.radial
+    slack = totals(ratio(bend.radial**2, bend.diagonal) * diagonal * inverse)
+    return lambda vector: inverse * vector + lever * ratio(totals(lever * vector), slack)

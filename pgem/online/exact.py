@@ -1,0 +1,382 @@
+"""The in-memory fit of a stream, by Newton's method with one pass for each step.
+
+The first pass draws a sample, whose fit is so close that three or four steps finish, in any order
+of the rows. Convergence and separation are decided as in `solvers.verdict`: by a step that moves no
+row far, or by a direction that has been checked against every row.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.inference import covariance as covariances
+from pgem.inference.conclusion import conclude
+from pgem.inputs import Data, Inputs
+from pgem.m_steps import active_set
+from pgem.numerics import count, inner, matmul, per_row, ratio
+from pgem.numerics.compilation import kernel
+from pgem.numerics.linalg import eliminate, inverse_root
+from pgem.objective import bind
+from pgem.objective.coordinates import Coordinates
+from pgem.objective.dispersion import POISSON
+from pgem.online.rereading import Rereader, from_every_host
+from pgem.online.sample import Sample
+from pgem.online.sums import Extremes, Point, Sums, added, is_valid, parts_of, sums_of
+from pgem.penalties import Penalty, PenaltyTerms, Ridge
+from pgem.results import Fit, Params, Status
+from pgem.solvers import Outcome, Search, proximal, solve
+from pgem.solvers.caution import SURELY_DOWNHILL
+from pgem.solvers.verdict import SMALL_MOVE
+
+# After this many steps, one that still moves some row far makes separation a suspect.
+_PATIENCE = 3
+# Rounding has won if this many passes in a row gain nothing.
+_LONGEST_STALL = 4
+# Tangents of a penalty that is not convex, or rounds of an inexact solve, for each pass.
+_ROUNDS = 30
+
+
+def fit_exactly(reader: Rereader, tol: float, most_passes: int, covariance: str | None) -> Fit:
+    sample = _survey(reader)
+    data = sample.data
+    data = dataclasses.replace(
+        data, model=dataclasses.replace(data.model, tol=data.dtype.type(tol))
+    )
+    covariances.check_request(covariance, data)
+    if sample.is_everything:
+        fit = _in_memory(data.padded(), covariance=covariance)[0].first_columns(data.shape[1])
+        reader.each(lambda _: None)  # only to see that the source is as it must be
+        return fit
+    search = _Newton(reader, sample, tol, covariance)
+    while search.status is None and reader.passes < most_passes:
+        search.look()
+    return search.result()
+
+
+def _survey(reader: Rereader) -> Sample:
+    sample = Sample(jax.process_index())
+
+    def add(data: Data) -> None:
+        for first, part, inputs in parts_of(data):
+            if not is_valid(inputs):
+                part.explain(first, may_be_empty=True)
+        sample.add(data)
+
+    reader.each(add)
+    return Sample.of_all(from_every_host(sample))
+
+
+@kernel(rounds=np.inf)
+def _in_memory(inputs: Inputs, *, covariance: str | None = None) -> tuple[Fit, Array]:
+    problem = bind(inputs)
+    state = solve(problem, Search.of(), inputs.start)
+    fit = conclude(inputs, problem, Outcome.of(state), state.eta, covariance)
+    return fit, problem.design.shift
+
+
+class _Newton:
+    def __init__(
+        self, reader: Rereader, sample: Sample, tol: float, covariance: str | None
+    ) -> None:
+        self.reader, self.sample, self.tol, self.covariance = reader, sample, tol, covariance
+        self.model, self.eps = sample.data.model, float(np.finfo(sample.data.dtype).eps)
+        inputs = sample.data.in_rows(sample.data.shape[0])
+        self.rough, shift = _in_memory(inputs)
+        start = self.rough
+        if not start.converged:  # the rows that it lacks may be what keeps the optimum finite
+            weak = Ridge(np.asarray(sample.weight / len(inputs.y), inputs.y.dtype))
+            start = _in_memory(inputs.replace(penalty=weak, standardize=True))[0]
+        assert reader.state is not None
+        earlier = reader.state if reader.state.n_passes > 0 else start
+        self.shift = np.asarray(shift)
+        r = earlier.dispersion if self.model.family.estimates_dispersion else None
+        self.r = None if r is None else float(r)
+        # Beyond this r the loss is quadratic in 1/r, and its derivatives in r lose their digits.
+        self.largest_probed = max(sample.largest_y, 1) * self.eps**-0.25
+        self.theta = np.array(earlier.params.stacked, float)
+        self.theta[0] += self.shift @ self.theta[1:]
+        self.change = np.zeros_like(self.theta)
+        self.candidates = np.zeros((2, *self.theta.shape))
+        self.status: Status | None = None
+        self.steps, self.stalled, self.residual = 0, 0, np.inf
+        self.suspect, self.is_newtons = not self.rough.converged, False
+
+    def _cast(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf, self.model.dtype), tree)
+
+    def _one_pass(self) -> tuple[Sums, Extremes]:
+        self.theta = self._cast(self.theta).astype(float)
+        probed = self.r and min(self.r, self.largest_probed)
+        point = self._cast(
+            Point(self.shift, self.theta, self.change, self.r, probed, self.candidates)
+        )
+        options = {"first": self.steps == 0, "suspect": self.suspect, "covariance": self.covariance}
+        total: list[Any] = [None, None]
+
+        def add(sums: Sums, extremes: Extremes) -> None:
+            total[:] = added(total[0], sums), added(total[1], extremes, np.maximum)
+
+        def work(data: Data) -> None:
+            for _, _, inputs in parts_of(data):
+                add(*sums_of(inputs, point, **options))
+
+        self.reader.each(work)
+        found, total[:] = from_every_host(tuple(total)), (None, None)
+        for sums, extremes in found:
+            if sums is not None:
+                add(sums, extremes)
+        return total[0], total[1]
+
+    def look(self) -> None:
+        """One pass, and the verdict or the step that follows from it."""
+        sums, extremes = self._one_pass()
+        if self.steps == 0:
+            self._bind(sums)
+            if self._hand_over(sums):
+                return
+        elif not (extremes.reach < SURELY_DOWNHILL or self._fell(sums)):
+            shorter = self.change * min(0.25, 4 / extremes.reach)
+            self.theta, self.change = self.theta - self.change + shorter, shorter
+            self.is_newtons = False
+            return
+        self.sums, self.steps = sums, self.steps + 1
+        given = self._cast((self.terms, self.theta, sums.gradient, sums.hessian, self.tol))
+        change, residual, loose = jax.device_get(_step(*given, self.free))
+        r, off_in_r = self._next_r(sums)
+        residual = max(float(residual), off_in_r)
+        may_separate = loose[1:].any()
+        deep = extremes.depth > -math.log(self.eps) / 2
+        proven = self.is_newtons and extremes.reach < SMALL_MOVE
+        proven = not may_separate or (proven and (self.candidates.any() or not deep))
+        self.stalled = self.stalled + 1 if proven and residual > 0.9 * self.residual else 0
+        self.residual = residual
+
+        one_sided = np.any(sums.totals == 0) and (self.model.intercept or self.r is not None)
+        verdicts = () if sums.verdicts is None else sums.verdicts
+        if one_sided or any(helped and not hurt for hurt, helped in verdicts):
+            self.status, change = Status.SEPARATED, 0 * change
+        elif not np.isfinite(change).all():
+            self.status, change = Status.NUMERICAL_FAILURE, np.zeros_like(change)
+        elif residual <= self.tol and proven:
+            self.status = Status.POISSON_LIMIT if r == self.r == POISSON else Status.CONVERGED
+        elif self.stalled >= _LONGEST_STALL:
+            self.status = Status.MAX_ITER
+        if sums.held is not None:
+            running = np.where(loose, self.theta, 0)
+            self.candidates = np.stack([running, _moving_none(sums.held, running, loose, self.eps)])
+        slow = self.steps >= _PATIENCE and extremes.reach >= SMALL_MOVE
+        self.suspect = bool(may_separate and (self.suspect or deep or slow))
+        self.theta, self.change, self.r, self.is_newtons = self.theta + change, change, r, True
+        self._keep()
+
+    def _bind(self, sums: Sums) -> None:
+        """The scale of the columns and which are aliased, now that all rows have been seen."""
+        assert sums.moments is not None and sums.gram is not None
+        mean, squares = (values[1:] / self.sample.weight for values in sums.moments)
+        variance = squares - mean**2
+        varies = (variance > 64 * self.eps * squares) & self.model.standardize
+        scale = self._cast(np.sqrt(np.where(varies, variance, 1)))
+        given = self.model.penalty or Penalty(), self.model.family, self.shift, scale
+        found = _bound(
+            *given,
+            *self._cast((self.sample.weight, sums.gram)),
+            self.rough.aliased,
+            intercept=self.model.intercept,
+        )
+        self.terms, self.coordinates, self.aliased, self.free = jax.device_get(found)
+
+    def _hand_over(self, sums: Sums) -> bool:
+        """Whether the start had anything in what is not free. It goes to the other columns."""
+        assert sums.gram is not None
+        if self.coordinates.pinned is not None:  # no probability changes
+            self.theta = (
+                self.theta - np.where(self.coordinates.pinned, self.theta[:, 0], 0)[:, None]
+            )
+        if not self.theta[self.aliased].any():
+            return False
+        heirs = self.free.reshape(len(self.free), -1).any(axis=1) & np.asarray(
+            self.terms.maybe_flat
+        )
+        root = np.sqrt(np.diagonal(sums.gram)[heirs])
+        scaled = sums.gram[np.ix_(heirs, heirs)] / root / root[:, None]
+        push = sums.gram[np.ix_(heirs, self.aliased)] / root[:, None]
+        self.theta[heirs] += (
+            np.linalg.lstsq(scaled, push)[0] / root[:, None] @ self.theta[self.aliased]
+        )
+        self.theta[self.aliased] = 0
+        return True
+
+    def _fell(self, sums: Sums) -> bool:
+        ends = self._cast((self.theta, self.theta - self.change))
+        now, before = (float(_value(self.terms, theta)) for theta in ends)
+        return bool(sums.loss + now <= sums.loss_before + before + 4 * self.eps * abs(sums.loss))
+
+    def _next_r(self, sums: Sums) -> tuple[float | None, float]:
+        """Newton's step in 1/r, and its length in standard errors."""
+        if self.r is None or sums.of_r is None:
+            return None, 0.0
+        probed, (slope, bend, _) = min(self.r, self.largest_probed), sums.of_r
+        convex, nearly_poisson = bend + slope > 0, probed > self.sample.largest_y
+        factor = 1 + slope / (bend + slope) if convex else 4.0 if slope > 0 else 0.0
+        most = max(4, probed / max(self.sample.largest_y, 1))
+        factor = float(np.clip(factor, 0 if nearly_poisson else 0.25, most))
+        r = probed / factor if factor > math.sqrt(self.eps) else POISSON
+        move = abs(probed / r - probed / self.r)
+        return r, move * math.sqrt(bend + slope) if convex else move and math.inf
+
+    def _keep(self) -> None:
+        assert self.reader.state is not None
+        params = self._cast(jax.device_get(_to_params(self.coordinates, self._cast(self.theta))))
+        self.reader.state = self.reader.state.replace(
+            params=params, dispersion=self._cast(self.r), n_passes=self.reader.state.n_passes + 1
+        )
+
+    def result(self) -> Fit:
+        """At the end of the last step, with the sums carried there by their quadratic."""
+        if self.steps == 0:
+            raise ValueError("passes= leaves no room for an exact step: raise it, or leave it out.")
+        sums, change = self.sums, self.change.ravel()
+        rise = change @ (sums.gradient.ravel() + sums.hessian @ change / 2)
+        sums = sums._replace(
+            loss=sums.loss + rise,
+            log_likelihood=sums.log_likelihood - rise,
+            deviance=None if sums.deviance is None else sums.deviance + 2 * rise,
+        )
+        status = np.int32(Status.MAX_ITER if self.status is None else self.status)
+        fit = self.rough.replace(status=status, aliased=self.aliased[1:], digest=None)
+        fit = fit.replace(n_iter=np.int32(self.reader.passes), covariance=self.covariance)
+        fit = fit.replace(**self._cast({"residual": self.residual, "n_obs": self.sample.weight}))
+        fit = fit if self.r is None else fit.replace(dispersion=self._cast(self.r))
+        numbers = self._cast((self.theta, sums))
+        return _concluded(fit, self.terms, self.coordinates, self.free, *numbers)
+
+
+@kernel()
+def _bound(
+    penalty: Penalty,
+    family: Any,
+    shift: Array,
+    scale: Array,
+    weight: Array,
+    gram: Array,
+    suspects: Array,
+    *,
+    intercept: bool,
+) -> tuple[PenaltyTerms, Coordinates, Array, Array]:
+    terms = penalty.terms(scale, family.class_shape)
+    terms = terms.replace(sparse=terms.sparse and terms.sparse.for_total_weight(weight))
+    present = jnp.ones(len(gram), bool).at[0].set(intercept)
+    flat = present & terms.maybe_flat
+    gram = jnp.where(flat & flat[:, None], gram + terms.replace(mean=gram[0]).matrix, 0)
+    # A Gram matrix holds half the digits, but the sample's fit has examined its columns with all.
+    threshold = jnp.finfo(gram.dtype).eps ** 0.7 * jnp.diagonal(gram)
+    threshold = jnp.where(jnp.pad(suspects, (1, 0)), threshold, 0)
+    dependent = eliminate(gram, jnp.zeros((0, len(gram)), gram.dtype), threshold)[1] <= threshold
+    aliased = dependent & jnp.pad(suspects, (1, 0))
+    coordinates = Coordinates.of(shift, family, terms)
+    return terms, coordinates, aliased, coordinates.free(present & ~aliased, terms.mean.shape)
+
+
+@kernel()
+def _value(terms: PenaltyTerms, theta: Array) -> Array:
+    return terms.value(theta)
+
+
+@kernel()
+def _to_params(coordinates: Coordinates, theta: Array) -> Params:
+    return coordinates.to_params(theta)
+
+
+def _on_free(terms: PenaltyTerms, hessian: Array, free: Array) -> Array:
+    flat = free.ravel()
+    return jnp.where(
+        flat & flat[:, None], hessian + terms.matrix, jnp.eye(len(flat), dtype=hessian.dtype)
+    )
+
+
+@kernel(rounds=100)
+def _step(
+    terms: PenaltyTerms, theta: Array, gradient: Array, hessian: Array, tol: Array, free: Array
+) -> tuple[Array, Array, Array]:
+    """The step, the distance that `tol` bounds, and the parameters that nothing holds back."""
+    matrix, sparse = _on_free(terms, hessian, free), terms.sparse
+    gradient = jnp.where(free, gradient + terms.gradient(theta), 0)
+    loose = free & per_row(terms.smooth.maybe_flat, theta)
+    if sparse is None:
+        change = -inverse_root(matrix, jnp.finfo(matrix.dtype).eps).solve(gradient)
+        return change, jnp.sqrt(jnp.abs(inner(gradient, change))), loose
+
+    quadratic = active_set.of_matrix(matrix)
+    errors = 100 * jnp.sqrt(quadratic.diagonal).reshape(theta.shape)
+    unit = jnp.fmin(
+        per_row(jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf), theta), errors
+    )
+    allowed = jnp.where(free & (unit > 0), tol * unit / 10, jnp.inf)
+
+    def improved(_: Array, at: Array) -> Array:
+        return proximal.target(
+            quadratic, terms, at, gradient + quadratic.apply(at - theta), allowed
+        )
+
+    end = count(0, _ROUNDS, improved, theta)
+    residual = jnp.max(jnp.where(free & (unit > 0), sparse.excess(theta, gradient, None) / unit, 0))
+    levelled = (sparse.slopes(end) == 0) & (end != 0) & sparse.levels_off
+    return end - theta, residual, loose & (per_row(sparse.unpenalised, end) | levelled)
+
+
+def _moving_none(
+    held: np.ndarray, direction: np.ndarray, loose: np.ndarray, eps: float
+) -> np.ndarray:
+    """The part of `direction` in the null space of `held`."""
+    chosen = loose.ravel()
+    diagonal = np.diagonal(held)[chosen]
+    root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    values, vectors = np.linalg.eigh(held[np.ix_(chosen, chosen)] / root / root[:, None])
+    null, scaled = vectors[:, values < eps**0.75], root * direction.ravel()[chosen]
+    part = null @ (scaled @ null)
+    projected = np.zeros(direction.size)
+    projected[chosen] = (
+        np.where(np.abs(part) > eps**0.6 * np.abs(scaled).max(initial=0), part, 0) / root
+    )
+    projected[chosen] = np.where(diagonal > 0, projected[chosen], direction.ravel()[chosen])
+    return projected.reshape(direction.shape)
+
+
+@kernel()
+def _concluded(
+    fit: Fit, terms: PenaltyTerms, coordinates: Coordinates, free: Array, theta: Array, sums: Sums
+) -> Fit:
+    params, finite = (
+        coordinates.to_params(theta),
+        sums.of_r is not None and fit.dispersion < POISSON / 2,
+    )
+    fit = fit.replace(
+        coef=params.coef,
+        intercept=params.intercept,
+        objective=sums.loss + terms.value(theta),
+        log_likelihood=sums.log_likelihood,
+        deviance=sums.deviance,
+        n_params=jnp.sum(free & terms.leaves_free(theta), dtype=jnp.int32) + finite,
+    )
+    if fit.covariance is None:
+        return fit
+    root = inverse_root(_on_free(terms, sums.hessian, free), jnp.finfo(theta.dtype).eps / 8).root
+    root *= free.reshape(-1, 1)
+    covariance = matmul(root, root.T)
+    if sums.of_r is not None:
+        _, bend, cross = sums.of_r
+        pull = matmul(covariance, cross)
+        variance = ratio(1, jnp.where(finite, bend - inner(cross, pull), 0))
+        covariance = covariances.jointly(covariance, pull, variance)
+    if sums.meat is not None:
+        covariance = matmul(covariance, matmul(sums.meat, covariance))
+    if fit.covariance == "quasi":
+        left = sums.cells * max(theta[0].size - 1, 1) - fit.n_params
+        fit = fit.replace(scale=(scale := jnp.where(left > 0, sums.pearson / left, jnp.nan)))
+        covariance *= scale
+    return covariances.attach(fit, coordinates, covariance)

@@ -1,0 +1,135 @@
+"""The sums over a stream's rows from which an exact step, a verdict and a covariance follow."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.inference.covariance import score_products
+from pgem.inference.deviance import deviance
+from pgem.inputs import Data, Inputs
+from pgem.inputs.padding import rounded_up
+from pgem.numerics import eps, largest, per_row
+from pgem.numerics.compilation import kernel
+from pgem.objective import Problem
+from pgem.objective.binding import bind_unexamined
+from pgem.solvers import separation
+
+T = TypeVar("T")
+
+# Batches are cut into parts of about this many numbers, and padded to a power of two rows.
+_PART_ENTRIES, _FEWEST_ROWS = 2**19, 256
+
+
+class Point(NamedTuple):
+    """Where a pass looks."""
+
+    shift: Array
+    theta: Array
+    change: Array  # the step that led here
+    dispersion: Array | None
+    probed: Array | None  # the r at which its derivatives are taken: finite, even if r is not
+    candidates: Array  # (2, ...) directions in which the data may be separated
+
+
+class Sums(NamedTuple):
+    loss: Array
+    loss_before: Array  # the step, at this r
+    log_likelihood: Array
+    deviance: Array | None
+    pearson: Array
+    cells: Array
+    totals: Array
+    gradient: Array
+    hessian: Array
+    of_r: tuple[Array, Array, Array] | None  # the slope and bend in log r, and the cross term
+    gram: Array | None = None  # with the rows' mass for weights
+    moments: tuple[Array, Array] | None = None
+    held: Array | None = None  # the Gram matrix of the rows that are not on their way to infinity
+    verdicts: Array | None = None  # (2, 2) for each candidate, the parts that it hurts and helps
+    meat: Array | None = None
+
+
+class Extremes(NamedTuple):
+    reach: Array
+    depth: Array
+
+
+def parts_of(data: Data) -> Iterator[tuple[int, Data, Inputs]]:
+    """Each with its first row."""
+    most = rounded_up(_PART_ENTRIES // (2 * data.shape[1] + 2), _FEWEST_ROWS, 2)
+    most = max(most, rounded_up(data.shape[1], 1, 2))
+    for first in range(0, data.shape[0], most):
+        part = data.part(slice(first, first + most)) if data.shape[0] > most else data
+        inputs = part.in_rows(rounded_up(part.shape[0], _FEWEST_ROWS, 2), coarsely=True)
+        yield first, part, inputs.replace(may_be_empty=True, start=None, tol=None)
+
+
+def added(total: T | None, part: T, combine: np.ufunc = np.add) -> T:
+    """In float64 on the host, whatever the device's precision."""
+    part = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), part)
+    return part if total is None else jax.tree.map(combine, total, part)
+
+
+def bare(inputs: Inputs, shift: Array) -> Problem:
+    """The likelihood of some rows, with the columns measured from `shift`."""
+    problem = bind_unexamined(inputs.replace(penalty=None, bounds=None), matrix_free=True)[0]
+    return problem.replace(design=problem.design.replace(shift=shift))
+
+
+@kernel(rounds=4)
+def is_valid(inputs: Inputs) -> Array:
+    problem = bare(inputs, jnp.zeros_like(inputs.design.shift))
+    return inputs.valid() & problem.has_finite_design()
+
+
+@kernel(rounds=100)
+def sums_of(
+    inputs: Inputs, point: Point, *, first: bool, suspect: bool, covariance: str | None
+) -> tuple[Sums, Extremes]:
+    problem = bare(inputs, point.shift).at(point.dispersion)
+    design, likelihood, eta = problem.design, problem.likelihood, problem.predictor(point.theta)
+    moved, rows = problem.eta_change(point.change), likelihood.curvature(eta)
+    sums = Sums(
+        loss=likelihood.loss(eta),
+        loss_before=likelihood.loss(eta - moved),
+        log_likelihood=likelihood.log_likelihood(eta),
+        deviance=deviance(problem, eta),
+        pearson=jnp.sum(likelihood.pearson(eta) ** 2 if covariance == "quasi" else 0 * eta),
+        cells=jnp.sum(problem.weights, where=likelihood.mass > 0),
+        totals=likelihood.totals(),
+        gradient=design.rmatvec(likelihood.gradient(eta)),
+        hessian=design.gram(rows.diagonal, rows.coupling),
+        of_r=None if point.probed is None else _of_r(problem, eta, point.probed),
+    )
+    if first:
+        zeros = jnp.zeros(design.shape[1], eta.dtype)
+        moments = design.rmatvec(problem.weights), design.squares(problem.weights, zeros)
+        sums = sums._replace(gram=design.gram(likelihood.mass), moments=moments)
+    if suspect:
+        held = separation.holding(likelihood, eta, separation.sunk(likelihood, eta)[1])
+        verdicts = jnp.stack([_verdict(problem, eta, way) for way in point.candidates])
+        sums = sums._replace(held=design.gram(held.diagonal, held.coupling), verdicts=verdicts)
+    if covariance in ("sandwich", "survey"):
+        sums = sums._replace(meat=score_products(problem, eta, covariance == "sandwich"))
+    counted = per_row(likelihood.mass > 0, eta)
+    depth = largest(jnp.where(counted, separation.against_the_likeliest(eta, eta), 0))
+    return sums, Extremes(likelihood.reach(eta - moved, jnp.where(counted, moved, 0)), depth)
+
+
+def _of_r(problem: Problem, eta: Array, r: Array) -> tuple[Array, Array, Array]:
+    def gradients(r: Array) -> tuple[Array, Array]:
+        likelihood = problem.at(r).likelihood
+        return jnp.sum(likelihood.dispersion_gradient(eta)), likelihood.gradient(eta)
+
+    (slope, _), (bend, rows) = jax.jvp(gradients, (r,), (r,))
+    return slope, bend, problem.design.rmatvec(rows)
+
+
+def _verdict(problem: Problem, eta: Array, direction: Array) -> Array:
+    moves = separation.moves_along(problem, eta, direction, eps(eta) ** 0.6)[0]
+    helps = problem.likelihood.recedes(moves)
+    return jnp.stack([~helps & jnp.any(moves != 0), helps])

@@ -1,0 +1,294 @@
+"""Streams too wide for a matrix, in memory that is linear in the columns.
+
+The first pass is a filter. Each part of a batch is fitted, in the columns that it holds, under a
+normal prior with a diagonal precision that sums the curvature of all earlier rows. Every later pass
+is one exact step of L-BFGS, and the ridge's own curvature bounds the distance that is left.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.inputs import Data, Inputs, Model
+from pgem.inputs.matrices import is_scipy
+from pgem.inputs.padding import rounded_up
+from pgem.numerics import per_row
+from pgem.numerics.compilation import kernel
+from pgem.objective.coordinates import Coordinates
+from pgem.objective.preconditioner import Preconditioner, preconditioner
+from pgem.online.rereading import Rereader, from_every_host
+from pgem.online.sums import bare
+from pgem.penalties import Normal, Penalty, PenaltyTerms, Ridge
+from pgem.results import Fit, Params, Status
+from pgem.solvers import lbfgs
+
+_PART_ROWS, _FEWEST = 4096, 256
+_STEPS_IN_A_PART = 8
+# The precision that the filter starts from where there is no penalty, and for the intercept.
+_FIRST_PRECISION = 1.0
+
+
+class _Sums(NamedTuple):
+    loss: Any
+    log_likelihood: Any
+    weight: Any
+    totals: Any
+    gradient: Any
+    firsts: Any  # the curvature-weighted sums of the columns
+    squares: Any  # and of their squares, averaged over the classes
+
+
+def _require_suitable(model: Model, tol: float | None, covariance: str | None) -> None:
+    penalty, spread = model.penalty, 0
+    if isinstance(penalty, Normal):
+        spread = np.ndim(penalty.precision if penalty.covariance is None else penalty.covariance)
+    wrong = {
+        "covariance=": covariance is not None,
+        "standardize=": model.standardize,
+        "an unknown r": model.family.estimates_dispersion,
+        "this penalty": not isinstance(penalty, Ridge | Normal | None) or spread == 2,
+        "tol= without a penalty": tol is not None and penalty is None,
+    }
+    if reasons := [name for name, applies in wrong.items() if applies]:
+        raise ValueError(
+            f"A stream this wide forms no matrix, so it cannot have {reasons[0]}. It takes Ridge or "
+            "a diagonal Normal; for anything else, use pgem.fit or fewer columns."
+        )
+
+
+def _parts(data: Data) -> Iterator[tuple[int, Data, np.ndarray, Inputs]]:
+    """Each with its first row, the rows of theta that it involves, and its inputs in those alone."""
+    data = dataclasses.replace(
+        data, model=dataclasses.replace(data.model, penalty=None, start=None)
+    )
+    for first in range(0, data.shape[0], _PART_ROWS):
+        part = compact = data.part(slice(first, first + _PART_ROWS))
+        columns = np.arange(part.shape[1])
+        if is_scipy(X := part.X):
+            columns, places = np.unique(X.indices, return_inverse=True)
+            X = type(X)((X.data, places, X.indptr), (X.shape[0], len(columns)))
+            compact = dataclasses.replace(part, X=X)
+        rows, width = (rounded_up(size, _FEWEST, 2) for size in compact.shape)
+        inputs = compact.in_rows(rows, width if is_scipy(X) else None, coarsely=True)
+        yield first, part, np.r_[0, 1 + columns], inputs.replace(may_be_empty=True)
+
+
+def _taken(values: np.ndarray, rows: np.ndarray, inputs: Inputs, fill: float = 0) -> np.ndarray:
+    taken = np.full((inputs.design.shape[1], *values.shape[1:]), fill, inputs.y.dtype)
+    taken[: len(rows)] = values[rows]
+    return taken
+
+
+@kernel(rounds=100)
+def _filtered(inputs: Inputs, theta: Array, precision: Array, free: Array) -> Array:
+    problem = bare(inputs, inputs.design.shift)
+    problem = problem.replace(penalty=PenaltyTerms(theta, precision), free=free > 0)
+    eta = problem.predictor(theta)
+    rough = preconditioner(problem.hessian(problem.likelihood.curvature(eta)))
+    limits = jnp.int32(_STEPS_IN_A_PART), jnp.asarray(0.1, eta.dtype)
+    return (
+        theta
+        + lbfgs.stride(problem, theta, eta, problem.gradient(theta, eta), rough, *limits).change
+    )
+
+
+@kernel(rounds=100)
+def _sums_of(inputs: Inputs, theta: Array) -> tuple[_Sums, Array]:
+    problem = bare(inputs, inputs.design.shift)
+    design, likelihood, eta = problem.design, problem.likelihood, problem.predictor(theta)
+    weights = likelihood.curvature(eta).diagonal.reshape(len(eta), -1).mean(axis=1)
+    sums = _Sums(
+        likelihood.loss(eta),
+        likelihood.log_likelihood(eta),
+        jnp.sum(problem.weights),
+        likelihood.totals(),
+        design.rmatvec(likelihood.gradient(eta)),
+        design.rmatvec(weights),
+        design.squares(weights, jnp.zeros(len(theta), eta.dtype)),
+    )
+    return sums, inputs.valid() & problem.has_finite_design()
+
+
+@kernel()
+def _bound(
+    penalty: Penalty, family: Any, like: Array, *, intercept: bool
+) -> tuple[PenaltyTerms, Coordinates, Array]:
+    terms = penalty.terms(jnp.ones_like(like), family.class_shape)
+    coordinates = Coordinates.of(jnp.zeros_like(like), family, terms)
+    present = jnp.ones(len(like) + 1, bool).at[0].set(intercept)
+    return terms, coordinates, coordinates.free(present, terms.mean.shape)
+
+
+@kernel(rounds=100)
+def _direction(
+    gradient: Array,
+    ring: tuple[Array, Array],
+    taken: Array,
+    rough: Preconditioner,
+    precision: Array,
+) -> tuple[Array, Array]:
+    return lbfgs.direction(gradient, *ring, taken, rough), rough.bound(gradient, precision)
+
+
+class Wide:
+    def __init__(self, reader: Rereader, tol: float | None, covariance: str | None) -> None:
+        self.reader, self.tol, self.covariance = reader, tol, covariance
+        self.theta: Any = None
+
+    def _begin(self, data: Data) -> None:
+        model, state = data.model, self.reader.state
+        assert state is not None
+        _require_suitable(model, self.tol, self.covariance)
+        given = model.penalty or Penalty(), model.family, np.zeros(data.shape[1], data.dtype)
+        self.terms, self.coordinates, self.free = jax.device_get(
+            _bound(*given, intercept=model.intercept)
+        )
+        self.dtype, self.ridge = data.dtype, np.asarray(self.terms.precision, float)
+        if self.tol is not None and not self.ridge[1:].all():
+            raise ValueError(
+                "A stream this wide needs a positive penalty on every column for tol=."
+            )
+        self.theta = np.where(self.free, self.terms.mean, 0).astype(float)
+        self.precision = np.where(self.ridge > 0, self.ridge, _FIRST_PRECISION)
+        if state.precision is not None:
+            self.theta, self.precision = (
+                np.array(a, float) for a in (state.params.stacked, state.precision)
+            )
+
+    def _pass(self, filtering: bool) -> _Sums:
+        total: list[_Sums] = []
+
+        def work(data: Data) -> None:
+            if self.theta is None:
+                self._begin(data)
+            if not total:
+                by_column = np.zeros_like(self.theta), *np.zeros((2, len(self.theta)))
+                total.append(
+                    _Sums(
+                        *np.zeros((3, 1)),
+                        np.zeros(max(data.model.family.n_outcomes, 1)),
+                        *by_column,
+                    )
+                )
+            for first, part, rows, inputs in _parts(data):
+                theta = _taken(self.theta, rows, inputs)
+                if filtering:
+                    given = _taken(self.precision, rows, inputs, 1), _taken(self.free, rows, inputs)
+                    theta = _filtered(inputs, theta, *given)
+                sums, valid = jax.device_get(_sums_of(inputs, theta))
+                if not valid:
+                    part.explain(first, may_be_empty=True)
+                for place, (whole, own) in enumerate(zip(total[0], sums, strict=True)):
+                    whole[rows if place > 3 else ...] += own[: len(rows)] if place > 3 else own
+                if filtering:
+                    self.theta[rows] = np.asarray(theta)[: len(rows)]
+                    self.precision[rows] += sums.squares[: len(rows)]
+            if filtering:
+                self._keep()
+
+        self.reader.each(work)
+        if not (found := [own[0] for own in from_every_host(total) if own]):
+            raise ValueError("The stream held no rows.")
+        return jax.tree.map(lambda *parts: sum(parts), *found)
+
+    def _keep(self, passes: int = 0) -> None:
+        state = self.reader.state
+        assert state is not None
+        theta, precision = self.theta.astype(self.dtype), self.precision.astype(self.dtype)
+        self.reader.state = state.replace(
+            params=Params(theta[1:], theta[0]),
+            precision=precision,
+            n_passes=state.n_passes + passes,
+        )
+
+    def _objective(self, sums: _Sums) -> tuple[float, np.ndarray]:
+        away = self.theta - self.terms.mean
+        pull = per_row(self.ridge, away) * away
+        return float(sums.loss[0] + np.sum(away * pull) / 2), np.where(
+            self.free, sums.gradient + pull, 0
+        )
+
+    def _preconditioner(self, sums: _Sums) -> Preconditioner:
+        free = self.free.reshape(len(self.free), -1)
+        centre = sums.firsts / sums.firsts[0] * free[0].any()
+        centre[0] = 0
+        centred = np.maximum(sums.squares - centre * sums.firsts, 0) + self.ridge
+        scale = free / np.sqrt(np.where(centred > 0, centred, np.inf))[:, None]
+        numbers = (
+            np.broadcast_to(a, free.shape).astype(self.dtype) for a in (centre[:, None], scale, 0)
+        )
+        return Preconditioner(*numbers, np.zeros(len(free), bool), None)
+
+    def fit(self, most_passes: int) -> Fit:
+        resumed = self.reader.state is not None and self.reader.state.n_passes > 0
+        objective = residual = np.nan
+        if not (resumed and most_passes > 1):
+            sums = self._pass(filtering=True)
+            self.theta = np.mean(from_every_host(self.theta), axis=0)
+            self._keep(passes=1)
+        if self.reader.passes < most_passes:
+            sums, objective, residual = self._descend(most_passes)
+        status = Status.UNCHECKED if self.tol is None else Status.MAX_ITER
+        status = Status.CONVERGED if self.tol is not None and residual <= self.tol else status
+        status = Status.SEPARATED if self.free[0].any() and not sums.totals.all() else status
+        return self._result(sums, objective, residual, status)
+
+    def _descend(self, most_passes: int) -> tuple[_Sums, float, float]:
+        sums = self._pass(filtering=False)
+        (objective, gradient), rough = self._objective(sums), self._preconditioner(sums)
+        ring, taken = np.zeros((2, lbfgs.PAIRS, *gradient.shape), self.dtype), 0
+        while True:
+            given = gradient.astype(self.dtype), tuple(ring), np.int32(taken), rough
+            change, residual = jax.device_get(_direction(*given, self.terms.precision))
+            if residual <= (self.tol or 0) or self.reader.passes >= most_passes:
+                return sums, objective, residual if self.ridge[1:].all() else np.nan
+            before, self.theta = self.theta, self.theta + change
+            tried = self._pass(filtering=False)
+            value, slope = self._objective(tried)
+            if np.isfinite(slope).all():  # a step too long still shows the curvature along it
+                ring[:, taken % lbfgs.PAIRS], taken = (change, slope - gradient), taken + 1
+            else:
+                rough, taken = rough.replace(scale=rough.scale / 4), 0
+            if (
+                value <= objective
+                or np.sum((slope + 0.2 * gradient) * change) <= 0
+                or self._is_tie(value, objective)
+            ):
+                sums, objective, gradient = tried, value, slope
+                self._keep(passes=1)
+            else:
+                self.theta = before
+
+    def _is_tie(self, one: float, other: float) -> bool:
+        return abs(one - other) <= 8 * float(np.finfo(self.dtype).eps) * abs(other)
+
+    def _result(self, sums: _Sums, objective: float, residual: float, status: Status) -> Fit:
+        model = self.reader.model
+        stacked = self.theta
+        if model.family.symmetric:
+            stacked = stacked - np.where(self.coordinates.pinned, stacked.mean(axis=1), 0)[:, None]
+        numbers = {
+            "coef": stacked[1:],
+            "intercept": stacked[0],
+            "objective": objective,
+            "log_likelihood": sums.log_likelihood[0] + 0 * objective,
+            "residual": residual,
+            "n_obs": sums.weight[0],
+        }
+        fit = Fit(
+            **{name: np.asarray(value, self.dtype) for name, value in numbers.items()},
+            status=np.int32(status),
+            n_iter=np.int32(self.reader.passes),
+            aliased=np.zeros(len(stacked) - 1, bool),
+            n_params=np.int32(self.free.sum()),
+            family=model.family,
+            dispersion=getattr(model.family, "r", None),
+            has_intercept=model.intercept,
+            penalised=model.penalty is not None,
+        )
+        return jax.device_put(fit)
