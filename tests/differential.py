@@ -211,7 +211,7 @@ ROUTES = {
     "plain": (pgem.fit, contextlib.nullcontext),
     "traced": (traced, contextlib.nullcontext),
     "table": (from_table, contextlib.nullcontext),
-    "stream": (streamed, contextlib.nullcontext),
+    "stream": (streamed, lambda: mock.patch.object(pgem.online.sample, "MOST_ROWS", 36)),
     "accelerator": (pgem.fit, lambda: mock.patch.dict(os.environ, PGEM_ROUTE="accelerator")),
     "shared": (pgem.fit, lambda: steered_by("shared")),
     "spiked": (pgem.fit, lambda: steered_by("spiked")),

@@ -56,13 +56,13 @@ def _require_suitable(model: Model, tol: float | None, covariance: str | None) -
     }
     if reasons := [name for name, applies in wrong.items() if applies]:
         raise ValueError(
-            f"A stream this wide forms no matrix, so it cannot have {reasons[0]}. It takes Ridge or "
-            "a diagonal Normal; for anything else, use pgem.fit or fewer columns."
+            f"A stream this wide forms no matrix, so it cannot have {reasons[0]}. It takes Ridge "
+            "or a diagonal Normal; for anything else, use pgem.fit or fewer columns."
         )
 
 
 def _parts(data: Data) -> Iterator[tuple[int, Data, np.ndarray, Inputs]]:
-    """Each with its first row, the rows of theta that it involves, and its inputs in those alone."""
+    """Each with its first row, the rows of theta that it involves, and its inputs in those."""
     data = dataclasses.replace(
         data, model=dataclasses.replace(data.model, penalty=None, start=None)
     )

@@ -59,7 +59,7 @@ def sample_posterior(
     context: Context = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Draw from the posterior, under a prior that is flat, `Normal`, `Ridge`, `Lasso` or `ElasticNet`.
+    """Draw from the posterior. The prior is flat, `Normal`, `Ridge`, `Lasso` or `ElasticNet`.
 
     Each chain starts at the mode, discards `burn_in` sweeps, and then keeps one in `thin` until it
     has `draws`.

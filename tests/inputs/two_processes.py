@@ -32,6 +32,15 @@ def work(rank):
     own = slice(0, 200) if rank == 0 else slice(200, None)
     fit = pgem.fit(**pgem.shard_rows(X[own], y[own]))
     np.testing.assert_allclose(fit.coef, pgem.fit(X, y).coef, 1e-8)
+
+    pgem.online.sample.MOST_ROWS = 100
+    order = np.argsort(y)[own]  # each process sees little but one outcome
+    batches = [(X[rows], y[rows]) for rows in np.array_split(order, 2 + rank)]
+    streamed = pgem.fit_stream(batches, tol=1e-6, covariance="observed")
+    whole = pgem.fit(X, y, covariance="observed")
+    np.testing.assert_allclose(
+        [streamed.coef, streamed.std_errors], [whole.coef, whole.std_errors], 1e-6
+    )
     print("agrees")
 
 

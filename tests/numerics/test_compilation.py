@@ -154,6 +154,7 @@ def test_long_work_shows_progress_and_stops_on_ctrl_c(capsys):
     pgem.fit_path(X, y, n_lams=7, progress=True)
     assert "7/7" in capsys.readouterr().err
     pgem.fit(X, y, solver=pgem.EM(), tol=1e-3)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):  # it would otherwise run for days
         pgem.fit(X, y, solver=pgem.EM(), tol=0.0, max_iter=2**31 - 1)

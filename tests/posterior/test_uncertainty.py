@@ -98,10 +98,11 @@ def test_variational_bayes_is_a_fixed_point_and_vmaps_over_priors():
 @pytest.mark.parametrize(
     ("family", "p"), slow_but([("binomial", 2), ("negbin", 2), ("multinomial", 1)], ("binomial", 2))
 )
-def test_the_sampler_matches_quadrature(family, p):
+@pytest.mark.parametrize("method", ["hamiltonian", "gibbs"])
+def test_the_sampler_matches_quadrature(family, p, method):
     X, y = sample(family, n=30, p=p)
     grid, mass, _ = quadrature(X, y, family)
-    posterior = pgem.sample_posterior(KEY, X, y, draws=3000, thin=2, **model(family))
+    posterior = pgem.sample_posterior(KEY, X, y, draws=3000, thin=2, method=method, **model(family))
     assert posterior.converged and posterior.coef.shape[:3] == (4, 3000, p)
     assert all(draws.shape[:2] == (4, 3000) for draws in posterior.as_dict().values())
     draws, ess = (
@@ -131,7 +132,7 @@ def test_diagnostics_on_chains_of_known_autocorrelation():
 def test_slow_mixing_and_separation_are_reported():
     X = sample(n=3000, p=1)[0]
     with pytest.warns(pgem.ConvergenceWarning, match="not mixed"):
-        pgem.sample_posterior(KEY, X, np.arange(3000) < 2, draws=50, burn_in=0)
+        pgem.sample_posterior(KEY, X, np.arange(3000) < 2, draws=50, burn_in=0, method="gibbs")
     with pytest.warns(pgem.ConvergenceWarning, match="SEPARATED"):
         assert np.isnan(pgem.sample_posterior(KEY, X, X[:, 0] > 0, draws=50, burn_in=0).coef).all()
 
@@ -200,7 +201,12 @@ def test_firth_minimises_its_objective_on_separated_data(solver):
     [
         (lambda *d: pgem.fit_variational(*d, family=pgem.Multinomial(2)), "does not carry over"),
         (lambda *d: pgem.fit_variational(*d, penalty=pgem.Lasso(1.0)), "normal prior"),
-        (lambda *d: pgem.sample_posterior(KEY, *d, family=pgem.NegativeBinomial()), "known r"),
+        (
+            lambda *d: pgem.sample_posterior(
+                KEY, *d, family=pgem.NegativeBinomial(), method="gibbs"
+            ),
+            "known r",
+        ),
         (lambda *d: pgem.fit(*d, family=pgem.Multinomial(2), covariance="complete"), "carry over"),
         (lambda *d: pgem.fit(*d, covariance="quasi_newton", solver=pgem.EM()), "QNEM"),
         (lambda *d: pgem.fit(*d, family=pgem.Multinomial(2), penalty=pgem.Firth()), "binomial"),

@@ -1,0 +1,127 @@
+"""Streams that are read until they give the in-memory fit, and streams too wide for a matrix."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse, special
+
+import pgem
+from pgem.online import sample as sampling
+from tests.data import FAMILIES, errors, sample, slow_but, stacked
+
+
+@pytest.fixture(autouse=True)
+def _small_samples(monkeypatch):
+    monkeypatch.setattr(sampling, "MOST_ROWS", 400)
+
+
+def sorted_batches(X, y, **others):
+    parts = np.array_split(np.argsort(y, kind="stable"), 9)
+    return [{k: v[rows] for k, v in ({"X": X, "y": y} | others).items()} for rows in parts]
+
+
+CASES = {
+    "errors": {"covariance": "observed"},
+    "sandwich": {"covariance": "sandwich", "penalty": pgem.Ridge(3.0), "standardize": True},
+    "lasso": {"penalty": pgem.Lasso(30.0), "standardize": True},
+    "groups": {"penalty": pgem.GroupLasso(30.0, [0, 1, 0, 1, 2])},
+}
+
+
+@pytest.mark.parametrize(
+    ("family", "case"),
+    slow_but(
+        [(family, case) for family in FAMILIES for case in CASES],
+        ("negbin_free_r", "errors"),
+        ("binomial", "lasso"),
+    ),
+)
+def test_sorted_rows_give_the_in_memory_fit(family, case):
+    X, y = sample(family, n=2000)
+    X, options = X * [1, 100, 1, 1] + [0, 0, 2000, 0], CASES[case]
+    X = np.column_stack([X, X[:, 0] - X[:, 1] if case == "errors" else X[:, 0] ** 2])
+    options = options | {"family": FAMILIES[family], "tol": 1e-5}
+    streamed, whole = pgem.fit_stream(sorted_batches(X, y), **options), pgem.fit(X, y, **options)
+    assert streamed.status == whole.status == pgem.Status.CONVERGED and streamed.n_iter <= 9
+    assert_array_equal(streamed.aliased, whole.aliased)
+    assert_allclose(stacked(streamed), stacked(whole), 1e-4, 1e-6)
+    assert_allclose((streamed.aic, streamed.objective), (whole.aic, whole.objective), 1e-8)
+    if "covariance" in options:
+        assert_allclose(errors(streamed), errors(whole), 1e-4)
+    if family == "negbin_free_r":
+        assert_allclose(streamed.dispersion, whole.dispersion, 1e-5)
+
+
+@pytest.mark.parametrize("kind", slow_but(["rare", "complete", "nearly", "poisson"], "rare"))
+def test_optima_at_infinity(kind):
+    X, y = sample(n=2000)
+    X[:, 3] = np.arange(2000) < 3
+    y = np.where(X[:, 3], 1, X[:, 0] > 0 if kind == "complete" else y)
+    y[0] = kind != "nearly"
+    if kind == "poisson":
+        fit = pgem.fit_stream(sorted_batches(X, y + 2), family=pgem.NegativeBinomial(), tol=1e-4)
+        assert fit.status == pgem.Status.POISSON_LIMIT
+    elif kind == "nearly":
+        fit = pgem.fit_stream(sorted_batches(X, y), tol=1e-4)
+        assert_allclose(fit.coef, pgem.fit(X, y).coef, atol=1e-6)
+    else:
+        with pytest.warns(pgem.ConvergenceWarning, match="SEPARATED"):
+            pgem.fit_stream(sorted_batches(X, y), tol=1e-4)
+
+
+def test_sources_must_give_the_same_rows_in_any_order():
+    (X, y), rng = sample(n=2000), np.random.default_rng(0)
+    batches = sorted_batches(X, y)
+    shuffled = pgem.fit_stream(lambda: rng.permutation(batches), tol=1e-4)
+    assert_allclose(shuffled.coef, pgem.fit(X, y).coef, atol=1e-7)
+    once = iter(batches)
+    for source, message in [
+        (once, "only once"),
+        (lambda: once, "used up"),
+        (lambda: [(X + rng.random(X.shape) * 1e-9, y)], "other rows"),
+        ([*batches, (X[:5], np.arange(5))], "Batch 9"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            pgem.fit_stream(source, tol=1e-4)
+
+
+@pytest.mark.parametrize("killed_at", [3, 22])
+def test_a_killed_run_resumes_to_the_same_answer(tmp_path, killed_at):
+    X, y = sample(n=2000)
+    table = pd.DataFrame(X, columns=list("abcd")).assign(y=np.where(y, "yes", "no"))
+    chunks, calls = [table[i::9] for i in range(9)], iter(range(killed_at))
+
+    def save(state):
+        pgem.online.save(state, tmp_path / "state")
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        pgem.fit_stream("y ~ .", chunks, tol=1e-4, penalty=pgem.Ridge(9.0), callback=save)
+    resumed = pgem.fit_stream(chunks, tol=1e-4, state=pgem.online.load(tmp_path / "state"))
+    whole = pgem.fit("y ~ .", table, penalty=pgem.Ridge(9.0))
+    assert_allclose(pgem.predict(resumed, table), pgem.predict(whole, table), atol=1e-7)
+    assert resumed.classes == ("no", "yes")
+
+
+@pytest.mark.parametrize("classes", slow_but([2, 3], 2))
+def test_wide_streams(classes):
+    rng, n, p = np.random.default_rng(0), 3000, 20_000
+    words = rng.zipf(1.3, (n, 8)) % p
+    X = sparse.csr_array((np.ones(words.size), (np.arange(n).repeat(8), words.ravel())), (n, p))
+    chance = special.softmax(X @ (0.5 * rng.standard_normal((p, classes))), axis=1)
+    y = (chance.cumsum(axis=1) < rng.random((n, 1))).sum(axis=1)
+    family = pgem.Binomial() if classes == 2 else pgem.Multinomial(3, reference=False)
+    batches, options = (
+        [(X[i::6], y[i::6]) for i in range(6)],
+        {"family": family, "penalty": pgem.Ridge(2.0)},
+    )
+    whole, one_pass = pgem.fit(X, y, **options), pgem.fit_stream(batches, **options)
+    assert one_pass.status == pgem.Status.UNCHECKED
+    assert np.corrcoef(one_pass.coef.ravel(), whole.coef.ravel())[0, 1] > 0.95
+    exact = pgem.fit_stream(batches, tol=1e-3, **options)
+    assert exact.converged
+    assert_allclose(stacked(exact), stacked(whole), atol=1e-3)
+    with pytest.raises(ValueError, match="this wide"):
+        pgem.fit_stream(batches, penalty=pgem.Lasso(1.0))
