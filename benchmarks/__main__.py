@@ -11,14 +11,18 @@ NAMES = [
     "dense",
     "real",
     "families",
+    "shapes",
+    "sweep",
     "paths",
+    "penalties",
+    "reports",
     "batches",
     "online",
     "large",
     "sampling",
     "coverage",
     "scaling",
-    "first_call",
+    "first_answer",
 ]
 
 if __name__ == "__main__":

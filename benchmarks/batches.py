@@ -24,13 +24,13 @@ def many():
         result = sm.Logit(y, Z).fit(disp=0)
         return result.params, result.bse
 
-    seconds, compiling, fits = vmapped(X, ys)
+    seconds, first, fits = vmapped(X, ys)
     peer, results = measure.once(lambda: np.array([one(y) for y in ys]))
     np.testing.assert_allclose(fits.coef, results[:, 0, 1:], atol=1e-5)
     np.testing.assert_allclose(fits.std_errors, results[:, 1, 1:], atol=1e-5)
     print(
-        f"many: statsmodels {peer:.1f} s, pgem {seconds:.3f} s, {peer / seconds:.0f}x; compiling "
-        f"{compiling:.1f} s",
+        f"many: statsmodels {peer:.1f} s, pgem {seconds:.3f} s, {peer / seconds:.0f}x; first call "
+        f"{first:.1f} s",
         flush=True,
     )
 
@@ -46,18 +46,48 @@ def genes():
         except (ValueError, np.linalg.LinAlgError):
             return np.nan
 
-    seconds, compiling, fits = vmapped(X, ys, family=pgem.NegativeBinomial())
+    seconds, first, fits = vmapped(X, ys, family=pgem.NegativeBinomial())
     peer, likelihoods = measure.once(lambda: np.array([one(y) for y in ys]))
     lead = np.asarray(fits.log_likelihood) - likelihoods
     print(
-        f"genes: statsmodels {peer:.1f} s, pgem {seconds:.3f} s, {peer / seconds:.0f}x; compiling "
-        f"{compiling:.1f} s"
+        f"genes: statsmodels {peer:.1f} s, pgem {seconds:.3f} s, {peer / seconds:.0f}x; first call "
+        f"{first:.1f} s"
     )
     print(
         f"  statsmodels: {np.isnan(likelihoods).sum()} failed, {np.sum(lead > 1e-3)} more fell "
         "short of pgem by 0.001"
     )
     print(f"  pgem: {fits!r}; {np.sum(lead < -1e-3)} fell short of statsmodels", flush=True)
+
+
+def few_shot():
+    rng = np.random.default_rng(measure.SEED)
+    tasks, y = jax.device_put(rng.standard_normal((32, 25, 512), np.float32)), np.arange(25) % 5
+    options = {"family": pgem.Multinomial(5, reference=False), "penalty": pgem.Ridge(1.0)}
+
+    def loss(tasks):
+        return (jax.vmap(lambda X: pgem.fit(X, y, **options).coef)(tasks) ** 2).sum()
+
+    gradient = jax.jit(jax.grad(loss))
+    seconds, first, _ = measure.compiled(lambda: gradient(tasks))
+    print(f"few-shot gradient: {seconds:.3f} s; first call {first:.1f} s", flush=True)
+
+
+def grid(n, p, penalty, tol):
+    X, y = workloads.path(n, p, measure.SEED)
+    lams = np.random.default_rng(0).permutation(workloads.path_grid(X, y))
+    data = jax.device_put((X, y))
+    mapped = jax.jit(
+        jax.vmap(lambda X, y, lam: pgem.fit(X, y, penalty=penalty(lam), tol=tol), (None, None, 0))
+    )
+    path = measure.compiled(lambda: pgem.fit_path(*data, penalty=penalty(), lams=lams, tol=tol), 9)
+    seconds, first, fits = measure.compiled(lambda: mapped(*data, lams), 9)
+    np.testing.assert_allclose(fits.objective, path[2].objective, rtol=1e-6)
+    print(
+        f"{penalty.__name__} grid on {X.shape}: vmap {seconds:.3f} s, {seconds / path[0]:.2f} of "
+        f"fit_path's time; first call {first:.1f} s",
+        flush=True,
+    )
 
 
 def gradients():
@@ -87,4 +117,8 @@ def gradients():
 def main():
     many()
     genes()
+    few_shot()
+    grid(2100, 110, pgem.Lasso, 1e-3)
+    grid(190, 4000, pgem.Lasso, 1e-3)
+    grid(2100, 110, pgem.Ridge, 1e-4)
     gradients()

@@ -48,10 +48,9 @@ def compare(name, X, y):
     def beside(label, *data, **limits):
         return measure.beside(label, lambda: pgem.fit(*data, penalty=ridge), gap, *peer, **limits)
 
-    seconds = beside("float64", *jax.device_put((X, y)))
+    beside("float64", *jax.device_put((X, y)))
     beside("float32", *jax.device_put((X.astype("float32"), y.astype("float32"))), gap=1e-2)
     beside("float64 from NumPy", X, y)
-    measure.floor(X, seconds)
 
 
 def main():

@@ -46,7 +46,7 @@ def counts():
     def gap(params):
         return loss(params[0], params[1], r) - optimum
 
-    measure.floor(X, measure.beside("float64", estimated, gap, *peer))
+    measure.beside("float64", estimated, gap, *peer)
 
     def glum(tol):
         model = GeneralizedLinearRegressor(
@@ -93,7 +93,7 @@ def classes(name, X, y):
     def ours():
         return pgem.fit(*data, family=family, penalty=pgem.Ridge(1.0))
 
-    measure.floor(X, measure.beside("float64", ours, gap, *peer), (k,))
+    measure.beside("float64", ours, gap, *peer)
 
 
 def main():

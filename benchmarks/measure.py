@@ -12,7 +12,7 @@ import numpy as np
 SEED = int(os.environ.get("PGEM_SEED", "0"))
 # A fit counts as accurate within this much of the best objective found.
 GAP = 1e-4
-TOLERANCES = [10.0**-k for k in range(1, 13)]
+TOLERANCES = [10.0**-k for k in range(2, 13)]
 
 
 def once(run):
@@ -24,17 +24,19 @@ def once(run):
     return time.perf_counter() - start, result
 
 
-def best(run, repeats=5):
-    """The shortest of several runs, after BLAS's threads have stopped spinning."""
-    time.sleep(0.3)
-    return min(once(run)[0] for _ in range(repeats))
+def median(run, repeats=5):
+    """Of several runs, after BLAS's threads have stopped spinning. Slow ones are run less often."""
+    time.sleep(0.2)
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < 3:
+        times.append(once(run)[0])
+    return float(np.median(times))
 
 
 def compiled(run, repeats=5):
-    """Seconds for a warm call, extra seconds for the first, and the result."""
+    """Seconds for a warm call and for the first, and the result."""
     first, result = once(run)
-    warm = best(run, repeats)
-    return warm, first - warm, result
+    return median(run, repeats), first, result
 
 
 def loosest(run, gap_of, give_up=float("inf"), gap=GAP):
@@ -45,7 +47,7 @@ def loosest(run, gap_of, give_up=float("inf"), gap=GAP):
     for tol in TOLERANCES:
         seconds, result = once(lambda tol=tol: run(tol))
         if gap_of(result) <= gap:
-            return min(seconds, best(lambda tol=tol: run(tol), 2 if seconds < 5 else 1)), tol
+            return seconds if seconds > 3 else median(lambda tol=tol: run(tol), 3), tol
         if seconds > give_up:
             break
     return float("inf"), tol
@@ -83,20 +85,12 @@ print(time.perf_counter() - start, int(peak.split()[1]) * 1024 / 1e6)
 
 def beside(label, run, gap_of, peer, peer_seconds, gap=GAP):
     """Time a pgem fit, check that it is accurate, and print its ratio to the peer."""
-    seconds, compiling, fit = compiled(run)
+    seconds, first, fit = compiled(run)
     excess = gap_of((fit.coef, fit.intercept))
     assert fit.converged and excess <= gap
     print(
         f"  pgem {label}: {seconds:.3f} s, {peer_seconds / seconds:.1f}x {peer}; "
-        f"{fit.n_iter} iterations, gap {excess:.0e}, compiling {compiling:.1f} s",
+        f"{fit.n_iter} iterations, gap {excess:.0e}, first call {first:.1f} s",
         flush=True,
     )
     return seconds
-
-
-def floor(X, seconds, classes=()):
-    """Print the time of one gradient, as two plain products with X, and a fit's cost in those."""
-    X, theta = jax.device_put((X, np.ones((X.shape[1], *classes))))
-    products = jax.jit(lambda X, theta: (X @ theta).T @ X)
-    gradient = compiled(lambda: products(X, theta))[0]
-    print(f"  one gradient: {gradient * 1e3:.2f} ms; the fit costs {seconds / gradient:.0f}")

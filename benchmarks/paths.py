@@ -1,4 +1,4 @@
-"""Lasso paths of 100 strengths, beside R's glmnet if it is installed, and beside vmap."""
+"""Paths of 100 strengths, beside R's glmnet if it is installed."""
 
 import shutil
 import subprocess
@@ -7,73 +7,71 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from scipy import special
+from scipy import io, sparse, special
 
 import pgem
 from benchmarks import measure, workloads
 
 
-def violation(X, y, lams, coef, intercept):
+def gradients(X, y, coef, intercept):
+    return (special.expit(np.asarray(coef) @ X.T + np.asarray(intercept)[:, None]) - y) @ X
+
+
+def violation(X, y, lams, coef, intercept, ridge):
     """The largest KKT violation, over its strength."""
-    coef, lams = np.asarray(coef), lams[:, None]
-    gradient = (special.expit(coef @ X.T + np.asarray(intercept)[:, None]) - y) @ X
+    coef, lams, gradient = np.asarray(coef), lams[:, None], gradients(X, y, coef, intercept)
+    if ridge:
+        return np.max(np.abs(gradient / lams + coef))
     excess = np.where(coef == 0, np.abs(gradient) - lams, np.abs(gradient + lams * np.sign(coef)))
     return np.max(excess / lams)
 
 
-def glmnet(X, y, lams, thresh):
+def glmnet(X, y, lams, thresh, ridge):
     with tempfile.TemporaryDirectory() as folder:
         for name, values in {"X": X, "y": y, "lams": lams}.items():
-            values.tofile(Path(folder, name))
-        command = [
-            "Rscript",
-            str(Path(__file__).with_name("glmnet.R")),
-            folder,
-            *map(str, X.shape),
-            thresh,
-        ]
+            if sparse.issparse(values):
+                io.mmwrite(Path(folder, "X.mtx"), values)
+            else:
+                values.tofile(Path(folder, name))
+        script = Path(__file__).with_name("glmnet.R")
+        command = ["Rscript", *map(str, (script, folder, *X.shape, thresh, int(not ridge)))]
         seconds = float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
         stacked = np.fromfile(Path(folder, "coef")).reshape(len(lams), -1)
-    return seconds, violation(X, y, lams, stacked[:, 1:], stacked[:, 0])
+    return seconds, violation(X, y, lams, stacked[:, 1:], stacked[:, 0], ridge)
 
 
-def has_glmnet():
-    probe = ["Rscript", "-e", "library(glmnet)"]
+def has_r(package):
+    probe = ["Rscript", "-e", f"library({package})"]
     return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
 
 
-def compare(n, p, with_vmap=False, repeats=5):
-    X, y = workloads.path(n, p, measure.SEED)
-    lams, data = workloads.path_grid(X, y), jax.device_put((X, y))
-    print(f"path {X.shape}", flush=True)
-
-    def ours(label, run, repeats):
-        seconds, compiling, fits = measure.compiled(run, repeats)
-        worst = violation(X, y, lams, fits.coef, fits.intercept)
+def compare(make, *shape, ridge=False, seeds=1):
+    """Medians over the seeds."""
+    penalty, rows = pgem.Ridge() if ridge else pgem.Lasso(), []
+    for seed in range(measure.SEED, measure.SEED + seeds):
+        X, y = make(*shape, seed=seed)
+        lams = workloads.path_grid(X, y)
+        data = (X, y) if sparse.issparse(X) else jax.device_put((X, y))
+        seconds, first, fits = measure.compiled(
+            lambda data=data, lams=lams: pgem.fit_path(*data, penalty=penalty, lams=lams)
+        )
+        worst = violation(X, y, lams, fits.coef, fits.intercept, ridge)
         assert fits.converged.all() and worst <= 1e-3
-        print(
-            f"  {label}: {seconds:.4f} s, KKT {worst:.1e}, compiling {compiling:.1f} s", flush=True
-        )
-        return seconds
-
-    seconds = ours("fit_path", lambda: pgem.fit_path(*data, lams=lams), repeats)
-    for thresh in ("1e-10", "1e-7") if has_glmnet() else ():
-        peer, worst = glmnet(X, y, lams, thresh)
-        print(
-            f"  glmnet thresh={thresh}: {peer:.4f} s, KKT {worst:.1e}; pgem {peer / seconds:.1f}x",
-            flush=True,
-        )
-    if with_vmap:
-        batch = jax.jit(
-            jax.vmap(
-                lambda X, y, lam: pgem.fit(X, y, penalty=pgem.Lasso(lam), tol=1e-3), (None, None, 0)
-            )
-        )
-        ours("vmap", lambda: batch(*data, lams), 1)
+        rows.append([seconds, first, worst])
+        for thresh in (1e-10, 1e-7) if has_r("glmnet") else ():
+            peer, worst = glmnet(X, y, lams, thresh, ridge)
+            rows[-1] += peer, peer / seconds, worst
+    seconds, _, worst, *peers = np.median(rows, axis=0)
+    print(
+        f"{type(penalty).__name__} on {make.__name__}{shape}: {seconds:.3f} s, KKT {worst:.0e}, first call {rows[0][1]:.1f} s"
+    )
+    for name, row in zip(("1e-10", "default"), np.reshape(peers, (-1, 3)), strict=False):
+        print("  glmnet at {}: {:.3f} s, {:.1f}x, KKT {:.0e}".format(name, *row), flush=True)
 
 
 def main():
-    compare(500, 50, with_vmap=True)
-    compare(10_000, 200, with_vmap=True)
-    compare(200, 10_000)
-    compare(5000, 2000, repeats=1)
+    for shape in (500, 50), (10_000, 200), (200, 10_000):
+        compare(workloads.path, *shape, seeds=3)
+    compare(workloads.text_like, 10_000, 5000)
+    compare(workloads.path, 10_000, 200, ridge=True)
+    compare(workloads.path, 200, 10_000, ridge=True)

@@ -13,7 +13,7 @@ def report(label, function, X, y):
     assert memory is not None
     working = memory.temp_size_in_bytes
     assert compiled(*data).converged.all()
-    seconds = measure.best(lambda: compiled(*data), 3)
+    seconds = measure.median(lambda: compiled(*data), 3)
     print(
         f"{label} {X.shape}: {seconds:.3f} s, {working / 1e6:.0f} MB beyond X, "
         f"{working / X.nbytes:.2f} of X",

@@ -104,3 +104,23 @@ def appendix_a(seed=0):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((250, 10))
     return X, _bernoulli(rng, X @ APPENDIX_A_COEF)
+
+
+def embeddings(n=10_000, p=256, k=100, seed=0):
+    """float32 features whose spectrum decays as a network's does, for k equally common classes."""
+    rng = np.random.default_rng(seed)
+    labels = np.arange(n) % k
+    basis = rng.standard_normal((p, p)) / (3 * np.sqrt(np.arange(1, p + 1)))[:, None]
+    centres = rng.standard_normal((k, p)) / 4
+    return ((centres[labels] + rng.standard_normal((n, p))) @ basis).astype(np.float32), labels
+
+
+def factors(n=100_000, levels=(400, 100, 20), seed=0):
+    """A CSR matrix of the treatment contrasts of independent factors."""
+    rng = np.random.default_rng(seed)
+    dummies = [
+        sparse.csr_array((np.ones(n), (np.arange(n), rng.integers(0, k, n))), (n, k))[:, 1:]
+        for k in levels
+    ]
+    X = sparse.hstack(dummies, format="csr")
+    return X, _bernoulli(rng, X @ rng.normal(0, 0.4, X.shape[1]))

@@ -150,12 +150,22 @@ def cast_leaves(tree: T, dtype: DTypeLike) -> T:
 
 def rearranged(function: Callable[[Any], Any], array: Any) -> Any:
     """`function(array)` for indexing and the like: by NumPy if it can, so that nothing compiles."""
-    if not isinstance(array, Array) or is_traced(array) or not array.is_fully_replicated:
-        return function(array)
-    result = np.asarray(function(np.asarray(array)))
-    alone = array.committed and array.sharding.num_devices == 1
+    return all_rearranged([(function, array)])[0]
+
+
+def all_rearranged(jobs: Sequence[tuple[Callable[[Any], Any], Any]]) -> list[Any]:
+    """`rearranged` for arrays of one origin, which go back to their device in one call."""
+    first = jobs[0][1]
+    if (
+        not isinstance(first, Array)
+        or is_traced([a for _, a in jobs])
+        or not first.is_fully_replicated
+    ):
+        return [function(array) for function, array in jobs]
+    results = [np.asarray(function(np.asarray(array))) for function, array in jobs]
+    alone = first.committed and first.sharding.num_devices == 1
     with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
-        return jax.device_put(result, array.device if alone else None)
+        return jax.device_put(results, first.device if alone else None)
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

@@ -36,7 +36,7 @@ class Examination(Pytree):
         wanted, none = jnp.any(candidates[1:]), jnp.zeros_like(candidates)
         if not problem.penalised:
             return self._among(design, penalty, wanted)
-        return when(wanted, lambda _: self._among(design, penalty, wanted), none, "free columns")
+        return when(wanted, lambda _: self._among(design, penalty, wanted), none)
 
     def _among(self, design: Design, penalty: PenaltyTerms, wanted: Array) -> Array:
         zeros = jnp.zeros(len(self.present), self.weights.dtype)

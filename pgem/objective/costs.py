@@ -73,7 +73,7 @@ class Costs(NamedTuple):
 
     @property
     def reuses_matrix(self) -> bool:
-        return self.matrix >= _COSTLY / 5
+        return self.costly or self.gram >= _COSTLY / 8
 
     @property
     def stride(self) -> int:

@@ -58,7 +58,7 @@ class Hessian(Pytree):
 
     @property
     def costs(self) -> Costs:
-        return Costs.of(self.design, self.free[0].size)
+        return Costs.of(self.design, self.free.size // len(self.free))
 
     def matrix(self, *, stride: Array | int = 1, single: bool = False) -> Array:
         gram = self.design.gram(

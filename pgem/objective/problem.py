@@ -193,7 +193,7 @@ class Problem(Pytree):
 
     @property
     def costs(self) -> Costs:
-        return Costs.of(self.design, self.free[0].size)
+        return Costs.of(self.design, self.free.size // len(self.free))
 
     @property
     def may_separate(self) -> Array:

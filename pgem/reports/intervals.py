@@ -60,7 +60,7 @@ def profile_intervals(
     >>> X, y = [[0], [1]], [5, 8]
     >>> found = pgem.profile_intervals(pgem.fit(X, y, trials=10), X, y, trials=10)
     >>> [round(float(bounds[1]), 2) for bounds in (found.lower, found.upper)]
-    [-0.52, 3.59]
+    [-0.51, 3.6]
     """
     fit, method = one_fit(fit), "profile_intervals"
     require_level(level)

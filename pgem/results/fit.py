@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 import math
+import operator
 from typing import Any, Self
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 
 from pgem.families import Family
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import Setting, as_leaf, rearranged
+from pgem.numerics.arrays import Setting, all_rearranged, as_leaf, rearranged
 from pgem.numerics.pytree import Pytree, static
 from pgem.results.schema import Described, Encoder, Labels, Names, Roles
 from pgem.results.status import Status, has_converged
@@ -143,14 +144,14 @@ class Fit(Described, Pytree):
         if (extra := self.aliased.shape[-1] - p) == 0:
             return self
         columns = (slice(None),) * self.status.ndim + (slice(p),)
-        by_column = {
-            name: rearranged(lambda array: array[columns], values)
-            for name in ("coef", "aliased", "std_errors", "missing_information")
+        kept = slice(-extra * math.prod(self.family.class_shape))
+        places = dict.fromkeys(("coef", "aliased", "std_errors", "missing_information"), columns)
+        jobs = {
+            name: (operator.itemgetter(place), values)
+            for name, place in (places | {"cov": (..., kept, kept)}).items()
             if (values := getattr(self, name)) is not None
         }
-        kept = slice(-extra * math.prod(self.family.class_shape))
-        cov = None if self.cov is None else rearranged(lambda cov: cov[..., kept, kept], self.cov)
-        return self.replace(**by_column, cov=cov)
+        return self.replace(**dict(zip(jobs, all_rearranged([*jobs.values()]), strict=True)))
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):

@@ -132,4 +132,4 @@ def test_the_program_does_not_grow_with_the_classes(solver):
         fit = jax.jit(lambda X, y: pgem.fit(X, y, family=pgem.Multinomial(k), solver=solver))
         return fit.lower(*sample("multinomial")).as_text().count("\n")
 
-    assert length(50) < 1.1 * length(10)
+    assert length(160) < 1.1 * length(80)
