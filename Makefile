@@ -1,4 +1,5 @@
 PYTHON ?= python3
+NEWEST ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 # Tests spend most of their time compiling, so the workers share JAX's cache.
@@ -6,7 +7,7 @@ PYTEST = JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 \
 	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-all lint benchmark notebooks
+.PHONY: demo test test-all test-oldest test-newest test-wheel lint docs benchmark notebooks
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
@@ -16,6 +17,18 @@ test: $(VENV)/has-test
 
 test-all: $(VENV)/has-test
 	$(PYTEST)
+
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest PIP_CONSTRAINT=$(abspath tests/oldest.txt)
+
+test-newest:
+	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST)
+
+test-wheel:
+	PYTHON=$(PYTHON) tests/wheel.sh
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

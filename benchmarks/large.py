@@ -31,18 +31,18 @@ assert pgem.fit(*workloads.text_like(), penalty=pgem.Ridge(1.0)).converged
 
 
 PARQUET = """
-import pyarrow.parquet as pq
+import sys, pyarrow.parquet as pq
 FORMULA, file = "y ~ a + b + c + d + site", pq.ParquetFile({path!r})
 """
 STREAMED = """
 fit = pgem.fit_stream(FORMULA, lambda: file.iter_batches(2**17), tol=1e-4, covariance="observed")
 assert fit.converged
-print(" ", int(fit.n_iter), "passes, intercept", float(fit.intercept), file=__import__("sys").stderr)
+print(" ", int(fit.n_iter), "passes, intercept", float(fit.intercept), file=sys.stderr)
 """
 IN_MEMORY = """
 import statsmodels.formula.api as smf
 fit = smf.logit(FORMULA, file.read().to_pandas()).fit(disp=0)
-print("  intercept", fit.params.iloc[0], file=__import__("sys").stderr)
+print("  intercept", fit.params.iloc[0], file=sys.stderr)
 """
 
 

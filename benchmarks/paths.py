@@ -63,7 +63,8 @@ def compare(make, *shape, ridge=False, seeds=1):
             rows[-1] += peer, peer / seconds, worst
     seconds, _, worst, *peers = np.median(rows, axis=0)
     print(
-        f"{type(penalty).__name__} on {make.__name__}{shape}: {seconds:.3f} s, KKT {worst:.0e}, first call {rows[0][1]:.1f} s"
+        f"{type(penalty).__name__} on {make.__name__}{shape}: {seconds:.3f} s, "
+        f"KKT {worst:.0e}, first call {rows[0][1]:.1f} s"
     )
     for name, row in zip(("1e-10", "default"), np.reshape(peers, (-1, 3)), strict=False):
         print("  glmnet at {}: {:.3f} s, {:.1f}x, KKT {:.0e}".format(name, *row), flush=True)

@@ -65,7 +65,8 @@ def compare(X, y, lam=1.0, lasso=False):
         assert fit.converged and objective((fit.coef, fit.intercept)) - best <= gap
 
     def excess(params):
-        assert (found := objective(params) - best) > -gap, "a peer did better"
+        found = objective(params) - best
+        assert found > -gap, "a peer did better"
         return found
 
     small = X.shape[1] * (1 if classes == 2 else classes) <= LARGEST_CHOLESKY
@@ -74,8 +75,8 @@ def compare(X, y, lam=1.0, lasso=False):
     name, theirs = measure.fastest(({"glum": glum} if lasso else {}) | peers, excess)
     found = Comparison(name, theirs, seconds, default, first)
     print(
-        f"  pgem: {seconds:.3f} s, {theirs / seconds:.1f}x {name}; at the default tol {default:.3f} "
-        f"s, {theirs / default:.1f}x; first call {first:.1f} s",
+        f"  pgem: {seconds:.3f} s, {theirs / seconds:.1f}x {name}; at the default tol "
+        f"{default:.3f} s, {theirs / default:.1f}x; first call {first:.1f} s",
         flush=True,
     )
     return found

@@ -62,8 +62,8 @@ def main():
         for label, chosen in {"all": reached, "over 0.1 s": reached & (peer > 0.1)}.items():
             own = ratios[chosen]
             print(
-                f"{field}, {label} ({len(own)}): median {np.median(own):.2f}, worst {own.min():.2f}, "
-                f"{np.sum(own < 1)} under 1"
+                f"{field}, {label} ({len(own)}): median {np.median(own):.2f}, "
+                f"worst {own.min():.2f}, {np.sum(own < 1)} under 1"
             )
     print(f"median first call {np.median([c.first for _, c in found]):.1f} s")
     plot([pair for pair, finite in zip(found, reached, strict=True) if finite])

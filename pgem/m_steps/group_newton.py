@@ -2,7 +2,7 @@
 
 Away from zero a norm is smooth, so a few solves reach the optimum however correlated the columns
 are. A group that a step would turn inside out stops at zero. Zeros that break the KKT conditions
-are first let in along their steepest descent, on which the penalty is linear.
+are let in once the rest have settled, along their steepest descent, on which the penalty is linear.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps.active_set import CROWD, MAX_ROUNDS, Quadratic
-from pgem.numerics import inner, loop, per_row, ratio
+from pgem.numerics import eps, inner, loop, per_row, ratio
 from pgem.numerics.linalg import Operator
 from pgem.penalties.groups import GroupBend, GroupTerms
 from pgem.penalties.terms import soft_threshold
@@ -26,6 +26,7 @@ class _Round(NamedTuple):
     at: Array
     gradient: Array
     excess: Array  # in units of the allowance
+    settled: Array  # whether the last step went all the way
     longest: Array
     rounds: Array
 
@@ -42,7 +43,9 @@ def minimise(
 
     def let_in(this: _Round) -> tuple[Array, Array]:
         at, gradient = this.at, this.gradient
-        waiting = terms.holds(at) & (this.excess > 0)
+        held = terms.holds(at)
+        settled = this.settled | (jnp.max(jnp.where(held, 0, this.excess)) <= goal)
+        waiting = held & (this.excess > 0) & settled
         zeroed = terms.is_zeroed(at)
         bar = jnp.where(
             jnp.sum(waiting) > CROWD, jnp.max(jnp.where(waiting, this.excess, 0)) / 2, 0
@@ -63,7 +66,7 @@ def minimise(
 
     def next_round(this: _Round) -> _Round:
         at, gradient = let_in(this)
-        face, bend = movable & ~terms.holds(at), terms.bend(at)
+        face, bend = movable & ~terms.holds(at), _tempered(terms.bend(at), diagonal)
         pull = jnp.where(face, gradient + terms.gradient(at), 0)
         newton = quadratic.solve_bent(face, -pull, bend, _preconditioner(diagonal, bend, face))
 
@@ -82,8 +85,9 @@ def minimise(
         fell = rises[best] < 0
         at = jnp.where(fell, at + tries[best], at)
         gradient = jnp.where(fell, gradient + pushes[best], gradient)
+        settled = jnp.min(to_zero) > 1
         longest = jnp.where(fell, jnp.minimum(30 * this.longest, 1), this.longest / 30)
-        return _Round(at, gradient, violations(at, gradient), longest, this.rounds + 1)
+        return _Round(at, gradient, violations(at, gradient), settled, longest, this.rounds + 1)
 
     def unfinished(this: _Round) -> Array:
         return (
@@ -92,8 +96,17 @@ def minimise(
 
     excess = violations(theta, gradient)
     goal = jnp.maximum(0.3, quadratic.forcing * jnp.max(excess))
-    start = _Round(theta, gradient, excess, jnp.ones((), theta.dtype), jnp.int32(0))
+    start = _Round(
+        theta, gradient, excess, jnp.array(True), jnp.ones((), theta.dtype), jnp.int32(0)
+    )
     return loop(unfinished, next_round, start).at
+
+
+def _tempered(bend: GroupBend, diagonal: Array) -> GroupBend:
+    """Near zero a norm bends so sharply that the quadratic would be lost in its rounding."""
+    beside = bend.grouping.totals(ratio(bend.radial, bend.diagonal) ** 2 * diagonal)
+    share = jnp.where(beside > 0, jnp.minimum(beside * eps(diagonal) ** -0.5, 1), 1)
+    return bend.replace(diagonal=share * bend.diagonal, radial=jnp.sqrt(share) * bend.radial)
 
 
 def _preconditioner(diagonal: Array, bend: GroupBend, face: Array) -> Operator:

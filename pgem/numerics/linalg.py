@@ -248,7 +248,7 @@ def iterate_to_solution(
     precondition: Operator,
     tol: float | Array,
     max_steps: int | Array,
-    enough: Callable[[Array, Array], Array] | None = None,  # of the solution and the remainder
+    enough: Callable[[Solved], Array] | None = None,
 ) -> Solved:
     """Solve A·x = right by conjugate gradients from 0, lowering xᵀAx/2 - rightᵀx at every step."""
     first = precondition(right)
@@ -269,13 +269,15 @@ def iterate_to_solution(
     zero = jnp.zeros_like(initial)
     start = _Iterate(jnp.zeros_like(right), right, first, initial, zero, jnp.int32(0))
 
+    def report(at: _Iterate) -> Solved:
+        left = jnp.sqrt(jnp.abs(at.size) * at.longest / inner(right, at.solution))
+        return Solved(at.solution, at.remainder, at.size <= goal, left)
+
     def unfinished(at: _Iterate) -> Array:
         running = (at.size > goal) & (at.steps < max_steps)
-        return running if enough is None else running & ~enough(at.solution, at.remainder)
+        return running if enough is None else running & ~enough(report(at))
 
-    end = loop(unfinished, step, start)
-    left = jnp.sqrt(ratio(jnp.abs(end.size) * end.longest, inner(right, end.solution)))
-    return Solved(end.solution, end.remainder, end.size <= goal, left)
+    return report(loop(unfinished, step, start))
 
 
 def conjugate_gradient(

@@ -108,7 +108,13 @@ class GroupTerms(SparseTerms):
 
     def excess(self, theta: Array, gradient: Array, bounds: Bounds | None) -> Array:
         moving = excess_slope(theta, gradient + self._ridge(theta) * theta, self.slopes(theta))
-        at_zero = self.pulls(gradient)[1] - per_row(self.strengths, theta)
+        left, norm = self.pulls(gradient)
+        at_zero = norm - per_row(self.strengths, theta)
+        # A column that pulls far less than its share bears that much less of the violation.
+        share = jnp.minimum(
+            ratio(jnp.abs(left), norm) * self.grouping.norms(jnp.ones_like(left)), 1
+        )
+        at_zero = jnp.where(at_zero > 0, share * at_zero, at_zero)
         return jnp.where(self.is_zeroed(theta), per_row(self.units, theta) * at_zero, moving)
 
     def holds(self, theta: Array) -> Array:

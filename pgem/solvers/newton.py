@@ -14,7 +14,7 @@ from jax import Array
 from pgem.m_steps.cg import step_limit
 from pgem.numerics import inner, per_row, ratio, tiny, when
 from pgem.numerics.control import Flag
-from pgem.numerics.linalg import InverseRoot, iterate_to_solution
+from pgem.numerics.linalg import InverseRoot, Solved, iterate_to_solution
 from pgem.objective import Problem
 from pgem.objective.classes import recentred, recentres
 from pgem.objective.preconditioner import Preconditioner, preconditioner
@@ -37,6 +37,8 @@ _FIRST_STRIDE, _LONGEST_STRIDE = 3, 24
 _HANDOVER = 8
 # Conjugate gradients shrink their remainder by a factor between these.
 _LOOSE, _TIGHT = 0.05, 1e-3
+# With a shared matrix their own estimate of their error is believed, down to this share of a proof.
+_BENEFIT_OF_DOUBT = 8
 
 
 class Memory(NamedTuple):
@@ -215,33 +217,34 @@ def _by_iteration(problem: Problem, state: State, gradient: Array, memory: Memor
     """Solve loosely while far away, and as tightly as the verdict needs when near."""
     rough, costs = memory.rough, problem.costs
     assert rough is not None
-    # Only a sound matrix leaves no small eigenvalue in which an error could hide.
-    sound = ~problem.may_separate & (rough.correlation is not None and rough.correlation.accurate)
-    distance = jnp.sqrt(inner(gradient, rough(gradient)))
-    near = jnp.minimum(state.residual, distance) < 0.1
-    needed = jnp.clip(problem.tolerance / (4 * distance), _TIGHT, _LOOSE)
-    tol = jnp.where(sound & (distance < 1), needed, jnp.where(near, _TIGHT, _LOOSE))
+    sound = rough.correlation is not None and rough.correlation.accurate
+    near = jnp.minimum(state.residual**2, inner(gradient, rough(gradient))) < 0.01
+    near |= state.residual <= 100 * problem.tolerance
     limit = step_limit(gradient.size)
     if problem.direct:
         limit = min(limit, 20 + int(2 * costs.matrix_in_iterations))
     limit = jnp.where(given_up(state), 0, limit).astype(jnp.int32)
 
-    def proven(solution: Array, remainder: Array) -> tuple[Array, Array]:
-        """The relative error that the penalty's curvature vouches for, and whether it will do."""
-        left = jnp.where(
-            problem.may_separate, jnp.inf, rough.bound(remainder, problem.penalty.diagonal)
-        )
-        error = left / jnp.sqrt(-inner(gradient, solution))
-        return error, (error <= _STALE) & (left <= problem.tolerance / 2)
+    def error_of(at: Solved) -> tuple[Array, Array]:
+        """Relative to the step, as far as the penalty's curvature vouches for it; and the step."""
+        size = jnp.sqrt(-inner(gradient, at.solution))
+        bound = rough.bound(at.remainder, problem.penalty.diagonal) / size
+        error = jnp.where(sound, jnp.clip(2 * at.left, bound / _BENEFIT_OF_DOUBT, bound), bound)
+        return jnp.where(problem.may_separate | ~(size > 0), jnp.inf, error), size
+
+    def enough(at: Solved) -> Array:
+        error, size = error_of(at)
+        return (error <= _STALE) & (error * size <= problem.tolerance / 2)
 
     hessian = cautious_hessian(problem.roughly(), state.eta, memory.caution)
-    tol = tol.astype(gradient.dtype)
-    end = iterate_to_solution(hessian, -gradient, rough, tol, limit, lambda *at: proven(*at)[1])
-    error = jnp.fmin(proven(*end[:2])[0], jnp.where(sound & end.solved, 2 * end.left, jnp.inf))
+    tol = jnp.where(near, _TIGHT, _LOOSE).astype(gradient.dtype)
+    end = iterate_to_solution(hessian, -gradient, rough, tol, limit, enough)
+    error = error_of(end)[0]
     trusted = error <= _STALE
-    error = jnp.where(~trusted & end.solved & near & (tol <= _TIGHT), 0, error)
+    # With nothing to vouch for it, a tight solve counts only where no matrix can be formed.
+    error = jnp.where(~trusted & end.solved & near & (not problem.direct), 0, error)
     error = jnp.where(memory.caution == 0, error, jnp.inf)
-    memory = memory._replace(factorising=~(trusted | (sound & end.solved)) & problem.direct)
+    memory = memory._replace(factorising=~trusted & (near | ~end.solved) & problem.direct)
     return _Found(*_centred(problem, state, end.solution), error, trusted, memory)
 
 

@@ -11,6 +11,7 @@ from pgem.objective import Problem
 from pgem.objective.classes import recentred
 from pgem.penalties import PenaltyTerms
 from pgem.penalties.groups import GroupTerms
+from pgem.penalties.terms import SparseTerms
 from pgem.results import RUNNING
 from pgem.solvers.base import State, advance
 from pgem.solvers.caution import SURELY_DOWNHILL, cautious_hessian, next_caution
@@ -40,7 +41,7 @@ def resumed(memory: Memory) -> Memory:
     return memory._replace(drift=memory.drift + 1, urgency=urgency.astype(memory.urgency.dtype))
 
 
-def _without_drift(problem: Problem, target: Array, slopes: Array) -> Array:
+def _without_drift(problem: Problem, sparse: SparseTerms, target: Array, slopes: Array) -> Array:
     """`target`, recentred in the rows where that does not raise the lasso with these slopes.
 
     Only the penalty resists moving all classes together. In a column of large units it is lost in
@@ -48,6 +49,7 @@ def _without_drift(problem: Problem, target: Array, slopes: Array) -> Array:
     """
     centred = recentred(problem, target)
     rise = jnp.sum(slopes * (jnp.abs(centred) - jnp.abs(target)), axis=1, keepdims=True)
+    rise = rise if sparse.by_coordinate else sparse.rise(target, centred)
     return jnp.where(rise <= 0, centred, target)
 
 
@@ -87,8 +89,8 @@ def update(problem: Problem, state: State) -> State:
     # Under vmap a member that has ended is stepped all the same; it should hold up no one.
     allowed = jnp.where(state.status == RUNNING, state.kkt.allowed, jnp.inf)
     aim = target(quadratic, problem.penalty, theta, gradient, allowed)
-    if problem.coordinates.symmetric and sparse.by_coordinate and bounds is None:
-        aim = _without_drift(problem, aim, sparse.slopes(theta))
+    if problem.coordinates.symmetric and bounds is None:
+        aim = _without_drift(problem, sparse, aim, sparse.slopes(theta))
     change = aim - theta
     eta_change = problem.eta_change(change)
 

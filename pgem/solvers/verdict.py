@@ -134,7 +134,11 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     unpunished = jnp.all((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
     separated = unpunished & likelihood.recedes(step.eta_change)
     runs_off &= problem.may_separate & ~separated
-    separated = when(runs_off, lambda _: is_certified(problem, state.theta, state.eta), separated)
+    # Where the finite part of theta is large, the step may be the better guess at the direction.
+    guess = jnp.where(
+        (state.n_iter % 2 == 1) & (state.n_iter > _LONGEST_DOUBT / 2), step.change, state.theta
+    )
+    separated = when(runs_off, lambda _: is_certified(problem, guess, state.eta), separated)
     return status_of(
         (separated, Status.SEPARATED),
         ((stationary | excused) & bounded, Status.CONVERGED),

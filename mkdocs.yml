@@ -1,0 +1,31 @@
+site_name: pgem
+strict: true
+hooks: [docs/site.py]
+exclude_docs: "*.py"
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_toc_entry: true
+            show_source: false
+            show_bases: false
+            docstring_options: {warnings: false}
+nav:
+  - index.md
+  - tables.md
+  - analysis.md
+  - uncertainty.md
+  - penalties.md
+  - solvers.md
+  - statuses.md
+  - migrating.md
+  - transformations.md
+  - accelerators.md
+  - large-data.md
+  - mathematics.md
+  - benchmarks.md
+  - reference.md
+  - architecture.md
