@@ -1,4 +1,4 @@
-"""A NumPyro model with an effect for each site. pgem gives its likelihood, and a fit to start at."""
+"""A NumPyro model with an effect for each site. pgem gives its likelihood, and its start."""
 
 import jax
 import numpy as np

@@ -35,6 +35,8 @@ from pgem.solvers.verdict import SMALL_MOVE
 
 # After this many steps, one that still moves some row far makes separation a suspect.
 _PATIENCE = 3
+# r waits while a step moves the typical row by more than this.
+_FAR = 0.3
 # Rounding has won if this many passes in a row gain nothing.
 _LONGEST_STALL = 4
 # Tangents of a penalty that is not convex, or rounds of an inexact solve, for each pass.
@@ -101,9 +103,9 @@ class _Newton:
         self.theta = np.array(earlier.params.stacked, float)
         self.theta[0] += self.shift @ self.theta[1:]
         self.change = np.zeros_like(self.theta)
-        self.candidates = np.zeros((2, *self.theta.shape))
+        self.candidates = np.zeros((3, *self.theta.shape))
         self.status: Status | None = None
-        self.steps, self.stalled, self.residual = 0, 0, np.inf
+        self.steps, self.stalled, self.blind_passes, self.residual = 0, 0, 0, np.inf
         self.suspect, self.is_newtons = not self.rough.converged, False
 
     def _cast(self, tree: Any) -> Any:
@@ -148,12 +150,16 @@ class _Newton:
         given = self._cast((self.terms, self.theta, sums.gradient, sums.hessian, self.tol))
         change, residual, loose = jax.device_get(_step(*given, self.free))
         r, off_in_r = self._next_r(sums)
+        if change.ravel() @ sums.hessian @ change.ravel() > _FAR**2 * sums.hessian[0, 0]:
+            r = self.r
         residual = max(float(residual), off_in_r)
         may_separate = loose[1:].any()
         deep = extremes.depth > -math.log(self.eps) / 2
         proven = self.is_newtons and extremes.reach < SMALL_MOVE
         proven = not may_separate or (proven and (self.candidates.any() or not deep))
-        self.stalled = self.stalled + 1 if proven and residual > 0.9 * self.residual else 0
+        stuck = residual > 0.9 * self.residual and extremes.reach < self.eps**0.25
+        self.stalled = self.stalled + 1 if stuck else 0
+        blind = may_separate and deep and self._is_blind(sums.hessian, loose)
         self.residual = residual
 
         one_sided = np.any(sums.totals == 0) and (self.model.intercept or self.r is not None)
@@ -162,13 +168,19 @@ class _Newton:
             self.status, change = Status.SEPARATED, 0 * change
         elif not np.isfinite(change).all():
             self.status, change = Status.NUMERICAL_FAILURE, np.zeros_like(change)
+        elif blind:
+            self.blind_passes += 1
+            self.status = (
+                Status.NUMERICAL_FAILURE if self.blind_passes > 2 * _LONGEST_STALL else None
+            )
         elif residual <= self.tol and proven:
             self.status = Status.POISSON_LIMIT if r == self.r == POISSON else Status.CONVERGED
         elif self.stalled >= _LONGEST_STALL:
             self.status = Status.MAX_ITER
         if sums.held is not None:
             running = np.where(loose, self.theta, 0)
-            self.candidates = np.stack([running, _moving_none(sums.held, running, loose, self.eps)])
+            projected = (_moving_none(sums.held, way, loose, self.eps) for way in (running, change))
+            self.candidates = np.stack([running, *projected])
         slow = self.steps >= _PATIENCE and extremes.reach >= SMALL_MOVE
         self.suspect = bool(may_separate and (self.suspect or deep or slow))
         self.theta, self.change, self.r, self.is_newtons = self.theta + change, change, r, True
@@ -177,6 +189,7 @@ class _Newton:
     def _bind(self, sums: Sums) -> None:
         """The scale of the columns and which are aliased, now that all rows have been seen."""
         assert sums.moments is not None and sums.gram is not None
+        self.gram = sums.gram
         mean, squares = (values[1:] / self.sample.weight for values in sums.moments)
         variance = squares - mean**2
         varies = (variance > 64 * self.eps * squares) & self.model.standardize
@@ -210,6 +223,14 @@ class _Newton:
         )
         self.theta[self.aliased] = 0
         return True
+
+    def _is_blind(self, hessian: np.ndarray, loose: np.ndarray) -> bool:
+        """Whether some direction moves only rows so deep that rounding hides their pull."""
+        chosen = np.ix_(*2 * [loose.ravel()])
+        gram = np.kron(self.gram, np.eye(loose[0].size))[chosen]
+        root = np.sqrt(np.diagonal(gram))
+        scaled = (hessian[chosen] - self.eps**0.7 * gram) / root / root[:, None]
+        return bool(np.linalg.eigvalsh(scaled)[0] < -4 * self.eps * np.abs(scaled).max())
 
     def _fell(self, sums: Sums) -> bool:
         ends = self._cast((self.theta, self.theta - self.change))

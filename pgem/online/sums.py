@@ -32,7 +32,7 @@ class Point(NamedTuple):
     change: Array  # the step that led here
     dispersion: Array | None
     probed: Array | None  # the r at which its derivatives are taken: finite, even if r is not
-    candidates: Array  # (2, ...) directions in which the data may be separated
+    candidates: Array  # (3, ...) directions in which the data may be separated
 
 
 class Sums(NamedTuple):
@@ -49,7 +49,7 @@ class Sums(NamedTuple):
     gram: Array | None = None  # with the rows' mass for weights
     moments: tuple[Array, Array] | None = None
     held: Array | None = None  # the Gram matrix of the rows that are not on their way to infinity
-    verdicts: Array | None = None  # (2, 2) for each candidate, the parts that it hurts and helps
+    verdicts: Array | None = None  # (3, 2) for each candidate, the parts that it hurts and helps
     meat: Array | None = None
 
 
