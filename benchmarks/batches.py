@@ -63,10 +63,11 @@ def genes():
 def few_shot():
     rng = np.random.default_rng(measure.SEED)
     tasks, y = jax.device_put(rng.standard_normal((32, 25, 512), np.float32)), np.arange(25) % 5
-    options = {"family": pgem.Multinomial(5, reference=False), "penalty": pgem.Ridge(1.0)}
+    family, ridge = pgem.Multinomial(5, reference=False), pgem.Ridge(1.0)
 
     def loss(tasks):
-        return (jax.vmap(lambda X: pgem.fit(X, y, **options).coef)(tasks) ** 2).sum()
+        fits = jax.vmap(lambda X: pgem.fit(X, y, family=family, penalty=ridge))(tasks)
+        return (fits.coef**2).sum()
 
     gradient = jax.jit(jax.grad(loss))
     seconds, first, _ = measure.compiled(lambda: gradient(tasks))

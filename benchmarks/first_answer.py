@@ -79,7 +79,7 @@ def main():
         for _ in range(3):
             with tempfile.TemporaryDirectory() as folder:
                 runs = [(OURS, ours, 0), (OURS, ours, 7), (*theirs, 0)]
-                rounds.append([seconds(*run, make(measure.SEED + i), folder) for *run, i in runs])
+                rounds.append([seconds(a, b, make(measure.SEED + i), folder) for a, b, i in runs])
         first, again, peer = np.median(rounds, axis=0)
         print(
             f"{name}: peer {peer:.2f} s; first process {first:.2f} s ({first / peer:.2f}), "

@@ -1,6 +1,7 @@
 """Streams, exact and of one pass, and a sparse X beside scikit-learn."""
 
 import tempfile
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,7 +70,7 @@ def sorted_streams():
     ):
         X, y = workload(seed=measure.SEED)
         batches = [(X[rows], y[rows]) for rows in np.array_split(np.argsort(y), 20)]
-        options = {"family": family, "covariance": "observed", "tol": 1e-4}
+        options: dict[str, Any] = {"family": family, "covariance": "observed", "tol": 1e-4}
         fit, whole = pgem.fit_stream(batches, **options), pgem.fit(X, y, **options)
         off = np.max(np.abs(fit.coef - whole.coef) / whole.std_errors)
         print(

@@ -75,7 +75,7 @@ def groups(X, y):
         )
 
 
-def mcp(X, y, min_ratio):
+def mcp(min_ratio, X, y):
     data, penalty = jax.device_put((X, y)), pgem.MCP(gamma=GAMMA)
     seconds, first, fits = measure.compiled(
         lambda: pgem.fit_path(*data, penalty=penalty, min_ratio=min_ratio)
@@ -116,5 +116,5 @@ def main():
     tall, wide = (workloads.path(*shape, measure.SEED) for shape in ((10_000, 200), (200, 10_000)))
     groups(*tall)
     groups(*wide)
-    mcp(*tall, 0.01)
-    mcp(*wide, 0.4)  # further down, the unshrunk coefficients separate these data
+    mcp(0.01, *tall)
+    mcp(0.4, *wide)  # further down, the unshrunk coefficients separate these data

@@ -1,5 +1,7 @@
 """Polya-Gamma draws beside the polyagamma package, and the samplers beside NumPyro's NUTS."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import numpyro
@@ -47,11 +49,12 @@ def chains(name, X, y, precision):
         run.run(key)
         return run.get_samples()["coef"]
 
-    options = {"penalty": pgem.Normal(precision=precision), "intercept": False, "draws": DRAWS}
+    prior = pgem.Normal(precision=precision)
+    ours = partial(pgem.sample_posterior, KEY, X, y, penalty=prior, intercept=False, draws=DRAWS)
     in_turn = jax.jit(lambda keys: jax.lax.map(nuts, keys))
     samplers = {
-        "pgem": lambda: pgem.sample_posterior(KEY, X, y, **options).coef,
-        "Gibbs": lambda: pgem.sample_posterior(KEY, X, y, method="gibbs", **options).coef,
+        "pgem": lambda: ours().coef,
+        "Gibbs": lambda: ours(method="gibbs").coef,
         "NUTS": lambda: in_turn(jax.random.split(KEY, 4)),
     }
     for label, run in samplers.items():

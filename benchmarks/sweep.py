@@ -32,7 +32,7 @@ def draw(seed):
     y = np.unique(y, return_inverse=True)[1]
     lasso = classes == 2 and rng.random() < 0.35
     lam = np.abs((y - y.mean()) @ X).max() / 10 if lasso else 10 ** rng.uniform(-0.5, 1.5)
-    return X.astype(rng.choice([np.float32, np.float64])), y, lam, lasso
+    return X.astype(rng.choice(["float32", "float64"])), y, lam, lasso
 
 
 def plot(found):

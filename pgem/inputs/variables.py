@@ -71,7 +71,9 @@ class Variables:
         def difference(steps: np.ndarray) -> list[np.ndarray]:
             ends = values + steps, values - steps
             up, down = (self.encoded({name: Column(name, end)}) for end in ends)
-            shift = np.zeros_like(values) if up.offset is None else up.offset - down.offset
+            shift = np.zeros_like(values)
+            if up.offset is not None and down.offset is not None:
+                shift = np.subtract(up.offset, down.offset)
             change, inverse = up.X - down.X, 1 / (ends[0] - ends[1])[:, None]
             change = change.multiply(inverse).tocsr() if is_scipy(change) else change * inverse
             return [change, shift * inverse[:, 0]]

@@ -6,6 +6,7 @@ row far, or by a direction that has been checked against every row.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem.families import Family
 from pgem.inference import covariance as covariances
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Data, Inputs
@@ -114,10 +116,12 @@ class _Newton:
     def _one_pass(self) -> tuple[Sums, Extremes]:
         self.theta = self._cast(self.theta).astype(float)
         probed = self.r and min(self.r, self.largest_probed)
-        point = self._cast(
-            Point(self.shift, self.theta, self.change, self.r, probed, self.candidates)
+        point = Point._make(
+            self._cast((self.shift, self.theta, self.change, self.r, probed, self.candidates))
         )
-        options = {"first": self.steps == 0, "suspect": self.suspect, "covariance": self.covariance}
+        summed = functools.partial(
+            sums_of, first=self.steps == 0, suspect=self.suspect, covariance=self.covariance
+        )
         total: list[Any] = [None, None]
 
         def add(sums: Sums, extremes: Extremes) -> None:
@@ -125,7 +129,7 @@ class _Newton:
 
         def work(data: Data) -> None:
             for _, _, inputs in parts_of(data):
-                add(*sums_of(inputs, point, **options))
+                add(*summed(inputs, point))
 
         self.reader.each(work)
         found, total[:] = from_every_host(tuple(total)), (None, None)
@@ -147,16 +151,16 @@ class _Newton:
             self.is_newtons = False
             return
         self.sums, self.steps = sums, self.steps + 1
-        given = self._cast((self.terms, self.theta, sums.gradient, sums.hessian, self.tol))
-        change, residual, loose = jax.device_get(_step(*given, self.free))
+        given = self._cast((self.theta, sums.gradient, sums.hessian, self.tol))
+        change, residual, loose = jax.device_get(_step(self._cast(self.terms), self.free, *given))
         r, off_in_r = self._next_r(sums)
         if change.ravel() @ sums.hessian @ change.ravel() > _FAR**2 * sums.hessian[0, 0]:
             r = self.r
         residual = max(float(residual), off_in_r)
         may_separate = loose[1:].any()
         deep = extremes.depth > -math.log(self.eps) / 2
-        proven = self.is_newtons and extremes.reach < SMALL_MOVE
-        proven = not may_separate or (proven and (self.candidates.any() or not deep))
+        settled = self.is_newtons and extremes.reach < SMALL_MOVE
+        proven = not may_separate or (settled and (self.candidates.any() or not deep))
         stuck = residual > 0.9 * self.residual and extremes.reach < self.eps**0.25
         self.stalled = self.stalled + 1 if stuck else 0
         blind = may_separate and deep and self._is_blind(sums.hessian, loose)
@@ -193,12 +197,12 @@ class _Newton:
         mean, squares = (values[1:] / self.sample.weight for values in sums.moments)
         variance = squares - mean**2
         varies = (variance > 64 * self.eps * squares) & self.model.standardize
-        scale = self._cast(np.sqrt(np.where(varies, variance, 1)))
-        given = self.model.penalty or Penalty(), self.model.family, self.shift, scale
+        scale = np.sqrt(np.where(varies, variance, 1))
         found = _bound(
-            *given,
-            *self._cast((self.sample.weight, sums.gram)),
+            self.model.penalty or Penalty(),
+            self.model.family,
             self.rough.aliased,
+            *self._cast((self.shift, scale, self.sample.weight, sums.gram)),
             intercept=self.model.intercept,
         )
         self.terms, self.coordinates, self.aliased, self.free = jax.device_get(found)
@@ -224,7 +228,7 @@ class _Newton:
         self.theta[self.aliased] = 0
         return True
 
-    def _is_blind(self, hessian: np.ndarray, loose: np.ndarray) -> bool:
+    def _is_blind(self, hessian: Array, loose: np.ndarray) -> bool:
         """Whether some direction moves only rows so deep that rounding hides their pull."""
         chosen = np.ix_(*2 * [loose.ravel()])
         gram = np.kron(self.gram, np.eye(loose[0].size))[chosen]
@@ -280,12 +284,12 @@ class _Newton:
 @kernel()
 def _bound(
     penalty: Penalty,
-    family: Any,
+    family: Family,
+    suspects: Array,
     shift: Array,
     scale: Array,
     weight: Array,
     gram: Array,
-    suspects: Array,
     *,
     intercept: bool,
 ) -> tuple[PenaltyTerms, Coordinates, Array, Array]:
@@ -322,14 +326,14 @@ def _on_free(terms: PenaltyTerms, hessian: Array, free: Array) -> Array:
 
 @kernel(rounds=100)
 def _step(
-    terms: PenaltyTerms, theta: Array, gradient: Array, hessian: Array, tol: Array, free: Array
+    terms: PenaltyTerms, free: Array, theta: Array, gradient: Array, hessian: Array, tol: Array
 ) -> tuple[Array, Array, Array]:
     """The step, the distance that `tol` bounds, and the parameters that nothing holds back."""
     matrix, sparse = _on_free(terms, hessian, free), terms.sparse
     gradient = jnp.where(free, gradient + terms.gradient(theta), 0)
     loose = free & per_row(terms.smooth.maybe_flat, theta)
     if sparse is None:
-        change = -inverse_root(matrix, jnp.finfo(matrix.dtype).eps).solve(gradient)
+        change = -inverse_root(matrix, float(jnp.finfo(matrix.dtype).eps)).solve(gradient)
         return change, jnp.sqrt(jnp.abs(inner(gradient, change))), loose
 
     quadratic = active_set.of_matrix(matrix)
@@ -350,9 +354,7 @@ def _step(
     return end - theta, residual, loose & (per_row(sparse.unpenalised, end) | levelled)
 
 
-def _moving_none(
-    held: np.ndarray, direction: np.ndarray, loose: np.ndarray, eps: float
-) -> np.ndarray:
+def _moving_none(held: Array, direction: np.ndarray, loose: np.ndarray, eps: float) -> np.ndarray:
     """The part of `direction` in the null space of `held`."""
     chosen = loose.ravel()
     diagonal = np.diagonal(held)[chosen]
@@ -372,10 +374,8 @@ def _moving_none(
 def _concluded(
     fit: Fit, terms: PenaltyTerms, coordinates: Coordinates, free: Array, theta: Array, sums: Sums
 ) -> Fit:
-    params, finite = (
-        coordinates.to_params(theta),
-        sums.of_r is not None and fit.dispersion < POISSON / 2,
-    )
+    params = coordinates.to_params(theta)
+    finite = sums.of_r is not None and jnp.asarray(fit.dispersion) < POISSON / 2
     fit = fit.replace(
         coef=params.coef,
         intercept=params.intercept,

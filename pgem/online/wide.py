@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem.families import Family
 from pgem.inputs import Data, Inputs, Model
 from pgem.inputs.matrices import is_scipy
 from pgem.inputs.padding import rounded_up
-from pgem.numerics import per_row
 from pgem.numerics.compilation import kernel
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.preconditioner import Preconditioner, preconditioner
@@ -78,10 +78,10 @@ def _parts(data: Data) -> Iterator[tuple[int, Data, np.ndarray, Inputs]]:
         yield first, part, np.r_[0, 1 + columns], inputs.replace(may_be_empty=True)
 
 
-def _taken(values: np.ndarray, rows: np.ndarray, inputs: Inputs, fill: float = 0) -> np.ndarray:
+def _taken(values: np.ndarray, rows: np.ndarray, inputs: Inputs, fill: float = 0) -> Array:
     taken = np.full((inputs.design.shape[1], *values.shape[1:]), fill, inputs.y.dtype)
     taken[: len(rows)] = values[rows]
-    return taken
+    return jax.device_put(taken)
 
 
 @kernel(rounds=100)
@@ -91,10 +91,8 @@ def _filtered(inputs: Inputs, theta: Array, precision: Array, free: Array) -> Ar
     eta = problem.predictor(theta)
     rough = preconditioner(problem.hessian(problem.likelihood.curvature(eta)))
     limits = jnp.int32(_STEPS_IN_A_PART), jnp.asarray(0.1, eta.dtype)
-    return (
-        theta
-        + lbfgs.stride(problem, theta, eta, problem.gradient(theta, eta), rough, *limits).change
-    )
+    end = lbfgs.stride(problem, theta, eta, problem.gradient(theta, eta), rough, *limits)
+    return theta + end.change
 
 
 @kernel(rounds=100)
@@ -116,7 +114,7 @@ def _sums_of(inputs: Inputs, theta: Array) -> tuple[_Sums, Array]:
 
 @kernel()
 def _bound(
-    penalty: Penalty, family: Any, like: Array, *, intercept: bool
+    penalty: Penalty, family: Family, like: Array, *, intercept: bool
 ) -> tuple[PenaltyTerms, Coordinates, Array]:
     terms = penalty.terms(jnp.ones_like(like), family.class_shape)
     coordinates = Coordinates.of(jnp.zeros_like(like), family, terms)
@@ -144,10 +142,9 @@ class Wide:
         model, state = data.model, self.reader.state
         assert state is not None
         _require_suitable(model, self.tol, self.covariance)
-        given = model.penalty or Penalty(), model.family, np.zeros(data.shape[1], data.dtype)
-        self.terms, self.coordinates, self.free = jax.device_get(
-            _bound(*given, intercept=model.intercept)
-        )
+        like = jax.device_put(np.zeros(data.shape[1], data.dtype))
+        found = _bound(model.penalty or Penalty(), model.family, like, intercept=model.intercept)
+        self.terms, self.coordinates, self.free = jax.device_get(found)
         self.dtype, self.ridge = data.dtype, np.asarray(self.terms.precision, float)
         if self.tol is not None and not self.ridge[1:].all():
             raise ValueError(
@@ -167,14 +164,9 @@ class Wide:
             if self.theta is None:
                 self._begin(data)
             if not total:
-                by_column = np.zeros_like(self.theta), *np.zeros((2, len(self.theta)))
-                total.append(
-                    _Sums(
-                        *np.zeros((3, 1)),
-                        np.zeros(max(data.model.family.n_outcomes, 1)),
-                        *by_column,
-                    )
-                )
+                outcomes, width = max(data.model.family.n_outcomes, 1), len(self.theta)
+                shapes = 1, 1, 1, outcomes, self.theta.shape, width, width
+                total.append(_Sums._make(map(np.zeros, shapes)))
             for first, part, rows, inputs in _parts(data):
                 theta = _taken(self.theta, rows, inputs)
                 if filtering:
@@ -208,10 +200,9 @@ class Wide:
 
     def _objective(self, sums: _Sums) -> tuple[float, np.ndarray]:
         away = self.theta - self.terms.mean
-        pull = per_row(self.ridge, away) * away
-        return float(sums.loss[0] + np.sum(away * pull) / 2), np.where(
-            self.free, sums.gradient + pull, 0
-        )
+        pull = (self.ridge * away.T).T
+        value = float(sums.loss[0] + np.sum(away * pull) / 2)
+        return value, np.where(self.free, sums.gradient + pull, 0)
 
     def _preconditioner(self, sums: _Sums) -> Preconditioner:
         free = self.free.reshape(len(self.free), -1)
@@ -219,10 +210,10 @@ class Wide:
         centre[0] = 0
         centred = np.maximum(sums.squares - centre * sums.firsts, 0) + self.ridge
         scale = free / np.sqrt(np.where(centred > 0, centred, np.inf))[:, None]
-        numbers = (
-            np.broadcast_to(a, free.shape).astype(self.dtype) for a in (centre[:, None], scale, 0)
+        centre, scale, diagonal = jax.device_put(
+            [np.broadcast_to(a, free.shape).astype(self.dtype) for a in (centre[:, None], scale, 0)]
         )
-        return Preconditioner(*numbers, np.zeros(len(free), bool), None)
+        return Preconditioner(centre, scale, diagonal, jnp.zeros(len(free), bool), None)
 
     def fit(self, most_passes: int) -> Fit:
         resumed = self.reader.state is not None and self.reader.state.n_passes > 0
@@ -243,8 +234,11 @@ class Wide:
         (objective, gradient), rough = self._objective(sums), self._preconditioner(sums)
         ring, taken = np.zeros((2, lbfgs.PAIRS, *gradient.shape), self.dtype), 0
         while True:
-            given = gradient.astype(self.dtype), tuple(ring), np.int32(taken), rough
-            change, residual = jax.device_get(_direction(*given, self.terms.precision))
+            slope, pairs, number = jax.device_put(
+                (gradient.astype(self.dtype), tuple(ring), np.int32(taken))
+            )
+            found = _direction(slope, pairs, number, rough, self.terms.precision)
+            change, residual = jax.device_get(found)
             if residual <= (self.tol or 0) or self.reader.passes >= most_passes:
                 return sums, objective, residual if self.ridge[1:].all() else np.nan
             before, self.theta = self.theta, self.theta + change
@@ -280,12 +274,15 @@ class Wide:
             "residual": residual,
             "n_obs": sums.weight[0],
         }
-        fit = Fit(
+        arrays: dict[str, Any] = {
             **{name: np.asarray(value, self.dtype) for name, value in numbers.items()},
-            status=np.int32(status),
-            n_iter=np.int32(self.reader.passes),
-            aliased=np.zeros(len(stacked) - 1, bool),
-            n_params=np.int32(self.free.sum()),
+            "status": np.int32(status),
+            "n_iter": np.int32(self.reader.passes),
+            "aliased": np.zeros(len(stacked) - 1, bool),
+            "n_params": np.int32(self.free.sum()),
+        }
+        fit = Fit(
+            **arrays,
             family=model.family,
             dispersion=getattr(model.family, "r", None),
             has_intercept=model.intercept,

@@ -194,6 +194,7 @@ def _scores_alone(
     held = jnp.where(folds.labels == jnp.arange(folds.count + 1)[:, None], problem.weights, 0)
 
     def scores(fit: Fit) -> Array:
+        assert fit.lams is not None
         own = problem.scaled(fit.lams)
         own = own.at(fit.dispersion) if own.likelihood.estimates_dispersion else own
         theta = own.to_theta(fit)

@@ -65,6 +65,7 @@ def blended(
 
     def blend(pair: tuple[Fit, tuple[Params, Array]]) -> Fit:
         fit, (params, status) = pair
+        assert fit.lams is not None
         own = problem.scaled(fit.lams)
         theta = own.to_theta(jax.tree.map(lambda a, b: a + share * (b - a), fit.params, params))
         theta = jnp.where(share > 0, theta, own.to_theta(fit))

@@ -200,8 +200,8 @@ def _sweep(sampler: _Sampler, chains: _Chains) -> _Chains:
             key = jax.random.fold_in(jax.random.fold_in(key, draw), within)
             return gibbs.sweep(key, sampler.problem, theta, sampler.bernoulli)
 
-        at = jax.vmap(of_chain)(jax.random.split(sampler.key, len(chains.at)), chains.at)
-        drawn = at, None
+        at: Any = jax.vmap(of_chain)(jax.random.split(sampler.key, len(chains.at)), chains.at)
+        drawn: tuple[Array, Array | None] = at, None
     else:
         key = jax.random.fold_in(sampler.key, chains.done)
         at, chance = hamiltonian.move(target, key, chains.at, step)

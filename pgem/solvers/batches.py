@@ -120,7 +120,7 @@ def _batchable(method: _Method) -> Callable[[_Job], Solved]:
     def _(size: int, in_batched: list[_Job], job: _Job) -> tuple[Solved, Any]:
         batched = in_batched[0]
         of_penalty = dict.fromkeys(("penalty", "coordinates", "free", "valid"))
-        rest = batched._replace(problem=batched.problem.replace(**of_penalty), strength=None)
+        rest = batched.problem.replace(**of_penalty), batched.examination, batched.search
         shares = not any(jax.tree.leaves(rest)) and any(jax.tree.leaves(batched.problem.penalty))
         mapped = (_in_turn if shares else _side_by_side)(method, size, batched)
         with in_own_precision(jax.tree.leaves(job)):  # JAX may trace this long after the fit

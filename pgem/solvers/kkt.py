@@ -42,10 +42,10 @@ def examine(problem: Problem, theta: Array, eta: Array, previous: KKT | None) ->
     gradient = problem.gradient(theta, eta)
     weights = problem.likelihood.curvature(eta).diagonal
 
-    tol, errors = problem.default_kkt_tol, _STANDARD_ERRORS
+    default, errors = problem.default_kkt_tol, _STANDARD_ERRORS
     if not problem.penalty.selects:  # bounds alone leave `tol` in standard errors
-        tol, errors = _BOUNDED_TOL, 1.0
-    tol = tol if problem.tol is None else problem.tol
+        default, errors = _BOUNDED_TOL, 1.0
+    tol = default if problem.tol is None else problem.tol
     unit = jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf)
     bound = 0.9 * tol * jnp.minimum(unit, errors * spread * jnp.sqrt(jnp.sum(weights)))
     # In the user's coordinates the intercept's gradient leaks into every shifted column's, and a

@@ -220,10 +220,10 @@ def _by_iteration(problem: Problem, state: State, gradient: Array, memory: Memor
     sound = rough.correlation is not None and rough.correlation.accurate
     near = jnp.minimum(state.residual**2, inner(gradient, rough(gradient))) < 0.01
     near |= state.residual <= 100 * problem.tolerance
-    limit = step_limit(gradient.size)
+    most = step_limit(gradient.size)
     if problem.direct:
-        limit = min(limit, 20 + int(2 * costs.matrix_in_iterations))
-    limit = jnp.where(given_up(state), 0, limit).astype(jnp.int32)
+        most = min(most, 20 + int(2 * costs.matrix_in_iterations))
+    limit = jnp.where(given_up(state), 0, most).astype(jnp.int32)
 
     def error_of(at: Solved) -> tuple[Array, Array]:
         """Relative to the step, as far as the penalty's curvature vouches for it; and the step."""
