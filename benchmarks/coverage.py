@@ -28,8 +28,8 @@ METHODS = {
         for kind in ("observed", "sandwich", "quasi_newton", "complete")
     },
     "variational": lambda _, X, y: wald(pgem.fit_variational(X, y, **VAGUE)),
-    "Gibbs": central,
-    "Gibbs, prior N(0, 2²)": lambda key, X, y: central(
+    "sampler": central,
+    "sampler, prior N(0, 2²)": lambda key, X, y: central(
         key, X, y, VAGUE | {"penalty": pgem.Normal(precision=0.25)}
     ),
     "Firth": lambda _, X, y: wald(

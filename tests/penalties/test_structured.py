@@ -87,8 +87,18 @@ def test_wide_paths(kind):
         assert Case(X, y, groups=groups, **scaled, **bounds).violation(fit) <= 1e-3 * lam
 
 
+def test_adelie_agrees():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((120, 6))
+    y = rng.logistic(X[:, 0] - X[:, 2] / 2) > 0
+    # adelie 1.1.52: grpnet(X, glm.binomial(y), groups=[0, 2, 5], lmda_path=[4 / 120], tol=1e-16)
+    expected = [0.0780264, 0.6193028, -0.03003174, -0.32250359, 0.15119235, -0.00294178, 0]
+    fit = pgem.fit(X, y, penalty=pgem.GroupLasso(4.0, np.array(list("aabbbc"))))
+    assert_allclose(stacked(fit), expected, atol=1e-5)
+
+
 @pytest.mark.slow
-def test_skglm_and_glmnet_agree():
+def test_skglm_agrees():
     skglm = pytest.importorskip("skglm")
     X, y = sample(p=6)
     solver = skglm.solvers.ProxNewton(tol=1e-10, fit_intercept=True)

@@ -32,6 +32,7 @@ def test_awkward_problems_get_the_certificates_verdict(kind):
         pytest.param(1290, id="separated rows that have saturated"),
         pytest.param(6401, id="a multinomial start that is not centred"),
         pytest.param(3679, id="a steep bridge in float32"),
+        *[100_422, 100_786, 101_472, 101_899, 102_228, 102_830, 103_423],
     ],
 )
 @pytest.mark.slow
@@ -50,11 +51,20 @@ def test_the_hardest_problems_of_the_differential_run(seed):
         pytest.param(8523, id="separated rows sink in float32"),
         pytest.param(1143, id="eta parts from theta in float32"),
         pytest.param(359, id="a saturated column in float32"),
+        pytest.param(8820, id="a distant optimum with almost nothing to gain on the way"),
     ],
 )
 @pytest.mark.slow
 def test_the_hardest_large_problems(seed):
     assert differential.outcome(seed, large=True)[0] == "right"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("route", "seed"), [("shared", 1481), ("stream", 573), ("stream", 95)])
+def test_the_hardest_problems_of_other_routes(route, seed):
+    function, setting = differential.ROUTES[route]
+    with setting():
+        assert differential.outcome(seed, function=function)[0] == "right"
 
 
 @pytest.mark.parametrize("dtype", slow_but([np.float64, np.float32], np.float64))
