@@ -251,7 +251,8 @@ class Dense(Design):
             product = self._in_place(lambda: of_block(self.X, rows), in_blocks)
         else:
             product = in_blocks()
-        return jnp.concatenate([jnp.sum(rows, axis=0, keepdims=True), product.T])
+        # Transposed last: XLA would fold a transposed product into one that copies X.
+        return jnp.concatenate([jnp.sum(rows, axis=0)[..., None], product], axis=-1).T
 
     def _in_place(self, of_raw: Callable[[], Array], in_blocks: Callable[[], Array]) -> Array:
         """A product with X as it stands, unless it must be shifted or has NaN to leave out."""
