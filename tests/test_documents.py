@@ -44,6 +44,7 @@ def test_numpyro_recovers_the_coefficients():
     np.testing.assert_allclose(with_numpyro.main()["coef"], [0.5, -0.3], atol=0.12)
 
 
+@pytest.mark.slow
 def test_the_network_learns_the_disc():
     before, after = last_layer.main()
     assert before < 0.8 and after > 0.93

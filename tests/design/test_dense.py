@@ -73,6 +73,7 @@ def test_many_classes_on_few_rows(reference):
         assert np.isfinite(stacked(pgem.fit(X, y, family=family, penalty=pgem.Ridge(0.0)))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "dtype"), [(5000, "float64"), (2**17, "float64"), (2**17, "float32")]
 )

@@ -43,6 +43,7 @@ def test_results_equal_the_dense_ones(family, p, options):
         assert_allclose(fit.cov, dense.cov, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_format_with_repeated_entries_and_under_jit():
     X, y = holey()
     halves = sparse.coo_array(X / 2)

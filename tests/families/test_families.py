@@ -43,6 +43,7 @@ def test_underdispersed_counts_give_the_poisson_fit(dtype, solver):
     assert_allclose(fit.log_likelihood, peer.llf, 1e-5)
 
 
+@pytest.mark.slow
 def test_extreme_counts_take_few_iterations():
     X, rng = sample()[0], np.random.default_rng(0)
     exposure = rng.uniform(15, 30, 120)

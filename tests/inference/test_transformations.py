@@ -120,10 +120,7 @@ def test_derivatives_match_finite_differences_under_jit_and_vmap(family, penalty
 
 @pytest.mark.parametrize(
     ("family", "outer"),
-    slow_but(
-        [("binomial", jax.grad), ("negbin_free_r", jax.jacfwd), ("symmetric", jax.jacfwd)],
-        ("symmetric", jax.jacfwd),
-    ),
+    [("binomial", jax.grad), ("negbin_free_r", jax.jacfwd), ("symmetric", jax.jacfwd)],
 )
 @pytest.mark.slow
 def test_second_derivatives(family, outer):
@@ -134,7 +131,7 @@ def test_second_derivatives(family, outer):
     assert_allclose(both(0.0)[0], (both(1e-5)[1] - both(-1e-5)[1]) / 2e-5, 1e-5)
 
 
-@pytest.mark.parametrize("penalty", slow_but([pgem.Lasso, pgem.Ridge], pgem.Lasso))
+@pytest.mark.parametrize("penalty", [pgem.Lasso, pgem.Ridge])
 @pytest.mark.slow
 def test_derivatives_of_a_path_include_those_of_its_grid(penalty):
     at = settings("binomial")
@@ -228,9 +225,10 @@ def test_nested_vmap_inside_scan_over_ragged_data():
     assert pgem.predict(fits, Xs[0]).shape == (2, 2, 2, 120)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "p"),
-    slow_but([(pgem.Ridge, 100), (pgem.Lasso, 100), (pgem.Lasso, 400)], (pgem.Ridge, 100)),
+    [(pgem.Ridge, 100), (pgem.Lasso, 100), (pgem.Lasso, 400)],
 )
 def test_a_shared_x_is_not_copied_for_each_member(penalty, p):
     X, members = jax.ShapeDtypeStruct((100_000, p), float), 16

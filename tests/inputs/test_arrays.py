@@ -153,6 +153,7 @@ def test_proportions_beside_trials_get_a_warning():
         pgem.fit(X, 0.1 + 0.7 * y, trials=10)
 
 
+@pytest.mark.slow
 def test_rows_are_dropped_from_arrays_under_jit_too():
     holes = spoiled(X, (3, 1), np.nan), spoiled(y, 8, np.nan)
     expected = pgem.fit(np.delete(X, [3, 8], 0), np.delete(y, [3, 8]))

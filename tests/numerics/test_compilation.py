@@ -149,6 +149,7 @@ def test_programs_are_let_go_but_not_the_users(monkeypatch):
         own(np.ones(3))
 
 
+@pytest.mark.slow
 def test_long_work_shows_progress_and_stops_on_ctrl_c(capsys):
     X, y = sample()
     pgem.fit_path(X, y, n_lams=7, progress=True)
@@ -170,6 +171,7 @@ print(round(float(fit.coef[0]), 3), sum("_stretch" in str(k) for k in lowered) >
 """
 
 
+@pytest.mark.slow
 def test_the_disk_cache_saves_compiling_and_a_bad_one_costs_only_that(tmp_path):
     folder = tmp_path / "cache"
 

@@ -53,7 +53,8 @@ def test_sorted_rows_give_the_in_memory_fit(family, case):
         assert_allclose(streamed.dispersion, whole.dispersion, 1e-5)
 
 
-@pytest.mark.parametrize("kind", slow_but(["rare", "complete", "nearly", "poisson"], "rare"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["rare", "complete", "nearly", "poisson"])
 def test_optima_at_infinity(kind):
     X, y = sample(n=2000)
     X[:, 3] = np.arange(2000) < 3

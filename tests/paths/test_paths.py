@@ -41,6 +41,7 @@ def test_the_grid_begins_just_where_everything_is_zero(family):
         )
 
 
+@pytest.mark.slow
 def test_any_order_repeats_zero_and_vmap_agree():
     (X, y), lams = sample(), np.array([1, 20, 0, 5, 5, 0.1])
     path = pgem.fit_path(X, y, lams=lams, tol=1e-8)
@@ -178,9 +179,8 @@ def test_groups_stay_together_and_splitters_are_followed():
         assert_allclose(scores[1], -2 * pgem.log_prob(fit, X[test], y[test]).mean(), 1e-5)
 
 
-@pytest.mark.parametrize(
-    ("penalty", "p"), slow_but([(pgem.Ridge, 4), (pgem.Lasso, 40)], (pgem.Lasso, 40))
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("penalty", "p"), [(pgem.Ridge, 4), (pgem.Lasso, 40)])
 def test_one_step_leave_one_out_is_near_real_refits(penalty, p):
     X, y = sample(p=p)
     cv = pgem.cross_validate(X, y, folds="loo", penalty=penalty(), lams=[12.0, 6.0])

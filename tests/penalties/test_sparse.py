@@ -94,7 +94,7 @@ def test_free_columns_can_separate_and_a_strength_of_zero_is_no_penalty():
 
 @pytest.mark.parametrize(
     ("n", "name"),
-    slow_but([(60, "default"), (700, "default"), (60, "IRLS+CoordinateDescent")], (60, "default")),
+    [(60, "default"), (700, "default"), (60, "IRLS+CoordinateDescent")],
 )
 @pytest.mark.slow
 def test_working_sets_grow_until_every_column_is_satisfied(n, name):

@@ -54,7 +54,8 @@ def test_kkt_conditions_hold(kind, family):
         assert_allclose(fit.objective, case.objective(fit), rtol=1e-7)
 
 
-@pytest.mark.parametrize("kind", slow_but(list(KINDS), "sparse groups"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", list(KINDS))
 def test_sparse_x_standardize_vmap_and_grad(kind):
     (X, y), (ours, _) = sample(p=6), arguments(kind)
     fit = pgem.fit(X, y, standardize=True, **ours)
@@ -70,7 +71,8 @@ def test_sparse_x_standardize_vmap_and_grad(kind):
     assert_allclose(jax.grad(total)(ones) @ change, (ends[0] - ends[1]) / 2e-5, rtol=1e-4)
 
 
-@pytest.mark.parametrize("kind", slow_but([k for k in KINDS if k != "bounds"], "groups"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [k for k in KINDS if k != "bounds"])
 def test_wide_paths(kind):
     (X, y), groups = sample(n=60, p=400), np.arange(400) % 90
     penalty, terms = KINDS[kind]
@@ -118,6 +120,7 @@ def test_a_formula_groups_its_terms():
         pgem.fit(*sample(), penalty=pgem.GroupLasso(1.0))
 
 
+@pytest.mark.slow
 def test_levelling_penalties_start_from_the_lasso_and_see_separation():
     (X, y), (ours, terms) = sample(p=6), arguments("mcp")
     lasso = pgem.fit(X, y, penalty=pgem.Lasso(LAM, FACTORS))
@@ -126,6 +129,7 @@ def test_levelling_penalties_start_from_the_lasso_and_see_separation():
         pgem.fit(X, X[:, 0] > 0, **ours)
 
 
+@pytest.mark.slow
 def test_bounds_are_exact_and_stop_separation():
     (X, y), (ours, terms) = sample(p=6), arguments("bounds")
     fit, case = pgem.fit(X, y, covariance="observed", **ours), Case(X, y, **terms)

@@ -59,7 +59,8 @@ def test_moments_and_transform(dtype):
             assert abs(values.mean() - expected) < 4.5 * values.std() / N**0.5
 
 
-@pytest.mark.parametrize("b", slow_but([0.02, 0.5, 1, 2, 14], 0.5, 1))
+@pytest.mark.slow
+@pytest.mark.parametrize("b", [0.02, 0.5, 1, 2, 14])
 def test_the_distribution_is_within_its_stated_error(b):
     levels = np.array([0.05, 0.3, 0.6, 0.8, 0.97])
     for c in (0, 3, 40):

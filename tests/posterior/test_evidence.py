@@ -29,6 +29,7 @@ def test_log_prob_is_scipys():
         pgem.log_prob(params, X, counts - 100, family=pgem.Poisson())
 
 
+@pytest.mark.slow
 def test_log_prob_of_a_path_sums_to_its_log_likelihood():
     X, y = sample("negbin")
     path = pgem.fit_path(X, y, family=pgem.NegativeBinomial(), n_lams=3)
@@ -78,6 +79,7 @@ def variational(X, y, **options):
     return fit.lower_bound + fit.coef.sum() + 10 * fit.std_errors.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [pgem.log_evidence, variational])
 def test_reverse_mode_matches_finite_differences(function):
     X, y = sample()

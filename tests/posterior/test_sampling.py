@@ -31,6 +31,7 @@ def test_the_lassos_prior_matches_quadrature(method):
     assert_matches(np.moveaxis(posterior.coef, 2, 0), posterior.ess.coef, grid, density)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", ["wide", "narrow"])
 def test_an_unknown_r_matches_quadrature(spread):
     y = sample("negbin", n=40)[1] if spread == "wide" else 2.0 + np.arange(40) % 3

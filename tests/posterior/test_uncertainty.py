@@ -63,6 +63,7 @@ def test_clusters_under_jit_match_statsmodels_with_r_estimated():
     assert_allclose(errors(fit), peer.bse[:-1] * np.sqrt(17 / 16), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "p"), [("binomial", 1), ("binomial", 2), ("negbin", 2)])
 def test_the_variational_bound_rises_to_just_below_the_evidence(family, p):
     X, y = sample(family, n=30, p=p)
@@ -137,6 +138,7 @@ def test_slow_mixing_and_separation_are_reported():
         assert np.isnan(pgem.sample_posterior(KEY, X, X[:, 0] > 0, draws=50, burn_in=0).coef).all()
 
 
+@pytest.mark.slow
 def test_appendix_a():
     data, options = appendix_a(), {"intercept": False, "penalty": VAGUE}
     truth = np.asarray(pgem.sample_posterior(KEY, *data, draws=1500, **options).coef).std(
@@ -177,6 +179,7 @@ def test_normal_predictions_match_gauss_hermite(family):
     assert np.all(found.lower < found.mean) and np.all(found.mean < found.upper)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, pgem.EM()])
 def test_firth_minimises_its_objective_on_separated_data(solver):
     X = sample(n=30, p=2)[0]

@@ -74,6 +74,7 @@ def test_anova_halves_the_p_value_on_the_boundary_and_refuses_what_it_cannot_tes
         pgem.drop1(poisson, X, y[::-1])
 
 
+@pytest.mark.slow
 def test_dropped_rows_weights_and_aliased_columns_are_remembered():
     X, y = sample()
     table = pd.DataFrame(X, columns=list("abcd")).assign(

@@ -19,14 +19,11 @@ from tests.data import FAMILIES, described, sample, slow_but
 SHAPES = {"shared": (700, 90), "spiked": (600, 1100), "RowSpace": (30, 1100)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "family"),
-    slow_but(
-        [("shared", "multinomial"), ("shared", "symmetric"), ("spiked", "binomial")]
-        + [("RowSpace", family) for family in FAMILIES],
-        ("shared", "multinomial"),
-        ("RowSpace", "binomial"),
-    ),
+    [("shared", "multinomial"), ("shared", "symmetric"), ("spiked", "binomial")]
+    + [("RowSpace", family) for family in FAMILIES],
 )
 def test_each_method_reaches_the_optimum(method, family):
     X, y = sample(family, n=SHAPES[method][0], p=SHAPES[method][1])
@@ -37,6 +34,7 @@ def test_each_method_reaches_the_optimum(method, family):
     assert fit.converged and Case(X, y, l2=2.0, **described(family)).violation(fit) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_factor_of_many_levels_makes_a_sparse_design():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"g": np.arange(3000) % 300, "x": rng.standard_normal(3000)})
@@ -102,6 +100,7 @@ def test_a_grid_composes_with_vmap_and_grad(other, inner):
     assert_allclose(np.stack(jax.jit(both)(lams, values), -1), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_many_members_are_solved_in_chunks():
     X, ys = sample()[0], np.random.default_rng(0).random((131, 120)) < 0.4
     fits = jax.vmap(lambda y: pgem.fit(X, y))(ys)
@@ -109,7 +108,8 @@ def test_many_members_are_solved_in_chunks():
         assert_allclose(fits.coef[i], pgem.fit(X, ys[i]).coef, atol=1e-7)
 
 
-@pytest.mark.parametrize("seeds", slow_but([range(0, 600, 30), range(30)], range(0, 600, 30)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [range(0, 600, 30), range(30)])
 def test_the_accelerators_route_on_awkward_problems(seeds):
     with differential.ROUTES["accelerator"][1]():
         assert {differential.outcome(seed)[0] for seed in seeds} == {"right"}

@@ -123,6 +123,7 @@ def test_default_steps_recover_from_a_terrible_start():
         assert Case(X, y).decrement(jax.tree.map(lambda a: a[-1], params)) < 1e-6
 
 
+@pytest.mark.slow
 def test_wide_problems_form_no_matrix():
     X, y = sample(n=40, p=20_000)
     fit = jax.jit(lambda X: pgem.fit(X, y, penalty=pgem.Ridge(100.0))).lower(X).compile()
