@@ -4,7 +4,6 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from pgem.numerics import eps, per_row, ratio
@@ -39,7 +38,7 @@ class Design(Pytree):
         """This design with sums that may gather more rounding, if that is faster."""
         return self
 
-    def sample(self, rows: np.ndarray) -> "Design":
+    def sample(self, rows: Array) -> "Design":
         """A copy of these rows."""
         raise NotImplementedError
 

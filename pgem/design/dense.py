@@ -107,7 +107,7 @@ class Dense(Design):
     def roughly(self) -> Self:
         return self.replace(rough=True)
 
-    def sample(self, rows: np.ndarray) -> Self:
+    def sample(self, rows: Array) -> Self:
         X, live = jax.tree.map(lambda values: values[rows], (self.X, self.live))
         return self.replace(X=X, live=live)
 

@@ -84,7 +84,7 @@ class Costs(NamedTuple):
     @property
     def shared(self) -> Self:
         """The problem of the matrix that classes share: one class, on a sample of rows."""
-        rows = self.rows if self.nonzeros else min(self.rows, max(6 * self.columns, 4096))
+        rows = self.rows if self.nonzeros else min(self.rows, max(3 * self.columns, 2048))
         return self._replace(rows=rows, classes=1)
 
     @property

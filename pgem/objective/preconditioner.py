@@ -66,9 +66,10 @@ class Preconditioner(Pytree):
         design, weights = hessian.design, hessian.rows.diagonal.reshape(n, k)
         total = jnp.sum(weights)
         if (wanted := hessian.costs.shared.rows) < n and design.can_sample:
-            # Steps of the golden ratio spread over sorted rows, and share no period with any.
-            rows = np.sort(np.arange(wanted) * (math.sqrt(5) - 1) / 2 % 1 * n).astype(np.int32)
-            design, weights = design.sample(rows), weights[rows]
+            # Near an optimum few rows carry the weight, so each is drawn in proportion to its own.
+            own = jnp.sum(weights, axis=1)
+            rows = _drawn(own, wanted)
+            design, weights = design.sample(rows), ratio(weights[rows], own[rows, None])
         sums, totals = design.rmatvec(weights), jnp.sum(weights, axis=0)
         gram = design.gram(jnp.sum(weights, axis=1), single=True)
         if_centred = gram - matmul(ratio(sums, totals), sums.T)
@@ -147,6 +148,15 @@ class Preconditioner(Pytree):
         if self.floating is None:
             return values
         return values - per_row(jnp.where(self.floating, jnp.mean(values, axis=1), 0), values)
+
+
+def _drawn(weights: Array, count: int) -> Array:
+    """A row from each of `count` equal shares of the weight."""
+    # Steps of the golden ratio within the shares have no period in common with the rows.
+    places = (np.arange(count) + np.arange(count) * (math.sqrt(5) - 1) / 2 % 1) / count
+    reached = jnp.cumsum(weights)
+    places = places.astype(weights.dtype) * reached[-1]
+    return jnp.searchsorted(reached[:-1], places, method="scan_unrolled")
 
 
 def _through(root: Array, columns: Array) -> Array:
