@@ -233,7 +233,8 @@ def outcome(seed, large=False, function=pgem.fit):
 def peer_outcomes(seed):
     """The peers at their defaults on the float64 binomial problems that they can express.
 
-    A peer claims success if it neither warns nor raises.
+    A peer claims success if it neither warns nor raises. A claim that is too far from a finite
+    optimum is "loose", not "wrong", unless the peer makes it at a tolerance of 1e-12 too.
     """
     import statsmodels.api as sm
     from sklearn.linear_model import LogisticRegression
@@ -242,36 +243,40 @@ def peer_outcomes(seed):
     if kind_of(seed) not in (("binomial", "none", False), ("binomial", "ridge", False)):
         return {}
 
-    def with_statsmodels():
+    def with_statsmodels(**limits):
         used = np.r_[True, case.X.any(axis=0)]
         Z = np.column_stack([np.ones(len(case.X)), case.X])
         rows = {"offset": case.offset[:, 0], "freq_weights": case.weights}
-        result = sm.GLM(case.y, Z[:, used], sm.families.Binomial(), **rows).fit()
+        result = sm.GLM(case.y, Z[:, used], sm.families.Binomial(), **rows).fit(**limits)
         params = np.zeros(len(used))
         params[used] = result.params
         return params[1:], params[0], result.converged
 
-    def with_sklearn():
+    def with_sklearn(**limits):
         strength = case.l2.max()
-        model = LogisticRegression(C=1 / strength if strength else np.inf)
+        model = LogisticRegression(C=1 / strength if strength else np.inf, **limits)
         model.fit(case.X, case.y, sample_weight=case.weights)
         return model.coef_[0], model.intercept_[0], True
 
     peers = {} if case.l2.any() else {"statsmodels": with_statsmodels}
     if not case.offset.any() and np.ptp(case.l2[1:]) == 0:
         peers["scikit-learn"] = with_sklearn
-    verdicts = {}
-    for name, run in peers.items():
+
+    def verdict_on(run, **limits):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                coef, intercept, success = run()
+                coef, intercept, success = run(**limits)
             except (ValueError, np.linalg.LinAlgError):
                 coef, intercept, success = np.zeros(COLUMNS), 0.0, False
         fit = SimpleNamespace(coef=coef, intercept=intercept)
         # Their default tolerances are looser than pgem's, so they get float32's allowance.
-        verdicts[name] = judge(case, fit, success and not caught, single=True)
-    return verdicts
+        verdict = judge(case, fit, success and not caught, single=True)
+        if verdict != "wrong" or limits or case.separated(fit):
+            return verdict
+        return "wrong" if verdict_on(run, tol=1e-12) == "wrong" else "loose"
+
+    return {name: verdict_on(run) for name, run in peers.items()}
 
 
 def main(count=2700, first=0, peers=False, large=False, route="plain", only=""):
@@ -294,7 +299,7 @@ def main(count=2700, first=0, peers=False, large=False, route="plain", only=""):
     for name, counts in tally.items():
         print(
             f"{name}: {counts.total()} problems;",
-            *(f"{counts[k]} {k}" for k in ("wrong", "unsolved", "nan")),
+            *(f"{counts[k]} {k}" for k in ("wrong", "loose", "unsolved", "nan")),
         )
     failures = [
         tally[f"pgem {dtype}"][k] for dtype in ("float32", "float64") for k in ("wrong", "nan")

@@ -98,8 +98,6 @@ def outcome(family, penalty, errors=True):
         CROSSED,
         ("binomial", "normal"),
         ("negbin", "elastic_net"),
-        ("negbin_free_r", "bridge"),
-        ("symmetric", "none"),
     ),
 )
 def test_derivatives_match_finite_differences_under_jit_and_vmap(family, penalty):
@@ -292,7 +290,10 @@ def exported_functions():
     yield lambda X, y: pgem.sample_posterior(jax.random.key(0), X, y, trials=3)
 
 
-@pytest.mark.parametrize("function", list(exported_functions()))
+EXPORTED = list(exported_functions())
+
+
+@pytest.mark.parametrize("function", slow_but(EXPORTED, EXPORTED[0], EXPORTED[-1]))
 def test_float32_programs_lower_for_accelerators_with_no_float64_though_x64_is_on(function):
     shapes = (
         jax.ShapeDtypeStruct((20_000, 400), "float32"),

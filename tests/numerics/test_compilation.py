@@ -84,9 +84,7 @@ CASES = [(f, p) for f in FAMILIES for p in PENALTIES if p != "firth" or f == "bi
     ("family", "penalty"),
     slow_but(
         CASES,
-        ("binomial", "firth"),
         ("negbin_free_r", "none"),
-        ("symmetric", "normal"),
         ("multinomial", "net"),
     ),
 )

@@ -33,10 +33,10 @@ def absorbed(state, batches):
     ("family", "penalty"),
     [
         ("binomial", None),
-        ("binomial", pgem.Normal(1.0, 300.0)),
-        ("binomial", pgem.Bridge(60.0, 0.5)),
+        pytest.param("binomial", pgem.Normal(1.0, 300.0), marks=pytest.mark.slow),
+        pytest.param("binomial", pgem.Bridge(60.0, 0.5), marks=pytest.mark.slow),
         ("negbin", pgem.Lasso(200.0)),
-        ("multinomial", pgem.ElasticNet(100.0, 0.5)),
+        pytest.param("multinomial", pgem.ElasticNet(100.0, 0.5), marks=pytest.mark.slow),
         ("symmetric", pgem.Ridge(50.0)),
     ],
 )

@@ -10,9 +10,8 @@ from tests.certificate import Case
 from tests.data import errors, sample, slow_but, stacked
 
 
-@pytest.mark.parametrize(
-    "kind", [0, 3, 10, 11, 60], ids=["binomial", "negbin", "multinomial", "ridge", "float32"]
-)
+# Binomial, negative binomial, multinomial, ridge and float32.
+@pytest.mark.parametrize("kind", slow_but([0, 3, 10, 11, 60], 0, 3, 60))
 def test_awkward_problems_get_the_certificates_verdict(kind):
     verdicts = [differential.outcome(kind + 90 * i) for i in range(40)]
     assert {verdict for verdict, _ in verdicts} == {"right"}

@@ -36,7 +36,9 @@ def test_every_solver_reaches_the_optimum(family, name):
 
 
 @pytest.mark.parametrize("name", ["em", "qnem", "accelerated"])
-@pytest.mark.parametrize("family", ["binomial", "negbin_free_r", "multinomial"])
+@pytest.mark.parametrize(
+    "family", slow_but(["binomial", "negbin_free_r", "multinomial"], "binomial")
+)
 def test_the_objective_never_rises(family, name):
     for seed in range(12):
         rng = np.random.default_rng(seed)
