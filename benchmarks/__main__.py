@@ -28,6 +28,7 @@ NAMES = [
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):
         sys.exit(f"No benchmark is called {min(unknown)!r}. Choose from: {', '.join(NAMES)}.")
+    os.environ["PGEM_CACHE_DIR"] = ""  # so that a first call compiles
     jax.config.update("jax_enable_x64", True)
     print(
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, "

@@ -47,7 +47,7 @@ def compare(X, y, lam=1.0, lasso=False):
         model = GeneralizedLinearRegressor(
             family="binomial", alpha=lam / len(y), l1_ratio=1, gradient_tol=tol
         )
-        return model.fit(X, y).coef_, model.intercept_
+        return model.fit(wide, y).coef_, model.intercept_  # its lasso fails in float32
 
     data = (X, y) if sparse.issparse(X) else jax.device_put((X, y))
     family = pgem.Binomial() if classes == 2 else pgem.Multinomial(classes, reference=False)
