@@ -90,8 +90,9 @@ def mcp(min_ratio, X, y):
         )
         return np.max(excess / lams[:, None])
 
-    def peer(kind):
-        solver = kind(fit_intercept=True, warm_start=True, max_iter=200)
+    def peer():
+        # Its ProxNewton cycles on the tall data, and never converges.
+        solver = skglm.solvers.AndersonCD(fit_intercept=True, warm_start=True, max_iter=200)
         datafit, w, eta, path = skglm.datafits.Logistic(), np.zeros(X.shape[1] + 1), np.zeros(n), []
         for lam in lams / n:
             solver.tol = TOL * lam
@@ -103,13 +104,9 @@ def mcp(min_ratio, X, y):
 
     assert violation(fits.coef, fits.intercept) <= TOL
     print(f"MCP {X.shape}: {seconds:.3f} s, first call {first:.1f} s; {fits!r}", flush=True)
-    for kind in skglm.solvers.ProxNewton, skglm.solvers.AndersonCD:
-        theirs, _, path = measure.compiled(lambda kind=kind: peer(kind), 3)
-        worst = violation(path[:, :-1], path[:, -1])
-        print(
-            f"  skglm's {kind.__name__}: {theirs:.3f} s, {theirs / seconds:.1f}x, KKT {worst:.0e}",
-            flush=True,
-        )
+    theirs, _, path = measure.compiled(peer, 3)
+    worst = violation(path[:, :-1], path[:, -1])
+    print(f"  skglm: {theirs:.3f} s, {theirs / seconds:.1f}x, KKT {worst:.0e}", flush=True)
 
 
 def main():
@@ -117,4 +114,4 @@ def main():
     groups(*tall)
     groups(*wide)
     mcp(0.01, *tall)
-    mcp(0.4, *wide)  # further down, the unshrunk coefficients separate these data
+    mcp(0.45, *wide)  # further down, the unshrunk coefficients separate these data

@@ -27,12 +27,18 @@ class Memory(NamedTuple):
     matrix: Array | None
     drift: Array  # the most that a row has moved since `matrix` was built
     urgency: Array  # the worst violation before the last step
+    slopes: Array | None  # in the last step, of a penalty that each step replaces by its tangent
 
 
 def remember(problem: Problem, state: State) -> Memory:
     zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
     matrix = jnp.zeros((size, size), zero.dtype) if problem.direct else None
-    return Memory(zero, matrix, zero + jnp.inf, zero)
+    return Memory(zero, matrix, zero + jnp.inf, zero, _tangent(problem, state.theta))
+
+
+def _tangent(problem: Problem, theta: Array) -> Array | None:
+    sparse = problem.penalty.sparse
+    return None if sparse is None or sparse.is_convex else sparse.slopes(theta)
 
 
 def resumed(memory: Memory) -> Memory:
@@ -77,9 +83,13 @@ def update(problem: Problem, state: State) -> State:
         return memory._replace(matrix=matrix, drift=jnp.zeros_like(memory.drift))
 
     if problem.direct:
-        memory = when(
-            (urgency > _CONTRACTION * memory.urgency) | (memory.caution > 0), rebuild, memory
-        )
+        blamed, slopes = urgency, _tangent(problem, theta)
+        if slopes is not None:  # what a new tangent adds is no fault of the matrix
+            blamed = jnp.max(
+                state.kkt.urgency - jnp.abs(slopes - memory.slopes) / state.kkt.allowed
+            )
+        stale = (blamed > _CONTRACTION * memory.urgency) | jnp.isinf(memory.drift)
+        memory = when(stale | (memory.caution > 0), rebuild, memory._replace(slopes=slopes))
         quadratic = active_set.of_matrix(memory.matrix)  # type: ignore[arg-type]
     else:
         memory = memory._replace(drift=jnp.zeros_like(memory.drift))
@@ -103,7 +113,7 @@ def update(problem: Problem, state: State) -> State:
     length = jnp.where(short, 1, length)
     # An old matrix that misleads is blamed before the remainder is.
     caution = next_caution(memory.caution, jnp.where(memory.drift > 0, 1, length))
-    memory = Memory(caution, memory.matrix, memory.drift + length * reach, urgency)
+    memory = memory._replace(caution=caution, drift=memory.drift + length * reach, urgency=urgency)
     moved = advance(problem, state, change, eta_change, length).replace(memory=memory)
     if bounds is None:
         return moved

@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import select
+from pgem.numerics import select, when
 from pgem.numerics.compilation import kernel
 from pgem.numerics.driving import repeat
 from pgem.objective import Problem
@@ -47,13 +47,16 @@ def _begin_stage(
     assert null is not None
     problem = problem.replace(penalty=problem.penalty.as_lasso_if(number == 0))
     rival = null if run.start is None else jnp.where(number == 1, run.start, null)
-    better = problem.objective(state.coordinates.to_params(rival)) < (
-        problem.at(state.dispersion).value(state.theta, state.eta)
-    )
-    better &= (number == 2) | ((number == 1) & (run.start is not None))
-    theta = jnp.where(better, rival, state.theta)
+
+    def lower_of(own: tuple[Array, Array]) -> tuple[Array, Array]:
+        other = rival, problem.predictor(rival)
+        local = problem.at(problem.adjustment.estimate(problem, other[1], False))
+        return select(local.value(*other) < problem.at(state.dispersion).value(*own), other, own)
+
+    contested = (number == 2) | ((number == 1) & (run.start is not None))
+    theta, eta = when(contested, lower_of, (state.theta, state.eta))
     status = status_of((state.status == Status.CONVERGED, RUNNING), otherwise=state.status)
-    moved = state.replace(theta=theta, eta=problem.predictor(theta), status=status, kkt=None)
+    moved = state.replace(theta=theta, eta=eta, status=status, kkt=None)
     return WorkingSets(run.solver, state.n_iter + run.max_iter), problem, settle(problem, moved)
 
 
