@@ -9,7 +9,6 @@ last, so the method is finite.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -121,12 +120,16 @@ def minimise(
             return jnp.where(to_kink <= length, kink - at, length * direction)
 
         # The best point before any kink is met is sure to be lower; longer steps usually are.
-        tries = jnp.stack([direction, moved(1.0), moved(0.25)])
-        pushes = jax.vmap(quadratic.apply)(tries)
-        bend = inner(direction, pushes[0])
+        push, longer = quadratic.apply(direction), jnp.stack([moved(1.0), moved(0.25)])
+        pushes = when(
+            jnp.min(to_kink) <= 1,
+            lambda _: jnp.stack([quadratic.apply(step) for step in longer]),
+            jnp.stack([push, push / 4]),
+        )
+        bend = inner(direction, push)
         safe = jnp.fmin(jnp.min(to_kink), -inner(pull, direction) / jnp.maximum(bend, 0))
         safe = jnp.where(jnp.isfinite(safe) & (safe > 0), safe, 0)
-        tries, pushes = tries.at[0].set(moved(safe)), pushes.at[0].multiply(safe)
+        tries, pushes = jnp.stack([moved(safe), *longer]), jnp.stack([safe * push, *pushes])
         rises = jnp.sum((tries * (pull + pushes / 2)).reshape(3, -1), axis=1)
         best = jnp.argmin(jnp.where(jnp.isnan(rises), jnp.inf, rises))
         fell = rises[best] < 0
