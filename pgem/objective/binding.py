@@ -79,6 +79,7 @@ def bind_unexamined(inputs: Inputs, *, matrix_free: bool = False) -> tuple[Probl
         penalised=inputs.penalty is not None or inputs.bounds is not None,
         direct=direct,
         steering=steering,
+        spares_columns=inputs.penalty is not None and inputs.penalty.spares_columns,
     )
     # For labels the mass would depend on y, and so be examined anew for each vmap member.
     counted = weights if family.class_shape and inputs.y.ndim == 1 else likelihood.mass

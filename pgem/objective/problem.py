@@ -79,6 +79,8 @@ class Problem(Pytree):
     penalised: bool = static()
     direct: bool = static()  # whether the Hessian is small enough to form by default
     steering: Steering = static()
+    spares_columns: bool = static(default=False)  # whether the penalty may leave only some free
+    known_finite: Array | None = None  # whether separation has been ruled out
     default_kkt_tol: float = static(default=1e-6)
     held: Array | None = None  # parameters of the model that a profile keeps where they are
 
@@ -104,7 +106,7 @@ class Problem(Pytree):
         return self.replace(penalty=self.penalty.scaled(factor))
 
     def unpenalised_part(self) -> Self:
-        """The smooth problem in the columns that a sparse penalty leaves free."""
+        """The smooth problem in the columns that the penalty leaves free."""
         free = self.free & per_row(self.penalty.unpenalised, self.free)
         return self.replace(penalty=self.penalty.smooth, free=free, tol=None)
 
@@ -198,7 +200,8 @@ class Problem(Pytree):
     @property
     def may_separate(self) -> Array:
         """Whether any coefficient could run off to infinity unpunished."""
-        return jnp.any(per_row(self.penalty.maybe_flat, self.free)[1:] & self.free[1:])
+        flat = jnp.any(per_row(self.penalty.maybe_flat, self.free)[1:] & self.free[1:])
+        return flat if self.known_finite is None else flat & ~self.known_finite
 
     @property
     def typical_mass(self) -> Array:

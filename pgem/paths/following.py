@@ -52,8 +52,7 @@ def begin(inputs: Inputs, grid: Grid, search: Search) -> tuple[Plan, Progress]:
     run = run.prepared(fixed)
     if isinstance(run, WorkingSets):
         # The intercept alone is no reason to form a matrix.
-        free_columns = getattr(inputs.penalty, "factors", None) is not None
-        null = null_fit(fixed if free_columns else fixed.without_matrix())
+        null = null_fit(fixed if fixed.spares_columns else fixed.without_matrix())
         theta = fixed.penalty.feasible(null.theta)
         run = run.knowing(theta, None)
     state = run.solver.init_at(fixed, theta, fixed.predictor(theta))

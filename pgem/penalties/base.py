@@ -28,6 +28,11 @@ class Penalty(Pytree):
         fixed = {f.name for f in dataclasses.fields(self) if f.metadata.get("static")}  # type: ignore[arg-type]
         vars(self).update({k: as_leaf(k, v) for k, v in vars(self).items() if k not in fixed})
 
+    @property
+    def spares_columns(self) -> bool:
+        """Whether it may leave some columns free and not others."""
+        return False
+
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         """Raise unless this penalty suits coefficients of that shape."""
 
@@ -74,6 +79,10 @@ class WeightedPenalty(Penalty):
     if TYPE_CHECKING:
         lam: Setting = None
         factors: Setting = None
+
+    @property
+    def spares_columns(self) -> bool:
+        return self.factors is not None
 
     def padded(self, p: int, extra: int) -> Self:
         if self.factors is None:

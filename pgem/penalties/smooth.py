@@ -51,6 +51,10 @@ class Normal(Penalty):
             raise ValueError("Normal needs exactly one of precision= and covariance=.")
         super().__post_init__()
 
+    @property
+    def spares_columns(self) -> bool:
+        return self.precision is not None and self.precision.ndim == 1
+
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         p = coef_shape[0]
         self._require_shape("mean", (), (p,), coef_shape)

@@ -16,6 +16,7 @@ from pgem.solvers.base import Solver, State
 from pgem.solvers.row_space import RowSpace
 from pgem.solvers.runs import Majorised, Run, Supervised
 from pgem.solvers.stages import Staged
+from pgem.solvers.vetting import Vetted
 from pgem.solvers.working_set import WorkingSets
 
 
@@ -48,6 +49,8 @@ class Search(Pytree):
             kind = WorkingSets if sparse.is_convex else Staged
         elif self.solver.self_checking and RowSpace.suits(problem):
             kind = RowSpace
+        elif self.solver.self_checking and problem.spares_columns and penalty.precision.ndim == 1:
+            kind = Vetted
         return kind(self.solver, self.max_iter)
 
 

@@ -84,7 +84,8 @@ def update(problem: Problem, state: State) -> State:
 
     if problem.direct:
         blamed, slopes = urgency, _tangent(problem, theta)
-        if slopes is not None:  # what a new tangent adds is no fault of the matrix
+        if slopes is not None and memory.slopes is not None:
+            # What a new tangent adds is no fault of the matrix.
             blamed = jnp.max(
                 state.kkt.urgency - jnp.abs(slopes - memory.slopes) / state.kkt.allowed
             )

@@ -7,9 +7,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import either, inner, most_urgent, select, when
+from pgem.numerics import either, inner, most_urgent, per_row, select, when
 from pgem.objective import Problem
 from pgem.results import RUNNING, Params, Status, status_of
+from pgem.solvers import flat_part
 from pgem.solvers.base import State, settle
 from pgem.solvers.kkt import examine
 from pgem.solvers.runs import DEFAULT, Run, adopt_if_infinite, better_start, scout, with_limits
@@ -44,7 +45,9 @@ class WorkingSets(Run):
         theta = problem.null_theta() if start is None else problem.to_theta(start)
         if self.solver.self_checking:
             theta = better_start(problem, start)[0]
-        theta = problem.penalty.feasible(theta)
+        assert problem.spread is not None
+        # An empty column has no curvature, by which a step could bring it back from a start.
+        theta = problem.penalty.feasible(jnp.where(per_row(problem.spread > 0, theta), theta, 0))
         state = self.solver.init_at(problem, theta, problem.predictor(theta))
         # The null model's r says nothing of this one's.
         null = null.replace(status=status_of((null.status == Status.SEPARATED, Status.SEPARATED)))
@@ -118,22 +121,19 @@ class WorkingSets(Run):
         return with_limits(problem, state)
 
     def _examined_for_separation(self, problem: Problem, state: State) -> State:
-        """The KKT conditions also hold on the way to infinity, where nothing holds theta back."""
-        penalty, theta = problem.penalty, state.theta
-        loose = problem.support(theta) & (penalty.slopes(theta) == 0)
-        loose = loose if penalty.bounds is None else loose & ~penalty.bounds.lie_ahead(theta)
+        theta, penalty = state.theta, problem.penalty
         ended = (state.status == Status.CONVERGED) | (state.status == Status.MAX_ITER)
-        wanted = ended & problem.replace(free=loose, penalty=penalty.smooth).may_separate
+        wanted = ended & flat_part.of(problem, theta).may_separate
 
         def examined(part: Problem, rows: Array | slice) -> State:
-            part = part.replace(penalty=part.penalty.smooth, free=loose[rows], tol=None)
             part = part.at(state.dispersion)
-            first = DEFAULT.init_at(part, theta[rows], state.eta)
-            end = Run(DEFAULT, jnp.where(wanted, DEFAULT.default_max_iter, 0)).descend(part, first)
-            found = state.replace(theta=theta.at[rows].set(end.theta), eta=end.eta)
-            allowed = jnp.all(found.theta == penalty.feasible(found.theta))
-            found = select(allowed, found, state).replace(status=end.status)
-            return select(end.status == Status.SEPARATED, found, state)
+            own, eta, status = flat_part.examine(part, theta[rows], state.eta, wanted)
+            moved = state.replace(theta=theta.at[rows].set(own), eta=eta)
+            # Where rows have saturated, Newton's steps also get nearer than the KKT conditions ask.
+            polished = settle(problem, moved)
+            level = jnp.all(penalty.slopes(moved.theta) == penalty.slopes(theta))
+            kept = select(level & (polished.status == Status.CONVERGED), polished, state)
+            return select(status == Status.CONVERGED, kept, moved.replace(status=status))
 
         def examine_smallest(_: State) -> State:
             return self._on_smallest_set(

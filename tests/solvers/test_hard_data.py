@@ -31,6 +31,12 @@ def test_awkward_problems_get_the_certificates_verdict(kind):
         pytest.param(1290, id="separated rows that have saturated"),
         pytest.param(6401, id="a multinomial start that is not centred"),
         pytest.param(3679, id="a steep bridge in float32"),
+        pytest.param(33946, id="a ridge lost in rounding, beside free columns"),
+        pytest.param(30071, id="only such a ridge keeps the optimum finite"),
+        pytest.param(38887, id="a start in an empty column"),
+        pytest.param(217108, id="repeated columns separate where SCAD is flat"),
+        pytest.param(214420, id="SCAD on rows that have saturated"),
+        pytest.param(213824, id="all classes are clear of a bound"),
         *[100_422, 100_786, 101_472, 101_899, 102_228, 102_830, 103_423],
     ],
 )
