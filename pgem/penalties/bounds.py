@@ -68,6 +68,10 @@ class Bounds(Pytree):
         return (above & (theta >= 0)) | (below & (theta <= 0))
 
     @property
+    def two_sided(self) -> Array:
+        return jnp.isfinite(self.lower) & jnp.isfinite(self.upper)
+
+    @property
     def columns(self) -> Array:
         """(d,) those that have any."""
         finite = jnp.isfinite(self.lower) | jnp.isfinite(self.upper)

@@ -14,7 +14,7 @@ from pgem.results import Status, status_of
 from pgem.solvers.base import State
 from pgem.solvers.runs import DEFAULT, Run
 
-# Each further look holds the coefficients that the last one took beyond their bounds.
+# Each further look holds the coefficients that the last one took toward their bounds.
 _MAX_LOOKS = 4
 
 
@@ -22,7 +22,7 @@ def _loose(problem: Problem, theta: Array) -> Array:
     """The coefficients that may grow at no cost in the sparse penalty."""
     penalty = problem.penalty
     free = problem.support(theta) & (penalty.slopes(theta) == 0)
-    return free if penalty.bounds is None else free & ~penalty.bounds.lie_ahead(theta)
+    return free if penalty.bounds is None else free & ~penalty.bounds.two_sided
 
 
 def of(problem: Problem, theta: Array) -> Problem:
@@ -42,7 +42,10 @@ def examine(problem: Problem, theta: Array, eta: Array, wanted: Array) -> tuple[
         left, free, _ = last
         own = part.replace(free=_independent(part, free))
         end = Run(DEFAULT, DEFAULT.default_max_iter).descend(own, DEFAULT.init_at(own, theta, eta))
-        beyond = (end.theta != problem.penalty.feasible(end.theta)) & ~per_row(floating, theta)
+        beyond = jnp.zeros_like(free)
+        if (bounds := problem.penalty.bounds) is not None:
+            beyond = bounds.reached(end.theta) | bounds.lie_ahead(end.theta)
+            beyond &= free & ~per_row(floating, theta)
         again = beyond.any() & (end.status != Status.CONVERGED)
         status = status_of((again, Status.NUMERICAL_FAILURE), otherwise=end.status)
         return jnp.where(again, left - 1, 0), free & ~beyond, end.replace(status=status)
