@@ -166,7 +166,7 @@ def of_series(name: str, series: "narwhals.Series[Any]") -> Column:
 
     kind = series.dtype
     if kind in (narwhals.Categorical, narwhals.Enum):
-        return _of_labels(name, series.to_list(), _categories(series), declared=True)
+        return _of_categories(name, series)
     if kind.is_temporal() and kind != narwhals.Time:
         return Column(name, np.asarray(series.to_numpy()), series.is_null().to_numpy())
     if not (kind.is_float() or kind.is_integer() or kind == narwhals.Boolean):
@@ -177,16 +177,19 @@ def of_series(name: str, series: "narwhals.Series[Any]") -> Column:
     return Column(name, as_numbers(name, filled.to_numpy()), series.is_null().to_numpy())
 
 
-def _categories(series: "narwhals.Series[Any]") -> list[Any] | None:
+def _of_categories(name: str, series: "narwhals.Series[Any]") -> Column:
     """In their declared order, which narwhals does not keep. A Polars Categorical has none."""
-    native = series.to_native()
-    if (categories := getattr(getattr(native, "dtype", None), "categories", None)) is not None:
-        return categories.to_list() if hasattr(categories, "to_list") else None
-    if series.implementation.is_polars():
-        return None
+    categories: Any = getattr(getattr(series.to_native(), "dtype", None), "categories", None)
+    if categories is not None or series.implementation.is_polars():
+        levels = categories.to_list() if hasattr(categories, "to_list") else None
+        return _of_labels(name, series.to_list(), levels, declared=True)
+    # By its indices, because Arrow takes microseconds to look up each row's label.
     arrow = series.to_arrow()
     whole = arrow.combine_chunks() if hasattr(arrow, "combine_chunks") else arrow
-    return whole.dictionary.to_pylist()
+    entries = whole.dictionary.to_pylist()
+    levels = [entry for entry in dict.fromkeys(entries) if entry is not None]
+    rows = whole.indices.cast("int64").fill_null(len(entries)).to_numpy()
+    return _of_labels(name, [*entries, None], levels, declared=True).take(rows)
 
 
 def _of_objects(name: str, values: list[Any]) -> Column:

@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import pgem
+from pgem.inputs.columns import read_column
 from tests.data import sample, stacked
 
 X, y = sample()
@@ -100,6 +101,18 @@ def test_every_kind_of_table_gives_the_same_fit(kind):
     assert_allclose(
         pgem.predict(fit, TABLES[kind](SITES))[kept.index.to_numpy()], peer.predict(), 1e-5
     )
+
+
+def test_arrow_dictionaries_may_differ_by_chunk_and_hold_nulls_and_repeats():
+    def coded(indices, entries):
+        return pa.DictionaryArray.from_arrays(pa.array(indices, pa.uint8()), entries)
+
+    chunked = pa.chunked_array([coded([0, 1, None], ["b", "a"]), coded([0, 1], ["c", "b"])])
+    column = read_column("g", chunked)
+    assert column.levels == ("b", "a", "c")
+    assert column.labels().tolist() == ["b", "a", None, "c", "b"]
+    column = read_column("g", coded([3, 2, 1, 0], ["b", None, "a", "b"]))
+    assert column.levels == ("b", "a") and column.labels().tolist() == ["b", "a", None, "b"]
 
 
 @pytest.mark.parametrize(
