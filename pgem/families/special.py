@@ -1,8 +1,10 @@
 """Special functions that keep their accuracy, and that of their derivatives, at the extremes."""
 
+import functools
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -40,11 +42,19 @@ def softplus_pair(x: Array) -> tuple[Array, Array]:
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     total = jnp.zeros_like(x)
     for coefficient in reversed(coefficients):
         total = total * x + coefficient
     return total
+
+
+@_polynomial.defjvp
+def _(coefficients: Sequence[float], x: tuple[Array], dx: tuple[Array]) -> tuple[Array, Array]:
+    # Differentiating Horner's rule would store each of its partial sums for every row.
+    derivative = [k * coefficient for k, coefficient in enumerate(coefficients)][1:]
+    return _polynomial(coefficients, *x), _polynomial(derivative, *x) * dx[0]
 
 
 def _raised_to_ten(x: Array) -> tuple[Array, Array, Array]:
@@ -67,8 +77,15 @@ def stirling_slope(x: Array) -> Array:
     """The derivative of `stirling_error`: digamma(x) - log(x) + 1/(2x)."""
     small, low, inverse = _raised_to_ten(x)
     series = _polynomial([-(2 * k + 1) * c for k, c in enumerate(_STIRLING)], inverse**2)
-    harmonic = (1 / low + inverse) / 2 + sum(1 / (low + k) for k in range(1, 10))
-    return series * inverse**2 + jnp.where(small, jnp.log1p(10 / low) - harmonic, 0)
+    # The sum of 1/(x + k) for k from 1 to 9, taken in pairs from both ends as one fraction.
+    # Nine divisions, and their derivatives, would be a quarter of a fit that estimates r.
+    u = low * (low + 10) / 100
+    top, bottom = jnp.full_like(u, 0.5), u + 0.25
+    for k in range(1, 5):
+        pair = u + k * (10 - k) / 100
+        top, bottom = top * pair + bottom, bottom * pair
+    harmonic = (1 / low + inverse) / 2 + (low + 5) / 50 * top / bottom
+    return series * inverse**2 + jnp.where(small, -jnp.log(low * inverse) - harmonic, 0)
 
 
 def divergence(count: Array, log_ratio: Array, excess: Array) -> Array:
