@@ -33,7 +33,7 @@ assert pgem.fit(*workloads.text_like(), penalty=pgem.Ridge(1.0)).converged
 
 PARQUET = """
 import sys, pyarrow.parquet as pq
-FORMULA, file = "y ~ a + b + c + d + site", pq.ParquetFile({path!r})
+FORMULA, file = "y ~ a + b + c + d + site", pq.ParquetFile({path!r}, pre_buffer=False)
 """
 STREAMED = """
 fit = pgem.fit_stream(FORMULA, lambda: file.iter_batches(2**17), tol=1e-4, covariance="observed")
