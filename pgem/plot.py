@@ -37,6 +37,7 @@ __all__ = [
 ]
 
 _MOST_LABELLED = 10
+_SIDES = (4, 1), (-4, -9), (4, -9)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -118,16 +119,12 @@ def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
     ax.fill_between(
         lams, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0
     )
-    ax.axvline(float(cv.best_lam), color="black", linestyle="--", linewidth=1, label="best")
-    ax.axvline(
-        float(cv.one_se_lam),
-        color="black",
-        linestyle=":",
-        linewidth=1,
-        label="within one standard error",
-    )
+    chosen = [
+        ax.axvline(float(lam), color="black", linestyle=style, linewidth=1)
+        for lam, style in ((cv.best_lam, "--"), (cv.one_se_lam, ":"))
+    ]
     ax.set_ylabel(f"held-out {cv.metric}")
-    ax.legend(frameon=False)
+    _legend(ax, chosen, ["best", "within one\nstandard error"])
     return ax
 
 
@@ -193,10 +190,15 @@ def convergence(
 
 
 def _name_rows(ax: Axes, x: np.ndarray, y: np.ndarray, size: np.ndarray) -> None:
-    """Number the three rows of the largest `size`."""
-    for row in np.argsort(-np.nan_to_num(size))[:3]:
+    """Number the three rows of the largest `size`, each on another side, as they may be close."""
+    for row, (right, up) in zip(np.argsort(-np.nan_to_num(size)), _SIDES, strict=False):
         ax.annotate(
-            str(row), (x[row], y[row]), xytext=(4, 3), textcoords="offset points", fontsize=8
+            str(row),
+            (x[row], y[row]),
+            xytext=(right, up),
+            textcoords="offset points",
+            ha="left" if right > 0 else "right",
+            fontsize=8,
         )
 
 

@@ -79,6 +79,8 @@ def anova(*fits: Result) -> Tests:
     names = [
         f"model {i + 1}" if f.encoder is None else f.encoder.formula for i, f in enumerate(models)
     ]
+    if any(on_boundary):
+        names = [f"{type(f.family).__name__}: {n}" for f, n in zip(models, names, strict=True)]
     notes = (_BOUNDARY,) * any(on_boundary) + _caveats(models)
     return tests.replace(terms=tuple(names), heading="Likelihood-ratio tests", notes=notes)
 

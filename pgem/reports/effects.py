@@ -250,10 +250,19 @@ def marginal_effects(
 def average_predictions(
     fit: Result, data: Features, name: str, values: Sequence[Hashable], level: float
 ) -> Estimates:
-    """The mean prediction if a formula's variable had each of these values in every row."""
+    """The mean prediction if a formula's variable had each of these values in every row.
+
+    The interval is Wald's for its log odds or logarithm, so it holds no impossible value.
+    """
     rows = _Averaging(fit := one_fit(fit), data, None, None)
-    found = _stacked([rows.at(name, value) for value in values])
-    return _with_errors(rows.fit, *found, _quantile(fit, level))
+    means = _stacked([rows.at(name, value) for value in values])
+    found = _with_errors(rows.fit, *means, _quantile(fit, level))
+    mean = np.asarray(found.estimate, float)
+    share = mean if fit.family.has_labels else 0
+    with np.errstate(all="ignore"):  # a mean that rounds to 0 or 1 gets no interval
+        shrink = np.exp((np.asarray(found.lower) - mean) / (mean * (1 - share)))
+        lower, upper = (mean / (share + (1 - share) * by) for by in (1 / shrink, shrink))
+    return found.replace(lower=lower, upper=upper)
 
 
 def _stacked(pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -65,6 +65,7 @@ def test_anova_halves_the_p_value_on_the_boundary_and_refuses_what_it_cannot_tes
     poisson, negbin = (pgem.fit(X, y, family=f) for f in (pgem.Poisson(), pgem.NegativeBinomial()))
     found = pgem.anova(poisson, negbin)
     assert found.df[1] == 1 and "halved" in str(found) and np.isnan(found.p_value[0])
+    assert found.terms == ("Poisson: model 1", "NegativeBinomial: model 2")
     assert_allclose(found.p_value[1], stats.chi2.sf(found.statistic[1], 1) / 2)
     with pytest.raises(ValueError, match="same rows"):
         pgem.anova(pgem.fit(X[:, :2], y[::-1], family=pgem.Poisson()), poisson)
@@ -251,3 +252,17 @@ def test_reports_print_escape_pickle_and_plot():
     assert_allclose(np.diff(ax.lines[0].get_ydata()), effects.estimate[1])
     assert ax.get_xticklabels()[1].get_text() == r"a\$"
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("family", [pgem.Binomial(), pgem.Poisson()])
+def test_the_band_of_an_effect_holds_no_impossible_value(family):
+    data = {"y": [1] + [0] * 9 + [1] * 9 + [0], "g": ["a"] * 10 + ["b"] * 10}
+    fit = pgem.fit("y ~ g", data, family=family, covariance="observed")
+    bars = np.array(pgem.plot.effect(fit, data, "g").collections[0].get_segments())[:, :, 1]
+    pyplot.close("all")
+    ends = 1.959964 * np.array([-1, 1])
+    if isinstance(family, pgem.Poisson):
+        assert_allclose(bars[0], 0.1 * np.exp(ends), 1e-3)
+    else:
+        odds = np.exp(ends / np.sqrt(0.9)) * [[1 / 9], [9]]
+        assert_allclose(bars, odds / (1 + odds), 1e-3)
