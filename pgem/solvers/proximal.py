@@ -112,8 +112,11 @@ def update(problem: Problem, state: State) -> State:
     line = (problem, state, gradient, change, eta_change)
     length = line_search(*line, longest=1.0, wanted=~short, extra_slope=chord)
     length = jnp.where(short, 1, length)
-    # An old matrix that misleads is blamed before the remainder is.
-    caution = next_caution(memory.caution, jnp.where(memory.drift > 0, 1, length))
+    # An old matrix that misleads is blamed before the remainder is. One that saturated rows have
+    # left singular may yield no move, time after time.
+    stuck = (state.status == RUNNING) & (urgency == memory.urgency) & jnp.all(change == 0)
+    taken = jnp.where(stuck, 0, length)
+    caution = next_caution(memory.caution, jnp.where(memory.drift > 0, 1, taken))
     memory = memory._replace(caution=caution, drift=memory.drift + length * reach, urgency=urgency)
     moved = advance(problem, state, change, eta_change, length).replace(memory=memory)
     if bounds is None:
