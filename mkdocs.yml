@@ -1,13 +1,14 @@
 site_name: pgem
 strict: true
 hooks: [docs/site.py]
-exclude_docs: "*.py"
+exclude_docs: "/*.py"
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [docs/fences.py]
             show_root_heading: true
             show_root_toc_entry: true
             show_source: false
