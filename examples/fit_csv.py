@@ -23,6 +23,7 @@ import pgem
 
 FAMILIES = {
     "binomial": pgem.Binomial(),
+    "poisson": pgem.Poisson(),
     "negative-binomial": pgem.NegativeBinomial(),
     "multinomial": pgem.Multinomial(),
 }
