@@ -27,6 +27,8 @@ _BOUNDED_TOL = 1e-6
 _WORST_ETA_ERROR = 3e-4
 # In standard errors: a violation this small that no longer falls is put down to rounding.
 _NEGLIGIBLE = 1e-6
+# A step that leaves this share has failed: rounding can let a violation shrink a little for ever.
+_CREEPING = 0.999
 
 
 class KKT(NamedTuple):
@@ -58,7 +60,7 @@ def examine(problem: Problem, theta: Array, eta: Array, previous: KKT | None) ->
     residual = jnp.max(excess / per_row(jnp.where(sparse.lam > 0, unit, 1), theta), initial=0)
     allowed = jnp.maximum(per_row(bound, theta), tiny(eta) ** 0.5)
     if problem.tol is None:
-        stalled = previous is not None and residual >= previous.residual
+        stalled = previous is not None and residual >= _CREEPING * previous.residual
         excused = _with_rounding(problem, theta, eta, gradient, excess, allowed, stalled)
         # The estimate of rounding is generous, so beyond the promise it counts only if steps fail.
         promised = jnp.maximum(allowed, per_row(0.9 * PROMISED * unit, theta))

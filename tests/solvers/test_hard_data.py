@@ -39,6 +39,7 @@ def test_awkward_problems_get_the_certificates_verdict(kind):
         pytest.param(213824, id="all classes are clear of a bound"),
         pytest.param(305265, id="separation leads through zero, away from a bound"),
         pytest.param(400435, id="saturated rows leave a group lasso no step"),
+        pytest.param(406266, id="a violation that only creeps down"),
         *[100_422, 100_786, 101_472, 101_899, 102_228, 102_830, 103_423],
     ],
 )
