@@ -94,11 +94,7 @@ def outcome(family, penalty, errors=True):
 
 @pytest.mark.parametrize(
     ("family", "penalty"),
-    slow_but(
-        CROSSED,
-        ("binomial", "normal"),
-        ("negbin", "elastic_net"),
-    ),
+    slow_but(CROSSED, ("binomial", "normal")),
 )
 def test_derivatives_match_finite_differences_under_jit_and_vmap(family, penalty):
     at, h = settings(family), 1e-5

@@ -30,7 +30,6 @@ COLLECTIVE = (
     slow_but(
         [(name, AxisType.Auto) for name in CALLS] + [("fit", AxisType.Explicit)],
         ("fit", AxisType.Auto),
-        ("online", AxisType.Auto),
     ),
 )
 def test_shards_give_the_same_answer_and_exchange_only_small_sums(name, kind):

@@ -82,11 +82,7 @@ CASES = [(f, p) for f in FAMILIES for p in PENALTIES if p != "firth" or f == "bi
 
 @pytest.mark.parametrize(
     ("family", "penalty"),
-    slow_but(
-        CASES,
-        ("negbin_free_r", "none"),
-        ("multinomial", "net"),
-    ),
+    slow_but(CASES, ("binomial", "none")),
 )
 def test_a_padded_fit_driven_by_python_is_the_traced_one(family, penalty):
     X, y = sample(family, n=101)

@@ -161,6 +161,7 @@ def test_the_derivative_in_a_bound():
     assert_allclose(jax.grad(total)(0.1), (total(0.10001) - total(0.09999)) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_relaxed_paths_refit_their_columns():
     X, y = sample(p=6)
     lasso, relaxed, half = (

@@ -102,7 +102,10 @@ def both(X, y, *rows, **options):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize(
     ("family", "options"),
-    [("binomial", {"l1_ratios": np.array([0.2, 1.0])}), ("multinomial", {"refit": False})],
+    [
+        pytest.param("binomial", {"l1_ratios": np.array([0.2, 1.0])}, marks=pytest.mark.slow),
+        ("multinomial", {"refit": False}),
+    ],
 )
 def test_cv_attributes_are_scikit_learns(family, options):
     X, y = sample(family)

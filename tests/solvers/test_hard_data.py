@@ -11,7 +11,7 @@ from tests.data import errors, sample, slow_but, stacked
 
 
 # Binomial, negative binomial, multinomial, ridge and float32.
-@pytest.mark.parametrize("kind", slow_but([0, 3, 10, 11, 60], 0, 3, 60))
+@pytest.mark.parametrize("kind", slow_but([0, 3, 10, 11, 60], 0, 60))
 def test_awkward_problems_get_the_certificates_verdict(kind):
     verdicts = [differential.outcome(kind + 90 * i) for i in range(40)]
     assert {verdict for verdict, _ in verdicts} == {"right"}
