@@ -51,10 +51,12 @@ def _literal(text: object) -> str:
 
 def _legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[object]) -> None:
     """Beside the axes, where it covers nothing."""
-    texts = [_literal(label) for label in labels]
-    ax.legend(
-        handles, texts, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False
+    blanks = [" "] * len(labels)  # matplotlib 3.8 would drop a label that starts with "_"
+    legend = ax.legend(
+        handles, blanks, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False
     )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(_literal(label))
 
 
 def _strength_axis(ax: Axes, lams: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:

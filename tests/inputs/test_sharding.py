@@ -52,7 +52,7 @@ def test_a_plain_call_on_an_explicit_mesh():
     fit = pgem.fit(**data)
     assert_allclose(fit.coef, pgem.fit(X, y, offset=X[:, 0]).coef, 1e-7)
     assert_allclose(
-        np.asarray(pgem.linear_predictor(fit, data["X"]))[:4001],
+        np.asarray(pgem.linear_predictor(fit, data["X"], 0))[:4001],
         X @ np.asarray(fit.coef) + float(fit.intercept),
         1e-9,
     )
