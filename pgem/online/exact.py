@@ -139,7 +139,8 @@ class _Newton:
             if self._hand_over(sums):
                 return
         elif not (extremes.reach < SURELY_DOWNHILL or self._fell(sums)):
-            shorter = self.change * min(0.25, 4 / extremes.reach)
+            # Not at once to a move that is sure to be safe: for a far outlier that would be none.
+            shorter = self.change * min(0.25, 2 / math.sqrt(extremes.reach))
             self.theta, self.change = self.theta - self.change + shorter, shorter
             self.is_newtons = False
             return

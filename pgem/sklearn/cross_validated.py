@@ -95,7 +95,8 @@ class LogisticRegressionCV(Classifier):
         labels, n = self.classes_[rows.y], len(rows.y)
         to_splitter, to_scorer = self._routed(as_weights(sample_weight, n), groups, params)
         scorer, paths, scores, iterations = self._knowing_classes(self._scorer()), [], [], []
-        splits = check_cv(self.cv, labels, classifier=True).split(rows.X, labels, **to_splitter)
+        folds = np.clip(np.bincount(rows.y).max(), 2, 5) if self.cv is None else self.cv
+        splits = check_cv(folds, labels, classifier=True).split(rows.X, labels, **to_splitter)
         for train, test in splits:
             shares = np.bincount(np.arange(n)[train], minlength=n)
             weights = shares * (1 if rows.weights is None else rows.weights)
