@@ -62,10 +62,10 @@ class Bounds(Pytree):
     def reached(self, theta: Array) -> Array:
         return (theta <= self.lower) | (theta >= self.upper)
 
-    def lie_ahead(self, theta: Array) -> Array:
-        """Where theta would meet a bound if it grew further from zero."""
+    def lie_ahead(self, direction: Array) -> Array:
+        """Where going on in `direction` would meet a bound."""
         above, below = jnp.isfinite(self.upper), jnp.isfinite(self.lower)
-        return (above & (theta >= 0)) | (below & (theta <= 0))
+        return (above & (direction > 0)) | (below & (direction < 0))
 
     @property
     def two_sided(self) -> Array:
