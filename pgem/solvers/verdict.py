@@ -135,9 +135,7 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     separated = unpunished & likelihood.recedes(step.eta_change)
     runs_off &= problem.may_separate & ~separated
     # Where the finite part of theta is large, the step may be the better guess at the direction.
-    guess = jnp.where(
-        (state.n_iter % 2 == 1) & (state.n_iter > _LONGEST_DOUBT / 2), step.change, state.theta
-    )
+    guess = jnp.where(state.n_iter % 2 == 1, step.change, state.theta)
     separated = when(runs_off, lambda _: is_certified(problem, guess, state.eta), separated)
     return status_of(
         (separated, Status.SEPARATED),

@@ -42,6 +42,7 @@ def test_awkward_problems_get_the_certificates_verdict(kind):
         pytest.param(406266, id="a violation that only creeps down"),
         pytest.param(401529, id="separated rows that held coefficients have sunk"),
         pytest.param(301479, id="such rows, not separated"),
+        pytest.param(210324, id="a thin margin, which only the step shows"),
         pytest.param(211892, id="a coefficient shrinks on its way to a bound"),
         *[100_422, 100_786, 101_472, 101_899, 102_228, 102_830, 103_423],
     ],
