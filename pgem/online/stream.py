@@ -1,49 +1,34 @@
 """`pgem.fit_stream`."""
 
-import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from pgem.families import Binomial, Family
+from pgem.families import Family
 from pgem.inference.covariance import check_kind
-from pgem.inputs import Data, Inputs, Model, read
 from pgem.inputs.arguments import Context, Missing
-from pgem.inputs.padding import rounded_up
 from pgem.inputs.tables import read_table
 from pgem.numerics.arrays import require_count
-from pgem.numerics.linalg import MATRIX_LIMIT
-from pgem.objective import Firth
 from pgem.objective.costs import LARGEST_MATRIX
-from pgem.online import algorithm
-from pgem.online.batches import BatchError, Layout, Order
-from pgem.online.estimate import check_covariance, finalize
+from pgem.online.batches import Layout
 from pgem.online.exact import fit_exactly
-from pgem.online.rereading import Rereader, from_every_host, on_worker
+from pgem.online.feeding import Feeder, TooWide
+from pgem.online.options import Options
+from pgem.online.rereading import Rereader, from_every_host
 from pgem.online.state import OnlineState, PassState, Schedule
 from pgem.online.wide import Wide
 from pgem.penalties import Penalty
-from pgem.results import ConvergenceWarning, Fit, Params, Schema, warn, warn_of
-
-# Steps are padded to a power of two, from the first of these up. Without a schedule, batches are
-# also cut down to the second, so that a large one is not all expanded about one poor iterate.
-_FEWEST_ROWS, _MOST_ROWS = 256, 1024
+from pgem.results import Fit, Params, warn_of
 
 Batches = Iterable[object] | Callable[[], Iterable[object]]
 
 
 # With `tol`, the most passes unless `passes` says otherwise. Only separation or width takes many.
 _MOST_PASSES = 200
-
-
-class _TooWide(Exception):
-    """The first batch, which shows that online EM has no room for its matrices."""
 
 
 def fit_stream(
@@ -121,13 +106,12 @@ def fit_stream(
         raise ValueError(
             "An iterator can be read only once: pass a function that returns a new one."
         )
-    options = _Options(
+    options = Options(
         family, penalty, intercept, standardize, schedule, burn_in, start, expected_rows, dtype
     )
-    by_passes = tol is not None or isinstance(state, PassState)
     if state is not None:
         given = [name for name, value in options._asdict().items() if value is not None]
-        if given and not by_passes:
+        if given and tol is None and not isinstance(state, PassState):
             raise ValueError(f"The state already settles {min(given)}=.")
         formula = formula or (state.encoder and state.encoder.formula)
         if offset is None and isinstance(state.offset_source, str):
@@ -142,12 +126,12 @@ def fit_stream(
 
     hidden = None if progress is None else not progress
     with tqdm(unit=" rows", unit_scale=True, disable=hidden) as bar:
-        if not (by_passes or isinstance(state, PassState)):
-            run = _Run(state, layout, options, covariance, callback)
+        if tol is None and not isinstance(state, PassState):
+            feeder = Feeder(state, layout, options, covariance, callback)
             try:
-                return run.fit(opened, passes, repeat, bar.update)
-            except _TooWide as wide:
-                begun.append(itertools.chain(wide.args, run.source))
+                return feeder.fit(opened, passes, repeat, bar.update)
+            except TooWide as wide:
+                begun.append(itertools.chain(wide.args, feeder.source))
 
         def advanced(rows: int) -> None:
             bar.update(rows)
@@ -174,182 +158,3 @@ def _by_passes(reader: Rereader, tol: float | None, passes: int, covariance: str
     return fit.described(reader.schema).replace(
         n_dropped=dropped if reader.layout.missing == "drop" else None
     )
-
-
-class _Options(NamedTuple):
-    """The arguments of `online.init` that were given."""
-
-    family: Family | None
-    penalty: Penalty | None
-    intercept: bool | None
-    standardize: bool | None
-    schedule: Schedule | None
-    burn_in: int | None
-    start: Params | Fit | None
-    expected_rows: ArrayLike | None
-    dtype: DTypeLike | None
-
-    @property
-    def model(self) -> Model:
-        dtype = self.dtype and jax.dtypes.canonicalize_dtype(self.dtype)
-        return Model(self.family or Binomial(), intercept=self.intercept is not False, dtype=dtype)
-
-    def reader(
-        self,
-        opened: Callable[[], Iterator[object]],
-        layout: Layout,
-        state: OnlineState | PassState | None,
-        advanced: Callable[[int], None],
-    ) -> Rereader:
-        """For exact passes. The `state` supplies whatever of the model was not given."""
-        if self.schedule is not None or self.burn_in is not None:
-            raise ValueError(
-                "schedule= and burn_in= are for online EM: not for tol= or this width."
-            )
-        settings = {"dtype": None if state is None else state.params.coef.dtype} | {
-            name: getattr(state, name, None)
-            for name in ("family", "penalty", "intercept", "standardize")
-        }
-        own = self._replace(**{k: v for k, v in settings.items() if getattr(self, k) is None})
-        if isinstance(own.penalty, Firth):
-            own.penalty.require_separable("A stream")
-        start = state.params if isinstance(state, OnlineState) else own.start
-        model = dataclasses.replace(
-            own.model, penalty=own.penalty, standardize=bool(own.standardize), start=start
-        )
-        reader = Rereader(
-            opened, layout, model, Schema() if state is None else state.schema, advanced
-        )
-        reader.state = state if isinstance(state, PassState) else None
-        return reader
-
-    def state_for(self, first: Data) -> OnlineState:
-        return algorithm.init(
-            first.shape[1],
-            family=first.model.family,
-            penalty=self.penalty,
-            intercept=first.model.intercept,
-            schedule=self.schedule,
-            burn_in=self.burn_in,
-            start=self.start,
-            expected_rows=0 if self.expected_rows is None else self.expected_rows,
-            dtype=first.dtype,
-        ).described(first.schema)
-
-
-class _Step(NamedTuple):
-    first_row: int
-    data: Data
-    inputs: Inputs
-
-
-class _Run:
-    """Reads on the caller's thread, which a source may insist on, and computes on another."""
-
-    def __init__(
-        self,
-        state: OnlineState | None,
-        layout: Layout,
-        options: _Options,
-        covariance: str | None,
-        callback: Callable[[OnlineState], object] | None,
-    ) -> None:
-        self.state, self.layout, self.options = state, layout, options
-        self.covariance, self.callback = covariance, callback
-        self.worker, self.order = ThreadPoolExecutor(1), Order()
-        self.pending: tuple[int, Future[OnlineState]] | None = None
-        self.lap = 0
-
-    def fit(
-        self,
-        opened: Callable[[], Iterator[object]],
-        passes: int,
-        repeat: bool,
-        advanced: Callable[[int], object],
-    ) -> Fit:
-        if self.state is not None:
-            check_covariance(self.state, self.covariance)
-        with self.worker:
-            for lap in range(passes):
-                self.source = opened()
-                for rows in self._one_pass(self.source, lap, repeat or lap > 0):
-                    advanced(rows)
-        if self.state is None:
-            raise ValueError("The stream held no rows.")
-        if self.order.looks_sorted():
-            warn(
-                "The batches differ so much in y that they seem to be sorted by it: pass tol=, or "
-                "shuffle the rows.",
-                ConvergenceWarning,
-            )
-        return finalize(self.state, self.covariance)
-
-    def _one_pass(self, source: Iterator[object], lap: int, repeat: bool) -> Iterator[int]:
-        self.lap, number, end = lap, 0, object()
-        while True:
-            try:
-                if (batch := next(source, end)) is end:
-                    break
-                data = self._read(batch)
-                steps = [] if data is None else self._steps(data)
-            except _TooWide:
-                raise
-            except Exception as error:
-                self._collect()
-                raise self._failure(number, error) from error
-            self._collect()
-            if data is not None and self.state is not None:
-                work = on_worker(self.worker, _absorb_all, self.state, data, steps, repeat)
-                self.pending = number, work
-                yield data.shape[0]
-            number += 1
-        self._collect()
-        if number == 0 and lap > 0:
-            raise self._failure(0, ValueError("the source was used up by an earlier pass."))
-
-    def _collect(self) -> None:
-        if self.pending is None:
-            return
-        (number, work), self.pending = self.pending, None
-        try:
-            self.state = work.result()
-        except ValueError as error:
-            raise self._failure(number, error) from error
-        if self.callback is not None:
-            self.callback(self.state)
-
-    def _failure(self, number: int, error: Exception) -> BatchError:
-        return BatchError.at(number, self.lap, error, self.state)
-
-    def _read(self, batch: object) -> Data | None:
-        if (source := self.layout.source(batch)) is None:
-            return None
-        if self.state is None:
-            first = read(source, self.options.model, more_to_come=True)
-            if (first.shape[1] + 1) * math.prod(first.model.family.class_shape) > MATRIX_LIMIT:
-                raise _TooWide(batch)
-            state = self.options.state_for(first)
-            check_covariance(state, self.covariance)
-            self.state = state
-        data = algorithm.read_batch(self.state, source)
-        self.state = self.state.described(data.schema)
-        return data
-
-    def _steps(self, data: Data) -> list[_Step]:
-        """Copies of a batch's parts, since its source may refill it."""
-        assert self.state is not None
-        n = data.shape[0]
-        count = -(-n // _MOST_ROWS) if self.state.schedule is None else 1
-        size, steps = rounded_up(-(-n // count), _FEWEST_ROWS, 2), []
-        for first, end in itertools.pairwise(i * n // count for i in range(count + 1)):
-            part = data.part(slice(first, end))
-            steps.append(_Step(first, part, part.in_rows(size)))
-            if self.lap == 0:
-                self.order.add(part)
-        return steps
-
-
-def _absorb_all(state: OnlineState, data: Data, steps: list[_Step], repeat: bool) -> OnlineState:
-    for step in steps:
-        state = algorithm.absorb_batch(state, step.data, step.inputs, repeat, step.first_row)
-    return algorithm.counting_dropped(state, data, repeat)
