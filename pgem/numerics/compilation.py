@@ -9,6 +9,7 @@ rehearsed on blank arrays, so that its later kernels are traced and compiled mea
 
 import contextvars
 import functools
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -31,7 +32,7 @@ CONFIG: Any = jax.config  # whose options are attributes that no type checker se
 
 _MOST_KEPT = 64
 # Up to this many numbers to work through, running unoptimised code costs less than optimising it.
-_UNOPTIMISED = 2**17
+_UNOPTIMISED = 2**15
 
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -165,7 +166,8 @@ def _options(work: float, device: jax.Device | None) -> dict[str, Any]:
         "xla_backend_optimization_level": int(work > _UNOPTIMISED),
         "xla_cpu_use_fusion_emitters": False,
     }
-    return {option: value for option, value in wanted.items() if _is_known(option, value)}
+    users = os.environ.get("XLA_FLAGS", "")
+    return {name: v for name, v in wanted.items() if name not in users and _is_known(name, v)}
 
 
 @functools.cache
