@@ -6,6 +6,7 @@ is one exact step of L-BFGS, and the ridge's own curvature bounds the distance t
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,11 +16,13 @@ import numpy as np
 from jax import Array
 
 from pgem.families import Family
-from pgem.inputs import Data, Inputs, Model
+from pgem.inputs import Data, Inputs
 from pgem.inputs.matrices import is_scipy
 from pgem.inputs.padding import rounded_up
 from pgem.numerics.compilation import kernel
+from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.objective.coordinates import Coordinates
+from pgem.objective.costs import LARGEST_MATRIX
 from pgem.objective.preconditioner import Preconditioner, preconditioner
 from pgem.online.rereading import Rereader, from_every_host
 from pgem.online.sums import bare
@@ -43,7 +46,17 @@ class _Sums(NamedTuple):
     squares: Any  # and of their squares, averaged over the classes
 
 
-def _require_suitable(model: Model, tol: float | None, covariance: str | None) -> None:
+def _too_wide(data: Data, tol: float | None, need: str) -> ValueError:
+    size = (data.shape[1] + 1) * math.prod(data.model.family.class_shape)
+    limit = f"{MATRIX_LIMIT:,}" if tol is None else f"{LARGEST_MATRIX:,} with tol="
+    return ValueError(
+        f"A stream of {size:,} parameters forms no matrix (the limit is {limit}), so it {need}. "
+        "It takes Ridge or a diagonal Normal; for anything else, use pgem.fit or fewer columns."
+    )
+
+
+def _require_suitable(data: Data, tol: float | None, covariance: str | None) -> None:
+    model = data.model
     penalty, spread = model.penalty, 0
     if isinstance(penalty, Normal):
         spread = np.ndim(penalty.precision if penalty.covariance is None else penalty.covariance)
@@ -55,10 +68,7 @@ def _require_suitable(model: Model, tol: float | None, covariance: str | None) -
         "tol= without a penalty": tol is not None and penalty is None,
     }
     if reasons := [name for name, applies in wrong.items() if applies]:
-        raise ValueError(
-            f"A stream this wide forms no matrix, so it cannot have {reasons[0]}. It takes Ridge "
-            "or a diagonal Normal; for anything else, use pgem.fit or fewer columns."
-        )
+        raise _too_wide(data, tol, f"cannot have {reasons[0]}")
 
 
 def _parts(data: Data) -> Iterator[tuple[int, Data, np.ndarray, Inputs]]:
@@ -141,15 +151,13 @@ class Wide:
     def _begin(self, data: Data) -> None:
         model, state = data.model, self.reader.state
         assert state is not None
-        _require_suitable(model, self.tol, self.covariance)
+        _require_suitable(data, self.tol, self.covariance)
         like = jax.device_put(np.zeros(data.shape[1], data.dtype))
         found = _bound(model.penalty or Penalty(), model.family, like, intercept=model.intercept)
         self.terms, self.coordinates, self.free = jax.device_get(found)
         self.dtype, self.ridge = data.dtype, np.asarray(self.terms.precision, float)
         if self.tol is not None and not self.ridge[1:].all():
-            raise ValueError(
-                "A stream this wide needs a positive penalty on every column for tol=."
-            )
+            raise _too_wide(data, self.tol, "needs a positive penalty on every column")
         self.theta = np.where(self.free, self.terms.mean, 0).astype(float)
         self.precision = np.where(self.ridge > 0, self.ridge, _FIRST_PRECISION)
         if state.precision is not None:

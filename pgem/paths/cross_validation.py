@@ -100,6 +100,8 @@ def cross_validate(
     grid, search = as_grid(lams, n_lams, min_ratio, data.dtype), Search.of(solver, max_iter)
     if (alone := is_leave_one_out(folds)) and relax:
         raise ValueError('relax= cannot be judged by folds="loo": pass a number of folds.')
+    if alone and not unit.is_sparse:
+        _require_room(data.shape[1] + 1, data.model.family)
     shares = relaxing.SHARES if isinstance(relax, bool | np.bool_) else (float(relax),)
     inputs = data.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8))
     dealt = Folds.of(folds, key, data, inputs)
@@ -171,6 +173,10 @@ def _best_share(results: list[CrossValidation], *, shares: tuple[float, ...]) ->
     )
 
 
+def _require_room(columns: int, family: Family) -> None:
+    require_matrix_fits(columns * math.prod(family.class_shape), 'folds="loo"', "Use folds=10.")
+
+
 def _leave_one_out(
     inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, metric: str
 ) -> CrossValidation:
@@ -179,9 +185,7 @@ def _leave_one_out(
     if plan.problem.penalty.sparse is not None:  # only the support moves
         most = min(n, columns) if is_traced(path) else int(np.max(np.asarray(path.n_params)))
         columns = min(rounded_up(most + 1, 16, 2), columns)
-    require_matrix_fits(
-        columns * math.prod(inputs.family.class_shape), 'folds="loo"', "Use folds=10."
-    )
+        _require_room(columns, inputs.family)
     by_part = _scores_alone(inputs, plan.problem, path, folds, metric=metric, columns=columns)
     return _choose(path, by_part, folds.labels, metric=metric)
 

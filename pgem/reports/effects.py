@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pgem.design import Design
 from pgem.families.base import sum_of_others
@@ -29,6 +29,9 @@ from pgem.prediction import NewRows, Result
 from pgem.reports.layout import class_labels, column_labels, one_fit, require_level, wald_tail
 from pgem.reports.table import Report, Summary
 from pgem.results import Fit, Schema
+
+# Estimates, and their gradient in the parameters if the fit has a covariance to carry through it.
+_Found = tuple[Array, Array | None]
 
 
 class Estimates(Report):
@@ -152,19 +155,19 @@ class _Averaging:
         offset = None if offset is None else padded_rows(offset, self.shape[0], self.dtype)
         return _Rows(as_design(encoding.X, self.shape, self.dtype), offset)
 
-    def at(self, name: str, value: Hashable) -> tuple[Array, Array]:
+    def at(self, name: str, value: Hashable) -> _Found:
         assert self.variables is not None
         X, own = self.variables.set_to(name, value)
         offset = self.other_offset if own is None else (self.other_offset.T + own).T  # type: ignore[union-attr]
         return _mean(self.fit, self.rows(Encoding(X, offset)), self.shares, None)
 
-    def slope(self, name: str) -> tuple[Array, Array]:
+    def slope(self, name: str) -> _Found:
         assert self.variables is not None
         return _mean(self.fit, self.as_given, self.shares, self.rows(self.variables.slope(name)))
 
 
 @kernel()
-def _mean(fit: Fit, rows: _Rows, shares: Array, along: _Rows | None) -> tuple[Array, Array]:
+def _mean(fit: Fit, rows: _Rows, shares: Array, along: _Rows | None) -> _Found:
     """The mean prediction, or its derivative `along` a change of the rows; and its gradient."""
 
     def of(theta: Array) -> Array:
@@ -175,32 +178,41 @@ def _mean(fit: Fit, rows: _Rows, shares: Array, along: _Rows | None) -> tuple[Ar
         change += 0 if along.offset is None else by_row(along.offset, change)
         return matmul(shares, jax.jvp(fit.family.mean, (eta,), (change,))[1])
 
-    return of(fit.params.stacked), jax.jacrev(of)(fit.params.stacked)
-
-
-@kernel()
-def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> tuple[Array, Array]:
-    def sensitivity(theta: Array) -> Array:
-        eta = rows.design.matvec(theta) + (0 if rows.offset is None else rows.offset)
-        return jax.jacfwd(lambda shift: matmul(shares, fit.family.mean(eta + shift)))(
-            jnp.zeros_like(theta[0])
-        )
-
     theta = fit.params.stacked
-    mean, gradient = sensitivity(theta), jax.jacrev(sensitivity)(theta)
-
-    def linearised(moved: Array) -> Array:
-        at = mean + jnp.tensordot(gradient, moved - theta, theta.ndim, precision="highest")
-        return moved[1:] * at if theta.ndim == 1 else matmul(moved[1:], at.T)
-
-    known = ~by_row(fit.aliased, theta)
-    return jnp.where(known, linearised(theta), jnp.nan), jax.jacfwd(linearised)(theta)
+    return of(theta), None if fit.cov is None else jax.jacrev(of)(theta)
 
 
 @kernel()
-def _with_errors(fit: Fit, estimate: Array, gradient: Array, quantile: Array) -> Estimates:
+def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> _Found:
+    theta = fit.params.stacked
+    eta = rows.design.matvec(theta) + (0 if rows.offset is None else rows.offset)
+
+    def of_class(k: Array) -> _Found:
+        def sensitivity(eta: Array) -> Array:
+            rates = jax.grad(lambda eta: matmul(shares, fit.family.mean(eta)).ravel()[k])(eta)
+            return jnp.sum(rates, axis=0).ravel()
+
+        def linearised(moved: Array) -> Array:
+            change = matmul(bend.reshape(len(rate), -1), (moved - theta).ravel())
+            return matmul(moved[1:].reshape(-1, len(rate)), rate + change)
+
+        rate = sensitivity(eta)
+        slopes = matmul(theta[1:].reshape(-1, len(rate)), rate)
+        if fit.cov is None:
+            return slopes, None
+        bend = jax.vmap(rows.design.rmatvec)(jax.jacrev(sensitivity)(eta))
+        return slopes, jax.jacfwd(linearised)(theta)
+
+    # One class at a time: all at once would hold K³ numbers for each row.
+    found = lax.map(of_class, jnp.arange(theta[0].size, dtype=jnp.int32))
+    slopes, gradient = jax.tree.map(lambda a: a[0] if theta.ndim == 1 else a.swapaxes(0, 1), found)
+    return jnp.where(by_row(fit.aliased, theta), jnp.nan, slopes), gradient
+
+
+@kernel()
+def _with_errors(fit: Fit, estimate: Array, gradient: Array | None, quantile: Array) -> Estimates:
     error, (level, z) = jnp.full_like(estimate, jnp.nan), quantile
-    if fit.cov is not None:
+    if gradient is not None:
         moves = matmul(gradient.reshape(*estimate.shape, -1), covariance_root(fit))
         error = jnp.where(jnp.isnan(estimate), error, root_of(jnp.sum(moves**2, axis=-1)))
     p_value = wald_tail(fit, (estimate / error) ** 2, jnp.ones_like(z))
@@ -229,7 +241,7 @@ def marginal_effects(
     if rows.variables is None:
         terms, found = column_labels(fit), _column_slopes(rows.fit, rows.as_given, rows.shares)
     else:
-        effects: dict[str, tuple[Array, Array]] = {}
+        effects: dict[str, _Found] = {}
         for name in rows.variables:
             if (levels := rows.variables.levels(name)) is None:
                 effects[name] = rows.slope(name)
@@ -265,5 +277,5 @@ def average_predictions(
     return found.replace(lower=lower, upper=upper)
 
 
-def _stacked(pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+def _stacked(pairs: list[_Found]) -> _Found:
     return jax.tree.map(lambda *parts: (jnp if is_traced(parts) else np).stack(parts), *pairs)

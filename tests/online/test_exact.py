@@ -123,5 +123,5 @@ def test_wide_streams(classes):
     exact = pgem.fit_stream(batches, tol=1e-3, **options)
     assert exact.converged
     assert_allclose(stacked(exact), stacked(whole), atol=1e-3)
-    with pytest.raises(ValueError, match="this wide"):
+    with pytest.raises(ValueError, match="the limit is"):
         pgem.fit_stream(batches, penalty=pgem.Lasso(1.0))
