@@ -22,6 +22,7 @@ NAMES = [
     "sampling",
     "coverage",
     "scaling",
+    "growth",
     "first_answer",
 ]
 
