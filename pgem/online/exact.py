@@ -146,9 +146,7 @@ class _Newton:
             return
         self.sums, self.steps = sums, self.steps + 1
         given = self._cast((self.theta, sums.gradient, sums.hessian, self.tol))
-        change, residual, loose = jax.device_get(
-            from_sums.step(self._cast(self.terms), self.free, *given)
-        )
+        change, residual, loose = jax.device_get(from_sums.step(self.terms, self.free, *given))
         r, off_in_r = self._next_r(sums)
         if change.ravel() @ sums.hessian @ change.ravel() > _FAR**2 * sums.hessian[0, 0]:
             r = self.r

@@ -34,6 +34,7 @@ CASES = {
     slow_but(
         [(family, case) for family in FAMILIES for case in CASES],
         ("negbin_free_r", "errors"),
+        ("binomial", "groups"),
     ),
 )
 def test_sorted_rows_give_the_in_memory_fit(family, case):
