@@ -130,6 +130,8 @@ class Data:
     def reported(self, fit: Fit) -> Fit:
         """`fit` in the user's shape and names, after `report`."""
         self.report(fit.status)
+        # A kernel returns what it only passed on, such as a known r, as it came: on the host.
+        fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
         fit = fit.first_columns(self.shape[1]).described(self.schema)
         if self.n_dropped is None:
             return fit
