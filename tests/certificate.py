@@ -138,10 +138,13 @@ class Case:
         free[:, 0] = self.classes == 1 or not self.reference
         free[1:][np.asarray(getattr(fit, "aliased", False), bool)] = False
         norms = np.linalg.norm(root, axis=0)
+        rounding = 1e-12 * np.repeat(self.weights @ np.abs(self.Z), self.classes)
+        if np.any(free.ravel() & (norms == 0) & (np.abs(excess).ravel() > rounding)):
+            return np.inf
         free = free.ravel() & (norms > 0)
         scaled = excess.ravel()[free] / norms[free]
         if self.l1.any() or self.group_weights.any() or self.bounded.any():
-            return np.max(np.abs(scaled))
+            return np.max(np.abs(scaled), initial=0)
         _, singular, right = np.linalg.svd(root[:, free] / norms[free], full_matrices=False)
         kept = singular > 1e-7
         return np.linalg.norm(right[kept] @ scaled / singular[kept])

@@ -72,6 +72,11 @@ class Bounds(Pytree):
         return jnp.isfinite(self.lower) & jnp.isfinite(self.upper)
 
     @property
+    def open_on_one_side(self) -> Array:
+        """(d,) the columns in which every class may rise for ever, or every class fall."""
+        return jnp.isinf(self.upper).all(axis=1) | jnp.isinf(self.lower).all(axis=1)
+
+    @property
     def columns(self) -> Array:
         """(d,) those that have any."""
         finite = jnp.isfinite(self.lower) | jnp.isfinite(self.upper)

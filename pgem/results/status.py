@@ -74,8 +74,8 @@ _MESSAGES = {
     ),
     Status.NUMERICAL_FAILURE: (
         "The iteration diverged or overflowed. IRLS is undamped and does so from poor starts: "
-        "use the default solver. With that one, rounding hides whether a finite optimum exists: "
-        "look for far outliers, use float64, or add a prior."
+        "use the default solver. With that one, rounding hides the optimum, or whether it exists: "
+        "look for far outliers, centre columns that lie far from zero, use float64, or add a prior."
     ),
     Status.UNCHECKED: (
         "The estimate comes from a fixed number of passes, and its distance from the optimum was "

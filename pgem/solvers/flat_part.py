@@ -1,10 +1,12 @@
 """Looking for separation where a sparse penalty has levelled off, or a bound is left behind.
 
 The KKT conditions also hold on the way to infinity, so the smooth problem in the coefficients that
-nothing holds back is solved once more, by the solver that can tell.
+nothing holds back is solved once more, by the solver that can tell. As in an active-set
+method, a coefficient that runs toward its bound is held for the next look, and is let go again if
+it then pulls away from the bound.
 
-Rows may have sunk too deep for that, under the coefficients that are held. But whether data are
-separated does not depend on an offset, so the question is then put afresh, without them.
+Rows may have sunk too deep for any verdict. But whether data are separated does not depend on the
+offset, so the question is then put afresh, with one that brings those rows back up.
 """
 
 from typing import NamedTuple
@@ -18,9 +20,9 @@ from pgem.objective.aliasing import Examination
 from pgem.results import Status, status_of
 from pgem.solvers.base import State
 from pgem.solvers.runs import DEFAULT, Run
+from pgem.solvers.separation import surfaced
 
-# Each further look holds the coefficients that the last one took toward their bounds.
-_MAX_LOOKS = 4
+_MAX_LOOKS = 8
 # A move under this share of the largest is that of a finite coefficient, as it settles.
 _SETTLING = 1e-3
 _UNDECIDED = Status.NUMERICAL_FAILURE
@@ -28,52 +30,59 @@ _UNDECIDED = Status.NUMERICAL_FAILURE
 
 class _Look(NamedTuple):
     left: Array
-    free: Array
+    held: Array
+    let_go: Array  # each only once, so that the looks cannot cycle
     afresh: Array
     end: State
 
 
-def _loose(problem: Problem, theta: Array) -> Array:
-    """The coefficients that may grow at no cost in the sparse penalty."""
-    penalty = problem.penalty
-    free = problem.support(theta) & (penalty.slopes(theta) == 0)
-    return free if penalty.bounds is None else free & ~penalty.bounds.two_sided
-
-
 def of(problem: Problem, theta: Array) -> Problem:
-    return problem.replace(free=_loose(problem, theta), penalty=problem.penalty.smooth, tol=None)
+    """The smooth problem in the coefficients that may grow, some way, at no cost."""
+    penalty = problem.penalty
+    loose = problem.free & (penalty.slopes(theta) == 0)
+    loose = loose if penalty.bounds is None else loose & ~penalty.bounds.two_sided
+    return problem.replace(free=loose, penalty=penalty.smooth, tol=None)
 
 
 def examine(problem: Problem, theta: Array, eta: Array, wanted: Array) -> tuple[Array, ...]:
     """theta and eta at the end of the flat part's fit, and the status of that."""
-    part = of(problem, theta)
-    # If all classes are loose in a column, a common shift takes them back within their bounds.
-    floating = jnp.zeros(len(theta), bool)
+    part, bounds = of(problem, theta), problem.penalty.bounds
+    holdable = part.free
     if problem.coordinates.symmetric:
+        # If all classes are loose in a column, a common shift takes them back within their bounds.
         floating = part.free.all(axis=1) & part.penalty.unpenalised
+        floating &= bounds is None or bounds.open_on_one_side
+        holdable &= ~floating[:, None]
         part = part.replace(free=part.free.at[:, 0].set(part.free[:, 0] & ~floating))
-
-    null = part.null_theta()
-    anew = null, part.null_eta(null)
+    offset = jnp.zeros_like(eta) if part.offset is None else part.offset
+    shallow = surfaced(part.likelihood, eta)
+    starts = (jnp.zeros_like(theta), shallow, shallow), (theta, eta, offset)
+    none = jnp.zeros_like(part.free)
 
     def look(last: _Look) -> _Look:
-        own = part.replace(free=_independent(part, last.free))
-        start = DEFAULT.init_at(own, *select(last.afresh, anew, (theta, eta)))
+        first_theta, first_eta, offset = select(last.afresh, *starts)
+        whole = part.replace(offset=offset)
+        own = whole.replace(free=_independent(part, part.free & ~last.held))
+        start = DEFAULT.init_at(own, first_theta, first_eta)
         end = Run(DEFAULT, DEFAULT.default_max_iter).descend(own, start)
-        blocked = jnp.zeros_like(last.free)
-        if (bounds := problem.penalty.bounds) is not None:
-            blocked = bounds.lie_ahead(_heading(part, end.theta - start.theta, theta))
-            blocked &= last.free & ~per_row(floating, theta)
-        again = blocked.any() & (end.status != Status.CONVERGED)
-        decided = ~again & ((end.status == Status.CONVERGED) | (end.status == Status.SEPARATED))
+        converged, blocked, let_go = end.status == Status.CONVERGED, none, none
+        if bounds is not None:
+            blocked = ~converged & bounds.lie_ahead(_heading(part, end.theta - first_theta, theta))
+            blocked &= holdable & ~last.held
+            uphill = whole.gradient(end.theta, end.eta)
+            let_go = converged & last.held & ~last.let_go & bounds.lie_ahead(uphill)
+        again = (blocked | let_go).any()
+        decided = ~again & (converged | (end.status == Status.SEPARATED))
         end = end.replace(status=status_of((decided, end.status), otherwise=_UNDECIDED))
         left = jnp.where(again, last.left - 1, 0)
+        held = (last.held | blocked) & ~let_go
+        following = _Look(left, held, last.let_go | let_go, last.afresh, end)
         restart = ~decided & (left == 0) & ~last.afresh
-        following = _Look(left, last.free & ~blocked, last.afresh, end)
-        return select(restart, _Look(jnp.int32(_MAX_LOOKS), part.free, restart, end), following)
+        return select(restart, _Look(jnp.int32(_MAX_LOOKS), held, none, restart, end), following)
 
     looks = jnp.where(wanted, _MAX_LOOKS, 0).astype(jnp.int32)
-    first = _Look(looks, part.free, jnp.array(False), DEFAULT.init_at(part, theta, eta))
+    held = none if bounds is None else holdable & bounds.reached(theta)
+    first = _Look(looks, held, none, jnp.array(False), DEFAULT.init_at(part, theta, eta))
     last = loop(lambda last: last.left > 0, look, first)
     end = last.end
     allowed = jnp.all(end.theta == problem.penalty.feasible(end.theta))

@@ -1,6 +1,5 @@
 """Measuring the distance from optimality under a sparse penalty."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -21,6 +20,8 @@ PROMISED = 1e-3
 # A violation must also be under this many times `tol` in standard errors. Otherwise a large lam
 # would excuse the intercept, and columns in small units, from being fitted at all.
 _STANDARD_ERRORS = 100.0
+# A column with no curvature left must still be allowed the rounding of its gradient.
+_DEEPEST_CUT = 1e-4
 # Tighter than a smooth fit's default, because it is met by each coordinate and not jointly.
 _BOUNDED_TOL = 1e-6
 # Rounding excuses no more than this in the predictor.
@@ -58,7 +59,10 @@ def examine(problem: Problem, theta: Array, eta: Array, previous: KKT | None) ->
 
     excess = jnp.where(problem.free, sparse.excess(theta, gradient, problem.penalty.bounds), 0)
     residual = jnp.max(excess / per_row(jnp.where(sparse.lam > 0, unit, 1), theta), initial=0)
-    allowed = jnp.maximum(per_row(bound, theta), tiny(eta) ** 0.5)
+    allowed = jnp.broadcast_to(per_row(bound, theta), theta.shape)
+    if problem.spares_columns or problem.penalty.bounds is not None:
+        allowed = _by_own_errors(problem, theta, weights, excess, allowed, _STANDARD_ERRORS * tol)
+    allowed = jnp.maximum(allowed, tiny(eta) ** 0.5)
     if problem.tol is None:
         stalled = previous is not None and residual >= _CREEPING * previous.residual
         excused = _with_rounding(problem, theta, eta, gradient, excess, allowed, stalled)
@@ -67,6 +71,31 @@ def examine(problem: Problem, theta: Array, eta: Array, previous: KKT | None) ->
         allowed = jnp.where(stalled, excused, jnp.minimum(excused, promised))
     allowed = jnp.where(problem.free, allowed, jnp.inf)
     return KKT(gradient, allowed, jnp.where(problem.free, excess / allowed, -jnp.inf), residual)
+
+
+def _column_squares(problem: Problem, weights: Array) -> Array:
+    """Shaped as theta, for `weights` that are shaped as eta."""
+    centre = jnp.zeros(len(problem.free), weights.dtype)
+    by_class = jax.vmap(lambda own: problem.design.squares(own, centre), 1, 1)
+    return by_class(weights.reshape(len(weights), -1)).reshape(problem.free.shape)
+
+
+def _by_own_errors(
+    problem: Problem, theta: Array, weights: Array, excess: Array, allowed: Array, errors: Array
+) -> Array:
+    """`allowed`, cut to so many of its own standard errors where the penalty has no slope.
+
+    Only there can a column's rows saturate, and leave it far less curvature than the typical one.
+    That takes a pass over X, so it waits until the other conditions hold.
+    """
+    loose = problem.free & (problem.penalty.slopes(theta) == 0)
+
+    def cut(allowed: Array) -> Array:
+        curvature = _column_squares(problem, weights) + per_row(problem.penalty.diagonal, theta)
+        own = jnp.clip(errors * jnp.sqrt(curvature), _DEEPEST_CUT * allowed, allowed)
+        return jnp.where(loose, own, allowed)
+
+    return when(loose[1:].any() & jnp.all(excess <= allowed), cut, allowed)
 
 
 def _with_rounding(
@@ -95,10 +124,7 @@ def _with_rounding(
 
     def in_own_rows(rounding: Array) -> Array:
         """A column whose rows have saturated is summed far more exactly than the typical one."""
-        squares = functools.partial(problem.design.squares, centre=jnp.zeros_like(spread.ravel()))
-        own = jax.vmap(squares, 1, 1)((errors / eps(eta)).reshape(len(eta), -1) ** 2).reshape(
-            theta.shape
-        )
+        own = _column_squares(problem, (errors / eps(eta)) ** 2)
         return jnp.fmin(rounding, 4 * eps(eta) * jnp.sqrt(n * own))
 
     decides = jnp.any(excess > allowed) & jnp.all(excess <= jnp.maximum(allowed, rounding))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pgem.numerics import select, when
+from pgem.numerics import eps, matmul, select, when
 from pgem.numerics.control import Flag
 from pgem.numerics.driving import drive
 from pgem.numerics.pytree import Pytree
@@ -78,10 +78,13 @@ def work_in_a_step(problem: Problem) -> float:
 
 
 def with_limits(problem: Problem, state: State) -> State:
-    """`state` with the status of an optimum that lies at infinity, if it does."""
+    """`state` with the status of an optimum at infinity, or of one that its dtype cannot hold."""
     separated = problem.likelihood.one_sided(problem.has_intercept)
+    # The user's intercept must cancel the columns' shifts, and its rounding moves every row.
+    blur = eps(state.theta) * matmul(jnp.abs(problem.coordinates.shift), jnp.abs(state.theta[1:]))
     status = status_of(
         (separated & (state.status != Status.INVALID_INPUT), Status.SEPARATED),
+        ((state.status == Status.CONVERGED) & jnp.any(blur > 1), Status.NUMERICAL_FAILURE),
         (_has_infinite_dispersion(problem, state), Status.POISSON_LIMIT),
         otherwise=state.status,
     )

@@ -73,6 +73,12 @@ def sunk(likelihood: Likelihood, eta: Array) -> tuple[Array, Array]:
     return side, (side != 0) & (likelihood.gradient(_FAR * side) * side <= 0)
 
 
+def surfaced(likelihood: Likelihood, eta: Array) -> Array:
+    """`eta` with the rows that have sunk brought back to where their pull can be seen."""
+    side, released = sunk(likelihood, eta)
+    return jnp.where(released, _DEEP * side, against_the_likeliest(eta, eta))
+
+
 def moves_along(
     problem: Problem, eta: Array, direction: Array, tolerance: float
 ) -> tuple[Array, Array]:

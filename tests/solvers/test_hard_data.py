@@ -41,6 +41,9 @@ def test_awkward_problems_get_the_certificates_verdict(kind):
         pytest.param(400435, id="saturated rows leave a group lasso no step"),
         pytest.param(406266, id="a violation that only creeps down"),
         pytest.param(401529, id="separated rows that held coefficients have sunk"),
+        pytest.param(608220, id="a free column saturates beside a strong lasso"),
+        pytest.param(601407, id="separation needs a coefficient that was held at first"),
+        pytest.param(607162, id="large counts put the optimum of the zeros out of sight"),
         pytest.param(301479, id="such rows, not separated"),
         pytest.param(210324, id="a thin margin, which only the step shows"),
         pytest.param(211892, id="a coefficient shrinks on its way to a bound"),
@@ -160,3 +163,12 @@ def test_more_columns_than_rows_without_a_penalty():
     with pytest.warns(pgem.ConvergenceWarning, match="more columns than rows"):
         fit = pgem.fit(*sample(n=10, p=40))
     assert fit.aliased.sum() == 31
+
+
+@pytest.mark.slow
+def test_an_intercept_that_float32_cannot_hold_is_no_success():
+    X, y = sample()
+    X[:, 0] = 2e14
+    with pytest.warns(pgem.ConvergenceWarning, match="centre columns"):
+        fit = pgem.fit(X.astype(np.float32), y, lower=[0.2, -np.inf, -np.inf, -np.inf])
+    assert fit.status == pgem.Status.NUMERICAL_FAILURE
