@@ -1,9 +1,11 @@
 PYTHON ?= python3
-NEWEST ?= python3.13
+NEWEST ?= python3.15
+SUITE ?= test-all
 VENV ?= .venv
 BIN = $(VENV)/bin
-# Tests spend most of their time compiling, so the workers share JAX's cache.
-PYTEST = JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
+# Tests spend most of their time compiling, so XLA does not optimise and the workers share a cache.
+PYTEST = XLA_FLAGS=--xla_backend_optimization_level=0 \
+	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 \
 	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
@@ -13,16 +15,16 @@ demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-all: $(VENV)/has-test
 	$(PYTEST)
 
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest PIP_CONSTRAINT=$(abspath tests/oldest.txt)
+	$(MAKE) $(SUITE) VENV=.venv-oldest PIP_CONSTRAINT=$(abspath tests/oldest.txt)
 
 test-newest:
-	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST)
+	$(MAKE) $(SUITE) VENV=.venv-newest PYTHON=$(NEWEST)
 
 test-wheel:
 	PYTHON=$(PYTHON) tests/wheel.sh
