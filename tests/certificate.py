@@ -174,7 +174,10 @@ class Case:
         Z = self.Z[:, self.unpenalised[:, 0]]
         norms = np.linalg.norm(Z, axis=0)
         left, singular, _ = np.linalg.svd(Z[:, norms > 0] / norms[norms > 0], full_matrices=False)
-        return left[:, singular > 1e-9]
+        basis = left[:, singular > 1e-9]
+        # HiGHS drops entries under 1e-9. A rotation leaves none so small.
+        mixture = np.random.default_rng(0).standard_normal(2 * basis.shape[1:])
+        return basis @ np.linalg.qr(mixture)[0]
 
     def separated(self, fit=None):
         """Whether some direction lowers one row's loss for ever and raises none, by an LP.
