@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from pgem.inputs import Model
 from pgem.numerics import eps, inner, is_traced, per_row, tiny, when
@@ -81,7 +82,7 @@ def _column_squares(problem: Problem, weights: Array) -> Array:
 
 
 def _by_own_errors(
-    problem: Problem, theta: Array, weights: Array, excess: Array, allowed: Array, errors: Array
+    problem: Problem, theta: Array, weights: Array, excess: Array, allowed: Array, errors: ArrayLike
 ) -> Array:
     """`allowed`, cut to so many of its own standard errors where the penalty has no slope.
 
