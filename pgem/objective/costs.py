@@ -89,8 +89,8 @@ class Costs(NamedTuple):
 
     @property
     def products_at_once(self) -> int:
-        """As many as still use far less memory than X does."""
-        return min(max(self.columns // (16 * self.classes), 1), 8 if self.nonzeros else 64)
+        """As many as use a quarter of X's memory, when XLA keeps five arrays of rows for each."""
+        return min(max(self.columns // (20 * self.classes), 1), 8 if self.nonzeros else 64)
 
     @property
     def matrix_in_iterations(self) -> float:
