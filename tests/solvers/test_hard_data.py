@@ -75,8 +75,9 @@ def test_the_hardest_large_problems(seed):
 
 
 @pytest.mark.slow
-def test_a_distant_optimum_that_rounding_hides_is_not_called_separation():
-    verdict, fit = differential.outcome(8820, large=True)
+@pytest.mark.parametrize(("seed", "large"), [(8820, True), (700258, False)])
+def test_a_distant_optimum_that_rounding_hides_is_not_called_separation(seed, large):
+    verdict, fit = differential.outcome(seed, large)
     assert verdict == "right" or fit.status == pgem.Status.NUMERICAL_FAILURE
 
 
