@@ -128,8 +128,10 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
 
     # A weak penalty looks like none until the coefficients are large, but it does stop them.
     punished = jnp.where(per_row(problem.penalty.maybe_flat, step.change), 0, step.change)
-    # One direction may have sunk into rounding while others still gain.
-    runs_off = near & ((exhausted & ~bounded) | (blur >= SMALL_MOVE))
+    # One direction may have sunk into rounding while others still gain, or so far that no factor
+    # is accurate and no step exact.
+    blind = ~step.exact & (gain <= _NO_GAIN * mass)
+    runs_off = near & ((exhausted & ~bounded) | (blur >= SMALL_MOVE) | blind)
     runs_off &= problem.bound_on_change(punished) < SMALL_MOVE
     unpunished = jnp.all((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
     separated = unpunished & likelihood.recedes(step.eta_change)

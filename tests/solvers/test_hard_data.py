@@ -34,6 +34,7 @@ def test_awkward_problems_get_the_certificates_verdict(kind):
         pytest.param(33946, id="a ridge lost in rounding, beside free columns"),
         pytest.param(30071, id="only such a ridge keeps the optimum finite"),
         pytest.param(38887, id="a start in an empty column"),
+        pytest.param(82366, id="separation leaves no factor accurate"),
         pytest.param(217108, id="repeated columns separate where SCAD is flat"),
         pytest.param(214420, id="SCAD on rows that have saturated"),
         pytest.param(213824, id="all classes are clear of a bound"),
