@@ -134,6 +134,7 @@ _MOVED: dict[str, dict[str, type | Callable[..., object]]] = {
     "problem": {"Problem": stepwise.Problem},
     "pytree": {"Pytree": pytree.Pytree, "static": pytree.static},
     "solvers": {"Trace": stepwise.Trace},
+    "solvers.accelerated": {"AcceleratedEM": solvers.AcceleratedEM},
     "solvers.driver": {"Trace": stepwise.Trace},
     "summaries": {"Summary": Summary},
     "validation": {"CrossValidation": results.CrossValidation},

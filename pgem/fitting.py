@@ -13,13 +13,15 @@ from pgem.numerics.compilation import kernel, program
 from pgem.numerics.control import is_plain
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
-from pgem.objective import Problem, bind
-from pgem.objective.binding import bind_unexamined
+from pgem.objective import Problem
+from pgem.objective.binding import bind_full_rank
+from pgem.objective.rank import without_aliased
 from pgem.penalties import Bounds, Penalty
 from pgem.results import Fit, Params
-from pgem.solvers import QNEM, AcceleratedEM, Outcome, Run, Search, Solver, State, quasi_newton
+from pgem.solvers import QNEM, Outcome, Search, Solver, driver, quasi_newton
 from pgem.solvers.batches import solve_batchably
 from pgem.solvers.kkt import warn_if_short
+from pgem.solvers.stages import Run
 
 
 def fit(
@@ -127,35 +129,38 @@ def fit_formula(formula: str, data: Response, *, context: Context = None, **opti
 def fit_inputs(
     inputs: Inputs, search: Search, clusters: Groups | None = None, *, covariance: str | None = None
 ) -> Fit:
-    if not is_plain() and type(search.solver) is AcceleratedEM and inputs.start is None:
-        problem, examination = bind_unexamined(inputs)
-        outcome, eta, aliased = solve_batchably(*constant((problem, examination, search)))
+    if not is_plain() and search.is_default and inputs.start is None:
+        problem = _bound(inputs, search, covariance)
+        outcome, eta, aliased = solve_batchably(*constant((problem, search)))
         return conclude(inputs, problem.without(aliased), outcome, eta, covariance, clusters)
-    problem, run, state = _begin(inputs, search)
-    state = run.descend(constant(problem), state)
-    return _end(inputs, problem, run, state, clusters, covariance=covariance)
+    problem, run = _begin(inputs, search, covariance=covariance)
+    run = driver.descend(*constant((problem, search)), run)
+    return _end(inputs, problem, search, run, clusters, covariance=covariance)
+
+
+def _bound(inputs: Inputs, search: Search, covariance: str | None) -> Problem:
+    problem = bind_full_rank(inputs, matrix_free=search.solver.matrix_free)
+    return problem if covariance is None else driver.keeping_factor(problem, search)
 
 
 @kernel()
-def _begin(inputs: Inputs, search: Search) -> tuple[Problem, Run, State]:
-    problem = bind(inputs, matrix_free=search.solver.matrix_free)
-    run = constant(search).run_on(problem)
-    return problem, *run.begin(*constant((problem, inputs.start)))
+def _begin(inputs: Inputs, search: Search, *, covariance: str | None) -> tuple[Problem, Run]:
+    problem = without_aliased(_bound(inputs, search, covariance))
+    return problem, driver.begin(*constant((problem, search, inputs.start)))
 
 
 @kernel()
 def _end(
     inputs: Inputs,
     problem: Problem,
+    search: Search,
     run: Run,
-    state: State,
     clusters: Groups | None,
     *,
     covariance: str | None,
 ) -> Fit:
-    state = run.finish(constant(problem), state)
-    outcome = Outcome.of(state)._replace(preconditioner=run.solver.preconditioner(problem, state))
-    result = conclude(inputs, problem, outcome, state.eta, covariance, clusters)
+    state = driver.finish(*constant((problem, search)), run)
+    result = conclude(inputs, problem, Outcome.of(state, problem), state.eta, covariance, clusters)
     if covariance != "quasi_newton":
         return result
     learnt = quasi_newton.covariance(constant(problem), state)

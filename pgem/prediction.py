@@ -14,7 +14,7 @@ from pgem.inputs import Inputs, Model, RowOptions, Source, read, read_new_rows, 
 from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.matrices import precision_of
 from pgem.inputs.padding import as_design, first_rows, padded_rows, padded_shape
-from pgem.numerics import count, is_traced
+from pgem.numerics import is_traced
 from pgem.numerics.arrays import rearranged
 from pgem.numerics.compilation import kernel
 from pgem.numerics.control import is_eager
@@ -188,7 +188,9 @@ def _predict(
     def averaged(coef: Array, intercept: Array) -> Array:
         coef, intercept = (a.reshape(-1, *a.shape[2:]) for a in (coef, intercept))
         zeros = jnp.zeros((design.shape[0], *intercept.shape[1:]), design.shift.dtype)
-        total = count(0, len(coef), lambda i, total: total + at(coef[i], intercept[i]), zeros)
+        total = lax.fori_loop(
+            0, len(coef), lambda i, total: total + at(coef[i], intercept[i]), zeros
+        )
         return total / len(coef)
 
     function = averaged if draws else at

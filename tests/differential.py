@@ -201,9 +201,9 @@ def streamed(X, y, *, weights, offset, trials, start, **model):
     return pgem.fit_stream(batches, tol=1e-3 if X.dtype == np.float32 else 1e-4, **model)
 
 
-def steered_by(steering):
+def preconditioned_by(kind):
     """As a large problem would be."""
-    return mock.patch.object(Costs, "steering", lambda *_, **__: steering)
+    return mock.patch.object(Costs, "preconditioner", lambda *_, **__: kind)
 
 
 # The function that fits, and the setting in which it does.
@@ -213,8 +213,8 @@ ROUTES = {
     "table": (from_table, contextlib.nullcontext),
     "stream": (streamed, lambda: mock.patch.object(pgem.online.sample, "MOST_ROWS", 36)),
     "accelerator": (pgem.fit, lambda: mock.patch.dict(os.environ, PGEM_ROUTE="accelerator")),
-    "shared": (pgem.fit, lambda: steered_by("shared")),
-    "spiked": (pgem.fit, lambda: steered_by("spiked")),
+    "shared": (pgem.fit, lambda: preconditioned_by("shared")),
+    "spiked": (pgem.fit, lambda: preconditioned_by("spiked")),
 }
 
 

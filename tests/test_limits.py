@@ -28,7 +28,7 @@ REQUESTS = {
 
 @pytest.mark.parametrize("name", REQUESTS)
 def test_a_refusal_names_the_request_its_size_and_the_limit(name, monkeypatch):
-    monkeypatch.delattr(pgem.solvers.Run, "finish")  # it must come before any fit has ended
+    monkeypatch.delattr(pgem.solvers.driver, "finish")  # it must come before any fit has ended
     with pytest.raises(ValueError, match=f"{name}.* 200,001 .*the limit is 16,384"):
         REQUESTS[name]()
 

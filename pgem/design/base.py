@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.numerics import eps, per_row, ratio
+from pgem.numerics import all_of, eps, per_row, ratio
 from pgem.numerics.platforms import by_platform, map_in_chunks
 from pgem.numerics.pytree import Pytree
 
@@ -34,7 +34,19 @@ class Design(Pytree):
     def can_sample(self) -> bool:
         return False
 
-    def roughly(self) -> Self:
+    @property
+    def shows_nan(self) -> bool:
+        """Whether NaN or infinity in a row makes its entry of `matvec` NaN."""
+        return True
+
+    def finite_rows(self) -> Array:
+        """(n,) those without NaN or infinity."""
+        return jnp.isfinite(self.matvec(jnp.zeros(self.shape[1], self.shift.dtype)))
+
+    def shifted(self, shift: Array) -> Self:
+        return self.replace(shift=shift)
+
+    def with_fast_sums(self) -> Self:
         """This design with sums that may gather more rounding, if that is faster."""
         return self
 
@@ -56,7 +68,7 @@ class Design(Pytree):
         raise NotImplementedError
 
     def matvec(self, theta: Array) -> Array:
-        """Z theta. A row that holds NaN or infinity shows it in the result."""
+        """Z·theta."""
         raise NotImplementedError
 
     def rmatvec(self, rows: Array) -> Array:
@@ -114,6 +126,15 @@ class Design(Pytree):
             )
 
         return map_in_chunks(of_column, jnp.arange(self.shape[1]), _COLUMNS_AT_ONCE).swapaxes(0, 1)
+
+    def is_representable(self, scale_free: Array | bool) -> Array:
+        """Whether the columns' squares stay in range.
+
+        One that underflows would pass for constant, which matters if it is `scale_free`.
+        """
+        limits = jnp.finfo(self.extent.dtype)
+        underflows = (self.extent > 0) & (self.extent <= limits.tiny**0.45) & scale_free
+        return all_of(~underflows & (self.extent < limits.max**0.45))
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """The weighted mean and variance of each column of Z; exactly 0 for a constant one."""

@@ -1,4 +1,4 @@
-"""A dense design matrix, worked through in blocks of rows so that it is never copied."""
+"""A dense design matrix, worked through in blocks of rows so that a large one is never copied."""
 
 from collections.abc import Callable
 from typing import Any, Self, cast
@@ -11,7 +11,7 @@ from jax import Array, lax
 from pgem.design.base import Design
 from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.subset import Subset
-from pgem.numerics import count, einsum, either, eps, matmul, per_row
+from pgem.numerics import any_of, count, einsum, either, eps, identity, matmul, per_row
 from pgem.numerics.arrays import AnyArray
 from pgem.numerics.control import is_plain
 from pgem.numerics.differentiation import constant
@@ -21,6 +21,8 @@ from pgem.numerics.pytree import static
 
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
 _BLOCK_ENTRIES = 2**19
+# Up to this many entries, a centred copy of X takes the place of all loops over blocks.
+_MOST_COPIED = 2**20
 # A product with a vector is split into at least this many parts, which XLA runs in parallel.
 _PARTS = 4
 # Parts of fewer rows are slow, and their sums take up memory under vmap.
@@ -76,11 +78,23 @@ def _(size: int, batched: list[bool], X: Array, live: Array) -> tuple[Array, boo
     return _live_in_any_member(X, jnp.any(live, axis=0)), False
 
 
+def _assembled(within: Array, between: Array | None) -> Array:
+    """The Gram matrix of the flattened theta, in which classes vary fastest."""
+    if within.ndim == 2:
+        return within
+    k, d, _ = within.shape
+    off = 0 if between is None else -between.reshape(k, d, k, d)
+    full = jnp.where(identity(k)[:, None, :, None], within[:, :, None, :], off)
+    return full.transpose(1, 0, 3, 2).reshape(d * k, d * k)
+
+
 class Dense(Design):
     X: Array
     live: Array | None = None  # rows outside it may hold anything
+    Z: Array | None = None  # a copy of a small one, with 0 for whatever could spoil a sum
+    is_shifted: Array | None = None  # whether any column of one that is not copied is
     whole: bool = static(default=False)  # treat all rows as one block
-    rough: bool = static(default=False)
+    fast_sums: bool = static(default=False)
 
     @classmethod
     def of(cls, X: AnyArray) -> Self:
@@ -94,7 +108,7 @@ class Dense(Design):
 
     @property
     def _is_large(self) -> bool:
-        return not self.whole and self.X.size > _BLOCK_ENTRIES
+        return not self.whole and self.X.size > _MOST_COPIED
 
     @property
     def _has_digits_to_spare(self) -> bool:
@@ -104,24 +118,43 @@ class Dense(Design):
     def can_sample(self) -> bool:
         return not self.whole
 
-    def roughly(self) -> Self:
-        return self.replace(rough=True)
+    def with_fast_sums(self) -> Self:
+        return self.replace(fast_sums=True)
 
     def sample(self, rows: Array) -> Self:
-        X, live = jax.tree.map(lambda values: values[rows], (self.X, self.live))
-        return self.replace(X=X, live=live)
+        X, live, Z = jax.tree.map(lambda values: values[rows], (self.X, self.live, self.Z))
+        return self.replace(X=X, live=live, Z=Z)
+
+    @property
+    def shows_nan(self) -> bool:
+        return self.Z is None
+
+    def finite_rows(self) -> Array:
+        return jnp.isfinite(matmul(constant(self.X), jnp.zeros_like(self.shift)))
+
+    def shifted(self, shift: Array) -> Self:
+        design = self.replace(shift=shift, Z=None)
+        if self.X.size > _MOST_COPIED or self.whole:
+            return design.replace(is_shifted=any_of(shift != 0))
+        x = self.X - shift
+        x = jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).max ** 0.45, x, 0)
+        return design.replace(Z=jnp.pad(x, ((0, 0), (1, 0)), constant_values=1))
 
     def _block_rows(self, width: float = 1, at_least_blocks: int = 1, least: int = 0) -> int:
         n, d = self.shape
         if self.whole:
             return n
         rows = max(int(_BLOCK_ENTRIES / (d * width)), 256)
-        if not is_plain():  # under vmap each member weights its own copy of a block
+        if (
+            not is_plain() and n * d * width > _BLOCK_ENTRIES
+        ):  # under vmap each member weights its own copy of a block
             rows = min(rows, max(-(-n // at_least_blocks), 32, least))
         return min(n, -(-rows // _PARTS) * _PARTS)
 
-    def _block(self, start: Array | int, size: int) -> Array:
+    def _block(self, start: Array | np.int32, size: int) -> Array:
         """These rows of X - shift, with 0 for whatever in a dropped row could spoil a sum."""
+        if self.Z is not None:
+            return lax.dynamic_slice(self.Z, (start, np.int32(1)), (size, self.X.shape[1]))
         X, live = self.X, self.live
         if size < len(X):
             X, live = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), (X, live))
@@ -146,7 +179,7 @@ class Dense(Design):
         size = min(-(-even // _SHORT_SUM) * _SHORT_SUM, size)
 
         def at_once() -> Any:
-            return function(self._block(0, n), *rows)
+            return function(self._block(np.int32(0), n), *rows)
 
         def at(block: Array) -> Any:
             # The last block is moved back to fit, and the rows it repeats are given zeros.
@@ -184,24 +217,28 @@ class Dense(Design):
                 both, (lowest, lowest), lambda a, b: jax.tree.map(jnp.maximum, a, b), (0,)
             )
 
-        size = self._block_rows(8)
+        size = self._block_rows(8) if X.size > _MOST_COPIED else len(X)
         stride = max(1, len(X) // (size * _SHIFT_BLOCKS))
-        minus_low, high = self.replace(X=X, live=None)._fold(
-            extremes, counted, size=size, stride=stride, combine=jnp.maximum, identity=-jnp.inf
+        minus_low, high = (
+            Dense.of(X)
+            .replace(whole=self.whole)
+            ._fold(
+                extremes, counted, size=size, stride=stride, combine=jnp.maximum, identity=-jnp.inf
+            )
         )
         seen = high > -jnp.inf
         origin = jnp.where(seen & shift, jnp.clip(0, -minus_low, high), 0)
         if self._has_digits_to_spare:
             origin = jnp.where(jnp.abs(origin) > _MILD_SHIFT * (high + minus_low), origin, 0)
         extent = jnp.where(seen, jnp.maximum(high - origin, minus_low + origin), 0)
-        return self.replace(shift=origin, extent=extent)
+        return self.replace(extent=extent).shifted(origin)
 
     def _by_blocks(self, function: Callable[[Array], Array], like: Array) -> Array:
         """The rows that `function` makes of each centred block, shaped as those of `like`."""
         n, size = self.shape[0], self._block_rows()
 
         if size == n:
-            return function(self._block(0, n))
+            return function(self._block(np.int32(0), n))
 
         def write(block: Array, out: Array) -> Array:
             start = jnp.minimum(block * size, n - size)
@@ -211,7 +248,7 @@ class Dense(Design):
 
         return by_platform(
             lambda: count(0, -(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype)),
-            lambda: function(self._block(0, n)),
+            lambda: function(self._block(np.int32(0), n)),
         )
 
     def _times(self, theta: Array) -> Array:
@@ -226,29 +263,32 @@ class Dense(Design):
 
     def magnitudes(self, theta: Array) -> Array:
         size = jnp.abs(theta)
+        if self.Z is not None:
+            return matmul(jnp.abs(self.Z), size)
         return size[0] + self._by_blocks(lambda x: matmul(jnp.abs(x), size[1:]), theta)
 
+    def _rows_times(self, x: Array, rows: Array) -> Array:
+        """rowsᵀ·x, so written because XLA would copy x to transpose it."""
+        n, p = x.shape
+        splits = rows.ndim == 1 and not self.whole
+        if splits and eps(rows) > 1e-10 and n > 16 * _SHORT_SUM and not self.fast_sums:
+            length = _SHORT_SUM
+            x = jnp.pad(x, ((0, -n % length), (0, 0)))
+            rows = jnp.pad(rows, (0, -n % length))
+        elif not (splits and self._is_large and n > p):
+            return matmul(rows.T, x)
+        elif not (length := _part_length(n, p) or 0):
+            return _weighted_sum(rows, x)
+        parts = x.reshape(len(x) // length, length, p)
+        return einsum("bn,bnp->bp", rows.reshape(-1, length), parts).sum(axis=0)
+
     def _transposed_times(self, rows: Array) -> Array:
-        # Written rowsᵀ·x because XLA would copy x to transpose it.
-        def of_block(x: Array, r: Array) -> Array:
-            (n, p), splits = x.shape, r.ndim == 1 and not self.whole
-            if splits and eps(r) > 1e-10 and n > 16 * _SHORT_SUM and not self.rough:
-                length = _SHORT_SUM
-                x, r = jnp.pad(x, ((0, -n % length), (0, 0))), jnp.pad(r, (0, -n % length))
-            elif not (splits and self._is_large and n > p):
-                return matmul(r.T, x)
-            elif not (length := _part_length(n, p) or 0):
-                return _weighted_sum(r, x)
-            return einsum(
-                "bn,bnp->bp", r.reshape(-1, length), x.reshape(len(x) // length, length, p)
-            ).sum(axis=0)
-
         def in_blocks() -> Array:
-            return self._fold(of_block, rows, size=self._block_rows())
+            return self._fold(self._rows_times, rows, size=self._block_rows())
 
-        long_sums = self._has_digits_to_spare or (self.rough and self._is_large)
+        long_sums = self._has_digits_to_spare or (self.fast_sums and self._is_large)
         if long_sums and len(rows) <= _LONGEST_SUM:
-            product = self._in_place(lambda: of_block(self.X, rows), in_blocks)
+            product = self._in_place(lambda: self._rows_times(self.X, rows), in_blocks)
         else:
             product = in_blocks()
         # Transposed last: XLA would fold a transposed product into one that copies X.
@@ -256,23 +296,32 @@ class Dense(Design):
 
     def _in_place(self, of_raw: Callable[[], Array], in_blocks: Callable[[], Array]) -> Array:
         """A product with X as it stands, unless it must be shifted or has NaN to leave out."""
-        shifted = jnp.any(self.shift != 0)
+        shifted = self.is_shifted is not None and self.is_shifted
         if self.live is None:
             return either(shifted, in_blocks, of_raw, rare=_SHIFTED)
         raw = either(shifted, lambda: jnp.zeros_like(jax.eval_shape(of_raw)), of_raw, _SHIFTED)
         return either(shifted | ~jnp.isfinite(raw).all(), in_blocks, lambda: raw, _SHIFTED)
 
     def matvec(self, theta: Array) -> Array:
+        if self.Z is not None:
+            return matmul(self.Z, theta)
         return self.replace(live=None)._product(Dense._times, Dense._transposed_times, theta)
 
     def rmatvec(self, rows: Array) -> Array:
+        if self.Z is not None:
+            return self._rows_times(self.Z, rows).T
         return self._product(Dense._transposed_times, Dense._times, rows)
 
     def _product(self, product: Product, transposed: Product, vector: Array) -> Array:
         return differentiated_whole(product, transposed if self._is_large else None)(self, vector)
 
-    @differentiated_whole
     def squares(self, weights: Array, centre: Array) -> Array:
+        if self.Z is not None:
+            return matmul(weights, (self.Z - centre) ** 2)
+        return self._squares(weights, centre)
+
+    @differentiated_whole
+    def _squares(self, weights: Array, centre: Array) -> Array:
         size = self._block_rows(at_least_blocks=16)
         sums = self._fold(lambda x, w: matmul(w, (x - centre[1:]) ** 2), weights, size=size)
         return jnp.concatenate([jnp.sum(weights, keepdims=True) * (1 - centre[0]) ** 2, sums])
@@ -286,7 +335,10 @@ class Dense(Design):
         single: bool = False,
         columns: Array | None = None,
     ) -> Array:
-        return self._gram(diagonal, coupling, columns, stride=stride, single=single)
+        if self.Z is None or self.Z.size * diagonal[0].size > _BLOCK_ENTRIES / 2:
+            return self._gram(diagonal, coupling, columns, stride=stride, single=single)
+        z = self.Z if columns is None else self.Z[:, columns]
+        return _assembled(*self._gram_parts(z, diagonal, coupling, single))
 
     @differentiated_whole
     def _gram(
@@ -298,40 +350,41 @@ class Dense(Design):
         stride: Array | int = 1,
         single: bool = False,
     ) -> Array:
-        d, k = self.shape[1] if columns is None else len(columns), diagonal[0].size
-        few = d <= _FEW_COLUMNS and not self._is_large
-        by_pairs = few or len(self.X) * d * d <= _BLOCK_ENTRIES / 8
-        dtype = jnp.float32 if single else diagonal.dtype
+        d = self.shape[1] if columns is None else len(columns)
+        k = diagonal[0].size
 
         def of_block(x: Array, w: Array, u: Array | None) -> tuple[Array, Array | None]:
             x = x if columns is None else x[:, columns[1:] - 1]
-            z = jnp.pad(x.astype(dtype), ((0, 0), (1, 0)), constant_values=1)
-            w = w.astype(dtype)
-            if by_pairs:
-                within = einsum("n...,nij->...ij", w, z[:, :, None] * z[:, None, :])
-            elif single and w.ndim == 1:
-                rooted = jnp.sqrt(w)[:, None] * z  # one copy of the block, not two
-                within = einsum("ni,nj->ij", rooted, rooted)
-            else:
-                within = einsum(
-                    "n...i,nj->...ij", w[..., None] * (z if w.ndim == 1 else z[:, None]), z
-                )
-            if u is None:
-                return within.astype(x.dtype), None
-            spread = (u.astype(dtype)[:, :, None] * z[:, None, :]).reshape(-1, k * d)
-            return within.astype(x.dtype), einsum("ni,nj->ij", spread, spread).astype(x.dtype)
+            return self._gram_parts(jnp.pad(x, ((0, 0), (1, 0)), constant_values=1), w, u, single)
 
-        size = self._block_rows(
-            2 * k * d / self.shape[1], at_least_blocks=1 if by_pairs else 16, least=2 * d * k
-        )
+        blocks = 1 if self._pairs_columns(d) else 16
+        size = self._block_rows(2 * k * d / self.shape[1], at_least_blocks=blocks, least=2 * d * k)
         if not self.whole:  # adding to the matrix must not take longer than a block's product
             size = min(max(min(size, _SAMPLED_ROWS), d * k), len(self.X))
-        within, between = self._fold(of_block, diagonal, coupling, size=size, stride=stride)
-        if diagonal.ndim == 1:
-            return within
-        off = 0 if between is None else -between.reshape(k, d, k, d)
-        full = jnp.where(jnp.eye(k, dtype=bool)[:, None, :, None], within[:, :, None, :], off)
-        return full.transpose(1, 0, 3, 2).reshape(d * k, d * k)
+        return _assembled(*self._fold(of_block, diagonal, coupling, size=size, stride=stride))
+
+    def _pairs_columns(self, d: int) -> bool:
+        few = d <= _FEW_COLUMNS and not self._is_large
+        return few or len(self.X) * d * d <= _BLOCK_ENTRIES / 8
+
+    def _gram_parts(
+        self, z: Array, w: Array, u: Array | None, single: bool
+    ) -> tuple[Array, Array | None]:
+        """For some rows of Z, the blocks within each class and minus those between classes."""
+        wanted = z.dtype
+        if single:
+            z, w, u = jax.tree.map(lambda values: values.astype(jnp.float32), (z, w, u))
+        if self._pairs_columns(z.shape[1]):
+            within = einsum("n...,nij->...ij", w, z[:, :, None] * z[:, None, :])
+        elif single and w.ndim == 1:
+            rooted = jnp.sqrt(w)[:, None] * z  # one copy of the block, not two
+            within = einsum("ni,nj->ij", rooted, rooted)
+        else:
+            within = einsum("n...i,nj->...ij", w[..., None] * (z if w.ndim == 1 else z[:, None]), z)
+        if u is None:
+            return within.astype(wanted), None
+        spread = (u[:, :, None] * z[:, None, :]).reshape(len(z), -1)
+        return within.astype(wanted), einsum("ni,nj->ij", spread, spread).astype(wanted)
 
     def outer(self, weights: Array) -> Array:
         """(n, n): (X - shift)·diag(weights)·(X - shift)ᵀ, for weights that are not negative."""
@@ -343,7 +396,7 @@ class Dense(Design):
                 lax.dynamic_slice_in_dim(a, start, size, a.ndim - 1)
                 for a in (self.X, self.shift, root)
             )
-            x = self.replace(X=X, shift=shift)._block(0, n)
+            x = self.replace(X=X, shift=shift, Z=None)._block(np.int32(0), n)
             x *= jnp.where(start + jnp.arange(size) >= first, scale, 0)
             return einsum("ip,jp->ij", x, x)
 
@@ -362,4 +415,4 @@ class Dense(Design):
             return subset
         index = jnp.broadcast_to(columns[1:] - 1, (len(self.X), len(columns) - 1))
         X = jnp.take_along_axis(self.X, index, 1, mode="promise_in_bounds")
-        return self.replace(X=X, shift=subset.shift, extent=subset.extent)
+        return self.replace(X=X, extent=subset.extent).shifted(subset.shift)

@@ -24,7 +24,7 @@ def differentiated_whole(product: Product, transposed: Product | None = None) ->
 
     def whole(design: Any, *arrays: Any) -> Array:
         finite = jnp.where(jnp.isfinite(design.X), design.X, 0)
-        return product(design.replace(X=finite, live=None, whole=True), *arrays)
+        return product(design.replace(X=finite, Z=None, live=None, whole=True), *arrays)
 
     @functools.wraps(product)
     def wrapped(design: Any, *arrays: Any, **options: Any) -> Array:

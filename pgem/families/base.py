@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pgem import polya_gamma
-from pgem.numerics import TROUBLE, count, eps, largest, matmul, ratio, root_of, when
+from pgem.numerics import eps, largest, matmul, ratio, root_of
 from pgem.numerics.arrays import Check
 from pgem.numerics.pytree import Pytree
 
@@ -34,11 +34,7 @@ def largest_move(change: Array, depth: Array) -> Array:
     Such a row affects no sum for as long as it stays there.
     """
     negligible = -2 * math.log(eps(depth))
-
-    def discounted(_: Array) -> Array:
-        return largest(change / (1 + jnp.maximum(depth - negligible, 0)))
-
-    return when(jnp.max(depth) > negligible, discounted, largest(change), rare=TROUBLE)
+    return largest(change / (1 + jnp.maximum(depth - negligible, 0)))
 
 
 class RowCurvature(Pytree):
@@ -212,4 +208,4 @@ class Family(Pytree):
         def add(i: Array, total: Array) -> Array:
             return total + nodes[i, 1] * self.mean(eta + nodes[i, 0] * spread)
 
-        return count(0, len(nodes), add, jnp.zeros_like(eta))
+        return lax.fori_loop(0, len(nodes), add, jnp.zeros_like(eta))

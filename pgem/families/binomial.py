@@ -14,7 +14,7 @@ from pgem.families.special import (
     minus_log_poisson,
     softplus_pair,
 )
-from pgem.numerics import either, inner, ratio
+from pgem.numerics import inner, ratio, together
 from pgem.numerics.arrays import Check
 
 
@@ -61,15 +61,9 @@ class BinomialLikelihood(Likelihood):
         if self.counts is not None:
             y, trials, weights = self.counts
             return 2 * weights * sum(half_deviance(*cell) for cell in self._cells(eta, y, trials))
-        mixed = (self.successes > 0) & (self.failures > 0)
-
-        def at_best() -> Array:
-            shares = (
-                jnp.where(mixed, ratio(a, self.mass), 1) for a in (self.successes, self.failures)
-            )
-            return -self.mass * sum(share * jnp.log(share) for share in shares)
-
-        return 2 * (self._losses(eta) - either(mixed.any(), at_best, lambda: jnp.zeros_like(eta)))
+        shares = [ratio(part, self.mass) for part in (self.successes, self.failures)]
+        entropy = -sum(share * jnp.log(jnp.where(share > 0, share, 1)) for share in shares)
+        return 2 * (self._losses(eta) - self.mass * entropy)
 
     def gradient(self, eta: Array) -> Array:
         return logistic_contrast(eta, self.failures, self.successes)
@@ -93,10 +87,11 @@ class BinomialLikelihood(Likelihood):
 
     def recedes(self, change: Array) -> Array:
         against = jnp.where(change > 0, self.failures, self.successes) * jnp.abs(change)
-        return (jnp.max(against) == 0) & (jnp.max(self.mass * jnp.abs(change)) > 0)
+        harm, move = together(maxima=[against, self.mass * jnp.abs(change)])
+        return (harm == 0) & (move > 0)
 
     def totals(self) -> Array:
-        return jnp.stack([jnp.sum(self.failures), jnp.sum(self.successes)])
+        return jnp.stack(together(sums=[self.failures, self.successes]))
 
 
 class Binomial(Family):

@@ -33,11 +33,12 @@ class MultinomialLikelihood(Likelihood):
     """Given the other classes, class k is binomial with psi = eta_k - logsumexp(the others)."""
 
     counts: Array  # (n, K), times the weight
+    trials: Array  # (n,) their sums, apart because under vmap they are often shared
     unweighted: tuple[Array, Array] | None = None  # y and the weights, if y is a matrix
 
     @property
     def mass(self) -> Array:
-        return jnp.sum(self.counts, axis=1)
+        return self.trials
 
     def loss(self, eta: Array) -> Array:
         return inner(self.counts, _minus_log_probabilities(eta))
@@ -49,7 +50,7 @@ class MultinomialLikelihood(Likelihood):
         total = jnp.sum(y, axis=1)
         log_total = jnp.log(jnp.where(total > 0, total, 1))
         log_expected = log_total[:, None] - _minus_log_probabilities(eta)
-        classes = minus_log_poisson(y, log_expected, MultinomialLikelihood(y).gradient(eta))
+        classes = minus_log_poisson(y, log_expected, MultinomialLikelihood(y, total).gradient(eta))
         whole = minus_log_poisson(total, log_total, jnp.zeros_like(total))
         return inner(weights, whole - jnp.sum(classes, axis=1))
 
@@ -169,9 +170,11 @@ class Multinomial(Family):
     def bind(self, y: Array, trials: Array | None, weights: Array) -> MultinomialLikelihood:
         if y.ndim == 2:
             y = jnp.where(y >= 0, y, 0)
-            return MultinomialLikelihood(weights[:, None] * y, (y, weights))
+            return MultinomialLikelihood(
+                weights[:, None] * y, weights * y.sum(axis=1), (y, weights)
+            )
         chosen = y[:, None] == jnp.arange(self.n_outcomes, dtype=y.dtype)
-        return MultinomialLikelihood(jnp.where(chosen, weights[:, None], 0))
+        return MultinomialLikelihood(jnp.where(chosen, weights[:, None], 0), weights)
 
     def mean(self, eta: Array) -> Array:
         return jax.nn.softmax(eta, axis=-1)

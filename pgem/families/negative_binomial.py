@@ -1,6 +1,6 @@
 """Overdispersed counts, with the log link."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import field
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from pgem.families.special import (
     stirling_error,
     stirling_slope,
 )
-from pgem.numerics import inner
+from pgem.numerics import highest, inner
 from pgem.numerics.arrays import Check, Setting, as_leaf
 from pgem.numerics.pytree import static
 
@@ -29,6 +29,12 @@ class _Odds(NamedTuple):
     p: Array  # mu / (mu + r)
     q: Array  # r / (mu + r)
     damped: Array  # mu·q, which tends to mu as r grows
+
+
+def _rise(function: Callable[[Array], Array], r: Array, y: Array) -> Array:
+    """function(r + y) - function(r), with one copy of the function in the program."""
+    values = function(r + jnp.pad(y, (0, 1)))
+    return values[:-1] - values[-1]
 
 
 class NegativeBinomialLikelihood(CountLikelihood):
@@ -62,16 +68,16 @@ class NegativeBinomialLikelihood(CountLikelihood):
         # No two large terms cancel in this form, however large y or r.
         y, r = self.y, self.dispersion
         log_expected, excess, of_r = self._saddle_point(eta)
-        correction = stirling_error(y + r) - stirling_error(r) - jnp.log1p(y / r) / 2 - of_r
+        correction = _rise(stirling_error, r, y) - jnp.log1p(y / r) / 2 - of_r
         return inner(self.weights, correction - minus_log_poisson(y, log_expected, excess))
 
     def dispersion_gradient(self, eta: Array) -> Array:
         y, r = self.y, self.dispersion
-        digammas = y / (2 * (y + r)) + r * (stirling_slope(y + r) - stirling_slope(r))
+        digammas = y / (2 * (y + r)) + r * _rise(stirling_slope, r, y)
         return self.weights * (self._saddle_point(eta)[2] - digammas)
 
     def dispersion_scale(self, eta: Array) -> Array:
-        return jnp.max(jnp.where(self.weights > 0, jnp.maximum(eta, jnp.log1p(self.y)), 0))
+        return highest(jnp.where(self.weights > 0, jnp.maximum(eta, jnp.log1p(self.y)), 0))
 
     def gradient(self, eta: Array) -> Array:
         at = self._odds(eta)

@@ -8,7 +8,7 @@ from jax import Array
 
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
 from pgem.families.special import half_deviance, minus_log_poisson
-from pgem.numerics import inner, largest, ratio
+from pgem.numerics import dot, inner, ratio, together
 from pgem.numerics.arrays import Check
 
 
@@ -27,11 +27,12 @@ class CountLikelihood(Likelihood):
 
     def null_intercept(self, offset: Array | None) -> Array:
         # The mean rate, with each row's share of the exposure taken in logarithms.
-        live = self.weights > 0
-        offset = jnp.zeros_like(self.y) if offset is None else offset
-        top = jnp.max(jnp.where(live, offset, -jnp.inf))
-        exposure = inner(self.weights, jnp.exp(jnp.where(live, offset - top, 0)))
-        rate = ratio(inner(self.weights, self.y), exposure)
+        top: Array | float = 0.0
+        exposures = self.weights
+        if offset is not None:
+            top = jnp.max(jnp.where(self.weights > 0, offset, -jnp.inf))
+            exposures *= jnp.exp(jnp.where(self.weights > 0, offset - top, 0))
+        rate = ratio(*together(sums=[self.weights * self.y, exposures]))
         return jnp.where(rate > 0, jnp.log(rate) - top, 0)
 
     def reach(self, eta: Array, change: Array) -> Array:
@@ -39,10 +40,11 @@ class CountLikelihood(Likelihood):
 
     def recedes(self, change: Array) -> Array:
         against = jnp.where(change > 0, 1, self.y) * self.weights * change
-        return (largest(against) == 0) & (largest(self.weights * change) > 0)
+        harm, move = together(maxima=[jnp.abs(against), jnp.abs(self.weights * change)])
+        return (harm == 0) & (move > 0)
 
     def totals(self) -> Array:
-        return inner(self.weights, self.y)[None]
+        return dot(self.weights, self.y)[None]
 
 
 class PoissonLikelihood(CountLikelihood):

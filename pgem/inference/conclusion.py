@@ -6,8 +6,9 @@ from jax import Array
 
 from pgem.inference.covariance import with_errors
 from pgem.inference.derivatives import Solution, differentiable
-from pgem.inference.deviance import deviance, null_deviance
+from pgem.inference.deviance import deviances
 from pgem.inputs import Groups, Inputs
+from pgem.numerics import total
 from pgem.numerics.differentiation import constant_unless
 from pgem.objective import Problem
 from pgem.results import Fit, Status, has_converged
@@ -28,16 +29,17 @@ def conclude(
     converged, theta = has_converged(outcome.status), outcome.theta
     if is_optimum:
         found = Solution(theta, outcome.dispersion, eta)
-        problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.preconditioner)
+        problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.factor)
     likelihood, params = problem.likelihood, problem.coordinates.to_params(theta)
+    deviance, null_deviance = deviances(problem, eta, with_null=covariance is not None)
     estimates = {
         "coef": params.coef,
         "intercept": params.intercept,
         "objective": problem.value(theta, eta),
         "log_likelihood": likelihood.log_likelihood(eta),
         "dispersion": likelihood.dispersion,
-        "deviance": deviance(problem, eta),
-        "null_deviance": None if covariance is None else null_deviance(problem),
+        "deviance": deviance,
+        "null_deviance": null_deviance,
     }
     invalid = outcome.status == Status.INVALID_INPUT
     counts_r = outcome.dispersion is not None and problem.adjustment.is_finite(outcome.dispersion)
@@ -48,7 +50,7 @@ def conclude(
         residual=outcome.residual,
         aliased=problem.aliased[1:],
         n_obs=jnp.sum(problem.weights),
-        n_params=jnp.sum(problem.support(theta), dtype=jnp.int32) + counts_r,
+        n_params=total(problem.support(theta).astype(theta.dtype)).astype(jnp.int32) + counts_r,
         family=inputs.family,
         has_intercept=inputs.intercept,
         penalised=problem.penalised,
@@ -56,5 +58,6 @@ def conclude(
         digest=inputs.digest(),
     )
     if covariance not in (None, "quasi_newton", "variational"):
-        result = with_errors(result, problem, theta, eta, clusters)
+        factor = outcome.factor if problem.keeps_factor else None
+        result = with_errors(result, problem, theta, eta, clusters, factor)
     return constant_unless(converged, result) if is_optimum else result

@@ -13,10 +13,19 @@ from jax import Array, lax
 from pgem.families import RowCurvature
 from pgem.inference.deviance import pearson_dispersion
 from pgem.inputs import Data, Groups
-from pgem.numerics import diagonal_of, inner, is_traced, matmul, per_row, ratio, root_of
+from pgem.numerics import (
+    any_of,
+    diagonal_of,
+    inner,
+    is_traced,
+    matmul,
+    per_row,
+    ratio,
+    root_of,
+)
 from pgem.numerics.control import is_plain
-from pgem.numerics.differentiation import constant
-from pgem.numerics.linalg import require_matrix_fits
+from pgem.numerics.differentiation import constant, with_derivatives_of
+from pgem.numerics.linalg import InverseRoot, require_matrix_fits
 from pgem.objective import Firth, Problem
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.hessian import Hessian
@@ -73,39 +82,41 @@ def _are_not_frequencies(data: Data) -> bool:
     return bool(np.any(weights % 1 > 0) or np.any(y[weights > 1] % 1 > 0))
 
 
-def inverse(hessian: Hessian) -> Array:
+def inverse(hessian: Hessian, factor: InverseRoot | None = None) -> Array:
     """The inverse on the free parameters, 0 elsewhere. Differentiable to any order."""
-    root = constant(hessian).factor()[0].root
+    factor = factor or constant(hessian).factor()
+    found = factor.inverse(hessian.free)
     if is_plain():
-        root *= hessian.free.reshape(-1, 1)
-        return matmul(root, root.T)
+        return found
     matrix = hessian.matrix()  # only derivatives use it
-    return lax.custom_linear_solve(
+    twin = lax.custom_linear_solve(
         lambda columns: matmul(matrix, columns),
-        jnp.diag(hessian.free.ravel().astype(root.dtype)),
-        lambda _, columns: matmul(root, matmul(root.T, columns)),
+        jnp.diag(hessian.free.ravel().astype(found.dtype)),
+        lambda _, columns: matmul(factor.root, matmul(factor.root.T, columns)),
         symmetric=True,
     )
+    return with_derivatives_of(found, twin)
 
 
 def _bordered(matrix: Array, edge: Array, corner: Array) -> Array:
     return jnp.block([[matrix, edge[:, None]], [edge[None], corner.reshape(1, 1)]])
 
 
-def with_dispersion(covariance: Array, problem: Problem, eta: Array) -> Array:
-    """The joint covariance, from that of theta at a fixed r, if r is estimated."""
-    if not problem.likelihood.estimates_dispersion:
-        return covariance
-    finite = problem.adjustment.is_finite(problem.likelihood.dispersion)
-    pull, variance = problem.adjustment.profile(
-        problem, eta, lambda v: matmul(covariance, v), finite
-    )
-    return jointly(covariance, pull, variance)
+def assembled(
+    inverse: Array, profile: tuple[Array, Array] | None, meat: Array | None, scale: Array | None
+) -> Array:
+    """From the `inverse` Hessian at a fixed r, and what `Adjustment.profile` adds if r is free.
 
-
-def jointly(covariance: Array, pull: Array, variance: Array) -> Array:
-    """Given that at a fixed r, and what `Adjustment.profile` returns."""
-    return _bordered(covariance + variance * jnp.outer(pull, pull), -variance * pull, variance)
+    With `meat`, the products of the scores, it is the sandwich.
+    """
+    covariance = inverse
+    if profile is not None:
+        pull, variance = profile
+        covariance += variance * jnp.outer(pull, pull)
+        covariance = _bordered(covariance, -variance * pull, variance)
+    if meat is not None:
+        covariance = matmul(covariance, matmul(meat, covariance))
+    return covariance if scale is None else scale * covariance
 
 
 def score_products(problem: Problem, eta: Array, frequencies: bool) -> Array:
@@ -132,24 +143,29 @@ def _cluster_products(problem: Problem, eta: Array, clusters: Groups) -> Array:
 
 
 def with_errors(
-    fit: Fit, problem: Problem, theta: Array, eta: Array, clusters: Groups | None
+    fit: Fit,
+    problem: Problem,
+    theta: Array,
+    eta: Array,
+    clusters: Groups | None,
+    factor: InverseRoot | None,
 ) -> Fit:
     """`fit` with the covariance that it names, if that follows from the solution alone."""
     bounds = problem.penalty.bounds
     at_bound = None if bounds is None else bounds.reached(theta)
     problem = problem if at_bound is None else problem.replace(free=problem.free & ~at_bound)
-    observed = inverse(problem.hessian(problem.likelihood.curvature(eta)))
-    covariance = with_dispersion(observed, problem, eta)
-    if fit.covariance in _ROBUST:
-        meat = (
-            score_products(problem, eta, frequencies=fit.covariance == "sandwich")
-            if clusters is None
-            else _cluster_products(problem, eta, clusters)
-        )
-        covariance = matmul(covariance, matmul(meat, covariance))
+    observed = inverse(problem.hessian(problem.likelihood.curvature(eta)), factor)
+    profile = meat = None
+    if problem.likelihood.estimates_dispersion:
+        finite = problem.adjustment.is_finite(problem.likelihood.dispersion)
+        profile = problem.adjustment.profile(problem, eta, lambda v: matmul(observed, v), finite)
+    if clusters is not None:
+        meat = _cluster_products(problem, eta, clusters)
+    elif fit.covariance in _ROBUST:
+        meat = score_products(problem, eta, frequencies=fit.covariance == "sandwich")
     if fit.covariance == "quasi":
-        fit = fit.replace(scale=(scale := pearson_dispersion(problem, eta, fit.n_params)))
-        covariance *= scale
+        fit = fit.replace(scale=pearson_dispersion(problem, eta, fit.n_params))
+    covariance = assembled(observed, profile, meat, fit.scale)
     if fit.covariance == "complete":
         covariance = inverse(problem.hessian(RowCurvature(problem.likelihood.omega(eta))))
         missing = 1 - ratio(diagonal_of(covariance), diagonal_of(observed))[1:]
@@ -165,7 +181,7 @@ def attach(
     """`fit` with `covariance`, moved to the user's coordinates."""
     stacked = fit.params.stacked
     shape, size = stacked.shape, stacked.size
-    invalid = jnp.isnan(stacked).any()
+    invalid = any_of(jnp.isnan(stacked))
     if len(covariance) > size:
         known = (covariance[size, size] > 0) & ~invalid
         error = jnp.asarray(fit.dispersion) * root_of(covariance[size, size])

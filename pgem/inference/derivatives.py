@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.m_steps.cg import step_limit
 from pgem.numerics import eps, finite_or_zero, inner
 from pgem.numerics.arrays import in_own_precision
+from pgem.numerics.conjugate_gradients import conjugate_gradients, step_limit
 from pgem.numerics.control import is_plain
 from pgem.numerics.differentiation import constant_unless, sparing_jvp
-from pgem.numerics.linalg import InverseRoot, Operator, conjugate_gradient, inverse_root
+from pgem.numerics.linalg import InverseRoot, Operator, inverse_root
 from pgem.objective.preconditioner import preconditioner
 from pgem.objective.problem import Problem
 
@@ -31,23 +31,23 @@ class Solution(NamedTuple):
 
 
 def differentiable(
-    problem: Problem, found: Solution, converged: Array, rough: InverseRoot | None = None
+    problem: Problem, found: Solution, converged: Array, factor: InverseRoot | None = None
 ) -> tuple[Problem, Solution]:
     """The problem at its solution, and the solution, as functions of the problem's arrays.
 
-    A `rough` inverse Hessian spares the derivatives from forming the exact one.
+    The `factor` of a recent Hessian spares the derivatives from forming the exact one.
     """
     if is_plain():
         return problem.at(found.dispersion), found
     data = {name: getattr(problem, name) for name in ("likelihood", "penalty", "offset", "weights")}
     problem = problem.replace(**constant_unless(converged, data))
-    solution = _solution(problem, *lax.stop_gradient((found, converged, rough)))
+    solution = _solution(problem, *lax.stop_gradient((found, converged, factor)))
     return problem.at(solution.dispersion), solution
 
 
 @jax.custom_jvp
 def _solution(
-    problem: Problem, found: Solution, converged: Array, rough: InverseRoot | None
+    problem: Problem, found: Solution, converged: Array, factor: InverseRoot | None
 ) -> Solution:
     return found
 
@@ -67,7 +67,7 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
 
 def _with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
-    problem, found, converged, rough = primals
+    problem, found, converged, factor = primals
     theta, r, _ = _solution(*primals)  # recursion gives the higher derivatives
     support, adjustment = problem.support(theta) & converged, problem.adjustment
     r_moves = converged & (r is not None and adjustment.is_finite(r))
@@ -96,7 +96,7 @@ def _with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     x = (theta, None if r is None else jnp.log(r))
     _, push = sparing_jvp(lambda problem: conditions(problem, x), (problem,), tangents[:1])
     fixed = lax.stop_gradient((problem.at(r), theta, finite_or_zero(found.eta)))
-    solve = _inverse_hessian(*fixed, support, r_moves, rough)
+    solve = _inverse_hessian(*fixed, support, r_moves, factor)
 
     def corrected(times: Callable[[Unknowns], Unknowns], right: Unknowns) -> Unknowns:
         """A majorised term adds to the Hessian, but the rest preconditions it well."""
@@ -117,9 +117,8 @@ _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
 def _closely(apply: Operator, right: Array, precondition: Operator) -> Array:
-    return conjugate_gradient(
-        apply, right, precondition, eps(right) ** 0.7, step_limit(right.size)
-    )[0]
+    tol = eps(right) ** 0.7
+    return conjugate_gradients(apply, right, precondition, tol, step_limit(right.size)).solution
 
 
 def _inverse_hessian(
@@ -128,19 +127,23 @@ def _inverse_hessian(
     eta: Array,
     support: Array,
     r_moves: Array,
-    rough: InverseRoot | None,
+    factor: InverseRoot | None,
 ) -> Callable[[Unknowns], Unknowns]:
     sparse = problem.penalty.sparse
     hessian = problem.hessian(problem.likelihood.curvature(eta))
-    hessian = hessian.replace(free=support, extra=None if sparse is None else sparse.bend(theta))
+    hessian = hessian.replace(
+        free=support, extra=None if sparse is None else sparse.curvature(theta)
+    )
     inverse: Operator
-    if rough is not None:
-        inverse = functools.partial(_closely, hessian, precondition=rough.solve)
-    elif not problem.direct:
-        precondition = preconditioner(hessian.replace(extra=None), problem.steering)
+    if factor is not None and problem.keeps_factor:
+        inverse = factor.solve
+    elif factor is not None:
+        inverse = functools.partial(_closely, hessian, precondition=factor.solve)
+    elif not problem.method.has_matrix:
+        precondition = preconditioner(hessian.replace(extra=None), problem.method.preconditioner)
         inverse = functools.partial(_closely, hessian, precondition=precondition)
     elif sparse is None:
-        inverse = hessian.factor()[0].solve
+        inverse = hessian.factor().solve
     else:
         # Columns of a support may repeat each other, and refining would amplify that direction.
         inverse = inverse_root(hessian.matrix(), max(eps(theta), 1e-13)).solve

@@ -1,5 +1,6 @@
 """How far the data lie from a fit, and from the model that has only an intercept."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,12 +16,26 @@ def deviance(problem: Problem, eta: Array) -> Array | None:
     return None if rows is None else jnp.sum(rows)
 
 
-def null_deviance(problem: Problem) -> Array | None:
-    """With the offset, and with r held at the fit's, as R has it."""
+def deviances(
+    problem: Problem, eta: Array, *, with_null: bool
+) -> tuple[Array | None, Array | None]:
+    """The deviance and, if it is wanted, the null deviance. One program computes the two."""
+    if not with_null:
+        return deviance(problem, eta), None
+    found = jax.vmap(deviance, (None, 0))(problem, jnp.stack([eta, _null_eta(problem)]))
+    return (None, None) if found is None else (found[0], found[1])
+
+
+def _null_eta(problem: Problem) -> Array:
+    """Of the intercept and the offset alone, with r held at the fit's, as R has it."""
     theta = constant(problem).null_theta()
     if problem.offset is not None:  # or else the family's first guess is exact
         theta = _fitted_intercept(constant(problem), theta)
-    return deviance(problem, problem.null_eta(theta))
+    return problem.null_eta(theta)
+
+
+def null_deviance(problem: Problem) -> Array | None:
+    return deviance(problem, _null_eta(problem))
 
 
 def _fitted_intercept(problem: Problem, theta: Array) -> Array:
@@ -28,8 +43,8 @@ def _fitted_intercept(problem: Problem, theta: Array) -> Array:
         eta = problem.null_eta(at[0])
         slope = jnp.sum(problem.likelihood.gradient(eta), axis=0)
         # Twice the diagonal bounds the curvature across classes, and a step of 1 is never uphill.
-        bend = eta.ndim * jnp.sum(problem.likelihood.curvature(eta).diagonal, axis=0)
-        change = jnp.clip(-ratio(slope, bend), -1, 1) * problem.has_intercept
+        curvature = eta.ndim * jnp.sum(problem.likelihood.curvature(eta).diagonal, axis=0)
+        change = jnp.clip(-ratio(slope, curvature), -1, 1) * problem.has_intercept
         return at[0].at[0].add(change), largest(change), at[2] + 1
 
     start = theta, jnp.ones((), theta.dtype), jnp.int32(0)

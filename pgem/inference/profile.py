@@ -7,54 +7,37 @@ from jax import Array
 
 from pgem.numerics import eps, inner, loop, per_row, ratio, root_of
 from pgem.objective import Problem
-from pgem.results import RUNNING, Status, status_of
-from pgem.solvers import Run, Solver, State
-from pgem.solvers.base import advance
-from pgem.solvers.caution import SURELY_DOWNHILL, cautious_hessian, next_caution
-from pgem.solvers.line_search import line_search
+from pgem.objective.costs import Method
+from pgem.results import Status, status_of
+from pgem.solvers import State, newton
+from pgem.solvers.line_search import SURELY_DOWNHILL
+from pgem.solvers.verdict import NewtonStep
 
 _MAX_TRIALS, _MAX_STEPS = 60, 300
 # A profile that is still flat once the typical row's predictor has moved this far never rises.
 _ENDLESS = 200.0
 
 
-class _ToInfimum(Solver):
-    """Damped Newton until nothing is left to gain, whether or not theta is then finite."""
-
-    def remember(self, problem: Problem, state: State) -> Array:
-        return jnp.zeros_like(state.residual)  # the caution
-
-    def update(self, problem: Problem, state: State) -> State:
-        gradient = problem.gradient(state.theta, state.eta)
-        change = -cautious_hessian(problem, state.eta, state.memory).factor()[0].solve(gradient)
-        eta_change, gain = problem.eta_change(change), -inner(gradient, change)
-        short = (problem.likelihood.reach(state.eta, eta_change) < SURELY_DOWNHILL) & (
-            state.memory == 0
-        )
-        line = problem, state, gradient, change, eta_change
-        length = line_search(*line, longest=8.0, wanted=~short & (state.status == RUNNING))
-        length = jnp.where(short, 1, length)
-        # The step that is taken squares a small gain, unless it is toward infinity.
-        enough = jnp.where(
-            short & (state.dispersion is None) & (problem.held is not None), 1e-4, 1e-9
-        )
-        done = (state.memory == 0) & (gain <= jnp.maximum(enough, 64 * eps(gain)))
-        state = advance(
-            problem,
-            state.replace(status=status_of((done, Status.CONVERGED))),
-            change,
-            eta_change,
-            length,
-        )
-        return state.replace(
-            memory=next_caution(state.memory, length), residual=jnp.zeros_like(gain)
-        )
+def _at_infimum(problem: Problem, state: State, step: NewtonStep) -> Array:
+    """Whether nothing is left to gain, be theta finite or not."""
+    # The step that is taken squares a small gain, unless it is toward infinity.
+    squared = (step.reach < SURELY_DOWNHILL) & problem.adjustment.is_plain
+    enough = jnp.where(squared & (problem.held is not None), 1e-4, 1e-9)
+    gain = jnp.abs(step.slope)
+    done = (state.memory.damping == 0) & (gain <= jnp.maximum(enough, 64 * eps(gain)))
+    return status_of((done, Status.CONVERGED))
 
 
 def lowest(problem: Problem, theta: Array, wanted: Array | bool = True) -> State:
     """The infimum over the free parameters, from `theta`."""
-    run = Run(_ToInfimum(), jnp.where(wanted, _MAX_STEPS, 0))
-    return run.descend(problem, run.solver.init_at(problem, theta, problem.predictor(theta)))
+    problem = problem.replace(method=Method(None, has_matrix=True, checks_rank=True))
+    state = State.at(problem, theta, problem.predictor(theta))
+    state = state.replace(
+        status=jnp.where(wanted, state.status, Status.UNCHECKED),
+        memory=newton.Memory.of(problem, exact=True),
+    )
+    end = newton.descend(problem, state, jnp.int32(_MAX_STEPS), _at_infimum)
+    return end.replace(objective=problem.at(end.dispersion).value(end.theta, end.eta))
 
 
 class _Search(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from pgem.design import Design
 from pgem.families import Family, Likelihood
-from pgem.numerics import finite_or_zero, non_negative, per_row, scrambled
+from pgem.numerics import all_of, finite_or_zero, non_negative, per_row, scrambled
 from pgem.numerics.arrays import Check
 from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree, static
@@ -42,6 +42,7 @@ class Inputs(Pytree):
     bounds: Bounds | None = None
     intercept: bool = static(default=True)
     standardize: bool = static(default=False)
+    all_penalised: bool = static(default=False)  # whether the penalty surely holds every column
     may_be_empty: bool = static(default=False)  # as one batch among many may
 
     @property
@@ -81,13 +82,16 @@ class Inputs(Pytree):
         if self.tol is not None:
             yield Check("tol", self.tol, self.tol >= 0, "it cannot be negative.")
 
-    def valid(self) -> Array:
+    def valid(self, finite_rows: Array | None = None) -> Array:
         # Conditions of one shape are joined before they are reduced, which compiles to less.
         by_shape: dict[tuple[int, ...], Array] = {}
+        if finite_rows is not None:
+            live = self.live
+            by_shape[finite_rows.shape] = finite_rows if live is None else finite_rows | ~live
         for check in self.checks():
             ok = jnp.asarray(check.ok)
             by_shape[ok.shape] = by_shape[ok.shape] & ok if ok.shape in by_shape else ok
-        return functools.reduce(operator.and_, map(jnp.all, by_shape.values()))
+        return functools.reduce(operator.and_, map(all_of, by_shape.values()))
 
     def usable_weights(self) -> Array:
         if self.weights is not None:

@@ -113,6 +113,7 @@ class Data:
             bounds=model.bounds.padded(extra) if model.bounds and extra else model.bounds,
             intercept=model.intercept,
             standardize=model.standardize,
+            all_penalised=model.penalty is not None and model.penalty.holds_every_column,
         )
 
     def grouped(self, inputs: Inputs) -> Groups | None:

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import diagonal_of, inner, loop, matmul, ratio, when
-from pgem.numerics.linalg import Operator, conjugate_gradient, solve_principal
+from pgem.numerics import diagonal_of, highest, loop, matmul, ratio, select, together, when
+from pgem.numerics.conjugate_gradients import conjugate_gradients
+from pgem.numerics.linalg import Operator, solve_principal
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
 from pgem.penalties.bounds import Bounds
-from pgem.penalties.terms import Bend, excess_slope, one_sided_slopes
+from pgem.penalties.terms import PenaltyCurvature, excess_slope, one_sided_slopes
 
 # If more zeros than this break the KKT conditions, only the worse half of the range is let in:
 # the rest are often standing in for those.
@@ -33,11 +34,11 @@ class Quadratic(NamedTuple):
     diagonal: Array
     precondition: Operator
     # On the coordinates of a mask, for a right side, with any added curvature and a preconditioner.
-    solve_bent: Callable[[Array, Array, Bend | None, Operator], Array]
+    solve_with: Callable[[Array, Array, PenaltyCurvature | None, Operator], Array]
     forcing: float  # stop when the violation has shrunk by this factor
 
     def solve_on(self, face: Array, right: Array) -> Array:
-        return self.solve_bent(
+        return self.solve_with(
             face, right, None, lambda v: jnp.where(face, self.precondition(v), 0)
         )
 
@@ -46,15 +47,17 @@ def of_matrix(matrix: Array) -> Quadratic:
     def apply(vector: Array) -> Array:
         return matmul(vector.ravel(), matrix).reshape(vector.shape)
 
-    def solve(face: Array, right: Array, bend: Bend | None, precondition: Operator) -> Array:
+    def solve(
+        face: Array, right: Array, extra: PenaltyCurvature | None, precondition: Operator
+    ) -> Array:
         def factorised(_: Array) -> Array:
-            return solve_principal(matrix if bend is None else matrix + bend.matrix, face, right)
+            return solve_principal(matrix if extra is None else matrix + extra.matrix, face, right)
 
         if len(matrix) < _THREADED:
             return factorised(right)
-        bent = apply if bend is None else lambda v: apply(v) + bend.times(v)
-        rough, solved = conjugate_gradient(bent, right, precondition, 3e-3, 100)
-        return when(~solved, factorised, rough)
+        with_extra = apply if extra is None else lambda v: apply(v) + extra.times(v)
+        end = conjugate_gradients(with_extra, right, precondition, 3e-3, 100)
+        return when(~end.solved, factorised, end.solution)
 
     diagonal = diagonal_of(matrix)
     inverse = ratio(1, diagonal)
@@ -62,18 +65,20 @@ def of_matrix(matrix: Array) -> Quadratic:
 
 
 def of_products(hessian: Hessian) -> Quadratic:
-    def solve(face: Array, right: Array, bend: Bend | None, precondition: Operator) -> Array:
-        on_face = hessian.replace(free=face, extra=bend)
-        return conjugate_gradient(on_face, right, precondition, 0.03, 200)[0]
+    def solve(
+        face: Array, right: Array, extra: PenaltyCurvature | None, precondition: Operator
+    ) -> Array:
+        on_face = hessian.replace(free=face, extra=extra)
+        return conjugate_gradients(on_face, right, precondition, 0.03, 200).solution
 
-    rough = preconditioner(hessian)
-    return Quadratic(hessian, rough.diagonal, rough, solve, 0.1)
+    inverse = preconditioner(hessian)
+    return Quadratic(hessian, inverse.diagonal, inverse, solve, 0.1)
 
 
 class _Round(NamedTuple):
     at: Array
     gradient: Array
-    settled: Array
+    settled: Array  # whether the last step went all the way
     rounds: Array
 
 
@@ -105,8 +110,12 @@ def minimise(
         kept = jnp.isfinite(allowed) & (left == right)
         excess = violations(at, gradient)
         waiting = ~kept & (excess > 0)
-        bar = jnp.where(jnp.sum(waiting) > CROWD, jnp.max(jnp.where(kept, 0, excess)) / 2, 0)
-        settled = this.settled | (jnp.max(jnp.where(kept, excess, 0)) <= goal)
+        crowd, worst_held, worst_kept = together(
+            sums=[waiting.astype(at.dtype)],
+            maxima=[jnp.where(kept, 0, excess), jnp.where(kept, excess, 0)],
+        )
+        bar = jnp.where(crowd > CROWD, worst_held / 2, 0)
+        settled = this.settled | (worst_kept <= goal)
         face = kept | (settled & waiting & (excess >= bar))
         pull = jnp.where(face, gradient + jnp.where(gradient + right < 0, right, left), 0)
         newton = quadratic.solve_on(face, -pull)
@@ -120,28 +129,31 @@ def minimise(
             return jnp.where(to_kink <= length, kink - at, length * direction)
 
         # The best point before any kink is met is sure to be lower; longer steps usually are.
-        push, longer = quadratic.apply(direction), jnp.stack([moved(1.0), moved(0.25)])
-        pushes = when(
-            jnp.min(to_kink) <= 1,
-            lambda _: jnp.stack([quadratic.apply(step) for step in longer]),
-            jnp.stack([push, push / 4]),
+        push = quadratic.apply(direction)
+        curvature, slope, minus_nearest, turned = together(
+            sums=[direction * push, direction * pull], maxima=[-to_kink, backward]
         )
-        bend = inner(direction, push)
-        safe = jnp.fmin(jnp.min(to_kink), -inner(pull, direction) / jnp.maximum(bend, 0))
+        blocked = -minus_nearest <= 1
+        safe = jnp.fmin(-minus_nearest, -slope / jnp.maximum(curvature, 0))
         safe = jnp.where(jnp.isfinite(safe) & (safe > 0), safe, 0)
-        tries, pushes = jnp.stack([moved(safe), *longer]), jnp.stack([safe * push, *pushes])
-        rises = jnp.sum((tries * (pull + pushes / 2)).reshape(3, -1), axis=1)
-        best = jnp.argmin(jnp.where(jnp.isnan(rises), jnp.inf, rises))
-        fell = rises[best] < 0
+        longer = [moved(1.0), moved(0.25)]
+        pushes = when(blocked, lambda _: list(map(quadratic.apply, longer)), [push, push / 4])
+        tries = list(zip((moved(safe), *longer), (safe * push, *pushes), strict=True))
+        rises = together(sums=[change * (pull + pushed / 2) for change, pushed in tries])
+        lowest, (change, pushed) = jnp.zeros_like(safe), jnp.zeros((2, *at.shape), at.dtype)
+        for rise, tried in zip(rises, tries, strict=True):
+            lowest, (change, pushed) = select(
+                rise < lowest, (rise, tried), (lowest, (change, pushed))
+            )
         return _Round(
-            jnp.where(fell, jnp.where(tries[best] == kink - at, kink, at + tries[best]), at),
-            gradient + pushes[best],
-            ~jnp.any(backward | (to_kink <= 1)),
-            jnp.where(fell, this.rounds + 1, MAX_ROUNDS),
+            jnp.where(change == kink - at, kink, at + change),
+            gradient + pushed,
+            ~(turned | blocked),
+            jnp.where(lowest < 0, this.rounds + 1, MAX_ROUNDS),
         )
 
     def unfinished(this: _Round) -> Array:
-        return (jnp.max(violations(this.at, this.gradient)) > goal) & (this.rounds < MAX_ROUNDS)
+        return (highest(violations(this.at, this.gradient)) > goal) & (this.rounds < MAX_ROUNDS)
 
-    goal = jnp.maximum(0.3, quadratic.forcing * jnp.max(violations(theta, gradient)))
+    goal = jnp.maximum(0.3, quadratic.forcing * highest(violations(theta, gradient)))
     return loop(unfinished, next_round, _Round(theta, gradient, jnp.array(True), jnp.int32(0))).at

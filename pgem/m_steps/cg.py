@@ -8,7 +8,7 @@ from jax import Array
 from pgem.m_steps.base import MStep, check_limits
 from pgem.numerics import eps
 from pgem.numerics.arrays import Setting
-from pgem.numerics.linalg import conjugate_gradient
+from pgem.numerics.conjugate_gradients import conjugate_gradients, step_limit
 from pgem.numerics.pytree import static
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
@@ -38,9 +38,4 @@ class CG(MStep):
         default = 1e-3 if self.max_steps is None else 16 * eps(right)
         tol = jnp.asarray(default if self.tol is None else self.tol, right.dtype)
         max_steps = self.max_steps or step_limit(right.size)
-        return conjugate_gradient(hessian, right, preconditioner(hessian), tol, max_steps)[0]
-
-
-def step_limit(size: int) -> int:
-    """In exact arithmetic `size` steps suffice; rounding can ask for several times that."""
-    return min(10 * size + 10, 5000)
+        return conjugate_gradients(hessian, right, preconditioner(hessian), tol, max_steps).solution

@@ -19,4 +19,4 @@ class Cholesky(MStep):
 
     def solve(self, hessian: Hessian, right: Array) -> Array:
         require_matrix_fits(right.size, "Cholesky()", "Use CG() or the default solver.")
-        return hessian.factor()[0].solve(right)
+        return hessian.factor().solve(right)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps.base import MStep, Surrogate, check_limits
-from pgem.numerics import count, diagonal_of, loop, most_urgent, ratio, root_of
+from pgem.numerics import count, diagonal_of, loop, ratio, root_of, top_rows
 from pgem.numerics.arrays import Setting
 from pgem.numerics.pytree import static
 from pgem.objective.preconditioner import preconditioner
@@ -40,10 +40,10 @@ class CoordinateDescent(MStep):
         slopes = hessian.penalty.slopes(theta)
         if len(theta) <= _MAX_COLUMNS:
             return self._descend(hessian.matrix(), theta, gradient, slopes)
-        urgency = ratio(
+        violations = ratio(
             excess_slope(theta, gradient, slopes), root_of(preconditioner(hessian).diagonal)
         )
-        rows = most_urgent(urgency, _MAX_COLUMNS)
+        rows = top_rows(violations, _MAX_COLUMNS)
         change = self._descend(
             hessian.take(rows).matrix(), theta[rows], gradient[rows], slopes[rows]
         )

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps.active_set import CROWD, MAX_ROUNDS, Quadratic
-from pgem.numerics import eps, inner, loop, per_row, ratio
+from pgem.numerics import dot, eps, loop, per_row, ratio
 from pgem.numerics.linalg import Operator
-from pgem.penalties.groups import GroupBend, GroupTerms
+from pgem.penalties.groups import GroupCurvature, GroupTerms
 from pgem.penalties.terms import soft_threshold
 
 # Each round tries these shares of its longest step. If none falls, the next tries shorter ones.
@@ -56,23 +56,25 @@ def minimise(
         gain = ratio(norm - per_row(terms.strengths, at), totals(diagonal * ray**2))
         whole = jnp.where(totals((chosen & zeroed).astype(at.dtype)) > 0, gain * ray, 0)
         alone = ratio(
-            -soft_threshold(gradient, terms.slopes(at)), diagonal + terms.bend(at).diagonal
+            -soft_threshold(gradient, terms.slopes(at)), diagonal + terms.curvature(at).diagonal
         )
         direction = jnp.where(zeroed, whole, jnp.where(chosen, alone, 0))
         pushed = jnp.where(movable, quadratic.apply(direction), 0)
-        fall = -inner(gradient, direction) - terms.rise(at, at + direction)
-        length = jnp.clip(ratio(fall, inner(direction, pushed)), 0, 1)
+        fall = -dot(gradient, direction) - terms.rise(at, at + direction)
+        length = jnp.clip(ratio(fall, dot(direction, pushed)), 0, 1)
         return at + length * direction, gradient + length * pushed
 
     def next_round(this: _Round) -> _Round:
         at, gradient = let_in(this)
-        face, bend = movable & ~terms.holds(at), _tempered(terms.bend(at), diagonal)
+        face, curvature = movable & ~terms.holds(at), _tempered(terms.curvature(at), diagonal)
         pull = jnp.where(face, gradient + terms.gradient(at), 0)
-        newton = quadratic.solve_bent(face, -pull, bend, _preconditioner(diagonal, bend, face))
+        newton = quadratic.solve_with(
+            face, -pull, curvature, _preconditioner(diagonal, curvature, face)
+        )
 
         inward = -totals(units**2 * at * newton)
         to_zero = jnp.where(
-            (inward > 0) & (bend.diagonal > 0), terms.norms(at) ** 2 / inward, jnp.inf
+            (inward > 0) & (curvature.diagonal > 0), terms.norms(at) ** 2 / inward, jnp.inf
         )
         crossing = (terms.slopes(at) > 0) & (at * newton < 0)
         to_zero = jnp.fmin(to_zero, jnp.where(crossing, -at / newton, jnp.inf))
@@ -102,16 +104,21 @@ def minimise(
     return loop(unfinished, next_round, start).at
 
 
-def _tempered(bend: GroupBend, diagonal: Array) -> GroupBend:
+def _tempered(curvature: GroupCurvature, diagonal: Array) -> GroupCurvature:
     """Near zero a norm bends so sharply that the quadratic would be lost in its rounding."""
-    beside = bend.grouping.totals(ratio(bend.radial, bend.diagonal) ** 2 * diagonal)
+    beside = curvature.grouping.totals(ratio(curvature.radial, curvature.diagonal) ** 2 * diagonal)
     share = jnp.where(beside > 0, jnp.minimum(beside * eps(diagonal) ** -0.5, 1), 1)
-    return bend.replace(diagonal=share * bend.diagonal, radial=jnp.sqrt(share) * bend.radial)
+    return curvature.replace(
+        diagonal=share * curvature.diagonal, radial=jnp.sqrt(share) * curvature.radial
+    )
 
 
-def _preconditioner(diagonal: Array, bend: GroupBend, face: Array) -> Operator:
-    """The exact inverse of the quadratic's diagonal plus `bend`, by Sherman and Morrison."""
-    inverse, totals = jnp.where(face, ratio(1, diagonal + bend.diagonal), 0), bend.grouping.totals
-    lever = inverse * bend.radial
-    slack = totals(ratio(bend.radial**2, bend.diagonal) * diagonal * inverse)
+def _preconditioner(diagonal: Array, curvature: GroupCurvature, face: Array) -> Operator:
+    """The exact inverse of the quadratic's diagonal plus `curvature`, by Sherman and Morrison."""
+    inverse, totals = (
+        jnp.where(face, ratio(1, diagonal + curvature.diagonal), 0),
+        curvature.grouping.totals,
+    )
+    lever = inverse * curvature.radial
+    slack = totals(ratio(curvature.radial**2, curvature.diagonal) * diagonal * inverse)
     return lambda vector: inverse * vector + lever * ratio(totals(lever * vector), slack)

@@ -8,7 +8,7 @@ from jax import Array
 from pgem.numerics import inner, ratio
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
-from pgem.penalties.terms import Bend, soft_threshold
+from pgem.penalties.terms import PenaltyCurvature, soft_threshold
 
 
 def mixture_step(
@@ -21,7 +21,7 @@ def mixture_step(
     slopes = hessian.penalty.slopes(theta)
     moving = hessian.free & ((theta != 0) | (slopes == 0))
     precision = jnp.minimum(ratio(slopes, jnp.abs(theta)), jnp.finfo(theta.dtype).max ** 0.5)
-    ridge = hessian.replace(free=moving, extra=Bend(precision))
+    ridge = hessian.replace(free=moving, extra=PenaltyCurvature(precision))
     change = solve(ridge, jnp.where(moving, -gradient - slopes * jnp.sign(theta), 0))
     at, gradient = theta + change, gradient + hessian(change)
 

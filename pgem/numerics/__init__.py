@@ -1,37 +1,43 @@
 """Foundations that know nothing of regression: algebra, control flow, pytrees, compilation."""
 
-from pgem.numerics.control import TROUBLE, count, either, is_traced, loop, select, when
+from pgem.numerics.control import TROUBLE, both, count, either, is_traced, loop, select, when
 from pgem.numerics.elementary import (
     diagonal_of,
     einsum,
     eps,
     finite_or_zero,
+    identity,
     inner,
-    largest,
     matmul,
-    most_urgent,
     non_negative,
     per_row,
     ratio,
     root_of,
     scrambled,
     tiny,
+    top_rows,
 )
+from pgem.numerics.reductions import all_of, any_of, dot, highest, largest, together, total
 
 __all__ = [
     "TROUBLE",
+    "all_of",
+    "any_of",
+    "both",
     "count",
     "diagonal_of",
+    "dot",
     "einsum",
     "either",
     "eps",
     "finite_or_zero",
+    "highest",
+    "identity",
     "inner",
     "is_traced",
     "largest",
     "loop",
     "matmul",
-    "most_urgent",
     "non_negative",
     "per_row",
     "ratio",
@@ -39,5 +45,8 @@ __all__ = [
     "scrambled",
     "select",
     "tiny",
+    "together",
+    "top_rows",
+    "total",
     "when",
 ]

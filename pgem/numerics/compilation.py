@@ -2,18 +2,15 @@
 
 Positional arguments are pytrees of arrays, and keyword arguments are static. Only the most recently
 used programs are kept, because each holds hundreds of the 65,530 memory maps that Linux allows.
-
-XLA compiles on a thread of its own. When a program first has to wait for it, the program is
-rehearsed on blank arrays, so that its later kernels are traced and compiled meanwhile.
 """
 
+import contextlib
 import contextvars
 import functools
 import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -37,8 +34,6 @@ _UNOPTIMISED = 2**15
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 _INSIDE = contextvars.ContextVar("inside a program of pgem's", default=False)
-_REHEARSALS = contextvars.ContextVar[list[Callable[[], object]] | None]("to come", default=None)
-_REHEARSING = contextvars.ContextVar("on blank arrays", default=False)
 
 
 def _recall(key: Hashable) -> Any:
@@ -102,23 +97,27 @@ class _Layout(NamedTuple):
     structure: Any
     sources: tuple[int, ...]  # each leaf's place among the inputs followed by the outputs
     left_out: tuple[str, ...]
-    outputs: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
     def result(self, inputs: list[Any], outputs: list[Any]) -> Any:
         values = inputs + outputs
         return self.structure.unflatten([values[i] for i in self.sources])
 
 
+_Outputs = tuple[list[Any], jax.Array | None]  # and the rare branches that were missed, as bits
+
+
 class _Kernel(NamedTuple):
-    compiled: Future[jax.stages.Compiled]
+    compiled: jax.stages.Compiled
     layout: _Layout
     included: frozenset[str]
 
 
-def _compile(call: _Call, leaves: list[Any], included: frozenset[str], rounds: float) -> _Kernel:
+def _compile(
+    call: _Call, leaves: list[Any], included: frozenset[str], options: dict[str, Any]
+) -> _Kernel:
     layouts = []
 
-    def flat(*inputs: object) -> tuple[list[object], jax.Array | None]:
+    def flat(*inputs: object) -> _Outputs:
         speculation = Speculation(included)
         results, structure = jax.tree.flatten(speculation.run(call.apply, *inputs))
         # An input that is returned as it came, such as X, would otherwise be copied.
@@ -126,32 +125,30 @@ def _compile(call: _Call, leaves: list[Any], included: frozenset[str], rounds: f
         outputs = list({id(leaf): leaf for leaf in results if id(leaf) not in given}.values())
         place = {id(leaf): i for i, leaf in enumerate([*inputs, *outputs])}
         sources = tuple(place[id(leaf)] for leaf in results)
-        types = [(t.shape, t.dtype) for t in map(jax.typeof, outputs)]
-        layouts.append(_Layout(structure, sources, tuple(speculation.left_out), tuple(types)))
+        layouts.append(_Layout(structure, sources, tuple(speculation.left_out)))
         return outputs, speculation.missed if speculation.left_out else None
 
     flat.__name__ = call.function.__name__
+    compiled = jax.jit(flat).lower(*leaves).compile(options)
+    return _Kernel(compiled, layouts[0], included)
+
+
+def _first_run(
+    call: _Call, leaves: list[Any], included: frozenset[str], rounds: float
+) -> tuple[_Kernel, _Outputs]:
+    """The kernel, from the disk if one there works, and what it makes of `leaves`."""
     device = _committed_device(leaves)
     options = _options(rounds * max(map(np.size, leaves)), device)
-
     entry = None
     if device is None and CONFIG.jax_default_device is None:
         entry = disk_cache.entry_for((tuple(call), sorted(included), options))
     if stored := disk_cache.read(entry):
-        ready = Future[jax.stages.Compiled]()
-        ready.set_result(stored[0])
-        return _Kernel(ready, stored[1], included)
-    lowered = jax.jit(flat).lower(*leaves)
-
-    def afresh() -> jax.stages.Compiled:
-        compiled = lowered.compile(options)
-        disk_cache.write(entry, compiled, layouts[0])
-        return compiled
-
-    worker = ThreadPoolExecutor(1)
-    pending = worker.submit(contextvars.copy_context().run, afresh)
-    worker.shutdown(wait=False)
-    return _Kernel(pending, layouts[0], included)
+        kernel = _Kernel(*stored, included)
+        with contextlib.suppress(Exception):  # XLA can raise almost anything
+            return kernel, jax.block_until_ready(kernel.compiled(*leaves))
+    kernel = _compile(call, leaves, included, options)
+    disk_cache.write(entry, kernel.compiled, kernel.layout)
+    return kernel, kernel.compiled(*leaves)
 
 
 def _committed_device(leaves: list[Any]) -> jax.Device | None:
@@ -180,24 +177,20 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def _run_kernel(call: _Call, leaves: list[Any], rounds: float) -> Any:
-    key = (call, device := _committed_device(leaves))
-    kernel = _recall(key) or _keep(key, _compile(call, leaves, frozenset(), rounds))
-    if _REHEARSING.get():
-        return kernel.layout.result(leaves, [_blank(*type_) for type_ in kernel.layout.outputs])
-    if (rehearsals := _REHEARSALS.get()) and device is None and not kernel.compiled.done():
-        contextvars.copy_context().run(rehearsals.pop())
+    key = (call, _committed_device(leaves))
+    kernel = _recall(key)
+    included: frozenset[str] = frozenset()
     while True:
-        outputs, missed = kernel.compiled.result()(*leaves)
+        if kernel is None:
+            kernel, (outputs, missed) = _first_run(call, leaves, included, rounds)
+            _keep(key, kernel)
+        else:
+            outputs, missed = kernel.compiled(*leaves)
         if missed is None or not (bits := int(np.asarray(missed))):
             return kernel.layout.result(leaves, outputs)
         needed = {name for i, name in enumerate(kernel.layout.left_out) if bits >> i & 1}
-        kernel = _keep(key, _compile(call, leaves, kernel.included | needed, rounds))
-
-
-def _blank(shape: tuple[int, ...], dtype: np.dtype) -> object:
-    if isinstance(dtype, np.dtype):
-        return np.broadcast_to(np.zeros((), dtype), shape)
-    return jax.ShapeDtypeStruct(shape, dtype)  # of random keys
+        included = kernel.included | needed
+        kernel = None
 
 
 def _run_whole(call: _Call, leaves: list[Any]) -> Any:
@@ -237,16 +230,4 @@ def program(function: Callable[P, T]) -> Callable[P, T]:
 
     It may only join up kernels: any other operation on an array would compile for each shape.
     """
-
-    def eagerly(*args: P.args, **static: P.kwargs) -> T:
-        def rehearse() -> None:
-            _REHEARSING.set(True)
-            function(*args, **static)
-
-        token = _REHEARSALS.set([rehearse])
-        try:
-            return function(*args, **static)
-        finally:
-            _REHEARSALS.reset(token)
-
-    return _decorated(function, eagerly)
+    return _decorated(function, function)

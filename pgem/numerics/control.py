@@ -8,6 +8,8 @@ needed, and is then compiled again with it.
 
 import contextvars
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import TypeVar, cast
 
@@ -85,30 +87,81 @@ def is_plain() -> bool:
 
 def loop(running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
     """Apply `step` for as long as `running` holds, which must be capped."""
-    if (speculation := _speculation()) is None:
-        return lax.while_loop(running, step, state)
-    state, missed = lax.while_loop(
-        lambda carry: running(carry[0]) & (carry[1] == 0),
-        lambda carry: speculation.nested(step, carry[0]),
-        (state, _NONE),
-    )
-    speculation.note(missed)
-    return state
+
+    def flagged(state: T) -> tuple[Flag, T]:
+        return _scalars_fused((running(state), state))
+
+    return _while(lambda state: flagged(step(state)), *flagged(state))
 
 
 def count(first: int, end: Array | int, step: Callable[[Array, T], T], state: T) -> T:
     """Apply `step(i, state)` for i from `first` up to `end`."""
-    if _speculation() is None:
-        return lax.fori_loop(np.int32(first), _as_index(end), step, state)
-    start = (jnp.int32(first), state)
-    return loop(lambda at: at[0] < end, lambda at: (at[0] + 1, step(*at)), start)[1]
+
+    def turn(at: tuple[Array, T]) -> tuple[Array, tuple[Array, T]]:
+        i, state = at
+        # The counter is kept apart from the state, so that under vmap it stays one number.
+        more, following = _scalars_fused((i + 1 < end, i + 1))
+        return more, (following, step(i, state))
+
+    return _while(turn, first < end, (jnp.int32(first), state))[1]
 
 
-def _as_index(value: Array | int) -> Array | np.int32:
-    return np.int32(value) if isinstance(value, int) else value.astype(np.int32)
+def _while(turn: Callable[[T], tuple[Flag, T]], running: Flag, state: T) -> T:
+    """For a `turn` that also says whether another follows, which then takes no kernel to ask."""
+    if (speculation := _speculation()) is None:
+        return lax.while_loop(lambda at: at[0], lambda at: turn(at[1]), (running, state))[1]
+
+    def until_missed(at: tuple[Flag, T, Array]) -> tuple[Flag, T, Array]:
+        (running, state), missed = speculation.nested(turn, at[1])
+        return running if missed is _NONE else running & (missed == 0), state, missed
+
+    _, state, missed = lax.while_loop(lambda at: at[0], until_missed, (running, state, _NONE))
+    speculation.note(missed)
+    return state
+
+
+def _scalars_fused(tree: T) -> T:
+    """`tree` as it is, with its scalars computed by one kernel.
+
+    XLA makes a kernel of each result, unless they are those of one reduction. So each scalar
+    becomes the larger of itself and the lowest number.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    scalars = {id(leaf): leaf for leaf in leaves if is_traced(leaf) and leaf.ndim == 0}
+    if len(scalars) < 2:
+        return tree
+    lowest = [_lowest(scalar.dtype) for scalar in scalars.values()]
+    pairs = [
+        lax.pad(lax.expand_dims(scalar, (0,)), least, [(0, 1, 0)])
+        for scalar, least in zip(scalars.values(), lowest, strict=True)
+    ]
+    maxima = lax.reduce(pairs, lowest, lambda a, b: list(map(lax.max, a, b)), (0,))
+    fused = dict(zip(scalars, maxima, strict=True))
+    return jax.tree.unflatten(structure, [fused.get(id(leaf), leaf) for leaf in leaves])
+
+
+def _lowest(dtype: np.dtype) -> np.ndarray:
+    return np.array({"f": -np.inf, "i": np.iinfo(np.int32).min}.get(dtype.kind, 0), dtype)
+
+
+def both(*conditions: Flag) -> Flag:
+    """Whether all hold. If one is known not to, so is the result, and no branch on it is traced."""
+    if any(not isinstance(condition, Array) and not condition for condition in conditions):
+        return np.False_
+    return functools.reduce(operator.and_, conditions)
+
+
+def negated(condition: Flag) -> Flag:
+    return ~condition if isinstance(condition, Array) else np.bool_(not condition)
+
+
+def any_holds(*conditions: Flag) -> Flag:
+    return negated(both(*map(negated, conditions)))
 
 
 def select(condition: Flag, if_true: T, if_false: T) -> T:
+    if not isinstance(condition, Array):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -120,6 +173,17 @@ def _in_any_member(condition: Array) -> Array:
 @_in_any_member.def_vmap
 def _(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return _in_any_member(jnp.any(condition, axis=0)), False
+
+
+@jax.custom_batching.custom_vmap
+def _in_this_member(condition: Array) -> Array:
+    """`condition`, where it is known to hold in some member: with only one, XLA drops its uses."""
+    return jnp.array(True)
+
+
+@_in_this_member.def_vmap
+def _(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return condition, True
 
 
 def either(
@@ -149,6 +213,7 @@ def when(condition: Flag, update: Callable[[T], T], value: T, rare: str | None =
     one_member = is_plain() or not is_traced(condition)
 
     def general() -> T:
-        return update(value) if one_member else select(condition, update(value), value)
+        own = True if one_member else _in_this_member(jnp.asarray(condition))
+        return select(own, update(value), value)
 
     return either(condition, general, lambda: value, rare)

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from pgem.numerics.control import is_plain
-from pgem.numerics.elementary import eps, largest
+from pgem.numerics.elementary import eps
+from pgem.numerics.reductions import largest
 
 T = TypeVar("T")
 
@@ -26,6 +27,17 @@ def constant_unless(condition: Array, tree: T) -> T:
     if is_plain():
         return tree
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, lax.stop_gradient(leaf)), tree)
+
+
+@jax.custom_jvp
+def with_derivatives_of(value: Array, twin: Array) -> Array:
+    """`value`. Its `twin` has the same value, and is computed only for its derivatives."""
+    return value
+
+
+@with_derivatives_of.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return with_derivatives_of(*primals), tangents[1]
 
 
 def fixed_point(contraction: Callable[[Array], Array], found: Array, wanted: Array) -> Array:

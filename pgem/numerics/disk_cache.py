@@ -1,8 +1,8 @@
 """Keeping compiled kernels between processes.
 
 JAX's own cache needs a global setting, and is keyed by the lowered program, so a hit still pays for
-tracing and lowering: a third of a first call. This one is keyed by the call and by pgem's source.
-Whatever goes wrong with it costs a compilation and nothing else.
+tracing and lowering: a third of a first call. This one is keyed by the call and by pgem's source,
+and steps aside when JAX's is on. Whatever goes wrong with it costs a compilation and nothing else.
 """
 
 import contextlib
@@ -54,22 +54,27 @@ def entry_for(key: object) -> Path | None:
 
 
 def read(entry: Path | None) -> tuple[Compiled, Any] | None:
-    """What an earlier process wrote there."""
+    """What an earlier process wrote there. It may still fail when it is run."""
     with _FORGIVING:
         return None if entry is None else _read(entry)
     return None
 
 
 def write(entry: Path | None, compiled: Compiled, extra: object) -> None:
-    if entry is not None:
-        with _FORGIVING:
+    with _FORGIVING:
+        # After an upgrade, a module that was imported late may be of either version.
+        if entry is not None and _source_digest() == _IMPORTED_SOURCE:
             _write(entry, pickle.dumps((serialize_executable.serialize(compiled), extra)))
 
 
 def _path_for(key: object) -> Path | None:
+    config = jax.config.values
+    # An executable that came from JAX's cache would be stored here without its kernels.
+    if config["jax_enable_compilation_cache"] and config["jax_compilation_cache_dir"]:
+        return None
     if jax.default_backend() != "cpu" or jax.process_count() > 1 or (where := folder()) is None:
         return None
-    settings = sorted((name, str(value)) for name, value in jax.config.values.items())
+    settings = sorted((name, str(value)) for name, value in config.items())
     text = repr((_environment(), settings, os.environ.get("XLA_FLAGS"), _described(key)))
     return where / (hashlib.sha256(text.encode()).hexdigest() + _SUFFIX)
 
@@ -92,18 +97,26 @@ def _described(part: object) -> object:
     raise TypeError(f"{part!r} is not pgem's own.")
 
 
+def _source_digest() -> str | None:
+    with contextlib.suppress(OSError):
+        if sources := sorted(Path(__file__).parents[1].rglob("*.py")):
+            return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    return None
+
+
+_IMPORTED_SOURCE = _source_digest()
+
+
 @functools.cache
 def _environment() -> str:
     """pgem's source, the versions of all that it runs on, and the processor's instructions."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    if not sources:
+    if _IMPORTED_SOURCE is None:
         raise FileNotFoundError("pgem is installed without its source.")
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     processor = [platform.machine(), platform.node()]
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor[1] = next(line for line in lines if line.startswith(("flags", "Features")))
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
-    return repr((digest.hexdigest(), versions, processor, os.cpu_count(), jax.device_count()))
+    return repr((_IMPORTED_SOURCE, versions, processor, os.cpu_count(), jax.device_count()))
 
 
 def _seal(path: Path, payload: bytes) -> bytes:

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from pgem.numerics.compilation import kernel
-from pgem.numerics.control import Flag, count, is_eager, loop
+from pgem.numerics.control import Flag, is_eager, loop
 
 C = TypeVar("C")
 T = TypeVar("T")
@@ -27,18 +27,27 @@ _TICK = contextvars.ContextVar[Callable[[int], None] | None]("progress", default
 
 
 def drive(
-    running: Callable[[C, T], Flag], step: Callable[[C, T], T], constants: C, state: T, work: float
+    running: Callable[[C, T], Flag],
+    step: Callable[..., T],
+    constants: C,
+    state: T,
+    work: float,
+    *static: Hashable,
 ) -> T:
-    """`loop` for long work, of which one `step` takes very roughly `work` nanoseconds.
+    """`loop` for long work, where `step(constants, state, *static)` takes about `work` nanoseconds.
 
-    The two functions are part of the compiled program's key, so they must not be closures.
+    The functions are part of the compiled program's key, so they must not be closures.
     """
     if not is_eager():
-        return loop(lambda at: running(constants, at), lambda at: step(constants, at), state)
+        return loop(
+            lambda at: running(constants, at), lambda at: step(constants, at, *static), state
+        )
     trips = max(int(1e9 * _SECONDS / work), 1)
     while True:
         began = time.perf_counter()
-        state, report = _stretch(constants, state, np.int32(trips), running=running, step=step)
+        state, report = _stretch(
+            constants, state, np.int32(trips), running=running, step=step, static=static
+        )
         taken, unfinished = np.asarray(report).tolist()
         if (tick := _TICK.get()) is not None:
             tick(taken)
@@ -55,37 +64,39 @@ def _stretch(
     trips: np.int32,
     *,
     running: Callable[[C, T], Flag],
-    step: Callable[[C, T], T],
+    step: Callable[..., T],
+    static: tuple[Hashable, ...],
 ) -> tuple[T, Array]:
     taken, state = loop(
         lambda at: (at[0] < trips) & running(constants, at[1]),
-        lambda at: (at[0] + 1, step(constants, at[1])),
+        lambda at: (at[0] + 1, step(constants, at[1], *static)),
         (jnp.int32(0), state),
     )
     return state, jnp.stack([taken, jnp.asarray(running(constants, state), jnp.int32)])
 
 
-def repeat(times: int, step: Callable[[Array, T], T], state: T) -> T:
-    """`count`, for a `step` that only joins up kernels and `drive`s."""
+def iterate(pending: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """`loop` while the leaf `pending(state)` is not 0, for a `step` that only joins up kernels."""
     if not is_eager():
-        return count(0, times, step, state)
-    index: Any
-    for index in np.arange(times, dtype=np.int32):
-        state = step(index, state)
+        return loop(lambda at: pending(at) != 0, step, state)
+    while pending(state).item():
+        state = step(state)
     return state
 
 
-def sweep(times: int, step: Callable[[Array], tuple[T, C]]) -> tuple[T, C]:
-    """`step(i)` for each i: the last of its first results, and all of its second, stacked."""
+def sweep(times: int, step: Callable[[Array, T | None], tuple[T, C]]) -> tuple[T, C]:
+    """`lax.scan` of `step(i, carry)`, which only joins up kernels. At first the carry is unused."""
     if not is_eager():
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, jnp.int32(0))[0])
-        return lax.scan(lambda _, i: step(i), blank, jnp.arange(times, dtype=jnp.int32))
+        shapes = jax.eval_shape(step, jnp.int32(0), None)[0]
+        blank = jax.tree.map(jnp.zeros_like, shapes)
+        return lax.scan(lambda carry, i: step(i, carry), blank, jnp.arange(times, dtype=jnp.int32))
     index: Any
+    carry: Any = None
     collected = []
     for index in np.arange(times, dtype=np.int32):
-        last, each = step(index)
+        carry, each = step(index, carry)
         collected.append(each)
-    return last, jax.tree.map(lambda *parts: np.stack(parts), *collected)
+    return carry, jax.tree.map(lambda *parts: np.stack(parts), *collected)
 
 
 @contextlib.contextmanager

@@ -1,10 +1,12 @@
 """Small numerical helpers."""
 
 import functools
+from typing import cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 # GPUs and TPUs round float32 operands unless told not to.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -15,8 +17,9 @@ def inner(a: Array, b: Array) -> Array:
     return jnp.sum(a * b)
 
 
-def largest(values: Array) -> Array:
-    return jnp.max(jnp.abs(values))
+def identity(size: int, dtype: DTypeLike = bool) -> Array:
+    """A small one is a constant, which takes no kernel to fill."""
+    return cast(Array, (np if size <= 128 else jnp).eye(size, dtype=dtype))
 
 
 def diagonal_of(matrix: Array) -> Array:
@@ -49,9 +52,9 @@ def per_row(values: Array, like: Array) -> Array:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
-def most_urgent(urgency: Array, count: int) -> Array:
+def top_rows(priority: Array, count: int) -> Array:
     """Row 0, the intercept, and then the rows with the largest entries: `count` in all."""
-    by_row = urgency[1:].reshape(len(urgency) - 1, -1).max(axis=1)
+    by_row = priority[1:].reshape(len(priority) - 1, -1).max(axis=1)
     # XLA selects float32 values without sorting them all.
     return jnp.pad(1 + lax.top_k(by_row.astype(jnp.float32), count - 1)[1], (1, 0))
 

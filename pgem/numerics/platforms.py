@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from pgem.numerics.control import is_plain
@@ -31,7 +32,13 @@ def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
 
 def map_in_chunks(function: Callable[[Array], Array], items: Array, chunk: int) -> Array:
     """`vmap`, on a CPU for `chunk` items at a time."""
-    return by_platform(
-        lambda: lax.map(function, items, batch_size=chunk if chunk > 1 else None),
-        lambda: jax.vmap(function)(items),
-    )
+    if chunk >= len(items):
+        return jax.vmap(function)(items)
+
+    def in_turn() -> Array:
+        # The last chunk is filled up, since a shorter one would be compiled apart.
+        places = np.minimum(np.arange(-(-len(items) // chunk) * chunk), len(items) - 1)
+        filled = items if len(places) == len(items) else items[places]
+        return lax.map(function, filled, batch_size=chunk if chunk > 1 else None)[: len(items)]
+
+    return by_platform(in_turn, lambda: jax.vmap(function)(items))

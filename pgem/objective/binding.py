@@ -8,60 +8,39 @@ from jax import Array
 from pgem.design import Design
 from pgem.families import Likelihood
 from pgem.inputs import Inputs
+from pgem.numerics import ratio, together
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import MATRIX_LIMIT
-from pgem.objective.aliasing import Examination
 from pgem.objective.coordinates import Coordinates
-from pgem.objective.costs import LARGEST_MATRIX, LARGEST_PENALISED, Costs, Steering
+from pgem.objective.costs import LARGEST_MATRIX, LARGEST_PENALISED, Costs, Method
 from pgem.objective.dispersion import Dispersion
 from pgem.objective.problem import Adjustment, Problem
-from pgem.penalties import Penalty
+from pgem.objective.rank import without_aliased
+from pgem.penalties import Penalty, PenaltyTerms
 
 
-def bind(inputs: Inputs, *, matrix_free: bool = False, examine_columns: bool = True) -> Problem:
+def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     """The problem that `inputs` describe. Bad values are replaced, and recorded in `valid`."""
-    problem, examination = bind_unexamined(inputs, matrix_free=matrix_free)
-    examination = examination.replace(thorough=examination.thorough and examine_columns)
-    return problem.without(examination.aliased(problem))
+    return without_aliased(bind_full_rank(inputs, matrix_free=matrix_free))
 
 
-def bind_unexamined(inputs: Inputs, *, matrix_free: bool = False) -> tuple[Problem, Examination]:
-    """The problem as if no column were aliased, and how to find those that are."""
-    d, dtype, family = inputs.design.shape[1], inputs.y.dtype, inputs.family
+def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
+    """That problem as if no column were aliased."""
+    d = inputs.design.shape[1]
     weights = inputs.usable_weights()
     design = inputs.design.restricted(inputs.live).centred(shift=inputs.intercept)
     likelihood = inputs.likelihood(weights)
+    mass = constant(likelihood.mass)
     adjustment = _adjustment(inputs.penalty, likelihood)
-
-    scale = jnp.ones(d - 1, dtype)
-    if inputs.standardize and inputs.penalty is not None:
-        variance = design.moments(weights)[1][1:]
-        scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
-    penalty = (inputs.penalty or Penalty()).terms(scale, family.class_shape)
-    if penalty.sparse is not None:
-        penalty = penalty.replace(sparse=penalty.sparse.for_total_weight(jnp.sum(weights)))
-    if inputs.bounds is not None:
-        held = jnp.full(d, not family.symmetric) if family.class_shape else None
-        movable = Coordinates(design.shift, held).free(inputs.present_columns(), penalty.mean.shape)
-        penalty = penalty.within(inputs.bounds.on(movable))
-    coordinates = Coordinates.of(design.shift, family, penalty)
+    penalty = _penalty_terms(inputs, design, weights)
+    coordinates = Coordinates.of(design.shift, inputs.family, penalty)
 
     spread = None
     if penalty.sparse is not None:
-        squares = design.squares(weights, jnp.zeros(d, dtype)) / jnp.sum(weights)
+        squares = design.squares(weights, jnp.zeros(d, weights.dtype)) / jnp.sum(weights)
         spread = jnp.sqrt(constant(squares))
 
-    # Without a penalty, aliasing and separation matter more, and only a matrix settles them.
-    largest = LARGEST_MATRIX if inputs.penalty is None else 0 if matrix_free else LARGEST_PENALISED
-    largest = MATRIX_LIMIT if adjustment.majorises else largest
-    costs = Costs.of(design, math.prod(family.class_shape))
-    direct = costs.size <= largest and not matrix_free
-    direct &= penalty.sparse is None or costs.lasso_keeps_matrix
-    steering: Steering = "whole" if direct else "diagonal"
-    if penalty.sparse is None and not (matrix_free or adjustment.majorises):
-        steering = costs.steering(direct=direct)
-
-    problem = Problem(
+    return Problem(
         design=design,
         likelihood=likelihood,
         penalty=penalty,
@@ -72,28 +51,52 @@ def bind_unexamined(inputs: Inputs, *, matrix_free: bool = False) -> tuple[Probl
         offset=inputs.usable_offset(),
         free=coordinates.free(inputs.present_columns(), penalty.mean.shape),
         aliased=jnp.zeros(d, bool),
-        valid=inputs.valid() & _is_representable(design, penalty.unpenalised | inputs.standardize),
+        valid=inputs.valid(None if design.shows_nan else design.finite_rows())
+        & design.is_representable(scale_free=inputs.standardize),
         tol=inputs.tol,
+        typical_mass=ratio(*together(sums=[mass, jnp.sign(mass)])),
         spread=spread,
         has_intercept=inputs.intercept,
         penalised=inputs.penalty is not None or inputs.bounds is not None,
-        direct=direct,
-        steering=steering,
+        method=_method(inputs, penalty, adjustment, matrix_free),
+        all_penalised=inputs.all_penalised and inputs.penalty is not None,
         spares_columns=inputs.penalty is not None and inputs.penalty.spares_columns,
     )
-    # For labels the mass would depend on y, and so be examined anew for each vmap member.
-    counted = weights if family.class_shape and inputs.y.ndim == 1 else likelihood.mass
-    return problem, Examination(constant(counted), inputs.present_columns(), d <= largest)
+
+
+def _penalty_terms(inputs: Inputs, design: Design, weights: Array) -> PenaltyTerms:
+    family = inputs.family
+    d = design.shape[1]
+    scale = jnp.ones(d - 1, weights.dtype)
+    if inputs.standardize and inputs.penalty is not None:
+        variance = design.moments(weights)[1][1:]
+        scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    penalty = (inputs.penalty or Penalty()).terms(scale, family.class_shape)
+    if penalty.sparse is not None:
+        penalty = penalty.replace(sparse=penalty.sparse.for_total_weight(jnp.sum(weights)))
+    if inputs.bounds is None:
+        return penalty
+    pinned = jnp.full(d, not family.symmetric) if family.class_shape else None
+    movable = Coordinates(design.shift, pinned).free(inputs.present_columns(), penalty.mean.shape)
+    return penalty.within(inputs.bounds.on(movable))
+
+
+def _method(
+    inputs: Inputs, penalty: PenaltyTerms, adjustment: Adjustment, matrix_free: bool
+) -> Method:
+    costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
+    # Without a penalty, aliasing and separation matter more, and only a matrix settles them.
+    largest = LARGEST_MATRIX if inputs.penalty is None else 0 if matrix_free else LARGEST_PENALISED
+    largest = MATRIX_LIMIT if adjustment.majorises else largest
+    has_matrix = costs.size <= largest and not matrix_free
+    has_matrix &= penalty.sparse is None or costs.lasso_keeps_matrix
+    method = Method(None if has_matrix else "diagonal", has_matrix, costs.columns <= largest)
+    if penalty.sparse is not None or matrix_free or adjustment.majorises:
+        return method
+    return method._replace(preconditioner=costs.preconditioner(has_matrix=has_matrix))
 
 
 def _adjustment(penalty: Penalty | None, likelihood: Likelihood) -> Adjustment:
     if isinstance(penalty, Adjustment):
         return penalty
     return Dispersion() if likelihood.estimates_dispersion else Adjustment()
-
-
-def _is_representable(design: Design, scale_free: Array) -> Array:
-    """Whether the columns' squares stay in range. One that underflows would pass for constant."""
-    limits = jnp.finfo(design.extent.dtype)
-    large_enough = (design.extent == 0) | (design.extent > limits.tiny**0.45) | ~scale_free[1:]
-    return jnp.all(large_enough & (design.extent < limits.max**0.45))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import Family
-from pgem.numerics import matmul
+from pgem.numerics import per_row
 from pgem.numerics.pytree import Pytree, static
 from pgem.penalties import PenaltyTerms
 from pgem.results import Params
@@ -32,9 +32,14 @@ class Coordinates(Pytree):
             return columns
         return jnp.broadcast_to(columns[:, None], shape).at[:, 0].set(columns & ~self.pinned)
 
+    def _in_first_row(self, values: Array) -> Array:
+        """shift·coef, in the intercept's place."""
+        shifted = jnp.sum(per_row(self.shift, values) * values[1:], axis=0)
+        return jnp.where(per_row(jnp.arange(len(values)) == 0, values), shifted, 0)
+
     def to_user(self, theta: Array) -> Array:
         """The intercept stacked on the coefficients."""
-        stacked = theta.at[0].add(-matmul(self.shift, theta[1:]))
+        stacked = theta - self._in_first_row(theta)
         if self.pinned is None or not self.symmetric:
             return stacked
         return stacked - jnp.where(self.pinned, jnp.mean(stacked, axis=1), 0)[:, None]
@@ -44,7 +49,7 @@ class Coordinates(Pytree):
         return Params(stacked[1:], stacked[0])
 
     def to_theta(self, stacked: Array) -> Array:
-        theta = stacked.at[0].add(matmul(self.shift, stacked[1:]))
+        theta = stacked + self._in_first_row(stacked)
         if self.pinned is None:
             return theta
         return theta - jnp.where(self.pinned, theta[:, 0], 0)[:, None]

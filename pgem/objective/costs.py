@@ -9,8 +9,7 @@ from typing import Literal, NamedTuple, Self
 
 from pgem.design import Design
 
-# What stands for the Hessian far from the optimum: itself, or a form of `Preconditioner`.
-Steering = Literal["whole", "shared", "spiked", "diagonal"]
+Preconditioning = Literal["shared", "spiked", "diagonal"]
 
 _READ = 0.4  # a dense entry, from memory
 _MULTIPLY = 0.02  # within a matrix product
@@ -30,8 +29,18 @@ _COSTLY = 2.5e6
 _CHEAP = 1e7
 # The sides of the largest matrices that are formed for speed alone, and for a penalised Hessian.
 LARGEST_MATRIX, LARGEST_PENALISED = 4096, 1024
+# An array of no more entries than this is no burden on memory.
+_SMALL_ARRAY = 2**18
 # A lasso keeps a matrix that costs up to this many iterations, or is of a dense X.
 _WORTH_KEEPING = 30
+
+
+class Method(NamedTuple):
+    """How a problem's Newton steps are solved for."""
+
+    preconditioner: Preconditioning | None  # of an iteration; None for a Cholesky factor
+    has_matrix: bool  # whether the Hessian is small enough to form
+    checks_rank: bool  # or else only empty columns count as aliased
 
 
 class Costs(NamedTuple):
@@ -77,7 +86,7 @@ class Costs(NamedTuple):
 
     @property
     def stride(self) -> int:
-        """One row in this many estimates the Hessian well enough to steer by."""
+        """One row in this many estimates the Hessian well enough while the optimum is far."""
         rows = max(48 * self.size, 16_384) / math.sqrt(self.classes)  # a row informs several
         return max(1, int(self.rows / rows)) if self.costly and self.nonzeros is None else 1
 
@@ -90,30 +99,34 @@ class Costs(NamedTuple):
     @property
     def products_at_once(self) -> int:
         """As many as use a quarter of X's memory, when XLA keeps five arrays of rows for each."""
+        if self.rows * self.classes * self.size <= _SMALL_ARRAY:
+            return self.size
         return min(max(self.columns // (20 * self.classes), 1), 8 if self.nonzeros else 64)
 
-    @property
-    def matrix_in_iterations(self) -> float:
-        return self.matrix / self.iteration
-
-    def _fits(self) -> dict[Steering, float]:
+    def _fits(self) -> dict[Preconditioning | None, float]:
         sampled = self._replace(rows=self.rows // self.stride).matrix
         applied = 2 * self.columns**2 * max(_READ / 2, _MULTIPLY * self.classes)
         shared = _SHARED_BUILDS * self.shared.matrix + _SHARED_STEPS * (self.iteration + applied)
         return {
-            "whole": self.matrix + (_NEWTON_STEPS - 2) * sampled + _NEWTON_STEPS * self.iteration,
+            None: self.matrix + (_NEWTON_STEPS - 2) * sampled + _NEWTON_STEPS * self.iteration,
             "shared": shared if self.columns <= LARGEST_MATRIX else math.inf,
             "diagonal" if self.nonzeros else "spiked": _DIAGONAL_STEPS * self.iteration,
         }
 
-    def steering(self, *, direct: bool, cheap: float = _CHEAP) -> Steering:
+    def preconditioner(self, *, has_matrix: bool, cheap: float = _CHEAP) -> Preconditioning | None:
+        """That of the cheapest fit."""
         fits = self._fits()
-        if direct and fits["whole"] < cheap:
-            return "whole"
-        return min((way for way in fits if direct or way != "whole"), key=fits.__getitem__)
+        if has_matrix and fits[None] < cheap:
+            return None
+        return min((kind for kind in fits if kind or has_matrix), key=fits.__getitem__)
 
-    def preconditioner_in_iterations(self, steering: Steering) -> float:
-        return {"shared": self.shared.matrix / self.iteration, "spiked": 8}.get(steering, 1)
+    def preconditioner_in_iterations(self, method: Method) -> float:
+        if method.preconditioner == "shared":
+            return self.shared.matrix / self.iteration
+        return 8 if method.preconditioner == "spiked" else 1
+
+    def step(self, method: Method) -> float:
+        return 20 * self.iteration if method.preconditioner else self.matrix + self.iteration
 
     @property
     def lasso_keeps_matrix(self) -> bool:

@@ -23,6 +23,12 @@ def _information(problem: Problem, eta: Array) -> Hessian:
     return hessian if problem.held is None else hessian.replace(free=problem.free | problem.held)
 
 
+class _Tangent(Adjustment):
+    """Marks a problem whose rows already hold the tangent."""
+
+    majorises: ClassVar[bool] = True
+
+
 class Firth(Penalty, Adjustment):
     """-log det(XᵀWX) / 2, Jeffreys's prior: Firth's (1993) bias reduction, for the binomial.
 
@@ -56,7 +62,7 @@ class Firth(Penalty, Adjustment):
         likelihood = problem.likelihood
         assert isinstance(likelihood, BinomialLikelihood)
         information = _information(problem, eta)
-        root = information.factor()[0].root * information.free[:, None]
+        root = information.factor().root * information.free[:, None]
         leverages = information.rows.diagonal * problem.design.row_squares(root)
         half = jnp.where(likelihood.mass > 0, leverages / 2, 0)
         likelihood = likelihood.replace(
@@ -64,4 +70,4 @@ class Firth(Penalty, Adjustment):
             failures=likelihood.failures + half,
             trials=likelihood.trials + 2 * half,
         )
-        return problem.replace(likelihood=likelihood, adjustment=Adjustment())
+        return problem.replace(likelihood=likelihood, adjustment=_Tangent())

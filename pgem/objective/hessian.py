@@ -1,6 +1,7 @@
 """ZᵀWZ + precision on the free parameters, as a product, a matrix or a factor."""
 
-from typing import Self
+import functools
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +10,33 @@ from jax.scipy.linalg import solve_triangular
 
 from pgem.design import Design
 from pgem.families import RowCurvature
-from pgem.numerics import TROUBLE, diagonal_of, eps, inner, matmul, when
-from pgem.numerics.control import is_plain
+from pgem.numerics import (
+    TROUBLE,
+    diagonal_of,
+    dot,
+    either,
+    eps,
+    identity,
+    loop,
+    matmul,
+    select,
+    when,
+)
+from pgem.numerics.control import Flag, is_plain, negated
 from pgem.numerics.differentiation import constant
-from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, inverse_root, refine
+from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, in_basis, inverse_root
 from pgem.numerics.pytree import Pytree
 from pgem.objective.costs import Costs
 from pgem.penalties import PenaltyTerms
-from pgem.penalties.terms import Bend
+from pgem.penalties.terms import PenaltyCurvature
+
+_MAX_ATTEMPTS = 5
+
+
+class _Attempt(NamedTuple):
+    factor: InverseRoot
+    rounding: Array  # to allow for in the next
+    number: Array
 
 
 class Hessian(Pytree):
@@ -29,7 +49,7 @@ class Hessian(Pytree):
     rows: RowCurvature
     penalty: PenaltyTerms
     free: Array
-    extra: Bend | None = None
+    extra: PenaltyCurvature | None = None
     stiffness: Array | None = None  # (d,) added against moving all classes together
 
     def __call__(self, change: Array) -> Array:
@@ -54,7 +74,7 @@ class Hessian(Pytree):
 
     def along(self, change: Array, eta_change: Array) -> Array:
         """changeᵀ·H·change, with no pass over X."""
-        return inner(eta_change, self.rows(eta_change)) + inner(change, self._rest(change))
+        return dot(eta_change, self.rows(eta_change)) + dot(change, self._rest(change))
 
     @property
     def costs(self) -> Costs:
@@ -65,7 +85,7 @@ class Hessian(Pytree):
             self.rows.diagonal, self.rows.coupling, stride=stride, single=single
         )
         free = self.free.ravel()
-        unit = jnp.eye(free.size, dtype=gram.dtype)
+        unit = identity(free.size, gram.dtype)
         gram = gram if self.extra is None else gram + self.extra.matrix
         if self.stiffness is not None:
             k = self.free.shape[1]
@@ -78,42 +98,48 @@ class Hessian(Pytree):
             design=self.design.take(rows), penalty=self.penalty.take(rows), free=self.free[rows]
         )
 
-    def factor(self, *, stride: Array | int = 1, rough: bool = False) -> tuple[InverseRoot, Array]:
-        """The inverse root and the diagonal, with more work only where conditioning asks for it.
+    def factor(self, *, subsampled: Flag = np.False_, single: Flag = np.False_) -> InverseRoot:
+        """With more work only where conditioning asks for it.
 
-        `rough` allows an error of a few percent. With `stride` > 1 nothing is promised.
+        Nothing is promised of one that is `subsampled`, or whose products are in `single`
+        precision, but its `error` still tells of its rounding.
         """
+        dtype = self.rows.diagonal.dtype
+        unit = eps(self.rows.diagonal)
+        first_rounding = jnp.asarray(select(single, float(np.finfo(np.float32).eps), unit), dtype)
+        many_rows = self.design.shape[0] >= WORST_ROUNDINGS / 4
 
-        def from_matrix(stride: Array | int, single: bool) -> tuple[InverseRoot, Array]:
-            matrix = self.matrix(stride=stride, single=single)
-            diagonal = diagonal_of(matrix)
-            limits = jnp.finfo(np.float32 if single else matrix.dtype)
-            root, error = inverse_root(matrix, float(limits.eps))
-            if single:
-                error = jnp.where(jnp.min(diagonal) > limits.tiny**0.5, error, jnp.inf)
-            factor, diagonal = InverseRoot(root, error), diagonal.reshape(self.free.shape)
-            if self.design.shape[0] < WORST_ROUNDINGS / 4:
-                return factor, diagonal
-            in_doubt = factor.inflation(diagonal) * WORST_ROUNDINGS * float(limits.eps) > 0.25
-            in_doubt &= factor.accurate & (stride == 1)
-            checked = when(in_doubt, lambda _: self._checked(factor, diagonal), factor, TROUBLE)
-            return checked, diagonal
-
-        single = rough and self.costs.costly and eps(self.rows.diagonal) < 1e-10
-        factor, diagonal = from_matrix(stride, single)
-        whole = jnp.asarray(stride == 1)
-        if single:
-            factor, diagonal = when(
-                whole & ~factor.accurate,
-                lambda _: from_matrix(1, False),
-                (factor, diagonal),
+        def directly() -> Array:
+            stride = select(subsampled, self.costs.stride, 1)
+            return either(
+                negated(single),
+                lambda: self.matrix(stride=stride),
+                lambda: self.matrix(stride=stride, single=True),
                 rare="beyond float32",
             )
-        return refine(factor, self.flat, self.costs.products_at_once, whole), diagonal
+
+        def attempt(last: _Attempt) -> _Attempt:
+            refining = last.number > 0
+            chunk = self.costs.products_at_once
+            again = functools.partial(in_basis, self.flat, last.factor.root, chunk)
+            factor = inverse_root(either(refining, again, directly, TROUBLE), last.rounding)
+            # Over many rows, or in another basis, a matrix may have gathered far more rounding.
+            benign = factor.inflation * WORST_ROUNDINGS * first_rounding < 0.25
+            # One that proves indefinite in the basis is next raised by that much.
+            indefinite = refining & ~jnp.isfinite(factor.error)
+            rounding = unit * jnp.where(indefinite, WORST_ROUNDINGS / 8, 4).astype(dtype)
+            factor = when(refining, last.factor.refined_by, factor, TROUBLE)
+            in_doubt = many_rows and ~refining & ~subsampled & factor.accurate & ~benign
+            factor = when(in_doubt, self._checked, factor, TROUBLE)
+            done = (factor.accurate & (benign | ~refining)) | subsampled | single
+            return _Attempt(factor, rounding, jnp.where(done, _MAX_ATTEMPTS, last.number + 1))
+
+        first = _Attempt(InverseRoot.blank(self.free.size, dtype), first_rounding, jnp.int32(0))
+        return loop(lambda last: last.number < _MAX_ATTEMPTS, attempt, first).factor
 
     def inverse_root(self) -> Array:
         """The triangular T with T·Tᵀ the inverse, differentiable to any order."""
-        root = constant(self).factor()[0].root
+        root = constant(self).factor().root
         if is_plain():
             return root
         # In that basis the matrix is the identity, so it matters only by its derivatives.
@@ -128,11 +154,9 @@ class Hessian(Pytree):
     def log_determinant(self) -> Array:
         return -2 * jnp.sum(jnp.log(diagonal_of(self.inverse_root())), where=self.free.ravel())
 
-    def _checked(self, factor: InverseRoot, diagonal: Array) -> InverseRoot:
+    def _checked(self, factor: InverseRoot) -> InverseRoot:
         """`factor` with the error that one product with X shows in its weakest direction."""
-        pull = factor.weakest_pull(diagonal, self.free)
-        change = factor.solve(pull)
-        bend = self.along(change, self._eta_change(change))
-        return factor._replace(
-            error=jnp.fmax(factor.error, jnp.abs(bend / inner(pull, change) - 1))
-        )
+        change = factor.rounding_response(self.free)
+        curvature = self.along(change, self._eta_change(change))
+        error = jnp.abs(curvature / factor.response_energy(self.free) - 1)
+        return factor._replace(error=jnp.maximum(factor.error, error))

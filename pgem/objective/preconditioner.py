@@ -1,4 +1,4 @@
-"""A rough inverse Hessian that costs far less than the Hessian does.
+"""An approximate inverse Hessian that costs far less than the Hessian does.
 
 A class's curvature comes from the rows near that class, so each class centres the columns at its
 own weighted mean. What is left is much alike in all classes, as the Polya-Gamma bound suggests,
@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.numerics import diagonal_of, eps, finite_or_zero, matmul, per_row, ratio, scrambled
+from pgem.numerics import diagonal_of, dot, eps, finite_or_zero, matmul, per_row, ratio, scrambled
 from pgem.numerics.linalg import InverseRoot, inverse_root
 from pgem.numerics.pytree import Pytree
-from pgem.objective.costs import Steering
+from pgem.objective.costs import Preconditioning
 from pgem.objective.hessian import Hessian
 
 _SINGLE_EPS = 2.0**-23
@@ -116,9 +116,10 @@ class Preconditioner(Pytree):
 
     def __call__(self, vector: Array) -> Array:
         given = self._contrasts(vector.reshape(self.scale.shape))
+        first_class = np.arange(given.shape[1]) == 0
         if vector.ndim == 2:
-            against = jnp.where(self.pinned, -jnp.sum(given[:, 1:], axis=1), given[:, 0])
-            given = given.at[:, 0].set(against)
+            against = -jnp.sum(given[:, 1:], axis=1, keepdims=True)
+            given = jnp.where(self.pinned[:, None] & first_class, against, given)
         given = jnp.where(self.scale > 0, given, 0)
         scaled = solved = self.scale * (given - self.centre * given[0])
         if self.correlation is not None:
@@ -126,9 +127,10 @@ class Preconditioner(Pytree):
         if self.spikes is not None:
             solved = scaled - _through(self.spikes, scaled)
         if self.of_reference is not None:
-            solved = solved.at[:, :1].set(_through(self.of_reference, scaled[:, :1]))
+            solved = jnp.where(first_class, _through(self.of_reference, scaled[:, :1]), solved)
         solved *= self.scale
-        solved = solved.at[0].add(-jnp.sum(self.centre * solved, axis=0))
+        leak = dot(self.centre, solved) if vector.ndim == 1 else jnp.sum(self.centre * solved, 0)
+        solved -= jnp.where(np.arange(len(solved))[:, None] == 0, leak, 0)
         solved = jnp.where(self.scale > 0, solved, 0)
         if vector.ndim == 2:
             solved -= jnp.where(self.pinned, solved[:, 0], 0)[:, None]
@@ -141,8 +143,9 @@ class Preconditioner(Pytree):
         """
         given = vector.reshape(self.centre.shape)
         centred = jnp.where(self.scale > 0, given - self.centre * given[0], 0)
-        of_intercept = given.shape[1] * jnp.sum((self.scale[0] * given[0]) ** 2)
-        return jnp.sqrt(of_intercept + jnp.sum(ratio(centred**2, precision[:, None])))
+        is_intercept = np.arange(len(given))[:, None] == 0
+        variances = jnp.where(is_intercept, given.shape[1] * self.scale**2, 0)
+        return jnp.sqrt(dot(centred**2, variances + ratio(1, precision[:, None])))
 
     def _contrasts(self, values: Array) -> Array:
         if self.floating is None:
@@ -156,15 +159,15 @@ def _drawn(weights: Array, count: int) -> Array:
     places = (np.arange(count) + np.arange(count) * (math.sqrt(5) - 1) / 2 % 1) / count
     reached = jnp.cumsum(weights)
     places = places.astype(weights.dtype) * reached[-1]
-    return jnp.searchsorted(reached[:-1], places, method="scan_unrolled")
+    return jnp.searchsorted(reached[:-1], places, method="scan")
 
 
 def _through(root: Array, columns: Array) -> Array:
     return matmul(root, matmul(columns.astype(root.dtype).T, root).T).astype(columns.dtype)
 
 
-def preconditioner(hessian: Hessian, steering: Steering = "diagonal") -> Preconditioner:
-    rough = Preconditioner.of(hessian)
-    if steering == "spiked":
-        return rough.spiked(hessian)
-    return rough.correlated(hessian) if steering == "shared" else rough
+def preconditioner(hessian: Hessian, kind: Preconditioning | None = "diagonal") -> Preconditioner:
+    diagonal = Preconditioner.of(hessian)
+    if kind == "spiked":
+        return diagonal.spiked(hessian)
+    return diagonal.correlated(hessian) if kind == "shared" else diagonal

@@ -3,17 +3,18 @@
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pgem.design import Design
 from pgem.families import Likelihood, RowCurvature
 from pgem.inputs import as_start
-from pgem.numerics import eps, per_row, ratio
+from pgem.numerics import all_of, any_of, dot, eps, per_row
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import Operator
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective.coordinates import Coordinates
-from pgem.objective.costs import Costs, Steering
+from pgem.objective.costs import Costs, Method
 from pgem.objective.hessian import Hessian
 from pgem.penalties import PenaltyTerms
 from pgem.results import Fit, Params
@@ -27,7 +28,11 @@ class Adjustment(Pytree):
 
     majorises: ClassVar[bool] = False
 
-    def estimate(self, problem: "Problem", eta: Array, roughly: Flag = False) -> Array | None:
+    @property
+    def is_plain(self) -> bool:
+        return type(self) is Adjustment
+
+    def estimate(self, problem: "Problem", eta: Array, coarse: Flag = False) -> Array | None:
         """The best dispersion at `eta`, if there is one to estimate."""
         return None
 
@@ -74,14 +79,17 @@ class Problem(Pytree):
     aliased: Array  # (p + 1,)
     valid: Array
     tol: Array | None
+    typical_mass: Array  # what one row counts for
     spread: Array | None  # (p + 1,) the root mean square of each column, for a sparse penalty
     has_intercept: bool = static()
     penalised: bool = static()
-    direct: bool = static()  # whether the Hessian is small enough to form by default
-    steering: Steering = static()
+    method: Method = static()
+    all_penalised: bool = static(default=False)  # whether no column can be free of the penalty
     spares_columns: bool = static(default=False)  # whether the penalty may leave only some free
-    known_finite: Array | None = None  # whether separation has been ruled out
+    keeps_factor: bool = static(default=False)  # whether Newton's last factor gives the covariance
     default_kkt_tol: float = static(default=1e-6)
+    known_finite: Array | None = None  # whether separation has been ruled out
+    smooth_part: Array | None = None  # whether the kinks of a sparse penalty are ignored for now
     held: Array | None = None  # parameters of the model that a profile keeps where they are
 
     def objective(self, params: Params | Fit) -> Array:
@@ -102,30 +110,38 @@ class Problem(Pytree):
         return self.adjustment.tangent(self, eta)
 
     def scaled(self, factor: Array) -> Self:
-        """This problem with its penalty multiplied by a positive `factor`."""
-        return self.replace(penalty=self.penalty.scaled(factor))
+        """This problem with its penalty multiplied by `factor`."""
+        penalty = self.penalty.scaled(factor)
+        if self.all_penalised or not self.coordinates.symmetric:
+            return self.replace(penalty=penalty)
+        coordinates = self.coordinates.replace(pinned=penalty.unpenalised)
+        free = coordinates.free(self.columns, self.free.shape)
+        return self.replace(penalty=penalty, coordinates=coordinates, free=free)
+
+    def smooth(self) -> Self:
+        """This problem without its kinks and bounds."""
+        if self.penalty.sparse is None:
+            return self
+        all_penalised = self.all_penalised and not self.penalty.has_flat_part
+        return self.replace(penalty=self.penalty.smooth, tol=None, all_penalised=all_penalised)
 
     def unpenalised_part(self) -> Self:
         """The smooth problem in the columns that the penalty leaves free."""
-        free = self.free & per_row(self.penalty.unpenalised, self.free)
-        return self.replace(penalty=self.penalty.smooth, free=free, tol=None)
+        return self.smooth().replace(free=self.free & per_row(self.penalty.unpenalised, self.free))
 
     def take(self, rows: Array) -> Self:
         """The problem in a few rows of theta, for a sparse theta that is zero elsewhere."""
         assert self.spread is not None
         parts = {"design": self.design.take(rows), "penalty": self.penalty.take(rows)}
         part = self.replace(**parts, free=self.free[rows], spread=self.spread[rows])
-        return part.replace(direct=True, steering="whole")
+        return part.replace(method=Method(None, has_matrix=True, checks_rank=True))
 
     def without(self, aliased: Array) -> Self:
         return self.replace(free=self.free & ~per_row(aliased, self.free), aliased=aliased)
 
-    def roughly(self) -> Self:
-        """For products that only steer."""
-        return self.replace(design=self.design.roughly())
-
-    def without_matrix(self) -> Self:
-        return self.replace(direct=False, steering="diagonal")
+    def with_fast_sums(self) -> Self:
+        """For products that the answer does not rest on."""
+        return self.replace(design=self.design.with_fast_sums())
 
     def to_theta(self, params: Params | Fit) -> Array:
         """`params` in the solvers' coordinates, with what is not free set to 0."""
@@ -152,13 +168,13 @@ class Problem(Pytree):
 
     def has_finite_design(self) -> Array:
         """Whether X is finite in every live row. It costs a pass over X."""
-        zeros = jnp.zeros(self.free.shape, self.weights.dtype)
-        return jnp.isfinite(self.eta_change(zeros)).all()
+        finite = self.design.finite_rows()
+        return all_of(finite if self.live is None else finite | ~self.live)
 
     def bound_on_change(self, change: Array) -> Array:
         """Roughly the most that the terms of Z·change add up to in any row, before cancelling."""
         extent = jnp.pad(self.design.extent, (1, 0), constant_values=1)
-        return jnp.sum(jnp.abs(change) * per_row(extent, change))
+        return dot(jnp.abs(change), per_row(extent, change))
 
     def predictor(self, theta: Array) -> Array:
         """eta = Z·theta + offset."""
@@ -186,8 +202,8 @@ class Problem(Pytree):
 
     def hessian_on_support(self, rows: RowCurvature, theta: Array) -> Hessian:
         """With a sparse penalty's zeros held, and its own curvature in the rest."""
-        bend = None if self.penalty.sparse is None else self.penalty.sparse.bend(theta)
-        return self.hessian(rows).replace(free=self.support(theta), extra=bend)
+        extra = None if self.penalty.sparse is None else self.penalty.sparse.curvature(theta)
+        return self.hessian(rows).replace(free=self.support(theta), extra=extra)
 
     def support(self, theta: Array) -> Array:
         """The free parameters that are held neither at zero nor at a bound."""
@@ -198,16 +214,17 @@ class Problem(Pytree):
         return Costs.of(self.design, self.free.size // len(self.free))
 
     @property
-    def may_separate(self) -> Array:
-        """Whether any coefficient could run off to infinity unpunished."""
-        flat = jnp.any(per_row(self.penalty.maybe_flat, self.free)[1:] & self.free[1:])
-        return flat if self.known_finite is None else flat & ~self.known_finite
+    def columns(self) -> Array:
+        """(p + 1,) those in which some parameter is free."""
+        return self.free if self.free.ndim == 1 else self.free.any(axis=1)
 
     @property
-    def typical_mass(self) -> Array:
-        """What one row counts for."""
-        mass = self.likelihood.mass
-        return ratio(jnp.sum(mass), jnp.sum(mass > 0, dtype=mass.dtype))
+    def may_separate(self) -> Flag:
+        """Whether any coefficient could run off to infinity unpunished."""
+        if self.all_penalised or self.adjustment.majorises:
+            return np.False_
+        flat = any_of(self.penalty.maybe_flat[1:] & self.columns[1:])
+        return flat if self.known_finite is None else flat & ~self.known_finite
 
     @property
     def tolerance(self) -> Array:

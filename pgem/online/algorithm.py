@@ -288,7 +288,7 @@ def _expect(
         return design.gram(rows.diagonal, rows.coupling) / total
 
     share = jnp.minimum(_CAUTION * variance, 1)
-    if state.schedule is None:  # a schedule's iterates lag, and stay in need of caution
+    if state.schedule is None:  # a schedule's iterates lag, and stay in need of damping
         share *= jnp.minimum(variance / _WELL_KNOWN, 1)
     share = per_row(share, eta)
     blend = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.inference import covariance as covariances
-from pgem.numerics import diagonal_of, eps, is_traced, matmul, per_row
+from pgem.numerics import eps, is_traced, matmul, per_row
 from pgem.numerics.compilation import kernel
-from pgem.numerics.linalg import eliminate, inverse_root
+from pgem.numerics.linalg import inverse_root
+from pgem.objective.rank import dependent_in
 from pgem.online.m_step import sparse_optimum
 from pgem.online.state import OnlineState
 from pgem.results import Fit, Schema, Status, status_of, warn_of
@@ -85,15 +86,11 @@ def estimate(state: OnlineState, *, covariance: str | None) -> Fit:
         return fit
     if covariance == "complete" and kept.complete is not None:
         factor = inverse_root(kept.quadratic(kept.complete, free)[0], eps(matrix))
-    root = factor.root * free.reshape(-1, 1)
-    return covariances.attach(fit, state.coordinates, matmul(root, root.T) / state.n_rows)
+    return covariances.attach(fit, state.coordinates, factor.inverse(free) / state.n_rows)
 
 
 def _aliased(state: OnlineState) -> Array:
     """(d,) dependent columns, to the half of the digits that a Gram matrix holds."""
     d, k = len(state.theta), state.theta[0].size
     gram = jnp.trace(state.observed.matrix.reshape(d, k, d, k), axis1=1, axis2=3)
-    candidates = state.terms.unpenalised.at[0].set(state.intercept)
-    gram = jnp.where(candidates & candidates[:, None], gram, 0)
-    threshold = 256 * eps(gram) * diagonal_of(gram)
-    return candidates & (eliminate(gram, jnp.zeros((0, d), gram.dtype), threshold)[1] <= threshold)
+    return dependent_in(gram, state.terms.unpenalised.at[0].set(state.intercept))

@@ -19,7 +19,7 @@ from pgem.inference.conclusion import conclude
 from pgem.inputs import Data, Inputs
 from pgem.numerics.compilation import kernel
 from pgem.objective import bind
-from pgem.objective.dispersion import POISSON
+from pgem.objective.dispersion import LONGEST_STEP, POISSON
 from pgem.online import from_sums
 from pgem.online.rereading import Rereader, from_every_host
 from pgem.online.sample import Sample
@@ -27,7 +27,7 @@ from pgem.online.sums import Extremes, Point, Sums, added, is_valid, parts_of, s
 from pgem.penalties import Penalty, Ridge
 from pgem.results import Fit, Status
 from pgem.solvers import Outcome, Search, solve
-from pgem.solvers.caution import SURELY_DOWNHILL
+from pgem.solvers.line_search import SURELY_DOWNHILL
 from pgem.solvers.verdict import SMALL_MOVE
 
 # After this many steps, one that still moves some row far makes separation a suspect.
@@ -83,8 +83,8 @@ class _Newton:
         self.reader, self.sample, self.tol, self.covariance = reader, sample, tol, covariance
         self.model, self.eps = sample.data.model, float(np.finfo(sample.data.dtype).eps)
         inputs = sample.data.in_rows(sample.data.shape[0])
-        self.rough, shift = _in_memory(inputs)
-        start = self.rough
+        self.pilot, shift = _in_memory(inputs)
+        start = self.pilot
         if not start.converged:  # the rows that it lacks may be what keeps the optimum finite
             weak = Ridge(np.asarray(sample.weight / len(inputs.y), inputs.y.dtype))
             start = _in_memory(inputs.replace(penalty=weak, standardize=True))[0]
@@ -101,7 +101,7 @@ class _Newton:
         self.candidates = np.zeros((3, *self.theta.shape))
         self.status: Status | None = None
         self.steps, self.stalled, self.blind_passes, self.residual = 0, 0, 0, np.inf
-        self.suspect, self.is_newtons = not self.rough.converged, False
+        self.suspect, self.is_newtons = not self.pilot.converged, False
 
     def _cast(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.model.dtype), tree)
@@ -178,7 +178,8 @@ class _Newton:
         if sums.held is not None:
             running = np.where(loose, self.theta, 0)
             projected = (
-                from_sums.moving_none(sums.held, way, loose, self.eps) for way in (running, change)
+                from_sums.moving_none(self._cast(sums.held), self._cast(way), loose)
+                for way in (running, change)
             )
             self.candidates = np.stack([running, *projected])
         slow = self.steps >= _PATIENCE and extremes.reach >= SMALL_MOVE
@@ -197,7 +198,7 @@ class _Newton:
         found = from_sums.bound(
             self.model.penalty or Penalty(),
             self.model.family,
-            self.rough.aliased,
+            self.pilot.aliased,
             *self._cast((self.shift, scale, self.sample.weight, sums.gram)),
             intercept=self.model.intercept,
         )
@@ -238,17 +239,18 @@ class _Newton:
         return bool(sums.loss + now <= sums.loss_before + before + 4 * self.eps * abs(sums.loss))
 
     def _next_r(self, sums: Sums) -> tuple[float | None, float]:
-        """Newton's step in 1/r, and its length in standard errors."""
+        """The next r, and the length of the step to it in standard errors."""
         if self.r is None or sums.of_r is None:
             return None, 0.0
-        probed, (slope, bend, _) = min(self.r, self.largest_probed), sums.of_r
-        convex, nearly_poisson = bend + slope > 0, probed > self.sample.largest_y
-        factor = 1 + slope / (bend + slope) if convex else 4.0 if slope > 0 else 0.0
-        most = max(4, probed / max(self.sample.largest_y, 1))
-        factor = float(np.clip(factor, 0 if nearly_poisson else 0.25, most))
-        r = probed / factor if factor > math.sqrt(self.eps) else POISSON
+        probed = min(self.r, self.largest_probed)
+        above_counts = math.log(probed / max(self.sample.largest_y, 1))
+        below_means = np.bool_(probed * self.sample.weight < np.sum(sums.totals))
+        step, convex = jax.device_get(from_sums.step_in_r(self._cast(sums.of_r), below_means))
+        r = probed * math.exp(np.clip(step, -max(LONGEST_STEP, above_counts), LONGEST_STEP))
+        if above_counts > 0 and step >= LONGEST_STEP:
+            r = probed * math.exp(step) if convex and step < -math.log(self.eps) / 2 else POISSON
         move = abs(probed / r - probed / self.r)
-        return r, move * math.sqrt(bend + slope) if convex else move and math.inf
+        return r, move * math.sqrt(abs(sums.of_r.curvature)) if convex else move and math.inf
 
     def _keep(self) -> None:
         assert self.reader.state is not None
@@ -271,7 +273,7 @@ class _Newton:
             deviance=None if sums.deviance is None else sums.deviance + 2 * rise,
         )
         status = np.int32(Status.MAX_ITER if self.status is None else self.status)
-        fit = self.rough.replace(status=status, aliased=self.aliased[1:], digest=None)
+        fit = self.pilot.replace(status=status, aliased=self.aliased[1:], digest=None)
         fit = fit.replace(n_iter=np.int32(self.reader.passes), covariance=self.covariance)
         fit = fit.replace(**self._cast({"residual": self.residual, "n_obs": self.sample.weight}))
         fit = fit if self.r is None else fit.replace(dispersion=self._cast(self.r))

@@ -1,21 +1,22 @@
 """What follows from the sums of one exact pass: the free parameters, a step, and the result."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from pgem.families import Family
 from pgem.inference import covariance as covariances
 from pgem.m_steps import active_set
-from pgem.numerics import count, inner, matmul, per_row, ratio
+from pgem.numerics import count, eps, identity, inner, matmul, per_row
 from pgem.numerics.compilation import kernel
-from pgem.numerics.linalg import eliminate, inverse_root
+from pgem.numerics.control import Flag
+from pgem.numerics.linalg import inverse_root
 from pgem.objective.coordinates import Coordinates
-from pgem.objective.dispersion import POISSON
+from pgem.objective.dispersion import POISSON, Derivatives, step_in_log_r
+from pgem.objective.rank import dependent_in
 from pgem.online.sums import Sums
 from pgem.penalties import Penalty, PenaltyTerms
 from pgem.results import Fit, Params
-from pgem.solvers import proximal
+from pgem.solvers import proximal, separation
 
 # Tangents of a penalty that is not convex, or rounds of an inexact solve, for each pass.
 _ROUNDS = 30
@@ -36,13 +37,9 @@ def bound(
     terms = penalty.terms(scale, family.class_shape)
     terms = terms.replace(sparse=terms.sparse and terms.sparse.for_total_weight(weight))
     present = jnp.ones(len(gram), bool).at[0].set(intercept)
-    flat = present & terms.maybe_flat
-    gram = jnp.where(flat & flat[:, None], gram + terms.replace(mean=gram[0]).matrix, 0)
+    gram += terms.replace(mean=gram[0]).matrix
     # A Gram matrix holds half the digits, but the sample's fit has examined its columns with all.
-    threshold = jnp.finfo(gram.dtype).eps ** 0.7 * jnp.diagonal(gram)
-    threshold = jnp.where(jnp.pad(suspects, (1, 0)), threshold, 0)
-    dependent = eliminate(gram, jnp.zeros((0, len(gram)), gram.dtype), threshold)[1] <= threshold
-    aliased = dependent & jnp.pad(suspects, (1, 0))
+    aliased = dependent_in(gram, present & terms.maybe_flat, jnp.pad(suspects, (1, 0)))
     coordinates = Coordinates.of(shift, family, terms)
     return terms, coordinates, aliased, coordinates.free(present & ~aliased, terms.mean.shape)
 
@@ -73,7 +70,7 @@ def step(
     gradient = jnp.where(free, gradient + terms.gradient(theta), 0)
     loose = free & per_row(terms.smooth.maybe_flat, theta)
     if sparse is None:
-        change = -inverse_root(matrix, float(jnp.finfo(matrix.dtype).eps)).solve(gradient)
+        change = -inverse_root(matrix, eps(matrix)).solve(gradient)
         return change, jnp.sqrt(jnp.abs(inner(gradient, change))), loose
 
     quadratic = active_set.of_matrix(matrix)
@@ -94,20 +91,22 @@ def step(
     return end - theta, residual, loose & (per_row(sparse.unpenalised, end) | levelled)
 
 
-def moving_none(held: Array, direction: np.ndarray, loose: np.ndarray, eps: float) -> np.ndarray:
-    """The part of `direction` in the null space of `held`."""
+@kernel(rounds=100)
+def moving_none(held: Array, direction: Array, loose: Array) -> Array:
+    """The part of `direction` in the null space of the matrix `held`, among the `loose`."""
     chosen = loose.ravel()
-    diagonal = np.diagonal(held)[chosen]
-    root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    values, vectors = np.linalg.eigh(held[np.ix_(chosen, chosen)] / root / root[:, None])
-    null, scaled = vectors[:, values < eps**0.75], root * direction.ravel()[chosen]
-    part = null @ (scaled @ null)
-    projected = np.zeros(direction.size)
-    projected[chosen] = (
-        np.where(np.abs(part) > eps**0.6 * np.abs(scaled).max(initial=0), part, 0) / root
-    )
-    projected[chosen] = np.where(diagonal > 0, projected[chosen], direction.ravel()[chosen])
-    return projected.reshape(direction.shape)
+    matrix = jnp.where(chosen & chosen[:, None], held, identity(len(held), held.dtype))
+
+    def times(way: Array) -> Array:
+        return matmul(matrix, way.ravel()).reshape(way.shape)
+
+    direction = jnp.where(loose, direction, 0)
+    return separation.null_part(times, matrix, loose, direction, eps(held) ** 0.6)
+
+
+@kernel()
+def step_in_r(of_r: Derivatives, below_means: Flag) -> tuple[Array, Array]:
+    return step_in_log_r(of_r.slope, of_r.curvature, below_means)
 
 
 @kernel()
@@ -126,18 +125,13 @@ def concluded(
     )
     if fit.covariance is None:
         return fit
-    root = inverse_root(_on_free(terms, sums.hessian, free), jnp.finfo(theta.dtype).eps / 8).root
-    root *= free.reshape(-1, 1)
-    covariance = matmul(root, root.T)
+    factor = inverse_root(_on_free(terms, sums.hessian, free), eps(theta) / 8)
+    inverse = factor.inverse(free)
+    profile = None
     if sums.of_r is not None:
-        _, bend, cross = sums.of_r
-        pull = matmul(covariance, cross)
-        variance = ratio(1, jnp.where(finite, bend - inner(cross, pull), 0))
-        covariance = covariances.jointly(covariance, pull, variance)
-    if sums.meat is not None:
-        covariance = matmul(covariance, matmul(sums.meat, covariance))
+        profile = sums.of_r.profile(lambda cross: matmul(inverse, cross), finite)
     if fit.covariance == "quasi":
         left = sums.cells * max(theta[0].size - 1, 1) - fit.n_params
-        fit = fit.replace(scale=(scale := jnp.where(left > 0, sums.pearson / left, jnp.nan)))
-        covariance *= scale
+        fit = fit.replace(scale=jnp.where(left > 0, sums.pearson / left, jnp.nan))
+    covariance = covariances.assembled(inverse, profile, sums.meat, fit.scale)
     return covariances.attach(fit, coordinates, covariance)

@@ -5,7 +5,8 @@ from jax import Array
 
 from pgem.m_steps import active_set
 from pgem.numerics import count, diagonal_of, eps, matmul, tiny, when
-from pgem.numerics.linalg import InverseRoot, conjugate_gradient, inverse_root
+from pgem.numerics.conjugate_gradients import conjugate_gradients
+from pgem.numerics.linalg import InverseRoot, inverse_root, through_root
 from pgem.online.state import OnlineState
 
 # The factor is renewed when the rows have grown by this much, or when it no longer serves.
@@ -22,16 +23,17 @@ def maximise(state: OnlineState) -> OnlineState:
     matrix, gradient = state.quadratic(state.complete or state.observed, state.free)
     gradient = gradient.ravel()
     stale = (state.seen.value > _GROWTH * state.rooted_at) | (state.schedule is not None)
-    old = InverseRoot(state.root, jnp.array(0))
-    change, solved = conjugate_gradient(lambda v: matmul(v, matrix), -gradient, old.solve, 1e-2, 4)
+    end = conjugate_gradients(
+        lambda v: matmul(v, matrix), -gradient, lambda v: through_root(state.root, v), 1e-2, 4
+    )
     # A column that was empty until now would swamp the test of whether that solve succeeded.
-    stale |= ~solved | (jnp.max(diagonal_of(matrix) * diagonal_of(state.root) ** 2) > 1e14)
+    stale |= ~end.solved | (jnp.max(diagonal_of(matrix) * diagonal_of(state.root) ** 2) > 1e14)
 
     def afresh(_: object) -> tuple[Array, Array, Array]:
         factor = _factor(matrix)
         return -factor.solve(gradient), factor.root, state.seen.value
 
-    change, root, rooted_at = when(stale, afresh, (change, state.root, state.rooted_at))
+    change, root, rooted_at = when(stale, afresh, (end.solution, state.root, state.rooted_at))
     theta = state.theta + change.reshape(state.theta.shape)
     if state.terms.sparse is not None:
         theta = sparse_optimum(state, matrix, gradient, state.free, rounds=4)

@@ -16,7 +16,8 @@ from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.numerics import per_row, ratio, root_of
 from pgem.numerics.arrays import require_count
 from pgem.numerics.compilation import kernel
-from pgem.objective import bind
+from pgem.objective.binding import bind_full_rank
+from pgem.objective.rank import without_aliased
 from pgem.online import algorithm
 from pgem.online.estimate import check_covariance, estimate
 from pgem.online.state import OnlineState, Schedule
@@ -49,7 +50,7 @@ def _sweep(
     first, second = jax.random.split(key)
     # Turning each line of this table by its own amount deals new batches without another sort.
     table = jnp.pad(jax.random.permutation(first, n), (0, size * batches - n), constant_values=n)
-    table, turns = (
+    table, rotations = (
         table.reshape(size, batches),
         jax.random.randint(second, (passes, size), 0, batches),
     )
@@ -57,7 +58,7 @@ def _sweep(
     assert isinstance(design, Dense)
 
     def take(carry: T, t: Array) -> tuple[T, None]:
-        rows = table[jnp.arange(size), (t + turns[t // batches]) % batches]
+        rows = table[jnp.arange(size), (t + rotations[t // batches]) % batches]
         real, rows = rows < n, jnp.minimum(rows, n - 1)
         parts = {name: getattr(inputs, name) for name in ("y", "trials", "weights", "offset")}
         parts = jax.tree.map(lambda values: values[rows], parts)
@@ -209,7 +210,8 @@ def _fit_sgd(
 ) -> Fit:
     import optax  # here, because importing it takes longer than most fits
 
-    problem = bind(inputs, examine_columns=False)
+    problem = bind_full_rank(inputs)
+    problem = without_aliased(problem.replace(method=problem.method._replace(checks_rank=False)))
     start = problem.null_theta() if inputs.start is None else problem.to_theta(inputs.start)
     total, eta = jnp.sum(problem.weights), problem.predictor(start)
     squares = problem.design.squares(problem.weights / total, jnp.zeros(len(start), start.dtype))

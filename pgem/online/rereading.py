@@ -1,10 +1,8 @@
 """Batches that are read again and again, on one host or on several."""
 
-import contextlib
 import itertools
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -12,26 +10,14 @@ import numpy as np
 
 from pgem.inputs import Data, Model, read
 from pgem.inputs.matrices import is_scipy
-from pgem.numerics.compilation import CONFIG
 from pgem.online.batches import BatchError, Layout
+from pgem.online.prefetching import prefetched
 from pgem.online.state import PassState
 from pgem.results import Schema
 
 T = TypeVar("T")
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
-
-
-def on_worker(worker: ThreadPoolExecutor, work: Callable[..., T], *args: object) -> Future[T]:
-    """Submit `work` with the JAX settings of the caller's thread."""
-    x64, device = CONFIG.jax_enable_x64, CONFIG.jax_default_device
-
-    def run() -> T:
-        placed = contextlib.nullcontext() if device is None else jax.default_device(device)
-        with jax.enable_x64(x64), placed:
-            return work(*args)
-
-    return worker.submit(run)
 
 
 def from_every_host(own: T) -> list[T]:
@@ -47,8 +33,6 @@ def from_every_host(own: T) -> list[T]:
 
 
 class Rereader:
-    """Reads on the caller's thread, which a source may insist on, and computes on another."""
-
     def __init__(
         self,
         opened: Callable[[], Iterable[object]],
@@ -65,11 +49,13 @@ class Rereader:
     def peeked(self, source: Iterator[object]) -> Iterator[object]:
         """`source` as it was, once its first rows have shown the model's shape."""
         seen: list[object] = []
-        with self._blaming(0):
+        try:
             for batch in source:
                 seen.append(batch)
                 if self._read(batch) is not None:
                     break
+        except Exception as error:
+            raise self._failure(0, error) from error
         self.n_dropped = 0
         return itertools.chain(seen, source)
 
@@ -90,36 +76,19 @@ class Rereader:
             work(data)
             return _checksum(data)
 
-        total, pending = 0, None
-        with ThreadPoolExecutor(1) as worker:
-            for following in itertools.chain(self._batches(), [None]):
-                if pending is not None:
-                    number, rows, future = pending
-                    with self._blaming(number):
-                        total += future.result()
-                    self.advanced(rows)
-                if following is not None:
-                    number, data = following
-                    pending = number, data.shape[0], on_worker(worker, checked, data)
+        total = rows = 0
+        for data, checksum in prefetched(iter(self.opened()), self._read, checked, self._failure):
+            total += checksum
+            rows += data.shape[0]
+            self.advanced(data.shape[0])
         if self.checksum not in (None, total % 2**64):
-            cause = "was used up by an earlier pass" if pending is None else "gave other rows"
+            cause = "gave other rows" if rows else "was used up by an earlier pass"
             raise BatchError(
                 f"Pass {self.passes}: the source {cause}. It must give the same rows each time, in "
                 "any order: pass a list, or a function that opens them anew.",
                 state=self.state,
             )
         self.checksum = total % 2**64
-
-    def _batches(self) -> Iterator[tuple[int, Data]]:
-        source, number, end = iter(self.opened()), 0, object()
-        while True:
-            with self._blaming(number):
-                if (batch := next(source, end)) is end:
-                    return
-                data = self._read(batch)
-            if data is not None:
-                yield number, data
-            number += 1
 
     def _read(self, batch: object) -> Data | None:
         if (source := self.layout.source(batch)) is None:
@@ -138,12 +107,8 @@ class Rereader:
             self.n_dropped += int(data.n_dropped)
         return data.part(slice(None))  # a copy, since the source may refill its own
 
-    @contextlib.contextmanager
-    def _blaming(self, number: int) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            raise BatchError.at(number, self.passes, error, self.state) from error
+    def _failure(self, number: int, error: Exception) -> BatchError:
+        return BatchError.at(number, self.passes, error, self.state)
 
 
 def _checksum(data: Data) -> int:

@@ -15,7 +15,8 @@ from pgem.inputs.padding import rounded_up
 from pgem.numerics import eps, largest, per_row
 from pgem.numerics.compilation import kernel
 from pgem.objective import Problem
-from pgem.objective.binding import bind_unexamined
+from pgem.objective.binding import bind_full_rank
+from pgem.objective.dispersion import Derivatives
 from pgem.solvers import separation
 
 T = TypeVar("T")
@@ -45,7 +46,7 @@ class Sums(NamedTuple):
     totals: Array
     gradient: Array
     hessian: Array
-    of_r: tuple[Array, Array, Array] | None  # the slope and bend in log r, and the cross term
+    of_r: Derivatives | None
     gram: Array | None = None  # with the rows' mass for weights
     moments: tuple[Array, Array] | None = None
     held: Array | None = None  # the Gram matrix of the rows that are not on their way to infinity
@@ -76,8 +77,8 @@ def added(total: T | None, part: T, combine: np.ufunc = np.add) -> T:
 
 def bare(inputs: Inputs, shift: Array) -> Problem:
     """The likelihood of some rows, with the columns measured from `shift`."""
-    problem = bind_unexamined(inputs.replace(penalty=None, bounds=None), matrix_free=True)[0]
-    return problem.replace(design=problem.design.replace(shift=shift))
+    problem = bind_full_rank(inputs.replace(penalty=None, bounds=None), matrix_free=True)
+    return problem.replace(design=problem.design.shifted(shift))
 
 
 @kernel(rounds=4)
@@ -103,14 +104,14 @@ def sums_of(
         totals=likelihood.totals(),
         gradient=design.rmatvec(likelihood.gradient(eta)),
         hessian=design.gram(rows.diagonal, rows.coupling),
-        of_r=None if point.probed is None else _of_r(problem, eta, point.probed),
+        of_r=None if point.probed is None else Derivatives.of(problem, eta, point.probed),
     )
     if first:
         zeros = jnp.zeros(design.shape[1], eta.dtype)
         moments = design.rmatvec(problem.weights), design.squares(problem.weights, zeros)
         sums = sums._replace(gram=design.gram(likelihood.mass), moments=moments)
     if suspect:
-        held = separation.holding(likelihood, eta, separation.sunk(likelihood, eta)[1])
+        held = separation.holding(likelihood, eta, separation.saturated(likelihood, eta)[1])
         verdicts = jnp.stack([_verdict(problem, eta, way) for way in point.candidates])
         sums = sums._replace(held=design.gram(held.diagonal, held.coupling), verdicts=verdicts)
     if covariance in ("sandwich", "survey"):
@@ -118,15 +119,6 @@ def sums_of(
     counted = per_row(likelihood.mass > 0, eta)
     depth = largest(jnp.where(counted, separation.against_the_likeliest(eta, eta), 0))
     return sums, Extremes(likelihood.reach(eta - moved, jnp.where(counted, moved, 0)), depth)
-
-
-def _of_r(problem: Problem, eta: Array, r: Array) -> tuple[Array, Array, Array]:
-    def gradients(r: Array) -> tuple[Array, Array]:
-        likelihood = problem.at(r).likelihood
-        return jnp.sum(likelihood.dispersion_gradient(eta)), likelihood.gradient(eta)
-
-    (slope, _), (bend, rows) = jax.jvp(gradients, (r,), (r,))
-    return slope, bend, problem.design.rmatvec(rows)
 
 
 def _verdict(problem: Problem, eta: Array, direction: Array) -> Array:

@@ -32,6 +32,7 @@ from pgem.solvers import lbfgs
 
 _PART_ROWS, _FEWEST = 4096, 256
 _STEPS_IN_A_PART = 8
+_GAIN_IN_A_PART = 0.01
 # The precision that the filter starts from where there is no penalty, and for the intercept.
 _FIRST_PRECISION = 1.0
 
@@ -99,9 +100,14 @@ def _filtered(inputs: Inputs, theta: Array, precision: Array, free: Array) -> Ar
     problem = bare(inputs, inputs.design.shift)
     problem = problem.replace(penalty=PenaltyTerms(theta, precision), free=free > 0)
     eta = problem.predictor(theta)
-    rough = preconditioner(problem.hessian(problem.likelihood.curvature(eta)))
-    limits = jnp.int32(_STEPS_IN_A_PART), jnp.asarray(0.1, eta.dtype)
-    end = lbfgs.stride(problem, theta, eta, problem.gradient(theta, eta), rough, *limits)
+    curvature = problem.likelihood.curvature(eta)
+    inverse = preconditioner(problem.hessian(curvature))
+    gradient = problem.gradient(theta, eta)
+
+    def unfinished(at: lbfgs.Iterate) -> Array:
+        return (at.taken < _STEPS_IN_A_PART) & (at.gain > _GAIN_IN_A_PART)
+
+    end = lbfgs.minimise(problem, theta, eta, gradient, curvature, inverse, True, unfinished)
     return theta + end.change
 
 
@@ -134,13 +140,11 @@ def _bound(
 
 @kernel(rounds=100)
 def _direction(
-    gradient: Array,
-    ring: tuple[Array, Array],
-    taken: Array,
-    rough: Preconditioner,
-    precision: Array,
+    gradient: Array, pairs: Array, taken: Array, inverse: Preconditioner, precision: Array
 ) -> tuple[Array, Array]:
-    return lbfgs.direction(gradient, *ring, taken, rough), rough.bound(gradient, precision)
+    pairs = jnp.concatenate([pairs, jax.vmap(inverse)(pairs[:, 1])[:, None]], axis=1)
+    change = lbfgs.direction(gradient, inverse(gradient), pairs, taken)
+    return change, inverse.bound(gradient, precision)
 
 
 class Wide:
@@ -239,13 +243,13 @@ class Wide:
 
     def _descend(self, most_passes: int) -> tuple[_Sums, float, float]:
         sums = self._pass(filtering=False)
-        (objective, gradient), rough = self._objective(sums), self._preconditioner(sums)
-        ring, taken = np.zeros((2, lbfgs.PAIRS, *gradient.shape), self.dtype), 0
+        (objective, gradient), inverse = self._objective(sums), self._preconditioner(sums)
+        ring, taken = np.zeros((lbfgs.PAIRS, 2, *gradient.shape), self.dtype), 0
         while True:
             slope, pairs, number = jax.device_put(
-                (gradient.astype(self.dtype), tuple(ring), np.int32(taken))
+                (gradient.astype(self.dtype), ring, np.int32(taken))
             )
-            found = _direction(slope, pairs, number, rough, self.terms.precision)
+            found = _direction(slope, pairs, number, inverse, self.terms.precision)
             change, residual = jax.device_get(found)
             if residual <= (self.tol or 0) or self.reader.passes >= most_passes:
                 return sums, objective, residual if self.ridge[1:].all() else np.nan
@@ -253,9 +257,9 @@ class Wide:
             tried = self._pass(filtering=False)
             value, slope = self._objective(tried)
             if np.isfinite(slope).all():  # a step too long still shows the curvature along it
-                ring[:, taken % lbfgs.PAIRS], taken = (change, slope - gradient), taken + 1
+                ring[taken % lbfgs.PAIRS], taken = (change, slope - gradient), taken + 1
             else:
-                rough, taken = rough.replace(scale=rough.scale / 4), 0
+                inverse, taken = inverse.replace(scale=inverse.scale / 4), 0
             if (
                 value <= objective
                 or np.sum((slope + 0.2 * gradient) * change) <= 0

@@ -14,7 +14,7 @@ from pgem.inference.influence import influence
 from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.inputs.padding import rounded_up
-from pgem.numerics import is_traced, most_urgent, non_negative, per_row, ratio
+from pgem.numerics import is_traced, non_negative, per_row, ratio, select, top_rows
 from pgem.numerics.arrays import as_argument, rearranged
 from pgem.numerics.compilation import kernel, program
 from pgem.numerics.driving import showing_progress, sweep
@@ -140,24 +140,26 @@ def _cross_validate(
     metric: str,
     shares: tuple[float, ...] | None,
 ) -> CrossValidation:
-    lams, count = grid.lams, folds.count
-    if lams is None:
-        unknown = np.ones(grid.count, inputs.y.dtype)
-        whole = _split(inputs, folds, np.int32(count), unknown).training
-        lams = following.begin(whole, grid, search)[0].lams
-
-    def without(number: Array) -> tuple[list[Fit], list[tuple[Array, Array, Array]]]:
+    def fit_round(
+        number: Array, whole: list[Fit] | None
+    ) -> tuple[list[Fit], list[tuple[Array, Array, Array]]]:
+        """Round 0 holds nothing out. It chooses the strengths, and its paths are kept."""
+        lams = unchosen = grid.unchosen(inputs.y.dtype)
+        if whole is not None:
+            assert whole[0].lams is not None
+            lams = select(number == 0, unchosen, whole[0].lams)
         fold = _split(inputs, folds, number, lams)
-        plan, progress = following.begin(fold.training, grid, search)
-        paths = [following.follow(fold.training, plan._replace(lams=fold.lams), progress, grid)]
+        problem, path = following.follow(fold.training, grid, search, fold.lams)
+        paths = [path]
         if shares is not None:
-            given = fold.training, plan.problem, paths[0], relaxing.refits(fold.training, paths[0])
+            given = fold.training, problem, path, relaxing.refits(fold.training, path)
             paths = [relaxing.blended(*given, as_argument(s, inputs.y.dtype)) for s in shares]
-        scores = [_scores(inputs, fold.held, path, metric=metric) for path in paths]
-        return paths, [(s, path.status, fold.size) for s, path in zip(scores, paths, strict=True)]
+        scores = [
+            (_scores(inputs, fold.held, p, metric=metric), p.status, fold.size) for p in paths
+        ]
+        return paths if whole is None else select(number == 0, paths, whole), scores
 
-    # The last round holds nothing out, and its path is the one that is kept.
-    pairs = zip(*sweep(count + 1, without), strict=True)
+    pairs = zip(*sweep(folds.count + 1, fit_round), strict=True)
     results = [_choose(*pair, folds.labels, metric=metric) for pair in pairs]
     return results[0] if shares is None else _best_share(results, shares=shares)
 
@@ -180,13 +182,13 @@ def _require_room(columns: int, family: Family) -> None:
 def _leave_one_out(
     inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, metric: str
 ) -> CrossValidation:
-    plan, progress = following.begin(inputs, grid, search)
-    path, (n, columns) = following.follow(inputs, plan, progress, grid), inputs.design.shape
-    if plan.problem.penalty.sparse is not None:  # only the support moves
+    problem, path = following.follow(inputs, grid, search, grid.unchosen(inputs.y.dtype))
+    n, columns = inputs.design.shape
+    if problem.penalty.sparse is not None:  # only the support moves
         most = min(n, columns) if is_traced(path) else int(np.max(np.asarray(path.n_params)))
         columns = min(rounded_up(most + 1, 16, 2), columns)
         _require_room(columns, inputs.family)
-    by_part = _scores_alone(inputs, plan.problem, path, folds, metric=metric, columns=columns)
+    by_part = _scores_alone(inputs, problem, path, folds, metric=metric, columns=columns)
     return _choose(path, by_part, folds.labels, metric=metric)
 
 
@@ -194,18 +196,19 @@ def _leave_one_out(
 def _scores_alone(
     inputs: Inputs, problem: Problem, path: Fit, folds: Folds, *, metric: str, columns: int
 ) -> tuple[Array, Array, Array]:
-    """As `sweep` collects them for folds, the last of which is not used."""
-    held = jnp.where(folds.labels == jnp.arange(folds.count + 1)[:, None], problem.weights, 0)
+    """As `sweep` collects them for folds, the first of which is not used."""
+    parts = jnp.arange(-1, folds.count)[:, None]
+    held = jnp.where(folds.labels == parts, problem.weights, 0)
 
     def scores(fit: Fit) -> Array:
         assert fit.lams is not None
-        own = problem.scaled(fit.lams)
+        own = problem.scaled(fit.lams).without(jnp.pad(fit.aliased, (1, 0)))
         own = own.at(fit.dispersion) if own.likelihood.estimates_dispersion else own
         theta = own.to_theta(fit)
         eta, whole = own.predictor(theta), fit.converged
         if columns < len(theta):
             used = (own.support(theta) | (theta != 0)).reshape(len(theta), -1).any(axis=1)
-            rows, whole = most_urgent(used, columns), whole & (jnp.sum(used[1:]) < columns)
+            rows, whole = top_rows(used, columns), whole & (jnp.sum(used[1:]) < columns)
             own, theta = own.take(rows), theta[rows]
         eta += influence(own, theta, eta, own.likelihood.curvature(eta)).move
         found = jax.vmap(lambda weights: _score(inputs, weights, fit, eta, metric))(held)
@@ -247,7 +250,7 @@ def _scores(inputs: Inputs, weights: Array, path: Fit, *, metric: str) -> Array:
 def _choose(
     path: Fit, by_fold: tuple[Array, Array, Array], folds: Array, *, metric: str
 ) -> CrossValidation:
-    scores, status, sizes = (values[:-1] for values in by_fold)
+    scores, status, sizes = (values[1:] for values in by_fold)
     mean, std_error = _pooled(scores, sizes)
     loss = jnp.where(
         path.converged & jnp.isfinite(mean), -mean if metric == "auc" else mean, jnp.inf

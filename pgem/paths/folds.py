@@ -81,10 +81,11 @@ class Folds(Pytree):
         return cls(as_argument(labels, np.int32), len(splits), *masks)
 
     def masks(self, number: Array) -> tuple[Array, Array]:
-        """The rows that are fitted, and those that are held out. Round `count` fits them all."""
+        """The rows that are fitted, and those that are held out. Round 0 fits them all."""
+        fold = jnp.where(number == 0, self.count, number - 1)
         if self.fitted is None or self.held is None:
-            return self.labels != number, self.labels == number
-        return self.fitted[number], self.held[number]
+            return self.labels != fold, self.labels == fold
+        return self.fitted[fold], self.held[fold]
 
 
 def is_leave_one_out(folds: object) -> bool:

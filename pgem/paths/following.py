@@ -1,7 +1,7 @@
 """Following a path from its largest strength down, each fit starting from the last."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,17 @@ from jax import Array, lax
 
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs
-from pgem.numerics import select
+from pgem.numerics import non_negative, select, when
 from pgem.numerics.compilation import kernel
-from pgem.numerics.differentiation import constant
+from pgem.numerics.control import is_plain
+from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.driving import drive
-from pgem.objective import Problem, bind
+from pgem.objective import Problem
+from pgem.objective.binding import bind_full_rank
 from pgem.paths.grid import Grid
-from pgem.penalties import Ridge
-from pgem.results import RUNNING, Fit, Status, status_of
-from pgem.solvers import Outcome, Run, Search, solve
-from pgem.solvers.neighbours import Trail
-from pgem.solvers.runs import work_in_a_step
-from pgem.solvers.working_set import WorkingSets, null_fit
+from pgem.results import Fit, Status, status_of
+from pgem.solvers import Outcome, Search
+from pgem.solvers.warm_start import WarmStart
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -30,73 +29,89 @@ _PATH_TOL = 1e-3
 _HELD_PREDICTORS = 2**22
 
 
-class Plan(NamedTuple):
-    problem: Problem  # at a strength of 1
-    run: Run
-    lams: Array  # in the user's order
-    hopeless: Array  # a status that holds at every strength, or RUNNING
+class _Pilot(NamedTuple):
+    """What a sparse penalty's own grid is chosen from."""
+
+    theta: Array
+    status: Array
+    aliased: Array
 
 
-class Progress(NamedTuple):
-    done: Array  # the number of strengths
-    trail: Trail
-    outcomes: Outcome  # in the user's order
+class _Progress(NamedTuple):
+    done: Array  # the number of strengths, or -1 if they wait for the pilot fit
+    lams: Array  # in the user's order, as `outcomes` and `aliased` are
+    start: WarmStart
+    pilot: _Pilot
+    outcomes: Outcome
+    aliased: Array
+
+
+def follow(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Problem, Fit]:
+    """The problem at a strength of 1, and its path. This only joins up kernels.
+
+    Unless the user gave the grid, `lams` that are NaN are chosen here.
+    """
+    problem, progress = _begin(inputs, grid, search, lams)
+    work = 4 * problem.costs.step(problem.method)
+    progress = drive(_unfinished, _next_strength, constant((problem, grid, search)), progress, work)
+    return problem, _conclude(inputs, problem, grid, lams, progress._replace(start=cast(Any, None)))
+
+
+def _waits_for_pilot(problem: Problem, grid: Grid) -> bool:
+    return grid.lams is None and problem.penalty.selects
 
 
 @kernel()
-def begin(inputs: Inputs, grid: Grid, search: Search) -> tuple[Plan, Progress]:
-    problem = bind(inputs, matrix_free=search.solver.matrix_free)
+def _begin(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Problem, _Progress]:
+    inputs = inputs.replace(all_penalised=inputs.all_penalised and not grid.may_hold_zero)
+    problem = bind_full_rank(inputs, matrix_free=search.solver.matrix_free)
     problem = problem.replace(default_kkt_tol=_PATH_TOL)
-    fixed, run = constant((problem, search.run_on(problem)))
-    theta, null, hopeless = fixed.null_theta(), None, status_of()
-    run = run.prepared(fixed)
-    if isinstance(run, WorkingSets):
-        # The intercept alone is no reason to form a matrix.
-        null = null_fit(fixed if fixed.spares_columns else fixed.without_matrix())
-        theta = fixed.penalty.feasible(null.theta)
-        run = run.knowing(theta, None)
-    state = run.solver.init_at(fixed, theta, fixed.predictor(theta))
-    if null is not None:
-        separated = null.status == Status.SEPARATED
-        separated |= fixed.likelihood.one_sided(fixed.has_intercept)
-        hopeless = status_of(
-            (state.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
-            (separated, Status.SEPARATED),
-        )
-    outcomes = jax.tree.map(lambda a: jnp.zeros((grid.count, *a.shape), a.dtype), Outcome.of(state))
-    lams = grid.strengths(problem, null)
-    trail = Trail.at(fixed, state, constant(jnp.max(_positive(lams))))
-    return Plan(problem, run, lams, hopeless), Progress(jnp.int32(0), trail, outcomes)
+    fixed, grid, search, lams = constant((problem, grid, search, lams))
+    start = WarmStart.none(fixed, search)
+    pilot = _Pilot(start.run.null, start.run.pilot, start.aliased)
+    done = jnp.int32(0)
+    if _waits_for_pilot(problem, grid):
+        done = -jnp.isnan(lams[0]).astype(jnp.int32)
+    elif grid.lams is None:
+        lams = _filled(fixed, grid, lams, pilot)
+    each = Outcome.of(start.run.state), start.aliased
+    blanks = jax.tree.map(lambda leaf: jnp.zeros((grid.count, *leaf.shape), leaf.dtype), each)
+    return problem, _Progress(done, lams, start, pilot, *blanks)
 
 
-def follow(inputs: Inputs, plan: Plan, progress: Progress, grid: Grid) -> Fit:
-    """The whole path. It only joins up kernels."""
-    work = 4 * work_in_a_step(plan.problem)
-    progress = drive(_unfinished, _next_strength, constant(plan), progress, work)
-    path = _conclude(inputs, plan, progress.outcomes)
-    return _with_unpenalised(path, inputs, plan.run) if grid.may_hold_zero else path
+def _filled(problem: Problem, grid: Grid, lams: Array, pilot: _Pilot) -> Array:
+    chosen = grid.chosen(problem.without(pilot.aliased), pilot.theta, pilot.status)
+    return jnp.where(jnp.isnan(lams), chosen, lams)
 
 
-def _positive(lams: Array) -> Array:
-    """A stand-in for strengths that are invalid or are fitted apart."""
-    return jnp.where(jnp.isfinite(lams) & (lams > 0), lams, 1)
+def _unfinished(constants: object, progress: _Progress) -> Array:
+    return progress.done < len(progress.lams)
 
 
-def _unfinished(plan: Plan, progress: Progress) -> Array:
-    return progress.done < len(plan.lams)
-
-
-def _next_strength(plan: Plan, progress: Progress) -> Progress:
-    place = jnp.argsort(-_positive(plan.lams))[progress.done]
-    lam = _positive(plan.lams[place])
-    problem = plan.problem.scaled(lam)
-    state = progress.trail.start(plan.run, problem, lam)
-    state = state.replace(status=jnp.where(plan.hopeless == RUNNING, state.status, plan.hopeless))
-    state, trail = progress.trail.finish(plan.run, problem, state, lam)
-    outcomes = jax.tree.map(
-        lambda all_, own: all_.at[place].set(own), progress.outcomes, Outcome.of(state)
+def _next_strength(constants: tuple[Problem, Grid, Search], last: _Progress) -> _Progress:
+    unit, grid, search = constants
+    piloting = _waits_for_pilot(unit, grid) and last.done < 0
+    place = jnp.maximum(last.done, 0)
+    if grid.lams is not None:  # a chosen grid is in order already
+        place = jnp.argsort(-non_negative(last.lams))[place]
+    lam = select(piloting, jnp.ones_like(last.lams[0]), non_negative(last.lams[place]))
+    search = search.replace(max_iter=select(piloting, jnp.int32(0), search.max_iter))
+    job = unit.scaled(lam), search, lam
+    state, start = last.start.toward(*job).solve(*job)
+    outcomes, aliased = jax.tree.map(
+        lambda all_, own: all_.at[place].set(own),
+        (last.outcomes, last.aliased),
+        (Outcome.of(state), start.aliased),
     )
-    return Progress(progress.done + 1, trail, outcomes)
+
+    def with_grid(progress: _Progress) -> _Progress:
+        pilot = _Pilot(start.run.null, start.run.pilot, start.aliased)
+        lams = _filled(unit, grid, last.lams, pilot)
+        first = start._replace(log_strengths=jnp.full(2, jnp.log(lams[0])))
+        return progress._replace(lams=lams, start=first, pilot=pilot)
+
+    progress = _Progress(last.done + 1, last.lams, start, last.pilot, outcomes, aliased)
+    return when(piloting, with_grid, progress)
 
 
 def map_strengths(function: Callable[[S], T], items: S, predictor_size: int) -> T:
@@ -107,29 +122,22 @@ def map_strengths(function: Callable[[S], T], items: S, predictor_size: int) -> 
 
 
 @kernel(rounds=100)
-def _conclude(inputs: Inputs, plan: Plan, outcomes: Outcome) -> Fit:
-    problem = plan.problem
+def _conclude(
+    inputs: Inputs, problem: Problem, grid: Grid, given: Array, progress: _Progress
+) -> Fit:
+    lams = progress.lams
+    if not is_plain():
+        twin = given if grid.lams is not None else _filled(problem, grid, given, progress.pilot)
+        lams = with_derivatives_of(lams, twin)
 
-    def concluded(pair: tuple[Array, Outcome]) -> Fit:
-        lam, outcome = pair
+    def concluded(own: tuple[Array, Outcome, Array]) -> Fit:
+        lam, outcome, aliased = own
         invalid = ~(jnp.isfinite(lam) & (lam >= 0))
         status = status_of((invalid, Status.INVALID_INPUT), otherwise=outcome.status)
         eta = constant(problem).predictor(outcome.theta)
-        return conclude(
-            inputs, problem.scaled(_positive(lam)), outcome._replace(status=status), eta
-        )
+        at_lam = problem.scaled(non_negative(lam)).without(aliased)
+        return conclude(inputs, at_lam, outcome._replace(status=status), eta)
 
     size = len(problem.weights) * problem.free[0].size
-    return map_strengths(concluded, (plan.lams, outcomes), size).replace(lams=plan.lams)
-
-
-@kernel()
-def _with_unpenalised(path: Fit, inputs: Inputs, run: Run) -> Fit:
-    """A strength of 0 is another problem, in which any column may be aliased or separate."""
-    zero = jnp.equal(jnp.asarray(path.lams), 0)
-    ridge = Ridge(jnp.where(zero.any(), 0, 1).astype(inputs.y.dtype))
-    problem = bind(inputs.replace(penalty=ridge, tol=None))
-    state = solve(constant(problem), Search.of(None, jnp.where(zero.any(), run.max_iter, 0)))
-    fit = conclude(inputs, problem, Outcome.of(state), state.eta)
-    merged = jax.vmap(lambda is_zero, own: select(is_zero, fit, own))(zero, path.replace(lams=None))
-    return merged.replace(lams=path.lams)
+    path = map_strengths(concluded, (lams, progress.outcomes, progress.aliased), size)
+    return path.replace(lams=lams)

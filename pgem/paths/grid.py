@@ -7,11 +7,12 @@ from jax.typing import ArrayLike, DTypeLike
 
 from pgem.inference.derivatives import Solution, differentiable
 from pgem.numerics import is_traced, ratio
-from pgem.numerics.arrays import as_float, require_count
+from pgem.numerics.arrays import as_argument, as_float, require_count
+from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective.problem import Problem
-from pgem.results import has_converged
-from pgem.solvers import State
+from pgem.results import Status
+from pgem.solvers.stages import NOT_PILOTED
 
 # An elastic net's grid is that of at least this l1_ratio, as in glmnet.
 _LEAST_L1_RATIO = 1e-3
@@ -25,13 +26,14 @@ class Grid(Pytree):
     count: int = static()
     may_hold_zero: bool = static()
 
-    def strengths(self, problem: Problem, null: State | None) -> Array:
-        """Given the problem at lam = 1 and, for a sparse penalty, its unpenalised part's fit."""
-        if self.lams is not None:
-            return self.lams
-        largest, least = (
-            _for_sparse(problem, null) if null and problem.penalty.selects else _for_ridge(problem)
-        )
+    def unchosen(self, dtype: DTypeLike) -> Array:
+        """The user's strengths, or NaN for those that are still to be chosen."""
+        return as_argument(np.full(self.count, np.nan), dtype) if self.lams is None else self.lams
+
+    def chosen(self, problem: Problem, null: Array, pilot: Array) -> Array:
+        """Given the problem at lam = 1, and the theta and status of its pilot fit."""
+        selects = problem.penalty.selects
+        largest, least = _for_sparse(problem, null, pilot) if selects else _for_ridge(problem)
         least = least if self.min_ratio is None else self.min_ratio
         largest = jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1)
         return largest * least ** jnp.linspace(0, 1, self.count, dtype=largest.dtype)
@@ -44,9 +46,11 @@ def _for_ridge(problem: Problem) -> tuple[Array, Array | float]:
     return 100 * jnp.max(ratio(curvature, problem.penalty.diagonal)), 1e-7
 
 
-def _for_sparse(problem: Problem, null: State) -> tuple[Array, Array | float]:
-    found = Solution(null.theta, null.dispersion, null.eta)
-    _, solution = differentiable(problem.unpenalised_part(), found, has_converged(null.status))
+def _for_sparse(problem: Problem, null: Array, pilot: Array) -> tuple[Array, Array | float]:
+    eta = constant(problem).predictor(null)
+    found = Solution(null, problem.adjustment.estimate(problem, eta), eta)
+    finite = (pilot == Status.CONVERGED) | (pilot == NOT_PILOTED)
+    _, solution = differentiable(problem.unpenalised_part(), found, finite)
     gradient = problem.at(solution.dispersion).gradient(solution.theta, solution.eta)
     penalty = problem.penalty
     assert penalty.sparse is not None

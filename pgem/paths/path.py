@@ -92,8 +92,7 @@ def fit_path(
 
 @program
 def _fit_path(inputs: Inputs, grid: Grid, search: Search, share: Array | None) -> Fit:
-    plan, progress = following.begin(inputs, grid, search)
-    path = following.follow(inputs, plan, progress, grid)
+    problem, path = following.follow(inputs, grid, search, grid.unchosen(inputs.y.dtype))
     if share is None:
         return path
-    return relaxing.blended(inputs, plan.problem, path, relaxing.refits(inputs, path), share)
+    return relaxing.blended(inputs, problem, path, relaxing.refits(inputs, path), share)

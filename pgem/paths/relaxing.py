@@ -9,7 +9,7 @@ from pgem.design import Dense
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs, Model
 from pgem.inputs.padding import rounded_up
-from pgem.numerics import is_traced, most_urgent
+from pgem.numerics import is_traced, top_rows
 from pgem.numerics.compilation import kernel
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import sweep
@@ -37,7 +37,7 @@ def refits(inputs: Inputs, path: Fit) -> tuple[Params, Array]:
     if isinstance(inputs.design, Dense) and not is_traced(path):
         used = np.asarray(path.coef).reshape(len(path.status), columns - 1, -1).any(axis=2)
         columns = min(rounded_up(int(used.sum(axis=1).max()) + 1, 16, 2), columns)
-    return sweep(len(path.status), lambda i: (None, _refit(inputs, path, i, columns=columns)))[1]
+    return sweep(len(path.status), lambda i, _: (None, _refit(inputs, path, i, columns=columns)))[1]
 
 
 @kernel(rounds=1000)
@@ -47,7 +47,7 @@ def _refit(inputs: Inputs, path: Fit, index: Array, *, columns: int) -> tuple[Pa
     rows = jnp.arange(columns)
     if columns < len(stacked):
         assert isinstance(inputs.design, Dense)
-        rows = most_urgent(used, columns)
+        rows = top_rows(used, columns)
         inputs = inputs.replace(design=Dense.of(inputs.design.X[:, rows[1:] - 1]))
     part = bind(inputs := inputs.replace(penalty=None, tol=None, dropped=~used[rows]))
     start = jnp.nan_to_num(stacked[rows])
@@ -66,7 +66,7 @@ def blended(
     def blend(pair: tuple[Fit, tuple[Params, Array]]) -> Fit:
         fit, (params, status) = pair
         assert fit.lams is not None
-        own = problem.scaled(fit.lams)
+        own = problem.scaled(fit.lams).without(jnp.pad(fit.aliased, (1, 0)))
         theta = own.to_theta(jax.tree.map(lambda a, b: a + share * (b - a), fit.params, params))
         theta = jnp.where(share > 0, theta, own.to_theta(fit))
         eta = own.predictor(theta)

@@ -19,6 +19,11 @@ def with_intercept(values: Array) -> Array:
     return jnp.pad(values, [(1, 0)] + [(0, 0)] * (values.ndim - 1))
 
 
+def is_surely_positive(values: Setting) -> bool:
+    """Whether they are on the host, and far enough above 0 for float32."""
+    return not isinstance(values, Array) and bool(np.all(np.asarray(values) > 1e-30))
+
+
 class Penalty(Pytree):
     """A term added to the objective."""
 
@@ -31,6 +36,11 @@ class Penalty(Pytree):
     @property
     def spares_columns(self) -> bool:
         """Whether it may leave some columns free and not others."""
+        return False
+
+    @property
+    def holds_every_column(self) -> bool:
+        """Whether it is known, before any tracing, to leave none free."""
         return False
 
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
@@ -83,6 +93,12 @@ class WeightedPenalty(Penalty):
     @property
     def spares_columns(self) -> bool:
         return self.factors is not None
+
+    @property
+    def holds_every_column(self) -> bool:
+        # What a user's own subclass makes of its strength is not known.
+        own = type(self).__module__.startswith("pgem.")
+        return own and self.factors is None and is_surely_positive(self.lam)
 
     def padded(self, p: int, extra: int) -> Self:
         if self.factors is None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.numerics import per_row
+from pgem.numerics import eps, per_row
 from pgem.numerics.arrays import Check, Setting, as_leaf
 from pgem.numerics.pytree import Pytree
 
@@ -61,6 +61,12 @@ class Bounds(Pytree):
 
     def reached(self, theta: Array) -> Array:
         return (theta <= self.lower) | (theta >= self.upper)
+
+    def snapped(self, theta: Array, change: Array, moved: Array) -> Array:
+        """`moved`, exactly at the bounds that `change` took theta to but for rounding."""
+        ahead = jnp.where(change > 0, self.upper, self.lower)
+        rounding = 2 * eps(theta) * (jnp.abs(theta) + jnp.abs(moved))
+        return jnp.where((moved != theta) & (jnp.abs(ahead - moved) <= rounding), ahead, moved)
 
     def lie_ahead(self, direction: Array) -> Array:
         """Where going on in `direction` would meet a bound."""

@@ -10,7 +10,7 @@ from pgem.numerics import per_row, ratio
 from pgem.numerics.arrays import Check, Setting
 from pgem.numerics.control import Flag
 from pgem.penalties.sparse import SparsePenalty
-from pgem.penalties.terms import Bend, PenaltyTerms, SparseTerms
+from pgem.penalties.terms import PenaltyCurvature, PenaltyTerms, SparseTerms
 
 
 class LevellingTerms(SparseTerms):
@@ -47,10 +47,10 @@ class LevellingTerms(SparseTerms):
         w, _, fallen = self._falling(theta)
         return per_row(self.scale, theta) * (w - fallen)
 
-    def bend(self, theta: Array) -> Bend:
+    def curvature(self, theta: Array) -> PenaltyCurvature:
         w, past, fallen = self._falling(theta)
         curvature = -self.rate * per_row(self.scale, theta) ** 2
-        return Bend(jnp.where((past > 0) & (fallen < w), curvature, 0))
+        return PenaltyCurvature(jnp.where((past > 0) & (fallen < w), curvature, 0))
 
 
 class _Levelling(SparsePenalty):

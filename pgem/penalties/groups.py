@@ -14,7 +14,13 @@ from pgem.numerics.pytree import Pytree, static
 from pgem.penalties.base import with_intercept
 from pgem.penalties.bounds import Bounds
 from pgem.penalties.sparse import SparsePenalty
-from pgem.penalties.terms import Bend, PenaltyTerms, SparseTerms, excess_slope, soft_threshold
+from pgem.penalties.terms import (
+    PenaltyCurvature,
+    PenaltyTerms,
+    SparseTerms,
+    excess_slope,
+    soft_threshold,
+)
 
 # Newton's method on a convex function with few kinks, from its safe side.
 _ROOT_STEPS = 12
@@ -44,7 +50,7 @@ class Grouping(Pytree):
         return (labels == labels[:, None]) & (self.across_classes | (own == own[:, None]))
 
 
-class GroupBend(Bend):
+class GroupCurvature(PenaltyCurvature):
     """A norm has no curvature along its own vector: the diagonal, less radial·radialᵀ by groups."""
 
     radial: Array
@@ -81,12 +87,12 @@ class GroupTerms(SparseTerms):
     def gradient(self, theta: Array) -> Array:
         return super().gradient(theta) + self._ridge(theta) * theta
 
-    def bend(self, theta: Array) -> GroupBend:
+    def curvature(self, theta: Array) -> GroupCurvature:
         ridge, direction = (
             self._ridge(theta),
             ratio(per_row(self.units, theta) * theta, self.norms(theta)),
         )
-        return GroupBend(ridge, root_of(ridge) * direction, self.grouping)
+        return GroupCurvature(ridge, root_of(ridge) * direction, self.grouping)
 
     def rise(self, theta: Array, target: Array) -> Array:
         # As a difference of squares, which keeps its digits when the two are close.

@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve
 
 from pgem.numerics import eps, non_negative, per_row, ratio
 from pgem.numerics.arrays import Check, Setting
-from pgem.penalties.base import Penalty, WeightedPenalty, with_intercept
+from pgem.penalties.base import Penalty, WeightedPenalty, is_surely_positive, with_intercept
 from pgem.penalties.terms import PenaltyTerms
 
 
@@ -54,6 +54,11 @@ class Normal(Penalty):
     @property
     def spares_columns(self) -> bool:
         return self.precision is not None and self.precision.ndim == 1
+
+    @property
+    def holds_every_column(self) -> bool:
+        spread = self.precision if self.covariance is None else self.covariance
+        return np.ndim(spread) < 2 and is_surely_positive(spread)
 
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         p = coef_shape[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import diagonal_of, inner, matmul, per_row, ratio
+from pgem.numerics import diagonal_of, dot, identity, inner, matmul, per_row, ratio
 from pgem.numerics.control import Flag
 from pgem.numerics.pytree import Pytree
 from pgem.penalties.bounds import Bounds
@@ -33,7 +33,7 @@ def excess_slope(
     return jnp.maximum(gradient + left, -gradient - right)
 
 
-class Bend(Pytree):
+class PenaltyCurvature(Pytree):
     """The second derivative of a sparse penalty, away from its kinks."""
 
     diagonal: Array  # shaped as theta; for a subclass, an upper bound
@@ -91,14 +91,14 @@ class SparseTerms(Pytree):
         """Away from the kinks."""
         return self.slopes(theta) * jnp.sign(theta)
 
-    def bend(self, theta: Array) -> Bend | None:
+    def curvature(self, theta: Array) -> PenaltyCurvature | None:
         if self.power is None:
             return None
-        return Bend((self.power - 1) * ratio(self.slopes(theta), jnp.abs(theta)))
+        return PenaltyCurvature((self.power - 1) * ratio(self.slopes(theta), jnp.abs(theta)))
 
     def rise(self, theta: Array, target: Array) -> Array:
         """The change from theta to `target` in the penalty, or in a convex one that lies above."""
-        return inner(self.slopes(theta), jnp.abs(target) - jnp.abs(theta))
+        return dot(self.slopes(theta), jnp.abs(target) - jnp.abs(theta))
 
     def excess(self, theta: Array, gradient: Array, bounds: Bounds | None) -> Array:
         return excess_slope(theta, gradient, self.slopes(theta), bounds)
@@ -148,6 +148,11 @@ class PenaltyTerms(Pytree):
     def selects(self) -> bool:
         """Whether it has a kink at zero."""
         return self.sparse is not None and not isinstance(self.sparse, NoSparsity)
+
+    @property
+    def has_flat_part(self) -> bool:
+        """Whether it may be constant far out along a column that it penalises or bounds."""
+        return self.bounds is not None or (self.sparse is not None and self.sparse.levels_off)
 
     @property
     def smooth(self) -> Self:
@@ -230,7 +235,9 @@ class PenaltyTerms(Pytree):
     @property
     def matrix(self) -> Array:
         """The precision of the flattened theta."""
-        square = self.precision if self.precision.ndim == 2 else jnp.diag(self.precision)
+        square = self.precision
+        if square.ndim == 1:
+            square = jnp.where(identity(len(square)), square, 0)
         if self.mean.ndim == 1:
             return square
         return jnp.kron(square, jnp.eye(self.mean.shape[1], dtype=square.dtype))

@@ -8,7 +8,7 @@ from pgem import polya_gamma
 from pgem.numerics import eps, matmul, ratio
 from pgem.objective import Problem
 from pgem.objective.classes import Position, by_class
-from pgem.penalties.terms import Bend
+from pgem.penalties.terms import PenaltyCurvature
 from pgem.solvers.em import expectation
 
 
@@ -32,8 +32,11 @@ def _draw(key: Array, problem: Problem, theta: Array, eta: Array, bernoulli: boo
         precision = _mixing_precision(
             jax.random.fold_in(key, 2), theta, problem.penalty.slopes(theta)
         )
-        hessian, gradient = hessian.replace(extra=Bend(precision)), gradient + precision * theta
-    root = hessian.factor()[0].root
+        hessian, gradient = (
+            hessian.replace(extra=PenaltyCurvature(precision)),
+            gradient + precision * theta,
+        )
+    root = hessian.factor().root
     noise = jax.random.normal(second, theta.shape, theta.dtype)
     return theta + jnp.where(problem.free, matmul(root, noise - matmul(gradient, root)), 0)
 

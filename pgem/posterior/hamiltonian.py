@@ -16,7 +16,7 @@ from jax import Array, lax
 from pgem.numerics import count, inner, matmul, select
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective import Problem
-from pgem.penalties.terms import Bend
+from pgem.penalties.terms import PenaltyCurvature
 
 LogDensity = Callable[[Array], Array]
 
@@ -55,18 +55,21 @@ class Target(Pytree):
         if r is not None:
             slope = jax.grad(lambda s: target._of_r(eta, s)[1])
 
-            def bend(s: Array) -> Array:
+            def curvature(s: Array) -> Array:
                 return jnp.fmax(jax.jvp(slope, (s,), (jnp.ones_like(s),))[1], 0.25)
 
             first = jnp.minimum(jnp.log(r), _HIGHEST_LOG_R)
             s = lax.fori_loop(
-                0, _MODE_STEPS, lambda _, s: s - jnp.clip(slope(s) / bend(s), -1, 1), first
+                0, _MODE_STEPS, lambda _, s: s - jnp.clip(slope(s) / curvature(s), -1, 1), first
             )
-            target, problem = target.replace(log_r=(s, lax.rsqrt(bend(s)))), problem.at(jnp.exp(s))
+            target, problem = (
+                target.replace(log_r=(s, lax.rsqrt(curvature(s)))),
+                problem.at(jnp.exp(s)),
+            )
         # A Laplace prior stands in by the normal of its variance.
-        extra = Bend(problem.penalty.slopes(theta) ** 2 / 2)
+        extra = PenaltyCurvature(problem.penalty.slopes(theta) ** 2 / 2)
         hessian = problem.hessian(problem.likelihood.curvature(eta)).replace(extra=extra)
-        return target.replace(root=hessian.factor()[0].root * problem.free.reshape(-1, 1))
+        return target.replace(root=hessian.factor().root * problem.free.reshape(-1, 1))
 
     def _of_r(self, eta: Array, log_r: Array) -> tuple[Problem, Array]:
         problem = self.problem.at(jnp.exp(log_r))

@@ -27,7 +27,6 @@ from pgem.posterior import gibbs, hamiltonian
 from pgem.posterior.diagnostics import effective_size, r_hat
 from pgem.results import ConvergenceWarning, Fit, Params, Posterior, Status, status_of, warn
 from pgem.solvers import Outcome, Search, solve
-from pgem.solvers.runs import work_in_a_step
 
 # The usual limit for split R-hat.
 _WORST_R_HAT = 1.05
@@ -156,7 +155,7 @@ class _Chains(NamedTuple):
 @program
 def _sample(key: Array, inputs: Inputs, pace: ArrayLike, *, plan: _Plan) -> Posterior:
     mode, sampler, state = _begin(key, constant(inputs), pace, plan=plan)
-    work = 16 * plan.chains * work_in_a_step(sampler.problem)
+    work = 16 * plan.chains * sampler.problem.costs.step(sampler.problem.method)
     kept = drive(_unfinished, _sweep, sampler, state, work).kept
     return _end(mode, sampler.problem.coordinates, *kept)
 

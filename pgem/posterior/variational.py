@@ -1,7 +1,7 @@
 """Variational Bayes, after Jaakkola & Jordan (2000): section 3 of the paper."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,7 +24,7 @@ from pgem.objective import Problem, bind
 from pgem.penalties import Normal, Penalty, Ridge
 from pgem.polya_gamma.moments import log_cosh_of_half
 from pgem.results import RUNNING, Fit, Params, Status, has_converged, status_of
-from pgem.solvers import EM, Outcome, Run, Search, Solver, State, solve
+from pgem.solvers import EM, Outcome, Search, Solver, State, solve, supervision
 from pgem.solvers.base import advance
 from pgem.solvers.em import expectation
 
@@ -47,6 +47,9 @@ def _iteration(
 
 class _VariationalEM(Solver):
     """EM with omega evaluated at xi = sqrt(psi² + xᵀVx) instead of at psi."""
+
+    default_max_iter: ClassVar[int] = EM.default_max_iter
+    self_checking: ClassVar[bool] = True
 
     def remember(self, problem: Problem, state: State) -> _Memory:
         return _Memory(jnp.zeros_like(state.eta), jnp.zeros_like(state.residual))
@@ -124,24 +127,25 @@ def fit_variational(
     )
     data.model.family.require("Variational Bayes", classes=False)
     require_normal_prior("Variational Bayes", data)
-    run = Run(_VariationalEM(), Search.of(EM(), max_iter).max_iter)
+    search = Search.of(_VariationalEM(), max_iter)
     with showing_progress(progress, "iterations"):
-        fit = _fit_variational(data.padded(), run)
+        fit = _fit_variational(data.padded(), search)
     return data.reported(fit)
 
 
 @program
-def _fit_variational(inputs: Inputs, run: Run) -> Fit:
-    problem, state = _begin(inputs, run)
-    return _end(inputs, problem, run.descend(constant(problem), state))
+def _fit_variational(inputs: Inputs, search: Search) -> Fit:
+    problem, state = _begin(inputs, search)
+    state = supervision.descend(constant(problem), search.solver, state, search.max_iter)
+    return _end(inputs, problem, state)
 
 
 @kernel()
-def _begin(inputs: Inputs, run: Run) -> tuple[Problem, State]:
+def _begin(inputs: Inputs, search: Search) -> tuple[Problem, State]:
     problem = bind(inputs)
     fixed, start = constant((problem, inputs.start))
     mode = solve(fixed, Search.of(), start)
-    state = run.solver.init_at(fixed, mode.theta, fixed.predictor(mode.theta))
+    state = search.solver.init_at(fixed, mode.theta, fixed.predictor(mode.theta))
     status = status_of((has_converged(mode.status), RUNNING), otherwise=mode.status)
     return problem, state.replace(status=status)
 

@@ -124,7 +124,8 @@ def _contrast(fit: Fit, matrix: Array, places: Array, value: Array) -> tuple[Con
     variance = diagonal_of(spread)
     # Hypotheses that follow from earlier ones add no degree of freedom.
     threshold = eps(cov) ** 0.75 * variance
-    (whitened,), squares = eliminate(spread, (estimate - value)[None], threshold)
+    basis, squares = eliminate(spread, threshold)
+    whitened = matmul(estimate - value, basis)
     joint = jnp.sum(jnp.where(squares > threshold, ratio(whitened**2, squares), 0))
     df, each = jnp.sum(squares > threshold, dtype=cov.dtype), (estimate - value) ** 2 / variance
     p_values = wald_tail(fit, each, jnp.ones_like(df)), wald_tail(fit, joint, df)

@@ -193,14 +193,14 @@ def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> _Found:
             return jnp.sum(rates, axis=0).ravel()
 
         def linearised(moved: Array) -> Array:
-            change = matmul(bend.reshape(len(rate), -1), (moved - theta).ravel())
+            change = matmul(hessian.reshape(len(rate), -1), (moved - theta).ravel())
             return matmul(moved[1:].reshape(-1, len(rate)), rate + change)
 
         rate = sensitivity(eta)
         slopes = matmul(theta[1:].reshape(-1, len(rate)), rate)
         if fit.cov is None:
             return slopes, None
-        bend = jax.vmap(rows.design.rmatvec)(jax.jacrev(sensitivity)(eta))
+        hessian = jax.vmap(rows.design.rmatvec)(jax.jacrev(sensitivity)(eta))
         return slopes, jax.jacfwd(linearised)(theta)
 
     # One class at a time: all at once would hold K³ numbers for each row.

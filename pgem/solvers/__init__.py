@@ -1,22 +1,10 @@
-"""Each solver is a pure step. A `Run` adds the checks that it needs, and `driver` repeats it."""
+"""Each solver is a pure step. `newton` is the default, and `driver` runs a fit to its status."""
 
-from pgem.solvers.accelerated import AcceleratedEM
-from pgem.solvers.base import Outcome, Solver, State
-from pgem.solvers.driver import Search, solve
+from pgem.solvers.base import Solver, State
+from pgem.solvers.driver import Outcome, Search, solve
 from pgem.solvers.em import EM
 from pgem.solvers.irls import IRLS
+from pgem.solvers.newton import AcceleratedEM
 from pgem.solvers.quasi_newton import QNEM
-from pgem.solvers.runs import Run
 
-__all__ = [
-    "EM",
-    "IRLS",
-    "QNEM",
-    "AcceleratedEM",
-    "Outcome",
-    "Run",
-    "Search",
-    "Solver",
-    "State",
-    "solve",
-]
+__all__ = ["EM", "IRLS", "QNEM", "AcceleratedEM", "Outcome", "Search", "Solver", "State", "solve"]

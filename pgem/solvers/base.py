@@ -1,19 +1,18 @@
 """The state that every solver carries, and the moves they share."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import TROUBLE, eps, inner, largest, when
+from pgem.numerics import TROUBLE, all_of, eps, inner, largest, when
 from pgem.numerics.compilation import kernel
 from pgem.numerics.control import Flag
-from pgem.numerics.linalg import InverseRoot
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
 from pgem.results import RUNNING, Fit, Params, Status, status_of
-from pgem.solvers.kkt import KKT, examine
+from pgem.solvers import kkt
 
 # In float32, eta is computed afresh after this many steps, before their rounding adds up.
 _RESYNC = 16
@@ -39,37 +38,32 @@ class State(Pytree):
     status: Array
     coordinates: Coordinates
     dispersion: Array | None = None
-    kkt: KKT | None = None  # under a sparse penalty
     memory: Any = None  # whatever else the solver carries
+
+    @classmethod
+    def at(cls, problem: Problem, theta: Array, eta: Array) -> "State":
+        """Before any step, and with nothing measured."""
+        status = status_of((~(problem.valid & all_of(jnp.isfinite(eta))), Status.INVALID_INPUT))
+        unknown = jnp.full((), jnp.inf, theta.dtype)
+        likelihood = problem.likelihood
+        r = likelihood.dispersion if likelihood.estimates_dispersion else None
+        return cls(theta, eta, unknown, jnp.int32(0), unknown, status, problem.coordinates, r)
 
     @property
     def params(self) -> Params:
         return self.coordinates.to_params(self.theta)
 
-
-class Outcome(NamedTuple):
-    """What is kept of a solver's last state."""
-
-    theta: Array
-    dispersion: Array | None
-    status: Array
-    n_iter: Array
-    residual: Array
-    preconditioner: InverseRoot | None = None
-
-    @classmethod
-    def of(cls, state: State) -> Self:
-        return cls(state.theta, state.dispersion, state.status, state.n_iter, state.residual)
+    @property
+    def has_failed(self) -> Array:
+        return (self.status != RUNNING) & (self.status != Status.CONVERGED)
 
 
 class Solver(Pytree):
     """An iteration, as `init` and `step`. Subclasses define `update`, and `remember` if need be."""
 
     default_max_iter: ClassVar[int] = 500
-    # Whether `update` itself decides on convergence and separation. If not, the driver does.
+    # Whether `update` itself decides on convergence. If not, the default solver does.
     self_checking: ClassVar[bool] = False
-    # If `update` never looks at `state.objective`, a run saves the time of keeping it up to date.
-    reads_objective: ClassVar[bool] = True
 
     def init(self, problem: Problem, start: Params | Fit | None = None) -> State:
         """The state at `start`; by default at zero coefficients and the null intercept."""
@@ -80,10 +74,7 @@ class Solver(Pytree):
         return _step(self, problem, state)
 
     def init_at(self, problem: Problem, theta: Array, eta: Array) -> State:
-        status = status_of((~(problem.valid & jnp.isfinite(eta).all()), Status.INVALID_INPUT))
-        unknown = jnp.asarray(jnp.inf, theta.dtype)
-        state = State(theta, eta, unknown, jnp.int32(0), unknown, status, problem.coordinates)
-        state = settle(problem, state)
+        state = settle(problem, State.at(problem, theta, eta), jnp.inf)
         return state.replace(memory=self.remember(problem.at(state.dispersion), state))
 
     @property
@@ -93,14 +84,6 @@ class Solver(Pytree):
 
     def remember(self, problem: Problem, state: State) -> Any:
         """The first `state.memory`."""
-        return None
-
-    def recall(self, problem: Problem, state: State, last: State, stiffened: Array) -> Any:
-        """`state.memory`, given the end of a problem whose precision was that much less."""
-        return state.memory
-
-    def preconditioner(self, problem: Problem, state: State) -> InverseRoot | None:
-        """A rough inverse Hessian at the end of a run, if derivatives would gain by it."""
         return None
 
     def update(self, problem: Problem, state: State) -> State:
@@ -119,46 +102,53 @@ def _step(solver: Solver, problem: Problem, state: State) -> State:
     if problem.adjustment.majorises:  # nothing that was learnt of the last tangent holds
         fresh = state.replace(objective=local.value(state.theta, state.eta))
         state = fresh.replace(memory=solver.remember(local, fresh))
-    state = solver.update(local, state)
-    return settle(problem, state.replace(n_iter=state.n_iter + 1))
+    moved = solver.update(local, state).replace(n_iter=state.n_iter + 1)
+    return settle(problem, moved, state.residual)
 
 
 def is_far(problem: Problem, state: State) -> Flag:
-    """Whether the last step was so long that a rough estimate of r will do for the next."""
+    """Whether the last step was so long that a coarse estimate of r will do for the next."""
     return problem.penalty.sparse is None and (state.residual > 1) & jnp.isfinite(state.residual)
 
 
-def settle(problem: Problem, state: State) -> State:
+def best_dispersion(problem: Problem, state: State) -> Array | None:
+    """The r that suits the present means, if it is unknown."""
+    if state.dispersion is None:
+        return None
+    coarse = is_far(problem, state)
+    return problem.adjustment.estimate(problem.at(state.dispersion), state.eta, coarse)
+
+
+def settle(problem: Problem, state: State, last_residual: Array | float) -> State:
     """Bring up to date what follows from theta: r, the objective and the KKT conditions."""
-    roughly = is_far(problem, state)
-    dispersion = problem.adjustment.estimate(problem.at(state.dispersion), state.eta, roughly)
+    dispersion = best_dispersion(problem, state)
     problem = problem.at(dispersion)
     state = state.replace(dispersion=dispersion, objective=problem.value(state.theta, state.eta))
     if problem.penalty.sparse is None:
         return state
-    kkt = examine(problem, state.theta, state.eta, state.kkt)
-    status = status_of(
-        ((state.status != RUNNING) & (state.status != Status.CONVERGED), state.status),
-        (jnp.all(kkt.urgency <= 1), Status.CONVERGED),
-        (jnp.any(jnp.isnan(kkt.urgency)), Status.NUMERICAL_FAILURE),
-    )
-    return state.replace(kkt=kkt, residual=kkt.residual, status=status)
+    gradient = problem.gradient(state.theta, state.eta)
+    conditions = kkt.examine(problem, state.theta, state.eta, gradient, last_residual)
+    status = jnp.where(state.has_failed, state.status, conditions.status)
+    return state.replace(residual=conditions.residual, status=status)
 
 
 def advance(
     problem: Problem, state: State, change: Array, eta_change: Array, length: Array | float = 1
 ) -> State:
     """Move by length·change, unless that leaves the finite numbers."""
-    # Summing changes to eta saves a pass over X, but a long step would leave its rounding behind.
     size = length * (problem.bound_on_change(change) + largest(eta_change))
     finite = jnp.isfinite(size)
     theta = jnp.where(finite, state.theta + length * change, state.theta)
     eta = jnp.where(finite, state.eta + length * eta_change, state.eta)
-    single, due = eps(eta) > 1e-10, size > eps(eta) ** -0.25
-    if single:  # KKT conditions are to hold at theta as it was rounded
-        due |= state.kkt is not None or state.n_iter % _RESYNC == _RESYNC - 1
+    # Summing changes to eta saves a pass over X, but a long step would leave its rounding behind.
+    due = size > eps(eta) ** -0.25
+    single = eps(eta) > 1e-10
+    if single and problem.penalty.sparse is not None:
+        due = size > 0  # KKT conditions are to hold at theta as it was rounded
+    elif single:
+        due |= state.n_iter % _RESYNC == _RESYNC - 1
     eta = when(due, lambda _: problem.predictor(theta), eta, rare=None if single else TROUBLE)
-    failed = ~finite & ((state.status == RUNNING) | (state.status == Status.CONVERGED))
+    failed = ~finite & ~state.has_failed
     status = status_of((failed, Status.NUMERICAL_FAILURE), otherwise=state.status)
     return state.replace(theta=theta, eta=eta, status=status)
 

@@ -12,20 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.numerics import either, select, when
+from pgem.numerics import highest
 from pgem.numerics.arrays import in_own_precision
 from pgem.numerics.platforms import by_platform
 from pgem.objective import Problem
-from pgem.objective.aliasing import Examination
-from pgem.results import has_converged
-from pgem.solvers.base import Outcome, State
-from pgem.solvers.driver import Search
-from pgem.solvers.neighbours import Trail
-from pgem.solvers.runs import Run
+from pgem.objective.rank import without_aliased
+from pgem.solvers.driver import Outcome, Search, solve
+from pgem.solvers.warm_start import WarmStart
 
 _SIDE_BY_SIDE = 64
-# The answer at a strength that is this many times weaker is a worse start than none.
-_WEAKER = 4.0
 
 
 class Solved(NamedTuple):
@@ -35,82 +30,37 @@ class Solved(NamedTuple):
 
 
 class _Job(NamedTuple):
-    problem: Problem  # not yet examined for aliasing
-    examination: Examination
+    problem: Problem  # whose rank has not been checked
     search: Search
     strength: Array
-
-
-class _Carry(NamedTuple):
-    run: Run
-    trail: Trail
-    aliased: Array
-    unpenalised: Array
-    usable: Array
 
 
 class _Method(NamedTuple):
     """How to solve a job, whose leaves may have the axes of inner `vmap`s."""
 
     alone: Callable[[_Job], Solved]
-    blank: Callable[[_Job], _Carry]
-    after: Callable[[_Carry, _Job], tuple[_Carry, Solved]]
+    blank: Callable[[_Job], WarmStart]
+    after: Callable[[WarmStart, _Job], tuple[WarmStart, Solved]]
 
 
-def solve_batchably(problem: Problem, examination: Examination, search: Search) -> Solved:
+def solve_batchably(problem: Problem, search: Search) -> Solved:
     penalty = problem.penalty
-    strength = jnp.max(penalty.diagonal) if penalty.sparse is None else penalty.sparse.lam
-    # Jitted so that each is traced once, and anew for each call so that no setting outlives it.
-    alone, cold = jax.jit(lambda job: _alone(job)), jax.jit(lambda job: _cold(job))
-    method = _Method(
-        alone,
-        lambda job: jax.tree.map(jnp.zeros_like, jax.eval_shape(cold, job)[0]),
-        lambda carry, job: _after(carry, job, cold),
-    )
-    return _batchable(method)(_Job(problem, examination, search, strength))
-
-
-def _cold(job: _Job) -> tuple[_Carry, State]:
-    aliased = job.examination.aliased(job.problem)
-    problem = job.problem.without(aliased)
-    run, state = job.search.run_on(problem).begin(problem, None)
-    trail = Trail.at(problem, state, _positive(job.strength))
-    return _Carry(run, trail, aliased, problem.penalty.unpenalised, jnp.array(False)), state
-
-
-def _positive(strength: Array) -> Array:
-    return jnp.where(strength > 0, strength, 1)
-
-
-def _solved(run: Run, problem: Problem, state: State) -> Solved:
-    outcome = Outcome.of(state)._replace(preconditioner=run.solver.preconditioner(problem, state))
-    return Solved(outcome, state.eta, problem.aliased)
+    strength = highest(penalty.diagonal) if penalty.sparse is None else penalty.sparse.lam
+    # Jitted so that it is traced once, and anew for each call so that no setting outlives it.
+    alone = jax.jit(lambda job: _alone(job))
+    method = _Method(alone, lambda job: WarmStart.none(job.problem, job.search), _after)
+    return _batchable(method)(_Job(problem, search, strength))
 
 
 def _alone(job: _Job) -> Solved:
-    carry, state = _cold(job)
-    run, problem = carry.run, job.problem.without(carry.aliased)
-    return _solved(run, problem, run.finish(problem, run.descend(problem, state)))
+    problem = without_aliased(job.problem)
+    state = solve(problem, job.search)
+    return Solved(Outcome.of(state, problem), state.eta, problem.aliased)
 
 
-def _after(
-    carry: _Carry, job: _Job, cold: Callable[[_Job], tuple[_Carry, State]]
-) -> tuple[_Carry, Solved]:
-    strength, penalty = _positive(job.strength), job.problem.penalty
-    # Which columns are aliased, or may separate, depends on which are free of the penalty.
-    warm = carry.usable & job.problem.valid & jnp.all(penalty.unpenalised == carry.unpenalised)
-    warm &= (strength < _WEAKER * jnp.exp(carry.trail.log_strengths[0])) & (job.strength > 0)
-    warm &= penalty.precision.ndim == 1
-
-    def resumed(_: State) -> State:
-        return carry.trail.start(carry.run, job.problem.without(carry.aliased), strength)
-
-    pair = carry, when(warm, resumed, carry.trail.last)
-    carry, state = either(~warm, lambda: select(warm, pair, cold(job)), lambda: pair)
-    problem = job.problem.without(carry.aliased)
-    state, trail = carry.trail.finish(carry.run, problem, state, strength)
-    carry = carry._replace(trail=trail, usable=has_converged(state.status))
-    return carry, _solved(carry.run, problem, state)
+def _after(last: WarmStart, job: _Job) -> tuple[WarmStart, Solved]:
+    state, following = last.toward(*job).solve(*job)
+    return following, Solved(Outcome.of(state, job.problem), state.eta, following.aliased)
 
 
 def _batchable(method: _Method) -> Callable[[_Job], Solved]:
@@ -120,7 +70,7 @@ def _batchable(method: _Method) -> Callable[[_Job], Solved]:
     def _(size: int, in_batched: list[_Job], job: _Job) -> tuple[Solved, Any]:
         batched = in_batched[0]
         of_penalty = dict.fromkeys(("penalty", "coordinates", "free", "valid"))
-        rest = batched.problem.replace(**of_penalty), batched.examination, batched.search
+        rest = batched.problem.replace(**of_penalty), batched.search
         shares = not any(jax.tree.leaves(rest)) and any(jax.tree.leaves(batched.problem.penalty))
         mapped = (_in_turn if shares else _side_by_side)(method, size, batched)
         with in_own_precision(jax.tree.leaves(job)):  # JAX may trace this long after the fit
@@ -135,10 +85,10 @@ def _members(job: _Job, batched: _Job, index: Array | int) -> _Job:
 
 
 def _in_turn(method: _Method, size: int, batched: _Job) -> _Method:
-    def blank(job: _Job) -> _Carry:
+    def blank(job: _Job) -> WarmStart:
         return method.blank(_members(job, batched, 0))
 
-    def after(carry: _Carry, job: _Job) -> tuple[_Carry, Solved]:
+    def after(carry: WarmStart, job: _Job) -> tuple[WarmStart, Solved]:
         order = jnp.arange(size)
         if batched.strength:
             order = jnp.argsort(-job.strength.reshape(size, -1).max(axis=1))
@@ -155,7 +105,7 @@ def _side_by_side(method: _Method, size: int, batched: _Job) -> _Method:
     axes = [0 if mapped else None for mapped in leaves]
 
     def mapped(function: Callable[..., Any], size: int = size) -> Callable[..., Any]:
-        def of_leaves(leaves: list[Array], *carry: _Carry) -> Any:
+        def of_leaves(leaves: list[Array], *carry: WarmStart) -> Any:
             return function(*carry, jax.tree.unflatten(structure, leaves))
 
         def apply(*args: Any) -> Any:

@@ -1,30 +1,34 @@
-"""Choosing how a solver is run, and running it from a start to a status."""
+"""From a start to a status: `begin`, `descend` through the stages, and `finish`."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pgem.numerics import eps, highest, per_row, select, total, when
 from pgem.numerics.arrays import require_instance
+from pgem.numerics.compilation import kernel
+from pgem.numerics.control import Flag
+from pgem.numerics.driving import iterate
+from pgem.numerics.linalg import InverseRoot
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
-from pgem.results import Params
-from pgem.solvers.accelerated import AcceleratedEM
+from pgem.objective.classes import recentres
+from pgem.results import RUNNING, Params, Status, status_of
+from pgem.solvers import flat_part, newton, row_space, stages, supervision, working_set
 from pgem.solvers.base import Solver, State
-from pgem.solvers.row_space import RowSpace
-from pgem.solvers.runs import Majorised, Run, Supervised
-from pgem.solvers.stages import Staged
-from pgem.solvers.vetting import Vetted
-from pgem.solvers.working_set import WorkingSets
+from pgem.solvers.directions import Factored
+from pgem.solvers.newton import AcceleratedEM
+from pgem.solvers.stages import Run, Stage
 
 
 class Search(Pytree):
     """How the user wants the optimum to be looked for."""
 
     solver: Solver
-    max_iter: ArrayLike
+    max_iter: Array
 
     @classmethod
     def of(cls, solver: Solver | None = None, max_iter: ArrayLike | None = None) -> Self:
@@ -35,26 +39,189 @@ class Search(Pytree):
         limit = np.asarray(solver.default_max_iter if max_iter is None else max_iter)
         if not (limit.ndim == 0 and limit.dtype.kind in "iuf" and limit >= 0 and limit % 1 == 0):
             raise ValueError(f"max_iter must be a whole number, 0 or more, not {max_iter!r}.")
-        return cls(solver, np.int32(min(limit.item(), 2**31 - 1)))
+        return cls(solver, np.int32(min(limit.item(), 2**31 - 1)))  # type: ignore[arg-type]
 
-    def run_on(self, problem: Problem) -> Run:
-        penalty = problem.penalty
-        plain = penalty.bounds is None and (penalty.sparse is None or penalty.sparse.by_coordinate)
-        if not (plain or isinstance(self.solver, AcceleratedEM)):
-            raise ValueError("Bounds and GroupLasso need the default solver: leave solver= out.")
-        kind = Run if self.solver.self_checking else Supervised
-        if problem.adjustment.majorises:
-            kind = Majorised
-        elif (sparse := problem.penalty.sparse) is not None:
-            kind = WorkingSets if sparse.is_convex else Staged
-        elif self.solver.self_checking and RowSpace.suits(problem):
-            kind = RowSpace
-        elif self.solver.self_checking and problem.spares_columns and penalty.precision.ndim == 1:
-            kind = Vetted
-        return kind(self.solver, self.max_iter)
+    @property
+    def is_default(self) -> bool:
+        return type(self.solver) is AcceleratedEM
+
+
+class Outcome(NamedTuple):
+    """What is kept of a solver's last state."""
+
+    theta: Array
+    dispersion: Array | None
+    status: Array
+    n_iter: Array
+    residual: Array
+    factor: InverseRoot | None = None  # if it is kept, or another would cost many products
+
+    @classmethod
+    def of(cls, state: State, problem: Problem | None = None) -> Self:
+        outcome = cls(state.theta, state.dispersion, state.status, state.n_iter, state.residual)
+        if problem is None or not isinstance(state.memory, newton.Memory):
+            return outcome
+        if not (_factors_own_hessian(problem) and (problem.keeps_factor or problem.costs.costly)):
+            return outcome
+        assert isinstance(state.memory.direction, Factored)
+        return outcome._replace(factor=state.memory.direction.factor)
+
+
+def _factors_own_hessian(problem: Problem) -> bool:
+    altered = recentres(problem) or problem.adjustment.majorises
+    return problem.penalty.sparse is None and problem.method.preconditioner is None and not altered
+
+
+def keeping_factor(problem: Problem, search: Search) -> Problem:
+    """`problem`, set to end on the factor that a covariance needs, if each step makes a new one."""
+    keeps = search.is_default and _factors_own_hessian(problem)
+    return problem.replace(keeps_factor=keeps and not problem.costs.reuses_matrix)
 
 
 def solve(problem: Problem, search: Search, start: Params | None = None) -> State:
-    """A whole run, for use within a kernel."""
-    run, state = search.run_on(problem).begin(problem, start)
-    return run.finish(problem, run.descend(problem, state))
+    """A whole fit, for use within a kernel."""
+    return finish(problem, search, descend(problem, search, begin(problem, search, start)))
+
+
+def begin(problem: Problem, search: Search, start: Params | None = None) -> Run:
+    penalty = problem.penalty
+    plain = penalty.bounds is None and (penalty.sparse is None or penalty.sparse.by_coordinate)
+    if not (plain or isinstance(search.solver, AcceleratedEM)):
+        raise ValueError("Bounds and GroupLasso need the default solver: leave solver= out.")
+    theta, eta = _starting_point(problem, search, start)
+    concave = start is not None and penalty.sparse is not None and not penalty.sparse.is_convex
+    run = Run.of(problem, search.solver, State.at(problem, theta, eta), theta if concave else None)
+    if not search.is_default:
+        return with_other_solver(problem, search, run)
+    state = run.state.replace(memory=newton.Memory.of(stages.masked(problem, run)))
+    return run.replace(state=state, basis=row_space.basis_of(problem))
+
+
+def _starting_point(problem: Problem, search: Search, start: Params | None) -> tuple[Array, Array]:
+    """theta and eta. The default solver ignores a start that is worse than the null model."""
+    theta = problem.null_theta()
+    eta = problem.null_eta(theta)
+    if start is not None:
+        given = problem.to_theta(start)
+        given_eta = problem.predictor(given)
+        better: Flag = True
+        if search.is_default or problem.adjustment.majorises:
+            better = problem.value(given, given_eta) <= problem.value(theta, eta)
+        theta, eta = select(better, (given, given_eta), (theta, eta))
+    if problem.spread is not None:
+        # An empty column has no curvature, by which a step could bring it back from a start.
+        theta = problem.penalty.feasible(jnp.where(per_row(problem.spread > 0, theta), theta, 0))
+    # Only the default solver's smooth step is sure to show NaN in X.
+    step_shows_nan = (
+        problem.spread is None and search.is_default and not problem.adjustment.majorises
+    )
+    moved = problem.spread is not None and (start is not None or problem.penalty.bounds is not None)
+    if moved or (problem.design.shows_nan and not step_shows_nan):
+        eta = problem.predictor(theta)
+    return theta, eta
+
+
+def descend(problem: Problem, search: Search, run: Run) -> Run:
+    """Take the stages that are left. This only joins up kernels."""
+    if len(run.stages) == 1:
+        return run.replace(state=_descend(problem, search, run, run.state, search.max_iter))
+
+    def stage(run: Run) -> Run:
+        part, state, max_iter = stages.enter(problem, run, search.max_iter)
+        if not search.is_default:
+            state = _restarted(part, search.solver, state)
+        end = _descend(part, search, run, state, max_iter)
+        return stages.leave(problem, run, end, search.max_iter)
+
+    return iterate(lambda run: run.stage, stage, run)
+
+
+def _descend(problem: Problem, search: Search, run: Run, state: State, max_iter: Array) -> State:
+    if not search.is_default:
+        return supervision.descend(problem, search.solver, state, max_iter)
+    if working_set.sizes(problem):
+        return working_set.descend(problem, state, max_iter)
+    if run.basis is None:
+        return newton.descend(problem, state, max_iter)
+    state = row_space.solve(problem, run.basis, state, max_iter)
+    return when(
+        _is_running(state), lambda at: newton.descend(problem, at, max_iter), state, "all columns"
+    )
+
+
+@kernel()
+def _is_running(state: State) -> Array:
+    return state.status == RUNNING
+
+
+def finish(problem: Problem, search: Search, run: Run) -> State:
+    """The last state, with its final status."""
+    state = run.state
+    if not search.is_default and problem.penalty.has_flat_part:
+        state = _checked_for_separation(problem, state)
+
+    # NaN or infinity in X derails the first step, so good data needs no pass to look for it.
+    def blame(status: Array) -> Array:
+        return status_of((~problem.has_finite_design(), Status.INVALID_INPUT), otherwise=status)
+
+    unchecked = problem.design.shows_nan and state.status != Status.CONVERGED
+    status = when(unchecked, blame, state.status)
+    if problem.adjustment.majorises:  # its term keeps the optimum finite
+        return state.replace(status=status)
+    one_sided = problem.likelihood.one_sided(problem.has_intercept)
+    # The user's intercept must cancel the columns' shifts, and its rounding moves every row.
+    terms = jnp.abs(per_row(problem.coordinates.shift, state.theta) * state.theta[1:])
+    blur = eps(terms) * (total(terms) if terms.ndim == 1 else highest(terms.sum(axis=0)))
+    status = status_of(
+        (one_sided & (status != Status.INVALID_INPUT), Status.SEPARATED),
+        ((status == Status.CONVERGED) & (blur > 1), Status.NUMERICAL_FAILURE),
+        ((status == Status.CONVERGED) & _is_poisson(problem, state), Status.POISSON_LIMIT),
+        otherwise=status,
+    )
+    return state.replace(status=status)
+
+
+def _is_poisson(problem: Problem, state: State) -> Flag:
+    return state.dispersion is not None and ~problem.adjustment.is_finite(state.dispersion)
+
+
+def with_other_solver(problem: Problem, search: Search, run: Run) -> Run:
+    """`run`, ready for a solver that is not the default, and ended if its optimum is infinite.
+
+    EM approaches infinity only logarithmically, in theta or in r, and would never notice. So the
+    default solver goes first wherever that is possible.
+    """
+    state = _restarted(problem, search.solver, run.state)
+    sparse = problem.penalty.sparse is not None
+    wanted = problem.unpenalised_part().may_separate if sparse else problem.may_separate
+    wanted |= state.dispersion is not None or (sparse and problem.offset is not None)
+    if problem.adjustment.majorises or wanted is np.False_:
+        return run.replace(state=state)
+    default = Search.of()
+    found = when(wanted, lambda run: descend(problem, default, run), begin(problem, default), "EM")
+    end = found.state.replace(memory=state.memory, objective=state.objective)
+    infinite = end.status == Status.SEPARATED
+    infinite |= (end.status == Status.CONVERGED) & _is_poisson(problem, end)
+    infinite &= state.status != Status.INVALID_INPUT
+    stage = status_of((infinite, Stage.DONE), otherwise=run.stage)
+    return run.replace(stage=stage, state=select(infinite, end, state), null=found.null)
+
+
+@kernel()
+def _restarted(problem: Problem, solver: Solver, state: State) -> State:
+    fresh = solver.init_at(problem.at(state.dispersion), state.theta, state.eta)
+    status = jnp.where(state.has_failed, state.status, fresh.status)
+    return fresh.replace(n_iter=state.n_iter, status=status)
+
+
+def _checked_for_separation(problem: Problem, state: State) -> State:
+    """Another solver's last state, after the default solver's looks at the flat part."""
+    default = Search.of()
+    run = begin(problem, default)
+    wanted = ~state.has_failed & flat_part.may_separate(problem, state.theta)
+    run = run.replace(
+        stage=status_of((wanted, Stage.FLAT), otherwise=Stage.DONE),
+        state=state.replace(memory=run.state.memory),
+        look=flat_part.Look.first(problem, state.theta),
+    )
+    return descend(problem, default, run).state.replace(memory=state.memory)

@@ -1,12 +1,12 @@
 """Looking for separation where a sparse penalty has levelled off, or a bound is left behind.
 
-The KKT conditions also hold on the way to infinity, so the smooth problem in the coefficients that
-nothing holds back is solved once more, by the solver that can tell. As in an active-set
-method, a coefficient that runs toward its bound is held for the next look, and is let go again if
-it then pulls away from the bound.
+The KKT conditions also hold on the way to infinity. So the flat part, the smooth problem in the
+coefficients that nothing holds back, is fitted once more, by Newton steps that can tell. As in an
+active-set method, a coefficient that runs toward its bound is held for the next look, and is let go
+again if it then pulls away from the bound.
 
-Rows may have sunk too deep for any verdict. But whether data are separated does not depend on the
-offset, so the question is then put afresh, with one that brings those rows back up.
+Rows may have saturated too far for any verdict. But whether data are separated does not depend on
+the offset, so the question is then put afresh, with one that brings those rows back.
 """
 
 from typing import NamedTuple
@@ -14,94 +14,103 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.numerics import loop, per_row, select
+from pgem.numerics import per_row, select
 from pgem.objective import Problem
-from pgem.objective.aliasing import Examination
-from pgem.results import Status, status_of
+from pgem.objective.rank import aliased_columns
+from pgem.results import Status
+from pgem.solvers import working_set
 from pgem.solvers.base import State
-from pgem.solvers.runs import DEFAULT, Run
-from pgem.solvers.separation import surfaced
+from pgem.solvers.separation import desaturated
 
 _MAX_LOOKS = 8
 # A move under this share of the largest is that of a finite coefficient, as it settles.
 _SETTLING = 1e-3
-_UNDECIDED = Status.NUMERICAL_FAILURE
 
 
-class _Look(NamedTuple):
-    left: Array
+class Look(NamedTuple):
+    """The next fit of the flat part."""
+
+    left: Array  # how many more there may be; 0 at the end
     held: Array
     let_go: Array  # each only once, so that the looks cannot cycle
     afresh: Array
-    end: State
+
+    @classmethod
+    def first(cls, problem: Problem, theta: Array) -> "Look":
+        bounds = problem.penalty.bounds
+        none = jnp.zeros_like(problem.free)
+        held = none if bounds is None else _loose(problem, theta)[1] & bounds.reached(theta)
+        return cls(jnp.int32(_MAX_LOOKS), held, none, jnp.array(False))
 
 
-def of(problem: Problem, theta: Array) -> Problem:
-    """The smooth problem in the coefficients that may grow, some way, at no cost."""
-    penalty = problem.penalty
+def _loose(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    """The coefficients that may grow, some way, at no cost; and which of them a bound can stop."""
+    penalty, bounds = problem.penalty, problem.penalty.bounds
     loose = problem.free & (penalty.slopes(theta) == 0)
-    loose = loose if penalty.bounds is None else loose & ~penalty.bounds.two_sided
-    return problem.replace(free=loose, penalty=penalty.smooth, tol=None)
+    loose = loose if bounds is None else loose & ~bounds.two_sided
+    if not problem.coordinates.symmetric:
+        return loose, loose
+    # If all classes are loose in a column, a common shift takes them back within their bounds.
+    floating = loose.all(axis=1) & penalty.smooth.unpenalised
+    floating &= bounds is None or bounds.open_on_one_side
+    return loose.at[:, 0].set(loose[:, 0] & ~floating), loose & ~floating[:, None]
 
 
-def examine(problem: Problem, theta: Array, eta: Array, wanted: Array) -> tuple[Array, ...]:
-    """theta and eta at the end of the flat part's fit, and the status of that."""
-    part, bounds = of(problem, theta), problem.penalty.bounds
-    holdable = part.free
-    if problem.coordinates.symmetric:
-        # If all classes are loose in a column, a common shift takes them back within their bounds.
-        floating = part.free.all(axis=1) & part.penalty.unpenalised
-        floating &= bounds is None or bounds.open_on_one_side
-        holdable &= ~floating[:, None]
-        part = part.replace(free=part.free.at[:, 0].set(part.free[:, 0] & ~floating))
-    offset = jnp.zeros_like(eta) if part.offset is None else part.offset
-    shallow = surfaced(part.likelihood, eta)
-    starts = (jnp.zeros_like(theta), shallow, shallow), (theta, eta, offset)
-    none = jnp.zeros_like(part.free)
-
-    def look(last: _Look) -> _Look:
-        first_theta, first_eta, offset = select(last.afresh, *starts)
-        whole = part.replace(offset=offset)
-        own = whole.replace(free=_independent(part, part.free & ~last.held))
-        start = DEFAULT.init_at(own, first_theta, first_eta)
-        end = Run(DEFAULT, DEFAULT.default_max_iter).descend(own, start)
-        converged, blocked, let_go = end.status == Status.CONVERGED, none, none
-        if bounds is not None:
-            blocked = ~converged & bounds.lie_ahead(_heading(part, end.theta - first_theta, theta))
-            blocked &= holdable & ~last.held
-            uphill = whole.gradient(end.theta, end.eta)
-            let_go = converged & last.held & ~last.let_go & bounds.lie_ahead(uphill)
-        again = (blocked | let_go).any()
-        decided = ~again & (converged | (end.status == Status.SEPARATED))
-        end = end.replace(status=status_of((decided, end.status), otherwise=_UNDECIDED))
-        left = jnp.where(again, last.left - 1, 0)
-        held = (last.held | blocked) & ~let_go
-        following = _Look(left, held, last.let_go | let_go, last.afresh, end)
-        restart = ~decided & (left == 0) & ~last.afresh
-        return select(restart, _Look(jnp.int32(_MAX_LOOKS), held, none, restart, end), following)
-
-    looks = jnp.where(wanted, _MAX_LOOKS, 0).astype(jnp.int32)
-    held = none if bounds is None else holdable & bounds.reached(theta)
-    first = _Look(looks, held, none, jnp.array(False), DEFAULT.init_at(part, theta, eta))
-    last = loop(lambda last: last.left > 0, look, first)
-    end = last.end
-    allowed = jnp.all(end.theta == problem.penalty.feasible(end.theta))
-    usable = allowed & ~last.afresh & (end.status != _UNDECIDED)
-    return *select(usable, (end.theta, end.eta), (theta, eta)), end.status
+def may_separate(problem: Problem, theta: Array) -> Array:
+    return jnp.asarray(problem.smooth().replace(free=_loose(problem, theta)[0]).may_separate)
 
 
-def _heading(part: Problem, move: Array, theta: Array) -> Array:
+def start(problem: Problem, fit: State, look: Look) -> tuple[Array, Array, Array, Array]:
+    """The free parameters and the offset of a look, and the theta and eta from which it starts."""
+    free = _independent(problem, _loose(problem, fit.theta)[0] & ~look.held)
+    offset = jnp.zeros_like(fit.eta) if problem.offset is None else problem.offset
+    shallow = desaturated(problem.likelihood, fit.eta)
+    afresh = shallow, jnp.zeros_like(fit.theta), shallow
+    return free, *select(look.afresh, afresh, (offset, fit.theta, fit.eta))
+
+
+def following(problem: Problem, fit: State, look: Look, end: State) -> tuple[Look, Array]:
+    """What to do after a look that came to this `end`, and the status if that is nothing."""
+    bounds = problem.penalty.bounds
+    converged = end.status == Status.CONVERGED
+    blocked = let_go = jnp.zeros_like(look.held)
+    if bounds is not None:
+        loose, holdable = _loose(problem, fit.theta)
+        move = end.theta - jnp.where(look.afresh, 0, fit.theta)
+        blocked = ~converged & bounds.lie_ahead(_heading(problem, move, fit.theta))
+        blocked &= holdable & ~look.held
+        uphill = problem.replace(free=loose).gradient(end.theta, end.eta)
+        let_go = converged & look.held & ~look.let_go & bounds.lie_ahead(uphill)
+    again = (blocked | let_go).any()
+    decided = ~again & (converged | (end.status == Status.SEPARATED))
+    left = jnp.where(again, look.left - 1, 0)
+    held = (look.held | blocked) & ~let_go
+    restart = ~decided & (left == 0) & ~look.afresh
+    afresh = Look(jnp.int32(_MAX_LOOKS), held, jnp.zeros_like(held), restart)
+    next_look = select(restart, afresh, Look(left, held, look.let_go | let_go, look.afresh))
+    return next_look, jnp.where(decided, end.status, jnp.int32(Status.NUMERICAL_FAILURE))
+
+
+def _heading(problem: Problem, move: Array, theta: Array) -> Array:
     """The direction of travel: the bulk of `move`, or `theta` if the verdict took no step."""
-    assert part.spread is not None
-    size = jnp.abs(move) * per_row(part.spread, move)
+    assert problem.spread is not None
+    size = jnp.abs(move) * per_row(problem.spread, move)
     return jnp.where(size.any(), jnp.where(size > _SETTLING * size.max(), move, 0), theta)
 
 
-def _independent(part: Problem, free: Array) -> Array:
+def _independent(problem: Problem, free: Array) -> Array:
     """`free` less what repeats earlier columns in its class, and would make the fit wander."""
 
-    def aliased(columns: Array) -> Array:
-        return Examination(part.weights, columns, part.direct).aliased(part)
+    def among(part: Problem, free: Array) -> Array:
+        columns = free.reshape(len(free), -1).T
+        aliased = lax.map(lambda own: aliased_columns(part.smooth(), own), columns)
+        return free & ~aliased.T.reshape(free.shape)
 
-    by_class = lax.map(aliased, free.reshape(len(free), -1).T)
-    return free & ~by_class.T.reshape(free.shape)
+    needed = free.reshape(len(free), -1).any(axis=1)
+    return working_set.on_smallest_set(
+        problem,
+        needed,
+        jnp.zeros(len(free), jnp.float32),
+        lambda rows: free.at[rows].set(among(problem.take(rows), free[rows])),
+        lambda: among(problem, free),
+    )

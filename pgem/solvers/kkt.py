@@ -1,4 +1,9 @@
-"""Measuring the distance from optimality under a sparse penalty."""
+"""The distance from optimality under a sparse penalty, by the Karush-Kuhn-Tucker conditions.
+
+At the optimum, minus the smooth gradient lies between the penalty's left and right slopes in every
+coordinate. The excess over those slopes is divided by what that coordinate is allowed: tol·lam, or
+less if that is many standard errors, or more if rounding leaves more. Below 1, the fit is done.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,10 +15,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pgem.inputs import Model
-from pgem.numerics import eps, inner, is_traced, per_row, tiny, when
+from pgem.numerics import all_of, any_of, eps, highest, is_traced, per_row, tiny, together, when
 from pgem.numerics.control import Flag
 from pgem.objective.problem import Problem
-from pgem.results import Fit, Status, warn
+from pgem.results import Fit, Status, status_of, warn
 from pgem.results.status import CATEGORY
 
 # In units of lam. If rounding leaves a default fit further off than this, the user is told.
@@ -36,49 +41,73 @@ _CREEPING = 0.999
 class KKT(NamedTuple):
     gradient: Array  # of the smooth part of the objective
     allowed: Array  # the violation at which each coordinate has converged; infinite if not free
-    urgency: Array  # violation / allowed; negative for a zero with room to spare
+    violations: Array  # over `allowed`; negative for a zero with room to spare
+    worst: Array  # of those
     residual: Array  # the largest violation, in units of lam
 
+    @property
+    def status(self) -> Array:
+        return status_of(
+            (self.worst <= 1, Status.CONVERGED), (jnp.isnan(self.worst), Status.NUMERICAL_FAILURE)
+        )
 
-def examine(problem: Problem, theta: Array, eta: Array, previous: KKT | None) -> KKT:
+
+class _Sums(NamedTuple):
+    """Over the rows: of their curvatures, and of their gradients' rounding errors over eps."""
+
+    weight: Array
+    squared_error: Array
+    cross: Array
+    squared_weight: Array
+    live: Array
+
+
+def examine(
+    problem: Problem, theta: Array, eta: Array, gradient: Array, last_residual: Array | float
+) -> KKT:
     sparse, spread = problem.penalty.sparse, problem.spread
     assert sparse is not None and spread is not None
-    gradient = problem.gradient(theta, eta)
     weights = problem.likelihood.curvature(eta).diagonal
+    errors = jnp.abs(problem.likelihood.gradient(eta)) + weights * (1 + jnp.abs(eta))
+    live = jnp.broadcast_to(per_row(jnp.sign(problem.weights), eta), eta.shape)
+    sums = _Sums(*together(sums=[weights, errors**2, errors * weights, weights**2, live]))
 
-    default, errors = problem.default_kkt_tol, _STANDARD_ERRORS
-    if not problem.penalty.selects:  # bounds alone leave `tol` in standard errors
-        default, errors = _BOUNDED_TOL, 1.0
+    # With no strength to measure by, as under bounds alone, `tol` is in standard errors.
+    in_errors = _STANDARD_ERRORS if problem.penalty.selects else 1.0
+    default = jnp.where(sparse.lam > 0, problem.default_kkt_tol, _BOUNDED_TOL).astype(eta.dtype)
     tol = default if problem.tol is None else problem.tol
     unit = jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf)
-    bound = 0.9 * tol * jnp.minimum(unit, errors * spread * jnp.sqrt(jnp.sum(weights)))
+    bound = 0.9 * tol * jnp.minimum(unit, in_errors * spread * jnp.sqrt(sums.weight))
     # In the user's coordinates the intercept's gradient leaks into every shifted column's, and a
     # pinned class collects the gradients of all the others.
     leak = jnp.abs(problem.design.shift) / jnp.where(spread[1:] > 0, bound[1:], jnp.inf)
-    bound = bound.at[0].set(jnp.fmin(bound[0], 0.1 / jnp.max(leak, initial=0)))
+    excess = jnp.where(problem.free, sparse.excess(theta, gradient, problem.penalty.bounds), 0)
+    residual = jnp.maximum(highest(excess / per_row(jnp.where(sparse.lam > 0, unit, 1), theta)), 0)
+    bound = bound.at[0].set(jnp.fmin(bound[0], 0.1 / highest(jnp.pad(leak, (1, 0)))))
     bound = jnp.where(problem.penalty.unpenalised, bound / math.prod(theta.shape[1:]), bound)
 
-    excess = jnp.where(problem.free, sparse.excess(theta, gradient, problem.penalty.bounds), 0)
-    residual = jnp.max(excess / per_row(jnp.where(sparse.lam > 0, unit, 1), theta), initial=0)
     allowed = jnp.broadcast_to(per_row(bound, theta), theta.shape)
     if problem.spares_columns or problem.penalty.bounds is not None:
         allowed = _by_own_errors(problem, theta, weights, excess, allowed, _STANDARD_ERRORS * tol)
     allowed = jnp.maximum(allowed, tiny(eta) ** 0.5)
     if problem.tol is None:
-        stalled = previous is not None and residual >= _CREEPING * previous.residual
-        excused = _with_rounding(problem, theta, eta, gradient, excess, allowed, stalled)
+        stalled = residual >= _CREEPING * last_residual
+        excused = _with_rounding(problem, theta, eta, gradient, excess, allowed, stalled, sums)
         # The estimate of rounding is generous, so beyond the promise it counts only if steps fail.
         promised = jnp.maximum(allowed, per_row(0.9 * PROMISED * unit, theta))
         allowed = jnp.where(stalled, excused, jnp.minimum(excused, promised))
     allowed = jnp.where(problem.free, allowed, jnp.inf)
-    return KKT(gradient, allowed, jnp.where(problem.free, excess / allowed, -jnp.inf), residual)
+    violations = jnp.where(problem.free, excess / allowed, -jnp.inf)
+    return KKT(gradient, allowed, violations, highest(violations), residual)
 
 
 def _column_squares(problem: Problem, weights: Array) -> Array:
     """Shaped as theta, for `weights` that are shaped as eta."""
     centre = jnp.zeros(len(problem.free), weights.dtype)
+    if weights.ndim == 1:
+        return problem.design.squares(weights, centre)
     by_class = jax.vmap(lambda own: problem.design.squares(own, centre), 1, 1)
-    return by_class(weights.reshape(len(weights), -1)).reshape(problem.free.shape)
+    return by_class(weights)
 
 
 def _by_own_errors(
@@ -96,7 +125,7 @@ def _by_own_errors(
         own = jnp.clip(errors * jnp.sqrt(curvature), _DEEPEST_CUT * allowed, allowed)
         return jnp.where(loose, own, allowed)
 
-    return when(loose[1:].any() & jnp.all(excess <= allowed), cut, allowed)
+    return when(any_of(loose[1:]) & all_of(excess <= allowed), cut, allowed)
 
 
 def _with_rounding(
@@ -107,28 +136,32 @@ def _with_rounding(
     excess: Array,
     allowed: Array,
     stalled: Flag,
+    sums: _Sums,
 ) -> Array:
     """`allowed`, raised to what rounding can leave in each coordinate's gradient."""
     assert problem.spread is not None
-    n, spread = jnp.sum(problem.weights > 0, dtype=eta.dtype), per_row(problem.spread, theta)
-    weights = problem.likelihood.curvature(eta).diagonal
+    n = sums.live / math.prod(theta.shape[1:])
+    spread = per_row(problem.spread, theta)
     # eta is usually rounded as a number of its own size, but at worst as its largest terms are.
     terms = jnp.minimum(problem.bound_on_change(theta), _WORST_ETA_ERROR / eps(eta))
-    size = 1 + jnp.abs(eta) + jnp.where(stalled, terms, 0)
-    errors = eps(eta) * (jnp.abs(problem.likelihood.gradient(eta)) + weights * size)
-    rounding = spread * jnp.sqrt(n * inner(errors, errors))
+    terms = jnp.where(stalled, terms, 0)
+    squares = sums.squared_error + terms * (2 * sums.cross + terms * sums.squared_weight)
+    rounding = spread * eps(eta) * jnp.sqrt(n * squares)
     # Over identical rows, errors add up alike.
-    alike = jnp.minimum(rounding * n / 64, _NEGLIGIBLE * spread * jnp.sqrt(jnp.sum(weights)))
+    alike = jnp.minimum(rounding * n / 64, _NEGLIGIBLE * spread * jnp.sqrt(sums.weight))
     allowed = jnp.maximum(allowed, jnp.where(stalled, alike, 0) + 4 * eps(eta) * jnp.abs(gradient))
     if eps(eta) < 1e-10:  # too small to matter in any column
         return jnp.maximum(allowed, rounding)
 
     def in_own_rows(rounding: Array) -> Array:
         """A column whose rows have saturated is summed far more exactly than the typical one."""
-        own = _column_squares(problem, (errors / eps(eta)) ** 2)
+        weights = problem.likelihood.curvature(eta).diagonal
+        errors = jnp.abs(problem.likelihood.gradient(eta)) + weights * (1 + jnp.abs(eta) + terms)
+        own = _column_squares(problem, errors**2)
         return jnp.fmin(rounding, 4 * eps(eta) * jnp.sqrt(n * own))
 
-    decides = jnp.any(excess > allowed) & jnp.all(excess <= jnp.maximum(allowed, rounding))
+    over, far_over = together(maxima=[excess > allowed, excess > jnp.maximum(allowed, rounding)])
+    decides = over & ~far_over
     return jnp.maximum(allowed, when(decides, in_own_rows, jnp.broadcast_to(rounding, theta.shape)))
 
 

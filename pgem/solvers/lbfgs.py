@@ -1,16 +1,20 @@
-"""A run of limited-memory BFGS steps, offered to the solver as one step.
+"""Preconditioned limited-memory BFGS (Nocedal & Wright 2006, section 7.2).
 
-Far from the optimum this learns the curvature while it changes, in about half the passes over X
-that Newton's steps by conjugate gradients take. It only steers: the solver's own line search
-proves the whole move to be downhill, and convergence is left to a Newton step.
+The inverse Hessian is a preconditioner M, updated by the last few steps s and gradient differences
+y so that it takes each y to its s. Far from the optimum this runs on the objective itself, and
+learns the curvature while it changes. Near it, it runs on Newton's quadratic, where its line search
+is exact and its iterates are those of conjugate gradients (Nazareth 1979).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import count, inner, loop, ratio, select
+from pgem.families import RowCurvature
+from pgem.numerics import count, dot, inner, loop, ratio, together, when
+from pgem.numerics.control import Flag, negated
 from pgem.numerics.linalg import Operator
 from pgem.objective import Problem
 
@@ -20,14 +24,19 @@ _FLAT_ENOUGH = 0.5
 _MAX_TRIALS = 8
 
 
-class Stride(NamedTuple):
+class Iterate(NamedTuple):
     change: Array
     eta_change: Array
+    rows: Array  # the gradient in eta
     gradient: Array
-    distance: Array  # the estimated decrement before the last step; 0 if no step could be made
+    preconditioned: Array  # M·gradient
+    size: Array  # gradientᵀ·M·gradient
+    first_size: Array
+    gain: Array  # twice what the last step gained; 0 if none could be made
+    total_gain: Array
+    longest: Array  # the largest gain over size: about 1 / the least eigenvalue that was met
     taken: Array
-    steps: Array  # the last `PAIRS`, in a ring
-    turns: Array  # the change in the gradient over each
+    pairs: Array  # (PAIRS, 3, ...) s, y and M·y, in a ring
 
 
 class _Trial(NamedTuple):
@@ -37,79 +46,113 @@ class _Trial(NamedTuple):
     number: Array
 
 
-def stride(
+def minimise(
     problem: Problem,
     theta: Array,
     eta: Array,
     gradient: Array,
-    base: Operator,
-    most: Array,
-    goal: Array,
-) -> Stride:
-    """Up to `most` steps from `theta`, or until the decrement seems to be under `goal`."""
+    curvature: RowCurvature,
+    precondition: Operator,
+    on_objective: Flag,
+    unfinished: Callable[[Iterate], Array],
+) -> Iterate:
+    """From `theta`: `on_objective`, or else on the quadratic with the rows' `curvature`."""
 
-    def step(at: Stride) -> Stride:
-        way = direction(at.gradient, at.steps, at.turns, at.taken, base)
-        eta_direction, initial = problem.eta_change(way), inner(at.gradient, way)
-        end = _search(problem, theta + at.change, eta + at.eta_change, way, eta_direction, initial)
-        move, distance = end.length * way, jnp.sqrt(-end.length * initial)
-        gradient = problem.gradient_from(theta + at.change + move, end.rows)
-        place, sound = at.taken % PAIRS, (distance > 0) & jnp.isfinite(gradient).all()
-        sound &= end.slope <= -_FLAT_ENOUGH * initial
-        moved = at.change + move, at.eta_change + end.length * eta_direction
-        return Stride(
-            *select(sound, moved, (at.change, at.eta_change)),
-            gradient,
-            jnp.where(sound, distance, 0),
-            at.taken + 1,
-            at.steps.at[place].set(move),
-            at.turns.at[place].set(gradient - at.gradient),
+    def step(last: Iterate) -> Iterate:
+        kept = jnp.where(on_objective, PAIRS, 1)
+        way = direction(last.gradient, last.preconditioned, last.pairs, last.taken, kept)
+        eta_way = problem.eta_change(way)
+        pull = problem.penalty.times(way)
+        penalty_gradient = problem.penalty.gradient(theta + last.change)
+        slope, penalty_slope, penalty_curvature = together(
+            sums=[way * last.gradient, way * penalty_gradient, way * pull]
         )
 
-    zeros, ring = jnp.zeros_like(gradient), jnp.zeros((PAIRS, *gradient.shape), gradient.dtype)
-    unknown = jnp.full((), jnp.inf, gradient.dtype)
-    start = Stride(zeros, jnp.zeros_like(eta), gradient, unknown, jnp.int32(0), ring, ring)
-    return loop(lambda at: (at.taken < most) & (at.distance > goal), step, start)
+        def exactly(trial: _Trial) -> _Trial:
+            push = curvature(eta_way)
+            length = ratio(-slope, inner(push, eta_way) + penalty_curvature)
+            return _Trial(length, jnp.zeros_like(slope), last.rows + length * push, trial.number)
+
+        def by_secants(trial: _Trial) -> _Trial:
+            secant = jnp.fmin(jnp.fmax(slope / (slope - trial.slope), 0.1), 4)
+            length = trial.length * jnp.where(trial.slope <= slope, 4, secant)
+            rows = problem.likelihood.gradient(eta + last.eta_change + length * eta_way)
+            own = inner(rows, eta_way) + penalty_slope + length * penalty_curvature
+            return _Trial(length, own, rows, trial.number + 1)
+
+        def is_steep(trial: _Trial) -> Array:
+            flat = jnp.abs(trial.slope) <= -_FLAT_ENOUGH * slope
+            return on_objective & ~flat & (trial.number < _MAX_TRIALS)
+
+        # As if a quarter of the step had left the slope as it was, so the first trial is all of it.
+        end = _Trial(jnp.full_like(slope, 0.25), slope, last.rows, jnp.int32(0))
+        end = when(negated(on_objective), exactly, loop(is_steep, by_secants, end))
+        sound = (slope < 0) & (end.slope <= -_FLAT_ENOUGH * slope)
+        length = jnp.where(sound, end.length, 0)
+        gain = jnp.where(sound, -length * slope, 0)
+
+        difference = problem.design.rmatvec(end.rows - last.rows) + length * pull
+        difference = jnp.where(problem.free & sound, difference, 0)
+        gradient = last.gradient + difference
+        preconditioned = precondition(gradient)
+        pair = jnp.stack([length * way, difference, preconditioned - last.preconditioned])
+        return last._replace(
+            change=jnp.where(sound, last.change + length * way, last.change),
+            eta_change=last.eta_change + length * eta_way,
+            rows=end.rows,
+            gradient=gradient,
+            preconditioned=preconditioned,
+            size=dot(gradient, preconditioned),
+            gain=gain,
+            total_gain=last.total_gain + gain,
+            longest=jnp.maximum(last.longest, gain / last.size),
+            taken=last.taken + 1,
+            pairs=last.pairs.at[_place(last.taken)].set(pair, mode="promise_in_bounds"),
+        )
+
+    preconditioned = precondition(gradient)
+    size = dot(gradient, preconditioned)
+    zero = jnp.zeros_like(size)
+    first = Iterate(
+        change=jnp.zeros_like(gradient),
+        eta_change=jnp.zeros_like(eta),
+        rows=problem.likelihood.gradient(eta),
+        gradient=gradient,
+        preconditioned=preconditioned,
+        size=size,
+        first_size=size,
+        gain=zero + jnp.inf,
+        total_gain=zero,
+        longest=zero,
+        taken=jnp.int32(0),
+        pairs=jnp.zeros((PAIRS, 3, *gradient.shape), gradient.dtype),
+    )
+    return loop(lambda last: (last.gain > 0) & unfinished(last), step, first)
 
 
-def direction(gradient: Array, steps: Array, turns: Array, taken: Array, base: Operator) -> Array:
-    """Nocedal's two loops, around `base` at the scale that the last pair suggests."""
-    kept = jnp.minimum(taken, PAIRS)
+def _place(number: Array) -> Array:
+    return number.astype(jnp.uint32) % PAIRS
 
-    def pair(age: Array | int) -> tuple[Array, Array, Array]:
-        place = (taken - 1 - age) % PAIRS
-        return steps[place], turns[place], inner(steps[place], turns[place])
+
+def direction(
+    gradient: Array, preconditioned: Array, pairs: Array, taken: Array, kept: Array | int = PAIRS
+) -> Array:
+    """The two-loop recursion over the `kept` last pairs, with M at the scale of the very last."""
+    kept = jnp.minimum(taken, kept)
 
     def backward(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, turn, bend = pair(age)
-        share = ratio(inner(step, carry[0]), bend)
-        return carry[0] - share * turn, carry[1].at[age].set(share)
+        rest, shares = carry
+        pair = pairs[_place(taken - 1 - age)]
+        share = ratio(*together(sums=[pair[0] * rest[0], pair[0] * pair[1]]))
+        return rest - share * pair[1:], jnp.where(jnp.arange(PAIRS) == age, share, shares)
 
-    def forward(i: Array, direction: Array) -> Array:
-        step, turn, bend = pair(kept - 1 - i)
-        return direction + (shares[kept - 1 - i] - ratio(inner(turn, direction), bend)) * step
+    def forward(i: Array, way: Array) -> Array:
+        step, difference, _ = pairs[_place(taken - kept + i)]
+        found = ratio(*together(sums=[difference * way, difference * step]))
+        return way + (shares[_place(kept - 1 - i)] - found) * step
 
-    rest, shares = count(0, kept, backward, (-gradient, jnp.zeros(PAIRS, gradient.dtype)))
-    _, turn, bend = pair(0)
-    scale = jnp.where(bend > 0, ratio(bend, inner(turn, base(turn))), 1)
-    return count(0, kept, forward, scale * base(rest))
-
-
-def _search(
-    problem: Problem, theta: Array, eta: Array, change: Array, eta_change: Array, initial: Array
-) -> _Trial:
-    penalty_slope = inner(problem.penalty.gradient(theta), change)
-    penalty_bend = inner(problem.penalty.times(change), change)
-
-    def trial(last: _Trial) -> _Trial:
-        secant = jnp.fmin(jnp.fmax(initial / (initial - last.slope), 0.1), 4)
-        length = last.length * jnp.where(last.slope <= initial, 4, secant)
-        rows = problem.likelihood.gradient(eta + length * eta_change)
-        slope = inner(rows, eta_change) + penalty_slope + length * penalty_bend
-        return _Trial(length, slope, rows, last.number + 1)
-
-    def unfinished(last: _Trial) -> Array:
-        return ~(jnp.abs(last.slope) <= -_FLAT_ENOUGH * initial) & (last.number < _MAX_TRIALS)
-
-    # As if a quarter of the step had left the slope as it was, so the first trial is all of it.
-    return loop(unfinished, trial, _Trial(jnp.full_like(initial, 0.25), initial, eta, jnp.int32(0)))
+    downhill = -jnp.stack([gradient, preconditioned])
+    rest, shares = count(0, kept, backward, (downhill, jnp.zeros(PAIRS, downhill.dtype)))
+    step, difference, pushed = pairs[_place(taken - 1)]
+    scale = ratio(*together(sums=[step * difference, pushed * difference]))
+    return count(0, kept, forward, jnp.where((scale > 0) & (kept > 0), scale, 1) * rest[1])

@@ -1,18 +1,46 @@
-"""A search along a line in eta, which needs no pass over X."""
+"""A line search by slopes alone, in eta, so that it needs no pass over X.
+
+Slopes stay accurate when differences of the objective f have drowned in rounding, and by convexity
+f(b) - f(a) <= (b - a)·f'(b), so they can prove descent. The minimum is bracketed and approached by
+secants, as in Hager & Zhang's (2005) search under the approximate Wolfe conditions.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import inner, largest, loop, select
+from pgem.numerics import inner, largest, loop, select, together
 from pgem.objective.problem import Problem
 from pgem.solvers.base import State
 
+# A row's curvature changes by at most exp(its move). Integrating that twice shows that a Newton
+# step which moves no row further than this goes downhill, even on curvature that is 30% too low.
+SURELY_DOWNHILL = 0.7
 # Each trial shrinks the bracket by an eighth or more, and most by far more.
 _MAX_TRIALS = 32
 # Stop when the slope has shrunk by this factor: within 1% of the line's best, were it quadratic.
 _FLAT_ENOUGH = 0.1
+
+
+class Line(NamedTuple):
+    """theta + length·change, for a length from 0 to `longest`."""
+
+    change: Array
+    eta_change: Array
+    reach: Array  # the most that `change` moves any row's log odds
+    slope: Array  # of the objective, at length 0
+    penalty_slope: Array  # the part of that from a sparse penalty, taken as constant
+    longest: Array
+    wanted: Array  # or else the length is 0
+    surely_downhill: Array  # in which case the length is 1
+    tests_damping: Array  # whether a short length would show that Newton's curvature misleads
+
+    @classmethod
+    def none(cls, state: State) -> "Line":
+        zero = jnp.zeros((), state.theta.dtype)
+        no = jnp.array(False)
+        return cls(jnp.zeros_like(state.theta), jnp.zeros_like(state.eta), *[zero] * 4, *[no] * 3)
 
 
 class _Point(NamedTuple):
@@ -20,7 +48,7 @@ class _Point(NamedTuple):
     slope: Array
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     length: Array  # the next to try; at the end, the answer
     low: _Point  # the furthest point known to slope down
     high: _Point  # the nearest point known not to
@@ -28,59 +56,50 @@ class _Search(NamedTuple):
     trials: Array
 
 
-def line_search(
-    problem: Problem,
-    state: State,
-    gradient: Array,
-    change: Array,
-    eta_change: Array,
-    *,
-    longest: float,
-    wanted: Array,
-    extra_slope: Array | float = 0.0,
-) -> Array:
-    """A length t in [0, longest] at which objective + t·extra_slope is no higher than at 0.
+def line_search(problem: Problem, state: State, line: Line) -> Array:
+    """A length at which the objective is no higher than at 0."""
+    searching = line.wanted & ~line.surely_downhill & (line.slope < 0)
+    length = (line.wanted & line.surely_downhill).astype(line.slope.dtype)
+    return jnp.where(searching, _search(problem, state, line, searching), length)
 
-    It uses slopes only, which stay accurate when differences of the objective have drowned in
-    rounding. By convexity f(b) - f(a) <= (b - a)·f'(b), so slopes can prove descent.
-    """
-    initial = inner(gradient, change) + extra_slope
-    penalty_slope = inner(problem.penalty.gradient(state.theta), change) + extra_slope
-    penalty_curvature = inner(problem.penalty.times(change), change)
 
-    def trial(at: _Search) -> _Search:
-        t = at.length
-        rows = problem.likelihood.gradient(state.eta + t * eta_change)
-        here = _Point(t, inner(rows, eta_change) + penalty_slope + t * penalty_curvature)
+def _search(problem: Problem, state: State, line: Line, wanted: Array) -> Array:
+    pulls = problem.penalty.gradient(state.theta), problem.penalty.times(line.change)
+    penalty_slope, penalty_curvature = together(sums=[pull * line.change for pull in pulls])
+    penalty_slope += line.penalty_slope
+
+    def trial(last: _Bracket) -> _Bracket:
+        t = last.length
+        rows = problem.likelihood.gradient(state.eta + t * line.eta_change)
+        here = _Point(t, inner(rows, line.eta_change) + penalty_slope + t * penalty_curvature)
         down = here.slope <= 0
-        low, high = select(down, (here, at.high), (at.low, here))
-        rise = at.rise + jnp.where(down, (t - at.low.length) * here.slope, 0)
+        low, high = select(down, (here, last.high), (last.low, here))
+        rise = last.rise + jnp.where(down, (t - last.low.length) * here.slope, 0)
         width = high.length - low.length
 
-        low_will_do = (low.slope >= _FLAT_ENOUGH * initial) | (low.length >= longest)
+        low_will_do = (low.slope >= _FLAT_ENOUGH * line.slope) | (low.length >= line.longest)
         # Taking all of `longest` is worth a steeper slope: that is where zeros become exact.
-        allowed = jnp.where(high.length >= longest, 0.4, _FLAT_ENOUGH)
-        high_is_flat = high.slope <= -allowed * initial
+        allowed = jnp.where(high.length >= line.longest, 0.4, _FLAT_ENOUGH)
+        high_is_flat = high.slope <= -allowed * line.slope
         high_will_do = high_is_flat & (rise + width * high.slope <= 0)
-        done = low_will_do | high_will_do | (at.trials == _MAX_TRIALS - 1)
+        done = low_will_do | high_will_do | (last.trials == _MAX_TRIALS - 1)
 
         inside = jnp.where(high_is_flat, 0.5, low.slope / (low.slope - high.slope))
         inside = low.length + width * jnp.fmin(jnp.fmax(inside, 1 / 8), 7 / 8)
-        beyond = t + (t - at.low.length) * jnp.abs(here.slope / (at.low.slope - here.slope))
-        beyond = jnp.fmin(jnp.fmax(beyond, 1.1 * t), jnp.minimum(4 * t, longest))
+        beyond = t + (t - last.low.length) * jnp.abs(here.slope / (last.low.slope - here.slope))
+        beyond = jnp.fmin(jnp.fmax(beyond, 1.1 * t), jnp.minimum(4 * t, line.longest))
         following = jnp.where(jnp.isfinite(width), inside, beyond)
         length = jnp.where(done, jnp.where(high_will_do, high.length, low.length), following)
-        return _Search(length, low, high, rise, jnp.where(done, _MAX_TRIALS, at.trials + 1))
+        return _Bracket(length, low, high, rise, jnp.where(done, _MAX_TRIALS, last.trials + 1))
 
     # Where curvature has vanished a step can be astronomically long: begin at a sane one.
-    sane = (16 + 2 * largest(state.eta)) / largest(eta_change)
-    wanted &= initial < 0
-    zero = jnp.zeros_like(initial)
-    start = _Search(
-        jnp.where(wanted, jnp.minimum(sane, 1), 0),
-        _Point(zero, initial),
+    sane = (16 + 2 * largest(state.eta)) / largest(line.eta_change)
+    zero = jnp.zeros_like(line.slope)
+    first = _Bracket(
+        jnp.minimum(sane, 1),
+        _Point(zero, line.slope),
         _Point(zero + jnp.inf, zero + jnp.inf),
         zero,
         jnp.where(wanted, 0, _MAX_TRIALS).astype(jnp.int32),
     )
-    return loop(lambda at: at.trials < _MAX_TRIALS, trial, start).length
+    return loop(lambda last: last.trials < _MAX_TRIALS, trial, first).length

@@ -1,263 +1,212 @@
-"""The Newton step of a smooth problem, from the cheapest curvature that will serve.
+"""The default solver: Newton's method, damped toward EM's weights, with a line search.
 
-Small problems rebuild their matrix at every step. Large ones build it from a sample of rows while
-far away, then once from all rows, and reuse that. Where even once is dearer than many products,
-preconditioned L-BFGS steers and conjugate gradients take the last steps. `objective.costs` decides.
+With Z = [1, X] and the predictor eta = Z·theta + offset, each iteration takes
+
+    g = Zᵀ·loss'(eta) + penalty'(theta)
+    W = (1 - damping)·loss''(eta) + damping·omega
+    change = -(ZᵀWZ + precision)⁻¹·g
+    theta += length·change
+
+Here omega is the Polya-Gamma E-step of Scott & Sun (2013), so a damping of 1 is their EM step,
+which is safe anywhere. The damping is 0 unless the line search has cut a step short. Under a sparse
+penalty, `change` minimises that same quadratic plus the penalty (proximal Newton: Lee, Sun &
+Saunders 2014).
+
+`directions` solves for the change, and `verdict` reads the status from it. Under a sparse penalty
+`proximal` and `kkt` do.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pgem.m_steps.cg import step_limit
-from pgem.numerics import inner, per_row, ratio, tiny, when
+from pgem.numerics import eps, select, when
 from pgem.numerics.control import Flag
-from pgem.numerics.linalg import InverseRoot, Solved, iterate_to_solution
+from pgem.numerics.driving import drive
 from pgem.objective import Problem
-from pgem.objective.classes import recentred, recentres
-from pgem.objective.preconditioner import Preconditioner, preconditioner
-from pgem.results import RUNNING, Status
-from pgem.solvers import lbfgs
-from pgem.solvers.base import State, is_far
-from pgem.solvers.caution import cautious_hessian, next_caution
-from pgem.solvers.verdict import NewtonStep
+from pgem.results import RUNNING, Status, status_of
+from pgem.solvers import directions, kkt
+from pgem.solvers.base import Solver, State, advance, best_dispersion
+from pgem.solvers.directions import Direction
+from pgem.solvers.line_search import SURELY_DOWNHILL, Line, line_search
+from pgem.solvers.proximal import ActiveSet
+from pgem.solvers.verdict import NewtonStep, verdict
 
-# A factor is reused until some row's log odds have moved this far: its weights are then
-# still within exp(±0.25) of the true ones.
-_STALE = 0.25
-# A sample of rows steers while steps move the typical row's log odds by more than this.
-_FAR = 0.2
-# After this many steps, whatever still steers is failing, as it does on separated data.
-_MAX_STEERED_STEPS = 8
-# Steps of L-BFGS in the first stride. They double, up to the second number, as the weights settle.
-_FIRST_STRIDE, _LONGEST_STRIDE = 3, 24
-# L-BFGS hands over this many tolerances from the optimum: one solve then arrives and proves it.
-_HANDOVER = 8
-# Conjugate gradients shrink their remainder by a factor between these.
-_LOOSE, _TIGHT = 0.05, 1e-3
-# With a shared matrix their own estimate of their error is believed, down to this share of a proof.
-_BENEFIT_OF_DOUBT = 8
+Verdict = Callable[[Problem, State, NewtonStep], Array]
+
+# The line search may stretch a Newton step this much.
+_LONGEST = 8.0
 
 
 class Memory(NamedTuple):
-    caution: Array  # the share of the remainder that is left out: 1 gives EM's step, 0 Newton's
-    steering: Array  # whether a cheap estimate of the curvature still steers
-    factorising: Array  # whether later steps need the matrix, if it may be formed
-    drift: Array  # the most that a row has moved since `factor` was exact; infinite if it never was
-    factor: InverseRoot | None
-    rough: Preconditioner | None
-    travel: Array  # how far the typical row has moved since `rough` was made
-    diagonal: Array
-    weight: Array  # the sum of the rows' curvatures
-    dispersion: Array | None  # at the last step
+    damping: Array
+    direction: Direction | None  # for a smooth objective
+    active_set: ActiveSet | None  # for a sparse one
 
+    @classmethod
+    def of(cls, problem: Problem, *, exact: bool = False) -> "Memory":
+        """With `exact`, no step approximates the Hessian."""
+        sparse = problem.penalty.sparse is not None
+        direction = None
+        if not sparse or problem.smooth_part is not None:
+            direction = directions.choose(problem.smooth(), exact=exact or sparse)
+        damping = jnp.zeros((), problem.weights.dtype)
+        return cls(damping, direction, ActiveSet.of(problem) if sparse else None)
 
-class _Found(NamedTuple):
-    change: Array
-    eta_change: Array
-    error: Array  # the logarithm of the most that the curvature may be off by
-    trusted: Array  # whether that bound may stand in for one more step
-    memory: Memory
+    def resumed(self, problem: Problem, move: Array, stiffened: Array) -> "Memory":
+        """For a neighbouring `problem`, in which rows and the precision have changed so much."""
+        if self.active_set is not None:
+            return self.restarted(np.False_)
+        direction = self.direction and self.direction.resumed(problem, move, stiffened)
+        return Memory(jnp.zeros_like(self.damping), direction, None)
 
-
-def remember(problem: Problem, state: State) -> Memory:
-    zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
-    rough = None
-    if problem.steering != "whole":
-        rough = jax.tree.map(jnp.zeros_like, jax.eval_shape(_rough, problem, state.eta, zero))
-    return Memory(
-        caution=zero,
-        steering=(state.n_iter == 0) & (rough is not None or problem.costs.stride > 1),
-        factorising=problem.may_separate & problem.direct,  # ruling that out takes the true inverse
-        drift=zero + jnp.inf,
-        factor=InverseRoot(jnp.zeros((size, size), zero.dtype), zero) if problem.direct else None,
-        rough=rough,
-        travel=zero + jnp.inf,
-        diagonal=jnp.zeros_like(state.theta),
-        weight=zero,
-        dispersion=state.dispersion,
-    )
-
-
-def resumed(memory: Memory, problem: Problem, moved: Array, stiffened: Array) -> Memory:
-    """For a neighbouring `problem`: rows have `moved`, and the precision has `stiffened`."""
-    own = problem.penalty.diagonal
-    change = jnp.max(jnp.abs(jnp.log(jnp.where(stiffened == 0, 1, own / (own - stiffened)))))
-    memory = memory._replace(
-        caution=jnp.zeros_like(memory.caution),
-        steering=jnp.array(problem.steering != "whole"),
-        travel=memory.travel + change / 4,
-    )
-    if memory.factor is None:
-        return memory
-    variances = jnp.sum(memory.factor.root**2, axis=1).reshape(memory.diagonal.shape)
-    trace = jnp.sum(per_row(jnp.abs(stiffened), variances) * variances, where=problem.free)
-    drift = memory.drift + moved + jnp.fmin(change, 2 * trace)
-    return memory._replace(drift=drift)
-
-
-def costly_factor(problem: Problem, memory: Memory) -> InverseRoot | None:
-    """The last factor, if it is of the true Hessian and another would cost many products."""
-    altered = recentres(problem) or problem.adjustment.majorises or problem.steering != "whole"
-    return memory.factor if problem.costs.costly and not altered else None
-
-
-def given_up(state: State) -> Array:
-    return (state.status != RUNNING) & (state.status != Status.CONVERGED)
-
-
-def step(problem: Problem, state: State, gradient: Array) -> tuple[NewtonStep, Memory]:
-    memory: Memory = state.memory
-    if state.dispersion is not None and memory.dispersion is not None:
-        drift = memory.drift + jnp.abs(jnp.log(state.dispersion / memory.dispersion))
-        memory = memory._replace(drift=drift, dispersion=state.dispersion)
-    method = _by_factor if problem.steering == "whole" else _by_products
-    change, eta_change, error, trusted, memory = method(problem, state, gradient, memory)
-    exact = error <= _STALE
-    if state.dispersion is not None:
-        exact &= ~is_far(problem, state)
-    reach = problem.likelihood.reach(state.eta, eta_change)
-
-    # Weights change by at most exp(move), which bounds the true decrement before the step and
-    # after it. The second bound saves an iteration where iterations are dear.
-    gain = jnp.abs(inner(gradient, change)) * jnp.exp(jnp.where(exact, error, 0))
-    left, factor = jnp.ones_like(gain), memory.factor
-    if problem.costs.reuses_matrix and state.dispersion is None:
-        error += 0 if factor is None else factor.error
-        left = jnp.where(trusted, jnp.expm1(error + reach) * jnp.exp(reach), 1)
-    found = change, eta_change, jnp.sqrt(gain), reach
-    return NewtonStep(gradient, *found, memory.diagonal, exact, left, factor), memory
-
-
-def _centred(problem: Problem, state: State, change: Array) -> tuple[Array, Array]:
-    """`change` with the best move of all classes together, and what it does to eta."""
-    if recentres(problem):
-        change = recentred(problem, state.theta + change) - state.theta
-    return change, problem.eta_change(change)
-
-
-def _by_factor(problem: Problem, state: State, gradient: Array, memory: Memory) -> _Found:
-    may_sample = problem.steering == "whole" and problem.costs.stride > 1
-
-    def rebuild(memory: Memory) -> Memory:
-        hessian = cautious_hessian(problem, state.eta, memory.caution)
-        stride = jnp.where(memory.steering, problem.costs.stride, 1) if may_sample else 1
-        factor, diagonal = hessian.factor(stride=stride, rough=True)
-        exact = ~memory.steering & (memory.caution == 0) & factor.accurate
-        return memory._replace(
-            drift=jnp.where(exact, jnp.zeros_like(memory.drift), jnp.inf),
-            factor=factor,
-            diagonal=diagonal,
-            weight=jnp.sum(hessian.rows.diagonal) if may_sample else memory.weight,
+    def restarted(self, other_columns: Flag) -> "Memory":
+        """For another stage of the same fit, which may have `other_columns` free."""
+        return Memory(
+            jnp.zeros_like(self.damping),
+            self.direction and select(other_columns, self.direction.forgotten(), self.direction),
+            self.active_set and self.active_set.resumed(),
         )
 
-    if problem.costs.reuses_matrix:
-        memory = when((memory.drift > _STALE) | (memory.caution > 0), rebuild, memory)
+
+def descend(problem: Problem, state: State, max_iter: Array, judge: Verdict = verdict) -> State:
+    """Step until the fit has converged or failed, or has been measured after `max_iter` steps.
+
+    If the problem `keeps_factor`, the last one is of the observed Hessian at the answer.
+    """
+    work = problem.costs.step(problem.method)
+    first: tuple[State, Flag] = (state, np.True_)
+    return drive(_is_running, _counted_step, (problem, max_iter), first, work, judge)[0]
+
+
+def _is_running(constants: tuple[Problem, Array], last: tuple[State, Flag]) -> Array:
+    state, may_have_moved = last
+    unfinished = state.status == RUNNING
+    if constants[0].keeps_factor:
+        unfinished |= state.memory.direction.drift > max(eps(state.eta) ** 0.6, 1e-8)
+    return unfinished & may_have_moved
+
+
+def _counted_step(
+    constants: tuple[Problem, Array], last: tuple[State, Flag], judge: Verdict
+) -> tuple[State, Flag]:
+    problem, max_iter = constants
+    state = last[0]
+    may_move = (state.status == RUNNING) & (state.n_iter < max_iter)
+    return step(problem, state, may_move, judge), may_move
+
+
+def step(problem: Problem, state: State, may_move: Array, judge: Verdict = verdict) -> State:
+    """Measure the distance from the optimum, set the status, and move on if that is called for."""
+    state = _with_best_dispersion(problem, state)
+    problem = problem.at(state.dispersion).tangent(state.eta)
+    gradient = problem.gradient(state.theta, state.eta)
+
+    def smooth(_: object) -> tuple[State, Line]:
+        return _newton_line(problem.smooth(), state, gradient, may_move, judge)
+
+    def sparse(_: object) -> tuple[State, Line]:
+        return _proximal_line(problem, state, gradient, may_move)
+
+    found = state, Line.none(state)
+    if problem.penalty.sparse is None:
+        found = smooth(found)
+    elif problem.smooth_part is None:
+        found = sparse(found)
     else:
-        memory = rebuild(memory)  # cheaper than the extra steps that reusing it would take
-    assert memory.factor is not None
-    change = -memory.factor.solve(gradient)
-    if may_sample:
-        # A sample may miss a column altogether. Then stay, and use all rows from here on.
-        change = jnp.where(memory.steering & ~(jnp.min(memory.diagonal) > tiny(change)), 0, change)
-    return _Found(*_centred(problem, state, change), memory.drift, jnp.array(True), memory)
+        found = when(problem.smooth_part, smooth, found, rare="a smooth part")
+        found = when(~problem.smooth_part, sparse, found)
+    return _moved(problem, *found)
 
 
-def _rough(problem: Problem, eta: Array, caution: Array) -> Preconditioner:
-    hessian = cautious_hessian(problem.roughly(), eta, caution)
-    return preconditioner(hessian, problem.steering)
+def _with_best_dispersion(problem: Problem, state: State) -> State:
+    dispersion = best_dispersion(problem, state)
+    memory: Memory = state.memory
+    if dispersion is not None and state.dispersion is not None and memory.direction is not None:
+        change = jnp.abs(jnp.log(dispersion / state.dispersion))
+        memory = memory._replace(direction=memory.direction.drifted(change))
+    return state.replace(dispersion=dispersion, memory=memory)
 
 
-def _by_products(problem: Problem, state: State, gradient: Array, memory: Memory) -> _Found:
-    def rebuild(memory: Memory) -> Memory:
-        rough = _rough(problem, state.eta, memory.caution)
-        weight = jnp.sum(rough.diagonal[0])
-        zero = jnp.zeros_like(weight)
-        return memory._replace(rough=rough, diagonal=rough.diagonal, weight=weight, travel=zero)
-
-    def steered(found: _Found) -> _Found:
-        assert memory.rough is not None
-        most = jnp.minimum(_FIRST_STRIDE << state.n_iter, _LONGEST_STRIDE)
-        goal = _HANDOVER * problem.tolerance
-        end = lbfgs.stride(
-            problem.roughly(), state.theta, state.eta, gradient, memory.rough, most, goal
-        )
-        # A matrix that will be formed anyway finishes from further off. Rounding may stall this.
-        far = end.distance > jnp.where(memory.factorising, 1, goal)
-        far &= end.distance**2 < jnp.where(
-            end.distance > 1, jnp.inf, -inner(gradient, end.change) / 4
-        )
-        after = memory._replace(steering=far)
-        return found._replace(change=end.change, eta_change=end.eta_change, memory=after)
-
-    by_factor: Flag = problem.direct and memory.factorising & ~memory.steering
-    stale = ~(memory.travel <= _tolerated_travel(problem)) | (memory.caution > 0)
-    memory = when(stale & jnp.logical_not(by_factor), rebuild, memory)
-    unknown = jnp.full_like(memory.drift, jnp.inf)
-    found = _Found(jnp.zeros_like(gradient), state.eta, unknown, jnp.array(False), memory)
-    found = when(memory.steering, steered, found)
-    solving = ~memory.steering & jnp.logical_not(by_factor)
-    line = problem, state, gradient, memory
-    if not problem.direct:
-        return when(solving, lambda _: _by_iteration(*line), found)
-    if not problem.penalised:
-        return when(~memory.steering, lambda _: _by_factor(*line), found)
-    found = when(solving, lambda _: _by_iteration(*line), found)
-    return when(by_factor, lambda _: _by_factor(*line), found, rare="a matrix after all")
+def _newton_line(
+    problem: Problem, state: State, gradient: Array, may_move: Array, judge: Verdict
+) -> tuple[State, Line]:
+    memory: Memory = state.memory
+    assert memory.direction is not None
+    newton, direction = memory.direction.step(problem, state, gradient, memory.damping * may_move)
+    newton = newton._replace(remaining=jnp.where(may_move, newton.remaining, 1))
+    status = jnp.where(state.status == RUNNING, judge(problem, state, newton), state.status)
+    line = Line(
+        change=newton.change,
+        eta_change=newton.eta_change,
+        reach=newton.reach,
+        slope=newton.slope,
+        penalty_slope=jnp.zeros_like(newton.reach),
+        longest=jnp.full_like(newton.reach, _LONGEST),
+        wanted=may_move & ~state.has_failed & (status != Status.SEPARATED),
+        surely_downhill=newton.exact & (newton.reach < SURELY_DOWNHILL),
+        # Neither an approximation that misleads nor rounding calls for damping.
+        tests_damping=~newton.approximate
+        & ~(newton.exact & (newton.decrement <= problem.tolerance)),
+    )
+    residual = newton.decrement * jnp.where(status == Status.CONVERGED, newton.remaining, 1)
+    memory = memory._replace(direction=direction)
+    return state.replace(status=status, residual=residual, memory=memory), line
 
 
-def _tolerated_travel(problem: Problem) -> float:
-    """The dearer a preconditioner is, the further rows may move before it is made again."""
-    return _FAR * (1 + problem.costs.preconditioner_in_iterations(problem.steering) / 4)
+def _proximal_line(
+    problem: Problem, state: State, gradient: Array, may_move: Array
+) -> tuple[State, Line]:
+    memory: Memory = state.memory
+    assert memory.active_set is not None
+    conditions = kkt.examine(problem, state.theta, state.eta, gradient, state.residual)
+    status = status_of((state.has_failed, state.status), otherwise=conditions.status)
+    wanted = may_move & (status == RUNNING)
+    line, active_set = memory.active_set.line(problem, state, conditions, memory.damping, wanted)
+    memory = memory._replace(active_set=active_set)
+    return state.replace(status=status, residual=conditions.residual, memory=memory), line
 
 
-def _by_iteration(problem: Problem, state: State, gradient: Array, memory: Memory) -> _Found:
-    """Solve loosely while far away, and as tightly as the verdict needs when near."""
-    rough, costs = memory.rough, problem.costs
-    assert rough is not None
-    sound = rough.correlation is not None and rough.correlation.accurate
-    near = jnp.minimum(state.residual**2, inner(gradient, rough(gradient))) < 0.01
-    near |= state.residual <= 100 * problem.tolerance
-    most = step_limit(gradient.size)
-    if problem.direct:
-        most = min(most, 20 + int(2 * costs.matrix_in_iterations))
-    limit = jnp.where(given_up(state), 0, most).astype(jnp.int32)
+def _moved(problem: Problem, state: State, line: Line) -> State:
+    length = line_search(problem, state, line)
+    moved = advance(problem, state, line.change, line.eta_change, length)
+    if (bounds := problem.penalty.bounds) is not None:
+        moved = moved.replace(theta=bounds.snapped(state.theta, line.change, moved.theta))
 
-    def error_of(at: Solved) -> tuple[Array, Array]:
-        """Relative to the step, as far as the penalty's curvature vouches for it; and the step."""
-        size = jnp.sqrt(-inner(gradient, at.solution))
-        bound = rough.bound(at.remainder, problem.penalty.diagonal) / size
-        error = jnp.where(sound, jnp.clip(2 * at.left, bound / _BENEFIT_OF_DOUBT, bound), bound)
-        return jnp.where(problem.may_separate | ~(size > 0), jnp.inf, error), size
-
-    def enough(at: Solved) -> Array:
-        error, size = error_of(at)
-        return (error <= _STALE) & (error * size <= problem.tolerance / 2)
-
-    hessian = cautious_hessian(problem.roughly(), state.eta, memory.caution)
-    tol = jnp.where(near, _TIGHT, _LOOSE).astype(gradient.dtype)
-    end = iterate_to_solution(hessian, -gradient, rough, tol, limit, enough)
-    error = error_of(end)[0]
-    trusted = error <= _STALE
-    # With nothing to vouch for it, a tight solve counts only where no matrix can be formed.
-    error = jnp.where(~trusted & end.solved & near & (not problem.direct), 0, error)
-    error = jnp.where(memory.caution == 0, error, jnp.inf)
-    memory = memory._replace(factorising=~trusted & (near | ~end.solved) & problem.direct)
-    return _Found(*_centred(problem, state, end.solution), error, trusted, memory)
+    damping, direction, active_set = state.memory
+    relaxed = jnp.where(damping > 1e-5, damping / 100, 0)
+    cut_short = line.wanted & line.tests_damping & (length < 0.1)
+    memory = Memory(
+        jnp.where(cut_short & (damping < 1), 1, relaxed),
+        direction and direction.after(state, line, length),
+        active_set and active_set.drifted(length * line.reach),
+    )
+    return moved.replace(n_iter=state.n_iter + line.wanted, memory=memory)
 
 
-def adapt(
-    problem: Problem, state: State, memory: Memory, step: NewtonStep, length: Array
-) -> Memory:
-    """What the `length` that was taken says about the next step's curvature."""
-    # An estimate that misleads is blamed before the remainder is, and so is rounding.
-    blameless = state.memory.steering | (step.exact & (step.decrement <= problem.tolerance))
-    caution = next_caution(memory.caution, jnp.where(blameless, 1, length))
-    move = jnp.sqrt(ratio((length * step.decrement) ** 2, memory.weight))
-    steering = memory.steering & (length > 0.3) & (state.n_iter < _MAX_STEERED_STEPS)
-    if problem.steering == "whole":
-        steering &= move > _FAR
-    drift, travel = memory.drift + length * step.reach, memory.travel + move
-    return memory._replace(caution=caution, steering=steering, drift=drift, travel=travel)
+class AcceleratedEM(Solver):
+    """EM with the missing curvature put back in closed form. The default.
+
+    Row by row the remainder is Var(omega)·psi², and omega minus it is the observed curvature.
+    Each step uses that, and searches along its line so that it cannot go uphill. If the search
+    cuts a step short, the next falls back on EM's own weights, which are safe anywhere.
+
+    On large data the first steps take their curvature from a sample of rows, and the last reuse
+    one matrix. With many columns or classes, L-BFGS and conjugate gradients take that matrix's
+    place. Under a sparse penalty each step is solved exactly by an active-set method, on a working
+    set of columns.
+
+    >>> int(pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0], solver=pgem.AcceleratedEM()).n_iter) < 6
+    True
+    """
+
+    self_checking: ClassVar[bool] = True
+
+    def remember(self, problem: Problem, state: State) -> Memory:
+        return Memory.of(problem)
+
+    def update(self, problem: Problem, state: State) -> State:
+        return step(problem, state, jnp.array(True))

@@ -1,62 +1,121 @@
-"""The default solver's step under a sparse penalty."""
+"""The proximal Newton step (Lee, Sun & Saunders 2014), for a sparse penalty or bounds.
 
-from typing import NamedTuple
+    target = argmin  gᵀ(t - theta) + (t - theta)ᵀ·H·(t - theta)/2 + penalty(t)
+
+An active-set method finds the target. A concave penalty is first replaced by its tangent at theta,
+a weighted lasso that lies above it (Zou & Li 2008). H may be old, since the KKT conditions are
+checked on the true gradient.
+"""
+
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps import active_set, group_newton
-from pgem.numerics import when
+from pgem.numerics import dot, when
+from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
 from pgem.objective.classes import recentred
+from pgem.objective.damping import damped_hessian
 from pgem.penalties import PenaltyTerms
 from pgem.penalties.groups import GroupTerms
 from pgem.penalties.terms import SparseTerms
-from pgem.results import RUNNING
-from pgem.solvers.base import State, advance
-from pgem.solvers.caution import SURELY_DOWNHILL, cautious_hessian, next_caution
-from pgem.solvers.line_search import line_search
+from pgem.solvers.base import State
+from pgem.solvers.kkt import KKT
+from pgem.solvers.line_search import SURELY_DOWNHILL, Line
 
-# The matrix is kept, from step to step and along a path, while a step cuts the violation by this
-# factor. It only steers: the KKT conditions are checked on the true gradient.
+# H is kept, from step to step and along a path, while a step cuts the violation by this factor.
 _CONTRACTION = 0.1
 
 
-class Memory(NamedTuple):
-    caution: Array
-    matrix: Array | None
-    drift: Array  # the most that a row has moved since `matrix` was built
-    urgency: Array  # the worst violation before the last step
-    slopes: Array | None  # in the last step, of a penalty that each step replaces by its tangent
+class ActiveSet(Pytree):
+    """What one proximal step leaves for the next."""
 
+    matrix: Array | None  # H, if it is formed
+    drift: Array  # the most that a row has moved since then
+    violations: Array  # as last measured, and -inf before that
+    worst: Array  # of those before the last step
+    slopes: Array | None  # of a concave penalty's tangent, in the last step
 
-def remember(problem: Problem, state: State) -> Memory:
-    zero, size = jnp.zeros((), state.theta.dtype), state.theta.size
-    matrix = jnp.zeros((size, size), zero.dtype) if problem.direct else None
-    return Memory(zero, matrix, zero + jnp.inf, zero, _tangent(problem, state.theta))
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        zeros = jnp.zeros(problem.free.shape, problem.weights.dtype)
+        zero = jnp.zeros((), zeros.dtype)
+        sparse = problem.penalty.sparse
+        assert sparse is not None
+        return cls(
+            matrix=jnp.zeros(2 * (zeros.size,), zeros.dtype) if problem.method.has_matrix else None,
+            drift=zero + jnp.inf,
+            violations=zeros - jnp.inf,
+            worst=zero,
+            slopes=None if sparse.is_convex else zeros,
+        )
 
+    def drifted(self, move: Array) -> Self:
+        return self.replace(drift=self.drift + move)
 
-def _tangent(problem: Problem, theta: Array) -> Array | None:
-    sparse = problem.penalty.sparse
-    return None if sparse is None or sparse.is_convex else sparse.slopes(theta)
+    def resumed(self) -> Self:
+        """For a nearby problem, after an unknown move."""
+        return self.drifted(jnp.ones_like(self.drift)).replace(worst=self.worst + jnp.inf)
 
+    def line(
+        self, problem: Problem, state: State, kkt: KKT, damping: Array, wanted: Array
+    ) -> tuple[Line, Self]:
+        theta, sparse = state.theta, problem.penalty.sparse
+        assert sparse is not None
+        updated = self._renewed(problem, state, kkt, damping, wanted)
 
-def resumed(memory: Memory) -> Memory:
-    """What is worth keeping for a nearby problem, after an unknown move."""
-    urgency = jnp.where(jnp.isfinite(memory.drift), jnp.inf, 0)
-    return memory._replace(drift=memory.drift + 1, urgency=urgency.astype(memory.urgency.dtype))
+        def toward_target(_: Line) -> Line:
+            if updated.matrix is None:
+                quadratic = active_set.of_products(damped_hessian(problem, state.eta, damping))
+            else:
+                quadratic = active_set.of_matrix(updated.matrix)
+            # Under vmap a member that has ended is stepped all the same; it should hold up no one.
+            allowed = jnp.where(wanted, kkt.allowed, jnp.inf)
+            aim = target(quadratic, problem.penalty, theta, kkt.gradient, allowed)
+            if problem.coordinates.symmetric and problem.penalty.bounds is None:
+                aim = _recentred_if_no_worse(problem, sparse, aim, sparse.slopes(theta))
+            eta_change = problem.eta_change(aim - theta)
+            reach = problem.likelihood.reach(state.eta, eta_change)
+            # Between theta and the target, the penalty lies below its chord.
+            chord = sparse.rise(theta, aim)
+            # A matrix that saturated rows have left singular may yield no move, time after time.
+            stuck = (kkt.worst == self.worst) & (reach == 0)
+            return Line(
+                change=aim - theta,
+                eta_change=eta_change,
+                reach=reach,
+                slope=dot(kkt.gradient, aim - theta) + chord,
+                penalty_slope=chord,
+                longest=jnp.ones_like(reach),
+                wanted=wanted,
+                surely_downhill=(reach + updated.drift < SURELY_DOWNHILL / 2) & ~stuck,
+                tests_damping=updated.drift == 0,
+            )
 
+        line = when(wanted, toward_target, Line.none(state))
+        worst = jnp.where(wanted, kkt.worst, self.worst)
+        return line, updated.replace(violations=kkt.violations, worst=worst)
 
-def _without_drift(problem: Problem, sparse: SparseTerms, target: Array, slopes: Array) -> Array:
-    """`target`, recentred in the rows where that does not raise the lasso with these slopes.
+    def _renewed(
+        self, problem: Problem, state: State, kkt: KKT, damping: Array, wanted: Array
+    ) -> Self:
+        """With a new matrix, if the last step shows that the old one no longer serves."""
+        if self.matrix is None:
+            return self.replace(drift=jnp.zeros_like(self.drift))
+        worst = kkt.worst
+        slopes = None
+        if self.slopes is not None:  # what a new tangent adds is no fault of the matrix
+            slopes = problem.penalty.slopes(state.theta)
+            worst = jnp.max(kkt.violations - jnp.abs(slopes - self.slopes) / kkt.allowed)
 
-    Only the penalty resists moving all classes together. In a column of large units it is lost in
-    rounding, and the solve can wander so far that eta loses its digits.
-    """
-    centred = recentred(problem, target)
-    rise = jnp.sum(slopes * (jnp.abs(centred) - jnp.abs(target)), axis=1, keepdims=True)
-    rise = rise if sparse.by_coordinate else sparse.rise(target, centred)
-    return jnp.where(rise <= 0, centred, target)
+        def rebuilt(old: Self) -> Self:
+            matrix = damped_hessian(problem, state.eta, damping).matrix()
+            return old.replace(matrix=matrix, drift=jnp.zeros_like(old.drift))
+
+        stale = (worst > _CONTRACTION * self.worst) | jnp.isinf(self.drift) | (damping > 0)
+        return when(wanted & stale, rebuilt, self.replace(slopes=slopes))
 
 
 def target(
@@ -73,53 +132,15 @@ def target(
     return active_set.minimise(quadratic, theta, gradient, slopes, allowed, penalty.bounds)
 
 
-def update(problem: Problem, state: State) -> State:
-    assert state.kkt is not None
-    memory: Memory = state.memory
-    theta, gradient, urgency = state.theta, state.kkt.gradient, jnp.max(state.kkt.urgency)
+def _recentred_if_no_worse(
+    problem: Problem, sparse: SparseTerms, target: Array, slopes: Array
+) -> Array:
+    """`target`, recentred in the rows where that does not raise the lasso with these slopes.
 
-    def rebuild(memory: Memory) -> Memory:
-        matrix = cautious_hessian(problem, state.eta, memory.caution).matrix()
-        return memory._replace(matrix=matrix, drift=jnp.zeros_like(memory.drift))
-
-    if problem.direct:
-        blamed, slopes = urgency, _tangent(problem, theta)
-        if slopes is not None and memory.slopes is not None:
-            # What a new tangent adds is no fault of the matrix.
-            blamed = jnp.max(
-                state.kkt.urgency - jnp.abs(slopes - memory.slopes) / state.kkt.allowed
-            )
-        stale = (blamed > _CONTRACTION * memory.urgency) | jnp.isinf(memory.drift)
-        memory = when(stale | (memory.caution > 0), rebuild, memory._replace(slopes=slopes))
-        quadratic = active_set.of_matrix(memory.matrix)  # type: ignore[arg-type]
-    else:
-        memory = memory._replace(drift=jnp.zeros_like(memory.drift))
-        quadratic = active_set.of_products(cautious_hessian(problem, state.eta, memory.caution))
-    sparse, bounds = problem.penalty.sparse, problem.penalty.bounds
-    assert sparse is not None
-    # Under vmap a member that has ended is stepped all the same; it should hold up no one.
-    allowed = jnp.where(state.status == RUNNING, state.kkt.allowed, jnp.inf)
-    aim = target(quadratic, problem.penalty, theta, gradient, allowed)
-    if problem.coordinates.symmetric and bounds is None:
-        aim = _without_drift(problem, sparse, aim, sparse.slopes(theta))
-    change = aim - theta
-    eta_change = problem.eta_change(change)
-
-    # Between theta and the target, the penalty lies below its chord.
-    chord = sparse.rise(theta, aim)
-    reach = problem.likelihood.reach(state.eta, eta_change)
-    short = reach + memory.drift < SURELY_DOWNHILL / 2
-    line = (problem, state, gradient, change, eta_change)
-    length = line_search(*line, longest=1.0, wanted=~short, extra_slope=chord)
-    length = jnp.where(short, 1, length)
-    # An old matrix that misleads is blamed before the remainder is. One that saturated rows have
-    # left singular may yield no move, time after time.
-    stuck = (state.status == RUNNING) & (urgency == memory.urgency) & jnp.all(change == 0)
-    taken = jnp.where(stuck, 0, length)
-    caution = next_caution(memory.caution, jnp.where(memory.drift > 0, 1, taken))
-    memory = memory._replace(caution=caution, drift=memory.drift + length * reach, urgency=urgency)
-    moved = advance(problem, state, change, eta_change, length).replace(memory=memory)
-    if bounds is None:
-        return moved
-    arrived = (length == 1) & bounds.reached(aim)  # theta + change may be a rounding error off
-    return moved.replace(theta=jnp.where(arrived, aim, problem.penalty.feasible(moved.theta)))
+    Only the penalty resists moving all classes together. In a column of large units it is lost in
+    rounding, and the solve can wander so far that eta loses its digits.
+    """
+    centred = recentred(problem, target)
+    rise = jnp.sum(slopes * (jnp.abs(centred) - jnp.abs(target)), axis=1, keepdims=True)
+    rise = rise if sparse.by_coordinate else sparse.rise(target, centred)
+    return jnp.where(rise <= 0, centred, target)

@@ -12,7 +12,7 @@ from pgem.objective.problem import Problem
 from pgem.results import RUNNING
 from pgem.solvers.base import Solver, State, advance, decrement_along
 from pgem.solvers.em import expectation
-from pgem.solvers.line_search import line_search
+from pgem.solvers.line_search import Line, line_search
 
 # Halvings of the remainder before it is dropped, which leaves the EM step.
 _MAX_HALVINGS = 8
@@ -48,7 +48,7 @@ class QNEM(Solver):
 
     def update(self, problem: Problem, state: State) -> State:
         surrogate = expectation(problem, state.theta, state.eta)
-        root = surrogate.hessian.factor()[0].root
+        root = surrogate.hessian.factor().root
         gradient = surrogate.gradient.ravel()
         remainder, steps, previous = state.memory
         step = steps[0]
@@ -66,12 +66,19 @@ class QNEM(Solver):
         change = -matmul(root, cho_solve((lower, True), matmul(gradient, root)))
         change = change.reshape(state.theta.shape)
         eta_change = problem.eta_change(change)
-        line = (problem, state, surrogate.gradient, change, eta_change)
-        length = line_search(*line, longest=16.0, wanted=state.status == RUNNING)
+        line = Line.none(state)._replace(
+            change=change,
+            eta_change=eta_change,
+            slope=inner(surrogate.gradient, change),
+            longest=jnp.asarray(16, change.dtype),
+            wanted=state.status == RUNNING,
+        )
+        length = line_search(problem, state, line)
         remainder = jnp.where((length > 0) & (share > 0), share * remainder, 0)
         moved = advance(problem, state, change, eta_change, length)
         memory = _Memory(remainder, jnp.vstack([length * change.ravel(), steps[:-1]]), gradient)
-        return moved.replace(residual=decrement_along(*line), memory=memory)
+        residual = decrement_along(problem, state, surrogate.gradient, change, eta_change)
+        return moved.replace(residual=residual, memory=memory)
 
 
 def covariance(problem: Problem, state: State) -> Array:
@@ -83,7 +90,7 @@ def covariance(problem: Problem, state: State) -> Array:
     """
     complete = expectation(problem, state.theta, state.eta).hessian
     observed = problem.hessian(problem.likelihood.curvature(state.eta))
-    root, steps = complete.factor()[0].root, state.memory.steps
+    root, steps = complete.factor().root, state.memory.steps
     pushes = lax.map(lambda step: complete.flat(step) - observed.flat(step), steps)
     within = inverse_root(matmul(steps, pushes.T), eps(root) ** 0.75).root
     half = matmul(matmul(pushes, root).T, within)

@@ -1,36 +1,54 @@
 """A ridge with far more columns than rows, solved in as many dimensions as there are rows.
 
 At the optimum precision·(theta - mean) is a combination of the rows of X. In an orthonormal basis
-of those the penalty is a plain ridge, and X is square. The answer is then checked on X itself, and
-ordinary steps take over if rounding in the basis has spoilt it.
+of those the penalty is a plain ridge, and X is square (Hastie & Tibshirani 2004). The answer is
+then checked on X itself, and ordinary steps take over if rounding in the basis has spoilt it.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from pgem.design import Dense
 from pgem.numerics import eps, matmul, per_row, ratio, select, when
+from pgem.numerics.compilation import kernel
 from pgem.numerics.linalg import inverse_root
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
-from pgem.objective.costs import Costs
+from pgem.objective.costs import Costs, Method
 from pgem.objective.preconditioner import preconditioner
 from pgem.penalties import PenaltyTerms
-from pgem.results import RUNNING, Params, Status, status_of
-from pgem.solvers.base import State, settle
-from pgem.solvers.runs import Run
+from pgem.results import RUNNING, Status, status_of
+from pgem.solvers import newton
+from pgem.solvers.base import State
 
 # The reduced fit goes this much further, because the check on X knows only the penalty's curvature.
 _MARGIN = 100
 _MAX_STEPS = 50
 
 
-class _Basis(NamedTuple):
+class Basis(NamedTuple):
+    """It serves at every strength of the penalty."""
+
     variances: Array  # (d,) of the prior; 0 for the intercept and for what is not free
     root: Array  # variances·Zᵀ·root is the basis
     rows: Array  # (n, n) Z in that basis
+
+
+def basis_of(problem: Problem) -> Basis | None:
+    """None unless the problem is best solved in its row space."""
+    penalty = problem.penalty
+    ridge = problem.penalised and penalty.sparse is None and penalty.precision.ndim == 1
+    if not (ridge and problem.method.preconditioner and problem.costs.favours_row_space):
+        return None
+    assert isinstance(problem.design, Dense)
+    variances = _variances(problem)
+    products = problem.design.outer(variances[1:])
+    empty = jnp.diagonal(products) == 0
+    root = inverse_root(products + jnp.diag(empty.astype(products.dtype)), eps(products) / 4).root
+    return Basis(variances, root, matmul(products, root))
 
 
 def _variances(problem: Problem) -> Array:
@@ -38,71 +56,48 @@ def _variances(problem: Problem) -> Array:
     return jnp.where(free, ratio(1, problem.penalty.diagonal), 0)
 
 
-def _basis(problem: Problem) -> _Basis:
-    assert isinstance(problem.design, Dense)
-    variances = _variances(problem)
-    kernel = problem.design.outer(variances[1:])
-    empty = jnp.diagonal(kernel) == 0
-    root = inverse_root(kernel + jnp.diag(empty.astype(kernel.dtype)), eps(kernel) / 4).root
-    return _Basis(variances, root, matmul(kernel, root))
+@kernel(rounds=100)
+def solve(problem: Problem, basis: Basis, state: State, max_iter: ArrayLike) -> State:
+    """`state`, moved to the optimum if no column is free of the ridge."""
+    wanted = ~problem.may_separate & (state.status == RUNNING)
+    return when(wanted, lambda state: _solved(problem, basis, state, max_iter), state)
 
 
-class RowSpace(Run):
-    basis: _Basis | None = None
+def _solved(problem: Problem, basis: Basis, state: State, max_iter: ArrayLike) -> State:
+    mean = jnp.where(problem.free, problem.penalty.mean, 0)
+    strength = ratio(jnp.max(basis.variances), jnp.max(_variances(problem)))
+    offset = problem.predictor(mean)
+    reduced = _reduced(problem, basis.rows, strength, offset)
+    start = matmul(basis.root.T, state.eta - offset - state.theta[0])
+    start = jnp.where(reduced.free, jnp.concatenate([state.theta[:1], start]), 0)
+    first = state.replace(
+        theta=start, eta=reduced.predictor(start), memory=newton.Memory.of(reduced)
+    )
+    end = newton.descend(reduced, first, jnp.minimum(max_iter, _MAX_STEPS))
 
-    @staticmethod
-    def suits(problem: Problem) -> bool:
-        diagonal = problem.penalty.precision.ndim == 1 and problem.penalised
-        return diagonal and problem.steering != "whole" and problem.costs.favours_row_space
-
-    def prepared(self, problem: Problem) -> Self:
-        return self.replace(basis=_basis(problem))
-
-    def begin(self, problem: Problem, start: Params | None) -> tuple[Self, State]:
-        run, state = self.prepared(problem), super().begin(problem, start)[1]
-        return run, run._shortcut(problem, state)
-
-    def resume(self, problem: Problem, last: State, theta: Array, eta: Array) -> State:
-        return self._shortcut(problem, self.solver.init_at(problem, theta, eta))
-
-    def _shortcut(self, problem: Problem, state: State) -> State:
-        wanted = ~problem.may_separate & (state.status == RUNNING)
-        return when(wanted, lambda state: self._solved(problem, state), state)
-
-    def _solved(self, problem: Problem, state: State) -> State:
-        basis, mean = self.basis, jnp.where(problem.free, problem.penalty.mean, 0)
-        assert basis is not None
-        strength = ratio(jnp.max(basis.variances), jnp.max(_variances(problem)))
-        shifted = problem.predictor(mean)
-        reduced = _reduced(problem, basis.rows, strength, shifted)
-        start = matmul(basis.root.T, state.eta - shifted - state.theta[0])
-        start = jnp.where(reduced.free, jnp.concatenate([state.theta[:1], start]), 0)
-        run = Run(self.solver, jnp.minimum(self.max_iter, _MAX_STEPS))
-        end = run.descend(reduced, self.solver.init_at(reduced, start, reduced.predictor(start)))
-
-        combined = problem.design.rmatvec(matmul(basis.root, end.theta[1:]))
-        theta = (mean + per_row(basis.variances, mean) * combined).at[0].set(end.theta[0])
-        theta = jnp.where(problem.free, theta, 0)
-        found = state.replace(theta=theta, eta=problem.predictor(theta), n_iter=end.n_iter)
-        found = settle(problem, found.replace(residual=jnp.zeros_like(end.residual)))
-        there = problem.at(found.dispersion)
-        rough = preconditioner(there.hessian(there.likelihood.curvature(found.eta)))
-        bound = rough.bound(there.gradient(theta, found.eta), problem.penalty.diagonal)
-        status = status_of((bound <= problem.tolerance, Status.CONVERGED))
-        found = found.replace(status=status, residual=bound)
-        found = found.replace(memory=self.solver.remember(problem, found))
-        return select(found.objective <= state.objective + bound, found, state)
+    combined = problem.design.rmatvec(matmul(basis.root, end.theta[1:]))
+    theta = (mean + per_row(basis.variances, mean) * combined).at[0].set(end.theta[0])
+    theta = jnp.where(problem.free, theta, 0)
+    eta = problem.predictor(theta)
+    problem = problem.at(end.dispersion)
+    inverse = preconditioner(problem.hessian(problem.likelihood.curvature(eta)))
+    bound = inverse.bound(problem.gradient(theta, eta), problem.penalty.diagonal)
+    status = status_of((bound <= problem.tolerance, Status.CONVERGED))
+    found = end.replace(theta=theta, eta=eta, status=status, residual=bound, memory=state.memory)
+    lower = problem.value(theta, eta) <= problem.value(state.theta, state.eta) + bound
+    return select(lower, found, state)
 
 
 def _reduced(problem: Problem, rows: Array, strength: Array, offset: Array) -> Problem:
-    n, classes = len(rows), problem.free.shape[1:]
+    n = len(rows)
+    classes = problem.free.shape[1:]
     design = Dense.of(rows).centred(shift=False)
     free = jnp.broadcast_to(jnp.any(problem.free[1:], axis=0), (n, *classes))
     precision = jnp.pad(jnp.full(n, strength), (1, 0))
     pinned = problem.coordinates.pinned
     if pinned is not None:
         pinned = jnp.pad(jnp.full(n, not problem.coordinates.symmetric), (1, 0)).at[0].set(True)
-    steering = Costs.of(design, problem.costs.classes).steering(direct=True, cheap=0)
+    kind = Costs.of(design, problem.costs.classes).preconditioner(has_matrix=True, cheap=0)
     return problem.replace(
         design=design,
         penalty=PenaltyTerms(jnp.zeros((n + 1, *classes), rows.dtype), precision),
@@ -111,6 +106,6 @@ def _reduced(problem: Problem, rows: Array, strength: Array, offset: Array) -> P
         free=jnp.concatenate([problem.free[:1], free]),
         aliased=jnp.zeros(n + 1, bool),
         tol=jnp.maximum(problem.tolerance / _MARGIN, 256 * eps(rows)),
-        steering=steering,
-        direct=steering == "whole",
+        method=Method(kind, has_matrix=kind is None, checks_rank=False),
+        all_penalised=True,
     )

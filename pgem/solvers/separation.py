@@ -1,7 +1,7 @@
 """A certificate of separation: a direction that helps some row for ever, and hurts none.
 
 On the way to infinity theta is a finite part plus a growing multiple of such a direction. So the
-rows that have sunk deep on their own side are released, and theta is projected onto the directions
+rows that have saturated on their own side are released, and theta is projected onto the directions
 that move no other row. If a released row is then hurt, it is held too. Whatever comes of this is
 only a candidate, which is last checked against every row.
 """
@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import Likelihood, RowCurvature
-from pgem.numerics import count, eps, largest, loop, per_row, ratio
-from pgem.numerics.linalg import Operator, conjugate_gradient, inverse_root
+from pgem.numerics import all_of, count, eps, highest, largest, loop, per_row, ratio
+from pgem.numerics.conjugate_gradients import conjugate_gradients
+from pgem.numerics.linalg import Operator, inverse_root
 from pgem.objective import Problem
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
@@ -23,8 +24,8 @@ _DEEP = 4.0
 # Log odds at which every probability has underflowed, so that slopes are those at infinity.
 _FAR = 1e4
 _MAX_ROUNDS = 12
-# Each solve is followed by one for what its rounding left.
-_SOLVES = 3
+# Each solve is followed by one for what its rounding, or the lift of its matrix, has left.
+_FACTORED_SOLVES, _ITERATED_SOLVES = 24, 3
 
 
 class _Round(NamedTuple):
@@ -38,22 +39,23 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
     """Whether the data are separated, or would be if X changed in its last quarter of digits."""
     likelihood, tolerance = problem.likelihood, eps(eta) ** 0.75
     free = problem.free & per_row(problem.penalty.maybe_flat, theta)
-    side, released = sunk(likelihood, eta)
+    side, released = saturated(likelihood, eta)
 
     def next_round(this: _Round) -> _Round:
         rows = holding(likelihood, eta, this.released)
         held = Hessian(problem.design, rows, problem.penalty, free)
-        direction = _moving_none(problem, held, this.direction, tolerance)
+        matrix = held.matrix() if problem.method.has_matrix else None
+        direction = null_part(held, matrix, free, this.direction, tolerance)
         moves, terms = moves_along(problem, eta, direction, tolerance)
         punishment = jnp.abs(problem.penalty.times(direction))
         size = problem.penalty.replace(precision=jnp.abs(problem.penalty.precision))
-        unpunished = jnp.all(punishment <= tolerance * size.times(jnp.abs(direction)))
-        certified = likelihood.recedes(moves) & unpunished & jnp.isfinite(direction).all()
+        unpunished = punishment <= tolerance * size.times(jnp.abs(direction))
+        certified = likelihood.recedes(moves) & all_of(unpunished & jnp.isfinite(direction))
         # Only the worst are held: the others may have been hurt by the same stray direction.
         harm = jnp.where(this.released, ratio(-side * moves, terms), 0)
-        hurt = (harm > 0) & (harm >= jnp.max(harm) / 8)
-        left = jnp.where(certified | ~hurt.any(), 0, this.left - 1)
-        return _Round(direction, this.released & ~hurt, certified, left)
+        worst = highest(harm)
+        left = jnp.where(certified | ~(worst > 0), 0, this.left - 1)
+        return _Round(direction, this.released & (harm < worst / 8), certified, left)
 
     start = _Round(jnp.where(free, theta, 0), released, jnp.array(False), jnp.int32(_MAX_ROUNDS))
     return loop(lambda this: this.left > 0, next_round, start).certified
@@ -66,16 +68,16 @@ def against_the_likeliest(eta: Array, values: Array) -> Array:
     return values - jnp.sum(jnp.where(likeliest, values, 0), axis=1, keepdims=True)
 
 
-def sunk(likelihood: Likelihood, eta: Array) -> tuple[Array, Array]:
+def saturated(likelihood: Likelihood, eta: Array) -> tuple[Array, Array]:
     """The side on which each row lies deep, or 0, and whether it gains by going on."""
     depth = against_the_likeliest(eta, eta)
     side = jnp.where(jnp.abs(depth) > _DEEP, jnp.sign(depth), 0)
     return side, (side != 0) & (likelihood.gradient(_FAR * side) * side <= 0)
 
 
-def surfaced(likelihood: Likelihood, eta: Array) -> Array:
-    """`eta` with the rows that have sunk brought back to where their pull can be seen."""
-    side, released = sunk(likelihood, eta)
+def desaturated(likelihood: Likelihood, eta: Array) -> Array:
+    """`eta` with the rows that have saturated brought back to where their pull can be seen."""
+    side, released = saturated(likelihood, eta)
     return jnp.where(released, _DEEP * side, against_the_likeliest(eta, eta))
 
 
@@ -99,25 +101,29 @@ def holding(likelihood: Likelihood, eta: Array, released: Array) -> RowCurvature
     return RowCurvature(share * (1 - share), share)
 
 
-def _moving_none(problem: Problem, held: Hessian, direction: Array, tolerance: float) -> Array:
-    """The part of `direction` in the null space of `held`, with exact zeros where it vanishes."""
-    precondition: Operator
-    if problem.direct:
-        matrix = held.matrix()
-        diagonal = jnp.diagonal(matrix).reshape(direction.shape)
-        seen = (diagonal > 0).ravel()
-        unit = jnp.eye(len(matrix), dtype=matrix.dtype)
-        precondition = inverse_root(jnp.where(seen & seen[:, None], matrix, unit), tolerance).solve
-        steps = 8
+def null_part(
+    held: Operator, matrix: Array | None, free: Array, direction: Array, tolerance: float
+) -> Array:
+    """The part of `direction` that `held` takes to 0, with exact zeros where it vanishes.
+
+    Without its `matrix`, `held` must be a `Hessian`.
+    """
+    solve: Operator
+    if matrix is not None:
+        factor = inverse_root(matrix, eps(matrix) ** 0.75)
+        diagonal = factor.diagonal.reshape(direction.shape)
+        solve = factor.solve
+        times = _FACTORED_SOLVES
     else:
-        rough = preconditioner(held)
-        precondition, diagonal, steps = rough, rough.diagonal, 1000
+        assert isinstance(held, Hessian)
+        inverse = preconditioner(held)
+        diagonal = inverse.diagonal
+        times = _ITERATED_SOLVES
 
-    def project(_: Array, direction: Array) -> Array:
-        push = held(direction)
-        return direction - conjugate_gradient(held, push, precondition, tolerance**0.5, steps)[0]
+        def solve(right: Array) -> Array:
+            return conjugate_gradients(held, right, inverse, tolerance**0.5, 1000).solution
 
-    root = jnp.sqrt(jnp.where(held.free, diagonal, 0))
-    projected = count(0, _SOLVES, project, direction)
+    projected = count(0, times, lambda _, way: way - solve(held(way)), direction)
+    root = jnp.sqrt(jnp.where(free, diagonal, 0))
     vanished = (root > 0) & (root * jnp.abs(projected) <= tolerance * largest(root * direction))
-    return jnp.where(vanished | ~held.free, 0, projected)
+    return jnp.where(vanished | ~free, 0, projected)

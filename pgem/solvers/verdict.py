@@ -13,9 +13,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pgem.numerics import TROUBLE, eps, inner, largest, per_row, ratio, when
+from pgem.numerics import TROUBLE, all_of, eps, largest, per_row, ratio, together, when
+from pgem.numerics.control import Flag
 from pgem.numerics.linalg import InverseRoot
 from pgem.objective.problem import Problem
 from pgem.results import Status, status_of
@@ -34,6 +36,8 @@ _MOST_ALIKE = 1000
 _PATIENCE = 6
 # A fit that is still suspected of separation after this many, without proof, is given up.
 _LONGEST_DOUBT = 100
+# A majorisation is stiffer than the objective, so its decrement understates the distance.
+_MAJORISATION_MARGIN = 100
 # Rows count as this many times less deep, and no deeper than the second, when rounding is judged.
 _SHALLOWER, _DEEPEST = 32.0, 200.0
 
@@ -42,34 +46,45 @@ class NewtonStep(NamedTuple):
     gradient: Array
     change: Array
     eta_change: Array
+    slope: Array  # of the objective along `change`
     decrement: Array
-    reach: Array
-    diagonal: Array  # of the Hessian
+    reach: Array  # the most that it moves any row's log odds
     exact: Array  # whether it rests on the observed curvature of all rows
-    error: Array  # the most by which taking it could fail to cancel the gradient, relatively
-    factor: InverseRoot | None  # of the Hessian, if it was formed
+    remaining: Array  # the share of the decrement that taking it could leave
+    diagonal: Array  # of the Hessian
+    approximate: Flag = np.False_  # whether that was approximated on purpose
+    factor: InverseRoot | None = None  # of the Hessian, if it was formed
 
 
 def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     """The status at `state`, given the Newton step from it."""
     small = step.reach < SMALL_MOVE
-    left = step.decrement * jnp.minimum(step.error, 1)
-    stationary = step.exact & (left <= problem.tolerance)
+    stationary = step.exact & _is_within_tolerance(problem, state, step.decrement * step.remaining)
     # Rounding can be the obstacle only once progress is slow and little is left.
     slight = 100 * eps(state.eta) ** 0.5 * jnp.maximum(problem.typical_mass, 1)
     little = (step.decrement**2 < slight) | (step.reach < 1e-3)
     stalled = step.exact & little & (step.decrement > state.residual / 10)
-    # It can hide a separating direction only if columns nearly cancel, or rows have saturated.
-    limit = eps(state.eta) ** -0.25
-    inflation = jnp.inf if step.factor is None else step.factor.inflation(step.diagonal)
-    sturdy = (inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
-    fragile = problem.may_separate & ~sturdy
-    doubtful = jnp.where(stationary, fragile | ~small, stalled)
-    doubtful |= problem.may_separate & ~(small & sturdy) & (state.n_iter >= _PATIENCE)
+    doubtful = jnp.where(stationary, ~small, stalled)
+    if not problem.all_penalised:
+        # It can hide a separating direction only if columns nearly cancel, or rows have saturated.
+        limit = eps(state.eta) ** -0.25
+        inflation = jnp.inf if step.factor is None else step.factor.inflation
+        sturdy = (inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
+        overdue = stationary | (state.n_iter >= _PATIENCE)
+        doubtful |= problem.may_separate & ~(small & sturdy) & overdue
     at_a_glance = status_of((stationary & small, Status.CONVERGED))
     return when(
         doubtful, lambda _: _examine(problem, state, step, stationary), at_a_glance, TROUBLE
     )
+
+
+def _is_within_tolerance(problem: Problem, state: State, distance: Array) -> Array:
+    within = distance <= problem.tolerance
+    if not problem.adjustment.majorises:
+        return within
+    # Where rounding stops progress short of the margin, the tolerance itself will do.
+    close = distance <= problem.tolerance / _MAJORISATION_MARGIN
+    return close | (within & (distance >= state.residual))
 
 
 def _misjudged(
@@ -81,10 +96,11 @@ def _misjudged(
     its slope is free of that when taken from `eta_change`, in which they have cancelled already.
     """
     likelihood = problem.likelihood
-    slope = inner(likelihood.gradient(state.eta), eta_change)
-    slope += inner(problem.penalty.gradient(state.theta), change)
-    bend = problem.hessian(likelihood.curvature(state.eta)).along(change, eta_change)
-    return ratio(jnp.abs(slope - inner(step.gradient, change)), bend)
+    rows = likelihood.gradient(state.eta), likelihood.curvature(state.eta)(eta_change)
+    slope, curvature = together(sums=[values * eta_change for values in rows])
+    penalty = problem.penalty.gradient(state.theta) - step.gradient, problem.penalty.times(change)
+    missed, stiffness = together(sums=[values * change for values in penalty])
+    return ratio(jnp.abs(slope + missed), curvature + stiffness)
 
 
 def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array) -> Array:
@@ -93,47 +109,50 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     # The gradient's rounding error in column j is about noise·sqrt(diagonal_j).
     weights = likelihood.curvature(state.eta).diagonal / mass
     errors = jnp.abs(likelihood.gradient(state.eta)) / mass + weights * (1 + jnp.abs(state.eta))
-    noise = rounding * jnp.sqrt(mass * (1 + ratio(inner(errors, errors), jnp.sum(weights))))
-    root = jnp.sqrt(step.diagonal)
+    weight, squared_error = together(sums=[weights, errors**2])
+    noise = rounding * jnp.sqrt(mass * (1 + ratio(squared_error, weight)))
     prior = per_row(problem.penalty.diagonal, state.theta) * jnp.abs(state.theta)
-    slope_error = noise * jnp.linalg.norm(root * step.change)
-    slope_error += rounding * inner(prior, jnp.abs(step.change))
+    size, of_prior = together(sums=[step.diagonal * step.change**2, prior * jnp.abs(step.change)])
+    slope_error = noise * jnp.sqrt(size) + rounding * of_prior
     gain = step.decrement**2
     exhausted = gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass)
     # Rounding in the line search shows as a gain too small to count that no longer falls.
     stuck = (step.decrement >= 0.9 * state.residual) & (state.residual > 0)
-    exhausted = step.exact & (exhausted | (stuck & (gain <= rounding * mass * jnp.sum(weights))))
+    exhausted = step.exact & (exhausted | (stuck & (gain <= rounding * mass * weight)))
 
-    def rounding_move(_: Array) -> Array:
+    def rounding_move() -> Array:
         """The move that rounding in the gradient could cause, or hide, in the weakest direction."""
         assert step.factor is not None
         # Identical rows round alike, so their errors add up instead of cancelling.
-        alike = rounding * jnp.sqrt(mass * jnp.minimum(jnp.sum(weights), _MOST_ALIKE))
-        pull = step.factor.weakest_pull(step.diagonal, problem.free)
-        drift = step.factor.solve(_NOISE_MARGIN * (noise + alike) * pull)
+        alike = rounding * jnp.sqrt(mass * jnp.minimum(weight, _MOST_ALIKE))
+        drift = _NOISE_MARGIN * (noise + alike) * step.factor.rounding_response(problem.free)
         eta_drift = problem.eta_change(drift)
         times = jnp.maximum(step.exact, _misjudged(problem, state, step, drift, eta_drift))
-        # The moves of rows that have sunk must count here, unless they are those of an outlier.
+        # The moves of saturated rows must count here, unless they are those of an outlier.
         # Only float64 can tell the two apart at any depth.
         shallower = state.eta / _SHALLOWER
         shallower = jnp.clip(shallower, -_DEEPEST, _DEEPEST) if rounding < 1e-10 else shallower
         return times * likelihood.reach(shallower, eta_drift)
 
     near, blur = gain <= mass, jnp.zeros_like(gain)
-    if step.factor is not None:
-        blur = when(near & problem.may_separate, rounding_move, blur)
+    if step.factor is not None and not problem.all_penalised:
+        blur = jnp.where(near & problem.may_separate, rounding_move(), 0)
     bounded = (step.reach + blur < SMALL_MOVE) | (exhausted & ~problem.may_separate)
     # Rounding excuses a miss only if it is small in standard errors or in the predictor.
     excused = exhausted & ((gain < 1e-3) | (step.reach < 1e-3)) & (problem.tol is None)
 
+    converged = (stationary | excused) & bounded
+    if problem.all_penalised:
+        return status_of((converged, Status.CONVERGED))
+
     # A weak penalty looks like none until the coefficients are large, but it does stop them.
     punished = jnp.where(per_row(problem.penalty.maybe_flat, step.change), 0, step.change)
-    # One direction may have sunk into rounding while others still gain, or so far that no factor
+    # One direction may be lost in rounding while others still gain, or so far that no factor
     # is accurate and no step exact.
     blind = ~step.exact & (gain <= _NO_GAIN * mass)
     runs_off = near & ((exhausted & ~bounded) | (blur >= SMALL_MOVE) | blind)
     runs_off &= problem.bound_on_change(punished) < SMALL_MOVE
-    unpunished = jnp.all((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
+    unpunished = all_of((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
     separated = unpunished & likelihood.recedes(step.eta_change)
     runs_off &= problem.may_separate & ~separated
     # Where the finite part of theta is large, the step may be the better guess at the direction.
@@ -141,6 +160,6 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     separated = when(runs_off, lambda _: is_certified(problem, guess, state.eta), separated)
     return status_of(
         (separated, Status.SEPARATED),
-        ((stationary | excused) & bounded, Status.CONVERGED),
+        (converged, Status.CONVERGED),
         (runs_off & (state.n_iter >= _LONGEST_DOUBT), Status.NUMERICAL_FAILURE),
     )

@@ -1,183 +1,133 @@
-"""Runs under a sparse penalty: on a few columns at a time if X is wide, but checked on all."""
+"""Working sets, for a sparse penalty on a wide dense X (Massias, Gramfort & Salmon 2018).
+
+Each round solves the problem in a few columns: those in use, and those that most violate the KKT
+conditions. One step on all columns then checks the answer, and measures the violations anew. That
+step moves only if the columns in use have outgrown the set.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pgem.numerics import either, inner, most_urgent, per_row, select, when
+from pgem.numerics import either, top_rows, when
+from pgem.numerics.control import Flag
+from pgem.numerics.driving import drive
 from pgem.objective import Problem
-from pgem.results import RUNNING, Params, Status, status_of
-from pgem.solvers import flat_part
-from pgem.solvers.base import State, settle
-from pgem.solvers.kkt import examine
-from pgem.solvers.runs import DEFAULT, Run, adopt_if_infinite, better_start, scout, with_limits
+from pgem.results import RUNNING, Status, status_of
+from pgem.solvers import newton
+from pgem.solvers.base import State
 
-# Shapes are fixed when compiling, so the working set grows through these numbers of parameters.
-_SIZES = (256, 1024)
+T = TypeVar("T")
+
+# Shapes are fixed when compiling, so a working set has one of these numbers of parameters.
+_SMALL, _LARGE = 256, 1024
 # A set that is fuller than this has no room for the columns that should enter next.
 _FULL = 0.9
 # A set of more than this share of the columns saves less than gathering it costs.
 _LARGEST_SHARE = 2 / 3
 
 
-def null_fit(problem: Problem) -> State:
-    """The fit of the columns that a sparse penalty leaves free. Only they can separate the data."""
-    part = problem.unpenalised_part()
-    theta = part.null_theta()
-    # Without offsets, the family's first guess at the intercept is usually exact.
-    slope = jnp.sum(part.likelihood.gradient(part.null_eta(theta)), axis=0)
-    slope = jnp.where(part.free[0], slope, 0)
-    exact = inner(slope, slope) <= (1e-3 * part.tolerance) ** 2 * jnp.sum(part.likelihood.mass)
-    wanted = part.may_separate | ~exact
-    state = scout(part, wanted, rare="unpenalised columns or offsets")
-    settled = ~wanted & (state.status == RUNNING)
-    return state.replace(status=status_of((settled, Status.CONVERGED), otherwise=state.status))
+def sizes(problem: Problem) -> list[int]:
+    """The working sets, in columns, that are worth compiling."""
+    penalty, costs = problem.penalty, problem.costs
+    # A precision that couples the columns would need those outside the set.
+    if penalty.sparse is None or costs.nonzeros is not None or penalty.precision.ndim == 2:
+        return []
+    parameters = [_SMALL, _LARGE]
+    # A lasso uses no more columns than there are rows.
+    enough = int(costs.rows * costs.classes / _FULL) + 1
+    if penalty.sparse.by_coordinate and enough <= 2 * _SMALL:
+        parameters = [max(enough, _SMALL)]
+    columns = (size // costs.classes for size in parameters)
+    return [size for size in columns if 8 <= size <= costs.columns * _LARGEST_SHARE]
 
 
-class WorkingSets(Run):
-    """Each step solves on the smallest working set that holds the nonzero coefficients."""
+def on_smallest_set(
+    problem: Problem,
+    needed: Array,
+    priority: Array,
+    within: Callable[[Array], T],
+    otherwise: Callable[[], T],
+) -> T:
+    """`within(rows)`, for rows of theta that hold all those `needed` and then by `priority`."""
+    priority = jnp.where(needed, jnp.inf, priority)
 
-    def begin(self, problem: Problem, start: Params | None) -> tuple[Self, State]:
-        null = null_fit(problem)
-        theta = problem.null_theta() if start is None else problem.to_theta(start)
-        if self.solver.self_checking:
-            theta = better_start(problem, start)[0]
-        assert problem.spread is not None
-        # An empty column has no curvature, by which a step could bring it back from a start.
-        theta = problem.penalty.feasible(jnp.where(per_row(problem.spread > 0, theta), theta, 0))
-        state = self.solver.init_at(problem, theta, problem.predictor(theta))
-        # The null model's r says nothing of this one's.
-        null = null.replace(status=status_of((null.status == Status.SEPARATED, Status.SEPARATED)))
-        run = self.knowing(problem.penalty.feasible(null.theta), None if start is None else theta)
-        return run, run.scouted(problem, adopt_if_infinite(problem, null, state))
-
-    def knowing(self, null: Array, start: Array | None) -> Self:
-        """This run, given the null model's theta and the user's."""
-        return self
-
-    def scouted(self, problem: Problem, state: State) -> State:
-        """`state`, or the default solver's end if that has an r which another would never reach."""
-        if self.solver.self_checking or state.dispersion is None:
-            return state
-        default = self.replace(solver=DEFAULT, max_iter=DEFAULT.default_max_iter)
-        found = default.descend(problem, state.replace(memory=DEFAULT.remember(problem, state)))
-        return adopt_if_infinite(problem, found, state)
-
-    def resume(self, problem: Problem, last: State, theta: Array, eta: Array) -> State:
-        """The gradient at `last` will do to choose a working set, which saves a pass over X.
-
-        An infinite residual marks it as out of date.
-        """
-        if not self._sizes(problem):
-            return self.scouted(problem, super().resume(problem, last, theta, eta))
-        fresh = {"n_iter": jnp.int32(0), "residual": jnp.full_like(last.residual, jnp.inf)}
-        return last.replace(theta=theta, eta=eta, status=status_of(), **fresh)
-
-    def step(self, problem: Problem, state: State) -> State:
-        def on_all() -> State:
-            current = self._up_to_date(problem, state)
-            return select(current.status == RUNNING, self.solver.step(problem, current), current)
-
-        if not self._sizes(problem):
-            return self.solver.step(problem, state)
-        within = functools.partial(self._within, problem, state)
-        return self._on_smallest_set(problem, state, state.status == RUNNING, within, on_all)
-
-    def _on_smallest_set(
-        self,
-        problem: Problem,
-        state: State,
-        wanted: Array,
-        within: Callable[[Array], State],
-        on_all: Callable[[], State],
-    ) -> State:
-        """`within(rows)`, for rows of theta that hold all that is in use and the most urgent."""
-        assert state.kkt is not None and problem.penalty.sparse is not None
-        urgency, sizes = state.kkt.urgency.reshape(len(state.theta), -1), self._sizes(problem)
-        needed = (problem.support(state.theta) | (state.theta != 0)).reshape(urgency.shape).any(1)
-        if not problem.penalty.sparse.by_coordinate:
-            worst = jnp.arange(len(needed)) == jnp.argmax(urgency.max(axis=1))
-            needed = problem.penalty.sparse.with_companions(needed | worst)
-        urgency = jnp.where(needed[:, None], jnp.inf, urgency)
-
-        def from_size(i: int) -> State:
-            if i == len(sizes):
-                return on_all()
-            full, rare = (jnp.sum(needed) >= _FULL * sizes[i]) & wanted, f"over {sizes[i]} columns"
-            return either(
-                full, lambda: from_size(i + 1), lambda: within(most_urgent(urgency, sizes[i])), rare
-            )
-
-        return from_size(0)
-
-    def finish(self, problem: Problem, state: State) -> State:
-        state, sparse = self._up_to_date(problem, state), problem.penalty.sparse
-        assert sparse is not None
-        if sparse.levels_off or problem.penalty.bounds is not None:
-            state = self._examined_for_separation(problem, state)
-        return with_limits(problem, state)
-
-    def _examined_for_separation(self, problem: Problem, state: State) -> State:
-        theta, penalty = state.theta, problem.penalty
-        ended = (state.status == Status.CONVERGED) | (state.status == Status.MAX_ITER)
-        wanted = ended & flat_part.of(problem, theta).may_separate
-
-        def examined(part: Problem, rows: Array | slice) -> State:
-            part = part.at(state.dispersion)
-            own, eta, status = flat_part.examine(part, theta[rows], state.eta, wanted)
-            moved = state.replace(theta=theta.at[rows].set(own), eta=eta)
-            # Where rows have saturated, Newton's steps also get nearer than the KKT conditions ask.
-            polished = settle(problem, moved)
-            level = jnp.all(penalty.slopes(moved.theta) == penalty.slopes(theta))
-            kept = select(level & (polished.status == Status.CONVERGED), polished, state)
-            return select(status == Status.CONVERGED, kept, moved.replace(status=status))
-
-        def examine_smallest(_: State) -> State:
-            return self._on_smallest_set(
-                problem,
-                state,
-                wanted,
-                lambda rows: examined(problem.take(rows), rows),
-                lambda: examined(problem, slice(None)),
-            )
-
-        return when(wanted, examine_smallest, state)
-
-    def _up_to_date(self, problem: Problem, state: State) -> State:
-        if not self._sizes(problem):
-            return state
-        return when(jnp.isinf(state.residual), functools.partial(settle, problem), state, "stale")
-
-    def _sizes(self, problem: Problem) -> list[int]:
-        """The working sets, in columns, that are worth compiling."""
-        # A precision that couples the columns would need those outside the set.
-        separable = problem.penalty.precision.ndim == 1
-        if not (problem.design.nonzeros is None and self.solver.self_checking and separable):
-            return []
-        columns = (size // problem.free[0].size for size in _SIZES)
-        return [size for size in columns if 8 <= size <= len(problem.free) * _LARGEST_SHARE]
-
-    def _within(self, problem: Problem, state: State, rows: Array) -> State:
-        kkt = state.kkt
-        assert kkt is not None
-        part = problem.take(rows)
-        kkt = kkt._replace(
-            gradient=kkt.gradient[rows], allowed=kkt.allowed[rows], urgency=kkt.urgency[rows]
+    def from_size(sizes: list[int]) -> T:
+        if not sizes:
+            return otherwise()
+        return either(
+            jnp.sum(needed) >= _FULL * sizes[0],
+            lambda: from_size(sizes[1:]),
+            lambda: within(top_rows(priority, sizes[0])),
+            rare=f"over {sizes[0]} columns",
         )
-        within = examine(part.at(state.dispersion), state.theta[rows], state.eta, None)
-        own = state.replace(
-            theta=state.theta[rows], kkt=select(jnp.isinf(state.residual), within, kkt)
-        )
-        own = own.replace(memory=self.solver.remember(part, own))
-        own = Run(self.solver, self.max_iter).descend(part, own)
-        status = status_of((own.status == Status.CONVERGED, RUNNING), otherwise=own.status)
-        # A set that had nothing to do still counts, unless it was chosen by an old gradient.
-        idle = (own.n_iter == state.n_iter) & jnp.isfinite(state.residual) & (status == RUNNING)
-        own = own.replace(n_iter=own.n_iter + idle)
-        theta = state.theta.at[rows].set(own.theta)
-        return settle(
-            problem, own.replace(theta=theta, status=status, kkt=state.kkt, memory=state.memory)
-        )
+
+    return from_size(sizes(problem))
+
+
+def descend(problem: Problem, state: State, max_iter: Array) -> State:
+    """As `newton.descend`."""
+    work = problem.costs.step(problem.method)
+    first: tuple[State, Flag] = (state, np.True_)
+    return drive(_is_running, _round, (problem, max_iter), first, work)[0]
+
+
+def _is_running(constants: object, last: tuple[State, Flag]) -> Array:
+    state, unfinished = last
+    return (state.status == RUNNING) & unfinished
+
+
+def _round(constants: tuple[Problem, Array], last: tuple[State, Flag]) -> tuple[State, Flag]:
+    problem, max_iter = constants
+    state = last[0]
+    sparse = problem.penalty.sparse
+    assert sparse is not None
+    d = len(state.theta)
+    violations = state.memory.active_set.violations.reshape(d, -1).max(axis=1)
+    smooth = jnp.array(False) if problem.smooth_part is None else problem.smooth_part
+    needed = jnp.where(smooth, problem.free, problem.support(state.theta)) | (state.theta != 0)
+    needed = needed.reshape(d, -1).any(axis=1)
+    if not sparse.by_coordinate:
+        needed = sparse.with_companions(needed | (jnp.arange(d) == jnp.argmax(violations)))
+
+    # A smooth part is fitted once for a whole path, unless it is where the penalty is flat.
+    inside = problem if problem.penalty.has_flat_part else problem.replace(smooth_part=None)
+    on_all = smooth if inside.smooth_part is None else jnp.array(False)
+    measured = jnp.max(violations) > -jnp.inf
+    wanted = jnp.where(smooth, ~on_all, measured) & (state.status == RUNNING)
+    solved, outgrown = on_smallest_set(
+        problem,
+        needed & wanted,
+        violations,
+        lambda rows: (_solved_within(inside, state, max_iter, wanted, rows), on_all),
+        lambda: (state, jnp.array(True)),
+    )
+
+    may_move = solved.n_iter < max_iter
+    check = functools.partial(newton.step, problem, may_move=may_move & outgrown)
+    unchecked = True if inside.smooth_part is None else ~smooth | outgrown
+    checked = when(unchecked, check, solved)
+    # A round that moves nothing still counts, unless its violations were of another problem.
+    idle = may_move & (checked.n_iter == state.n_iter) & jnp.isfinite(state.residual)
+    return checked.replace(n_iter=checked.n_iter + idle), may_move
+
+
+def _solved_within(
+    problem: Problem, state: State, max_iter: Array, wanted: Array, rows: Array
+) -> State:
+    part = problem.take(rows)
+    first = state.replace(
+        theta=state.theta[rows],
+        residual=jnp.full_like(state.residual, jnp.inf),
+        status=status_of((~wanted, Status.CONVERGED)),
+        memory=newton.Memory.of(part),
+    )
+    end = newton.descend(part, first, max_iter)
+    smooth = False if problem.smooth_part is None else problem.smooth_part
+    status = jnp.where(wanted & (end.has_failed | smooth), end.status, state.status)
+    theta = state.theta.at[rows].set(end.theta)
+    return end.replace(theta=theta, status=status, residual=state.residual, memory=state.memory)

@@ -11,7 +11,7 @@ from pgem.design import Dense
 from tests.data import sample, stacked
 
 
-@pytest.mark.parametrize(("n", "p"), [(3001, 200), (200, 3000)])
+@pytest.mark.parametrize(("n", "p"), [(6001, 200), (200, 6000)])
 def test_products_and_their_derivatives_match_numpy(n, p):
     rng = np.random.default_rng(0)
     theta, rows, weights = rng.standard_normal(p + 1), rng.standard_normal(n), rng.random(n)
@@ -40,7 +40,7 @@ def test_products_and_their_derivatives_match_numpy(n, p):
 
 @pytest.mark.slow
 def test_first_and_second_derivatives_of_a_fit():
-    X, y = sample(n=3001, p=200)
+    X, y = sample(n=6001, p=200)
     rng = np.random.default_rng(0)
     in_x, in_weights = rng.standard_normal(X.shape), rng.standard_normal(len(y))
     X, y, in_x = jax.device_put((X, y, in_x))
@@ -54,10 +54,10 @@ def test_first_and_second_derivatives_of_a_fit():
         return slope, value
 
     everything = jax.jit(jax.value_and_grad(with_slope, (0, 1), has_aux=True))
-    (slope, _), bends = everything(0.0, 0.0, X, in_x)
-    for step, bend in zip(1e-5 * np.eye(2), bends, strict=True):
+    (slope, _), seconds = everything(0.0, 0.0, X, in_x)
+    for step, second in zip(1e-5 * np.eye(2), seconds, strict=True):
         up, down = (everything(*(sign * step).tolist(), X, in_x)[0] for sign in (1, -1))
-        assert_allclose(bend, (up[0] - down[0]) / 2e-5, 1e-5)
+        assert_allclose(second, (up[0] - down[0]) / 2e-5, 1e-5)
     assert_allclose(slope, (up[1] - down[1]) / 2e-5, 1e-5)
 
 

@@ -259,10 +259,19 @@ def test_new_values_never_retrace():
         for seed, r, lam, tol, limit in [
             (0, 1, 1, 1e-4, 50),
             (1, 2.5, np.float32(3), 1e-6, 70),
-            (2, jnp.array(4.0), 0, 1e-3, 60),
+            (2, jnp.array(4.0), 1e-3, 1e-3, 60),
         ]
     ]
     assert len(set(np.asarray(coefs))) == 3
+
+
+def test_a_traced_strength_may_be_zero():
+    X, y = sample("negbin", 0)
+    X = np.c_[X, X[:, 0]]
+    ridge = jax.jit(lambda lam: pgem.fit(X, y, family=pgem.Poisson(), penalty=pgem.Ridge(lam)))
+    assert not ridge(1.0).aliased.any()
+    assert ridge(0.0).aliased[-1]
+    np.testing.assert_allclose(ridge(0.0).coef, pgem.fit(X, y, family=pgem.Poisson()).coef, 1e-6)
 
 
 def exported_functions():

@@ -1,5 +1,6 @@
 """What compiles, how often, and what is kept."""
 
+import collections
 import contextlib
 import os
 import signal
@@ -11,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.model_selection import GridSearchCV
 
 import pgem
-from pgem.numerics import compilation, loop, when
+from pgem.numerics import compilation, disk_cache, loop, when
 from pgem.numerics.compilation import kernel
 from pgem.sklearn import LogisticRegression
 from tests.compiling import quick_jit
@@ -186,12 +188,50 @@ def test_the_disk_cache_saves_compiling_and_a_bad_one_costs_only_that(tmp_path):
     assert compiles()
 
 
-def test_the_disk_cache_is_bounded_and_keeps_none_of_the_users_code(tmp_path, monkeypatch):
+@pytest.fixture
+def disk(tmp_path, monkeypatch):
+    """pgem's own cache in an empty folder, with no program in memory."""
     monkeypatch.setenv("PGEM_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr("pgem.numerics.disk_cache._MOST_BYTES", 30_000)
-    assert kernel()(lambda x: x + 1)(np.ones(2)).tolist() == [2, 2] and not list(tmp_path.iterdir())
+    monkeypatch.setattr(compilation, "_kept", collections.OrderedDict())
+    folder = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
+    yield tmp_path
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
+
+
+def test_the_disk_cache_is_bounded_and_keeps_none_of_the_users_code(disk, monkeypatch):
+    monkeypatch.setattr(disk_cache, "_MOST_BYTES", 30_000)
+    assert kernel()(lambda x: x + 1)(np.ones(2)).tolist() == [2, 2] and not list(disk.iterdir())
     for p in range(1, 6):
         pgem.online.init(70 + p)
-    assert 0 < sum(path.stat().st_size for path in tmp_path.iterdir()) <= 30_000
-    monkeypatch.setenv("PGEM_CACHE_DIR", str(next(tmp_path.iterdir()) / "not a folder"))
+    assert 0 < sum(path.stat().st_size for path in disk.iterdir()) <= 30_000
+    monkeypatch.setenv("PGEM_CACHE_DIR", str(next(disk.iterdir()) / "not a folder"))
     assert pgem.online.init(80).theta.shape == (81,)
+
+
+def test_the_disk_cache_steps_aside_for_that_of_jax(disk, tmp_path_factory):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("jax")))
+    pgem.online.init(3)
+    assert not list(disk.iterdir())
+
+
+def test_a_stored_program_that_fails_when_run_is_replaced(disk, monkeypatch):
+    pgem.online.init(3)
+    stored = {path: path.stat().st_ino for path in disk.iterdir()}
+    compilation._kept.clear()
+    read = disk_cache.read
+
+    def broken(*leaves):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function fusion not found")
+
+    monkeypatch.setattr(disk_cache, "read", lambda entry: (broken, read(entry)[1]))
+    assert pgem.online.init(3).theta.tolist() == [0] * 4
+    assert stored and all(path.stat().st_ino != inode for path, inode in stored.items())
+
+
+def test_nothing_is_stored_once_the_source_has_changed_on_disk(disk, monkeypatch):
+    monkeypatch.setattr(disk_cache, "_source_digest", lambda: "of another version")
+    pgem.online.init(3)
+    assert not list(disk.iterdir())

@@ -11,25 +11,26 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import pgem
-from pgem.solvers import Search
+from pgem.solvers import row_space
 from tests import differential
 from tests.certificate import Case
 from tests.data import FAMILIES, described, sample, slow_but
 
-SHAPES = {"shared": (700, 90), "spiked": (600, 1100), "RowSpace": (30, 1100)}
+SHAPES = {"shared": (700, 90), "spiked": (600, 1100), "row space": (30, 1100)}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "family"),
     [("shared", "multinomial"), ("shared", "symmetric"), ("spiked", "binomial")]
-    + [("RowSpace", family) for family in FAMILIES],
+    + [("row space", family) for family in FAMILIES],
 )
 def test_each_method_reaches_the_optimum(method, family):
     X, y = sample(family, n=SHAPES[method][0], p=SHAPES[method][1])
     options = {"family": FAMILIES[family], "penalty": pgem.Ridge(2.0)}
     problem = pgem.Problem(X, y, **options)
-    assert method in (problem.steering, type(Search.of().run_on(problem)).__name__)
+    in_row_space = row_space.basis_of(problem) is not None
+    assert method == ("row space" if in_row_space else problem.method.preconditioner)
     fit = pgem.fit(X, y, **options)
     assert fit.converged and Case(X, y, l2=2.0, **described(family)).violation(fit) < 2e-3
 

@@ -1,0 +1,32 @@
+"""The Hessian that Newton's method steps on, between the observed one and EM's."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.families import RowCurvature
+from pgem.numerics import TROUBLE, eps, per_row, when
+from pgem.objective.classes import recentres
+from pgem.objective.hessian import Hessian
+from pgem.objective.problem import Problem
+
+
+def damped_hessian(problem: Problem, eta: Array, damping: Array) -> Hessian:
+    """The observed Hessian at a damping of 0, and the complete-data precision at 1."""
+    likelihood = problem.likelihood
+    rows = likelihood.curvature(eta)
+    # A trace of each row's mass keeps it invertible where probabilities underflow. It fades with
+    # eta, or it would let one far outlier stiffen its column.
+    trace = eps(eta) ** 2.5 * per_row(likelihood.mass, eta) / (1 + (eta / 100) ** 2)
+    rows = rows.replace(diagonal=rows.diagonal + trace)
+
+    def damped(rows: RowCurvature) -> RowCurvature:
+        return rows.toward(likelihood.cautious_weights(eta), damping)
+
+    hessian = problem.hessian(when(damping > 0, damped, rows, TROUBLE))
+    if not recentres(problem):
+        return hessian
+    # Only the penalty resists moving all classes together, and it may be lost in rounding. The
+    # best such move is known, so the Hessian may as well be well conditioned along it.
+    origin = jnp.zeros(len(problem.free), eta.dtype)
+    squares = problem.design.squares(hessian.rows.diagonal.mean(axis=1), origin)
+    return hessian.replace(stiffness=jnp.where(problem.free.all(axis=1), squares, 0))

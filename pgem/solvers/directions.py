@@ -1,0 +1,325 @@
+"""Solving H·change = -g for the Newton step of a smooth problem, as cheaply as will serve.
+
+The shape of the problem decides how (`objective.costs`):
+
+- `Factored` takes a Cholesky factor of H. Where that is costly, it subsamples the rows while the
+  optimum is far (Byrd, Chin, Neveitt & Nocedal 2011), and then reuses one factor of all rows.
+- `Iterated` never forms H. L-BFGS comes near, and then solves for the last Newton steps.
+
+A row's weight in H changes by at most exp(its move in eta). That bounds the error of an old factor,
+and what is left to gain after a step.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.families import RowCurvature
+from pgem.numerics import both, dot, eps, per_row, ratio, tiny, when
+from pgem.numerics.conjugate_gradients import step_limit
+from pgem.numerics.control import Flag, any_holds, negated
+from pgem.numerics.linalg import InverseRoot
+from pgem.numerics.pytree import Pytree
+from pgem.objective import Problem
+from pgem.objective.classes import recentred, recentres
+from pgem.objective.damping import damped_hessian
+from pgem.objective.preconditioner import Preconditioner, preconditioner
+from pgem.solvers import lbfgs
+from pgem.solvers.base import State, is_far
+from pgem.solvers.line_search import Line
+from pgem.solvers.verdict import NewtonStep
+
+# H counts as exact while its weights are within exp(±0.25) of the true ones.
+_EXACT = 0.25
+# The optimum is far while steps move the typical row's log odds by more than this.
+_FAR = 0.2
+# An approximation that has not arrived in this many steps is failing, as on separated data.
+_MAX_APPROXIMATE_STEPS = 8
+# Iterations of L-BFGS in the first step. They double, up to the most, as the weights settle.
+_FIRST_LBFGS, _MOST_LBFGS = 3, 24
+# L-BFGS hands over this many tolerances from the optimum: one solve then arrives and proves it.
+_HANDOVER = 8
+# A solve shrinks its residual by a factor between these.
+_LOOSE, _TIGHT = 0.05, 1e-3
+# With a shared matrix its own estimate of its error is believed, down to this share of a proof.
+_BENEFIT_OF_DOUBT = 8
+
+
+class _Solved(NamedTuple):
+    change: Array
+    eta_change: Array
+    error: Array  # the logarithm of the most that H may be off by
+    proved: Array  # whether that bound may stand in for one more step
+
+
+class Factored(Pytree):
+    factor: InverseRoot
+    drift: Array  # the most that a row has moved since `factor` was exact; infinite if it never was
+    subsampling: Array | None  # whether the next factor is of a subsample of the rows
+    single: Array | None  # whether its products may be in float32, on a problem in float64
+    weight: Array | None  # the sum of the rows' weights in H
+
+    @classmethod
+    def of(cls, problem: Problem, *, exact: bool) -> Self:
+        zero = jnp.zeros((), problem.weights.dtype)
+        subsamples = problem.costs.stride > 1 and not exact
+        return cls(
+            factor=InverseRoot.blank(problem.free.size, zero.dtype),
+            drift=zero + jnp.inf,
+            subsampling=jnp.array(True) if subsamples else None,
+            single=jnp.array(True) if problem.costs.costly and eps(zero) < 1e-10 else None,
+            weight=zero if subsamples else None,
+        )
+
+    def step(
+        self, problem: Problem, state: State, gradient: Array, damping: Array
+    ) -> tuple[NewtonStep, Self]:
+        solved, updated = self.solve(problem, state, gradient, damping)
+        diagonal = updated.factor.diagonal.reshape(gradient.shape)
+        newton = _newton_step(problem, state, gradient, solved, diagonal)
+        lost_digits = both(_is_set(self.single), negated(_is_set(updated.single)))
+        approximate = any_holds(_is_set(self.subsampling), lost_digits)
+        return newton._replace(factor=updated.factor, approximate=approximate), updated
+
+    def solve(
+        self, problem: Problem, state: State, gradient: Array, damping: Array
+    ) -> tuple[_Solved, Self]:
+        # A cheap factor costs less than the extra steps that reusing it would take.
+        reusable = problem.costs.reuses_matrix and not problem.adjustment.majorises
+        stale = (self.drift > _EXACT) | (damping > 0) if reusable else True
+        updated = when(stale, lambda old: old._rebuilt(problem, state.eta, damping), self)
+        factor = updated.factor
+        change = -factor.solve(gradient)
+        if self.subsampling is not None or self.single is not None:
+            # A subsample may miss a column, and float32 lose one. The next factor will not.
+            least = jnp.where(_is_set(self.single), np.finfo(np.float32).tiny ** 0.5, tiny(change))
+            lost = ~jnp.all((factor.diagonal > least) & jnp.isfinite(factor.diagonal))
+            lost &= _is_set(self.subsampling) | _is_set(self.single)
+            change = jnp.where(lost, 0, change)
+            single = self.single
+            if single is not None:
+                single &= _is_set(self.subsampling) | (factor.accurate & ~lost)
+            updated = updated.replace(drift=jnp.where(lost, jnp.inf, updated.drift), single=single)
+        change = _centred(problem, state, change)
+        return _Solved(change, problem.eta_change(change), updated.drift, jnp.array(True)), updated
+
+    def _rebuilt(self, problem: Problem, eta: Array, damping: Array) -> Self:
+        hessian = damped_hessian(problem, eta, damping)
+        factor = hessian.factor(subsampled=_is_set(self.subsampling), single=_is_set(self.single))
+        exact = (damping == 0) & factor.accurate & ~_is_set(self.subsampling)
+        return self.replace(
+            factor=factor,
+            drift=jnp.where(exact, jnp.zeros_like(self.drift), jnp.inf),
+            weight=None if self.weight is None else jnp.sum(hessian.rows.diagonal),
+        )
+
+    def drifted(self, move: Array) -> Self:
+        return self.replace(drift=self.drift + move)
+
+    def forgotten(self) -> Self:
+        return self.replace(drift=self.drift + jnp.inf)
+
+    def after(self, state: State, line: Line, length: Array) -> Self:
+        """What a step of this `length` means for the next."""
+        moved = self.drifted(length * line.reach)
+        if self.subsampling is None or self.weight is None:
+            return moved
+        far = _typical_move(line, length, self.weight) > _FAR
+        return moved.replace(subsampling=self.subsampling & far & _makes_progress(state, length))
+
+    def resumed(self, problem: Problem, move: Array, stiffened: Array) -> Self:
+        """For a neighbouring `problem`, in which rows and the precision have changed so much."""
+        variances = jnp.sum(self.factor.root**2, axis=1).reshape(problem.free.shape)
+        trace = jnp.sum(per_row(jnp.abs(stiffened), variances) * variances, where=problem.free)
+        moved = self.drifted(move + jnp.fmin(_log_change(problem, stiffened), 2 * trace))
+        return moved if self.subsampling is None else moved.replace(subsampling=jnp.array(False))
+
+
+class Iterated(Pytree):
+    preconditioner: Preconditioner
+    travel: Array  # how far the typical row has moved since that was made
+    far: Array | None  # whether L-BFGS is still on its way
+    # Only the true inverse rules out separation, so where that is in question a matrix finishes.
+    finisher: Factored | None
+
+    @classmethod
+    def of(cls, problem: Problem, *, exact: bool) -> Self:
+        zero = jnp.zeros((), problem.weights.dtype)
+        eta = jax.eval_shape(problem.null_eta, problem.penalty.mean)
+        hessian = jax.eval_shape(damped_hessian, problem, eta, zero)
+        blank = jax.eval_shape(lambda h: preconditioner(h, problem.method.preconditioner), hessian)
+        finishes = problem.method.has_matrix and not problem.all_penalised
+        return cls(
+            preconditioner=jax.tree.map(jnp.zeros_like, blank),
+            travel=zero + jnp.inf,
+            far=None if exact else jnp.array(True),
+            finisher=Factored.of(problem, exact=True) if finishes else None,
+        )
+
+    def step(
+        self, problem: Problem, state: State, gradient: Array, damping: Array
+    ) -> tuple[NewtonStep, Self]:
+        far = _is_set(self.far)
+        needs_matrix: Flag = np.False_
+        if self.finisher is not None:
+            needs_matrix = problem.may_separate if problem.penalised else np.True_
+        by_matrix = both(needs_matrix, negated(far))
+        hessian = damped_hessian(problem.with_fast_sums(), state.eta, damping)
+
+        def rebuilt(old: Self) -> Self:
+            fresh = preconditioner(hessian, problem.method.preconditioner)
+            return old.replace(preconditioner=fresh, travel=jnp.zeros_like(old.travel))
+
+        def iterate(found: tuple[_Solved, Self]) -> tuple[_Solved, Self]:
+            # The dearer a preconditioner is, the further rows may move before it is made again.
+            tolerated = _FAR * (1 + problem.costs.preconditioner_in_iterations(problem.method) / 4)
+            updated = when(~(self.travel <= tolerated) | (damping > 0), rebuilt, self)
+            return updated._iterate(problem, state, gradient, hessian.rows, needs_matrix)
+
+        def finish(found: tuple[_Solved, Self]) -> tuple[_Solved, Self]:
+            assert self.finisher is not None
+            solved, finisher = self.finisher.solve(problem, state, gradient, damping)
+            return solved, self.replace(finisher=finisher)
+
+        unknown = self.travel + jnp.inf
+        none = _Solved(
+            jnp.zeros_like(gradient), jnp.zeros_like(state.eta), unknown, jnp.array(False)
+        )
+        found = when(negated(by_matrix), iterate, (none, self))
+        rare = "a matrix after all" if problem.penalised else None
+        solved, updated = when(by_matrix, finish, found, rare)
+        solved = solved._replace(error=jnp.where(damping == 0, solved.error, jnp.inf))
+
+        diagonal = updated.preconditioner.diagonal
+        factor = None if updated.finisher is None else updated.finisher.factor
+        if factor is not None:
+            diagonal = jnp.where(by_matrix, factor.diagonal.reshape(gradient.shape), diagonal)
+        newton = _newton_step(problem, state, gradient, solved, diagonal)
+        return newton._replace(factor=factor, approximate=far), updated
+
+    def _iterate(
+        self,
+        problem: Problem,
+        state: State,
+        gradient: Array,
+        curvature: RowCurvature,
+        needs_matrix: Flag,
+    ) -> tuple[_Solved, Self]:
+        """A few iterations while far away, and when near as many as the verdict needs."""
+        far = _is_set(self.far)
+        inverse = self.preconditioner
+        sound = inverse.correlation is not None and inverse.correlation.accurate
+        tight: Array | float = _TIGHT
+        if inverse.correlation is not None:  # it hides the directions that it cannot resolve
+            tight = jnp.where(sound, _TIGHT, min(_TIGHT, eps(gradient) ** 0.5))
+        handover = _HANDOVER * problem.tolerance
+        most = jnp.minimum(_FIRST_LBFGS << state.n_iter, _MOST_LBFGS)
+        most = jnp.where(far, most, step_limit(gradient.size))
+
+        def is_near(at: lbfgs.Iterate) -> Array:
+            near = jnp.minimum(state.residual**2, at.first_size) < 0.01
+            return near | (state.residual <= 100 * problem.tolerance)
+
+        def is_solved(at: lbfgs.Iterate) -> Array:
+            return at.size <= jnp.where(is_near(at), tight, _LOOSE) ** 2 * at.first_size
+
+        def relative_error(at: lbfgs.Iterate) -> Array:
+            """As far as the penalty's curvature vouches for it."""
+            bound = inverse.bound(at.gradient, problem.penalty.diagonal)
+            estimate = 2 * jnp.sqrt(jnp.abs(at.size) * at.longest)
+            error = jnp.where(sound, jnp.clip(estimate, bound / _BENEFIT_OF_DOUBT, bound), bound)
+            unknown = far | problem.may_separate | ~(at.total_gain > 0)
+            return jnp.where(unknown, jnp.inf, error / jnp.sqrt(at.total_gain))
+
+        def unfinished(at: lbfgs.Iterate) -> Array:
+            error = relative_error(at)
+            enough = (error <= _EXACT) & (error * jnp.sqrt(at.total_gain) <= problem.tolerance / 2)
+            done = jnp.where(far, at.gain <= handover**2, enough | is_solved(at))
+            return ~done & (at.taken < most) & ~state.has_failed
+
+        fast = problem.with_fast_sums()
+        end = lbfgs.minimise(
+            fast, state.theta, state.eta, gradient, curvature, inverse, far, unfinished
+        )
+        error = relative_error(end)
+        proved = error <= _EXACT
+        error = jnp.where(~far & ~proved & is_solved(end) & is_near(end), 0, error)
+        solved = _Solved(_centred(problem, state, end.change), end.eta_change, error, proved)
+        if self.far is None:
+            return solved, self
+        # A matrix that will be formed anyway finishes from further off.
+        arrived = end.gain <= jnp.where(needs_matrix, 1, handover**2)
+        stalled = (end.gain <= 1) & (end.gain >= end.total_gain / 4)
+        return solved, self.replace(far=self.far & ~arrived & ~stalled)
+
+    def drifted(self, move: Array) -> Self:
+        return self.replace(finisher=self.finisher and self.finisher.drifted(move))
+
+    def forgotten(self) -> Self:
+        finisher = self.finisher and self.finisher.forgotten()
+        return self.replace(travel=self.travel + jnp.inf, finisher=finisher)
+
+    def after(self, state: State, line: Line, length: Array) -> Self:
+        weight = jnp.sum(self.preconditioner.diagonal[0])
+        return self.drifted(length * line.reach).replace(
+            travel=self.travel + _typical_move(line, length, weight),
+            far=None if self.far is None else self.far & _makes_progress(state, length),
+        )
+
+    def resumed(self, problem: Problem, move: Array, stiffened: Array) -> Self:
+        return self.replace(
+            travel=self.travel + _log_change(problem, stiffened) / 4,
+            far=None if self.far is None else jnp.array(True),
+            finisher=self.finisher and self.finisher.resumed(problem, move, stiffened),
+        )
+
+
+Direction = Factored | Iterated
+
+
+def choose(problem: Problem, *, exact: bool) -> Direction:
+    kind = Factored if problem.method.preconditioner is None else Iterated
+    return kind.of(problem, exact=exact)
+
+
+def _is_set(flag: Array | None) -> Flag:
+    return np.False_ if flag is None else flag
+
+
+def _centred(problem: Problem, state: State, change: Array) -> Array:
+    """`change` with the best move of all classes together, which changes no probability."""
+    return recentred(problem, state.theta + change) - state.theta if recentres(problem) else change
+
+
+def _newton_step(
+    problem: Problem, state: State, gradient: Array, solved: _Solved, diagonal: Array
+) -> NewtonStep:
+    exact = solved.error <= _EXACT
+    if state.dispersion is not None:
+        exact &= ~is_far(problem, state)
+    reach = problem.likelihood.reach(state.eta, solved.eta_change)
+    slope = dot(gradient, solved.change)
+    decrement = jnp.sqrt(jnp.abs(slope) * jnp.exp(jnp.where(exact, solved.error, 0)))
+    remaining = jnp.ones_like(decrement)
+    if problem.costs.reuses_matrix and problem.adjustment.is_plain:  # it saves an iteration
+        bound = jnp.expm1(solved.error + reach) * jnp.exp(reach)
+        remaining = jnp.where(solved.proved, jnp.minimum(bound, 1), 1)
+    return NewtonStep(gradient, *solved[:2], slope, decrement, reach, exact, remaining, diagonal)
+
+
+def _typical_move(line: Line, length: Array, weight: Array) -> Array:
+    """The root mean square of the rows' moves, weighted as in H."""
+    return length * jnp.sqrt(ratio(jnp.abs(line.slope), weight))
+
+
+def _makes_progress(state: State, length: Array) -> Array:
+    return (length > 0.3) & (state.n_iter < _MAX_APPROXIMATE_STEPS)
+
+
+def _log_change(problem: Problem, stiffened: Array) -> Array:
+    """The most by which the logarithm of the precision has changed."""
+    now = problem.penalty.diagonal
+    return jnp.max(jnp.abs(jnp.log(jnp.where(stiffened == 0, 1, now / (now - stiffened)))))
