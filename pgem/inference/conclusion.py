@@ -50,7 +50,7 @@ def conclude(
         residual=outcome.residual,
         aliased=problem.aliased[1:],
         n_obs=jnp.sum(problem.weights),
-        n_params=total(problem.support(theta).astype(theta.dtype)).astype(jnp.int32) + counts_r,
+        n_params=total(problem.support(theta).astype(jnp.int32)).astype(jnp.int32) + counts_r,
         family=inputs.family,
         has_intercept=inputs.intercept,
         penalised=problem.penalised,

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from pgem.design import Design
 from pgem.families import Family, Likelihood
-from pgem.numerics import all_of, finite_or_zero, non_negative, per_row, scrambled
+from pgem.numerics import all_of, finite_or_zero, non_negative, per_row, scrambled, total
 from pgem.numerics.arrays import Check
 from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree, static
@@ -117,13 +117,13 @@ class Inputs(Pytree):
     def log_probs(self, eta: Array, dispersion: Array | None = None) -> Array:
         """(n,) at a weight of 1: the derivative of any family's log-likelihood in the weights."""
 
-        def total(weights: Array) -> Array:
+        def summed(weights: Array) -> Array:
             likelihood = self.likelihood(weights)
             if dispersion is not None:
                 likelihood = likelihood.replace(dispersion=dispersion.astype(eta.dtype))
             return likelihood.log_likelihood(eta)
 
-        return jax.grad(total)(jnp.ones(len(eta), eta.dtype))
+        return jax.grad(summed)(jnp.ones(len(eta), eta.dtype))
 
     def digest(self) -> Array:
         """A checksum of the live rows' y, trials and weights, in their order. Never 0."""
@@ -134,7 +134,7 @@ class Inputs(Pytree):
         for values in (y, jnp.ones_like(y) if self.trials is None else self.trials, weights):
             bits = lax.bitcast_convert_type(constant(values).astype(jnp.float32), jnp.uint32)
             mixed = scrambled(mixed ^ bits)
-        return jnp.sum(mixed, where=weights > 0, dtype=jnp.uint32) | 1
+        return total(jnp.where(weights > 0, mixed, 0)).astype(jnp.uint32) | 1
 
     def predictor(self, theta: Array, counted: Array) -> Array:
         """Z·theta + offset, and 0 in the rows that are not `counted`."""

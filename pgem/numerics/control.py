@@ -87,14 +87,19 @@ def is_plain() -> bool:
 
 def loop(running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
     """Apply `step` for as long as `running` holds, which must be capped."""
-
-    def flagged(state: T) -> tuple[Flag, T]:
-        return _scalars_fused((running(state), state))
-
-    return _while(lambda state: flagged(step(state)), *flagged(state))
+    return _while(lambda last: _flagged(running, step(last)), *_flagged(running, state))
 
 
-def count(first: int, end: Array | int, step: Callable[[Array, T], T], state: T) -> T:
+def repeat(step: Callable[[T], T], running: Callable[[T], Flag], state: T) -> T:
+    """`loop`, for a `step` that is taken at least once."""
+    return _while(lambda last: _flagged(running, step(last)), np.True_, state)
+
+
+def _flagged(running: Callable[[T], Flag], state: T) -> tuple[Flag, T]:
+    return _scalars_fused((running(state), state))
+
+
+def count(first: Array | int, end: Array | int, step: Callable[[Array, T], T], state: T) -> T:
     """Apply `step(i, state)` for i from `first` up to `end`."""
 
     def turn(at: tuple[Array, T]) -> tuple[Array, tuple[Array, T]]:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from pgem.numerics.control import is_plain
 
 # XLA splits a reduction over more numbers than the first, unless from the second on it is a call to
-# a library. That library takes no Booleans.
+# a library. That library takes only floating-point numbers.
 _SPLIT_ABOVE, _LIBRARY_FROM = 32, 4096
 
 
@@ -25,7 +25,7 @@ def together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tup
     """The sums and then the maxima of arrays of one size. That of Booleans is whether any holds."""
     arrays = [values.ravel() for values in (*sums, *maxima)]
     size = arrays[0].size
-    by_library = size >= _LIBRARY_FROM and all(values.dtype != bool for values in arrays)
+    by_library = size >= _LIBRARY_FROM and all(values.dtype.kind == "f" for values in arrays)
     if by_library or (size <= _SPLIT_ABOVE and len(arrays) == 1):
         return (*map(jnp.sum, sums), *map(jnp.max, maxima))
     if is_plain():
@@ -38,6 +38,9 @@ def _in_one_pass(n_sums: int, *arrays: Array) -> tuple[Array, ...]:
         (values,) = arrays
         if values.dtype == bool:
             return (lax.bitwise_or(*_in_one_pass(0, values, values & (values[0]))),)
+        if values.dtype.kind != "f" and n_sums:
+            odd = values & 1
+            return (lax.add(*_in_one_pass(2, odd, values - odd)),)
         result, any_nan = _in_one_pass(n_sums, values, lax.ne(values, values))
         return (result if values.dtype.kind != "f" else jnp.where(any_nan, np.nan, result),)
     operations: list[Callable[[Array, Array], Array]] = [lax.add] * n_sums

@@ -6,12 +6,12 @@ and one correlation matrix serves them all. Where that is too dear, its few larg
 in for it, or nothing does, which leaves a centred diagonal.
 """
 
-import math
+from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pgem.numerics import diagonal_of, dot, eps, finite_or_zero, matmul, per_row, ratio, scrambled
 from pgem.numerics.linalg import InverseRoot, inverse_root
@@ -64,17 +64,17 @@ class Preconditioner(Pytree):
         """With the shared matrix, from a sample of rows."""
         (n, d), k = hessian.design.shape, self.scale.shape[1]
         design, weights = hessian.design, hessian.rows.diagonal.reshape(n, k)
-        total = jnp.sum(weights)
         if (wanted := hessian.costs.shared.rows) < n and design.can_sample:
             # Near an optimum few rows carry the weight, so each is drawn in proportion to its own.
-            own = jnp.sum(weights, axis=1)
-            rows = _drawn(own, wanted)
-            design, weights = design.sample(rows), ratio(weights[rows], own[rows, None])
-        sums, totals = design.rmatvec(weights), jnp.sum(weights, axis=0)
+            rows, stood_for = _drawn(jnp.sum(weights, axis=1), wanted)
+            shares = ratio(weights[rows], jnp.sum(weights[rows], axis=1, keepdims=True))
+            design = design.sample(rows)
+            weights = stood_for[:, None] * shares
         gram = design.gram(jnp.sum(weights, axis=1), single=True)
+        sums = gram[:, :1] if k == 1 else design.rmatvec(weights)
+        totals = sums[0]
         if_centred = gram - matmul(ratio(sums, totals), sums.T)
         gram = jnp.where(jnp.any(self.scale[0] > 0), if_centred, gram)
-        gram *= ratio(total, jnp.sum(totals))
         prior = hessian.penalty.replace(mean=self.scale[:, 0]).matrix
         used = jnp.any(self.scale > 0, axis=1).at[0].set(False)
 
@@ -136,8 +136,8 @@ class Preconditioner(Pytree):
             solved -= jnp.where(self.pinned, solved[:, 0], 0)[:, None]
         return self._contrasts(solved).reshape(vector.shape)
 
-    def bound(self, vector: Array, precision: Array) -> Array:
-        """An upper bound on sqrt(vectorᵀ·H⁻¹·vector), given a penalty's positive diagonal.
+    def bounding_terms(self, vector: Array, precision: Array) -> Array:
+        """Their sum is at least vectorᵀ·H⁻¹·vector, given a penalty's positive diagonal.
 
         With the columns centred, the Hessian is at least the penalty's and the intercept's own.
         """
@@ -145,7 +145,10 @@ class Preconditioner(Pytree):
         centred = jnp.where(self.scale > 0, given - self.centre * given[0], 0)
         is_intercept = np.arange(len(given))[:, None] == 0
         variances = jnp.where(is_intercept, given.shape[1] * self.scale**2, 0)
-        return jnp.sqrt(dot(centred**2, variances + ratio(1, precision[:, None])))
+        return centred**2 * (variances + ratio(1, precision[:, None]))
+
+    def bound(self, vector: Array, precision: Array) -> Array:
+        return jnp.sqrt(jnp.sum(self.bounding_terms(vector, precision)))
 
     def _contrasts(self, values: Array) -> Array:
         if self.floating is None:
@@ -153,13 +156,20 @@ class Preconditioner(Pytree):
         return values - per_row(jnp.where(self.floating, jnp.mean(values, axis=1), 0), values)
 
 
-def _drawn(weights: Array, count: int) -> Array:
-    """A row from each of `count` equal shares of the weight."""
-    # Steps of the golden ratio within the shares have no period in common with the rows.
-    places = (np.arange(count) + np.arange(count) * (math.sqrt(5) - 1) / 2 % 1) / count
-    reached = jnp.cumsum(weights)
-    places = places.astype(weights.dtype) * reached[-1]
-    return jnp.searchsorted(reached[:-1], places, method="scan")
+def _drawn(weights: Array, count: int) -> tuple[Array, Array]:
+    """From each of `count` interleaved strata, a row drawn by its weight; and their weights."""
+    strata = jnp.pad(weights, (0, -len(weights) % count)).reshape(-1, count)
+    rows = jnp.arange(strata.size, dtype=jnp.uint32).reshape(strata.shape)
+    uniform = ((scrambled(scrambled(rows)) >> 9).astype(weights.dtype) + 0.5) / 2**23
+    # The first of some exponential clocks rings with a probability in proportion to its rate.
+    speeds = strata / -jnp.log(uniform)
+
+    def race(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
+        return lax.max(a[0], b[0]), lax.select(a[0] >= b[0], a[1], b[1]), a[2] + b[2]
+
+    zero = np.zeros((), weights.dtype)
+    _, winners, totals = lax.reduce((speeds, rows, strata), (zero, np.uint32(0), zero), race, (0,))
+    return winners, totals
 
 
 def _through(root: Array, columns: Array) -> Array:

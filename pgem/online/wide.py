@@ -257,7 +257,10 @@ class Wide:
             tried = self._pass(filtering=False)
             value, slope = self._objective(tried)
             if np.isfinite(slope).all():  # a step too long still shows the curvature along it
-                ring[taken % lbfgs.PAIRS], taken = (change, slope - gradient), taken + 1
+                pair = np.stack([change, slope - gradient])
+                product = np.vdot(*pair)
+                ring[taken % lbfgs.PAIRS] = pair / math.sqrt(product) if product > 0 else 0
+                taken += 1
             else:
                 inverse, taken = inverse.replace(scale=inverse.scale / 4), 0
             if (

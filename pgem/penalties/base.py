@@ -21,6 +21,8 @@ def with_intercept(values: Array) -> Array:
 
 def is_surely_positive(values: Setting) -> bool:
     """Whether they are on the host, and far enough above 0 for float32."""
+    while hasattr(values, "batch_dim"):  # a grid under `vmap` is known as a whole
+        values = getattr(values, "val", jnp.nan)
     return not isinstance(values, Array) and bool(np.all(np.asarray(values) > 1e-30))
 
 

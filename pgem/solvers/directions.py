@@ -92,7 +92,7 @@ class Factored(Pytree):
         stale = (self.drift > _EXACT) | (damping > 0) if reusable else True
         updated = when(stale, lambda old: old._rebuilt(problem, state.eta, damping), self)
         factor = updated.factor
-        change = -factor.solve(gradient)
+        change = factor.solve(-gradient)
         if self.subsampling is not None or self.single is not None:
             # A subsample may miss a column, and float32 lose one. The next factor will not.
             least = jnp.where(_is_set(self.single), np.finfo(np.float32).tiny ** 0.5, tiny(change))
@@ -228,7 +228,7 @@ class Iterated(Pytree):
 
         def relative_error(at: lbfgs.Iterate) -> Array:
             """As far as the penalty's curvature vouches for it."""
-            bound = inverse.bound(at.gradient, problem.penalty.diagonal)
+            bound = jnp.sqrt(at.bound)
             estimate = 2 * jnp.sqrt(jnp.abs(at.size) * at.longest)
             error = jnp.where(sound, jnp.clip(estimate, bound / _BENEFIT_OF_DOUBT, bound), bound)
             unknown = far | problem.may_separate | ~(at.total_gain > 0)

@@ -10,13 +10,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pgem.families import RowCurvature
 from pgem.numerics import count, dot, inner, loop, ratio, together, when
-from pgem.numerics.control import Flag, negated
-from pgem.numerics.linalg import Operator
+from pgem.numerics.control import Flag, negated, repeat
 from pgem.objective import Problem
+from pgem.objective.preconditioner import Preconditioner
 
 PAIRS = 8
 # A length will do once the slope has shrunk by this factor, which the first usually has.
@@ -32,11 +32,12 @@ class Iterate(NamedTuple):
     preconditioned: Array  # M·gradient
     size: Array  # gradientᵀ·M·gradient
     first_size: Array
+    bound: Array  # on gradientᵀ·H⁻¹·gradient, from the penalty's curvature
     gain: Array  # twice what the last step gained; 0 if none could be made
     total_gain: Array
     longest: Array  # the largest gain over size: about 1 / the least eigenvalue that was met
     taken: Array
-    pairs: Array  # (PAIRS, 3, ...) s, y and M·y, in a ring
+    pairs: Array  # (PAIRS, 3, ...) s, y and M·y, scaled so that sᵀy = 1, in a ring
 
 
 class _Trial(NamedTuple):
@@ -52,11 +53,15 @@ def minimise(
     eta: Array,
     gradient: Array,
     curvature: RowCurvature,
-    precondition: Operator,
+    precondition: Preconditioner,
     on_objective: Flag,
     unfinished: Callable[[Iterate], Array],
 ) -> Iterate:
     """From `theta`: `on_objective`, or else on the quadratic with the rows' `curvature`."""
+
+    def measured(gradient: Array, preconditioned: Array) -> tuple[Array, ...]:
+        terms = precondition.bounding_terms(gradient, problem.penalty.diagonal)
+        return together(sums=[gradient * preconditioned, terms])
 
     def step(last: Iterate) -> Iterate:
         kept = jnp.where(on_objective, PAIRS, 1)
@@ -96,22 +101,25 @@ def minimise(
         gradient = last.gradient + difference
         preconditioned = precondition(gradient)
         pair = jnp.stack([length * way, difference, preconditioned - last.preconditioned])
+        pair *= jnp.sqrt(ratio(1, length * (end.slope - slope)))
+        size, bound = measured(gradient, preconditioned)
         return last._replace(
             change=jnp.where(sound, last.change + length * way, last.change),
             eta_change=last.eta_change + length * eta_way,
             rows=end.rows,
             gradient=gradient,
             preconditioned=preconditioned,
-            size=dot(gradient, preconditioned),
+            size=size,
+            bound=bound,
             gain=gain,
             total_gain=last.total_gain + gain,
             longest=jnp.maximum(last.longest, gain / last.size),
             taken=last.taken + 1,
-            pairs=last.pairs.at[_place(last.taken)].set(pair, mode="promise_in_bounds"),
+            pairs=lax.dynamic_update_index_in_dim(last.pairs, pair, _place(last.taken), 0),
         )
 
     preconditioned = precondition(gradient)
-    size = dot(gradient, preconditioned)
+    size, bound = measured(gradient, preconditioned)
     zero = jnp.zeros_like(size)
     first = Iterate(
         change=jnp.zeros_like(gradient),
@@ -121,13 +129,14 @@ def minimise(
         preconditioned=preconditioned,
         size=size,
         first_size=size,
+        bound=bound,
         gain=zero + jnp.inf,
         total_gain=zero,
         longest=zero,
         taken=jnp.int32(0),
         pairs=jnp.zeros((PAIRS, 3, *gradient.shape), gradient.dtype),
     )
-    return loop(lambda last: (last.gain > 0) & unfinished(last), step, first)
+    return repeat(step, lambda last: (last.gain > 0) & unfinished(last), first)
 
 
 def _place(number: Array) -> Array:
@@ -138,21 +147,24 @@ def direction(
     gradient: Array, preconditioned: Array, pairs: Array, taken: Array, kept: Array | int = PAIRS
 ) -> Array:
     """The two-loop recursion over the `kept` last pairs, with M at the scale of the very last."""
-    kept = jnp.minimum(taken, kept)
+    oldest = jnp.maximum(taken - kept, 0)
 
-    def backward(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def backward(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, shares = carry
-        pair = pairs[_place(taken - 1 - age)]
-        share = ratio(*together(sums=[pair[0] * rest[0], pair[0] * pair[1]]))
-        return rest - share * pair[1:], jnp.where(jnp.arange(PAIRS) == age, share, shares)
+        place = _place(taken - 1 - (i - oldest))
+        pair = pairs[place]
+        share = dot(pair[0], rest[0])
+        return rest - share * pair[1:], jnp.where(
+            jnp.arange(PAIRS, dtype=place.dtype) == place, share, shares
+        )
 
     def forward(i: Array, way: Array) -> Array:
-        step, difference, _ = pairs[_place(taken - kept + i)]
-        found = ratio(*together(sums=[difference * way, difference * step]))
-        return way + (shares[_place(kept - 1 - i)] - found) * step
+        step, difference, _ = pairs[_place(i)]
+        return way + (shares[_place(i)] - dot(difference, way)) * step
 
     downhill = -jnp.stack([gradient, preconditioned])
-    rest, shares = count(0, kept, backward, (downhill, jnp.zeros(PAIRS, downhill.dtype)))
-    step, difference, pushed = pairs[_place(taken - 1)]
-    scale = ratio(*together(sums=[step * difference, pushed * difference]))
-    return count(0, kept, forward, jnp.where((scale > 0) & (kept > 0), scale, 1) * rest[1])
+    rest, shares = count(oldest, taken, backward, (downhill, jnp.zeros(PAIRS, downhill.dtype)))
+    _, difference, pushed = pairs[_place(taken - 1)]
+    stiffness = dot(difference, pushed)
+    scaled = rest[1] / jnp.where((stiffness > 0) & (taken > 0), stiffness, 1)
+    return count(oldest, taken, forward, scaled)
