@@ -31,8 +31,10 @@ _NARROW = 512
 # For a tiny X, or a small one of so few columns, a Gram matrix is the weights times column pairs.
 # Under vmap the pairs are shared, which turns many tiny products into one large one.
 _FEW_COLUMNS = 8
-# Blocks read to choose the shift. Any value is correct, so a sample will do.
-_SHIFT_BLOCKS = 4
+# The least that is read to choose the shift. Any value is correct, so a sample will do.
+_SHIFT_ENTRIES = 2**17
+_SHIFT_ROWS = 1024
+_GOLDEN = (5**0.5 - 1) / 2
 # A sample is made of blocks, which must be short for it to spread over sorted rows.
 _SAMPLED_ROWS = 2048
 # Products are faster with no shift, so float64 does without one of up to this many extents.
@@ -130,14 +132,21 @@ class Dense(Design):
         return self.Z is None
 
     def finite_rows(self) -> Array:
-        return jnp.isfinite(matmul(constant(self.X), jnp.zeros_like(self.shift)))
+        X = constant(self.X)
+        if self.Z is None:
+            return jnp.isfinite(matmul(X, jnp.zeros_like(self.shift)))
+        return jnp.sum(jnp.where(self._is_usable(X - self.shift), 0, jnp.ones_like(X)), axis=1) == 0
+
+    @staticmethod
+    def _is_usable(x: Array) -> Array:
+        return jnp.abs(x) < jnp.finfo(x.dtype).max ** 0.45
 
     def shifted(self, shift: Array) -> Self:
         design = self.replace(shift=shift, Z=None)
         if self.X.size > _MOST_COPIED or self.whole:
             return design.replace(is_shifted=any_of(shift != 0))
         x = self.X - shift
-        x = jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).max ** 0.45, x, 0)
+        x = jnp.where(self._is_usable(x), x, 0)
         return design.replace(Z=jnp.pad(x, ((0, 0), (1, 0)), constant_values=1))
 
     def _block_rows(self, width: float = 1, at_least_blocks: int = 1, least: int = 0) -> int:
@@ -162,18 +171,9 @@ class Dense(Design):
         return x if live is None else jnp.where(live[:, None] & jnp.isfinite(x), x, 0)
 
     def _fold(
-        self,
-        function: Callable[..., Any],
-        *rows: Any,
-        size: int,
-        stride: Array | int = 1,
-        combine: Callable[[Array, Array], Array] = jnp.add,
-        identity: float = 0.0,
+        self, function: Callable[..., Any], *rows: Any, size: int, stride: Array | int = 1
     ) -> Any:
-        """Combine `function(centred block, *its part of rows)` over every `stride`-th block.
-
-        A sum is scaled up to all rows.
-        """
+        """The sum of `function(centred block, *its part of rows)`, from every `stride`-th block."""
         n = self.shape[0]
         even = -(-n // -(-n // size))  # so that the last block repeats few rows
         size = min(-(-even // _SHORT_SUM) * _SHORT_SUM, size)
@@ -190,11 +190,9 @@ class Dense(Design):
             return function(self._block(start, size), *part)
 
         def in_turn() -> Any:
-            shapes, visits = jax.eval_shape(at, np.int32(0)), -(-n // (size * stride))
-            empty = jax.tree.map(lambda a: jnp.full(a.shape, identity, a.dtype), shapes)
-            total = count(0, visits, lambda i, t: jax.tree.map(combine, t, at(i * stride)), empty)
-            if combine is not jnp.add:
-                return total
+            visits = -(-n // (size * stride))
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, np.int32(0)))
+            total = count(0, visits, lambda i, t: jax.tree.map(jnp.add, t, at(i * stride)), zeros)
             return jax.tree.map(lambda a: a * (-(-n // size) / jnp.asarray(visits, a.dtype)), total)
 
         return at_once() if size == n else by_platform(in_turn, at_once)
@@ -205,26 +203,21 @@ class Dense(Design):
         return self.replace(live=_live_in_any_member(constant(self.X), live))
 
     def centred(self, *, shift: bool) -> Self:
-        X, live = constant(self.X), self.live
-        counted = jnp.ones(len(X), X.dtype) if live is None else live.astype(X.dtype)
-        lowest = np.array(-np.inf, X.dtype)
-
-        def extremes(x: Array, counted: Array) -> tuple[Array, Array]:
-            usable = (counted[:, None] > 0) & jnp.isfinite(x)
-            both = jnp.where(usable, -x, -jnp.inf), jnp.where(usable, x, -jnp.inf)
-            # As one reduction, XLA stores neither.
-            return lax.reduce(
-                both, (lowest, lowest), lambda a, b: jax.tree.map(jnp.maximum, a, b), (0,)
-            )
-
-        size = self._block_rows(8) if X.size > _MOST_COPIED else len(X)
-        stride = max(1, len(X) // (size * _SHIFT_BLOCKS))
-        minus_low, high = (
-            Dense.of(X)
-            .replace(whole=self.whole)
-            ._fold(
-                extremes, counted, size=size, stride=stride, combine=jnp.maximum, identity=-jnp.inf
-            )
+        n, d = self.shape
+        x, live = constant((self.X, self.live))
+        if not self.whole and (stride := n // max(_SHIFT_ENTRIES // d, _SHIFT_ROWS)) > 1:
+            # Steps of the golden ratio have no period in common with the rows.
+            strata = np.arange(n // stride)
+            rows = (stride * (strata + strata * _GOLDEN % 1)).astype(np.int32)
+            x, live = jax.tree.map(lambda values: jnp.take(values, rows, 0, mode="clip"), (x, live))
+        usable = jnp.isfinite(x) if live is None else jnp.isfinite(x) & live[:, None]
+        lowest = np.array(-np.inf, x.dtype)
+        # As one reduction, XLA stores neither.
+        minus_low, high = lax.reduce(
+            (jnp.where(usable, -x, lowest), jnp.where(usable, x, lowest)),
+            (lowest, lowest),
+            lambda a, b: jax.tree.map(jnp.maximum, a, b),
+            (0,),
         )
         seen = high > -jnp.inf
         origin = jnp.where(seen & shift, jnp.clip(0, -minus_low, high), 0)

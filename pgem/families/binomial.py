@@ -61,9 +61,10 @@ class BinomialLikelihood(Likelihood):
         if self.counts is not None:
             y, trials, weights = self.counts
             return 2 * weights * sum(half_deviance(*cell) for cell in self._cells(eta, y, trials))
-        shares = [ratio(part, self.mass) for part in (self.successes, self.failures)]
-        entropy = -sum(share * jnp.log(jnp.where(share > 0, share, 1)) for share in shares)
-        return 2 * (self._losses(eta) - self.mass * entropy)
+        mixed = (self.successes > 0) & (self.failures > 0)
+        mass, *parts = (jnp.where(mixed, a, 1) for a in (self.mass, self.successes, self.failures))
+        at_best = sum(part * jnp.log(mass / part) for part in parts)
+        return 2 * (self._losses(eta) - at_best)
 
     def gradient(self, eta: Array) -> Array:
         return logistic_contrast(eta, self.failures, self.successes)

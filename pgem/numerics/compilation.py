@@ -18,7 +18,7 @@ import numpy as np
 
 from pgem.numerics import disk_cache
 from pgem.numerics.arrays import in_own_precision
-from pgem.numerics.control import Speculation, is_eager
+from pgem.numerics.control import EVERYTHING, Speculation, is_eager
 from pgem.numerics.meshes import is_sharded, with_automatic_sharding
 from pgem.numerics.platforms import is_forced
 
@@ -189,7 +189,8 @@ def _run_kernel(call: _Call, leaves: list[Any], rounds: float) -> Any:
         if missed is None or not (bits := int(np.asarray(missed))):
             return kernel.layout.result(leaves, outputs)
         needed = {name for i, name in enumerate(kernel.layout.left_out) if bits >> i & 1}
-        included = kernel.included | needed
+        # A second miss brings in all, so that no kernel is compiled more than three times.
+        included = frozenset({EVERYTHING} if kernel.included else needed)
         kernel = None
 
 

@@ -24,6 +24,7 @@ Flag = Array | np.bool_ | bool
 
 # The name of all that ill-conditioned, saturated or separated data call for: one brings the others.
 TROUBLE = "trouble"
+EVERYTHING = "every rare branch"
 
 _NONE = cast(Array, np.int32(0))
 
@@ -133,6 +134,8 @@ def _scalars_fused(tree: T) -> T:
     """
     leaves, structure = jax.tree.flatten(tree)
     scalars = {id(leaf): leaf for leaf in leaves if is_traced(leaf) and leaf.ndim == 0}
+    if any(scalar.dtype == np.float64 for scalar in scalars.values()):  # XLA mixes no precisions
+        scalars = {key: scalar for key, scalar in scalars.items() if scalar.dtype != np.float32}
     if len(scalars) < 2:
         return tree
     lowest = [_lowest(scalar.dtype) for scalar in scalars.values()]
@@ -146,7 +149,9 @@ def _scalars_fused(tree: T) -> T:
 
 
 def _lowest(dtype: np.dtype) -> np.ndarray:
-    return np.array({"f": -np.inf, "i": np.iinfo(np.int32).min}.get(dtype.kind, 0), dtype)
+    if dtype.kind == "i":
+        return np.array(np.iinfo(dtype).min, dtype)
+    return np.array(-np.inf if dtype.kind == "f" else 0, dtype)
 
 
 def both(*conditions: Flag) -> Flag:
@@ -203,7 +208,7 @@ def either(
         return general() if condition else shortcut()
     if (speculation := _speculation()) is None:
         return lax.cond(_in_any_member(condition), general, shortcut)
-    if rare is not None and rare not in speculation.included:
+    if rare is not None and not speculation.included & {rare, EVERYTHING}:
         speculation.leave_out(rare, condition)
         return shortcut()
     result, missed = lax.cond(

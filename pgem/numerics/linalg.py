@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import DTypeLike
 
-from pgem.numerics.control import count, is_plain, loop
+from pgem.numerics.control import count, either, is_plain, loop
 from pgem.numerics.differentiation import constant
 from pgem.numerics.elementary import diagonal_of, einsum, eps, identity, matmul, tiny
 from pgem.numerics.platforms import by_platform, map_in_chunks
@@ -27,9 +27,12 @@ Operator = Callable[[Array], Array]
 
 # The largest matrix that is ever formed: 2 GiB in float64, and factorising needs several.
 MATRIX_LIMIT = 16_384
-# On a CPU smaller matrices are factorised column by column. LAPACK is slow under vmap, takes 0.1 to
-# 0.5 s to load, and leaves its threads spinning, which halves the speed of the next pass over X.
-_LAPACK_ABOVE = 272
+# On a CPU smaller matrices are factorised here. LAPACK is slow under vmap, takes 0.1 to 0.5 s to
+# load, and leaves its threads spinning, which halves the speed of the next pass over X.
+_LAPACK_ABOVE = 384
+# A matrix of more bytes than this is slow to sweep for each column, so they go in panels.
+_CACHED_BYTES = 2**18
+_PANEL = 32
 # Over identical rows a Gram matrix can gather this many rounding errors, not the usual few.
 WORST_ROUNDINGS = 4096
 
@@ -107,11 +110,11 @@ def inverse_root(matrix: Array, rounding: float | Array) -> InverseRoot:
     """Of a matrix whose entries have relative error `rounding`. On failure it only scales."""
     scaled, scale, lift = equilibrate(matrix, rounding)
 
-    def by_columns() -> Array:
-        basis, squares = _eliminate_by_columns(scaled, None)
+    def by_elimination() -> Array:
+        basis, squares = _eliminate_by_panels(scaled, jnp.zeros_like(scale))
         return basis * lax.rsqrt(squares)
 
-    root = _by_size(len(matrix), by_columns, lambda: _inverse_cholesky(scaled))
+    root = _by_size(len(matrix), by_elimination, lambda: _inverse_cholesky(scaled))
     inflation = highest(jnp.sum(root**2, axis=1))
     root = jnp.where(jnp.isfinite(inflation), root, identity(len(root), root.dtype))
     return InverseRoot(scale[:, None] * root, diagonal_of(matrix), inflation, inflation * lift)
@@ -124,26 +127,63 @@ def eliminate(gram: Array, threshold: Array) -> tuple[Array, Array]:
     """
     return _by_size(
         len(gram),
-        lambda: _eliminate_by_columns(gram, threshold),
+        lambda: _eliminate_by_panels(gram, threshold),
         lambda: _eliminate_by_cholesky(gram, threshold),
     )
 
 
-def _by_size(size: int, by_columns: Callable[[], T], by_library: Callable[[], T]) -> T:
-    return by_library() if size > _LAPACK_ABOVE else by_platform(by_columns, by_library)
+def _by_size(size: int, own: Callable[[], T], by_library: Callable[[], T]) -> T:
+    return by_library() if size > _LAPACK_ABOVE else by_platform(own, by_library)
 
 
-def _eliminate_by_columns(gram: Array, threshold: Array | None) -> tuple[Array, Array]:
+def _eliminate_by_panels(gram: Array, threshold: Array) -> tuple[Array, Array]:
+    """`_eliminate_by_columns` within each panel, and one product for all later columns."""
+    size = len(gram)
+    if gram.size * gram.dtype.itemsize <= _CACHED_BYTES:
+        return _eliminate_by_columns(gram, threshold)
+    extra = -size % _PANEL
+    threshold = jnp.pad(threshold, (0, extra))
+    place = np.arange(size + extra, dtype=np.int32)
+
+    def panel(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, all_squares = carry
+        first = number * _PANEL
+        rows = lax.dynamic_slice_in_dim(matrix, first, _PANEL)
+        least = lax.dynamic_slice_in_dim(threshold, first, _PANEL)
+        corner = lax.dynamic_slice_in_dim(rows, first, _PANEL, 1)
+        basis, squares = _eliminate_by_columns(corner, least)
+        inside = place[:, None] // _PANEL == number
+        unit = place[:, None] - first == np.arange(_PANEL, dtype=np.int32)
+        columns = lax.dynamic_slice_in_dim(matrix, first, _PANEL, 1)
+        own = matmul(jnp.where(inside, unit, columns), basis)
+        shares = matmul(basis.T, rows) * jnp.where(squares > least, 1 / squares, 0)[:, None]
+        updated = jnp.where(inside, 0, matrix) - matmul(own, shares)
+        matrix = jnp.where(place >= first, updated, matrix)
+        return (
+            lax.dynamic_update_slice_in_dim(matrix, own, first, 1),
+            lax.dynamic_update_slice_in_dim(all_squares, squares, first, 0),
+        )
+
+    start = jnp.pad(gram, (0, extra)), jnp.zeros_like(threshold)
+    matrix, squares = count(0, len(place) // _PANEL, panel, start)
+    return jnp.triu(matrix[:size, :size]), squares[:size]
+
+
+def _eliminate_by_columns(gram: Array, threshold: Array) -> tuple[Array, Array]:
     """In place: the basis grows above the diagonal, as the Schur complement shrinks below it."""
     place = np.arange(len(gram), dtype=np.int32)
+    first = np.array([[True], [False]])
 
     def column(j: Array, matrix: Array) -> Array:
         row = lax.dynamic_index_in_dim(matrix, j, 0, keepdims=False, allow_negative_indices=False)
-        own = lax.dynamic_index_in_dim(matrix, j, 1, allow_negative_indices=False)
+        own = lax.dynamic_index_in_dim(matrix, j, 1, keepdims=False, allow_negative_indices=False)
         pivot = row[j]
-        usable = pivot > (0 if threshold is None else threshold[j])
-        shares = jnp.where(usable, row / pivot, 0)
-        updated = jnp.where(place[:, None] == j, -shares, matrix - own * shares)
+        usable = pivot > threshold[j]
+        # Both leave the matrix by one operation, or else XLA would copy it at every turn.
+        shares, own = jnp.stack([jnp.where(usable, row, 0), own]) / jnp.where(
+            usable & first, pivot, 1
+        )
+        updated = jnp.where(place[:, None] == j, -shares, matrix - own[:, None] * shares)
         return jnp.where(place > j, updated, matrix)
 
     matrix = count(0, len(gram), column, gram)
@@ -157,7 +197,8 @@ def _inverse_cholesky(gram: Array) -> Array:
 
 
 class _Guess(NamedTuple):
-    basis: Array
+    root: Array
+    parts: Array
     squares: Array
     left: Array
 
@@ -175,11 +216,16 @@ def _eliminate_by_cholesky(gram: Array, threshold: Array) -> tuple[Array, Array]
         parts = jnp.triu(matmul(root.T, gram), 1)
         squares = diagonal_of(gram) - jnp.sum(parts**2, axis=0)
         left = jnp.where(jnp.any(kept != (squares > threshold)), last.left - 1, 0)
-        return _Guess(unit - matmul(root, parts), squares, left)
+        return _Guess(root, parts, squares, left)
 
-    first = _Guess(unit, diagonal_of(gram), jnp.int32(len(gram)))
+    first = _Guess(unit, unit, diagonal_of(gram), jnp.int32(len(gram)))
     last = loop(lambda last: last.left > 0, guess, first)
-    return last.basis, last.squares
+    basis = either(
+        jnp.any(last.squares <= threshold),
+        lambda: unit - matmul(last.root, last.parts),
+        lambda: last.root / diagonal_of(last.root),
+    )
+    return basis, last.squares
 
 
 def in_basis(apply: Operator, basis: Array, chunk: int) -> Array:

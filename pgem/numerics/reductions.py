@@ -27,6 +27,8 @@ def together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tup
     size = arrays[0].size
     by_library = size >= _LIBRARY_FROM and all(values.dtype.kind == "f" for values in arrays)
     if by_library or (size <= _SPLIT_ABOVE and len(arrays) == 1):
+        if by_library:  # whose maximum passes over NaN
+            maxima = [jnp.where(jnp.isnan(values), jnp.inf, values) for values in maxima]
         return (*map(jnp.sum, sums), *map(jnp.max, maxima))
     if is_plain():
         return _in_one_pass(len(sums), *arrays)
