@@ -112,7 +112,8 @@ class _FirstEncoder(formulas.Encoder):
 
 def _upgrade_fit(fit: results.Fit, saved: dict[str, Any]) -> None:
     if "classes" not in saved:  # release 0.1
-        family, encoder = saved["family"], saved["encoder"]
+        family = saved["family"]
+        encoder = saved["encoder"]
         saved["classes"] = tuple(range(family.n_outcomes)) if family.has_labels else None
         saved["offset_source"] = getattr(encoder, "offset", None) or False
         # What it did not record is NaN or 0, so that its fits have the structure of today's.

@@ -88,13 +88,15 @@ def path(
         raise ValueError("This needs the result of fit_path, or a cross-validation's .path.")
     if (fits.coef.ndim == 3) != (k is not None):
         raise ValueError("Pass k=, the class to show, for a multinomial path and for no other.")
-    ax, labels = _axes(ax), column_labels(fits, names)
+    ax = _axes(ax)
+    labels = column_labels(fits, names)
     lams, order = _strength_axis(ax, fits.lams)
     coef = np.asarray(fits.coef) if k is None else np.asarray(fits.coef)[:, :, k]
     coef = np.where(np.asarray(fits.converged)[:, None], coef, np.nan)[order]
     sizes = np.nan_to_num(np.abs(coef)).max(axis=0)
     used = np.argsort(-sizes)[: np.count_nonzero(sizes)]
-    named, rest = used[:_MOST_LABELLED], used[_MOST_LABELLED:]
+    named = used[:_MOST_LABELLED]
+    rest = used[_MOST_LABELLED:]
     ax.axhline(0, color="black", linewidth=0.5)
     if len(rest):
         ax.plot(lams, coef[:, rest], color="0.75", linewidth=0.7)
@@ -116,7 +118,8 @@ def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
     """
     ax = _axes(ax)
     lams, order = _strength_axis(ax, cv.lams)
-    mean, error = np.asarray(cv.mean)[order], np.asarray(cv.std_error)[order]
+    mean = np.asarray(cv.mean)[order]
+    error = np.asarray(cv.std_error)[order]
     (line,) = ax.plot(lams, mean)
     ax.fill_between(
         lams, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0
@@ -148,7 +151,8 @@ def intervals(
     if not tables or any(len(table.columns) == 1 for table in tables):
         raise ValueError('Intervals need standard errors: pass covariance="observed" to fit.')
     terms = list(dict.fromkeys(term for table in tables for term in table.terms))
-    ax, markers = _axes(ax), []
+    ax = _axes(ax)
+    markers = []
     ax.axvline(0, color="black", linewidth=0.5)
     for i, table in enumerate(tables):
         rows = np.array([terms.index(term) for term in table.terms]) + 0.7 * (
@@ -211,10 +215,12 @@ def residuals(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
     >>> pgem.plot.residuals(pgem.diagnose(pgem.fit(X, y), X, y)).get_ylabel()
     'deviance residual'
     """
-    fitted, values = np.asarray(diagnostics.fitted), np.asarray(diagnostics.deviance_residuals)
+    fitted = np.asarray(diagnostics.fitted)
+    values = np.asarray(diagnostics.deviance_residuals)
     if fitted.ndim > 1:
         raise ValueError("Classes have no signed residual: use plot.calibration or plot.influence.")
-    ax, known = _axes(ax), np.isfinite(values)
+    ax = _axes(ax)
+    known = np.isfinite(values)
     ax.axhline(0, color="black", linewidth=0.5)
     ax.plot(fitted, values, ".", alpha=0.6)
     bins = _bins(fitted[known], np.ones(known.sum()), 10)
@@ -232,8 +238,10 @@ def influence(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
     >>> pgem.plot.influence(pgem.diagnose(pgem.fit(X, y), X, y)).get_xlabel()[:8]
     'leverage'
     """
-    leverage, values = np.asarray(diagnostics.leverage), np.asarray(diagnostics.deviance_residuals)
-    ax, cook = _axes(ax), np.nan_to_num(diagnostics.cooks_distance)
+    leverage = np.asarray(diagnostics.leverage)
+    values = np.asarray(diagnostics.deviance_residuals)
+    ax = _axes(ax)
+    cook = np.nan_to_num(diagnostics.cooks_distance)
     ax.axhline(0, color="black", linewidth=0.5)
     ax.scatter(leverage, values, 4 + 300 * cook / (cook.max() or 1), alpha=0.5, linewidths=0)
     _name_rows(ax, leverage, values, cook)
@@ -263,10 +271,13 @@ def calibration(
     'observed'
     """
     data = read_rows_of(fit := one_fit(fit), rows, options)
-    n, ax, lines = data.shape[0], _axes(ax), []
+    n = data.shape[0]
+    ax = _axes(ax)
+    lines = []
     weights = np.ones(n) if data.weights is None else np.asarray(data.weights)
     offset = 0 if data.offset is None else data.offset
-    live, y = weights > 0, np.asarray(data.y, float).reshape(n, -1)
+    live = weights > 0
+    y = np.asarray(data.y, float).reshape(n, -1)
     mean = np.asarray(predict(fit, data.X, offset)).reshape(n, -1)[live]
     y = (y if y.shape[1] == mean.shape[1] else y == np.arange(mean.shape[1]))[live]
     trials = np.ones(n)[live] if data.trials is None else np.asarray(data.trials)[live]
@@ -298,7 +309,8 @@ def effect(
     >>> pgem.plot.effect(fit, data, "arm").get_xlabel()
     'arm'
     """
-    fit, table = one_fit(fit), read_table(data)
+    fit = one_fit(fit)
+    table = read_table(data)
     if fit.encoder is None or table is None:
         raise ValueError("plot.effect needs a fit made by a formula, and a table.")
     if variable not in (variables := Variables(fit.encoder, table)):
@@ -310,7 +322,8 @@ def effect(
         x = np.arange(len(levels), dtype=float)
     found = average_predictions(fit, data, variable, levels or x.tolist(), level)
     curves = (np.reshape(a, (len(x), -1)).T for a in (found.estimate, found.lower, found.upper))
-    ax, lines = _axes(ax), []
+    ax = _axes(ax)
+    lines = []
     for i, (mean, lower, upper) in enumerate(zip(*curves, strict=True)):
         if levels is None:
             lines += ax.plot(x, mean)

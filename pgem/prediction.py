@@ -72,18 +72,20 @@ def log_prob(
             raise ValueError("With Params, pass X and y.")
         data = read(Source(rows[0], rows[1], **options), Model(family or Binomial(), start=fit))
         data.model.family.require("log_prob with Params", classes=True)
-        estimate, dispersion, batch = data.model.start, None, 0
+        estimate = data.model.start
+        dispersion = None
+        batch = 0
     elif family is not None:
         raise ValueError("A fit has its own family: leave family= out.")
     else:
         described = fit_of(fit)
-        data, batch = read_rows_of(described, rows, options), described.status.ndim
-        estimate, dispersion = (
-            fit if isinstance(fit, Posterior) else described,
-            described.dispersion,
-        )
+        data = read_rows_of(described, rows, options)
+        batch = described.status.ndim
+        estimate = fit if isinstance(fit, Posterior) else described
+        dispersion = described.dispersion
     assert estimate is not None
-    arrays, draws = (estimate.coef, estimate.intercept, dispersion), isinstance(fit, Posterior)
+    arrays = (estimate.coef, estimate.intercept, dispersion)
+    draws = isinstance(fit, Posterior)
     found, valid = _log_prob(data.padded_in_rows(), *arrays, batch=batch, draws=draws)
     if not (is_traced(valid) or valid):
         data.explain()
@@ -100,7 +102,8 @@ def _log_prob(
     batch: int,
     draws: bool,
 ) -> tuple[Array, Array]:
-    weights, dtype = inputs.usable_weights(), inputs.y.dtype
+    weights = inputs.usable_weights()
+    dtype = inputs.y.dtype
     # A batch of fits has a batch of families, whose r comes with each member below.
     inputs = inputs.replace(family=jax.tree.map(lambda a: a.ravel()[0], inputs.family))
     zeros = jnp.zeros((inputs.design.shape[1], *inputs.family.class_shape), dtype)
@@ -147,7 +150,8 @@ class NewRows(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, X: Features, offset: PerRow, *, pad_columns: bool) -> "NewRows":
         matrix, given = read_new_rows(fit, X, offset)
-        (n, p), dtype = padded_shape(matrix), precision_of(matrix)
+        n, p = padded_shape(matrix)
+        dtype = precision_of(matrix)
         design = as_design(matrix, (n, p if pad_columns else matrix.shape[1]), dtype)
         return cls(design, None if given is None else padded_rows(given, n, dtype), matrix.shape[0])
 

@@ -164,7 +164,8 @@ class Dense(Design):
         """These rows of X - shift, with 0 for whatever in a dropped row could spoil a sum."""
         if self.Z is not None:
             return lax.dynamic_slice(self.Z, (start, np.int32(1)), (size, self.X.shape[1]))
-        X, live = self.X, self.live
+        X = self.X
+        live = self.live
         if size < len(X):
             X, live = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), (X, live))
         x = X - self.shift
@@ -228,7 +229,8 @@ class Dense(Design):
 
     def _by_blocks(self, function: Callable[[Array], Array], like: Array) -> Array:
         """The rows that `function` makes of each centred block, shaped as those of `like`."""
-        n, size = self.shape[0], self._block_rows()
+        n = self.shape[0]
+        size = self._block_rows()
 
         if size == n:
             return function(self._block(np.int32(0), n))
@@ -381,7 +383,8 @@ class Dense(Design):
 
     def outer(self, weights: Array) -> Array:
         """(n, n): (X - shift)·diag(weights)·(X - shift)ᵀ, for weights that are not negative."""
-        (n, p), root = self.X.shape, jnp.sqrt(weights)
+        n, p = self.X.shape
+        root = jnp.sqrt(weights)
         size = min(max(_BLOCK_ENTRIES // n, n), p)
 
         def of_columns(start: Array | int, size: int, first: Array | int = 0) -> Array:

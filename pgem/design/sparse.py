@@ -41,8 +41,10 @@ class Runs(Pytree):
         total = max(-(-used // grain) * grain, least_runs, 1)
         first = (np.cumsum(runs) - runs) * length
         places = np.repeat(first - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
-        values, index = np.zeros(total * length, matrix.dtype), np.zeros(total * length, np.int32)
-        values[places], index[places] = matrix.data, matrix.indices
+        values = np.zeros(total * length, matrix.dtype)
+        index = np.zeros(total * length, np.int32)
+        values[places] = matrix.data
+        index[places] = matrix.indices
         line = np.pad(np.repeat(np.arange(len(runs), dtype=np.int32), runs), (0, total - used))
         arrays: dict[str, Any] = {
             "values": values.reshape(total, length),
@@ -71,8 +73,10 @@ class Runs(Pytree):
 
         Round r pairs each entry with the one that is stored r later, if that is in the same line.
         """
-        values, line = self.values.ravel(), jnp.repeat(self.line, self.values.shape[1])
-        place, weighted = places[self.index.ravel()], weights[line] * values
+        values = self.values.ravel()
+        line = jnp.repeat(self.line, self.values.shape[1])
+        place = places[self.index.ravel()]
+        weighted = weights[line] * values
         at = jnp.arange(len(values), dtype=jnp.int32)
         first = (
             jnp.full(self.lines, len(at), jnp.int32)
@@ -112,14 +116,14 @@ class Sparse(Design):
         """From a BCOO matrix whose pattern is not known yet."""
         X = X if X.unique_indices else X.sum_duplicates(nse=X.nse)
         X = X if X.indices_sorted else X.sort_indices()
-        (n, p), (row, column) = X.shape, X.indices.T
+        n, p = X.shape
+        row, column = X.indices.T
         stored = (row < n) & (column < p)  # BCOO pads with indices out of range
         values = jnp.where(stored, X.data, 0).astype(dtype)[:, None]
-        row, column = jnp.where(stored, row, 0), jnp.where(stored, column, 0)
-        by_row, by_column = (
-            Runs(values, column[:, None], row, n),
-            Runs(values, row[:, None], column, p),
-        )
+        row = jnp.where(stored, row, 0)
+        column = jnp.where(stored, column, 0)
+        by_row = Runs(values, column[:, None], row, n)
+        by_column = Runs(values, row[:, None], column, p)
         return cls(jnp.zeros(p, dtype), jnp.zeros(p, dtype), by_row, by_column)
 
     @property
@@ -153,15 +157,19 @@ class Sparse(Design):
         return product if self.flaws is None else product + per_row(self.flaws, product)
 
     def rmatvec(self, rows: Array) -> Array:
-        total, product = jnp.sum(rows, axis=0, keepdims=True), self.by_column.times(rows)
+        total = jnp.sum(rows, axis=0, keepdims=True)
+        product = self.by_column.times(rows)
         return jnp.concatenate([total, product - per_row(self.shift, product) * total])
 
     def magnitudes(self, theta: Array) -> Array:
-        size, runs = jnp.abs(theta), self.by_row.replace(values=jnp.abs(self.by_row.values))
+        size = jnp.abs(theta)
+        runs = self.by_row.replace(values=jnp.abs(self.by_row.values))
         return size[0] + matmul(jnp.abs(self.shift), size[1:]) + runs.times(size[1:])
 
     def squares(self, weights: Array, centre: Array) -> Array:
-        runs, origin, total = self.by_column, centre[1:] + self.shift, jnp.sum(weights)
+        runs = self.by_column
+        origin = centre[1:] + self.shift
+        total = jnp.sum(weights)
         stored = jnp.where(runs.values != 0, weights[runs.index], 0)
         sums = runs.total(stored * (runs.values - origin[runs.line, None]) ** 2)
         # Counted, because a difference of sums would give a constant column some variance.
@@ -184,7 +192,8 @@ class Sparse(Design):
         return _gram(self, diagonal, coupling, chosen)
 
     def _gram_by_pairs(self, diagonal: Array, coupling: Array | None, chosen: Array) -> Array:
-        d, k = len(chosen), diagonal[0].size
+        d = len(chosen)
+        k = diagonal[0].size
         places = (
             jnp.full(self.shape[1], d, jnp.int32).at[chosen].set(jnp.arange(d, dtype=jnp.int32))
         )
@@ -198,7 +207,8 @@ class Sparse(Design):
             return matrix - jnp.outer(sums, shift) - jnp.outer(shift, sums - sums[0] * shift)
 
         def of_classes(pair: Array) -> Array:
-            one, other = pair // k, pair % k
+            one = pair // k
+            other = pair % k
             off = 0 if coupling is None else -coupling[:, one] * coupling[:, other]
             return weighted(jnp.where(one == other, diagonal[:, one], off))
 
@@ -208,7 +218,8 @@ class Sparse(Design):
         return blocks.transpose(2, 0, 3, 1).reshape(d * k, d * k)
 
     def _gram_by_products(self, diagonal: Array, coupling: Array | None, chosen: Array) -> Array:
-        d, k = self.shape[1], diagonal[0].size
+        d = self.shape[1]
+        k = diagonal[0].size
 
         def line(at: Array) -> Array:
             z = self._product((jnp.arange(d) == chosen[at // k]).astype(diagonal.dtype))

@@ -49,12 +49,14 @@ class NegativeBinomialLikelihood(CountLikelihood):
         power = jnp.exp(jnp.where(below, eta, -eta))
         odds = power * jnp.where(below, 1 / r, r)
         large = 1 / (1 + odds)
-        p, q = jnp.where(below, odds, 1) * large, jnp.where(below, 1, odds) * large
+        p = jnp.where(below, odds, 1) * large
+        q = jnp.where(below, 1, odds) * large
         return _Odds(below, odds, p, q, jnp.where(below, power, r) * large)
 
     def _saddle_point(self, eta: Array) -> tuple[Array, Array, Array]:
         """With n = y + r: log(n·p), n·p - y, and the divergence of r from n·q."""
-        r, at = self.dispersion, self._odds(eta)
+        r = self.dispersion
+        at = self._odds(eta)
         excess = at.damped - self.y * at.q
         common = jnp.log1p((self.y / r - at.odds) / (1 + at.odds))
         of_r = divergence(r, jnp.where(at.below, 0, eta - jnp.log(r)) - common, -excess)
@@ -66,13 +68,15 @@ class NegativeBinomialLikelihood(CountLikelihood):
 
     def log_likelihood(self, eta: Array) -> Array:
         # No two large terms cancel in this form, however large y or r.
-        y, r = self.y, self.dispersion
+        y = self.y
+        r = self.dispersion
         log_expected, excess, of_r = self._saddle_point(eta)
         correction = _rise(stirling_error, r, y) - jnp.log1p(y / r) / 2 - of_r
         return inner(self.weights, correction - minus_log_poisson(y, log_expected, excess))
 
     def dispersion_gradient(self, eta: Array) -> Array:
-        y, r = self.y, self.dispersion
+        y = self.y
+        r = self.dispersion
         digammas = y / (2 * (y + r)) + r * _rise(stirling_slope, r, y)
         return self.weights * (self._saddle_point(eta)[2] - digammas)
 

@@ -80,10 +80,12 @@ def stirling_slope(x: Array) -> Array:
     # The sum of 1/(x + k) for k from 1 to 9, taken in pairs from both ends as one fraction.
     # One division for each row, in place of nine and their derivatives, takes 6% off a fit.
     u = low * (low + 10) / 100
-    top, bottom = jnp.full_like(u, 0.5), u + 0.25
+    top = jnp.full_like(u, 0.5)
+    bottom = u + 0.25
     for k in range(1, 5):
         pair = u + k * (10 - k) / 100
-        top, bottom = top * pair + bottom, bottom * pair
+        top = top * pair + bottom
+        bottom = bottom * pair
     harmonic = (1 / low + inverse) / 2 + (low + 5) / 50 * top / bottom
     return series * inverse**2 + jnp.where(small, -jnp.log(low * inverse) - harmonic, 0)
 

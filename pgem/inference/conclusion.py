@@ -26,11 +26,13 @@ def conclude(
     is_optimum: bool = True,
 ) -> Fit:
     """The `Fit` at the end of a run, with its derivatives. Those of a failed fit are zero."""
-    converged, theta = has_converged(outcome.status), outcome.theta
+    converged = has_converged(outcome.status)
+    theta = outcome.theta
     if is_optimum:
         found = Solution(theta, outcome.dispersion, eta)
         problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.factor)
-    likelihood, params = problem.likelihood, problem.coordinates.to_params(theta)
+    likelihood = problem.likelihood
+    params = problem.coordinates.to_params(theta)
     deviance, null_deviance = deviances(problem, eta, with_null=covariance is not None)
     estimates = {
         "coef": params.coef,

@@ -78,7 +78,8 @@ def check_request(kind: str | None, data: Data) -> None:
 def _are_not_frequencies(data: Data) -> bool:
     if data.weights is None or is_traced((data.weights, data.y)) or data.is_spread:
         return False
-    weights, y = np.asarray(data.weights), np.asarray(data.y)
+    weights = np.asarray(data.weights)
+    y = np.asarray(data.y)
     return bool(np.any(weights % 1 > 0) or np.any(y[weights > 1] % 1 > 0))
 
 
@@ -132,7 +133,8 @@ def score_products(problem: Problem, eta: Array, frequencies: bool) -> Array:
 
 def _cluster_products(problem: Problem, eta: Array, clusters: Groups) -> Array:
     """With the factor G / (G - 1) for G clusters, as `sandwich::vcovCL(type = "HC0")` has."""
-    likelihood, groups = problem.likelihood, (clusters.labels, clusters.bound)
+    likelihood = problem.likelihood
+    groups = (clusters.labels, clusters.bound)
     sums = problem.design.group_sums(likelihood.gradient(eta), *groups).reshape(clusters.bound, -1)
     if likelihood.estimates_dispersion:
         sums = jnp.column_stack(
@@ -180,7 +182,8 @@ def attach(
 ) -> Fit:
     """`fit` with `covariance`, moved to the user's coordinates."""
     stacked = fit.params.stacked
-    shape, size = stacked.shape, stacked.size
+    shape = stacked.shape
+    size = stacked.size
     invalid = any_of(jnp.isnan(stacked))
     if len(covariance) > size:
         known = (covariance[size, size] > 0) & ~invalid

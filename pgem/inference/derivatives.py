@@ -69,7 +69,8 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 def _with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
     problem, found, converged, factor = primals
     theta, r, _ = _solution(*primals)  # recursion gives the higher derivatives
-    support, adjustment = problem.support(theta) & converged, problem.adjustment
+    support = problem.support(theta) & converged
+    adjustment = problem.adjustment
     r_moves = converged & (r is not None and adjustment.is_finite(r))
 
     def conditions(problem: Problem, x: Unknowns) -> Unknowns:

@@ -13,7 +13,8 @@ from pgem.objective.hessian import Hessian
 
 def laplace(problem: Problem, theta: Array, eta: Array, hessian: Hessian) -> Array:
     """The logarithm of the integral, were the log joint density a quadratic with this Hessian."""
-    penalty, free = problem.penalty, problem.free
+    penalty = problem.penalty
+    free = problem.free
     at_mode = problem.likelihood.log_likelihood(eta)
     at_mode -= penalty.value(jnp.where(free, theta, penalty.mean))
     by_class = free.reshape(len(free), -1)
@@ -37,10 +38,8 @@ def _of_prior(precision: Array, columns: Array) -> tuple[Array, Array]:
     is_flat = values < 8 * len(values) * eps(values)
     # Flat directions get a precision of the matrix's own size, whose part is then taken out.
     null = jnp.linalg.qr(scale[:, None] * vectors).Q * is_flat
-    size, nullity = (
-        jnp.min(jnp.where(columns, scale, jnp.inf)) ** -2,
-        jnp.sum(is_flat, dtype=count.dtype),
-    )
+    size = jnp.min(jnp.where(columns, scale, jnp.inf)) ** -2
+    nullity = jnp.sum(is_flat, dtype=count.dtype)
     lower = jnp.linalg.cholesky(precision + size * matmul(null, null.T))
     return 2 * jnp.sum(jnp.log(diagonal_of(lower))) - nullity * jnp.log(
         jnp.where(nullity > 0, size, 1)

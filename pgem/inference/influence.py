@@ -23,7 +23,8 @@ def row_covariances(design: Design, root: Array, shape: tuple[int, ...]) -> Arra
     """Of each row's predictor, (n,) or (n, K, K), if root·rootᵀ is that of a theta of `shape`."""
     if len(shape) == 1:
         return design.row_squares(root)
-    (d, k), n = shape, design.shape[0]
+    d, k = shape
+    n = design.shape[0]
     root = jnp.pad(root, ((0, 0), (0, -root.shape[1] % _COLUMNS_AT_ONCE)))
 
     def add(total: Array, part: Array) -> tuple[Array, None]:

@@ -13,7 +13,8 @@ from pgem.solvers import State, newton
 from pgem.solvers.line_search import SURELY_DOWNHILL
 from pgem.solvers.verdict import NewtonStep
 
-_MAX_TRIALS, _MAX_STEPS = 60, 300
+_MAX_TRIALS = 60
+_MAX_STEPS = 300
 # A profile that is still flat once the typical row's predictor has moved this far never rises.
 _ENDLESS = 200.0
 
@@ -64,10 +65,12 @@ def bound(
     """
     held = (jnp.arange(best.theta.size) == place).reshape(best.theta.shape)
     own = problem.replace(free=problem.free & ~held, held=held).at(best.dispersion)
-    centre, variance = inner(held, best.theta), inner(held, covariance)
+    centre = inner(held, best.theta)
+    variance = inner(held, covariance)
     squares = problem.design.squares(problem.weights, jnp.zeros(len(held), centre.dtype))
     unit = ratio(1, root_of(inner(held, per_row(squares, held)) / jnp.sum(problem.weights)))
-    furthest, goal = 4 * jnp.abs(centre) + _ENDLESS * unit, jnp.sqrt(2 * rise)
+    furthest = 4 * jnp.abs(centre) + _ENDLESS * unit
+    goal = jnp.sqrt(2 * rise)
 
     def trial(at: _Search) -> _Search:
         shift = centre + side * at.distance - inner(held, at.theta)
@@ -77,10 +80,8 @@ def bound(
             tangent.likelihood.gradient(state.eta), problem.eta_change(held.astype(shift.dtype))
         )
         height = root_of(2 * (state.objective - best.objective))
-        low, high = (
-            jnp.where(height < goal, at.distance, at.low),
-            jnp.where(height < goal, at.high, at.distance),
-        )
+        low = jnp.where(height < goal, at.distance, at.low)
+        high = jnp.where(height < goal, at.high, at.distance)
         newton = at.distance + (goal - height) * height / slope
         flat = height < 0.03 * goal
         inside = ~flat & (low <= newton) & (newton <= jnp.minimum(high, 4 * at.distance))

@@ -52,7 +52,8 @@ class Column:
         """This column with its distinct values as levels."""
         if self.levels is not None:
             return self
-        values, missing = np.asarray(self.values), self.missing
+        values = np.asarray(self.values)
+        missing = self.missing
         levels, codes = np.unique(values[~missing], return_inverse=True)
         places = np.zeros(len(values), np.intp)
         places[~missing] = codes
@@ -146,7 +147,8 @@ def read_column(name: str, value: Any) -> Column:
     if is_foreign(value):
         import narwhals
 
-        pandas, pyarrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+        pandas = sys.modules.get("pandas")
+        pyarrow = sys.modules.get("pyarrow")
         if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
             value = pandas.Series(value)
         if pyarrow and isinstance(value, pyarrow.Array):

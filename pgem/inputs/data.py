@@ -61,7 +61,8 @@ class Data:
 
         Users' own classes may hold arrays by row or by column, and then see the true shape.
         """
-        model, p = self.model, self.shape[1]
+        model = self.model
+        p = self.shape[1]
         own = [
             type(part).__module__.startswith("pgem.") for part in (model.penalty, solver) if part
         ]
@@ -85,9 +86,12 @@ class Data:
 
     def inputs(self, shape: tuple[int, int] | None = None, coarsely: bool = False) -> Inputs:
         """In their own shape, or in a larger one whose added rows the caller gives no weight."""
-        model, (n, p) = self.model, shape or self.shape
-        dtype, extra = self.dtype, p - self.shape[1]
-        weights, start = self.weights, model.start
+        model = self.model
+        n, p = shape or self.shape
+        dtype = self.dtype
+        extra = p - self.shape[1]
+        weights = self.weights
+        start = model.start
         if weights is None and is_scipy(self.X) and shape is not None:
             weights = np.ones(self.shape[0])
         if isinstance(start, Params) and start.coef.ndim > 0 and extra:
@@ -148,7 +152,8 @@ class Data:
                 "Some process holds NaN, infinity or a value out of range. To find it, fit each "
                 "one's rows alone."
             )
-        names, dtype = self.schema.names, self.dtype
+        names = self.schema.names
+        dtype = self.dtype
         for check in self.padded().replace(may_be_empty=may_be_empty).checks():
             if message := check.message(first_row):
                 raise ValueError(message)

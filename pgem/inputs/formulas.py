@@ -116,7 +116,8 @@ class Encoder:
                 columns[name].numbers()
             elif not columns[name].declared:
                 warn_if_suspect(columns[name].name, levels[name])
-        frame, transforms = self._frame(columns, rows, levels), dict[str, Any]()
+        frame = self._frame(columns, rows, levels)
+        transforms = dict[str, Any]()
         spec = self._model_matrix(frame, transforms, {}, self._may_be_wide(frame)).model_spec
         for factor in (*self.offsets, *self.response):
             self._evaluate(factor, frame, transforms)
@@ -129,7 +130,8 @@ class Encoder:
         levels = {n: self.levels[n] for n in self._bare_columns() if n in self.levels}
         for name in set(self._bare_columns()) - set(levels):
             columns[name].numbers()
-        frame, transforms = self._frame(columns, rows, levels), copy.deepcopy(self.transforms)
+        frame = self._frame(columns, rows, levels)
+        transforms = copy.deepcopy(self.transforms)
         matrix = self._model_matrix(frame, transforms, self.levels, self.is_sparse)
         names = self._names(matrix.model_spec)
         values = matrix.__wrapped__.tocsr() if self.is_sparse else np.asarray(matrix)

@@ -82,7 +82,8 @@ def _sizes(X: Matrix) -> np.ndarray:
 
 def out_of_range(X: Matrix, dtype: DTypeLike, names: Names) -> str | None:
     """A message about the first column whose squares `dtype` cannot hold."""
-    sizes, limits = _sizes(X if is_scipy(X) else np.asarray(X)), np.finfo(np.dtype(dtype))
+    sizes = _sizes(X if is_scipy(X) else np.asarray(X))
+    limits = np.finfo(np.dtype(dtype))
     bad = (sizes > 0) & ((sizes <= limits.tiny**0.45) | (sizes >= limits.max**0.45))
     if not bad.any():
         return None

@@ -21,7 +21,8 @@ from pgem.numerics.control import is_eager
 # The less work there is, the more of it may be wasted to save a compilation: up to so many padded
 # numbers times passes over them, sizes step by these factors. Beyond, they step by a sixteenth.
 _STEPS = ((2**17, 4), (2**20, 2))
-_FEWEST_ROWS, _FEWEST_PARAMETERS = 512, 16
+_FEWEST_ROWS = 512
+_FEWEST_PARAMETERS = 16
 # An X of more numbers than this is not copied once it is on the device.
 _MOST_COPIED = 2**20
 
@@ -42,7 +43,8 @@ def padded_shape(X: Matrix, rounds: float = 1) -> tuple[int, int]:
     if not can_pad(X):
         return n, p
     for most, step in _STEPS:
-        rows, d = rounded_up(n, _FEWEST_ROWS, step), rounded_up(p + 1, _FEWEST_PARAMETERS, step)
+        rows = rounded_up(n, _FEWEST_ROWS, step)
+        d = rounded_up(p + 1, _FEWEST_PARAMETERS, step)
         if rounds * rows * d <= most:
             return rows, d - 1
     return rounded_up(n), rounded_up(p + 1) - 1
@@ -88,7 +90,8 @@ def as_design(
         return Sparse.of_traced(X, dtype)
     if isinstance(X, Array) and X.shape == shape:
         return Dense.of(X if X.dtype == dtype else X.astype(dtype))
-    (n, p), padded = X.shape, new_buffer(shape, dtype)
+    n, p = X.shape
+    padded = new_buffer(shape, dtype)
     with np.errstate(over="ignore"):
         padded[:n, :p] = X
     if n:

@@ -71,7 +71,9 @@ def read(
     live = None if weights is None or not _is_at_hand(weights) else np.asarray(weights) > 0
     classes: Labels
     if isinstance(source.X, Encoded) and schema.classes is not None:  # y was encoded with it
-        numbers, family, classes = y.numbers(), model.family, schema.classes
+        numbers = y.numbers()
+        family = model.family
+        classes = schema.classes
         family = family.with_classes(len(classes)) if family.infers_classes else family
     else:
         numbers, family, classes = read_response(
@@ -93,7 +95,8 @@ def read(
 
 
 def _as_given(source: Source, known: Schema | None, more_to_come: bool) -> _Parts:
-    schema, table = known or _new_schema(source), read_table(source.X)
+    schema = known or _new_schema(source)
+    table = read_table(source.X)
     if source.y is None:
         raise ValueError("y is None: pass (X, y), or a formula and a table.")
     if schema.encoder is not None and table is not None:
@@ -101,7 +104,8 @@ def _as_given(source: Source, known: Schema | None, more_to_come: bool) -> _Part
     given = {"X": source.X, "y": source.y} | source.per_row
     X: Matrix
     if isinstance(source.X, Encoded):
-        X, schema = source.X.matrix, source.X.schema
+        X = source.X.matrix
+        schema = source.X.schema
     elif table is None:
         X = read_matrix(source.X)
     else:
@@ -142,7 +146,8 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
     if (table := read_table(source.y)) is None:
         kind = type(source.y).__name__
         raise ValueError(f"A formula needs a table or a dict of columns, not {kind}.")
-    given, family = source.per_row, model.family
+    given = source.per_row
+    family = model.family
     warn_if_misaligned({"the table": table.index} | {k: index_of(v) for k, v in given.items()})
     others = {name: named_column(name, value, table) for name, value in given.items()}
     encoder = (
@@ -278,7 +283,8 @@ def _dropping(
     may_be_empty: bool,
 ) -> tuple[AnyArray, AnyArray]:
     """The weights with 0 for each row that lacks a value, and how many rows those are."""
-    n, gone = X.shape[0], rows_with_nan(X)
+    n = X.shape[0]
+    gone = rows_with_nan(X)
     for column in columns:
         if column.values.shape[:1] == (n,) and is_traced(column.values):
             gone = gone | jnp.isnan(column.values).reshape(n, -1).any(axis=1)
@@ -295,7 +301,8 @@ def _dropping(
 def _warn_of_proportions(y: AnyArray, trials: AnyArray | None) -> None:
     if trials is None or not (_is_at_hand(y) and _is_at_hand(trials)):
         return
-    y, trials = np.asarray(y), np.asarray(trials)
+    y = np.asarray(y)
+    trials = np.asarray(trials)
     if np.any((y > 0) & (y < 1) & (trials > 1)) and not np.any(y > 1):
         warn(
             "y looks like proportions, but beside trials= it counts successes. Pass y * trials, or "
@@ -321,7 +328,8 @@ def _as_groups(column: Column | None, live: np.ndarray | None, n: int) -> tuple[
 def _suited(model: Model, family: Family, X: Matrix, schema: Schema, terms: Terms) -> Model:
     """`model` with its numbers in the fit's precision, and checked against the shape of X."""
     dtype = precision_of(X) if model.dtype is None else np.dtype(model.dtype)
-    coef_shape, start = (X.shape[1], *family.class_shape), model.start
+    coef_shape = (X.shape[1], *family.class_shape)
+    start = model.start
     if (penalty := model.penalty) is not None:
         penalty = penalty.for_terms(None if terms is None else list(terms.values()), X.shape[1])
         penalty.check_shapes(coef_shape)

@@ -67,7 +67,9 @@ def _require_width(X: Matrix, fit: Fit) -> None:
 
 def read_new_rows(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArray | None]:
     """X and the offset for a prediction. A row with a missing value holds NaN."""
-    schema, table, shift = fit.schema, read_table(X), None
+    schema = fit.schema
+    table = read_table(X)
+    shift = None
     warn_if_misaligned({"offset": index_of(offset), "X": None if table is None else table.index})
     if table is None:
         matrix = read_matrix(X.matrix if isinstance(X, Encoded) else X)

@@ -43,7 +43,8 @@ def shard_rows(
     data = read(source, Model(family or _any_family(source)), more_to_come=jax.process_count() > 1)
     if is_scipy(data.X):
         raise ValueError("Only a dense X can be sharded.")
-    schema, longest = data.schema, data.shape[0]
+    schema = data.schema
+    longest = data.shape[0]
     if family is None and schema.classes == tuple(range(len(schema.classes or ()))):
         schema = schema._replace(classes=None)  # they are the fit's to count
     if jax.process_count() > 1:

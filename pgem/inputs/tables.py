@@ -84,7 +84,8 @@ def read_table(value: Any) -> Table | None:
         return None
     labels = list(value.column_names if hasattr(type(value), "column_names") else value.columns)
     _require_distinct([str(label) for label in labels])
-    frame, by_name = narwhals.from_native(value, eager_only=True), {str(k): k for k in labels}
+    frame = narwhals.from_native(value, eager_only=True)
+    by_name = {str(k): k for k in labels}
 
     def reader(name: str) -> Column:
         return of_series(_title(name), frame.get_column(by_name[name]))
@@ -98,7 +99,8 @@ def _of_mapping(columns: Mapping[Any, Any]) -> Table:
     by_name = {str(name): name for name in columns}
 
     def reader(name: str) -> Column:
-        value, length = columns[by_name[name]], lengths[by_name[name]]
+        value = columns[by_name[name]]
+        length = lengths[by_name[name]]
         column = read_column(_title(name), [value] * n_rows if length is None else value)
         if column.values.shape != (n_rows,):
             raise ValueError(f"{column.name} has shape {column.values.shape}, not ({n_rows},).")

@@ -30,7 +30,8 @@ class Variables:
         self.rows = ~any_missing(list(columns.values()), table.n_rows)
         if not self.rows.any():
             raise ValueError("No row is left: each lacks a value.")
-        self.encoder, self.columns = encoder, {k: c.take(self.rows) for k, c in columns.items()}
+        self.encoder = encoder
+        self.columns = {k: c.take(self.rows) for k, c in columns.items()}
 
     def __iter__(self) -> Iterator[str]:
         """Those on the right of the formula, but for any that only make its offset."""
@@ -43,7 +44,8 @@ class Variables:
 
     def levels(self, name: str) -> tuple[Hashable, ...] | None:
         """With the reference first; None for a number."""
-        column, known = self.columns[name], self.encoder.levels or {}
+        column = self.columns[name]
+        known = self.encoder.levels or {}
         own = set(column.as_levels().used_levels())
         for factor in self.encoder.factors:
             levels = known.get(factor.code) if factor.variables == [name] else None
@@ -52,7 +54,8 @@ class Variables:
         return (False, True) if column.values.dtype == bool else column.levels
 
     def set_to(self, name: str, value: Hashable) -> Encoding:
-        column, n = self.columns[name], int(self.rows.sum())
+        column = self.columns[name]
+        n = int(self.rows.sum())
         if isinstance(value, str) or column.levels is not None:
             same = Column(column.name, np.zeros(n, np.intp), None, (value,), column.declared)
         else:
@@ -74,7 +77,8 @@ class Variables:
             shift = np.zeros_like(values)
             if up.offset is not None and down.offset is not None:
                 shift = np.subtract(up.offset, down.offset)
-            change, inverse = up.X - down.X, 1 / (ends[0] - ends[1])[:, None]
+            change = up.X - down.X
+            inverse = 1 / (ends[0] - ends[1])[:, None]
             change = change.multiply(inverse).tocsr() if is_scipy(change) else change * inverse
             return [change, shift * inverse[:, 0]]
 
@@ -83,7 +87,8 @@ class Variables:
             "the end of a spline's range. Make what it computes a column of its own."
         )
         try:
-            (X, offset), (coarser, _) = difference(steps), difference(2 * steps)
+            X, offset = difference(steps)
+            coarser, _ = difference(2 * steps)
         except ValueError as error:
             raise ValueError(refusal) from error
         if not abs(X - coarser).sum() <= 1e-2 * abs(X).sum():

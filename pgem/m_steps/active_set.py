@@ -105,7 +105,8 @@ def minimise(
         return kink if bounds is None else jnp.clip(kink, bounds.lower, bounds.upper)
 
     def next_round(this: _Round) -> _Round:
-        at, gradient = this.at, this.gradient
+        at = this.at
+        gradient = this.gradient
         left, right = one_sided_slopes(at, slopes, bounds)
         kept = jnp.isfinite(allowed) & (left == right)
         excess = violations(at, gradient)
@@ -140,7 +141,8 @@ def minimise(
         pushes = when(blocked, lambda _: list(map(quadratic.apply, longer)), [push, push / 4])
         tries = list(zip((moved(safe), *longer), (safe * push, *pushes), strict=True))
         rises = together(sums=[change * (pull + pushed / 2) for change, pushed in tries])
-        lowest, (change, pushed) = jnp.zeros_like(safe), jnp.zeros((2, *at.shape), at.dtype)
+        lowest = jnp.zeros_like(safe)
+        change, pushed = jnp.zeros((2, *at.shape), at.dtype)
         for rise, tried in zip(rises, tries, strict=True):
             lowest, (change, pushed) = select(
                 rise < lowest, (rise, tried), (lowest, (change, pushed))

@@ -36,7 +36,9 @@ class CoordinateDescent(MStep):
         check_limits("CoordinateDescent", "max_sweeps", self.max_sweeps, self.tol)
 
     def minimise(self, surrogate: Surrogate) -> Array:
-        theta, gradient, hessian = surrogate.theta, surrogate.gradient, surrogate.hessian
+        theta = surrogate.theta
+        gradient = surrogate.gradient
+        hessian = surrogate.hessian
         slopes = hessian.penalty.slopes(theta)
         if len(theta) <= _MAX_COLUMNS:
             return self._descend(hessian.matrix(), theta, gradient, slopes)
@@ -50,7 +52,8 @@ class CoordinateDescent(MStep):
         return jnp.zeros_like(theta).at[rows].set(change)
 
     def _descend(self, matrix: Array, theta: Array, gradient: Array, slopes: Array) -> Array:
-        diagonal, slopes = diagonal_of(matrix), slopes.ravel()
+        diagonal = diagonal_of(matrix)
+        slopes = slopes.ravel()
         inverse = ratio(1, diagonal)
 
         def distances(at: Array, gradient: Array) -> Array:
@@ -62,7 +65,8 @@ class CoordinateDescent(MStep):
             (order,) = jnp.nonzero(active, size=len(at))
 
             def update(i: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-                (at, gradient), j = pair, order[i]
+                at, gradient = pair
+                j = order[i]
                 new = inverse[j] * soft_threshold(diagonal[j] * at[j] - gradient[j], slopes[j])
                 return at.at[j].set(new), gradient + (new - at[j]) * matrix[j]
 

@@ -35,14 +35,17 @@ def minimise(
     quadratic: Quadratic, terms: GroupTerms, theta: Array, gradient: Array, allowed: Array
 ) -> Array:
     """As `active_set.minimise`."""
-    movable, diagonal = jnp.isfinite(allowed), quadratic.diagonal.reshape(theta.shape)
-    units, totals = per_row(terms.units, theta), terms.grouping.totals
+    movable = jnp.isfinite(allowed)
+    diagonal = quadratic.diagonal.reshape(theta.shape)
+    units = per_row(terms.units, theta)
+    totals = terms.grouping.totals
 
     def violations(at: Array, gradient: Array) -> Array:
         return jnp.where(movable, terms.excess(at, gradient, None) / allowed, 0)
 
     def let_in(this: _Round) -> tuple[Array, Array]:
-        at, gradient = this.at, this.gradient
+        at = this.at
+        gradient = this.gradient
         held = terms.holds(at)
         settled = this.settled | (jnp.max(jnp.where(held, 0, this.excess)) <= goal)
         waiting = held & (this.excess > 0) & settled
@@ -66,7 +69,8 @@ def minimise(
 
     def next_round(this: _Round) -> _Round:
         at, gradient = let_in(this)
-        face, curvature = movable & ~terms.holds(at), _tempered(terms.curvature(at), diagonal)
+        face = movable & ~terms.holds(at)
+        curvature = _tempered(terms.curvature(at), diagonal)
         pull = jnp.where(face, gradient + terms.gradient(at), 0)
         newton = quadratic.solve_with(
             face, -pull, curvature, _preconditioner(diagonal, curvature, face)
@@ -115,10 +119,8 @@ def _tempered(curvature: GroupCurvature, diagonal: Array) -> GroupCurvature:
 
 def _preconditioner(diagonal: Array, curvature: GroupCurvature, face: Array) -> Operator:
     """The exact inverse of the quadratic's diagonal plus `curvature`, by Sherman and Morrison."""
-    inverse, totals = (
-        jnp.where(face, ratio(1, diagonal + curvature.diagonal), 0),
-        curvature.grouping.totals,
-    )
+    inverse = jnp.where(face, ratio(1, diagonal + curvature.diagonal), 0)
+    totals = curvature.grouping.totals
     lever = inverse * curvature.radial
     slack = totals(ratio(curvature.radial**2, curvature.diagonal) * diagonal * inverse)
     return lambda vector: inverse * vector + lever * ratio(totals(lever * vector), slack)

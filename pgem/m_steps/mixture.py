@@ -23,16 +23,19 @@ def mixture_step(
     precision = jnp.minimum(ratio(slopes, jnp.abs(theta)), jnp.finfo(theta.dtype).max ** 0.5)
     ridge = hessian.replace(free=moving, extra=PenaltyCurvature(precision))
     change = solve(ridge, jnp.where(moving, -gradient - slopes * jnp.sign(theta), 0))
-    at, gradient = theta + change, gradient + hessian(change)
+    at = theta + change
+    gradient = gradient + hessian(change)
 
     # Toward each coordinate's own minimum, which restarts zeros that break the KKT conditions.
-    slopes, diagonal = hessian.penalty.slopes(at), preconditioner(hessian).diagonal
+    slopes = hessian.penalty.slopes(at)
+    diagonal = preconditioner(hessian).diagonal
     target = ratio(soft_threshold(diagonal * at - gradient, slopes), diagonal)
     toward = jnp.where(hessian.free, target - at, 0)
     pushed = hessian(toward)
     fall = -jnp.sum(gradient * toward + slopes * (jnp.abs(at + toward) - jnp.abs(at)))
     length = jnp.clip(ratio(fall, inner(toward, pushed)), 0, 1)
-    at, gradient = at + length * toward, gradient + length * pushed
+    at = at + length * toward
+    gradient = gradient + length * pushed
 
     # The rest of the way for those whose own minimum is zero.
     drop = jnp.where((target == 0) & (slopes > 0), -at, 0)

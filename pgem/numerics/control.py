@@ -51,7 +51,8 @@ class Speculation:
     trace: object = None
 
     def run(self, function: Callable[..., T], *args: object) -> T:
-        self.trace, token = get_opaque_trace_state(), _SPECULATION.set(self)
+        self.trace = get_opaque_trace_state()
+        token = _SPECULATION.set(self)
         try:
             return function(*args)
         finally:

@@ -125,7 +125,8 @@ def _seal(path: Path, payload: bytes) -> bytes:
 
 def _read(path: Path) -> tuple[Compiled, Any]:
     with path.open("rb") as file:
-        seal, payload = file.read(32), file.read()
+        seal = file.read(32)
+        payload = file.read()
         if seal != _seal(path, payload) or not _is_private(os.fstat(file.fileno())):
             raise ValueError(f"{path} cannot be trusted.")
     (executable, given, returned), extra = pickle.loads(payload)

@@ -107,7 +107,9 @@ def showing_progress(wanted: bool | None, unit: str, total: int | None = None) -
     if wanted is False or not is_eager():
         yield
         return
-    began, done, bar = time.perf_counter(), 0, None
+    began = time.perf_counter()
+    done = 0
+    bar = None
 
     def tick(steps: int) -> None:
         nonlocal done, bar

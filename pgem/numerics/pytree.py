@@ -19,7 +19,8 @@ class Pytree:
     keeps_repr: ClassVar[bool] = False  # whether subclasses print as this class does
 
     def __init_subclass__(cls) -> None:
-        own_init, own_repr = "__init__" in vars(cls), "__repr__" in vars(cls) or cls.keeps_repr
+        own_init = "__init__" in vars(cls)
+        own_repr = "__repr__" in vars(cls) or cls.keeps_repr
         dataclasses.dataclass(frozen=True, init=not own_init, repr=not own_repr)(cls)
         if own_init or hasattr(cls, "__post_init__"):
             _register_unchecked(cls)

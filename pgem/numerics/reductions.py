@@ -18,7 +18,8 @@ from pgem.numerics.control import is_plain
 
 # XLA splits a reduction over more numbers than the first, unless from the second on it is a call to
 # a library. That library takes only floating-point numbers.
-_SPLIT_ABOVE, _LIBRARY_FROM = 32, 4096
+_SPLIT_ABOVE = 32
+_LIBRARY_FROM = 4096
 
 
 def together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[Array, ...]:

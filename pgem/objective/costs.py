@@ -21,14 +21,17 @@ _PER_PREDICTOR = 4.0  # an iteration's exponentials and sums
 _PER_ITERATION = 2e4  # of launching its operations
 
 # Typical counts, from the sweep in benchmarks/: iterations, and matrices built on the way.
-_NEWTON_STEPS, _SHARED_STEPS, _DIAGONAL_STEPS = 6, 28, 110
+_NEWTON_STEPS = 6
+_SHARED_STEPS = 28
+_DIAGONAL_STEPS = 110
 _SHARED_BUILDS = 2
 # From here on, a matrix costs more than compiling the code that saves some.
 _COSTLY = 2.5e6
 # A fit that costs less than this takes Newton's own steps, which compile soonest.
 _CHEAP = 1e7
 # The sides of the largest matrices that are formed for speed alone, and for a penalised Hessian.
-LARGEST_MATRIX, LARGEST_PENALISED = 4096, 1024
+LARGEST_MATRIX = 4096
+LARGEST_PENALISED = 1024
 # An array of no more entries than this is no burden on memory.
 _SMALL_ARRAY = 2**18
 # A lasso keeps a matrix that costs up to this many iterations, or is of a dense X.

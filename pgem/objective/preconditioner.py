@@ -38,9 +38,11 @@ class Preconditioner(Pytree):
     def of(cls, hessian: Hessian) -> Self:
         d = len(hessian.free)
         weights = hessian.rows.diagonal.reshape(hessian.design.shape[0], -1)
-        free, totals = hessian.free.reshape(d, -1), jnp.sum(weights, axis=0)
+        free = hessian.free.reshape(d, -1)
+        totals = jnp.sum(weights, axis=0)
         sums = hessian.design.rmatvec(hessian.rows.diagonal).reshape(d, -1)
-        means, total = ratio(sums, totals), jnp.sum(totals)
+        means = ratio(sums, totals)
+        total = jnp.sum(totals)
         mean = ratio(jnp.sum(sums, axis=1), total)
         variance = ratio(hessian.design.squares(jnp.sum(weights, axis=1), mean), total)
         centre = jnp.where(jnp.any(free[0]), means, 0).at[0].set(0)
@@ -62,8 +64,10 @@ class Preconditioner(Pytree):
 
     def correlated(self, hessian: Hessian) -> Self:
         """With the shared matrix, from a sample of rows."""
-        (n, d), k = hessian.design.shape, self.scale.shape[1]
-        design, weights = hessian.design, hessian.rows.diagonal.reshape(n, k)
+        n, d = hessian.design.shape
+        k = self.scale.shape[1]
+        design = hessian.design
+        weights = hessian.rows.diagonal.reshape(n, k)
         if (wanted := hessian.costs.shared.rows) < n and design.can_sample:
             # Near an optimum few rows carry the weight, so each is drawn in proportion to its own.
             rows, stood_for = _drawn(jnp.sum(weights, axis=1), wanted)
@@ -91,7 +95,8 @@ class Preconditioner(Pytree):
 
     def spiked(self, hessian: Hessian) -> Self:
         """With Nyström's approximation of the shared matrix, from two products."""
-        (n, d), k = hessian.design.shape, self.scale.shape[1]
+        n, d = hessian.design.shape
+        k = self.scale.shape[1]
         weights = hessian.rows.diagonal.reshape(n, k)
         scale = jnp.sqrt(jnp.mean(self.scale**2, axis=1, keepdims=True)).at[0].set(0)
         between = self.centre * jnp.sqrt(jnp.sum(weights, axis=0) / k)

@@ -43,12 +43,14 @@ _CAUTION = 0.5
 _WELL_KNOWN = 0.5
 # Rows count in proportion to (rows before them)^a, where a is this times the typical predictor's
 # distance from where it should have been expanded, up to a limit.
-_FORGETTING, _MOST_FORGETTING = 2.0, 2.0
+_FORGETTING = 2.0
+_MOST_FORGETTING = 2.0
 # Random directions from which the predictors' variances are estimated.
 _PROBES = 8
 # A batch is expanded again about the new estimate while that moves its typical predictor by more
 # than this. Early curvature would otherwise be that of smaller coefficients, and error bars narrow.
-_SETTLED, _MOST_ATTEMPTS = 0.15, 6
+_SETTLED = 0.15
+_MOST_ATTEMPTS = 6
 
 
 def init(
@@ -121,7 +123,8 @@ def _blank(
     scheduled: bool,
 ) -> OnlineState:
     theta = jnp.zeros_like(like)
-    zero, count = jnp.zeros((), theta.dtype), jnp.zeros((), jnp.int32)
+    zero = jnp.zeros((), theta.dtype)
+    count = jnp.zeros((), jnp.int32)
     empty = Average(jnp.zeros((theta.size, theta.size), theta.dtype), theta, zero)
     state = OnlineState(
         theta=theta,
@@ -222,8 +225,11 @@ def update(
 @kernel(rounds=100)
 def absorb(state: OnlineState, inputs: Inputs, repeat: ArrayLike) -> OnlineState:
     weights = inputs.usable_weights()
-    likelihood, total, before = inputs.likelihood(weights), jnp.sum(weights), state
-    design, first = inputs.design.restricted(inputs.live), state.n_batches == 0
+    likelihood = inputs.likelihood(weights)
+    total = jnp.sum(weights)
+    before = state
+    design = inputs.design.restricted(inputs.live)
+    first = state.n_batches == 0
 
     def begin(_: object) -> tuple[Array, Array]:
         """The first batch settles where columns are measured from, and the first intercept."""
@@ -281,7 +287,9 @@ def _expect(
     variance: Array,
 ) -> OnlineState:
     """The E-step: the averages with a batch's quadratic about theta, which has been counted."""
-    design, theta, total = inputs.design, state.theta, jnp.sum(weights)
+    design = inputs.design
+    theta = state.theta
+    total = jnp.sum(weights)
     gradient = design.rmatvec(likelihood.gradient(eta)) / total
 
     def matrix(rows: RowCurvature) -> Array:
@@ -303,7 +311,8 @@ def _expect(
         blocks = curvature.reshape(theta.shape * 2)
         blocks -= jnp.mean(blocks, axis=1, keepdims=True)
         curvature = (blocks - jnp.mean(blocks, axis=3, keepdims=True)).reshape(curvature.shape)
-    observed, complete = state.observed.absorb(step, curvature, gradient), state.complete
+    observed = state.observed.absorb(step, curvature, gradient)
+    complete = state.complete
     anchor = state.anchor + step * (theta - state.anchor)
     if complete is not None and state.schedule is not None:
         step = jnp.clip(jnp.asarray(state.schedule(state.n_batches - 1), eta.dtype), 0, 1)

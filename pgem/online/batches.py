@@ -28,7 +28,8 @@ class BatchError(ValueError):
 
     def __init__(self, message: str, batch: int = 0, state: Any = None) -> None:
         super().__init__(message)
-        self.batch, self.state = batch, state
+        self.batch = batch
+        self.state = state
 
     @classmethod
     def at(cls, number: int, lap: int, error: Exception, state: object) -> Self:
@@ -67,7 +68,8 @@ class Layout:
         if isinstance(batch, Mapping) and {"X", "y"} <= batch.keys() and self.formula is None:
             if unknown := batch.keys() - {"X", "y", *_ROLES}:
                 raise ValueError(f"a dict with X and y cannot hold {min(map(str, unknown))!r}.")
-            X, y = batch["X"], batch["y"]
+            X = batch["X"]
+            y = batch["y"]
             roles |= {role: batch[role] for role in _ROLES if batch.get(role) is not None}
             table = read_table(X)
             n_rows = np.shape(X)[:1] if table is None else (table.n_rows,)

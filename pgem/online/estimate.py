@@ -39,7 +39,8 @@ def check_covariance(state: OnlineState, covariance: str | None) -> None:
 @kernel()
 def estimate(state: OnlineState, *, covariance: str | None) -> Fit:
     state = state.replace(expected=jnp.zeros_like(state.expected))
-    terms, shape = state.terms, state.theta.shape
+    terms = state.terms
+    shape = state.theta.shape
     aliased = _aliased(state)
     free = state.free & ~per_row(aliased, state.theta)
     kept = state.moved_to(jnp.where(free, state.theta, 0))
@@ -63,7 +64,8 @@ def estimate(state: OnlineState, *, covariance: str | None) -> Fit:
         (jnp.any(state.outcomes == 0) & state.intercept, Status.SEPARATED),
         otherwise=Status.UNCHECKED,
     )
-    params, unknown = state.coordinates.to_params(theta), jnp.full_like(state.n_rows, jnp.nan)
+    params = state.coordinates.to_params(theta)
+    unknown = jnp.full_like(state.n_rows, jnp.nan)
     fit = Fit(
         coef=params.coef,
         intercept=params.intercept,
@@ -91,6 +93,7 @@ def estimate(state: OnlineState, *, covariance: str | None) -> Fit:
 
 def _aliased(state: OnlineState) -> Array:
     """(d,) dependent columns, to the half of the digits that a Gram matrix holds."""
-    d, k = len(state.theta), state.theta[0].size
+    d = len(state.theta)
+    k = state.theta[0].size
     gram = jnp.trace(state.observed.matrix.reshape(d, k, d, k), axis1=1, axis2=3)
     return dependent_in(gram, state.terms.unpenalised.at[0].set(state.intercept))

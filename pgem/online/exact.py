@@ -80,8 +80,12 @@ class _Newton:
     def __init__(
         self, reader: Rereader, sample: Sample, tol: float, covariance: str | None
     ) -> None:
-        self.reader, self.sample, self.tol, self.covariance = reader, sample, tol, covariance
-        self.model, self.eps = sample.data.model, float(np.finfo(sample.data.dtype).eps)
+        self.reader = reader
+        self.sample = sample
+        self.tol = tol
+        self.covariance = covariance
+        self.model = sample.data.model
+        self.eps = float(np.finfo(sample.data.dtype).eps)
         inputs = sample.data.in_rows(sample.data.shape[0])
         self.pilot, shift = _in_memory(inputs)
         start = self.pilot
@@ -100,8 +104,12 @@ class _Newton:
         self.change = np.zeros_like(self.theta)
         self.candidates = np.zeros((3, *self.theta.shape))
         self.status: Status | None = None
-        self.steps, self.stalled, self.blind_passes, self.residual = 0, 0, 0, np.inf
-        self.suspect, self.is_newtons = not self.pilot.converged, False
+        self.steps = 0
+        self.stalled = 0
+        self.blind_passes = 0
+        self.residual = np.inf
+        self.suspect = not self.pilot.converged
+        self.is_newtons = False
 
     def _cast(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.model.dtype), tree)
@@ -125,7 +133,8 @@ class _Newton:
                 add(*summed(inputs, point))
 
         self.reader.each(work)
-        found, total[:] = from_every_host(tuple(total)), (None, None)
+        found = from_every_host(tuple(total))
+        total[:] = (None, None)
         for sums, extremes in found:
             if sums is not None:
                 add(sums, extremes)
@@ -141,10 +150,12 @@ class _Newton:
         elif not (extremes.reach < SURELY_DOWNHILL or self._fell(sums)):
             # Not at once to a move that is sure to be safe: for a far outlier that would be none.
             shorter = self.change * min(0.25, 2 / math.sqrt(extremes.reach))
-            self.theta, self.change = self.theta - self.change + shorter, shorter
+            self.theta = self.theta - self.change + shorter
+            self.change = shorter
             self.is_newtons = False
             return
-        self.sums, self.steps = sums, self.steps + 1
+        self.sums = sums
+        self.steps = self.steps + 1
         given = self._cast((self.theta, sums.gradient, sums.hessian, self.tol))
         change, residual, loose = jax.device_get(from_sums.step(self.terms, self.free, *given))
         r, off_in_r = self._next_r(sums)
@@ -163,9 +174,11 @@ class _Newton:
         one_sided = np.any(sums.totals == 0) and (self.model.intercept or self.r is not None)
         verdicts = () if sums.verdicts is None else sums.verdicts
         if one_sided or any(helped and not hurt for hurt, helped in verdicts):
-            self.status, change = Status.SEPARATED, 0 * change
+            self.status = Status.SEPARATED
+            change = 0 * change
         elif not np.isfinite(change).all():
-            self.status, change = Status.NUMERICAL_FAILURE, np.zeros_like(change)
+            self.status = Status.NUMERICAL_FAILURE
+            change = np.zeros_like(change)
         elif blind:
             self.blind_passes += 1
             self.status = (
@@ -184,7 +197,10 @@ class _Newton:
             self.candidates = np.stack([running, *projected])
         slow = self.steps >= _PATIENCE and extremes.reach >= SMALL_MOVE
         self.suspect = bool(may_separate and (self.suspect or deep or slow))
-        self.theta, self.change, self.r, self.is_newtons = self.theta + change, change, r, True
+        self.theta = self.theta + change
+        self.change = change
+        self.r = r
+        self.is_newtons = True
         self._keep()
 
     def _bind(self, sums: Sums) -> None:
@@ -265,7 +281,8 @@ class _Newton:
         """At the end of the last step, with the sums carried there by their quadratic."""
         if self.steps == 0:
             raise ValueError("passes= leaves no room for an exact step: raise it, or leave it out.")
-        sums, change = self.sums, self.change.ravel()
+        sums = self.sums
+        change = self.change.ravel()
         rise = change @ (sums.gradient.ravel() + sums.hessian @ change / 2)
         sums = sums._replace(
             loss=sums.loss + rise,

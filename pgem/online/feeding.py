@@ -18,7 +18,8 @@ from pgem.results import ConvergenceWarning, Fit, warn
 
 # Steps are padded to a power of two, from the first of these up. Without a schedule, batches are
 # also cut down to the second, so that a large one is not all expanded about one poor iterate.
-_FEWEST_ROWS, _MOST_ROWS = 256, 1024
+_FEWEST_ROWS = 256
+_MOST_ROWS = 1024
 
 
 class TooWide(Exception):

@@ -66,7 +66,8 @@ def step(
     terms: PenaltyTerms, free: Array, theta: Array, gradient: Array, hessian: Array, tol: Array
 ) -> tuple[Array, Array, Array]:
     """The step, the distance that `tol` bounds, and the parameters that nothing holds back."""
-    matrix, sparse = _on_free(terms, hessian, free), terms.sparse
+    matrix = _on_free(terms, hessian, free)
+    sparse = terms.sparse
     gradient = jnp.where(free, gradient + terms.gradient(theta), 0)
     loose = free & per_row(terms.smooth.maybe_flat, theta)
     if sparse is None:

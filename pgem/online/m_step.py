@@ -47,7 +47,8 @@ def sparse_optimum(
     state: OnlineState, matrix: Array, gradient: Array, free: Array, rounds: int
 ) -> Array:
     """The lasso's optimum, and for a bridge `rounds` of descent from it."""
-    terms, quadratic = state.terms_per_row, active_set.of_matrix(matrix)
+    terms = state.terms_per_row
+    quadratic = active_set.of_matrix(matrix)
     scale = jnp.sqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix))).reshape(free.shape)
     allowed = jnp.where(free, max(16 * eps(matrix), 1e-10) * scale, jnp.inf)
     convex = terms.sparse is None or terms.sparse.is_convex

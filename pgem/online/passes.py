@@ -50,16 +50,15 @@ def _sweep(
     first, second = jax.random.split(key)
     # Turning each line of this table by its own amount deals new batches without another sort.
     table = jnp.pad(jax.random.permutation(first, n), (0, size * batches - n), constant_values=n)
-    table, rotations = (
-        table.reshape(size, batches),
-        jax.random.randint(second, (passes, size), 0, batches),
-    )
+    table = table.reshape(size, batches)
+    rotations = jax.random.randint(second, (passes, size), 0, batches)
     design = inputs.design
     assert isinstance(design, Dense)
 
     def take(carry: T, t: Array) -> tuple[T, None]:
         rows = table[jnp.arange(size), (t + rotations[t // batches]) % batches]
-        real, rows = rows < n, jnp.minimum(rows, n - 1)
+        real = rows < n
+        rows = jnp.minimum(rows, n - 1)
         parts = {name: getattr(inputs, name) for name in ("y", "trials", "weights", "offset")}
         parts = jax.tree.map(lambda values: values[rows], parts)
         parts["weights"] = jnp.where(
@@ -145,7 +144,8 @@ def _fit_online(
         passes,
     )
     fit = estimate(state, covariance=covariance)
-    likelihood, stacked = inputs.likelihood(inputs.usable_weights()), fit.params.stacked
+    likelihood = inputs.likelihood(inputs.usable_weights())
+    stacked = fit.params.stacked
     eta = inputs.predictor(stacked, likelihood.mass > 0)
     objective = likelihood.loss(eta) + state.terms.value(stacked)
     return fit.replace(objective=objective, log_likelihood=likelihood.log_likelihood(eta))
@@ -213,7 +213,8 @@ def _fit_sgd(
     problem = bind_full_rank(inputs)
     problem = without_aliased(problem.replace(method=problem.method._replace(checks_rank=False)))
     start = problem.null_theta() if inputs.start is None else problem.to_theta(inputs.start)
-    total, eta = jnp.sum(problem.weights), problem.predictor(start)
+    total = jnp.sum(problem.weights)
+    eta = problem.predictor(start)
     squares = problem.design.squares(problem.weights / total, jnp.zeros(len(start), start.dtype))
     unit = per_row(ratio(1, root_of(squares)), start)
     if optimizer is None:
@@ -246,7 +247,8 @@ def _fit_sgd(
         step, (start, start, optimizer.init(start)), inputs, key, batches, passes
     )
     theta = mean if average else last
-    valid, eta = problem.valid & jnp.isfinite(eta).all(), problem.predictor(theta)
+    valid = problem.valid & jnp.isfinite(eta).all()
+    eta = problem.predictor(theta)
     # Ending well above the start is divergence, finite or not.
     diverged = ~(problem.value(theta, eta) <= 2 * problem.value(start, problem.predictor(start)))
     status = status_of(

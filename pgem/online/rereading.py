@@ -41,8 +41,13 @@ class Rereader:
         schema: Schema,
         advanced: Callable[[int], None],  # told the rows of each batch that has been worked on
     ) -> None:
-        self.opened, self.layout, self.model, self.schema = opened, layout, model, schema
-        self.advanced, self.passes, self.n_dropped = advanced, 0, 0
+        self.opened = opened
+        self.layout = layout
+        self.model = model
+        self.schema = schema
+        self.advanced = advanced
+        self.passes = 0
+        self.n_dropped = 0
         self.state: PassState | None = None  # for a checkpoint, or an error
         self.checksum: int | None = None
 
@@ -96,7 +101,8 @@ class Rereader:
         known = None if self.schema == Schema() else self.schema
         data = read(source, self.model, known, more_to_come=True)
         if self.state is None:
-            self.model, self.state = data.model, PassState.before(data)
+            self.model = data.model
+            self.state = PassState.before(data)
         if data.shape[1] != len(self.state.params.coef):
             width = len(self.state.params.coef)
             raise ValueError(f"X has {data.shape[1]} columns, but earlier rows had {width}.")

@@ -10,7 +10,9 @@ from pgem.inputs import Data
 from pgem.inputs.matrices import is_scipy
 
 # A sample holds about this many numbers, in no more rows than the second, nor fewer than the third.
-ENTRIES, MOST_ROWS, ROWS_FOR_A_COLUMN = 2**22, 2**15, 4
+ENTRIES = 2**22
+MOST_ROWS = 2**15
+ROWS_FOR_A_COLUMN = 4
 
 _BY_ROW = ("X", "y", "trials", "weights", "offset")
 _IF_ABSENT = {"trials": 1, "weights": 1, "offset": 0}
@@ -20,14 +22,19 @@ class Sample:
     """Each live row draws a number, and those with the smallest are kept."""
 
     def __init__(self, seed: int) -> None:
-        self.random, self.bar = np.random.default_rng(seed), 1.0
+        self.random = np.random.default_rng(seed)
+        self.bar = 1.0
         self.parts: list[tuple[np.ndarray, Data]] = []
-        self.rows, self.weight, self.largest_y = 0, 0.0, 0.0
+        self.rows = 0
+        self.weight = 0.0
+        self.largest_y = 0.0
 
     def add(self, data: Data) -> None:
         weights = np.ones(data.shape[0]) if data.weights is None else np.asarray(data.weights)
-        live, draws = weights > 0, self.random.random(len(weights))
-        self.rows, self.weight = self.rows + int(live.sum()), self.weight + weights.sum(dtype=float)
+        live = weights > 0
+        draws = self.random.random(len(weights))
+        self.rows = self.rows + int(live.sum())
+        self.weight = self.weight + weights.sum(dtype=float)
         self.largest_y = max(self.largest_y, np.max(np.asarray(data.y)[live], initial=0))
         kept = np.flatnonzero(live & (draws < self.bar))
         self.parts.append((draws[kept], data.part(kept)))
@@ -36,7 +43,8 @@ class Sample:
 
     def _thin(self) -> None:
         draws, parts = zip(*self.parts, strict=True)
-        draws, data = np.concatenate(draws), _joined(parts)
+        draws = np.concatenate(draws)
+        data = _joined(parts)
         kept = np.sort(np.argsort(draws)[: _capacity(data)])
         self.bar = min(self.bar, draws[kept].max()) if len(kept) < len(draws) else self.bar
         self.parts = [(draws[kept], data.part(kept))]
@@ -45,7 +53,8 @@ class Sample:
     def of_all(cls, samples: list["Sample"]) -> "Sample":
         whole = cls(0)
         whole.parts = [part for sample in samples for part in sample.parts]
-        whole.rows, whole.weight = sum(s.rows for s in samples), sum(s.weight for s in samples)
+        whole.rows = sum(s.rows for s in samples)
+        whole.weight = sum(s.weight for s in samples)
         whole.largest_y = max(sample.largest_y for sample in samples)
         if whole.rows == 0:
             raise ValueError("The stream held no rows.")

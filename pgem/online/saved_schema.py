@@ -34,7 +34,8 @@ def schema_from_json(saved: dict[str, Any] | None) -> Schema:
         return Schema()
     fields = saved["encoder"]
     encoder = fields and Encoder(**{name: _from_json(value) for name, value in fields.items()})
-    classes, roles = _from_json(saved["classes"]), _from_json(saved["role_columns"])
+    classes = _from_json(saved["classes"])
+    roles = _from_json(saved["role_columns"])
     return Schema(None, encoder, classes, saved["offset_source"], roles)
 
 
@@ -56,5 +57,6 @@ def _to_json(value: object) -> object:
 def _from_json(saved: Any) -> Any:
     if not isinstance(saved, list):
         return saved
-    kind, items = saved[0], [_from_json(item) for item in saved[1:]]
+    kind = saved[0]
+    items = [_from_json(item) for item in saved[1:]]
     return _RECORDS[kind](*items) if kind in _RECORDS else _CONTAINERS[kind](items)

@@ -182,7 +182,8 @@ class OnlineState(Described, Pytree):
         return self.terms.scaled(ratio(1, jnp.maximum(self.n_rows, self.expected)))
 
     def __repr__(self) -> str:
-        name, counts = type(self.family).__name__, (self.n_rows, self.n_batches)
+        name = type(self.family).__name__
+        counts = (self.n_rows, self.n_batches)
         if is_traced(self) or not all(getattr(count, "shape", None) == () for count in counts):
             return f"OnlineState({name}, traced or batched)"
         rows, batches = map(float, counts)
@@ -196,7 +197,8 @@ class OnlineState(Described, Pytree):
 
     def quadratic(self, average: Average, free: Array) -> tuple[Array, Array]:
         """The Hessian and gradient of the objective's smooth part, divided by the distinct rows."""
-        scale, terms = ratio(1, average.mass), self.terms_per_row
+        scale = ratio(1, average.mass)
+        terms = self.terms_per_row
         flat = free.ravel()
         unit = jnp.eye(len(flat), dtype=scale.dtype)
         matrix = jnp.where(flat & flat[:, None], scale * average.matrix + terms.matrix, unit)

@@ -26,7 +26,8 @@ from pgem.online.saved_schema import schema_from_json, schema_to_json
 from pgem.online.state import OnlineState, PassState, PowerSchedule, Schedule
 from pgem.results import Params
 
-_FORMAT, _VERSION = "pgem online state", 2
+_FORMAT = "pgem online state"
+_VERSION = 2
 _CLASSES = {
     kind.__name__: kind
     for kind in (
@@ -102,10 +103,8 @@ def save(state: OnlineState | PassState, path: str | os.PathLike[str]) -> None:
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[BinaryIO]:
     # Not named after `path`, whose name may already be as long as a name can be.
-    partial, earlier = (
-        path.with_name(f".{uuid.uuid4().hex}"),
-        path.stat() if path.exists() else None,
-    )
+    partial = path.with_name(f".{uuid.uuid4().hex}")
+    earlier = path.stat() if path.exists() else None
     mode = 0o666 if earlier is None else 0o600
     try:
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
@@ -143,11 +142,9 @@ def load(path: str | os.PathLike[str], schedule: Schedule | None = None) -> Any:
         try:
             arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
             header = json.loads(str(arrays.pop("header")))
-            name, version, dtype = (
-                header["format"],
-                int(header["version"]),
-                arrays.get("theta", arrays.get("params.coef", np.float32(0))).dtype,
-            )
+            name = header["format"]
+            version = int(header["version"])
+            dtype = arrays.get("theta", arrays.get("params.coef", np.float32(0))).dtype
         except Exception as error:  # zipfile, zlib and NumPy each have several of their own
             raise ValueError(damaged) from error
     if name != _FORMAT:
@@ -186,10 +183,8 @@ def _rebuild(
     names = header["names"] and tuple(header["names"])
     schema = schema_from_json(header.get("schema"))._replace(names=names)
     if header.get("kind") == "passes":
-        params, family = (
-            Params(arrays["params.coef"], arrays["params.intercept"]),
-            setting("family"),
-        )
+        params = Params(arrays["params.coef"], arrays["params.intercept"])
+        family = setting("family")
         if not np.isfinite(params.stacked).all():
             raise ValueError("The estimate is not finite.")
         if schema.classes is None and family.has_labels:

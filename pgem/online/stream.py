@@ -95,7 +95,8 @@ def fit_stream(
     if isinstance(batches, str) != (data is not None) or (data is not None and formula):
         raise ValueError("Call fit_stream(batches), or fit_stream(formula, batches).")
     if isinstance(batches, str) and data is not None:
-        formula, batches = batches, data
+        formula = batches
+        batches = data
     if read_table(batches) is not None or not (callable(batches) or isinstance(batches, Iterable)):
         raise ValueError("A stream is an iterable of batches. For one table, use fit or [table].")
     if tol is not None and not (np.ndim(tol) == 0 and tol >= 0):

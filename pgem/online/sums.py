@@ -22,7 +22,8 @@ from pgem.solvers import separation
 T = TypeVar("T")
 
 # Batches are cut into parts of about this many numbers, and padded to a power of two rows.
-_PART_ENTRIES, _FEWEST_ROWS = 2**19, 256
+_PART_ENTRIES = 2**19
+_FEWEST_ROWS = 256
 
 
 class Point(NamedTuple):
@@ -92,8 +93,11 @@ def sums_of(
     inputs: Inputs, point: Point, *, first: bool, suspect: bool, covariance: str | None
 ) -> tuple[Sums, Extremes]:
     problem = bare(inputs, point.shift).at(point.dispersion)
-    design, likelihood, eta = problem.design, problem.likelihood, problem.predictor(point.theta)
-    moved, rows = problem.eta_change(point.change), likelihood.curvature(eta)
+    design = problem.design
+    likelihood = problem.likelihood
+    eta = problem.predictor(point.theta)
+    moved = problem.eta_change(point.change)
+    rows = likelihood.curvature(eta)
     sums = Sums(
         loss=likelihood.loss(eta),
         loss_before=likelihood.loss(eta - moved),

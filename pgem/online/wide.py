@@ -30,7 +30,8 @@ from pgem.penalties import Normal, Penalty, PenaltyTerms, Ridge
 from pgem.results import Fit, Params, Status
 from pgem.solvers import lbfgs
 
-_PART_ROWS, _FEWEST = 4096, 256
+_PART_ROWS = 4096
+_FEWEST = 256
 _STEPS_IN_A_PART = 8
 _GAIN_IN_A_PART = 0.01
 # The precision that the filter starts from where there is no penalty, and for the intercept.
@@ -58,7 +59,8 @@ def _too_wide(data: Data, tol: float | None, need: str) -> ValueError:
 
 def _require_suitable(data: Data, tol: float | None, covariance: str | None) -> None:
     model = data.model
-    penalty, spread = model.penalty, 0
+    penalty = model.penalty
+    spread = 0
     if isinstance(penalty, Normal):
         spread = np.ndim(penalty.precision if penalty.covariance is None else penalty.covariance)
     wrong = {
@@ -114,7 +116,9 @@ def _filtered(inputs: Inputs, theta: Array, precision: Array, free: Array) -> Ar
 @kernel(rounds=100)
 def _sums_of(inputs: Inputs, theta: Array) -> tuple[_Sums, Array]:
     problem = bare(inputs, inputs.design.shift)
-    design, likelihood, eta = problem.design, problem.likelihood, problem.predictor(theta)
+    design = problem.design
+    likelihood = problem.likelihood
+    eta = problem.predictor(theta)
     weights = likelihood.curvature(eta).diagonal.reshape(len(eta), -1).mean(axis=1)
     sums = _Sums(
         likelihood.loss(eta),
@@ -149,17 +153,21 @@ def _direction(
 
 class Wide:
     def __init__(self, reader: Rereader, tol: float | None, covariance: str | None) -> None:
-        self.reader, self.tol, self.covariance = reader, tol, covariance
+        self.reader = reader
+        self.tol = tol
+        self.covariance = covariance
         self.theta: Any = None
 
     def _begin(self, data: Data) -> None:
-        model, state = data.model, self.reader.state
+        model = data.model
+        state = self.reader.state
         assert state is not None
         _require_suitable(data, self.tol, self.covariance)
         like = jax.device_put(np.zeros(data.shape[1], data.dtype))
         found = _bound(model.penalty or Penalty(), model.family, like, intercept=model.intercept)
         self.terms, self.coordinates, self.free = jax.device_get(found)
-        self.dtype, self.ridge = data.dtype, np.asarray(self.terms.precision, float)
+        self.dtype = data.dtype
+        self.ridge = np.asarray(self.terms.precision, float)
         if self.tol is not None and not self.ridge[1:].all():
             raise _too_wide(data, self.tol, "needs a positive penalty on every column")
         self.theta = np.where(self.free, self.terms.mean, 0).astype(float)
@@ -176,7 +184,8 @@ class Wide:
             if self.theta is None:
                 self._begin(data)
             if not total:
-                outcomes, width = max(data.model.family.n_outcomes, 1), len(self.theta)
+                outcomes = max(data.model.family.n_outcomes, 1)
+                width = len(self.theta)
                 shapes = 1, 1, 1, outcomes, self.theta.shape, width, width
                 total.append(_Sums._make(map(np.zeros, shapes)))
             for first, part, rows, inputs in _parts(data):
@@ -203,7 +212,8 @@ class Wide:
     def _keep(self, passes: int = 0) -> None:
         state = self.reader.state
         assert state is not None
-        theta, precision = self.theta.astype(self.dtype), self.precision.astype(self.dtype)
+        theta = self.theta.astype(self.dtype)
+        precision = self.precision.astype(self.dtype)
         self.reader.state = state.replace(
             params=Params(theta[1:], theta[0]),
             precision=precision,
@@ -243,8 +253,10 @@ class Wide:
 
     def _descend(self, most_passes: int) -> tuple[_Sums, float, float]:
         sums = self._pass(filtering=False)
-        (objective, gradient), inverse = self._objective(sums), self._preconditioner(sums)
-        ring, taken = np.zeros((lbfgs.PAIRS, 2, *gradient.shape), self.dtype), 0
+        objective, gradient = self._objective(sums)
+        inverse = self._preconditioner(sums)
+        ring = np.zeros((lbfgs.PAIRS, 2, *gradient.shape), self.dtype)
+        taken = 0
         while True:
             slope, pairs, number = jax.device_put(
                 (gradient.astype(self.dtype), ring, np.int32(taken))
@@ -253,7 +265,8 @@ class Wide:
             change, residual = jax.device_get(found)
             if residual <= (self.tol or 0) or self.reader.passes >= most_passes:
                 return sums, objective, residual if self.ridge[1:].all() else np.nan
-            before, self.theta = self.theta, self.theta + change
+            before = self.theta
+            self.theta = self.theta + change
             tried = self._pass(filtering=False)
             value, slope = self._objective(tried)
             if np.isfinite(slope).all():  # a step too long still shows the curvature along it
@@ -262,13 +275,16 @@ class Wide:
                 ring[taken % lbfgs.PAIRS] = pair / math.sqrt(product) if product > 0 else 0
                 taken += 1
             else:
-                inverse, taken = inverse.replace(scale=inverse.scale / 4), 0
+                inverse = inverse.replace(scale=inverse.scale / 4)
+                taken = 0
             if (
                 value <= objective
                 or np.sum((slope + 0.2 * gradient) * change) <= 0
                 or self._is_tie(value, objective)
             ):
-                sums, objective, gradient = tried, value, slope
+                sums = tried
+                objective = value
+                gradient = slope
                 self._keep(passes=1)
             else:
                 self.theta = before

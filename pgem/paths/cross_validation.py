@@ -88,7 +88,8 @@ def cross_validate(
     if are_labels(folds) and groups is not None:
         raise ValueError("Labels as folds= already place each row: leave groups= out.")
     labels, name = (folds, "folds") if are_labels(folds) else (groups, "groups")
-    unit, bounds = at_unit_strength(penalty), Bounds.of(lower, upper)
+    unit = at_unit_strength(penalty)
+    bounds = Bounds.of(lower, upper)
     model = Model(family, unit, intercept, standardize, tol=tol, bounds=bounds)
     relaxing.check_request(relax, model)
     data = read(Source(X, y, trials, weights, offset, missing, context, labels, name), model)
@@ -97,7 +98,8 @@ def cross_validate(
             f"For {type(family).__name__}, metric must be one of {list(family.metrics)}, not "
             f"{metric!r}."
         )
-    grid, search = as_grid(lams, n_lams, min_ratio, data.dtype), Search.of(solver, max_iter)
+    grid = as_grid(lams, n_lams, min_ratio, data.dtype)
+    search = Search.of(solver, max_iter)
     if (alone := is_leave_one_out(folds)) and relax:
         raise ValueError('relax= cannot be judged by folds="loo": pass a number of folds.')
     if alone and not unit.is_sparse:
@@ -205,11 +207,14 @@ def _scores_alone(
         own = problem.scaled(fit.lams).without(jnp.pad(fit.aliased, (1, 0)))
         own = own.at(fit.dispersion) if own.likelihood.estimates_dispersion else own
         theta = own.to_theta(fit)
-        eta, whole = own.predictor(theta), fit.converged
+        eta = own.predictor(theta)
+        whole = fit.converged
         if columns < len(theta):
             used = (own.support(theta) | (theta != 0)).reshape(len(theta), -1).any(axis=1)
-            rows, whole = top_rows(used, columns), whole & (jnp.sum(used[1:]) < columns)
-            own, theta = own.take(rows), theta[rows]
+            rows = top_rows(used, columns)
+            whole = whole & (jnp.sum(used[1:]) < columns)
+            own = own.take(rows)
+            theta = theta[rows]
         eta += influence(own, theta, eta, own.likelihood.curvature(eta)).move
         found = jax.vmap(lambda weights: _score(inputs, weights, fit, eta, metric))(held)
         return jnp.where(whole, found, jnp.nan)
@@ -267,7 +272,8 @@ def _choose(
 def _pooled(scores: Array, sizes: Array) -> tuple[Array, Array]:
     known = jnp.isfinite(scores)
     shares = jnp.where(known, sizes[:, None], 0)
-    shares, scores = shares / jnp.sum(shares, axis=0), jnp.where(known, scores, 0)
+    shares = shares / jnp.sum(shares, axis=0)
+    scores = jnp.where(known, scores, 0)
     mean = jnp.sum(shares * scores, axis=0)
     variance = jnp.sum(shares * (scores - mean) ** 2, axis=0)
     return mean, jnp.sqrt(variance / (jnp.sum(known, axis=0, dtype=mean.dtype) - 1))

@@ -46,7 +46,8 @@ class Folds(Pytree):
         if is_leave_one_out(folds):
             if groups is not None:
                 raise ValueError('folds="loo" leaves out rows, not groups: pass a number of folds.')
-            folds, key = min(_PARTS, data.shape[0]), 0
+            folds = min(_PARTS, data.shape[0])
+            key = 0
         elif are_labels(folds):
             assert groups is not None
             return cls(groups.labels, data.n_groups)
@@ -73,9 +74,12 @@ class Folds(Pytree):
         splits = list(splitter.split(rows[:, None], np.asarray(data.y)[rows], groups))
         if len(splits) < 2:
             raise ValueError("The splitter must make at least two folds.")
-        (fitted, held), labels = np.zeros((2, len(splits) + 1, n), bool), np.full(n, -1)
+        fitted, held = np.zeros((2, len(splits) + 1, n), bool)
+        labels = np.full(n, -1)
         for i, (train, test) in enumerate(splits):
-            fitted[i, rows[train]], held[i, rows[test]], labels[rows[test]] = True, True, i
+            fitted[i, rows[train]] = True
+            held[i, rows[test]] = True
+            labels[rows[test]] = i
         fitted[-1] = True
         masks = as_argument(fitted, bool), as_argument(held, bool)
         return cls(as_argument(labels, np.int32), len(splits), *masks)

@@ -116,7 +116,8 @@ def _next_strength(constants: tuple[Problem, Grid, Search], last: _Progress) -> 
 
 def map_strengths(function: Callable[[S], T], items: S, predictor_size: int) -> T:
     """`vmap` over as many strengths at a time as leave their predictors small."""
-    count, most = len(jax.tree.leaves(items)[0]), max(_HELD_PREDICTORS // predictor_size, 1)
+    count = len(jax.tree.leaves(items)[0])
+    most = max(_HELD_PREDICTORS // predictor_size, 1)
     batch = max(size for size in range(1, min(count, most) + 1) if count % size == 0)
     return lax.map(function, items, batch_size=batch)
 

@@ -68,7 +68,8 @@ def as_grid(
     lams: ArrayLike | None, n_lams: int, min_ratio: ArrayLike | None, dtype: DTypeLike
 ) -> Grid:
     require_count("n_lams", n_lams)
-    least, given = as_float("min_ratio", min_ratio, dtype), as_float("lams", lams, dtype)
+    least = as_float("min_ratio", min_ratio, dtype)
+    given = as_float("lams", lams, dtype)
     if least is not None and not is_traced(least) and not (least.ndim == 0 and 0 < least <= 1):
         raise ValueError(f"min_ratio must lie in (0, 1], not {min_ratio}.")
     if given is None:

@@ -26,7 +26,8 @@ def auc(likelihood: Likelihood, eta: Array) -> Array:
     """The chance that a success outranks a failure, ties counting half."""
     assert isinstance(likelihood, BinomialLikelihood)
     order = jnp.argsort(eta)
-    ranked, failures = eta[order], jnp.pad(jnp.cumsum(likelihood.failures[order]), (1, 0))
+    ranked = eta[order]
+    failures = jnp.pad(jnp.cumsum(likelihood.failures[order]), (1, 0))
     below, at_most = (failures[jnp.searchsorted(ranked, eta, side)] for side in ("left", "right"))
     wins = jnp.sum(likelihood.successes * (below + at_most) / 2)
     return wins / (jnp.sum(likelihood.successes) * failures[-1])

@@ -77,7 +77,8 @@ def fit_path(
     >>> path.lams.tolist(), [round(b, 2) for b in path.coef[:, 0].tolist()]
     ([1.0, 0.5], [0.0, 1.1])
     """
-    unit, bounds = at_unit_strength(penalty), Bounds.of(lower, upper)
+    unit = at_unit_strength(penalty)
+    bounds = Bounds.of(lower, upper)
     model = Model(family, unit, intercept, standardize, tol=tol, bounds=bounds)
     relaxing.check_request(relax, model)
     data = read(Source(X, y, trials, weights, offset, missing, context), model)

@@ -22,7 +22,8 @@ class Bounds(Pytree):
     def of(cls, lower: object, upper: object) -> Self | None:
         if lower is None and upper is None:
             return None
-        lower, upper = as_leaf("lower", lower), as_leaf("upper", upper)
+        lower = as_leaf("lower", lower)
+        upper = as_leaf("upper", upper)
         return cls(-np.inf if lower is None else lower, np.inf if upper is None else upper)
 
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
@@ -70,7 +71,8 @@ class Bounds(Pytree):
 
     def lie_ahead(self, direction: Array) -> Array:
         """Where going on in `direction` would meet a bound."""
-        above, below = jnp.isfinite(self.upper), jnp.isfinite(self.lower)
+        above = jnp.isfinite(self.upper)
+        below = jnp.isfinite(self.lower)
         return (above & (direction > 0)) | (below & (direction < 0))
 
     @property

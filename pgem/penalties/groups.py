@@ -43,10 +43,8 @@ class Grouping(Pytree):
 
     def together(self, classes: int) -> Array:
         """Which pairs of entries of the flattened theta share a group."""
-        labels, own = (
-            jnp.repeat(self.labels, classes),
-            jnp.arange(len(self.labels) * classes) % classes,
-        )
+        labels = jnp.repeat(self.labels, classes)
+        own = jnp.arange(len(self.labels) * classes) % classes
         return (labels == labels[:, None]) & (self.across_classes | (own == own[:, None]))
 
 
@@ -61,7 +59,8 @@ class GroupCurvature(PenaltyCurvature):
 
     @property
     def matrix(self) -> Array:
-        flat, together = self.radial.ravel(), self.grouping.together(self.radial[0].size)
+        flat = self.radial.ravel()
+        together = self.grouping.together(self.radial[0].size)
         return super().matrix - jnp.where(together, jnp.outer(flat, flat), 0)
 
 
@@ -88,10 +87,8 @@ class GroupTerms(SparseTerms):
         return super().gradient(theta) + self._ridge(theta) * theta
 
     def curvature(self, theta: Array) -> GroupCurvature:
-        ridge, direction = (
-            self._ridge(theta),
-            ratio(per_row(self.units, theta) * theta, self.norms(theta)),
-        )
+        ridge = self._ridge(theta)
+        direction = ratio(per_row(self.units, theta) * theta, self.norms(theta))
         return GroupCurvature(ridge, root_of(ridge) * direction, self.grouping)
 
     def rise(self, theta: Array, target: Array) -> Array:

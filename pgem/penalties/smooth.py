@@ -68,7 +68,8 @@ class Normal(Penalty):
 
     def padded(self, p: int, extra: int) -> Self:
         name = "precision" if self.covariance is None else "covariance"
-        mean, spread = self.mean, getattr(self, name)
+        mean = self.mean
+        spread = getattr(self, name)
         mean = np.broadcast_to(mean, mean.shape or p)
         mean = np.pad(mean, [(0, extra)] + [(0, 0)] * (mean.ndim - 1))
         if spread.ndim > 0:

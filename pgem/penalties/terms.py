@@ -18,7 +18,8 @@ def soft_threshold(values: Array, threshold: Array) -> Array:
 
 def one_sided_slopes(theta: Array, slopes: Array, bounds: Bounds | None) -> tuple[Array, Array]:
     """The derivatives of sum slopes·|theta| from the left and from the right, within `bounds`."""
-    left, right = jnp.where(theta > 0, slopes, -slopes), jnp.where(theta < 0, -slopes, slopes)
+    left = jnp.where(theta > 0, slopes, -slopes)
+    right = jnp.where(theta < 0, -slopes, slopes)
     if bounds is None:
         return left, right
     left = jnp.where(theta <= bounds.lower, -jnp.inf, left)
@@ -189,7 +190,8 @@ class PenaltyTerms(Pytree):
         """The same values, of which those at a bound now vary with it."""
         if self.bounds is None:
             return theta
-        lower, upper = self.bounds.lower, self.bounds.upper
+        lower = self.bounds.lower
+        upper = self.bounds.upper
         return jnp.where(theta <= lower, lower, jnp.where(theta >= upper, upper, theta))
 
     def scaled(self, factor: Array) -> Self:
@@ -220,12 +222,14 @@ class PenaltyTerms(Pytree):
         if self.sparse is None:
             return theta - mean[:, None]
         median = jnp.sort(theta, axis=1)[:, theta.shape[1] // 2]
-        best, lowest = theta, jnp.full_like(mean, jnp.inf)
+        best = theta
+        lowest = jnp.full_like(mean, jnp.inf)
         for centre in (jnp.zeros_like(mean), median, mean):
             moved = theta - centre[:, None]
             value = jnp.sum(self.sparse.values(moved) + moved * self.times(moved) / 2, axis=1)
             better = value < lowest * (1 - 16 * jnp.finfo(theta.dtype).eps)
-            best, lowest = jnp.where(better[:, None], moved, best), jnp.where(better, value, lowest)
+            best = jnp.where(better[:, None], moved, best)
+            lowest = jnp.where(better, value, lowest)
         return best
 
     @property

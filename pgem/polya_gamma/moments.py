@@ -58,7 +58,8 @@ def variance(b: ArrayLike, c: ArrayLike) -> Array:
 def log_cosh_of_half(square: Array) -> Array:
     """log cosh(c/2) as a function of c², which may be negative down to -pi²."""
     near = square < _SERIES_RADIUS**2
-    small, far = jnp.where(near, square / 4, 0), jnp.sqrt(jnp.where(near, 1, square))
+    small = jnp.where(near, square / 4, 0)
+    far = jnp.sqrt(jnp.where(near, 1, square))
     closed = far / 2 + jnp.log1p(jnp.exp(-far)) - math.log(2)
     return jnp.where(near, jnp.log1p(small * _factorial_series(small, 2)), closed)
 

@@ -47,9 +47,11 @@ def _until_accepted(trial: Trial, key: Array, parameter: Array, depth: int = 2) 
             round_ + 1,
         )
 
-    start, again = (jnp.full_like(parameter, jnp.nan), jnp.zeros(n, bool), jnp.int32(0)), everywhere
+    start = (jnp.full_like(parameter, jnp.nan), jnp.zeros(n, bool), jnp.int32(0))
+    again = everywhere
     if n >= _MANY and depth > 0:
-        start, again = everywhere(start), where_needed
+        start = everywhere(start)
+        again = where_needed
     return loop(lambda carry: ~carry[1].all() & (carry[2] < _MAX_ROUNDS), again, start)[0]
 
 
@@ -76,7 +78,8 @@ def _jacobi_trial(key: Array, z: Array) -> tuple[Array, Array]:
     Gaussian. Below that it is a truncated Levy on the left and an exponential on the right.
     """
     choice, position, height = random.uniform(key, (3, len(z)), z.dtype, minval=tiny(z))
-    steep, rate = z >= 1, math.pi**2 / 8 + z**2 / 2
+    steep = z >= 1
+    rate = math.pi**2 / 8 + z**2 / 2
     right_mass = math.pi / 2 * jnp.exp(-rate * _JOIN) / rate
     on_right = ~steep & (choice * (right_mass + 4 * _LEVY_TAIL) < right_mass)
     normal = math.sqrt(2) * lax.erf_inv(
@@ -102,7 +105,8 @@ def _jacobi_trial(key: Array, z: Array) -> tuple[Array, Array]:
 def _gamma_trial(key: Array, shape: Array) -> tuple[Array, Array]:
     """Marsaglia & Tsang (2000), for shape >= 1. JAX's own draws one element at a time on a CPU."""
     first, second = random.split(key)
-    d, normal = shape - 1 / 3, random.normal(first, shape.shape, shape.dtype)
+    d = shape - 1 / 3
+    normal = random.normal(first, shape.shape, shape.dtype)
     v = normal / jnp.sqrt(9 * d)
     # The log of the acceptance ratio is 3d times what log(1 + v) has beyond its cubic.
     series = -(v**4) * (1 / 4 - v / 5 + v**2 / 6 - v**3 / 7 + v**4 / 8)
@@ -122,7 +126,8 @@ def _gamma(key: Array, shape: Array) -> Array:
 def _poisson(key: Array, rate: Array) -> Array:
     """By inversion; above a rate of 12, a continuous draw with the same three cumulants."""
     first, second = random.split(key)
-    uniform, small = random.uniform(first, rate.shape, rate.dtype), jnp.minimum(rate, 12)
+    uniform = random.uniform(first, rate.shape, rate.dtype)
+    small = jnp.minimum(rate, 12)
 
     def add_term(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, term, left = carry
@@ -147,11 +152,9 @@ def _any_shape(key: Array, b: Array, c: Array) -> Array:
     """
     s = jnp.sqrt(c**2 + math.pi**2)
     # For large c the jumps' totals are small differences, which have these closed forms.
-    far, gap, large = (
-        jnp.maximum(c, 1),
-        math.pi**2 / (s + c),
-        c > (30 if c.dtype.itemsize > 4 else 16),
-    )
+    far = jnp.maximum(c, 1)
+    gap = math.pi**2 / (s + c)
+    large = c > (30 if c.dtype.itemsize > 4 else 16)
     rate = jnp.where(large, gap / 2, s / 2 - log_cosh_of_half(c**2) - math.log(2))
     first = jnp.where(large, gap / (2 * far * s), mean(1.0, c) - 1 / (2 * s))
     second = first * (1 / far**2 + 1 / (far * s) + 1 / s**2)
@@ -159,10 +162,8 @@ def _any_shape(key: Array, b: Array, c: Array) -> Array:
     scale = second / first - first / rate
 
     keys = random.split(key, 4)
-    normal, uniform = (
-        random.normal(keys[0], b.shape, b.dtype),
-        random.uniform(keys[1], b.shape, b.dtype),
-    )
+    normal = random.normal(keys[0], b.shape, b.dtype)
+    uniform = random.uniform(keys[1], b.shape, b.dtype)
     body = b / (2 * s) * _inverse_gaussian(normal, uniform, 2 / (b * s))
     shape = _poisson(keys[2], b * rate) * first / (rate * scale)
     return body + jnp.where(scale > 0, scale * _gamma(keys[3], jnp.where(scale > 0, shape, 0)), 0)
@@ -190,8 +191,10 @@ def _sample(key: Array, b: Array, c: Array, shape: tuple[int, ...], all_ones: bo
         jnp.broadcast_to(jnp.asarray(a, dtype), shape).ravel() for a in lax.stop_gradient((b, c))
     )
     usable = jnp.isfinite(b) & (b > 0) & jnp.isfinite(c)
-    draws, c = jnp.where(b == 0, 0, jnp.nan).astype(dtype), jnp.where(usable, jnp.abs(c), 0)
-    ones, others = usable & (b == 1), usable & (b != 1)
+    draws = jnp.where(b == 0, 0, jnp.nan).astype(dtype)
+    c = jnp.where(usable, jnp.abs(c), 0)
+    ones = usable & (b == 1)
+    others = usable & (b != 1)
     first, second = random.split(key)
 
     def exact(draws: Array) -> Array:

@@ -27,15 +27,14 @@ def _draw(key: Array, problem: Problem, theta: Array, eta: Array, bernoulli: boo
     b, psi = problem.likelihood.polya_gamma(eta)
     omega = polya_gamma.sample(first, 1 if bernoulli else b, psi)
     surrogate = expectation(problem, theta, eta, omega)
-    hessian, gradient = surrogate.hessian, surrogate.gradient
+    hessian = surrogate.hessian
+    gradient = surrogate.gradient
     if problem.penalty.sparse is not None:
         precision = _mixing_precision(
             jax.random.fold_in(key, 2), theta, problem.penalty.slopes(theta)
         )
-        hessian, gradient = (
-            hessian.replace(extra=PenaltyCurvature(precision)),
-            gradient + precision * theta,
-        )
+        hessian = hessian.replace(extra=PenaltyCurvature(precision))
+        gradient = gradient + precision * theta
     root = hessian.factor().root
     noise = jax.random.normal(second, theta.shape, theta.dtype)
     return theta + jnp.where(problem.free, matmul(root, noise - matmul(gradient, root)), 0)

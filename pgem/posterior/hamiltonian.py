@@ -21,12 +21,14 @@ from pgem.penalties.terms import PenaltyCurvature
 LogDensity = Callable[[Array], Array]
 
 FIRST_STEP = 0.5
-_SHORTEST_STEP, _LONGEST_STEP = math.pi / 128, 2.0
+_SHORTEST_STEP = math.pi / 128
+_LONGEST_STEP = 2.0
 _WANTED_ACCEPTANCE = 0.85
 # A turn lies between these. Beyond a quarter, tails that are wider than the mode suggests gain.
 _TURNS = (0.45 * math.pi, 0.7 * math.pi)
 # The search for the mode of log r starts no higher, and takes this many damped steps.
-_HIGHEST_LOG_R, _MODE_STEPS = 8.0, 40
+_HIGHEST_LOG_R = 8.0
+_MODE_STEPS = 40
 
 
 def default_r_prior(r: Array) -> Array:
@@ -62,10 +64,8 @@ class Target(Pytree):
             s = lax.fori_loop(
                 0, _MODE_STEPS, lambda _, s: s - jnp.clip(slope(s) / curvature(s), -1, 1), first
             )
-            target, problem = (
-                target.replace(log_r=(s, lax.rsqrt(curvature(s)))),
-                problem.at(jnp.exp(s)),
-            )
+            target = target.replace(log_r=(s, lax.rsqrt(curvature(s))))
+            problem = problem.at(jnp.exp(s))
         # A Laplace prior stands in by the normal of its variance.
         extra = PenaltyCurvature(problem.penalty.slopes(theta) ** 2 / 2)
         hessian = problem.hessian(problem.likelihood.curvature(eta)).replace(extra=extra)
@@ -80,7 +80,8 @@ class Target(Pytree):
         return theta, None if self.log_r is None else self.log_r[0] + self.log_r[1] * z[-1]
 
     def at(self, z: Array) -> Position:
-        (theta, log_r), problem = self.parameters(z), self.problem
+        theta, log_r = self.parameters(z)
+        problem = self.problem
         eta = problem.predictor(theta)
         if log_r is None:
             energy = problem.likelihood.loss(eta)
@@ -112,7 +113,8 @@ def move(target: Target, key: Array, at: Position, longest: Array) -> tuple[Posi
     step = turn / steps.astype(turn.dtype)
 
     def leap(_: Array, pair: tuple[Position, Array]) -> tuple[Position, Array]:
-        z, momentum = pair[0].z, pair[1] - step / 2 * pair[0].force
+        z = pair[0].z
+        momentum = pair[1] - step / 2 * pair[0].force
         there = jax.vmap(target.at)(jnp.cos(step) * z + jnp.sin(step) * momentum)
         return there, jnp.cos(step) * momentum - jnp.sin(step) * z - step / 2 * there.force
 

@@ -35,7 +35,8 @@ class Predictive(NamedTuple):
 
 def covariance_root(fit: Fit) -> Array:
     """A square root of the covariance of `fit.params.stacked`, with 0 for what is held fixed."""
-    cov, stacked = jnp.asarray(fit.cov), fit.params.stacked
+    cov = jnp.asarray(fit.cov)
+    stacked = fit.params.stacked
     cov = jnp.pad(cov, (stacked.size - len(cov), 0))
     aliased = jnp.repeat(jnp.pad(fit.aliased, (1, 0)), stacked[0].size)
     return square_root(jnp.where(aliased | aliased[:, None], 0, cov))
@@ -79,17 +80,16 @@ def _from_draws(
 
 @kernel(rounds=100)
 def _from_normal(fit: Fit, design: Design, offset: Array | None, *, level: float) -> Predictive:
-    centre, root = fit.params.stacked.astype(design.shift.dtype), covariance_root(fit)
+    centre = fit.params.stacked.astype(design.shift.dtype)
+    root = covariance_root(fit)
     root = root.astype(centre.dtype)
     if centre.ndim == 2:
         noise = jax.random.normal(jax.random.key(0), (_CLASS_DRAWS // 2, centre.size), centre.dtype)
         moves = matmul(jnp.concatenate([noise, -noise]), root.T).reshape(-1, *centre.shape)
         return _from_draws(fit.family, centre + moves, design, offset, level=level)
 
-    eta, spread = (
-        design.matvec(centre) + (0 if offset is None else offset),
-        root_of(design.row_squares(root)),
-    )
+    eta = design.matvec(centre) + (0 if offset is None else offset)
+    spread = root_of(design.row_squares(root))
     mean = fit.family.mean_under_normal(eta, spread)
     half_width = NormalDist().inv_cdf((1 + level) / 2) * spread
     return Predictive(mean, fit.family.mean(eta - half_width), fit.family.mean(eta + half_width))

@@ -164,14 +164,16 @@ def _sample(key: Array, inputs: Inputs, pace: ArrayLike, *, plan: _Plan) -> Post
 def _begin(
     key: Array, inputs: Inputs, pace: ArrayLike, *, plan: _Plan
 ) -> tuple[Fit, _Sampler, _Chains]:
-    problem, (burn_in, thin) = bind(inputs), jnp.asarray(pace)
+    problem = bind(inputs)
+    burn_in, thin = jnp.asarray(pace)
     state = solve(problem, Search.of(), inputs.start)
     mode = conclude(inputs, problem, Outcome.of(state), state.eta)
     one_trial = inputs.weights is None and inputs.trials is None and inputs.y.ndim == 1
     bernoulli = one_trial and problem.likelihood.dispersion is None
     # A posterior without a mode may be improper, so nothing is drawn from it.
     sweeps = jnp.where(mode.converged, burn_in + thin * plan.draws, 0)
-    theta, target = state.theta, None
+    theta = state.theta
+    target = None
     if plan.method == "hamiltonian":
         target = hamiltonian.Target.about(problem, theta, state.eta, state.dispersion, plan.r_prior)
     first = theta if target is None else target.origin()
@@ -191,7 +193,8 @@ def _unfinished(sampler: _Sampler, chains: _Chains) -> Array:
 
 def _sweep(sampler: _Sampler, chains: _Chains) -> _Chains:
     # Each sweep overwrites the draw that it leads up to.
-    draw, step = jnp.maximum(chains.done - sampler.burn_in, 0) // sampler.thin, chains.step
+    draw = jnp.maximum(chains.done - sampler.burn_in, 0) // sampler.thin
+    step = chains.step
     if (target := sampler.target) is None:
         within = chains.done - jnp.where(draw == 0, 0, sampler.burn_in + draw * sampler.thin)
 
@@ -214,7 +217,8 @@ def _sweep(sampler: _Sampler, chains: _Chains) -> _Chains:
 @kernel()
 def _end(mode: Fit, coordinates: Coordinates, theta: Array, log_r: Array | None) -> Posterior:
     stacked = jax.vmap(jax.vmap(coordinates.to_user))(theta)
-    mixing, size = r_hat(stacked), effective_size(stacked)
+    mixing = r_hat(stacked)
+    size = effective_size(stacked)
     of_r = () if log_r is None else (jnp.exp(log_r), r_hat(log_r), effective_size(log_r))
     stuck = jnp.all(stacked == stacked[:, :1], axis=1).reshape(len(stacked), -1).all(axis=1).any()
     status = status_of(

@@ -134,9 +134,11 @@ def _compare(
     def sizes(fits: list[Fit]) -> Array:
         return jnp.stack([coefficient_count(f) + f.family.estimates_dispersion for f in fits])
 
-    own, theirs = column(fits, "log_likelihood"), column(others, "log_likelihood")
+    own = column(fits, "log_likelihood")
+    theirs = column(others, "log_likelihood")
     more = (sizes(fits) - sizes(others)).astype(own.dtype)
-    gain, df = jnp.sign(more) * (own - theirs), jnp.abs(more)
+    gain = jnp.sign(more) * (own - theirs)
+    df = jnp.abs(more)
     nested = gain >= -1e-6 - 64 * eps(own) * jnp.abs(own)
     scales = column(fits + others, "scale")
     scale = scales[jnp.argmax(jnp.where(jnp.isnan(scales), -1, sizes(fits + others)))]

@@ -98,14 +98,18 @@ def _by_names(row: Hypothesis, names: Sequence[str]) -> list[float]:
 def _parsed(text: str, names: Sequence[str]) -> dict[str, float]:
     """A sum of whole names, which may themselves hold signs. "a = b" is "a - b"."""
     weights: dict[str, float] = {}
-    rest, sign, side = text.strip(), 1, 1
+    rest = text.strip()
+    sign = 1
+    side = 1
     while rest:
         fits = [n for n in names if rest.startswith(n) and rest[len(n) :].lstrip()[:1] in "+-="]
         if fits:
             name = max(fits, key=len)
-            weights[name], rest = weights.get(name, 0) + sign * side, rest[len(name) :].lstrip()
+            weights[name] = weights.get(name, 0) + sign * side
+            rest = rest[len(name) :].lstrip()
         elif rest[0] in "+-=":
-            sign, side = -1 if rest[0] == "-" else 1, -1 if rest[0] == "=" else side
+            sign = -1 if rest[0] == "-" else 1
+            side = -1 if rest[0] == "=" else side
             rest = rest[1:].lstrip()
         else:
             return {rest: 1}
@@ -114,9 +118,11 @@ def _parsed(text: str, names: Sequence[str]) -> dict[str, float]:
 
 @kernel()
 def _contrast(fit: Fit, matrix: Array, places: Array, value: Array) -> tuple[Contrast, Array]:
-    stacked, cov = fit.params.stacked, jnp.asarray(fit.cov)
+    stacked = fit.params.stacked
+    cov = jnp.asarray(fit.cov)
     aliased = jnp.broadcast_to(per_row(jnp.pad(fit.aliased, (1, 0)), stacked), stacked.shape)
-    aliased, own = aliased.ravel()[places], places - (stacked.size - len(cov))
+    aliased = aliased.ravel()[places]
+    own = places - (stacked.size - len(cov))
     cov = jnp.where(aliased | aliased[:, None], 0, cov[own][:, own])
     unknown = jnp.any((matrix != 0) & aliased, axis=1)
     estimate = jnp.where(unknown, jnp.nan, matmul(matrix, stacked.ravel()[places]))
@@ -127,6 +133,7 @@ def _contrast(fit: Fit, matrix: Array, places: Array, value: Array) -> tuple[Con
     basis, squares = eliminate(spread, threshold)
     whitened = matmul(estimate - value, basis)
     joint = jnp.sum(jnp.where(squares > threshold, ratio(whitened**2, squares), 0))
-    df, each = jnp.sum(squares > threshold, dtype=cov.dtype), (estimate - value) ** 2 / variance
+    df = jnp.sum(squares > threshold, dtype=cov.dtype)
+    each = (estimate - value) ** 2 / variance
     p_values = wald_tail(fit, each, jnp.ones_like(df)), wald_tail(fit, joint, df)
     return Contrast(estimate, root_of(variance), p_values[0], joint, df, p_values[1]), unknown.any()

@@ -98,10 +98,12 @@ def diagnose(
 @kernel(rounds=30)
 def _diagnose(fit: Fit, inputs: Inputs) -> Diagnostics:
     problem, theta, eta, *_ = restore(fit, inputs)
-    likelihood, plain = problem.likelihood, problem.tangent(eta)
+    likelihood = problem.likelihood
+    plain = problem.tangent(eta)
     expected = influence(problem, theta, eta, likelihood.information(eta))
     observed = influence(plain, theta, eta, plain.likelihood.curvature(eta))
-    deviances, null = likelihood.deviances(eta), null_deviance(problem)
+    deviances = likelihood.deviances(eta)
+    null = null_deviance(problem)
     if deviances is None or null is None:
         raise ValueError(f"{type(fit.family).__name__}'s likelihood defines no deviances.")
     pearson = likelihood.pearson(eta)

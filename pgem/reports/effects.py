@@ -59,7 +59,8 @@ class Estimates(Report):
         names = [
             name for name in list(Estimates.__annotations__)[:5] if getattr(self, name) is not None
         ]
-        columns, terms = {name: np.asarray(getattr(self, name)) for name in names}, self.terms
+        columns = {name: np.asarray(getattr(self, name)) for name in names}
+        terms = self.terms
         if self.estimate.ndim == 2 and isinstance(terms, range):
             columns = {
                 f"{k}: {name}": columns[name][:, i]
@@ -106,16 +107,19 @@ def predict_intervals(
 def _predictions(
     fit: Fit, design: Design, offset: Array | None, quantile: Array, *, link: bool
 ) -> Estimates:
-    theta, (level, z) = fit.params.stacked.astype(design.shift.dtype), quantile
+    theta = fit.params.stacked.astype(design.shift.dtype)
+    level, z = quantile
     eta = design.matvec(theta) + (0 if offset is None else offset)
     spread = row_covariances(design, covariance_root(fit).astype(eta.dtype), theta.shape)
     mean: Callable[[Array], Array] = (lambda eta: eta) if link else fit.family.mean
     if eta.ndim == 2 and link:
         spread = jnp.diagonal(spread, axis1=1, axis2=2)
     elif eta.ndim == 2:
-        p, unit = mean(eta), jnp.eye(eta.shape[1], dtype=eta.dtype)
+        p = mean(eta)
+        unit = jnp.eye(eta.shape[1], dtype=eta.dtype)
         slopes = unit - (1 - unit) * p[:, None, :] / (q := sum_of_others(p))[:, :, None]
-        eta, mean = jnp.log(p / q), jax.nn.sigmoid
+        eta = jnp.log(p / q)
+        mean = jax.nn.sigmoid
         spread = einsum("nkl,nlm,nkm->nk", slopes, spread, slopes)
     error = root_of(spread)
     estimate, std_error = jax.jvp(mean, (eta,), (error,))
@@ -131,7 +135,8 @@ class _Averaging:
     """Weighted means over the rows of a table or a matrix, as functions of a fit's parameters."""
 
     def __init__(self, fit: Fit, data: Features, offset: PerRow, weights: PerRow) -> None:
-        table, (X, total) = read_table(data), read_new_rows(fit, data, offset)
+        table = read_table(data)
+        X, total = read_new_rows(fit, data, offset)
         if weights is None and table and dict(fit.role_columns).get("weights") in table.names:
             weights = dict(fit.role_columns)["weights"]
         given = named_column("weights", 1.0 if weights is None else weights, table)
@@ -141,12 +146,16 @@ class _Averaging:
             if not np.all(shares >= 0) or not np.any(shares > 0):
                 raise ValueError("weights must not be negative or missing, nor all 0.")
             kept = ~rows_with_nan(X) if self.variables is None else self.variables.rows
-            X, total, shares = X[kept], None if total is None else total[kept], shares[kept]
+            X = X[kept]
+            total = None if total is None else total[kept]
+            shares = shares[kept]
             if not X.shape[0]:
                 raise ValueError("No row is left: each lacks a value.")
-        self.dtype, self.shape = fit.coef.dtype, (padded_shape(X)[0], X.shape[1])
+        self.dtype = fit.coef.dtype
+        self.shape = (padded_shape(X)[0], X.shape[1])
         self.shares = padded_rows(shares / shares.sum(), self.shape[0], self.dtype, 0)
-        self.fit, self.as_given = fit.described(Schema()), self.rows(Encoding(X, total))
+        self.fit = fit.described(Schema())
+        self.as_given = self.rows(Encoding(X, total))
         own = None if self.variables is None else self.variables.encoded().offset
         self.other_offset = total if own is None else (total.T - own).T  # type: ignore[union-attr]
 
@@ -211,7 +220,8 @@ def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> _Found:
 
 @kernel()
 def _with_errors(fit: Fit, estimate: Array, gradient: Array | None, quantile: Array) -> Estimates:
-    error, (level, z) = jnp.full_like(estimate, jnp.nan), quantile
+    error = jnp.full_like(estimate, jnp.nan)
+    level, z = quantile
     if gradient is not None:
         moves = matmul(gradient.reshape(*estimate.shape, -1), covariance_root(fit))
         error = jnp.where(jnp.isnan(estimate), error, root_of(jnp.sum(moves**2, axis=-1)))
@@ -239,7 +249,8 @@ def marginal_effects(
     """
     rows = _Averaging(fit := one_fit(fit), data, offset, weights)
     if rows.variables is None:
-        terms, found = column_labels(fit), _column_slopes(rows.fit, rows.as_given, rows.shares)
+        terms = column_labels(fit)
+        found = _column_slopes(rows.fit, rows.as_given, rows.shares)
     else:
         effects: dict[str, _Found] = {}
         for name in rows.variables:
@@ -253,7 +264,8 @@ def marginal_effects(
                 )
         if not effects:
             raise ValueError("The formula has no variable.")
-        terms, found = list(effects), _stacked(list(effects.values()))
+        terms = list(effects)
+        found = _stacked(list(effects.values()))
     return _with_errors(rows.fit, *found, _quantile(fit, level)).replace(
         terms=tuple(terms), classes=tuple(class_labels(fit)), heading="Average marginal effects"
     )

@@ -62,7 +62,8 @@ def profile_intervals(
     >>> [round(float(bounds[1]), 2) for bounds in (found.lower, found.upper)]
     [-0.51, 3.6]
     """
-    fit, method = one_fit(fit), "profile_intervals"
+    fit = one_fit(fit)
+    method = "profile_intervals"
     require_level(level)
     require_matrix_fits(fit.coef.size + fit.intercept.size, method, "Fit fewer columns.")
     if fit.family.symmetric:
@@ -82,7 +83,8 @@ def profile_intervals(
 def _profile(fit: Fit, inputs: Inputs, places: Array, rise: Array) -> tuple[Array, ...]:
     # With no shift, theta's intercept is the user's.
     problem, theta, *_ = restore(fit, inputs, shift=False)
-    best, separated = lowest(problem, theta), fit.status == Status.SEPARATED
+    best = lowest(problem, theta)
+    separated = fit.status == Status.SEPARATED
     covariance = inverse(
         problem.hessian(problem.at(best.dispersion).likelihood.curvature(best.eta))
     )

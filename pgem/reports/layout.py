@@ -35,7 +35,8 @@ def class_labels(fit: Fit, classes: Sequence[object] | None = None) -> list[obje
 
 
 def column_labels(fit: Fit, names: Sequence[object] | None = None) -> list[str]:
-    p, names = fit.aliased.shape[-1], fit.names if names is None else names
+    p = fit.aliased.shape[-1]
+    names = fit.names if names is None else names
     labels = [f"x{j}" for j in range(p)] if names is None else [str(name) for name in names]
     if len(labels) != p:
         raise ValueError(f"names has {len(labels)} entries, but the fit has {p} columns.")

@@ -62,7 +62,8 @@ def own_rows(
             raise ValueError(remedy)
         penalty = Firth()
     data = read_rows_of(fit, rows, options, penalty, standardize)
-    inputs, bare = data.padded_in_rows(), fit.described(Schema())
+    inputs = data.padded_in_rows()
+    bare = fit.described(Schema())
     valid, same_rows, same_penalty = _agreement(bare, inputs)
     if is_traced(same_rows):
         return OwnRows(data, inputs, bare, ended_well & valid & same_rows & same_penalty)

@@ -40,13 +40,16 @@ def summary(
     >>> pgem.summary(fit, names=["dose"]).terms
     ['(Intercept)', 'dose']
     """
-    result, fit = fit, one_fit(fit)
+    result = fit
+    fit = one_fit(fit)
     require_level(level)
     tails = {f"{100 * tail:.6g} %": tail for tail in ((1 - level) / 2, (1 + level) / 2)}
     if isinstance(result, Posterior):
-        columns, notes = _of_draws(result, tails), _sampling_notes(result)
+        columns = _of_draws(result, tails)
+        notes = _sampling_notes(result)
     else:
-        columns, notes = _of_fit(fit, tails), _notes(fit)
+        columns = _of_fit(fit, tails)
+        notes = _notes(fit)
 
     notes = [*_notes_on_rows(fit, class_labels(fit, classes)), *notes]
     if exponentiate:
@@ -85,13 +88,16 @@ def _of_fit(fit: Fit, tails: dict[str, float]) -> dict[str, np.ndarray]:
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate / error
         if fit.scale is None:
-            letter, p = "z", np.vectorize(math.erfc)(np.abs(z) / math.sqrt(2))
+            letter = "z"
+            p = np.vectorize(math.erfc)(np.abs(z) / math.sqrt(2))
             quantiles = [NormalDist().inv_cdf(tail) for tail in tails.values()]
         else:
             from scipy import special  # which JAX requires
 
-            letter, df = "t", float(residual_df(fit))
-            p, quantiles = 2 * special.stdtr(df, -np.abs(z)), special.stdtrit(df, [*tails.values()])
+            letter = "t"
+            df = float(residual_df(fit))
+            p = 2 * special.stdtr(df, -np.abs(z))
+            quantiles = special.stdtrit(df, [*tails.values()])
         limits = {title: estimate + q * error for title, q in zip(tails, quantiles, strict=True)}
     columns = {"Estimate": estimate, "Std. Error": error, f"{letter} value": z}
     columns |= {f"Pr(>|{letter}|)": p} | limits
@@ -125,7 +131,9 @@ def _sampling_notes(posterior: Posterior) -> list[str]:
 
 
 def _notes(fit: Fit) -> list[str]:
-    status, count, notes = Status(int(fit.status)), int(fit.n_params), []
+    status = Status(int(fit.status))
+    count = int(fit.n_params)
+    notes = []
     null_df = (float(fit.n_obs) - fit.has_intercept) * max(fit.family.n_outcomes - 1, 1)
     for name, deviance in (("Null", fit.null_deviance), ("Residual", fit.deviance)):
         if deviance is not None and math.isfinite(deviance):

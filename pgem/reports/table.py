@@ -56,7 +56,10 @@ class Summary(str):
             for row in cells
         ]
         text = cls("\n".join([heading, "", *lines, "", *notes]).rstrip())
-        text.heading, text.terms, text.columns, text.notes = heading, terms, numbers, list(notes)
+        text.heading = heading
+        text.terms = terms
+        text.columns = numbers
+        text.notes = list(notes)
         return text
 
     def __repr__(self) -> str:

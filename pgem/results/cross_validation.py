@@ -75,5 +75,6 @@ class CrossValidation(Pytree):
             )
             return f"{title} lam={lam:.4g}: {mean:.4g} ± {error:.2g}, {np.sum(coef != 0)} nonzero"
 
-        best, one_se = chosen("best", self.best_index), chosen("one-se", self.one_se_index)
+        best = chosen("best", self.best_index)
+        one_se = chosen("one-se", self.one_se_index)
         return f"{heading}; {best}; {one_se})"

@@ -156,7 +156,8 @@ class Fit(Described, Pytree):
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
             return f"Fit({type(self.family).__name__}, traced)"
-        name, statuses = type(self.family).__name__, np.asarray(self.status)
+        name = type(self.family).__name__
+        statuses = np.asarray(self.status)
         if statuses.ndim > 0:
             values, counts = np.unique(statuses, return_counts=True)
             tally = ", ".join(f"{n} {Status(v).name}" for v, n in zip(values, counts, strict=True))

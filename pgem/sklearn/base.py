@@ -145,7 +145,8 @@ class Estimator(BaseEstimator):
 
     def _described(self, result: Fit) -> Fit:
         """Keep `result` as NumPy arrays, with the names and labels that scikit-learn took off."""
-        names, classes = getattr(self, "feature_names_in_", None), getattr(self, "classes_", None)
+        names = getattr(self, "feature_names_in_", None)
+        classes = getattr(self, "classes_", None)
         self.result_ = jax.tree.map(np.array, result).replace(
             names=None if names is None else tuple(names),
             classes=None if classes is None else tuple(classes.tolist()),
@@ -170,6 +171,7 @@ class Estimator(BaseEstimator):
     def summary(self, level: float = 0.95) -> Summary:
         """The coefficient table of `pgem.summary`."""
         check_is_fitted(self, "result_")
-        names, classes = getattr(self, "feature_names_in_", None), getattr(self, "classes_", None)
+        names = getattr(self, "feature_names_in_", None)
+        classes = getattr(self, "classes_", None)
         with as_estimator():
             return summary(self.result_, names, level=level, classes=classes)

@@ -30,8 +30,10 @@ class CountRegressor(RegressorMixin, Estimator):
         start: Params | None = None,
     ) -> Fit:
         fit = self._fit(rows, family, penalty, start)
-        self.coef_, self.intercept_ = np.array(fit.coef), float(fit.intercept)
-        self.std_errors_, self.intercept_std_error_ = fit.std_errors, fit.intercept_std_error
+        self.coef_ = np.array(fit.coef)
+        self.intercept_ = float(fit.intercept)
+        self.std_errors_ = fit.std_errors
+        self.intercept_std_error_ = fit.intercept_std_error
         self.n_iter_ = int(fit.n_iter)
         return fit
 
@@ -64,9 +66,15 @@ class PoissonRegressor(CountRegressor):
         solver: Solver | str | None = None,
         verbose: int = 0,
     ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
-        self.covariance, self.tol, self.max_iter = covariance, tol, max_iter
-        self.warm_start, self.solver, self.verbose = warm_start, solver, verbose
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.covariance = covariance
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.solver = solver
+        self.verbose = verbose
 
     def fit(
         self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None
@@ -107,8 +115,13 @@ class NegativeBinomialRegression(CountRegressor):
         tol: float | None = None,
         max_iter: int = 500,
     ) -> None:
-        self.r, self.C, self.l1_ratio, self.fit_intercept = r, C, l1_ratio, fit_intercept
-        self.covariance, self.tol, self.max_iter = covariance, tol, max_iter
+        self.r = r
+        self.C = C
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.covariance = covariance
+        self.tol = tol
+        self.max_iter = max_iter
 
     def fit(
         self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None

@@ -73,13 +73,25 @@ class LogisticRegressionCV(Classifier):
         dual: bool = False,
         intercept_scaling: float = 1,
     ) -> None:
-        self.Cs, self.alphas, self.l1_ratios, self.penalty = Cs, alphas, l1_ratios, penalty
-        self.cv, self.scoring, self.refit = cv, scoring, refit
-        self.fit_intercept, self.class_weight = fit_intercept, class_weight
-        self.covariance, self.tol, self.max_iter = covariance, tol, max_iter
-        self.solver, self.random_state, self.n_jobs = solver, random_state, n_jobs
-        self.verbose, self.use_legacy_attributes = verbose, use_legacy_attributes
-        self.dual, self.intercept_scaling = dual, intercept_scaling
+        self.Cs = Cs
+        self.alphas = alphas
+        self.l1_ratios = l1_ratios
+        self.penalty = penalty
+        self.cv = cv
+        self.scoring = scoring
+        self.refit = refit
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.covariance = covariance
+        self.tol = tol
+        self.max_iter = max_iter
+        self.solver = solver
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.use_legacy_attributes = use_legacy_attributes
+        self.dual = dual
+        self.intercept_scaling = intercept_scaling
 
     def fit(
         self,
@@ -92,9 +104,13 @@ class LogisticRegressionCV(Classifier):
     ) -> Self:
         rows, family = self._prepare(X, y, sample_weight, offset)
         self._set_grid()
-        labels, n = self.classes_[rows.y], len(rows.y)
+        labels = self.classes_[rows.y]
+        n = len(rows.y)
         to_splitter, to_scorer = self._routed(as_weights(sample_weight, n), groups, params)
-        scorer, paths, scores, iterations = self._knowing_classes(self._scorer()), [], [], []
+        scorer = self._knowing_classes(self._scorer())
+        paths = []
+        scores = []
+        iterations = []
         folds = np.clip(np.bincount(rows.y).max(), 2, 5) if self.cv is None else self.cv
         splits = check_cv(folds, labels, classifier=True).split(rows.X, labels, **to_splitter)
         for train, test in splits:
@@ -144,7 +160,8 @@ class LogisticRegressionCV(Classifier):
             stacked[:, :, -1] = _ABSENT * (~present if family.class_shape else present[0] * 2 - 1)
             if present.sum() < 2:
                 return stacked, np.zeros(len(self.Cs_), int)
-            columns, family = present, Multinomial(int(present.sum()), reference=False)
+            columns = present
+            family = Multinomial(int(present.sum()), reference=False)
             offset = (
                 rows.offset[:, present]
                 if rows.offset is not None and rows.offset.ndim == 2
@@ -188,8 +205,11 @@ class LogisticRegressionCV(Classifier):
             self._keep(self._fit(rows, family, penalty))
             return
         mean = stacked[np.arange(len(stacked)), i, j].mean(axis=0)
-        self.coef_, self.intercept_ = mean[:, :-1], mean[:, -1]
-        self.std_errors_, self.intercept_std_error_, self.n_iter_ = None, None, np.zeros(1, int)
+        self.coef_ = mean[:, :-1]
+        self.intercept_ = mean[:, -1]
+        self.std_errors_ = None
+        self.intercept_std_error_ = None
+        self.n_iter_ = np.zeros(1, int)
         self.__dict__.pop("result_", None)
 
     def _reshape_attributes(self, iterations: np.ndarray) -> None:
@@ -268,8 +288,12 @@ class _OnHeldRows(Classifier):
     """One fit of a path, for a scorer, which knows nothing of offsets."""
 
     def __init__(self, classes: np.ndarray, stacked: np.ndarray, offset: np.ndarray | None) -> None:
-        self.classes, self.stacked, self.offset = classes, stacked, offset
-        self.classes_, self.coef_, self.intercept_ = classes, stacked[:, :-1], stacked[:, -1]
+        self.classes = classes
+        self.stacked = stacked
+        self.offset = offset
+        self.classes_ = classes
+        self.coef_ = stacked[:, :-1]
+        self.intercept_ = stacked[:, -1]
 
     def _predictor(self, X: Features, offset: PerRow) -> np.ndarray:
         return self._linear(X, self.offset)

@@ -85,8 +85,10 @@ class Classifier(ClassifierMixin, Estimator):
         return self
 
     def _keep(self, fit: Fit) -> Self:
-        self.coef_, self.intercept_ = _by_class(fit.coef), np.array(fit.intercept, ndmin=1)
-        self.std_errors_, error = _by_class(fit.std_errors), fit.intercept_std_error
+        self.coef_ = _by_class(fit.coef)
+        self.intercept_ = np.array(fit.intercept, ndmin=1)
+        self.std_errors_ = _by_class(fit.std_errors)
+        error = fit.intercept_std_error
         self.intercept_std_error_ = None if error is None else np.array(error, ndmin=1)
         self.n_iter_ = np.array(fit.n_iter, ndmin=1)
         return self
@@ -147,12 +149,22 @@ class LogisticRegression(Classifier):
         dual: bool = False,
         intercept_scaling: float = 1,
     ) -> None:
-        self.penalty, self.C, self.alpha, self.l1_ratio = penalty, C, alpha, l1_ratio
-        self.fit_intercept, self.class_weight = fit_intercept, class_weight
-        self.covariance, self.tol, self.max_iter = covariance, tol, max_iter
-        self.warm_start, self.solver = warm_start, solver
-        self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
-        self.dual, self.intercept_scaling = dual, intercept_scaling
+        self.penalty = penalty
+        self.C = C
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.covariance = covariance
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.solver = solver
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.dual = dual
+        self.intercept_scaling = intercept_scaling
 
     def fit(
         self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None

@@ -39,11 +39,13 @@ _FAR = 0.2
 # An approximation that has not arrived in this many steps is failing, as on separated data.
 _MAX_APPROXIMATE_STEPS = 8
 # Iterations of L-BFGS in the first step. They double, up to the most, as the weights settle.
-_FIRST_LBFGS, _MOST_LBFGS = 3, 24
+_FIRST_LBFGS = 3
+_MOST_LBFGS = 24
 # L-BFGS hands over this many tolerances from the optimum: one solve then arrives and proves it.
 _HANDOVER = 8
 # A solve shrinks its residual by a factor between these.
-_LOOSE, _TIGHT = 0.05, 1e-3
+_LOOSE = 0.05
+_TIGHT = 1e-3
 # With a shared matrix its own estimate of its error is believed, down to this share of a proof.
 _BENEFIT_OF_DOUBT = 8
 

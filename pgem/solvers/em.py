@@ -18,7 +18,8 @@ def expectation(
 ) -> Surrogate:
     """The complete-data quadratic, at omega's conditional mean unless another `omega` is given."""
     likelihood = problem.likelihood
-    rows, mean = likelihood.gradient(eta), likelihood.omega(eta)
+    rows = likelihood.gradient(eta)
+    mean = likelihood.omega(eta)
     if omega is not None:
         # The gradient is omega·psi - kappa, which at the mean is the objective's.
         rows += (omega - mean) * likelihood.polya_gamma(eta)[1]

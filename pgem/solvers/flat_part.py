@@ -45,7 +45,8 @@ class Look(NamedTuple):
 
 def _loose(problem: Problem, theta: Array) -> tuple[Array, Array]:
     """The coefficients that may grow, some way, at no cost; and which of them a bound can stop."""
-    penalty, bounds = problem.penalty, problem.penalty.bounds
+    penalty = problem.penalty
+    bounds = problem.penalty.bounds
     loose = problem.free & (penalty.slopes(theta) == 0)
     loose = loose if bounds is None else loose & ~bounds.two_sided
     if not problem.coordinates.symmetric:

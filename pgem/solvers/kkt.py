@@ -65,7 +65,8 @@ class _Sums(NamedTuple):
 def examine(
     problem: Problem, theta: Array, eta: Array, gradient: Array, last_residual: Array | float
 ) -> KKT:
-    sparse, spread = problem.penalty.sparse, problem.spread
+    sparse = problem.penalty.sparse
+    spread = problem.spread
     assert sparse is not None and spread is not None
     weights = problem.likelihood.curvature(eta).diagonal
     errors = jnp.abs(problem.likelihood.gradient(eta)) + weights * (1 + jnp.abs(eta))

@@ -62,7 +62,8 @@ class ActiveSet(Pytree):
     def line(
         self, problem: Problem, state: State, kkt: KKT, damping: Array, wanted: Array
     ) -> tuple[Line, Self]:
-        theta, sparse = state.theta, problem.penalty.sparse
+        theta = state.theta
+        sparse = problem.penalty.sparse
         assert sparse is not None
         updated = self._renewed(problem, state, kkt, damping, wanted)
 

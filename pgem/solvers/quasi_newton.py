@@ -90,7 +90,8 @@ def covariance(problem: Problem, state: State) -> Array:
     """
     complete = expectation(problem, state.theta, state.eta).hessian
     observed = problem.hessian(problem.likelihood.curvature(state.eta))
-    root, steps = complete.factor().root, state.memory.steps
+    root = complete.factor().root
+    steps = state.memory.steps
     pushes = lax.map(lambda step: complete.flat(step) - observed.flat(step), steps)
     within = inverse_root(matmul(steps, pushes.T), eps(root) ** 0.75).root
     half = matmul(matmul(pushes, root).T, within)

@@ -25,7 +25,8 @@ _DEEP = 4.0
 _FAR = 1e4
 _MAX_ROUNDS = 12
 # Each solve is followed by one for what its rounding, or the lift of its matrix, has left.
-_FACTORED_SOLVES, _ITERATED_SOLVES = 24, 3
+_FACTORED_SOLVES = 24
+_ITERATED_SOLVES = 3
 
 
 class _Round(NamedTuple):
@@ -37,7 +38,8 @@ class _Round(NamedTuple):
 
 def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
     """Whether the data are separated, or would be if X changed in its last quarter of digits."""
-    likelihood, tolerance = problem.likelihood, eps(eta) ** 0.75
+    likelihood = problem.likelihood
+    tolerance = eps(eta) ** 0.75
     free = problem.free & per_row(problem.penalty.maybe_flat, theta)
     side, released = saturated(likelihood, eta)
 

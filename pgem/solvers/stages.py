@@ -121,7 +121,8 @@ def enter(problem: Problem, run: Run, max_iter: Array) -> tuple[Problem, State, 
     """The problem of the next stage, its first state, and the `n_iter` at which it must stop."""
     fit = run.state
     part = masked(problem, run).replace(penalty=problem.penalty.as_lasso_if(run.at(Stage.CONVEX)))
-    theta, eta = fit.theta, fit.eta
+    theta = fit.theta
+    eta = fit.eta
 
     if Stage.PILOT in run.stages:
         unpenalised = problem.unpenalised_part()
@@ -228,7 +229,8 @@ def _after_pilot(problem: Problem, run: Run, end: State) -> Run:
 
 
 def _after_look(problem: Problem, run: Run, look: flat_part.Look, end: State) -> Run:
-    fit, penalty = run.state, problem.penalty
+    fit = run.state
+    penalty = problem.penalty
     next_look, status = flat_part.following(problem.at(end.dispersion), fit, look, end)
     ended = next_look.left == 0
     usable = ended & ~look.afresh & (status != Status.NUMERICAL_FAILURE)

@@ -39,7 +39,8 @@ _LONGEST_DOUBT = 100
 # A majorisation is stiffer than the objective, so its decrement understates the distance.
 _MAJORISATION_MARGIN = 100
 # Rows count as this many times less deep, and no deeper than the second, when rounding is judged.
-_SHALLOWER, _DEEPEST = 32.0, 200.0
+_SHALLOWER = 32.0
+_DEEPEST = 200.0
 
 
 class NewtonStep(NamedTuple):
@@ -105,7 +106,9 @@ def _misjudged(
 
 def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array) -> Array:
     """The status, allowing for rounding."""
-    likelihood, rounding, mass = problem.likelihood, eps(state.eta), problem.typical_mass
+    likelihood = problem.likelihood
+    rounding = eps(state.eta)
+    mass = problem.typical_mass
     # The gradient's rounding error in column j is about noise·sqrt(diagonal_j).
     weights = likelihood.curvature(state.eta).diagonal / mass
     errors = jnp.abs(likelihood.gradient(state.eta)) / mass + weights * (1 + jnp.abs(state.eta))
@@ -134,7 +137,8 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
         shallower = jnp.clip(shallower, -_DEEPEST, _DEEPEST) if rounding < 1e-10 else shallower
         return times * likelihood.reach(shallower, eta_drift)
 
-    near, blur = gain <= mass, jnp.zeros_like(gain)
+    near = gain <= mass
+    blur = jnp.zeros_like(gain)
     if step.factor is not None and not problem.all_penalised:
         blur = jnp.where(near & problem.may_separate, rounding_move(), 0)
     bounded = (step.reach + blur < SMALL_MOVE) | (exhausted & ~problem.may_separate)

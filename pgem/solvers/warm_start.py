@@ -81,7 +81,8 @@ class WarmStart(NamedTuple):
 
     def _extrapolated(self, problem: Problem, strength: Array) -> tuple[Array, Array]:
         """Carry on as the last step did, but let no coefficient of a sparse penalty cross zero."""
-        last, logs = self.run.state, self.log_strengths
+        last = self.run.state
+        logs = self.log_strengths
         converged = last.status == Status.CONVERGED
         pace = jnp.clip(ratio(logs[0] - _log(strength), logs[1] - logs[0]), 0, _FASTEST_PACE)
         pace = jnp.where(converged, pace, 0)

@@ -24,7 +24,8 @@ from pgem.solvers.base import State
 T = TypeVar("T")
 
 # Shapes are fixed when compiling, so a working set has one of these numbers of parameters.
-_SMALL, _LARGE = 256, 1024
+_SMALL = 256
+_LARGE = 1024
 # A set that is fuller than this has no room for the columns that should enter next.
 _FULL = 0.9
 # A set of more than this share of the columns saves less than gathering it costs.
@@ -33,7 +34,8 @@ _LARGEST_SHARE = 2 / 3
 
 def sizes(problem: Problem) -> list[int]:
     """The working sets, in columns, that are worth compiling."""
-    penalty, costs = problem.penalty, problem.costs
+    penalty = problem.penalty
+    costs = problem.costs
     # A precision that couples the columns would need those outside the set.
     if penalty.sparse is None or costs.nonzeros is not None or penalty.precision.ndim == 2:
         return []
