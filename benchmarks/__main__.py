@@ -23,6 +23,7 @@ NAMES = [
     "coverage",
     "scaling",
     "growth",
+    "compiling",
     "first_answer",
 ]
 

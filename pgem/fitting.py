@@ -1,4 +1,8 @@
-"""`pgem.fit`: read, begin, descend, conclude, report."""
+"""`pgem.fit`: read, begin, descend, conclude, report.
+
+For the algorithm, read three files in `solvers`: `newton` has the loop, `directions` solves for
+each step, and `verdict` decides the status. `driver` only starts and ends that loop.
+"""
 
 from typing import Any
 
@@ -10,7 +14,7 @@ from pgem.inference.conclusion import conclude
 from pgem.inputs import Groups, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.numerics.compilation import kernel, program
-from pgem.numerics.control import is_plain
+from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
 from pgem.objective import Problem
@@ -19,7 +23,7 @@ from pgem.objective.rank import without_aliased
 from pgem.penalties import Bounds, Penalty
 from pgem.results import Fit, Params
 from pgem.solvers import QNEM, Outcome, Search, Solver, driver, quasi_newton
-from pgem.solvers.batches import solve_batchably
+from pgem.solvers.batches import solve_with_vmap_rule
 from pgem.solvers.kkt import warn_if_short
 from pgem.solvers.stages import Run
 
@@ -58,7 +62,7 @@ def fit(
             table, whose columns `trials`, `weights`, `offset` and `clusters` may then name.
         family: the likelihood.
         penalty: a prior or penalty on `coef`. The intercept is never penalised.
-        solver: by default `AcceleratedEM()`.
+        solver: by default `AcceleratedEM()`, a damped Newton's method.
         trials: (n,) binomial trials; by default 1.
         weights: (n,) frequency weights. 2 repeats a row, and 0 drops it whatever it holds.
         offset: (n,), or (n, K) for K classes, added to the linear predictor.
@@ -96,7 +100,9 @@ def fit(
     >>> round(float(fit.coef[0]), 3)  # log(4)
     1.386
     """
-    if covariance == "quasi_newton" and not isinstance(solver := solver or QNEM(), QNEM):
+    if covariance == "quasi_newton" and solver is None:
+        solver = QNEM()
+    if covariance == "quasi_newton" and not isinstance(solver, QNEM):
         raise ValueError(
             'covariance="quasi_newton" needs solver=QNEM(), which is then the default.'
         )
@@ -129,9 +135,10 @@ def fit_formula(formula: str, data: Response, *, context: Context = None, **opti
 def fit_inputs(
     inputs: Inputs, search: Search, clusters: Groups | None = None, *, covariance: str | None = None
 ) -> Fit:
-    if not is_plain() and search.is_default and inputs.start is None:
+    if not is_untransformed() and search.is_default and inputs.start is None:
+        # The same three parts as below, with a rule for what `vmap` should do to them.
         problem = _bound(inputs, search, covariance)
-        outcome, eta, aliased = solve_batchably(*constant((problem, search)))
+        outcome, eta, aliased = solve_with_vmap_rule(*constant((problem, search)))
         return conclude(inputs, problem.without(aliased), outcome, eta, covariance, clusters)
     problem, run = _begin(inputs, search, covariance=covariance)
     run = driver.descend(*constant((problem, search)), run)

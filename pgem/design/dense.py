@@ -13,7 +13,7 @@ from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.subset import Subset
 from pgem.numerics import any_of, count, einsum, either, eps, identity, matmul, per_row
 from pgem.numerics.arrays import AnyArray
-from pgem.numerics.control import is_plain
+from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant
 from pgem.numerics.meshes import mesh_of
 from pgem.numerics.platforms import by_platform
@@ -155,7 +155,7 @@ class Dense(Design):
             return n
         rows = max(int(_BLOCK_ENTRIES / (d * width)), 256)
         if (
-            not is_plain() and n * d * width > _BLOCK_ENTRIES
+            not is_untransformed() and n * d * width > _BLOCK_ENTRIES
         ):  # under vmap each member weights its own copy of a block
             rows = min(rows, max(-(-n // at_least_blocks), 32, least))
         return min(n, -(-rows // _PARTS) * _PARTS)
@@ -199,7 +199,7 @@ class Dense(Design):
         return at_once() if size == n else by_platform(in_turn, at_once)
 
     def restricted(self, live: Array | None) -> Self:
-        if live is None or is_plain():
+        if live is None or is_untransformed():
             return self.replace(live=live)
         return self.replace(live=_live_in_any_member(constant(self.X), live))
 

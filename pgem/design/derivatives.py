@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from pgem.numerics.control import is_plain
+from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import sparing_jvp
 
 Product = Callable[..., Array]  # of a `Dense` and arrays
@@ -28,7 +28,7 @@ def differentiated_whole(product: Product, transposed: Product | None = None) ->
 
     @functools.wraps(product)
     def wrapped(design: Any, *arrays: Any, **options: Any) -> Array:
-        if design.whole or is_plain():
+        if design.whole or is_untransformed():
             return product(design, *arrays, **options)
         blocked = jax.custom_jvp(lambda *args: product(*args, **options))
 

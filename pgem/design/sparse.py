@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from pgem.design.base import Design
 from pgem.design.subset import Subset
 from pgem.numerics import count, matmul, per_row
-from pgem.numerics.control import is_plain
+from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import sparing_jvp
 from pgem.numerics.pytree import Pytree, static
 
@@ -187,7 +187,7 @@ class Sparse(Design):
         columns: Array | None = None,
     ) -> Array:
         chosen = jnp.arange(self.shape[1]) if columns is None else columns
-        if is_plain():
+        if is_untransformed():
             return self._gram_by_pairs(diagonal, coupling, chosen)
         return _gram(self, diagonal, coupling, chosen)
 

@@ -23,7 +23,7 @@ from pgem.numerics import (
     ratio,
     root_of,
 )
-from pgem.numerics.control import is_plain
+from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.linalg import InverseRoot, require_matrix_fits
 from pgem.objective import Firth, Problem
@@ -87,7 +87,7 @@ def inverse(hessian: Hessian, factor: InverseRoot | None = None) -> Array:
     """The inverse on the free parameters, 0 elsewhere. Differentiable to any order."""
     factor = factor or constant(hessian).factor()
     found = factor.inverse(hessian.free)
-    if is_plain():
+    if is_untransformed():
         return found
     matrix = hessian.matrix()  # only derivatives use it
     twin = lax.custom_linear_solve(

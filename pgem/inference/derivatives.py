@@ -15,7 +15,7 @@ from jax import Array, lax
 from pgem.numerics import eps, finite_or_zero, inner
 from pgem.numerics.arrays import in_own_precision
 from pgem.numerics.conjugate_gradients import conjugate_gradients, step_limit
-from pgem.numerics.control import is_plain
+from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant_unless, sparing_jvp
 from pgem.numerics.linalg import InverseRoot, Operator, inverse_root
 from pgem.objective.preconditioner import preconditioner
@@ -37,7 +37,7 @@ def differentiable(
 
     The `factor` of a recent Hessian spares the derivatives from forming the exact one.
     """
-    if is_plain():
+    if is_untransformed():
         return problem.at(found.dispersion), found
     data = {name: getattr(problem, name) for name in ("likelihood", "penalty", "offset", "weights")}
     problem = problem.replace(**constant_unless(converged, data))

@@ -3,7 +3,7 @@
 Between the kinks, which are zero and the bounds, the problem is quadratic, so one solve reaches its
 optimum however correlated the columns are. Coefficients that would cross a kink stop at it, and
 those at one are let go only once the others have settled. Each settled point is lower than the
-last, so the method is finite.
+last, so the method is finite (Nocedal & Wright 2006, section 16.5).
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The matrix-free M-step."""
+"""The matrix-free M-step: H·step = -gradient, by `numerics.conjugate_gradients`."""
 
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""The exact M-step."""
+"""The exact M-step: H·step = -gradient, by a factor of H."""
 
 from jax import Array
 

@@ -1,4 +1,7 @@
-"""The M-step of glmnet: one coefficient at a time."""
+"""The M-step of glmnet (Friedman, Hastie & Tibshirani 2010): one coefficient at a time.
+
+theta_j = soft_threshold(theta_j - g_j / H_jj, slope_j / H_jj)
+"""
 
 from typing import ClassVar
 

@@ -1,5 +1,7 @@
 """Minimising a quadratic plus a group lasso, by Newton's method on the groups that are not zero.
 
+    minimise  gᵀs + sᵀHs/2 + sum over groups of slope·|theta + s|     (Yuan & Lin 2006)
+
 Away from zero a norm is smooth, so a few solves reach the optimum however correlated the columns
 are. A group that a step would turn inside out stops at zero. Zeros that break the KKT conditions
 are let in once the rest have settled, along their steepest descent, on which the penalty is linear.

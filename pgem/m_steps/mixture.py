@@ -1,4 +1,7 @@
-"""A sparse penalty as a scale mixture of normals: appendix B of the paper."""
+"""A sparse penalty as a scale mixture of normals: appendix B of Scott & Sun (2013).
+
+Its E-step replaces lam·|b|^alpha by a ridge of precision lam·alpha·|b|^(alpha - 2).
+"""
 
 from collections.abc import Callable
 

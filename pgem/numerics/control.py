@@ -1,4 +1,4 @@
-"""How loops and branches run. No other module chooses between Python and `lax`.
+"""How loops and branches run. Only this module and `driving` choose between Python and `lax`.
 
 There are three settings. On concrete values, Python takes the branch. Under a user's
 transformation, `lax` does, and the program holds every case. In a kernel, which is compiled for a
@@ -82,7 +82,7 @@ def _speculation() -> Speculation | None:
     return current if current is not None and current.trace == get_opaque_trace_state() else None
 
 
-def is_plain() -> bool:
+def is_untransformed() -> bool:
     """Whether this code is sure never to be differentiated or mapped."""
     return is_eager() or _speculation() is not None
 
@@ -130,8 +130,8 @@ def _while(turn: Callable[[T], tuple[Flag, T]], running: Flag, state: T) -> T:
 def _scalars_fused(tree: T) -> T:
     """`tree` as it is, with its scalars computed by one kernel.
 
-    XLA makes a kernel of each result, unless they are those of one reduction. So each scalar
-    becomes the larger of itself and the lowest number.
+    XLA launches a kernel for each result, unless they are those of one reduction. So each scalar
+    becomes the larger of itself and the lowest number. That saves launches, not time to compile.
     """
     leaves, structure = jax.tree.flatten(tree)
     scalars = {id(leaf): leaf for leaf in leaves if is_traced(leaf) and leaf.ndim == 0}
@@ -221,7 +221,7 @@ def either(
 
 def when(condition: Flag, update: Callable[[T], T], value: T, rare: str | None = None) -> T:
     """`update(value)` if `condition`, else `value`. Under vmap it runs if some member needs it."""
-    one_member = is_plain() or not is_traced(condition)
+    one_member = is_untransformed() or not is_traced(condition)
 
     def general() -> T:
         own = True if one_member else _in_this_member(jnp.asarray(condition))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from pgem.numerics.control import is_plain
+from pgem.numerics.control import is_untransformed
 from pgem.numerics.elementary import eps
 from pgem.numerics.reductions import largest
 
@@ -19,12 +19,12 @@ _MAX_TERMS = 20_000
 
 def constant(tree: T) -> T:
     """`lax.stop_gradient`, which costs nothing where there can be no derivative."""
-    return tree if is_plain() else lax.stop_gradient(tree)
+    return tree if is_untransformed() else lax.stop_gradient(tree)
 
 
 def constant_unless(condition: Array, tree: T) -> T:
     """`tree`, with zero derivatives unless `condition` holds, even where they would be NaN."""
-    if is_plain():
+    if is_untransformed():
         return tree
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, lax.stop_gradient(leaf)), tree)
 
@@ -42,7 +42,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 def fixed_point(contraction: Callable[[Array], Array], found: Array, wanted: Array) -> Array:
     """`found`, which `contraction` leaves as it is, as a function of what that closes over."""
-    if is_plain():
+    if is_untransformed():
         return found
 
     def by_series(apply: Callable[[Array], Array], right: Array) -> Array:

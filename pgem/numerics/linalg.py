@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import DTypeLike
 
-from pgem.numerics.control import count, either, is_plain, loop
+from pgem.numerics.control import count, either, is_untransformed, loop
 from pgem.numerics.differentiation import constant
 from pgem.numerics.elementary import diagonal_of, einsum, eps, identity, matmul, tiny
 from pgem.numerics.platforms import by_platform, map_in_chunks
@@ -249,7 +249,7 @@ def square_root(matrix: Array) -> Array:
     scaled, scale, lift = equilibrate(matrix, eps(matrix) / 8)
     first = _raised_cholesky(*constant((scaled, lift)))
     extra = constant(jnp.sum(first[0] ** 2) - scaled[0, 0]) * jnp.eye(len(scaled), dtype=lift.dtype)
-    lower = first if is_plain() else jnp.linalg.cholesky(scaled + extra)
+    lower = first if is_untransformed() else jnp.linalg.cholesky(scaled + extra)
     return jnp.where(diagonal_of(matrix)[:, None] > 0, lower / scale[:, None], 0)
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from pgem.numerics.control import is_plain
+from pgem.numerics.control import is_untransformed
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ def is_forced() -> bool:
 def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
     if is_forced():
         return elsewhere()
-    if is_plain() and jax.default_backend() == "cpu":
+    if is_untransformed() and jax.default_backend() == "cpu":
         return on_cpu()
     return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 

@@ -1,4 +1,9 @@
-"""The Hessian that Newton's method steps on, between the observed one and EM's."""
+"""The Hessian that Newton's method steps on, between the observed one and EM's.
+
+    W = (1 - damping)·loss''(eta) + damping·omega
+
+It is Levenberg and Marquardt's damping, toward the Polya-Gamma weights in place of the identity.
+"""
 
 import jax.numpy as jnp
 from jax import Array

@@ -1,4 +1,10 @@
-"""An unknown size r: after each step in theta it takes its best value for the new means."""
+"""An unknown size r: after each step in theta it takes its best value for the new means.
+
+    r = argmin loss(eta, r),  by Newton's method in log r, inside a bracket
+
+This is the alternation of `MASS::glm.nb` (Venables & Ripley 2002). It converges quickly because the
+expected information has no term between r and theta.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Firth's penalty, and a majorisation of it that any solver can step on.
+"""Firth's (1993) penalty, and a majorisation of it that any solver can step on.
 
 The log determinant of the information is convex in the rows' log weights, so it lies above its
 tangent, whose slopes are the leverages h. That tangent is the log-likelihood of h/2 more successes

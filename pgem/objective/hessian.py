@@ -22,7 +22,7 @@ from pgem.numerics import (
     select,
     when,
 )
-from pgem.numerics.control import Flag, is_plain, negated
+from pgem.numerics.control import Flag, is_untransformed, negated
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, in_basis, inverse_root
 from pgem.numerics.pytree import Pytree
@@ -40,7 +40,7 @@ class _Attempt(NamedTuple):
 
 
 class Hessian(Pytree):
-    """With W = omega it is the paper's S + Σ⁻¹; with the observed W, the objective's Hessian.
+    """With W = omega it is EM's S + Σ⁻¹; with the observed W, the objective's Hessian.
 
     Parameters that are not `free` get rows of the identity, so that solves leave them at 0.
     """
@@ -140,7 +140,7 @@ class Hessian(Pytree):
     def inverse_root(self) -> Array:
         """The triangular T with T·Tᵀ the inverse, differentiable to any order."""
         root = constant(self).factor().root
-        if is_plain():
+        if is_untransformed():
             return root
         # In that basis the matrix is the identity, so it matters only by its derivatives.
         whitened = matmul(root.T, matmul(self.matrix(), root))

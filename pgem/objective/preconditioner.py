@@ -1,9 +1,11 @@
 """An approximate inverse Hessian that costs far less than the Hessian does.
 
+    H⁻¹ ≈ Cᵀ·S·R⁻¹·S·C,  where C centres the columns, S scales them, and R is their correlation
+
 A class's curvature comes from the rows near that class, so each class centres the columns at its
 own weighted mean. What is left is much alike in all classes, as the Polya-Gamma bound suggests,
 and one correlation matrix serves them all. Where that is too dear, its few largest directions stand
-in for it, or nothing does, which leaves a centred diagonal.
+in for it (Frangella, Tropp & Udell 2023), or nothing does, which leaves a centred diagonal.
 """
 
 from collections.abc import Sequence

@@ -11,7 +11,7 @@ from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs
 from pgem.numerics import non_negative, select, when
 from pgem.numerics.compilation import kernel
-from pgem.numerics.control import is_plain
+from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.driving import drive
 from pgem.objective import Problem
@@ -127,7 +127,7 @@ def _conclude(
     inputs: Inputs, problem: Problem, grid: Grid, given: Array, progress: _Progress
 ) -> Fit:
     lams = progress.lams
-    if not is_plain():
+    if not is_untransformed():
         twin = given if grid.lams is not None else _filled(problem, grid, given, progress.pilot)
         lams = with_derivatives_of(lams, twin)
 

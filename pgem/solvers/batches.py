@@ -43,7 +43,7 @@ class _Method(NamedTuple):
     after: Callable[[WarmStart, _Job], tuple[WarmStart, Solved]]
 
 
-def solve_batchably(problem: Problem, search: Search) -> Solved:
+def solve_with_vmap_rule(problem: Problem, search: Search) -> Solved:
     penalty = problem.penalty
     strength = highest(penalty.diagonal) if penalty.sparse is None else penalty.sparse.lam
     # Jitted so that it is traced once, and anew for each call so that no setting outlives it.

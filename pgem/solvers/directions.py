@@ -32,8 +32,8 @@ from pgem.solvers.base import State, is_far
 from pgem.solvers.line_search import Line
 from pgem.solvers.verdict import NewtonStep
 
-# H counts as exact while its weights are within exp(±0.25) of the true ones.
-_EXACT = 0.25
+# H counts as accurate while its weights are within exp(±0.25) of the true ones.
+_ACCURATE = 0.25
 # The optimum is far while steps move the typical row's log odds by more than this.
 _FAR = 0.2
 # An approximation that has not arrived in this many steps is failing, as on separated data.
@@ -91,7 +91,7 @@ class Factored(Pytree):
     ) -> tuple[_Solved, Self]:
         # A cheap factor costs less than the extra steps that reusing it would take.
         reusable = problem.costs.reuses_matrix and not problem.adjustment.majorises
-        stale = (self.drift > _EXACT) | (damping > 0) if reusable else True
+        stale = (self.drift > _ACCURATE) | (damping > 0) if reusable else True
         updated = when(stale, lambda old: old._rebuilt(problem, state.eta, damping), self)
         factor = updated.factor
         change = factor.solve(-gradient)
@@ -132,11 +132,13 @@ class Factored(Pytree):
         far = _typical_move(line, length, self.weight) > _FAR
         return moved.replace(subsampling=self.subsampling & far & _makes_progress(state, length))
 
-    def resumed(self, problem: Problem, move: Array, stiffened: Array) -> Self:
+    def resumed(self, problem: Problem, move: Array, precision_change: Array) -> Self:
         """For a neighbouring `problem`, in which rows and the precision have changed so much."""
         variances = jnp.sum(self.factor.root**2, axis=1).reshape(problem.free.shape)
-        trace = jnp.sum(per_row(jnp.abs(stiffened), variances) * variances, where=problem.free)
-        moved = self.drifted(move + jnp.fmin(_log_change(problem, stiffened), 2 * trace))
+        trace = jnp.sum(
+            per_row(jnp.abs(precision_change), variances) * variances, where=problem.free
+        )
+        moved = self.drifted(move + jnp.fmin(_log_change(problem, precision_change), 2 * trace))
         return moved if self.subsampling is None else moved.replace(subsampling=jnp.array(False))
 
 
@@ -238,7 +240,9 @@ class Iterated(Pytree):
 
         def unfinished(at: lbfgs.Iterate) -> Array:
             error = relative_error(at)
-            enough = (error <= _EXACT) & (error * jnp.sqrt(at.total_gain) <= problem.tolerance / 2)
+            enough = (error <= _ACCURATE) & (
+                error * jnp.sqrt(at.total_gain) <= problem.tolerance / 2
+            )
             done = jnp.where(far, at.gain <= handover**2, enough | is_solved(at))
             return ~done & (at.taken < most) & ~state.has_failed
 
@@ -247,7 +251,7 @@ class Iterated(Pytree):
             fast, state.theta, state.eta, gradient, curvature, inverse, far, unfinished
         )
         error = relative_error(end)
-        proved = error <= _EXACT
+        proved = error <= _ACCURATE
         error = jnp.where(~far & ~proved & is_solved(end) & is_near(end), 0, error)
         solved = _Solved(_centred(problem, state, end.change), end.eta_change, error, proved)
         if self.far is None:
@@ -271,11 +275,11 @@ class Iterated(Pytree):
             far=None if self.far is None else self.far & _makes_progress(state, length),
         )
 
-    def resumed(self, problem: Problem, move: Array, stiffened: Array) -> Self:
+    def resumed(self, problem: Problem, move: Array, precision_change: Array) -> Self:
         return self.replace(
-            travel=self.travel + _log_change(problem, stiffened) / 4,
+            travel=self.travel + _log_change(problem, precision_change) / 4,
             far=None if self.far is None else jnp.array(True),
-            finisher=self.finisher and self.finisher.resumed(problem, move, stiffened),
+            finisher=self.finisher and self.finisher.resumed(problem, move, precision_change),
         )
 
 
@@ -299,17 +303,27 @@ def _centred(problem: Problem, state: State, change: Array) -> Array:
 def _newton_step(
     problem: Problem, state: State, gradient: Array, solved: _Solved, diagonal: Array
 ) -> NewtonStep:
-    exact = solved.error <= _EXACT
+    accurate = solved.error <= _ACCURATE
     if state.dispersion is not None:
-        exact &= ~is_far(problem, state)
+        accurate &= ~is_far(problem, state)
     reach = problem.likelihood.reach(state.eta, solved.eta_change)
     slope = dot(gradient, solved.change)
-    decrement = jnp.sqrt(jnp.abs(slope) * jnp.exp(jnp.where(exact, solved.error, 0)))
+    decrement = jnp.sqrt(jnp.abs(slope) * jnp.exp(jnp.where(accurate, solved.error, 0)))
     remaining = jnp.ones_like(decrement)
     if problem.costs.reuses_matrix and problem.adjustment.is_plain:  # it saves an iteration
         bound = jnp.expm1(solved.error + reach) * jnp.exp(reach)
         remaining = jnp.where(solved.proved, jnp.minimum(bound, 1), 1)
-    return NewtonStep(gradient, *solved[:2], slope, decrement, reach, exact, remaining, diagonal)
+    return NewtonStep(
+        gradient=gradient,
+        change=solved.change,
+        eta_change=solved.eta_change,
+        slope=slope,
+        decrement=decrement,
+        reach=reach,
+        accurate=accurate,
+        remaining=remaining,
+        diagonal=diagonal,
+    )
 
 
 def _typical_move(line: Line, length: Array, weight: Array) -> Array:
@@ -321,7 +335,9 @@ def _makes_progress(state: State, length: Array) -> Array:
     return (length > 0.3) & (state.n_iter < _MAX_APPROXIMATE_STEPS)
 
 
-def _log_change(problem: Problem, stiffened: Array) -> Array:
+def _log_change(problem: Problem, precision_change: Array) -> Array:
     """The most by which the logarithm of the precision has changed."""
     now = problem.penalty.diagonal
-    return jnp.max(jnp.abs(jnp.log(jnp.where(stiffened == 0, 1, now / (now - stiffened)))))
+    return jnp.max(
+        jnp.abs(jnp.log(jnp.where(precision_change == 0, 1, now / (now - precision_change))))
+    )

@@ -1,4 +1,8 @@
-"""Algorithm 1 of Scott & Sun (2013)."""
+"""Algorithm 1 of Scott & Sun (2013), for a likelihood that is a product of e^(a·psi)/(1 + e^psi)^b.
+
+E-step:  omega = b·tanh(psi/2) / (2·psi)
+M-step:  theta -= (ZᵀΩZ + precision)⁻¹·gradient
+"""
 
 from typing import ClassVar
 

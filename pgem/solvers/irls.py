@@ -1,4 +1,7 @@
-"""The paper's baseline."""
+"""Iteratively reweighted least squares (Nelder & Wedderburn 1972), as a baseline.
+
+theta -= (ZᵀWZ + precision)⁻¹·gradient,  with W the observed curvature
+"""
 
 from typing import ClassVar
 

@@ -56,11 +56,11 @@ class Memory(NamedTuple):
         damping = jnp.zeros((), problem.weights.dtype)
         return cls(damping, direction, ActiveSet.of(problem) if sparse else None)
 
-    def resumed(self, problem: Problem, move: Array, stiffened: Array) -> "Memory":
+    def resumed(self, problem: Problem, move: Array, precision_change: Array) -> "Memory":
         """For a neighbouring `problem`, in which rows and the precision have changed so much."""
         if self.active_set is not None:
             return self.restarted(np.False_)
-        direction = self.direction and self.direction.resumed(problem, move, stiffened)
+        direction = self.direction and self.direction.resumed(problem, move, precision_change)
         return Memory(jnp.zeros_like(self.damping), direction, None)
 
     def restarted(self, other_columns: Flag) -> "Memory":
@@ -100,7 +100,10 @@ def _counted_step(
 
 
 def step(problem: Problem, state: State, may_move: Array, judge: Verdict = verdict) -> State:
-    """Measure the distance from the optimum, set the status, and move on if that is called for."""
+    """Measure the distance from the optimum, set the status, and move on if that is called for.
+
+    The status is of the point before the move. A smooth fit that has converged still takes it.
+    """
     state = _with_best_dispersion(problem, state)
     problem = problem.at(state.dispersion).tangent(state.eta)
     gradient = problem.gradient(state.theta, state.eta)
@@ -147,10 +150,10 @@ def _newton_line(
         penalty_slope=jnp.zeros_like(newton.reach),
         longest=jnp.full_like(newton.reach, _LONGEST),
         wanted=may_move & ~state.has_failed & (status != Status.SEPARATED),
-        surely_downhill=newton.exact & (newton.reach < SURELY_DOWNHILL),
+        surely_downhill=newton.accurate & (newton.reach < SURELY_DOWNHILL),
         # Neither an approximation that misleads nor rounding calls for damping.
         tests_damping=~newton.approximate
-        & ~(newton.exact & (newton.decrement <= problem.tolerance)),
+        & ~(newton.accurate & (newton.decrement <= problem.tolerance)),
     )
     residual = newton.decrement * jnp.where(status == Status.CONVERGED, newton.remaining, 1)
     memory = memory._replace(direction=direction)
@@ -177,22 +180,27 @@ def _moved(problem: Problem, state: State, line: Line) -> State:
         moved = moved.replace(theta=bounds.snapped(state.theta, line.change, moved.theta))
 
     damping, direction, active_set = state.memory
-    relaxed = jnp.where(damping > 1e-5, damping / 100, 0)
-    cut_short = line.wanted & line.tests_damping & (length < 0.1)
     memory = Memory(
-        jnp.where(cut_short & (damping < 1), 1, relaxed),
+        _next_damping(damping, line, length),
         direction and direction.after(state, line, length),
         active_set and active_set.drifted(length * line.reach),
     )
     return moved.replace(n_iter=state.n_iter + line.wanted, memory=memory)
 
 
-class AcceleratedEM(Solver):
-    """EM with the missing curvature put back in closed form. The default.
+def _next_damping(damping: Array, line: Line, length: Array) -> Array:
+    """1 after a step that was cut to under a tenth, and then a hundredth as much each time."""
+    cut_short = line.wanted & line.tests_damping & (length < 0.1)
+    relaxed = jnp.where(damping > 1e-5, damping / 100, 0)
+    return jnp.where(cut_short & (damping < 1), 1, relaxed)
 
-    Row by row the remainder is Var(omega)·psi², and omega minus it is the observed curvature.
-    Each step uses that, and searches along its line so that it cannot go uphill. If the search
-    cuts a step short, the next falls back on EM's own weights, which are safe anywhere.
+
+class AcceleratedEM(Solver):
+    """Newton's method with a line search, falling back on EM's weights. The default.
+
+    Each step uses the observed curvature, which is EM's omega less the missing information, and
+    searches along its line so that it cannot go uphill. If the search cuts a step short, the next
+    uses omega itself, which is safe anywhere.
 
     On large data the first steps take their curvature from a sample of rows, and the last reuse
     one matrix. With many columns or classes, L-BFGS and conjugate gradients take that matrix's

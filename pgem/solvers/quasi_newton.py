@@ -1,4 +1,9 @@
-"""QN-EM: section 2.2 of the paper, after Lange (1995)."""
+"""QN-EM: section 2.2 of Scott & Sun (2013), after Lange (1995).
+
+    theta -= (ZᵀΩZ + precision - R)⁻¹·gradient
+
+R is learnt by rank-one updates, so that this matrix takes each step to its gradient difference.
+"""
 
 from typing import ClassVar, NamedTuple
 

@@ -1,5 +1,6 @@
 """A certificate of separation: a direction that helps some row for ever, and hurts none.
 
+The estimate is infinite just when there is such a direction (Albert & Anderson 1984).
 On the way to infinity theta is a finite part plus a growing multiple of such a direction. So the
 rows that have saturated on their own side are released, and theta is projected onto the directions
 that move no other row. If a released row is then hurt, it is held too. Whatever comes of this is
@@ -22,7 +23,7 @@ from pgem.objective.preconditioner import preconditioner
 # A row whose log odds are beyond this may be on its way to infinity.
 _DEEP = 4.0
 # Log odds at which every probability has underflowed, so that slopes are those at infinity.
-_FAR = 1e4
+_INFINITE = 1e4
 _MAX_ROUNDS = 12
 # Each solve is followed by one for what its rounding, or the lift of its matrix, has left.
 _FACTORED_SOLVES = 24
@@ -49,10 +50,10 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
         matrix = held.matrix() if problem.method.has_matrix else None
         direction = null_part(held, matrix, free, this.direction, tolerance)
         moves, terms = moves_along(problem, eta, direction, tolerance)
-        punishment = jnp.abs(problem.penalty.times(direction))
+        pull = jnp.abs(problem.penalty.times(direction))
         size = problem.penalty.replace(precision=jnp.abs(problem.penalty.precision))
-        unpunished = punishment <= tolerance * size.times(jnp.abs(direction))
-        certified = likelihood.recedes(moves) & all_of(unpunished & jnp.isfinite(direction))
+        unpenalised = pull <= tolerance * size.times(jnp.abs(direction))
+        certified = likelihood.recedes(moves) & all_of(unpenalised & jnp.isfinite(direction))
         # Only the worst are held: the others may have been hurt by the same stray direction.
         harm = jnp.where(this.released, ratio(-side * moves, terms), 0)
         worst = highest(harm)
@@ -74,7 +75,7 @@ def saturated(likelihood: Likelihood, eta: Array) -> tuple[Array, Array]:
     """The side on which each row lies deep, or 0, and whether it gains by going on."""
     depth = against_the_likeliest(eta, eta)
     side = jnp.where(jnp.abs(depth) > _DEEP, jnp.sign(depth), 0)
-    return side, (side != 0) & (likelihood.gradient(_FAR * side) * side <= 0)
+    return side, (side != 0) & (likelihood.gradient(_INFINITE * side) * side <= 0)
 
 
 def desaturated(likelihood: Likelihood, eta: Array) -> Array:

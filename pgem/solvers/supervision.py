@@ -1,4 +1,4 @@
-"""Running a solver other than the default, such as the paper's EM.
+"""Running a solver other than the default, such as EM.
 
 Its steps say little about the distance to the optimum: its `residual` is only a lower bound. Once
 that is under the tolerance, a Newton step is computed, though not taken, to measure the distance.

@@ -1,12 +1,17 @@
 """Deciding from a Newton step whether a fit has converged or the data are separated.
 
-A small Newton decrement is not enough: it also vanishes on the way to infinity. But let the step
-change row i's predictor by d_i. The linearised residuals r_i + w_i·d_i are exactly orthogonal to
-the columns, and since w_i <= |r_i| they keep their signs if every |d_i| < 1. By Stiemke's lemma
-the data are then not separated. So on separated data every Newton step moves some row by at least
-1, while near a true optimum the moves vanish. That proves convergence. Separation is suspected
-when the proof still fails though nothing is left to gain, or rounding has taken over some
-direction. It is declared only on a certificate: the step itself, or what `separation` finds.
+    CONVERGED   the Hessian is accurate, the decrement is within tol, and no row's eta moves by 0.4
+    SEPARATED   some direction helps a row for ever and hurts none (Albert & Anderson 1984)
+    RUNNING     otherwise; this is reported as MAX_ITER if no more steps are allowed
+
+A small decrement is not enough: it also vanishes on the way to infinity. Count each row's successes
+and failures as rows apart, with residuals r_i and curvatures w_i <= |r_i|, and let the step move
+row i by d_i. The linearised residuals r_i + w_i·d_i are orthogonal to the columns, and keep their
+signs if every |d_i| < 1. By Stiemke's lemma the data are then not separated. Near a true optimum
+the moves vanish, so that proves convergence.
+
+Where progress stalls or the proof keeps failing, `_examine` allows for rounding, and asks
+`separation` for a certificate. `driver.finish` adds the statuses that need no step.
 """
 
 import math
@@ -20,7 +25,7 @@ from pgem.numerics import TROUBLE, all_of, eps, largest, per_row, ratio, togethe
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import InverseRoot
 from pgem.objective.problem import Problem
-from pgem.results import Status, status_of
+from pgem.results import RUNNING, Status, status_of
 from pgem.solvers.base import State
 from pgem.solvers.separation import is_certified
 
@@ -50,7 +55,7 @@ class NewtonStep(NamedTuple):
     slope: Array  # of the objective along `change`
     decrement: Array
     reach: Array  # the most that it moves any row's log odds
-    exact: Array  # whether it rests on the observed curvature of all rows
+    accurate: Array  # whether its Hessian is within a factor of 1.3 of the observed one
     remaining: Array  # the share of the decrement that taking it could leave
     diagonal: Array  # of the Hessian
     approximate: Flag = np.False_  # whether that was approximated on purpose
@@ -60,22 +65,24 @@ class NewtonStep(NamedTuple):
 def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     """The status at `state`, given the Newton step from it."""
     small = step.reach < SMALL_MOVE
-    stationary = step.exact & _is_within_tolerance(problem, state, step.decrement * step.remaining)
+    stationary = step.accurate & _is_within_tolerance(
+        problem, state, step.decrement * step.remaining
+    )
     # Rounding can be the obstacle only once progress is slow and little is left.
     slight = 100 * eps(state.eta) ** 0.5 * jnp.maximum(problem.typical_mass, 1)
     little = (step.decrement**2 < slight) | (step.reach < 1e-3)
-    stalled = step.exact & little & (step.decrement > state.residual / 10)
+    stalled = step.accurate & little & (step.decrement > state.residual / 10)
     doubtful = jnp.where(stationary, ~small, stalled)
     if not problem.all_penalised:
         # It can hide a separating direction only if columns nearly cancel, or rows have saturated.
         limit = eps(state.eta) ** -0.25
         inflation = jnp.inf if step.factor is None else step.factor.inflation
-        sturdy = (inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
+        well_conditioned = (inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
         overdue = stationary | (state.n_iter >= _PATIENCE)
-        doubtful |= problem.may_separate & ~(small & sturdy) & overdue
-    at_a_glance = status_of((stationary & small, Status.CONVERGED))
+        doubtful |= problem.may_separate & ~(small & well_conditioned) & overdue
+    status = status_of((stationary & small, Status.CONVERGED), otherwise=RUNNING)
     return when(
-        doubtful, lambda _: _examine(problem, state, step, stationary), at_a_glance, TROUBLE
+        doubtful, lambda _: _examine(problem, state, step, stationary), status, rare=TROUBLE
     )
 
 
@@ -104,8 +111,8 @@ def _misjudged(
     return ratio(jnp.abs(slope + missed), curvature + stiffness)
 
 
-def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array) -> Array:
-    """The status, allowing for rounding."""
+def _rounding(problem: Problem, state: State, step: NewtonStep) -> tuple[Array, Array, Array]:
+    """Whether rounding explains the step's gain; the gradient's noise; and the rows' weight."""
     likelihood = problem.likelihood
     rounding = eps(state.eta)
     mass = problem.typical_mass
@@ -118,10 +125,20 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     size, of_prior = together(sums=[step.diagonal * step.change**2, prior * jnp.abs(step.change)])
     slope_error = noise * jnp.sqrt(size) + rounding * of_prior
     gain = step.decrement**2
-    exhausted = gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass)
+    within_rounding = gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass)
     # Rounding in the line search shows as a gain too small to count that no longer falls.
     stuck = (step.decrement >= 0.9 * state.residual) & (state.residual > 0)
-    exhausted = step.exact & (exhausted | (stuck & (gain <= rounding * mass * weight)))
+    within_rounding |= stuck & (gain <= rounding * mass * weight)
+    return step.accurate & within_rounding, noise, weight
+
+
+def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array) -> Array:
+    """The status, allowing for rounding."""
+    likelihood = problem.likelihood
+    rounding = eps(state.eta)
+    mass = problem.typical_mass
+    gain = step.decrement**2
+    within_rounding, noise, weight = _rounding(problem, state, step)
 
     def rounding_move() -> Array:
         """The move that rounding in the gradient could cause, or hide, in the weakest direction."""
@@ -130,7 +147,7 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
         alike = rounding * jnp.sqrt(mass * jnp.minimum(weight, _MOST_ALIKE))
         drift = _NOISE_MARGIN * (noise + alike) * step.factor.rounding_response(problem.free)
         eta_drift = problem.eta_change(drift)
-        times = jnp.maximum(step.exact, _misjudged(problem, state, step, drift, eta_drift))
+        times = jnp.maximum(step.accurate, _misjudged(problem, state, step, drift, eta_drift))
         # The moves of saturated rows must count here, unless they are those of an outlier.
         # Only float64 can tell the two apart at any depth.
         shallower = state.eta / _SHALLOWER
@@ -138,32 +155,33 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
         return times * likelihood.reach(shallower, eta_drift)
 
     near = gain <= mass
-    blur = jnp.zeros_like(gain)
+    eta_error = jnp.zeros_like(gain)
     if step.factor is not None and not problem.all_penalised:
-        blur = jnp.where(near & problem.may_separate, rounding_move(), 0)
-    bounded = (step.reach + blur < SMALL_MOVE) | (exhausted & ~problem.may_separate)
+        eta_error = jnp.where(near & problem.may_separate, rounding_move(), 0)
+    bounded = (step.reach + eta_error < SMALL_MOVE) | (within_rounding & ~problem.may_separate)
     # Rounding excuses a miss only if it is small in standard errors or in the predictor.
-    excused = exhausted & ((gain < 1e-3) | (step.reach < 1e-3)) & (problem.tol is None)
+    excused = within_rounding & ((gain < 1e-3) | (step.reach < 1e-3)) & (problem.tol is None)
 
     converged = (stationary | excused) & bounded
     if problem.all_penalised:
-        return status_of((converged, Status.CONVERGED))
+        return status_of((converged, Status.CONVERGED), otherwise=RUNNING)
 
     # A weak penalty looks like none until the coefficients are large, but it does stop them.
-    punished = jnp.where(per_row(problem.penalty.maybe_flat, step.change), 0, step.change)
+    penalised_change = jnp.where(per_row(problem.penalty.maybe_flat, step.change), 0, step.change)
     # One direction may be lost in rounding while others still gain, or so far that no factor
-    # is accurate and no step exact.
-    blind = ~step.exact & (gain <= _NO_GAIN * mass)
-    runs_off = near & ((exhausted & ~bounded) | (blur >= SMALL_MOVE) | blind)
-    runs_off &= problem.bound_on_change(punished) < SMALL_MOVE
-    unpunished = all_of((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
-    separated = unpunished & likelihood.recedes(step.eta_change)
-    runs_off &= problem.may_separate & ~separated
+    # is accurate.
+    singular = ~step.accurate & (gain <= _NO_GAIN * mass)
+    suspect = near & ((within_rounding & ~bounded) | (eta_error >= SMALL_MOVE) | singular)
+    suspect &= problem.bound_on_change(penalised_change) < SMALL_MOVE
+    unpenalised = all_of((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
+    separated = unpenalised & likelihood.recedes(step.eta_change)
+    suspect &= problem.may_separate & ~separated
     # Where the finite part of theta is large, the step may be the better guess at the direction.
     guess = jnp.where(state.n_iter % 2 == 1, step.change, state.theta)
-    separated = when(runs_off, lambda _: is_certified(problem, guess, state.eta), separated)
+    separated = when(suspect, lambda _: is_certified(problem, guess, state.eta), separated)
     return status_of(
         (separated, Status.SEPARATED),
         (converged, Status.CONVERGED),
-        (runs_off & (state.n_iter >= _LONGEST_DOUBT), Status.NUMERICAL_FAILURE),
+        (suspect & (state.n_iter >= _LONGEST_DOUBT), Status.NUMERICAL_FAILURE),
+        otherwise=RUNNING,
     )

@@ -1,7 +1,8 @@
 """Solving problems in turn that differ only in their penalty, each from the last one's answer.
 
-The start is extrapolated from the last two answers, linearly in the logarithm of the strength. What
-was learnt of the last problem is kept: its rank, its pilot fit and its Hessian.
+The start is extrapolated from the last two answers, linearly in the logarithm of the strength: the
+secant predictor of path following (Allgower & Georg 1990). What was learnt of the last problem is
+kept: its rank, its pilot fit and its Hessian.
 """
 
 from typing import NamedTuple, Self
