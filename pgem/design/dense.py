@@ -11,7 +11,7 @@ from jax import Array, lax
 from pgem.design.base import Design
 from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.subset import Subset
-from pgem.numerics import any_of, count, einsum, either, eps, identity, matmul, per_row
+from pgem.numerics import all_of, any_of, count, einsum, either, eps, identity, matmul, per_row
 from pgem.numerics.arrays import AnyArray
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant
@@ -135,7 +135,7 @@ class Dense(Design):
         X = constant(self.X)
         if self.Z is None:
             return jnp.isfinite(matmul(X, jnp.zeros_like(self.shift)))
-        return jnp.sum(jnp.where(self._is_usable(X - self.shift), 0, jnp.ones_like(X)), axis=1) == 0
+        return jax.vmap(all_of)(self._is_usable(X - self.shift))
 
     @staticmethod
     def _is_usable(x: Array) -> Array:

@@ -29,7 +29,7 @@ CONFIG: Any = jax.config  # whose options are attributes that no type checker se
 
 _MOST_KEPT = 64
 # Up to this many numbers to work through, running unoptimised code costs less than optimising it.
-_UNOPTIMISED = 2**17
+_UNOPTIMISED = 2**16
 
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()

@@ -1,8 +1,8 @@
 """What `vmap` does to a run of the default solver.
 
 Members that differ only in their penalty are solved in turn, strongest first, as a path is. Others
-are solved side by side, on a CPU a few dozen at a time: they then stay in the cache, and a slow one
-holds up only its neighbours. Derivatives never come here, because they are taken at the answer.
+are solved side by side, on a CPU a few hundred at a time, so that a slow one holds up only its
+neighbours. Derivatives never come here, because they are taken at the answer.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from pgem.objective.rank import without_aliased
 from pgem.solvers.driver import Outcome, Search, solve
 from pgem.solvers.warm_start import WarmStart
 
-_SIDE_BY_SIDE = 64
+_SIDE_BY_SIDE = 256
 
 
 class Solved(NamedTuple):

@@ -43,8 +43,7 @@ _FIRST_LBFGS = 3
 _MOST_LBFGS = 24
 # L-BFGS hands over this many tolerances from the optimum: one solve then arrives and proves it.
 _HANDOVER = 8
-# A solve shrinks its residual by a factor between these.
-_LOOSE = 0.05
+# A solve shrinks its residual by this factor.
 _TIGHT = 1e-3
 # With a shared matrix its own estimate of its error is believed, down to this share of a proof.
 _BENEFIT_OF_DOUBT = 8
@@ -223,12 +222,8 @@ class Iterated(Pytree):
         most = jnp.minimum(_FIRST_LBFGS << state.n_iter, _MOST_LBFGS)
         most = jnp.where(far, most, step_limit(gradient.size))
 
-        def is_near(at: lbfgs.Iterate) -> Array:
-            near = jnp.minimum(state.residual**2, at.first_size) < 0.01
-            return near | (state.residual <= 100 * problem.tolerance)
-
         def is_solved(at: lbfgs.Iterate) -> Array:
-            return at.size <= jnp.where(is_near(at), tight, _LOOSE) ** 2 * at.first_size
+            return at.size <= tight**2 * at.first_size
 
         def relative_error(at: lbfgs.Iterate) -> Array:
             """As far as the penalty's curvature vouches for it."""
@@ -252,7 +247,7 @@ class Iterated(Pytree):
         )
         error = relative_error(end)
         proved = error <= _ACCURATE
-        error = jnp.where(~far & ~proved & is_solved(end) & is_near(end), 0, error)
+        error = jnp.where(~far & ~proved & is_solved(end), 0, error)
         solved = _Solved(_centred(problem, state, end.change), end.eta_change, error, proved)
         if self.far is None:
             return solved, self
