@@ -77,7 +77,7 @@ def _dependent(gram: Hessian) -> Array:
         norms = diagonal_of(matrix)
         # eps^0.7 is R's 1e-11 in float64.
         noise = jnp.where(last.number <= subsampled, rounding**1.4 * norms + bulk, last.noise)
-        floor = jnp.sum(noise[:, None] * last.basis**2, axis=0)
+        floor = jnp.sum((jnp.sqrt(noise)[:, None] * last.basis) ** 2, axis=0)  # basis² may overflow
         threshold = rounding**0.4 * norms + floor
         basis, remainders = eliminate(matrix, threshold)
         suspect = remainders <= threshold

@@ -111,8 +111,14 @@ def _misjudged(
     return ratio(jnp.abs(slope + missed), curvature + stiffness)
 
 
-def _rounding(problem: Problem, state: State, step: NewtonStep) -> tuple[Array, Array, Array]:
-    """Whether rounding explains the step's gain; the gradient's noise; and the rows' weight."""
+class _Rounding(NamedTuple):
+    explains_gain: Array
+    eta_is_resolved: Array
+    noise: Array  # in the gradient
+    weight: Array  # the sum of the rows' curvatures, over their typical mass
+
+
+def _rounding(problem: Problem, state: State, step: NewtonStep) -> _Rounding:
     likelihood = problem.likelihood
     rounding = eps(state.eta)
     mass = problem.typical_mass
@@ -122,14 +128,22 @@ def _rounding(problem: Problem, state: State, step: NewtonStep) -> tuple[Array, 
     weight, squared_error = together(sums=[weights, errors**2])
     noise = rounding * jnp.sqrt(mass * (1 + ratio(squared_error, weight)))
     prior = per_row(problem.penalty.diagonal, state.theta) * jnp.abs(state.theta)
-    size, of_prior = together(sums=[step.diagonal * step.change**2, prior * jnp.abs(step.change)])
+    size, of_prior, granularity = together(
+        sums=[
+            step.diagonal * step.change**2,
+            prior * jnp.abs(step.change),
+            step.diagonal * (rounding * state.theta) ** 2,
+        ]
+    )
     slope_error = noise * jnp.sqrt(size) + rounding * of_prior
     gain = step.decrement**2
     within_rounding = gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass)
     # Rounding in the line search shows as a gain too small to count that no longer falls.
     stuck = (step.decrement >= 0.9 * state.residual) & (state.residual > 0)
     within_rounding |= stuck & (gain <= rounding * mass * weight)
-    return step.accurate & within_rounding, noise, weight
+    # Coefficients that cancel can grow until their last digits decide eta, and then nothing holds.
+    resolved = granularity < 0.01 * jnp.maximum(mass * weight, 1)
+    return _Rounding(step.accurate & within_rounding, resolved, noise, weight)
 
 
 def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array) -> Array:
@@ -138,7 +152,7 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     rounding = eps(state.eta)
     mass = problem.typical_mass
     gain = step.decrement**2
-    within_rounding, noise, weight = _rounding(problem, state, step)
+    within_rounding, resolved, noise, weight = _rounding(problem, state, step)
 
     def rounding_move() -> Array:
         """The move that rounding in the gradient could cause, or hide, in the weakest direction."""
@@ -162,7 +176,7 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     # Rounding excuses a miss only if it is small in standard errors or in the predictor.
     excused = within_rounding & ((gain < 1e-3) | (step.reach < 1e-3)) & (problem.tol is None)
 
-    converged = (stationary | excused) & bounded
+    converged = (stationary | (excused & resolved)) & bounded
     if problem.all_penalised:
         return status_of((converged, Status.CONVERGED), otherwise=RUNNING)
 

@@ -95,3 +95,18 @@ def test_a_product_counts_each_row_once_however_the_rows_divide(shape):
     X, rows = rng.standard_normal(shape), rng.standard_normal(shape[0])
     found = jax.jit(lambda X, rows: Dense.of(X).rmatvec(rows))(X, rows)
     np.testing.assert_allclose(found, np.r_[rows.sum(), rows @ X], rtol=0, atol=1e-9)
+
+
+def test_a_copied_x_is_checked_in_every_row_though_its_shift_is_from_a_sample():
+    X = np.random.default_rng(0).standard_normal((30_000, 30)).astype(np.float32) + 2000
+    X[[7, 12_345], [3, 29]] = 1e30, np.nan
+    design = jax.jit(lambda X: Dense.of(X).centred(shift=True))(X)
+    assert np.flatnonzero(~design.finite_rows()).tolist() == [7, 12_345]
+    assert_allclose(design.shift, 2000, atol=6)
+
+
+def test_the_shift_is_found_among_live_rows_of_any_period():
+    X = np.random.default_rng(0).standard_normal((60_000, 30)) + 2000
+    shift = jax.jit(lambda live: Dense.of(X).restricted(live).centred(shift=True).shift)
+    for period in range(2, 16):
+        assert_allclose(shift(np.arange(len(X)) % period == 1), 2000, atol=6)

@@ -175,3 +175,17 @@ def test_an_intercept_that_float32_cannot_hold_is_no_success():
     with pytest.warns(pgem.ConvergenceWarning, match="centre columns"):
         fit = pgem.fit(X.astype(np.float32), y, lower=[0.2, -np.inf, -np.inf, -np.inf])
     assert fit.status == pgem.Status.NUMERICAL_FAILURE
+
+
+def test_columns_twenty_orders_of_magnitude_apart_are_not_aliased_in_float32():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((80, 2)) + rng.standard_normal((80, 1))
+    y = rng.logistic(X[:, 1]) > 0
+    units = np.array([1e-9, 1e12])
+    fit = pgem.fit((X * units).astype(np.float32), y)
+    np.testing.assert_allclose(fit.coef * units, pgem.fit(X, y).coef, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_rounding_excuses_no_fit_whose_terms_cancel_to_their_last_digit():
+    assert differential.outcome(900_065)[0] != "wrong"
