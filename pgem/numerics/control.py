@@ -139,14 +139,21 @@ def _scalars_fused(tree: T) -> T:
         scalars = {key: scalar for key, scalar in scalars.items() if scalar.dtype != np.float32}
     if len(scalars) < 2:
         return tree
-    lowest = [_lowest(scalar.dtype) for scalar in scalars.values()]
+    fused = dict(zip(scalars, _from_one_reduction(list(scalars.values())), strict=True))
+    return jax.tree.unflatten(structure, [fused.get(id(leaf), leaf) for leaf in leaves])
+
+
+@jax.custom_jvp
+def _from_one_reduction(scalars: list[Array]) -> list[Array]:
+    lowest = [_lowest(scalar.dtype) for scalar in scalars]
     pairs = [
         lax.pad(lax.expand_dims(scalar, (0,)), least, [(0, 1, 0)])
-        for scalar, least in zip(scalars.values(), lowest, strict=True)
+        for scalar, least in zip(scalars, lowest, strict=True)
     ]
-    maxima = lax.reduce(pairs, lowest, lambda a, b: list(map(lax.max, a, b)), (0,))
-    fused = dict(zip(scalars, maxima, strict=True))
-    return jax.tree.unflatten(structure, [fused.get(id(leaf), leaf) for leaf in leaves])
+    return lax.reduce(pairs, lowest, lambda a, b: list(map(lax.max, a, b)), (0,))
+
+
+_from_one_reduction.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 
 def _lowest(dtype: np.dtype) -> np.ndarray:

@@ -27,6 +27,13 @@ def test_a_loop_carries_scalars_of_every_type_unchanged():
         assert_array_equal(own, given, strict=True)
 
 
+def test_a_loop_has_forward_derivatives():
+    def cube(x):
+        return loop(lambda at: at[0] < 3, lambda at: (at[0] + 1, at[1] * x), (0, 1.0))[1]
+
+    assert jax.jvp(cube, (2.0,), (1.0,)) == (8, 12)
+
+
 def test_each_member_of_a_batch_takes_its_own_number_of_turns():
     def turns(end):
         return (
