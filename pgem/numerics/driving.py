@@ -33,10 +33,12 @@ def drive(
     state: T,
     work: float,
     *static: Hashable,
+    uncounted: Array | int = 0,
 ) -> T:
     """`loop` for long work, where `step(constants, state, *static)` takes about `work` nanoseconds.
 
-    The functions are part of the compiled program's key, so they must not be closures.
+    The functions are part of the compiled program's key, so they must not be closures. The first
+    `uncounted` steps do not show on a progress bar.
     """
     if not is_eager():
         return loop(
@@ -50,7 +52,9 @@ def drive(
         )
         taken, unfinished = np.asarray(report).tolist()
         if (tick := _TICK.get()) is not None:
-            tick(taken)
+            hidden = min(int(uncounted), taken)
+            uncounted = int(uncounted) - hidden
+            tick(taken - hidden)
         if not unfinished:
             return state
         trips = int(trips * min(_SECONDS / (time.perf_counter() - began), 2))

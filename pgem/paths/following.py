@@ -1,5 +1,6 @@
 """Following a path from its largest strength down, each fit starting from the last."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs
 from pgem.numerics import non_negative, select, when
+from pgem.numerics.arrays import rearranged
 from pgem.numerics.compilation import kernel
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant, with_derivatives_of
@@ -53,7 +55,9 @@ def follow(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
     """
     problem, progress = _begin(inputs, grid, search, lams)
     work = 4 * problem.costs.step(problem.method)
-    progress = drive(_unfinished, _next_strength, constant((problem, grid, search)), progress, work)
+    constants = constant((problem, grid, search))
+    pilots = rearranged(operator.neg, progress.done)
+    progress = drive(_unfinished, _next_strength, constants, progress, work, uncounted=pilots)
     return problem, _conclude(inputs, problem, grid, lams, progress._replace(start=cast(Any, None)))
 
 
