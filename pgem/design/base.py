@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.numerics import all_of, eps, per_row, ratio
+from pgem.numerics import all_of, eps, per_row, ratio, squarable
 from pgem.numerics.platforms import by_platform, map_in_chunks
 from pgem.numerics.pytree import Pytree
 
@@ -132,9 +132,9 @@ class Design(Pytree):
 
         One that underflows would pass for constant, which matters if it is `scale_free`.
         """
-        limits = jnp.finfo(self.extent.dtype)
-        underflows = (self.extent > 0) & (self.extent <= limits.tiny**0.45) & scale_free
-        return all_of(~underflows & (self.extent < limits.max**0.45))
+        least, greatest = squarable(self.extent.dtype)
+        underflows = (self.extent > 0) & (self.extent <= least) & scale_free
+        return all_of(~underflows & (self.extent < greatest))
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """The weighted mean and variance of each column of Z; exactly 0 for a constant one."""

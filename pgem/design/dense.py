@@ -11,7 +11,18 @@ from jax import Array, lax
 from pgem.design.base import Design
 from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.subset import Subset
-from pgem.numerics import all_of, any_of, count, einsum, either, eps, identity, matmul, per_row
+from pgem.numerics import (
+    all_of,
+    any_of,
+    count,
+    einsum,
+    either,
+    eps,
+    identity,
+    matmul,
+    per_row,
+    squarable,
+)
 from pgem.numerics.arrays import AnyArray
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant
@@ -22,7 +33,7 @@ from pgem.numerics.pytree import static
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
 _BLOCK_ENTRIES = 2**19
 # Up to this many entries, a centred copy of X takes the place of all loops over blocks.
-_MOST_COPIED = 2**20
+_SMALL_X = 2**20
 # A product with a vector is split into at least this many parts, which XLA runs in parallel.
 _PARTS = 4
 # Parts of fewer rows are slow, and their sums take up memory under vmap.
@@ -110,7 +121,7 @@ class Dense(Design):
 
     @property
     def _is_large(self) -> bool:
-        return not self.whole and self.X.size > _MOST_COPIED
+        return not self.whole and self.X.size > _SMALL_X
 
     @property
     def _has_digits_to_spare(self) -> bool:
@@ -139,11 +150,11 @@ class Dense(Design):
 
     @staticmethod
     def _is_usable(x: Array) -> Array:
-        return jnp.abs(x) < jnp.finfo(x.dtype).max ** 0.45
+        return jnp.abs(x) < squarable(x.dtype)[1]
 
     def shifted(self, shift: Array) -> Self:
         design = self.replace(shift=shift, Z=None)
-        if self.X.size > _MOST_COPIED or self.whole:
+        if self.X.size > _SMALL_X or self.whole:
             return design.replace(is_shifted=any_of(shift != 0))
         x = self.X - shift
         x = jnp.where(self._is_usable(x), x, 0)

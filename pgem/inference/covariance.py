@@ -194,8 +194,8 @@ def attach(
     covariance = to_user(to_user(covariance[:size, :size]))
     unknown = jnp.broadcast_to(per_row(jnp.pad(fit.aliased, (1, 0)) | invalid, stacked), shape)
     unknown = unknown if at_bound is None else unknown | at_bound
-    errors = jnp.where(unknown, jnp.nan, root_of(diagonal_of(covariance)).reshape(shape))
     covariance = jnp.where(unknown.ravel() | unknown.ravel()[:, None], jnp.nan, covariance)
+    errors = root_of(diagonal_of(covariance)).reshape(shape)
     first = 0 if fit.has_intercept else errors[0].size
     return fit.replace(
         cov=covariance[first:, first:], std_errors=errors[1:], intercept_std_error=errors[0]

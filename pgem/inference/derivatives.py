@@ -130,11 +130,8 @@ def _inverse_hessian(
     r_moves: Array,
     factor: InverseRoot | None,
 ) -> Callable[[Unknowns], Unknowns]:
-    sparse = problem.penalty.sparse
-    hessian = problem.hessian(problem.likelihood.curvature(eta))
-    hessian = hessian.replace(
-        free=support, extra=None if sparse is None else sparse.curvature(theta)
-    )
+    curvature = problem.likelihood.curvature(eta)
+    hessian = problem.hessian_on_support(curvature, theta).replace(free=support)
     inverse: Operator
     if factor is not None and problem.keeps_factor:
         inverse = factor.solve
@@ -143,7 +140,7 @@ def _inverse_hessian(
     elif not problem.method.has_matrix:
         precondition = preconditioner(hessian.replace(extra=None), problem.method.preconditioner)
         inverse = functools.partial(_closely, hessian, precondition=precondition)
-    elif sparse is None:
+    elif problem.penalty.sparse is None:
         inverse = hessian.factor().solve
     else:
         # Columns of a support may repeat each other, and refining would amplify that direction.

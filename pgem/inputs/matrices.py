@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from pgem.numerics import is_traced
+from pgem.numerics import is_traced, squarable
 from pgem.numerics.arrays import as_numbers, default_float
 from pgem.results import warn
 from pgem.results.schema import Names
@@ -83,8 +83,8 @@ def _sizes(X: Matrix) -> np.ndarray:
 def out_of_range(X: Matrix, dtype: DTypeLike, names: Names) -> str | None:
     """A message about the first column whose squares `dtype` cannot hold."""
     sizes = _sizes(X if is_scipy(X) else np.asarray(X))
-    limits = np.finfo(np.dtype(dtype))
-    bad = (sizes > 0) & ((sizes <= limits.tiny**0.45) | (sizes >= limits.max**0.45))
+    least, greatest = squarable(dtype)
+    bad = (sizes > 0) & ((sizes <= least) | (sizes >= greatest))
     if not bad.any():
         return None
     j = int(bad.argmax())

@@ -14,6 +14,7 @@ from pgem.numerics.elementary import (
     ratio,
     root_of,
     scrambled,
+    squarable,
     tiny,
     top_rows,
 )
@@ -44,6 +45,7 @@ __all__ = [
     "root_of",
     "scrambled",
     "select",
+    "squarable",
     "tiny",
     "together",
     "top_rows",

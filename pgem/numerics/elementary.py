@@ -14,6 +14,7 @@ einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
 def inner(a: Array, b: Array) -> Array:
+    """Summed pairwise, so more accurate than `reductions.dot`."""
     return jnp.sum(a * b)
 
 
@@ -33,6 +34,12 @@ def eps(like: Array) -> float:
 
 def tiny(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny)
+
+
+def squarable(dtype: DTypeLike) -> tuple[float, float]:
+    """The least and the greatest magnitude whose squares can be summed in `dtype`."""
+    limits = jnp.finfo(dtype)
+    return float(limits.tiny) ** 0.45, float(limits.max) ** 0.45
 
 
 def ratio(top: ArrayLike, bottom: Array) -> Array:

@@ -36,7 +36,7 @@ _DEPENDENT = "dependent columns"
 class _Pass(NamedTuple):
     number: Array
     basis: Array
-    noise: Array  # in each column, squared
+    noise: Array  # in each column
     suspect: Array
 
 
@@ -76,8 +76,9 @@ def _dependent(gram: Hessian) -> Array:
         )
         norms = diagonal_of(matrix)
         # eps^0.7 is R's 1e-11 in float64.
-        noise = jnp.where(last.number <= subsampled, rounding**1.4 * norms + bulk, last.noise)
-        floor = jnp.sum((jnp.sqrt(noise)[:, None] * last.basis) ** 2, axis=0)  # basis² may overflow
+        noise = jnp.sqrt(rounding**1.4 * norms + bulk)
+        noise = jnp.where(last.number <= subsampled, noise, last.noise)
+        floor = jnp.sum((noise[:, None] * last.basis) ** 2, axis=0)  # basis² may overflow
         threshold = rounding**0.4 * norms + floor
         basis, remainders = eliminate(matrix, threshold)
         suspect = remainders <= threshold

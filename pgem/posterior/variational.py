@@ -168,8 +168,7 @@ def _end(inputs: Inputs, problem: Problem, state: State) -> Fit:
     surrogate, theta, moved, variances = improved(fixed_point(next_squares, squares, converged))
     outcome = Outcome.of(state)._replace(theta=jnp.where(state.n_iter > 0, theta, state.theta))
     fit = conclude(inputs, problem, outcome, moved, "variational", is_optimum=False)
-    root = surrogate.hessian.free_root()
-    covariance = matmul(root, root.T)
+    covariance = covariances.inverse(surrogate.hessian)
 
     # The expected log joint density under the bound, plus the approximation's entropy.
     b, psi = problem.likelihood.polya_gamma(moved)

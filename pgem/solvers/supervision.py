@@ -27,10 +27,9 @@ def _is_running(constants: tuple[Problem, Solver, Array], state: State) -> Array
 
 def _step(constants: tuple[Problem, Solver, Array], last: State) -> State:
     problem, solver, max_iter = constants
-    if problem.adjustment.majorises:  # its verdict needs the distance at every step
-        state = solver.step(problem, last)
-        return when(state.status == RUNNING, lambda s: _measured(problem, s, last.residual), state)
     state = solver.step(problem, last)
+    if problem.adjustment.majorises:  # its verdict needs the distance at every step
+        return when(state.status == RUNNING, lambda s: _measured(problem, s, last.residual), state)
     if solver.self_checking or problem.penalty.sparse is not None:
         return state
     due = (state.residual <= problem.tolerance) | (state.n_iter >= max_iter)
