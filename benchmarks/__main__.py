@@ -24,6 +24,8 @@ NAMES = [
     "scaling",
     "growth",
     "compiling",
+    "launches",
+    "accelerator",
     "first_answer",
 ]
 

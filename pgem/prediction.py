@@ -15,10 +15,11 @@ from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.matrices import precision_of
 from pgem.inputs.padding import as_design, first_rows, padded_rows, padded_shape
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import rearranged
+from pgem.numerics.arrays import on_host, rearranged, stays_on_device
 from pgem.numerics.compilation import kernel
 from pgem.numerics.control import is_eager
 from pgem.numerics.meshes import is_sharded
+from pgem.numerics.settings import varying
 from pgem.results import CrossValidation, Fit, Params, Posterior
 
 Result = Fit | CrossValidation | Posterior
@@ -87,7 +88,7 @@ def log_prob(
     arrays = (estimate.coef, estimate.intercept, dispersion)
     draws = isinstance(fit, Posterior)
     found, valid = _log_prob(data.padded_in_rows(), *arrays, batch=batch, draws=draws)
-    if not (is_traced(valid) or valid):
+    if not (is_traced(valid) or on_host(valid)):
         data.explain()
     return first_rows(found, data.shape[0], batch)
 
@@ -120,7 +121,9 @@ def _log_prob(
         def add(total: Array, draw: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
             return jnp.logaddexp(total, at(*draw)), None
 
-        total = lax.scan(add, jnp.full_like(weights, -jnp.inf), (coef, intercept, sizes))[0]
+        total = lax.scan(add, varying(jnp.full_like(weights, -jnp.inf)), (coef, intercept, sizes))[
+            0
+        ]
         return total - math.log(len(coef))
 
     function = averaged if draws else at
@@ -164,7 +167,8 @@ def _predicted(result: Result, X: Features, offset: PerRow, *, linked: bool) -> 
     estimate = result if isinstance(result, Posterior) else fit
     coef = estimate.coef
     axis = coef.ndim - 1 - len(fit.family.class_shape)
-    rows = NewRows.of(fit, X, offset, pad_columns=is_eager() and not is_sharded(coef))
+    on_cpu = is_eager() and not (is_sharded(coef) or stays_on_device(coef))
+    rows = NewRows.of(fit, X, offset, pad_columns=on_cpu)
     if extra := rows.design.shape[1] - 1 - coef.shape[axis]:
         added = [(0, extra * (i == axis)) for i in range(coef.ndim)]
         coef = rearranged(lambda array: np.pad(array, added), coef)
@@ -191,7 +195,7 @@ def _predict(
 
     def averaged(coef: Array, intercept: Array) -> Array:
         coef, intercept = (a.reshape(-1, *a.shape[2:]) for a in (coef, intercept))
-        zeros = jnp.zeros((design.shape[0], *intercept.shape[1:]), design.shift.dtype)
+        zeros = varying(jnp.zeros((design.shape[0], *intercept.shape[1:]), design.shift.dtype))
         total = lax.fori_loop(
             0, len(coef), lambda i, total: total + at(coef[i], intercept[i]), zeros
         )

@@ -10,11 +10,13 @@ from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.m_steps import Cholesky, MStep, Surrogate
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import require_count
+from pgem.numerics.arrays import on_host, require_count
 from pgem.numerics.compilation import kernel
 from pgem.numerics.pytree import Pytree
+from pgem.numerics.settings import varying
 from pgem.penalties import Penalty
 from pgem.results import Fit, Params
+from pgem.results.batches import Batched
 from pgem.solvers import Solver, State
 from pgem.solvers.em import expectation
 
@@ -48,7 +50,7 @@ class Problem(objective.Problem):
             Model(family, penalty, intercept, standardize, tol=tol),
         )
         problem, is_sound = _bind(data.inputs())
-        if not (is_traced(is_sound) or is_sound):
+        if not (is_traced(is_sound) or on_host(is_sound)):
             data.explain()
         vars(self).update(vars(problem))
 
@@ -102,13 +104,15 @@ def _m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep) -> 
     return problem.coordinates.to_params(surrogate.theta + change)
 
 
-class Trace(Pytree):
+class Trace(Batched, Pytree):
     """A solver's history. Entry 0 is the start, and entry i the state after i steps.
 
     Attributes:
         objective: (n_iter + 1,).
         params: `Params` with a leading axis of n_iter + 1.
     """
+
+    _gauge = ("objective", 1)
 
     objective: Array
     params: Params
@@ -132,6 +136,6 @@ def _trace(
     problem: objective.Problem, solver: Solver, start: Params | None, *, n_iter: int
 ) -> Trace:
     def record(state: State, _: None) -> tuple[State, Trace]:
-        return solver.step(problem, state), Trace(state.objective, state.params)
+        return varying(solver.step(problem, state)), Trace(state.objective, state.params)
 
-    return lax.scan(record, solver.init(problem, start), length=n_iter + 1)[1]
+    return lax.scan(record, varying(solver.init(problem, start)), length=n_iter + 1)[1]

@@ -58,7 +58,7 @@ def test_quine_negative_binomial(precision):
     fit = pgem.fit(X, data["Days"], family=pgem.NegativeBinomial(), covariance="observed")
     assert_allclose(stacked(fit), R["quine"]["coef"], rtol, rtol)
     assert_allclose(fit.dispersion, R["quine"]["r"], rtol)
-    assert_allclose(2 * (fit.n_params - fit.log_likelihood), R["quine"]["aic"], rtol)
+    assert_allclose(fit.aic, R["quine"]["aic"], rtol)
     # MASS holds the coefficients fixed for this, which is right only in expectation.
     assert_allclose(fit.dispersion_std_error, R["quine"]["r_error"], 1e-3)
     assert "Size r: 1.1" in pgem.summary(fit)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.numerics import all_of, eps, per_row, ratio, squarable
-from pgem.numerics.platforms import by_platform, map_in_chunks
+from pgem.numerics.platforms import by_platform, in_chunks
 from pgem.numerics.pytree import Pytree
+from pgem.numerics.settings import varying
 
 _COLUMNS_AT_ONCE = 32
 
@@ -112,7 +113,9 @@ class Design(Pytree):
             return total + jnp.sum(self.matvec(part) ** 2, axis=1), None
 
         return by_platform(
-            lambda: lax.scan(add, jnp.zeros(self.shape[0], root.dtype), parts.swapaxes(0, 1))[0],
+            lambda: lax.scan(
+                add, varying(jnp.zeros(self.shape[0], root.dtype)), parts.swapaxes(0, 1)
+            )[0],
             lambda: jnp.sum(self.matvec(root) ** 2, axis=1),
         )
 
@@ -125,7 +128,7 @@ class Design(Pytree):
                 per_row(jnp.where(jnp.isfinite(z), z, 0), rows) * rows, groups, count
             )
 
-        return map_in_chunks(of_column, jnp.arange(self.shape[1]), _COLUMNS_AT_ONCE).swapaxes(0, 1)
+        return in_chunks(of_column, jnp.arange(self.shape[1]), _COLUMNS_AT_ONCE).swapaxes(0, 1)
 
     def is_representable(self, scale_free: Array | bool) -> Array:
         """Whether the columns' squares stay in range.

@@ -23,17 +23,17 @@ from pgem.numerics import (
     per_row,
     squarable,
 )
-from pgem.numerics.arrays import AnyArray
+from pgem.numerics.arrays import AnyArray, is_symbolic
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant
 from pgem.numerics.meshes import mesh_of
-from pgem.numerics.platforms import by_platform
+from pgem.numerics.platforms import PARTS_OF_X, by_platform, unless_mapped
 from pgem.numerics.pytree import static
 
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
 _BLOCK_ENTRIES = 2**19
 # Up to this many entries, a centred copy of X takes the place of all loops over blocks.
-_SMALL_X = 2**20
+_SMALL_X = 3 * 2**18
 # A product with a vector is split into at least this many parts, which XLA runs in parallel.
 _PARTS = 4
 # Parts of fewer rows are slow, and their sums take up memory under vmap.
@@ -113,7 +113,8 @@ class Dense(Design):
     def of(cls, X: AnyArray) -> Self:
         zeros = cast(Array, np.zeros(X.shape[1], X.dtype))
         # Slicing rows out of a sharded X would gather it onto every device.
-        return cls(zeros, zeros, cast(Array, X), whole=mesh_of(X) is not None)
+        whole = mesh_of(X) is not None or is_symbolic(X.shape)
+        return cls(zeros, zeros, cast(Array, X), whole=whole)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -154,7 +155,7 @@ class Dense(Design):
 
     def shifted(self, shift: Array) -> Self:
         design = self.replace(shift=shift, Z=None)
-        if self.X.size > _SMALL_X or self.whole:
+        if self.whole or self.X.size > _SMALL_X:
             return design.replace(is_shifted=any_of(shift != 0))
         x = self.X - shift
         x = jnp.where(self._is_usable(x), x, 0)
@@ -177,37 +178,52 @@ class Dense(Design):
             return lax.dynamic_slice(self.Z, (start, np.int32(1)), (size, self.X.shape[1]))
         X = self.X
         live = self.live
-        if size < len(X):
+        if size != X.shape[0]:
             X, live = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), (X, live))
         x = X - self.shift
         return x if live is None else jnp.where(live[:, None] & jnp.isfinite(x), x, 0)
 
     def _fold(
-        self, function: Callable[..., Any], *rows: Any, size: int, stride: Array | int = 1
+        self,
+        function: Callable[..., Any],
+        *rows: Any,
+        size: int,
+        stride: Array | int = 1,
+        copies: bool = False,
     ) -> Any:
-        """The sum of `function(centred block, *its part of rows)`, from every `stride`-th block."""
+        """The sum of `function(centred block, *its part of rows)`, from every `stride`-th block.
+
+        Under vmap, a function that `copies` its block does so for each member.
+        """
         n = self.shape[0]
-        even = -(-n // -(-n // size))  # so that the last block repeats few rows
-        size = min(-(-even // _SHORT_SUM) * _SHORT_SUM, size)
 
         def at_once() -> Any:
             return function(self._block(np.int32(0), n), *rows)
 
-        def at(block: Array) -> Any:
-            # The last block is moved back to fit, and the rows it repeats are given zeros.
-            start = jnp.minimum(block * size, n - size)
-            new = start + jnp.arange(size) >= block * size
-            part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
-            part = jax.tree.map(lambda a: jnp.where(per_row(new, a), a, 0), part)
-            return function(self._block(start, size), *part)
+        def in_turn(size: int) -> Any:
+            even = -(-n // -(-n // size))  # so that the last block repeats few rows
+            size = min(-(-even // _SHORT_SUM) * _SHORT_SUM, size)
 
-        def in_turn() -> Any:
+            def at(block: Array) -> Any:
+                # The last block is moved back to fit, and the rows it repeats are given zeros.
+                start = jnp.minimum(block * size, n - size)
+                new = start + jnp.arange(size) >= block * size
+                part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
+                part = jax.tree.map(lambda a: jnp.where(per_row(new, a), a, 0), part)
+                return function(self._block(start, size), *part)
+
             visits = -(-n // (size * stride))
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, np.int32(0)))
             total = count(0, visits, lambda i, t: jax.tree.map(jnp.add, t, at(i * stride)), zeros)
             return jax.tree.map(lambda a: a * (-(-n // size) / jnp.asarray(visits, a.dtype)), total)
 
-        return at_once() if size == n else by_platform(in_turn, at_once)
+        def elsewhere() -> Any:
+            part = -(-n // PARTS_OF_X)
+            return unless_mapped(at_once, lambda: in_turn(part)) if copies else at_once()
+
+        if self.whole or (size == n and not copies):
+            return at_once()
+        return by_platform(at_once if size == n else lambda: in_turn(size), elsewhere)
 
     def restricted(self, live: Array | None) -> Self:
         if live is None or is_untransformed():
@@ -322,14 +338,19 @@ class Dense(Design):
         return differentiated_whole(product, transposed if self._is_large else None)(self, vector)
 
     def squares(self, weights: Array, centre: Array) -> Array:
-        if self.Z is not None:
-            return matmul(weights, (self.Z - centre) ** 2)
-        return self._squares(weights, centre)
+        if self.Z is None:
+            return self._squares(weights, centre)
+        Z = self.Z
+        return by_platform(
+            lambda: matmul(weights, (Z - centre) ** 2), lambda: self._squares(weights, centre)
+        )
 
     @differentiated_whole
     def _squares(self, weights: Array, centre: Array) -> Array:
         size = self._block_rows(at_least_blocks=16)
-        sums = self._fold(lambda x, w: matmul(w, (x - centre[1:]) ** 2), weights, size=size)
+        sums = self._fold(
+            lambda x, w: matmul(w, (x - centre[1:]) ** 2), weights, size=size, copies=True
+        )
         return jnp.concatenate([jnp.sum(weights, keepdims=True) * (1 - centre[0]) ** 2, sums])
 
     def gram(
@@ -341,10 +362,15 @@ class Dense(Design):
         single: bool = False,
         columns: Array | None = None,
     ) -> Array:
-        if self.Z is None or self.Z.size * diagonal[0].size > _BLOCK_ENTRIES / 2:
+        def in_blocks() -> Array:
             return self._gram(diagonal, coupling, columns, stride=stride, single=single)
+
+        if self.Z is None or self.Z.size * diagonal[0].size > _BLOCK_ENTRIES / 2:
+            return in_blocks()
         z = self.Z if columns is None else self.Z[:, columns]
-        return _assembled(*self._gram_parts(z, diagonal, coupling, single))
+        return by_platform(
+            lambda: _assembled(*self._gram_parts(z, diagonal, coupling, single)), in_blocks
+        )
 
     @differentiated_whole
     def _gram(
@@ -367,7 +393,9 @@ class Dense(Design):
         size = self._block_rows(2 * k * d / self.shape[1], at_least_blocks=blocks, least=2 * d * k)
         if not self.whole:  # adding to the matrix must not take longer than a block's product
             size = min(max(min(size, _SAMPLED_ROWS), d * k), len(self.X))
-        return _assembled(*self._fold(of_block, diagonal, coupling, size=size, stride=stride))
+        copies = not self._pairs_columns(d)
+        parts = self._fold(of_block, diagonal, coupling, size=size, stride=stride, copies=copies)
+        return _assembled(*parts)
 
     def _pairs_columns(self, d: int) -> bool:
         few = d <= _FEW_COLUMNS and not self._is_large
@@ -396,7 +424,6 @@ class Dense(Design):
         """(n, n): (X - shift)·diag(weights)·(X - shift)ᵀ, for weights that are not negative."""
         n, p = self.X.shape
         root = jnp.sqrt(weights)
-        size = min(max(_BLOCK_ENTRIES // n, n), p)
 
         def of_columns(start: Array | int, size: int, first: Array | int = 0) -> Array:
             X, shift, scale = (
@@ -407,13 +434,18 @@ class Dense(Design):
             x *= jnp.where(start + jnp.arange(size) >= first, scale, 0)
             return einsum("ip,jp->ij", x, x)
 
-        def add(block: Array, total: Array) -> Array:
-            return total + of_columns(jnp.minimum(block * size, p - size), size, block * size)
+        def in_blocks_of(size: int) -> Callable[[], Array]:
+            def add(block: Array, total: Array) -> Array:
+                return total + of_columns(jnp.minimum(block * size, p - size), size, block * size)
 
-        if self.whole or size == p:
-            return of_columns(0, p)
-        zeros = jnp.zeros((n, n), weights.dtype)
-        return by_platform(lambda: count(0, -(-p // size), add, zeros), lambda: of_columns(0, p))
+            if self.whole or size >= p:
+                return lambda: of_columns(0, p)
+            return lambda: count(0, -(-p // size), add, jnp.zeros((n, n), weights.dtype))
+
+        return by_platform(
+            in_blocks_of(max(_BLOCK_ENTRIES // n, n)),
+            lambda: unless_mapped(in_blocks_of(p), in_blocks_of(-(-p // PARTS_OF_X))),
+        )
 
     def take(self, columns: Array) -> Design:
         subset = Subset.of(self, columns)

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import sparing_jvp
+from pgem.numerics.settings import own_settings
 
 Product = Callable[..., Array]  # of a `Dense` and arrays
 
@@ -33,6 +34,10 @@ def differentiated_whole(product: Product, transposed: Product | None = None) ->
         blocked = jax.custom_jvp(lambda *args: product(*args, **options))
 
         def jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            with own_settings(primals):
+                return with_tangent(primals, tangents)
+
+        def with_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
             out = blocked(*primals)
             fixed = all(isinstance(dot, SymbolicZero) for dot in jax.tree.leaves(tangents[0]))
             if transposed is None or not fixed or isinstance(tangents[1], SymbolicZero):

@@ -6,13 +6,26 @@ from jax import Array
 
 from pgem.inference.covariance import with_errors
 from pgem.inference.derivatives import Solution, differentiable
-from pgem.inference.deviance import deviances
+from pgem.inference.deviance import deviance, null_deviance
 from pgem.inputs import Groups, Inputs
-from pgem.numerics import total
-from pgem.numerics.differentiation import constant_unless
+from pgem.numerics import eps, total
+from pgem.numerics.differentiation import constant, constant_unless
 from pgem.objective import Problem
 from pgem.results import Fit, Status, has_converged
 from pgem.solvers import Outcome
+
+# In standard errors, or under a sparse penalty in units of lam: the most that rounding excuses.
+_NEAR = 0.03
+
+
+def is_at_optimum(problem: Problem, status: Array, residual: Array) -> Array:
+    """Whether a fit has converged, or fell short only of a `tol` that rounding may not allow."""
+    if problem.tol is None:
+        return has_converged(status)
+    # Rounding in eta is the more standard errors, the more observations there are.
+    rounding = 64 * eps(residual) * jnp.sqrt(total(constant(problem.likelihood.mass)))
+    near = residual <= jnp.maximum(rounding, _NEAR)
+    return has_converged(status) | ((status == Status.MAX_ITER) & near)
 
 
 def conclude(
@@ -26,22 +39,21 @@ def conclude(
     is_optimum: bool = True,
 ) -> Fit:
     """The `Fit` at the end of a run, with its derivatives. Those of a failed fit are zero."""
-    converged = has_converged(outcome.status)
+    converged = is_at_optimum(problem, outcome.status, outcome.residual)
     theta = outcome.theta
     if is_optimum:
         found = Solution(theta, outcome.dispersion, eta)
         problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.factor)
     likelihood = problem.likelihood
     params = problem.coordinates.to_params(theta)
-    deviance, null_deviance = deviances(problem, eta, with_null=covariance is not None)
     estimates = {
         "coef": params.coef,
         "intercept": params.intercept,
         "objective": problem.value(theta, eta),
         "log_likelihood": likelihood.log_likelihood(eta),
         "dispersion": likelihood.dispersion,
-        "deviance": deviance,
-        "null_deviance": null_deviance,
+        "deviance": deviance(problem, eta),
+        "null_deviance": None if covariance is None else null_deviance(problem),
     }
     invalid = outcome.status == Status.INVALID_INPUT
     counts_r = outcome.dispersion is not None and problem.adjustment.is_finite(outcome.dispersion)

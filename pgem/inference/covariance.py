@@ -26,6 +26,7 @@ from pgem.numerics import (
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.linalg import InverseRoot, require_matrix_fits
+from pgem.numerics.settings import varying
 from pgem.objective import Firth, Problem
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.hessian import Hessian
@@ -92,7 +93,7 @@ def inverse(hessian: Hessian, factor: InverseRoot | None = None) -> Array:
     matrix = hessian.matrix()  # only derivatives use it
     twin = lax.custom_linear_solve(
         lambda columns: matmul(matrix, columns),
-        jnp.diag(hessian.free.ravel().astype(found.dtype)),
+        varying(jnp.diag(hessian.free.ravel().astype(found.dtype))),
         lambda _, columns: matmul(factor.root, matmul(factor.root.T, columns)),
         symmetric=True,
     )

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.numerics import eps, finite_or_zero, inner
-from pgem.numerics.arrays import in_own_precision
 from pgem.numerics.conjugate_gradients import conjugate_gradients, step_limit
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant_unless, sparing_jvp
 from pgem.numerics.linalg import InverseRoot, Operator, inverse_root
+from pgem.numerics.settings import own_settings
 from pgem.objective.preconditioner import preconditioner
 from pgem.objective.problem import Problem
 
@@ -62,7 +62,7 @@ def _position(problem: Problem, theta: Array) -> tuple[Array, Array]:
 
 
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
-    with in_own_precision(jax.tree.leaves(primals)):  # JAX traces this long after the fit
+    with own_settings(primals):
         return _with_tangent(primals, tangents)
 
 

@@ -1,6 +1,5 @@
 """How far the data lie from a fit, and from the model that has only an intercept."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,16 +13,6 @@ _MAX_STEPS = 200
 def deviance(problem: Problem, eta: Array) -> Array | None:
     rows = problem.likelihood.deviances(eta)
     return None if rows is None else jnp.sum(rows)
-
-
-def deviances(
-    problem: Problem, eta: Array, *, with_null: bool
-) -> tuple[Array | None, Array | None]:
-    """The deviance and, if it is wanted, the null deviance. One program computes the two."""
-    if not with_null:
-        return deviance(problem, eta), None
-    found = jax.vmap(deviance, (None, 0))(problem, jnp.stack([eta, _null_eta(problem)]))
-    return (None, None) if found is None else (found[0], found[1])
 
 
 def _null_eta(problem: Problem) -> Array:

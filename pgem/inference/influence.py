@@ -8,6 +8,7 @@ from jax import Array, lax
 from pgem.design import Design
 from pgem.families import RowCurvature
 from pgem.numerics import einsum, finite_or_zero, per_row
+from pgem.numerics.settings import varying
 from pgem.objective import Problem
 
 _COLUMNS_AT_ONCE = 16
@@ -32,7 +33,7 @@ def row_covariances(design: Design, root: Array, shape: tuple[int, ...]) -> Arra
         return total + einsum("nkm,nlm->nkl", moves, moves), None
 
     parts = root.reshape(d * k, -1, _COLUMNS_AT_ONCE).swapaxes(0, 1)
-    return lax.scan(add, jnp.zeros((n, k, k), root.dtype), parts)[0]
+    return lax.scan(add, varying(jnp.zeros((n, k, k), root.dtype)), parts)[0]
 
 
 def influence(problem: Problem, theta: Array, eta: Array, rows: RowCurvature) -> Influence:

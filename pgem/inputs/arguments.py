@@ -89,7 +89,8 @@ def as_start(start: Params | Fit, coef_shape: tuple[int, ...], dtype: DTypeLike)
 def as_key(key: object) -> Array:
     """A JAX key, of either style, or one made from a whole number."""
     if isinstance(key, int | np.integer):
-        return jax.random.key(key)
+        with jax.transfer_guard_host_to_device("allow"):  # of the seed
+            return jax.random.key(key)
     if isinstance(key, Array | np.ndarray):
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key)

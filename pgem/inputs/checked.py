@@ -97,8 +97,8 @@ class Inputs(Pytree):
         if self.weights is not None:
             return non_negative(self.weights)
         if self.shape is None:
-            return jnp.ones(len(self.y), self.y.dtype)
-        return (jnp.arange(len(self.y), dtype=jnp.int32) < self.shape[0]).astype(self.y.dtype)
+            return jnp.ones(self.y.shape[0], self.y.dtype)
+        return (jnp.arange(self.y.shape[0], dtype=jnp.int32) < self.shape[0]).astype(self.y.dtype)
 
     def usable_offset(self) -> Array | None:
         return None if self.offset is None else finite_or_zero(self.offset)
@@ -123,7 +123,7 @@ class Inputs(Pytree):
                 likelihood = likelihood.replace(dispersion=dispersion.astype(eta.dtype))
             return likelihood.log_likelihood(eta)
 
-        return jax.grad(summed)(jnp.ones(len(eta), eta.dtype))
+        return jax.grad(summed)(jnp.ones(eta.shape[0], eta.dtype))
 
     def digest(self) -> Array:
         """A checksum of the live rows' y, trials and weights, in their order. Never 0."""

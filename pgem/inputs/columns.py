@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from pgem.numerics.arrays import AnyArray, as_array, as_numbers, is_missing
+from pgem.numerics.arrays import AnyArray, as_array, as_numbers, is_missing, on_host
 
 if TYPE_CHECKING:
     import narwhals
@@ -30,7 +30,7 @@ class Column:
 
     @property
     def missing(self) -> np.ndarray:
-        values = np.asarray(self.values)
+        values = on_host(self.values)
         unequal = (values != values).any(axis=tuple(range(1, values.ndim)))
         return unequal if self.absent is None else unequal | self.absent
 
@@ -40,11 +40,11 @@ class Column:
 
     def take(self, rows: np.ndarray) -> Self:
         absent = None if self.absent is None else self.absent[rows]
-        return dataclasses.replace(self, values=np.asarray(self.values)[rows], absent=absent)
+        return dataclasses.replace(self, values=on_host(self.values)[rows], absent=absent)
 
     def labels(self) -> np.ndarray:
         """Each row's level or value as an object, None where it is missing."""
-        values = np.asarray(self.values)
+        values = on_host(self.values)
         found = values.astype(object) if self.levels is None else _objects(self.levels)[values]
         return np.where(self.missing, np.array(None), found)
 
@@ -52,7 +52,7 @@ class Column:
         """This column with its distinct values as levels."""
         if self.levels is not None:
             return self
-        values = np.asarray(self.values)
+        values = on_host(self.values)
         missing = self.missing
         levels, codes = np.unique(values[~missing], return_inverse=True)
         places = np.zeros(len(values), np.intp)
@@ -63,7 +63,7 @@ class Column:
         """Those that occur, in the `rows` of a mask."""
         assert self.levels is not None
         counted = ~self.missing if rows is None else rows & ~self.missing
-        used = np.bincount(np.asarray(self.values)[counted], minlength=len(self.levels)) > 0
+        used = np.bincount(on_host(self.values)[counted], minlength=len(self.levels)) > 0
         return tuple(level for level, occurs in zip(self.levels, used, strict=True) if occurs)
 
     def places_in(self, levels: Sequence[Hashable], rows: np.ndarray | None = None) -> np.ndarray:
@@ -73,9 +73,9 @@ class Column:
         """
         own = self.as_levels()
         assert own.levels is not None
-        known = {_spelling(level): i for i, level in enumerate(levels)}
+        known = {spelling(level): i for i, level in enumerate(levels)}
         exact = {level: i for i, level in enumerate(levels)}
-        lookup = np.array([exact.get(v, known.get(_spelling(v), -1)) for v in own.levels])
+        lookup = np.array([exact.get(v, known.get(spelling(v), -1)) for v in own.levels])
         places = np.where(own.missing, -1, lookup[own.values])
         if (new := (places < 0) & ~own.missing & (True if rows is None else rows)).any():
             row = int(new.argmax())
@@ -120,7 +120,7 @@ def is_numeral(value: object) -> bool:
     return isinstance(value, str) and _NUMBER.fullmatch(value) is not None
 
 
-def _spelling(level: object) -> object:
+def spelling(level: object) -> str:
     if isinstance(level, float) and level.is_integer():
         return str(int(level))
     return str(level)

@@ -14,9 +14,10 @@ from pgem.inputs.formulas import Terms
 from pgem.inputs.matrices import Matrix, column_title, first_non_finite, is_scipy, out_of_range
 from pgem.inputs.padding import as_design, can_pad, padded_rows, padded_shape
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import AnyArray, rearranged
+from pgem.numerics.arrays import AnyArray, is_symbolic, on_host, stays_on_device
 from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.results import Fit, Params, Schema, Status, warn_of
+from pgem.results.schema import Labels
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,15 +30,20 @@ class Data:
     weights: AnyArray | None  # 0 in the rows that were dropped
     offset: AnyArray | None
     groups: AnyArray | None  # from 0 up, and below `n_groups`
-    n_groups: int
     n_dropped: AnyArray | None
     model: Model
     schema: Schema
     terms: Terms = None
+    group_labels: Labels = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.X.shape
+
+    @property
+    def n_groups(self) -> int:
+        """At most, if their labels are traced."""
+        return self.shape[0] if self.group_labels is None else len(self.group_labels)
 
     @property
     def dtype(self) -> np.dtype:
@@ -72,12 +78,17 @@ class Data:
         rows, columns = padded_shape(self.X, rounds)
         limited = (columns + 1) * math.prod(model.family.class_shape) > MATRIX_LIMIT
         # A refusal must give the true size, and the default solver refuses none.
-        if not all(own) or (limited and (solver is not None or p < MATRIX_LIMIT)):
+        by_column = model.penalty, model.bounds, model.start
+        if (
+            not all(own)
+            or stays_on_device(by_column)
+            or (limited and (solver is not None or p < MATRIX_LIMIT))
+        ):
             columns = p
         return self.in_rows(rows, columns)
 
     def padded_in_rows(self) -> Inputs:
-        return self.in_rows(padded_shape(self.X)[0])
+        return self.inputs() if is_symbolic(self.shape) else self.in_rows(padded_shape(self.X)[0])
 
     def in_rows(self, rows: int, columns: int | None = None, *, coarsely: bool = False) -> Inputs:
         """Padded to so many rows and columns; `coarsely`, to a power of two of nonzeros too."""
@@ -128,7 +139,7 @@ class Data:
 
     def report(self, status: Array) -> None:
         """Outside transformations, raise or warn if that is a failure."""
-        if not is_traced(status) and np.any(np.asarray(status) == Status.INVALID_INPUT):
+        if not is_traced(status) and np.any(on_host(status) == Status.INVALID_INPUT):
             self.explain()
         warn_of(status)
 
@@ -140,10 +151,9 @@ class Data:
         fit = fit.first_columns(self.shape[1]).described(self.schema)
         if self.n_dropped is None:
             return fit
-        dropped: Array = jax.numpy.asarray(self.n_dropped, np.int32)
-        shape = fit.status.shape
-        spread = jax.numpy.broadcast_to if is_traced(dropped) else np.broadcast_to
-        return fit.replace(n_dropped=rearranged(lambda count: spread(count, shape), dropped))
+        xp = jax.numpy if isinstance(self.n_dropped, Array) else np
+        dropped = xp.full(fit.batch_shape, self.n_dropped, np.int32)
+        return fit.replace(n_dropped=jax.device_put(dropped))
 
     def explain(self, first_row: int = 0, *, may_be_empty: bool = False) -> NoReturn:
         """Raise the reason for INVALID_INPUT. It is slow, so call it only once a fit has failed."""

@@ -8,7 +8,7 @@ import numpy as np
 from pgem.families import Family
 from pgem.inputs.columns import Column, is_numeral, shown
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import AnyArray
+from pgem.numerics.arrays import AnyArray, on_host
 from pgem.results import warn
 from pgem.results.schema import Labels
 
@@ -51,7 +51,7 @@ def _holds_numbers(y: Column, count: int) -> bool:
 
 
 def _whole_numbers(y: Column) -> Column:
-    values = np.asarray(y.numbers()).ravel()
+    values = on_host(y.numbers()).ravel()
     if values.dtype.kind != "f":
         return Column(y.name, values)
     if (broken := ~np.isnan(values) & ((values != np.floor(values)) | np.isinf(values))).any():

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from pgem.numerics import is_traced, squarable
-from pgem.numerics.arrays import as_numbers, default_float
+from pgem.numerics.arrays import as_numbers, default_float, on_host, rearranged, stays_on_device
 from pgem.results import warn
 from pgem.results.schema import Names
 
@@ -58,7 +58,7 @@ def rows_with_nan(X: Matrix) -> Any:
         return np.diff(np.r_[0, np.cumsum(np.isnan(X.data))][X.indptr]) > 0
     if hasattr(X, "nse"):
         return jnp.zeros(X.shape[0], bool).at[X.indices[:, 0]].max(jnp.isnan(X.data), mode="drop")
-    return (jnp if is_traced(X) else np).isnan(X).any(axis=1)
+    return (jnp if stays_on_device(X) else np).isnan(X).any(axis=1)
 
 
 def first_non_finite(X: Matrix, live: np.ndarray) -> tuple[int, int] | None:
@@ -103,11 +103,11 @@ def check_narrowing(X: Matrix, dtype: np.dtype, names: Names) -> None:
         if np.any(np.abs(X.data[X.data != 0]) < limits.tiny):
             _refuse_vanishing(X, np.arange(X.shape[1]), dtype, names)
         return
-    X = np.asarray(X)
-    sample = X[:: max(len(X) // _SAMPLED_ROWS, 1)]
+    X = X if stays_on_device(X) else np.asarray(X)
+    sample = on_host(rearranged(lambda X: X[:: max(len(X) // _SAMPLED_ROWS, 1)], X))
     sizes = _sizes(sample)
-    if len(small := np.flatnonzero(sizes < limits.tiny)):
-        _refuse_vanishing(X[:, small], small, dtype, names)
+    if X.dtype.kind == "f" and len(small := np.flatnonzero(sizes < limits.tiny)):
+        _refuse_vanishing(on_host(rearranged(lambda X: X[:, small], X)), small, dtype, names)
     with np.errstate(all="ignore"):
         span = np.fmax.reduce(sample).astype(float) - np.fmin.reduce(sample)
         coarse = np.flatnonzero((span > 0) & (span < _FEWEST_STEPS * limits.eps * sizes))

@@ -4,18 +4,19 @@ Added rows repeat the last one, with a weight of 0, so they need no mask and cha
 Added columns are zeros whose coefficients are held at 0.
 """
 
+import functools
 import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from pgem.design import Dense, Design, Sparse
 from pgem.inputs.matrices import Matrix, is_scipy
-from pgem.numerics import is_traced
-from pgem.numerics.arrays import AnyArray, new_buffer, rearranged
+from pgem.numerics.arrays import AnyArray, new_buffer, rearranged, stays_on_device
 from pgem.numerics.control import is_eager
 
 # The less work there is, the more of it may be wasted to save a compilation: up to so many padded
@@ -52,22 +53,39 @@ def padded_shape(X: Matrix, rounds: float = 1) -> tuple[int, int]:
 
 def can_pad(X: Matrix) -> bool:
     """Under a transformation the caller's own program has fixed the shapes."""
-    on_device = isinstance(X, Array) and not is_traced(X)
-    return is_eager() and not (on_device and (X.committed or X.size > _MOST_COPIED))
+    kept = isinstance(X, Array) and (stays_on_device(X) or X.committed or X.size > _MOST_COPIED)
+    return is_eager() and not kept
 
 
 def padded_rows(values: AnyArray, n: int, dtype: DTypeLike, fill: float | None = None) -> Any:
     """A copy with `n` rows in `dtype`. JAX reads its arguments late, so it gets no one else's."""
-    if isinstance(values, Array) and len(values) == n and values.dtype == dtype:
-        return values
-    if isinstance(values, Array) and (is_traced(values) or values.committed) and len(values) == n:
-        return values.astype(dtype)
+    if isinstance(values, Array) and values.shape[0] == n:
+        return values if values.dtype == dtype else _cast(values, dtype)
+    if stays_on_device(values):
+        return _padded_on_device(values, (n, *values.shape[1:]), dtype, fill)
     padded = new_buffer((n, *values.shape[1:]), dtype)
     with np.errstate(over="ignore"):  # the infinity that results is reported by a check
         padded[: len(values)] = values
     if 0 < len(values) < n:
         padded[len(values) :] = padded[len(values) - 1] if fill is None else fill
     return padded
+
+
+def _cast(values: Array, dtype: DTypeLike) -> Any:
+    by_numpy = not (stays_on_device(values) or values.committed)
+    return np.array(values, dtype) if by_numpy else values.astype(dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _padded_on_device(
+    values: Array, shape: tuple[int, ...], dtype: DTypeLike, fill: float | None = None
+) -> Array:
+    rows, *columns = ((0, size - own) for size, own in zip(shape, values.shape, strict=True))
+    wide = jnp.pad(values.astype(dtype), [(0, 0), *columns])
+    added = [rows] + [(0, 0)] * len(columns)
+    if fill is None and len(values):
+        return jnp.pad(wide, added, "edge")
+    return jnp.pad(wide, added, constant_values=fill or 0)
 
 
 def first_rows(values: Array, n: int, axis: int = 0) -> Array:
@@ -90,6 +108,8 @@ def as_design(
         return Sparse.of_traced(X, dtype)
     if isinstance(X, Array) and X.shape == shape:
         return Dense.of(X if X.dtype == dtype else X.astype(dtype))
+    if stays_on_device(X):
+        return Dense.of(_padded_on_device(X, shape, dtype))
     n, p = X.shape
     padded = new_buffer(shape, dtype)
     with np.errstate(over="ignore"):

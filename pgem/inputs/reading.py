@@ -22,7 +22,14 @@ from pgem.inputs.labels import read_response
 from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix, rows_with_nan
 from pgem.inputs.tables import Table, index_of, read_table, warn_if_misaligned
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import AnyArray, as_float, cast_leaves
+from pgem.numerics.arrays import (
+    AnyArray,
+    as_float,
+    cast_leaves,
+    is_symbolic,
+    on_host,
+    stays_on_device,
+)
 from pgem.numerics.pytree import Pytree, static
 from pgem.results import Schema, warn
 from pgem.results.schema import Labels
@@ -68,7 +75,7 @@ def read(
     n_dropped = None
     if source.missing == "drop":
         weights, n_dropped = _dropping(weights, X, [y, *others.values()], absent, more_to_come)
-    live = None if weights is None or not _is_at_hand(weights) else np.asarray(weights) > 0
+    live = None if weights is None or not _is_at_hand(weights) else on_host(weights) > 0
     classes: Labels
     if isinstance(source.X, Encoded) and schema.classes is not None:  # y was encoded with it
         numbers = y.numbers()
@@ -82,15 +89,19 @@ def read(
     if (shape := family.response_shape(numbers.shape)) != numbers.shape:
         numbers = numbers.reshape(shape)
     _warn_of_proportions(numbers, trials)
-    groups, n_groups = _as_groups(others.get(source.groups_name), live, n)
+    groups, labels = _as_groups(others.get(source.groups_name), live, n)
+    if labels is not None and len(labels) < 2 and not more_to_come:
+        raise ValueError(
+            f"{others[source.groups_name].name} must hold at least two different labels."
+        )
 
     schema = schema._replace(classes=classes)
     model = _suited(model, family, X, schema, terms)
-    if n:
+    if n != 0:
         check_narrowing(X, np.dtype(model.dtype), schema.names)
     offset = per_row(others.get("offset"), (n, *family.class_shape))
     return Data(
-        X, numbers, trials, weights, offset, groups, n_groups, n_dropped, model, schema, terms
+        X, numbers, trials, weights, offset, groups, n_dropped, model, schema, terms, labels
     )
 
 
@@ -167,7 +178,7 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
     weights = per_row(others.get("weights"), (table.n_rows,))
     live = np.ones(table.n_rows, bool)
     if weights is not None and _is_at_hand(weights):
-        live = np.asarray(weights) != 0
+        live = on_host(weights) != 0
     used = [*columns.values(), *(c for c in others.values() if _is_at_hand(c.values))]
     used = [column for column in used if column.values.shape[:1] == live.shape]
     if source.missing == "raise":
@@ -252,7 +263,9 @@ def per_row(column: Column | None, shape: tuple[int, ...]) -> Any:
     if array.shape in (shape, (*shape, 1)):
         return array if array.shape == shape else array.reshape(shape)
     if array.ndim == 0:
-        return (jnp if is_traced(array) else np).broadcast_to(array, shape)
+        return (jnp if stays_on_device(array) or is_symbolic(shape) else np).broadcast_to(
+            array, shape
+        )
     raise ValueError(
         f"{column.name} has shape {array.shape}, but X has {shape[0]} rows: it must be {shape}."
     )
@@ -285,6 +298,7 @@ def _dropping(
     """The weights with 0 for each row that lacks a value, and how many rows those are."""
     n = X.shape[0]
     gone = rows_with_nan(X)
+    gone = gone if is_traced(gone) else on_host(gone)
     for column in columns:
         if column.values.shape[:1] == (n,) and is_traced(column.values):
             gone = gone | jnp.isnan(column.values).reshape(n, -1).any(axis=1)
@@ -292,6 +306,7 @@ def _dropping(
             gone = gone | column.missing
     gone = gone if absent is None else gone | absent
     weights = np.ones(n) if weights is None else weights
+    weights = weights if is_traced(weights) else on_host(weights)
     if not (is_traced(gone) or may_be_empty) and gone.all():
         raise ValueError("No row is left: each lacks a value.")
     xp = jnp if is_traced((gone, weights)) else np
@@ -301,8 +316,8 @@ def _dropping(
 def _warn_of_proportions(y: AnyArray, trials: AnyArray | None) -> None:
     if trials is None or not (_is_at_hand(y) and _is_at_hand(trials)):
         return
-    y = np.asarray(y)
-    trials = np.asarray(trials)
+    y = on_host(y)
+    trials = on_host(trials)
     if np.any((y > 0) & (y < 1) & (trials > 1)) and not np.any(y > 1):
         warn(
             "y looks like proportions, but beside trials= it counts successes. Pass y * trials, or "
@@ -310,19 +325,18 @@ def _warn_of_proportions(y: AnyArray, trials: AnyArray | None) -> None:
         )
 
 
-def _as_groups(column: Column | None, live: np.ndarray | None, n: int) -> tuple[Any, int]:
+def _as_groups(column: Column | None, live: np.ndarray | None, n: int) -> tuple[Any, Labels]:
     if column is None:
-        return None, 0
+        return None, None
     if column.values.shape != (n,):
         raise ValueError(f"{column.name} has shape {column.values.shape}, but X has {n} rows.")
     if not _is_at_hand(column.values):
-        return jnp.unique(column.values, return_inverse=True, size=n)[1], n
+        return jnp.unique(column.values, return_inverse=True, size=n)[1], None
     if (gaps := column.missing & (True if live is None else live)).any():
         raise ValueError(f"{column.name} is missing at row {gaps.argmax()}.")
     column = column.as_levels()
-    if len(levels := column.used_levels(live)) < 2:
-        raise ValueError(f"{column.name} must hold at least two different labels.")
-    return np.maximum(column.places_in(levels, live), 0), len(levels)
+    levels = column.used_levels(live)
+    return np.maximum(column.places_in(levels, live), 0), levels
 
 
 def _suited(model: Model, family: Family, X: Matrix, schema: Schema, terms: Terms) -> Model:

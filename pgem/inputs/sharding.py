@@ -1,18 +1,21 @@
 """Spreading rows over devices and hosts."""
 
 import hashlib
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 from pgem.families import Binomial, Family, Multinomial
 from pgem.inputs.arguments import Context, Features, Missing, Model, PerRow, Response, Source
+from pgem.inputs.columns import spelling
 from pgem.inputs.matrices import is_scipy
 from pgem.inputs.padding import padded_rows
 from pgem.inputs.reading import Encoded, read
-from pgem.numerics.arrays import AnyArray
+from pgem.numerics.arrays import AnyArray, on_host
 
 
 def shard_rows(
@@ -39,7 +42,9 @@ def shard_rows(
     True
     """
     mesh = Mesh(np.array(jax.devices()), "rows") if mesh is None else mesh
-    source = Source(X, y, trials, 1 if weights is None else weights, offset, missing, context)
+    source = Source(
+        X, y, trials, 1 if weights is None else weights, offset, missing, context, clusters
+    )
     data = read(source, Model(family or _any_family(source)), more_to_come=jax.process_count() > 1)
     if is_scipy(data.X):
         raise ValueError("Only a dense X can be sharded.")
@@ -54,15 +59,15 @@ def shard_rows(
     local = len(mesh.local_devices)
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
-    def placed(values: AnyArray) -> jax.Array:
-        rows = padded_rows(np.asarray(values), -(-longest // local) * local, data.dtype, 0)
+    def placed(values: AnyArray, dtype: DTypeLike = data.dtype) -> jax.Array:
+        rows = padded_rows(on_host(values), -(-longest // local) * local, dtype, 0)
         return jax.make_array_from_process_local_data(sharding, rows)
 
     arrays = {name: getattr(data, name) for name in ("X", "y", "weights", "trials", "offset")}
     arguments = jax.tree.map(placed, arrays)
     arguments = {name: value for name, value in arguments.items() if value is not None}
-    if clusters is not None:
-        arguments["clusters"] = placed(np.asarray(clusters))
+    if data.group_labels is not None:
+        arguments["clusters"] = placed(_numbered(data.group_labels)[data.groups], np.int32)
     if schema.encoder is not None or schema.classes is not None:
         arguments["X"] = Encoded(arguments["X"], schema)
     return arguments if family is None else arguments | {"family": data.model.family}
@@ -73,6 +78,19 @@ def _any_family(source: Source) -> Family:
     widths = [np.shape(v)[1:] for v in (source.offset, source.y)[: 2 - isinstance(source.X, str)]]
     classes = max((width[0] for width in widths if width), default=1)
     return Multinomial(classes) if classes > 1 else Binomial()
+
+
+def _numbered(labels: Sequence[Hashable]) -> np.ndarray:
+    """A small number for each label, the same in every process."""
+    if jax.process_count() == 1:
+        return np.arange(len(labels))
+    from jax.experimental.multihost_utils import process_allgather
+
+    hashes = b"".join(hashlib.sha256(spelling(label).encode()).digest()[:16] for label in labels)
+    own = np.zeros((process_allgather(np.int32(len(labels))).max(), 4), np.uint32)
+    own[: len(labels)] = np.frombuffer(hashes, np.uint32).reshape(-1, 4)
+    numbers = np.unique(process_allgather(own).reshape(-1, 4), axis=0, return_inverse=True)[1]
+    return numbers.reshape(-1, len(own))[jax.process_index()]
 
 
 def _longest_that_agree(n_rows: int, description: str) -> int:

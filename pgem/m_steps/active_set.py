@@ -15,6 +15,7 @@ from jax import Array
 from pgem.numerics import diagonal_of, highest, loop, matmul, ratio, select, together, when
 from pgem.numerics.conjugate_gradients import conjugate_gradients
 from pgem.numerics.linalg import Operator, solve_principal
+from pgem.numerics.platforms import by_platform
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
 from pgem.penalties.bounds import Bounds
@@ -25,7 +26,7 @@ from pgem.penalties.terms import PenaltyCurvature, excess_slope, one_sided_slope
 CROWD = 8
 MAX_ROUNDS = 100
 # From this size on LAPACK leaves threads spinning, which halves the speed of all that follows, so
-# it is kept for matrices on which conjugate gradients fail.
+# on a CPU it is kept for matrices on which conjugate gradients fail.
 _THREADED = 128
 
 
@@ -50,14 +51,15 @@ def of_matrix(matrix: Array) -> Quadratic:
     def solve(
         face: Array, right: Array, extra: PenaltyCurvature | None, precondition: Operator
     ) -> Array:
-        def factorised(_: Array) -> Array:
+        def factorised() -> Array:
             return solve_principal(matrix if extra is None else matrix + extra.matrix, face, right)
 
-        if len(matrix) < _THREADED:
-            return factorised(right)
-        with_extra = apply if extra is None else lambda v: apply(v) + extra.times(v)
-        end = conjugate_gradients(with_extra, right, precondition, 3e-3, 100)
-        return when(~end.solved, factorised, end.solution)
+        def iterated() -> Array:
+            with_extra = apply if extra is None else lambda v: apply(v) + extra.times(v)
+            end = conjugate_gradients(with_extra, right, precondition, 3e-3, 100)
+            return when(~end.solved, lambda _: factorised(), end.solution)
+
+        return factorised() if len(matrix) < _THREADED else by_platform(iterated, factorised)
 
     diagonal = diagonal_of(matrix)
     inverse = ratio(1, diagonal)

@@ -1,7 +1,7 @@
 """Turning what users pass into arrays, and describing what is wrong with them."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from pgem.numerics.control import is_eager, is_traced
+from pgem.numerics.platforms import is_cpu
 
 T = TypeVar("T")
 # Before a compiled function has read it, an array may be on the host.
@@ -48,21 +49,20 @@ def default_float() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-@contextlib.contextmanager
-def in_own_precision(leaves: Sequence[Any]) -> Iterator[Sequence[Any]]:
-    """Trace with x64 off if no array needs it, or Python's scalars would bring float64 to a TPU."""
-    types = [jax.typeof(leaf) for leaf in leaves]
-    firm = {str(t.dtype) for t in types if not t.weak_type}
-    if default_float() != np.float64 or "float32" not in firm or firm & {"float64", "int64"}:
-        yield leaves
-        return
-    narrower = {"float64": np.float32, "int64": np.int32}
-    leaves = [
-        jnp.asarray(leaf, narrower[str(t.dtype)]) if str(t.dtype) in narrower else leaf
-        for leaf, t in zip(leaves, types, strict=True)
-    ]
-    with jax.enable_x64(False):
-        yield leaves
+def stays_on_device(tree: object) -> bool:
+    """Whether NumPy cannot read these arrays, or only by a transfer from an accelerator."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
+    return bool(arrays) and (is_traced(arrays) or not is_cpu(arrays))
+
+
+def is_symbolic(shape: tuple[Any, ...]) -> bool:
+    """Whether some size is left open, as `jax.export` allows."""
+    return not all(isinstance(size, int) for size in shape)
+
+
+def on_host(array: Any) -> np.ndarray:
+    """`np.asarray`, by an explicit transfer if it takes one."""
+    return np.asarray(jax.device_get(array) if stays_on_device(array) else array)
 
 
 def is_missing(value: object) -> bool:
@@ -123,7 +123,7 @@ def as_float(name: str, value: object, dtype: DTypeLike) -> Any:
     if value is None:
         return None
     array = as_numbers(name, value)
-    if is_traced(array) or (isinstance(array, Array) and array.committed):
+    if isinstance(array, Array) and (stays_on_device(array) or array.committed):
         return array.astype(dtype)
     with np.errstate(over="ignore"):  # the infinity that results is reported by a check
         return np.array(array, dtype)
@@ -149,19 +149,17 @@ def cast_leaves(tree: T, dtype: DTypeLike) -> T:
 
 
 def rearranged(function: Callable[[Any], Any], array: Any) -> Any:
-    """`function(array)` for indexing and the like: by NumPy if it can, so that nothing compiles."""
+    """`function(array)` for indexing and the like: on a CPU by NumPy, so that nothing compiles."""
     return all_rearranged([(function, array)])[0]
 
 
 def all_rearranged(jobs: Sequence[tuple[Callable[[Any], Any], Any]]) -> list[Any]:
     """`rearranged` for arrays of one origin, which go back to their device in one call."""
-    first = jobs[0][1]
-    if (
-        not isinstance(first, Array)
-        or is_traced([a for _, a in jobs])
-        or not first.is_fully_replicated
-    ):
-        return [function(array) for function, array in jobs]
+    arrays = [array for _, array in jobs]
+    first = arrays[0]
+    if not isinstance(first, Array) or stays_on_device(arrays) or not first.is_fully_replicated:
+        with jax.transfer_guard_host_to_device("allow"):  # of an index
+            return [function(array) for function, array in jobs]
     results = [np.asarray(function(np.asarray(array))) for function, array in jobs]
     alone = first.committed and first.sharding.num_devices == 1
     with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():

@@ -10,17 +10,19 @@ import functools
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
 from pgem.numerics import disk_cache
-from pgem.numerics.arrays import in_own_precision
-from pgem.numerics.control import EVERYTHING, Speculation, is_eager
-from pgem.numerics.meshes import is_sharded, with_automatic_sharding
-from pgem.numerics.platforms import is_forced
+from pgem.numerics.arrays import on_host
+from pgem.numerics.control import EVERYTHING, Speculation, is_eager, is_traced
+from pgem.numerics.meshes import is_sharded, traced_with_automatic_axes, with_automatic_axes
+from pgem.numerics.platforms import is_cpu, is_forced, tracing_for
+from pgem.numerics.settings import own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -78,17 +80,24 @@ class _Call(NamedTuple):
             CONFIG.jax_default_device,
             CONFIG.jax_default_prng_impl,
             is_forced(),
+            _has_mesh() and jax.sharding.get_abstract_mesh(),
         )
         types = tuple(map(_type_of if is_eager() else jax.typeof, leaves))
         return cls(function, tuple(static.items()), structure, types, settings), leaves
 
     def apply(self, *leaves: object) -> Any:
-        token = _INSIDE.set(True)
-        try:
-            with in_own_precision(leaves) as narrowed:
-                return self.function(*self.structure.unflatten(narrowed), **dict(self.static))
-        finally:
-            _INSIDE.reset(token)
+        with traced_inline(), own_settings(self.structure.unflatten(leaves)) as args:
+            return self.function(*args, **dict(self.static))
+
+
+@contextlib.contextmanager
+def traced_inline() -> Iterator[None]:
+    """Within a program, kernels are plain functions."""
+    token = _INSIDE.set(True)
+    try:
+        yield
+    finally:
+        _INSIDE.reset(token)
 
 
 class _Layout(NamedTuple):
@@ -129,7 +138,8 @@ def _compile(
         return outputs, speculation.missed if speculation.left_out else None
 
     flat.__name__ = call.function.__name__
-    compiled = jax.jit(flat).lower(*leaves).compile(options)
+    with tracing_for(is_cpu(leaves)):
+        compiled = jax.jit(flat).lower(*leaves).compile(options)
     return _Kernel(compiled, layouts[0], included)
 
 
@@ -137,10 +147,11 @@ def _first_run(
     call: _Call, leaves: list[Any], included: frozenset[str], rounds: float
 ) -> tuple[_Kernel, _Outputs]:
     """The kernel, from the disk if one there works, and what it makes of `leaves`."""
-    device = _committed_device(leaves)
+    placed = next(filter(None, _placement(leaves)), None)
+    device = None if placed is None else next(iter(placed.device_set))
     options = _options(rounds * max(map(np.size, leaves)), device)
     entry = None
-    if device is None and CONFIG.jax_default_device is None:
+    if device is None and CONFIG.jax_default_device is None and not _has_mesh():
         entry = disk_cache.entry_for((tuple(call), sorted(included), options))
     if stored := disk_cache.read(entry):
         kernel = _Kernel(*stored, included)
@@ -151,8 +162,30 @@ def _first_run(
     return kernel, kernel.compiled(*leaves)
 
 
-def _committed_device(leaves: list[Any]) -> jax.Device | None:
-    return next((leaf.device for leaf in leaves if getattr(leaf, "committed", False)), None)
+def _has_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+def _placement(leaves: list[Any]) -> tuple[Sharding | None, ...]:
+    """Where the committed arrays lie: one device, or each one's share of several."""
+    shardings = [leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves]
+    if (first := next(filter(None, shardings), None)) is None:
+        return ()
+    return tuple(shardings) if first.num_devices > 1 else (first,)
+
+
+def _sent(leaves: list[Any]) -> list[Any]:
+    """Under a transfer guard, what would go to the device with the call goes explicitly."""
+    if CONFIG.jax_transfer_guard_host_to_device in (None, "allow"):
+        return leaves
+    place = next(filter(None, _placement([a for a in leaves if not is_traced(a)])), None)
+    if isinstance(place, NamedSharding):
+        place = NamedSharding(place.mesh, PartitionSpec())
+
+    def is_there(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and (is_traced(leaf) or leaf.committed or not place)
+
+    return [leaf if is_there(leaf) else jax.device_put(leaf, place) for leaf in leaves]
 
 
 def _options(work: float, device: jax.Device | None) -> dict[str, Any]:
@@ -177,16 +210,18 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def _run_kernel(call: _Call, leaves: list[Any], rounds: float) -> Any:
-    key = (call, _committed_device(leaves))
+    leaves = _sent(leaves)
+    key = (call, _placement(leaves))
     kernel = _recall(key)
-    included: frozenset[str] = frozenset()
+    # Work on several devices is long, and to compile it again would hold up Ctrl-C.
+    included = frozenset([EVERYTHING] if is_sharded(leaves) else [])
     while True:
         if kernel is None:
             kernel, (outputs, missed) = _first_run(call, leaves, included, rounds)
             _keep(key, kernel)
         else:
             outputs, missed = kernel.compiled(*leaves)
-        if missed is None or not (bits := int(np.asarray(missed))):
+        if missed is None or not (bits := int(on_host(missed))):
             return kernel.layout.result(leaves, outputs)
         needed = {name for i, name in enumerate(kernel.layout.left_out) if bits >> i & 1}
         # A second miss brings in all, so that no kernel is compiled more than three times.
@@ -199,7 +234,7 @@ def _run_whole(call: _Call, leaves: list[Any]) -> Any:
         return call.apply(*leaves)
 
     whole.__name__ = call.function.__name__
-    return with_automatic_sharding(_recall(call) or _keep(call, jax.jit(whole)), leaves)
+    return traced_with_automatic_axes(_recall(call) or _keep(call, jax.jit(whole)), _sent(leaves))
 
 
 def _decorated(function: Callable[P, T], eagerly: Callable[..., T]) -> Callable[P, T]:
@@ -207,8 +242,8 @@ def _decorated(function: Callable[P, T], eagerly: Callable[..., T]) -> Callable[
     def wrapped(*args: P.args, **static: P.kwargs) -> T:
         if not is_eager() and _INSIDE.get():
             return function(*args, **static)
-        if is_eager() and not (CONFIG.jax_disable_jit or is_sharded(args)):
-            return eagerly(*args, **static)
+        if is_eager() and not CONFIG.jax_disable_jit:
+            return with_automatic_axes(functools.partial(eagerly, **static), args)
         return _run_whole(*_Call.of(function, args, static))
 
     return wrapped

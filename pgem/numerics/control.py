@@ -19,6 +19,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
+from pgem.numerics.settings import varying
+
 T = TypeVar("T")
 Flag = Array | np.bool_ | bool
 
@@ -116,7 +118,8 @@ def count(first: Array | int, end: Array | int, step: Callable[[Array, T], T], s
 def _while(turn: Callable[[T], tuple[Flag, T]], running: Flag, state: T) -> T:
     """For a `turn` that also says whether another follows, which then takes no kernel to ask."""
     if (speculation := _speculation()) is None:
-        return lax.while_loop(lambda at: at[0], lambda at: turn(at[1]), (running, state))[1]
+        first = varying((running, state))
+        return lax.while_loop(lambda at: at[0], lambda at: varying(turn(at[1])), first)[1]
 
     def until_missed(at: tuple[Flag, T, Array]) -> tuple[Flag, T, Array]:
         (running, state), missed = speculation.nested(turn, at[1])
@@ -215,7 +218,8 @@ def either(
     if not is_traced(condition):
         return general() if condition else shortcut()
     if (speculation := _speculation()) is None:
-        return lax.cond(_in_any_member(condition), general, shortcut)
+        needed = _in_any_member(condition)
+        return lax.cond(needed, lambda: varying(general()), lambda: varying(shortcut()))
     if rare is not None and not speculation.included & {rare, EVERYTHING}:
         speculation.leave_out(rare, condition)
         return shortcut()

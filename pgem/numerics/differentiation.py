@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.elementary import eps
 from pgem.numerics.reductions import largest
+from pgem.numerics.settings import varying
 
 T = TypeVar("T")
 
@@ -57,7 +58,7 @@ def fixed_point(contraction: Callable[[Array], Array], found: Array, wanted: Arr
                 & (at[2] < _MAX_TERMS)
             )
 
-        return lax.while_loop(unfinished, add, (right, right, jnp.int32(0)))[0]
+        return lax.while_loop(unfinished, add, varying((right, right, jnp.int32(0))))[0]
 
     def solve(apply: Callable[[Array], Array], right: Array) -> Array:
         return lax.custom_linear_solve(apply, right, by_series, by_series)

@@ -12,14 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pgem.numerics.arrays import on_host, stays_on_device
 from pgem.numerics.compilation import kernel
 from pgem.numerics.control import Flag, is_eager, loop
+from pgem.numerics.platforms import is_cpu
+from pgem.numerics.settings import varying
 
 C = TypeVar("C")
 T = TypeVar("T")
 
 # A stretch of a loop should last about this long: Ctrl-C is seen only between two.
 _SECONDS = 0.4
+# The first stretch on an accelerator is this many times as long, since each one waits for it.
+_ACCELERATION = 32
 # Without being asked, a terminal gets a progress bar after this many seconds.
 _PATIENCE = 3.0
 
@@ -33,32 +38,31 @@ def drive(
     state: T,
     work: float,
     *static: Hashable,
-    uncounted: Array | int = 0,
+    counted: Callable[[T], Array] | None = None,
 ) -> T:
     """`loop` for long work, where `step(constants, state, *static)` takes about `work` nanoseconds.
 
-    The functions are part of the compiled program's key, so they must not be closures. The first
-    `uncounted` steps do not show on a progress bar.
+    The functions are part of the compiled program's key, so they must not be closures. A progress
+    bar follows the steps, or else what is `counted` in the state.
     """
     if not is_eager():
         return loop(
             lambda at: running(constants, at), lambda at: step(constants, at, *static), state
         )
-    trips = max(int(1e9 * _SECONDS / work), 1)
+    speed = 1 if is_cpu(constants) else _ACCELERATION
+    trips = speed * 1e9 * _SECONDS / work
     while True:
         began = time.perf_counter()
+        whole = np.int32(min(max(trips, 1), 2**30))
         state, report = _stretch(
-            constants, state, np.int32(trips), running=running, step=step, static=static
+            constants, state, whole, running=running, step=step, static=static, counted=counted
         )
-        taken, unfinished = np.asarray(report).tolist()
-        if (tick := _TICK.get()) is not None:
-            hidden = min(int(uncounted), taken)
-            uncounted = int(uncounted) - hidden
-            tick(taken - hidden)
+        taken, unfinished = on_host(report).tolist()
+        tick(taken)
         if not unfinished:
             return state
-        trips = int(trips * min(_SECONDS / (time.perf_counter() - began), 2))
-        trips = min(max(trips, 1), 2**30)
+        if jax.process_count() == 1:  # several must agree on where a stretch ends
+            trips = int(whole) * min(_SECONDS / (time.perf_counter() - began), 2 * speed)
 
 
 @kernel(rounds=np.inf)
@@ -70,20 +74,22 @@ def _stretch(
     running: Callable[[C, T], Flag],
     step: Callable[..., T],
     static: tuple[Hashable, ...],
+    counted: Callable[[T], Array] | None,
 ) -> tuple[T, Array]:
-    taken, state = loop(
+    taken, end = loop(
         lambda at: (at[0] < trips) & running(constants, at[1]),
         lambda at: (at[0] + 1, step(constants, at[1], *static)),
         (jnp.int32(0), state),
     )
-    return state, jnp.stack([taken, jnp.asarray(running(constants, state), jnp.int32)])
+    taken = taken if counted is None else counted(end) - counted(state)
+    return end, jnp.stack([taken, jnp.asarray(running(constants, end), jnp.int32)])
 
 
 def iterate(pending: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """`loop` while the leaf `pending(state)` is not 0, for a `step` that only joins up kernels."""
     if not is_eager():
         return loop(lambda at: pending(at) != 0, step, state)
-    while pending(state).item():
+    while on_host(pending(state)):
         state = step(state)
     return state
 
@@ -92,15 +98,23 @@ def sweep(times: int, step: Callable[[Array, T | None], tuple[T, C]]) -> tuple[T
     """`lax.scan` of `step(i, carry)`, which only joins up kernels. At first the carry is unused."""
     if not is_eager():
         shapes = jax.eval_shape(step, jnp.int32(0), None)[0]
-        blank = jax.tree.map(jnp.zeros_like, shapes)
-        return lax.scan(lambda carry, i: step(i, carry), blank, jnp.arange(times, dtype=jnp.int32))
+        blank = varying(jax.tree.map(jnp.zeros_like, shapes))
+        places = jnp.arange(times, dtype=jnp.int32)
+        return lax.scan(lambda carry, i: varying(step(i, carry)), blank, places)
     index: Any
     carry: Any = None
     collected = []
     for index in np.arange(times, dtype=np.int32):
         carry, each = step(index, carry)
         collected.append(each)
-    return carry, jax.tree.map(lambda *parts: np.stack(parts), *collected)
+    xp = jnp if stays_on_device(collected) else np
+    return carry, jax.tree.map(lambda *parts: xp.stack(parts), *collected)
+
+
+def tick(steps: int) -> None:
+    """Advance the progress bar, if there is one."""
+    if is_eager() and (advance := _TICK.get()) is not None:
+        advance(steps)
 
 
 @contextlib.contextmanager
@@ -115,7 +129,7 @@ def showing_progress(wanted: bool | None, unit: str, total: int | None = None) -
     done = 0
     bar = None
 
-    def tick(steps: int) -> None:
+    def advance(steps: int) -> None:
         nonlocal done, bar
         if bar is None and (wanted or time.perf_counter() - began > _PATIENCE):
             from tqdm import tqdm
@@ -125,9 +139,9 @@ def showing_progress(wanted: bool | None, unit: str, total: int | None = None) -
         if bar is not None:
             bar.update(steps)
 
-    token = _TICK.set(tick)
+    token = _TICK.set(advance)
     try:
-        tick(0)
+        advance(0)
         yield
     finally:
         _TICK.reset(token)

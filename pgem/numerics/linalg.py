@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 from pgem.numerics.control import count, either, is_untransformed, loop
 from pgem.numerics.differentiation import constant
 from pgem.numerics.elementary import diagonal_of, einsum, eps, identity, matmul, tiny
-from pgem.numerics.platforms import by_platform, map_in_chunks
+from pgem.numerics.platforms import PARTS_OF_X, by_platform, in_chunks, unless_mapped
 from pgem.numerics.reductions import all_of, highest, total
 
 T = TypeVar("T")
@@ -170,25 +170,22 @@ def _eliminate_by_panels(gram: Array, threshold: Array) -> tuple[Array, Array]:
 
 
 def _eliminate_by_columns(gram: Array, threshold: Array) -> tuple[Array, Array]:
-    """In place: the basis grows above the diagonal, as the Schur complement shrinks below it."""
+    """In place: the Schur complement shrinks, and above it each row is -pivot times the basis's."""
     place = np.arange(len(gram), dtype=np.int32)
-    first = np.array([[True], [False]])
 
     def column(j: Array, matrix: Array) -> Array:
         row = lax.dynamic_index_in_dim(matrix, j, 0, keepdims=False, allow_negative_indices=False)
         own = lax.dynamic_index_in_dim(matrix, j, 1, keepdims=False, allow_negative_indices=False)
-        pivot = row[j]
-        usable = pivot > threshold[j]
-        # Both leave the matrix by one operation, or else XLA would copy it at every turn.
-        shares, own = jnp.stack([jnp.where(usable, row, 0), own]) / jnp.where(
-            usable & first, pivot, 1
-        )
-        updated = jnp.where(place[:, None] == j, -shares, matrix - own[:, None] * shares)
-        return jnp.where(place > j, updated, matrix)
+        later = (place > j) & (row[j] > threshold[j])
+        # Both leave the matrix by one operation, or else XLA would copy it at every turn. The
+        # update itself has no mask, which would make it several times slower.
+        shares, own = jnp.stack([jnp.where(later, row / row[j], 0), jnp.where(place == j, 0, own)])
+        return matrix - own[:, None] * shares
 
     matrix = count(0, len(gram), column, gram)
-    basis = jnp.where(place[:, None] < place, matrix, place[:, None] == place)
-    return basis, diagonal_of(matrix)
+    pivots = diagonal_of(matrix)
+    above = (place[:, None] < place) & (pivots > threshold)[:, None]
+    return jnp.where(above, -matrix / pivots[:, None], place[:, None] == place), pivots
 
 
 def _inverse_cholesky(gram: Array) -> Array:
@@ -229,8 +226,14 @@ def _eliminate_by_cholesky(gram: Array, threshold: Array) -> tuple[Array, Array]
 
 
 def in_basis(apply: Operator, basis: Array, chunk: int) -> Array:
-    """basisᵀ·A·basis from products with A, `chunk` columns at a time."""
-    return matmul(map_in_chunks(apply, basis.T, chunk), basis)
+    """basisᵀ·A·basis from products with A, on a CPU `chunk` columns at a time."""
+
+    def products(chunk: int) -> Callable[[], Array]:
+        return lambda: in_chunks(apply, basis.T, chunk)
+
+    few = products(min(chunk, -(-len(basis) // PARTS_OF_X)))
+    pushed = by_platform(products(chunk), lambda: unless_mapped(products(len(basis)), few))
+    return matmul(pushed, basis)
 
 
 def _raised_cholesky(scaled: Array, lift: Array) -> Array:

@@ -3,17 +3,27 @@
 The choice is made when a program is lowered. With PGEM_ROUTE=accelerator a CPU takes the others'.
 """
 
+import contextlib
+import contextvars
 import os
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from pgem.numerics.control import is_untransformed
+from pgem.numerics.control import is_eager, is_traced, is_untransformed
+from pgem.numerics.settings import varying
 
 T = TypeVar("T")
+
+# What work that is done side by side on an accelerator may hold at once.
+BUDGET_BYTES = 2**31
+# Under vmap, an accelerator takes in this many parts what would give each member a copy of X.
+PARTS_OF_X = 16
+
+_FOR_CPU = contextvars.ContextVar[bool | None]("whether the program is a CPU's", default=None)
 
 
 def is_forced() -> bool:
@@ -22,23 +32,67 @@ def is_forced() -> bool:
     return bool(route)
 
 
-def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+@contextlib.contextmanager
+def tracing_for(cpu: bool) -> Iterator[None]:
+    token = _FOR_CPU.set(cpu)
+    try:
+        yield
+    finally:
+        _FOR_CPU.reset(token)
+
+
+def is_cpu(arrays: object = None) -> bool:
+    """Whether the program that is being lowered, or a plain call on `arrays`, takes a CPU's way."""
+    if (known := _FOR_CPU.get()) is not None:
+        return known
     if is_forced():
-        return elsewhere()
-    if is_untransformed() and jax.default_backend() == "cpu":
-        return on_cpu()
-    return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+        return False
+    for leaf in jax.tree.leaves(arrays):
+        if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed:
+            device: Any = next(iter(leaf.sharding.device_set))
+            return bool(device.platform == "cpu")
+    chosen: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return bool(getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu")
 
 
-def map_in_chunks(function: Callable[[Array], Array], items: Array, chunk: int) -> Array:
-    """`vmap`, on a CPU for `chunk` items at a time."""
-    if chunk >= len(items):
+def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T], arrays: object = None) -> T:
+    """For a plain call, the `arrays` say where it runs."""
+    if is_eager() or is_forced() or _FOR_CPU.get() is not None:
+        return on_cpu() if is_cpu(arrays) else elsewhere()
+    return lax.platform_dependent(
+        cpu=lambda: varying(on_cpu()), default=lambda: varying(elsewhere())
+    )
+
+
+def unless_mapped(alone: Callable[[], T], mapped: Callable[[], T]) -> T:
+    """`alone()`, or under `vmap` the equal `mapped()`. Reverse mode cannot cross it."""
+    if is_untransformed():
+        return alone()
+    first, like = jax.make_jaxpr(alone, return_shape=True)()
+    second = jax.make_jaxpr(mapped)()
+
+    @jax.custom_batching.custom_vmap
+    def run(of_first: list[Array], _: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(first.jaxpr, of_first)
+
+    @run.def_vmap
+    def _(size: int, batched: list[Any], _: object, of_second: list[Array]) -> tuple[Any, Any]:
+        axes = [0 if own else None for own in batched[1]]
+        each = jax.vmap(lambda own: jax.core.eval_jaxpr(second.jaxpr, own), (axes,), axis_size=size)
+        results = each(of_second)
+        return results, [True] * len(results)
+
+    return jax.tree.unflatten(jax.tree.structure(like), run(first.consts, second.consts))
+
+
+def in_chunks(function: Callable[[Array], T], items: Array, most: int) -> T:
+    """`vmap`, for at `most` so many items at a time."""
+    if most >= len(items):
         return jax.vmap(function)(items)
-
-    def in_turn() -> Array:
-        # The last chunk is filled up, since a shorter one would be compiled apart.
-        places = np.minimum(np.arange(-(-len(items) // chunk) * chunk), len(items) - 1)
-        filled = items if len(places) == len(items) else items[places]
-        return lax.map(function, filled, batch_size=chunk if chunk > 1 else None)[: len(items)]
-
-    return by_platform(in_turn, lambda: jax.vmap(function)(items))
+    chunks = -(-len(items) // most)
+    size = -(-len(items) // chunks)
+    # The last chunk is filled up, since a shorter one would be compiled apart.
+    places = np.minimum(np.arange(chunks * size), len(items) - 1)
+    filled = items if len(places) == len(items) else items[places]
+    results = lax.map(function, filled, batch_size=size if size > 1 else None)
+    return jax.tree.map(lambda leaf: leaf[: len(items)], results)

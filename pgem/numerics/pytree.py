@@ -1,6 +1,8 @@
 """The base class of every family, penalty, solver, state and result."""
 
+import contextlib
 import dataclasses
+import pickle
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -26,6 +28,7 @@ class Pytree:
             _register_unchecked(cls)
         else:
             jax.tree_util.register_dataclass(cls)
+        _register_for_export(cls)
 
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""
@@ -36,11 +39,39 @@ class Pytree:
         return changed
 
 
-def _register_unchecked(cls: type) -> None:
-    """`register_dataclass` rebuilds a tree by its constructor, whose checks placeholders fail."""
+def _field_names(cls: type) -> tuple[list[str], list[str]]:
+    """Those that are static, and the others."""
     fields = dataclasses.fields(cls)
     fixed = [f.name for f in fields if f.metadata.get("static")]
-    traced = [f.name for f in fields if not f.metadata.get("static")]
+    return fixed, [f.name for f in fields if f.name not in fixed]
+
+
+def _register_for_export(cls: type) -> None:
+    """Fields are stored by name, so that a class which has since gained some still loads."""
+    fixed, traced = _field_names(cls)
+
+    def rebuilt(aux_data: Any, children: Iterable[object]) -> object:
+        tree: object = object.__new__(cls)
+        settings, names = aux_data
+        vars(tree).update(settings, **dict(zip(names, children, strict=True)))
+        return tree
+
+    module = "pgem" if cls.__module__.startswith("pgem.") else cls.__module__
+    with contextlib.suppress(ValueError):  # of two classes with one name, the first keeps it
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"{module}.{cls.__qualname__}",
+            serialize_auxdata=lambda own: pickle.dumps(
+                (dict(zip(fixed, own, strict=True)), traced)
+            ),
+            deserialize_auxdata=pickle.loads,
+            from_children=rebuilt,
+        )
+
+
+def _register_unchecked(cls: type) -> None:
+    """`register_dataclass` rebuilds a tree by its constructor, whose checks placeholders fail."""
+    fixed, traced = _field_names(cls)
 
     def flatten(tree: object) -> tuple[list[object], tuple[object, ...]]:
         return [getattr(tree, name) for name in traced], tuple([getattr(tree, n) for n in fixed])

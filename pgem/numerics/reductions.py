@@ -26,6 +26,8 @@ def together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tup
     """The sums and then the maxima of arrays of one size. That of Booleans is whether any holds."""
     arrays = [values.ravel() for values in (*sums, *maxima)]
     size = arrays[0].size
+    if not isinstance(size, int):  # as `jax.export` allows
+        return (*map(jnp.sum, sums), *map(jnp.max, maxima))
     by_library = size >= _LIBRARY_FROM and all(values.dtype.kind == "f" for values in arrays)
     if by_library or (size <= _SPLIT_ABOVE and len(arrays) == 1):
         if by_library:  # whose maximum passes over NaN
@@ -89,7 +91,7 @@ def largest(values: Array) -> Array:
 
 
 def any_of(flags: Array) -> Array:
-    return highest(flags) if flags.size else jnp.array(False)
+    return highest(flags) if flags.size != 0 else jnp.array(False)
 
 
 def all_of(flags: Array) -> Array:

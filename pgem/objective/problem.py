@@ -10,6 +10,7 @@ from pgem.design import Design
 from pgem.families import Likelihood, RowCurvature
 from pgem.inputs import as_start
 from pgem.numerics import all_of, any_of, dot, eps, per_row
+from pgem.numerics.compilation import kernel
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import Operator
 from pgem.numerics.pytree import Pytree, static
@@ -97,9 +98,7 @@ class Problem(Pytree):
 
         An unknown r is given its best value for these parameters.
         """
-        theta = self.to_theta(params)
-        eta = self.predictor(theta)
-        return self.at(self.adjustment.estimate(self, eta)).value(theta, eta)
+        return _objective(self, params.params if isinstance(params, Fit) else params)
 
     def at(self, dispersion: Array | None) -> "Problem":
         """This problem with its estimated dispersion, if it has one, held at this value."""
@@ -137,6 +136,8 @@ class Problem(Pytree):
         return part.replace(method=Method(None, has_matrix=True, checks_rank=True))
 
     def without(self, aliased: Array) -> Self:
+        if self.all_penalised:  # none is, and under vmap what follows from `free` stays shared
+            return self
         return self.replace(free=self.free & ~per_row(aliased, self.free), aliased=aliased)
 
     def with_fast_sums(self) -> Self:
@@ -232,3 +233,10 @@ class Problem(Pytree):
         if self.tol is not None:
             return self.tol
         return max(1e-4, 4096 * eps(self.weights)) * jnp.sqrt(jnp.minimum(self.typical_mass, 1))
+
+
+@kernel()
+def _objective(problem: Problem, params: Params) -> Array:
+    theta = problem.to_theta(params)
+    eta = problem.predictor(theta)
+    return problem.at(problem.adjustment.estimate(problem, eta)).value(theta, eta)

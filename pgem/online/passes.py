@@ -16,6 +16,7 @@ from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.numerics import per_row, ratio, root_of
 from pgem.numerics.arrays import require_count
 from pgem.numerics.compilation import kernel
+from pgem.numerics.settings import varying
 from pgem.objective.binding import bind_full_rank
 from pgem.objective.rank import without_aliased
 from pgem.online import algorithm
@@ -65,9 +66,9 @@ def _sweep(
             real, 1 if inputs.weights is None else parts["weights"], 0
         ).astype(inputs.y.dtype)
         batch = inputs.replace(design=design.replace(X=design.X[rows]), **parts, may_be_empty=True)
-        return step(carry, batch, t), None
+        return varying(step(carry, batch, t)), None
 
-    return lax.scan(take, carry, jnp.arange(passes * batches, dtype=jnp.int32))[0]
+    return lax.scan(take, varying(carry), jnp.arange(passes * batches, dtype=jnp.int32))[0]
 
 
 def fit_online(

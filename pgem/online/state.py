@@ -15,6 +15,7 @@ from pgem.numerics.pytree import Pytree, static
 from pgem.objective.coordinates import Coordinates
 from pgem.penalties import Penalty, PenaltyTerms
 from pgem.results import Params
+from pgem.results.batches import Batched, for_each_member
 from pgem.results.schema import Described, Encoder, Labels, Names, Roles
 
 Schedule = Callable[[Any], Any]  # as in optax: from the number of batches to a step size
@@ -114,7 +115,7 @@ class PassState(Described, Pytree):
         return f"PassState({name}, {len(self.params.coef)} columns, {self.n_passes} passes)"
 
 
-class OnlineState(Described, Pytree):
+class OnlineState(Described, Batched, Pytree):
     """The state of online EM. Its size does not depend on the number of rows.
 
     Attributes:
@@ -127,6 +128,8 @@ class OnlineState(Described, Pytree):
     >>> int(pgem.online.init(3).n_batches)
     0
     """
+
+    _gauge = ("n_batches", 0)
 
     theta: Array
     shift: Array
@@ -160,24 +163,29 @@ class OnlineState(Described, Pytree):
         return self.distinct.value
 
     @property
+    @for_each_member
     def terms(self) -> PenaltyTerms:
         return (self.penalty or Penalty()).terms(jnp.ones_like(self.shift), self.family.class_shape)
 
     @property
+    @for_each_member
     def coordinates(self) -> Coordinates:
         return Coordinates.of(self.shift, self.family, self.terms)
 
     @property
+    @for_each_member
     def free(self) -> Array:
         return self.coordinates.free(
             jnp.ones(len(self.theta), bool).at[0].set(self.intercept), self.theta.shape
         )
 
     @property
+    @for_each_member
     def params(self) -> Params:
         return self.coordinates.to_params(self.theta)
 
     @property
+    @for_each_member
     def terms_per_row(self) -> PenaltyTerms:
         return self.terms.scaled(ratio(1, jnp.maximum(self.n_rows, self.expected)))
 

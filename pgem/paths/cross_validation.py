@@ -15,10 +15,11 @@ from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.inputs.padding import rounded_up
 from pgem.numerics import is_traced, non_negative, per_row, ratio, select, top_rows
-from pgem.numerics.arrays import as_argument, rearranged
+from pgem.numerics.arrays import as_argument, on_host, rearranged
 from pgem.numerics.compilation import kernel, program
-from pgem.numerics.driving import showing_progress, sweep
+from pgem.numerics.driving import showing_progress, sweep, tick
 from pgem.numerics.linalg import require_matrix_fits
+from pgem.numerics.platforms import by_platform
 from pgem.objective import Problem
 from pgem.paths import following, metrics, relaxing
 from pgem.paths.folds import Folds, Splitter, are_labels, is_leave_one_out
@@ -118,11 +119,18 @@ def cross_validate(
     path = data.reported(result.path)
     warn_if_short(path, data.model)
     warn_of(result.fold_status, "fits of folds, which get no score")
-    if not is_traced(result) and np.isnan(result.mean).all() and np.any(path.converged.tolist()):
+    if (
+        not is_traced(result)
+        and np.isnan(on_host(result.mean)).all()
+        and on_host(path.converged).any()
+    ):
         raise ValueError(
             f"No fold has a {metric} score: use fewer folds, so that each holds every class."
         )
     return result.replace(path=path, folds=rearranged(lambda f: f[: data.shape[0]], result.folds))
+
+
+_Scores = tuple[Array, Array, Array]  # at each strength, with the statuses and the mass held out
 
 
 class _Fold(NamedTuple):
@@ -142,28 +150,69 @@ def _cross_validate(
     metric: str,
     shares: tuple[float, ...] | None,
 ) -> CrossValidation:
-    def fit_round(
-        number: Array, whole: list[Fit] | None
-    ) -> tuple[list[Fit], list[tuple[Array, Array, Array]]]:
-        """Round 0 holds nothing out. It chooses the strengths, and its paths are kept."""
-        lams = unchosen = grid.unchosen(inputs.y.dtype)
-        if whole is not None:
-            assert whole[0].lams is not None
-            lams = select(number == 0, unchosen, whole[0].lams)
-        fold = _split(inputs, folds, number, lams)
-        problem, path = following.follow(fold.training, grid, search, fold.lams)
-        paths = [path]
-        if shares is not None:
-            given = fold.training, problem, path, relaxing.refits(fold.training, path)
-            paths = [relaxing.blended(*given, as_argument(s, inputs.y.dtype)) for s in shares]
-        scores = [
-            (_scores(inputs, fold.held, p, metric=metric), p.status, fold.size) for p in paths
-        ]
-        return paths if whole is None else select(number == 0, paths, whole), scores
+    given = inputs, grid, search, folds
 
-    pairs = zip(*sweep(folds.count + 1, fit_round), strict=True)
+    def fit_round(number: Array, whole: list[Fit] | None) -> tuple[list[Fit], list[_Scores]]:
+        return _round(*given, number, whole, metric=metric, shares=shares)
+
+    def side_by_side() -> tuple[list[Fit], list[_Scores]]:
+        whole, first = fit_round(as_argument(0, np.int32), None)
+        scores = _other_rounds(*given, whole, first, metric=metric, shares=shares)
+        tick(folds.count * grid.count)
+        return whole, scores
+
+    rounds = by_platform(lambda: sweep(folds.count + 1, fit_round), side_by_side, inputs)
+    pairs = zip(*rounds, strict=True)
     results = [_choose(*pair, folds.labels, metric=metric) for pair in pairs]
     return results[0] if shares is None else _best_share(results, shares=shares)
+
+
+def _round(
+    inputs: Inputs,
+    grid: Grid,
+    search: Search,
+    folds: Folds,
+    number: Array,
+    whole: list[Fit] | None,
+    *,
+    metric: str,
+    shares: tuple[float, ...] | None,
+) -> tuple[list[Fit], list[_Scores]]:
+    """Round 0 holds nothing out. It chooses the strengths, and its paths are kept."""
+    lams = unchosen = grid.unchosen(inputs.y.dtype)
+    if whole is not None:
+        assert whole[0].lams is not None
+        lams = select(number == 0, unchosen, whole[0].lams)
+    fold = _split(inputs, folds, number, lams)
+    problem, path = following.follow(fold.training, grid, search, fold.lams)
+    paths = [path]
+    if shares is not None:
+        given = fold.training, problem, path, relaxing.refits(fold.training, path)
+        paths = [relaxing.blended(*given, as_argument(s, inputs.y.dtype)) for s in shares]
+    scores = [(_scores(inputs, fold.held, p, metric=metric), p.status, fold.size) for p in paths]
+    return paths if whole is None else select(number == 0, paths, whole), scores
+
+
+@kernel(rounds=np.inf)
+def _other_rounds(
+    inputs: Inputs,
+    grid: Grid,
+    search: Search,
+    folds: Folds,
+    whole: list[Fit],
+    first: list[_Scores],
+    *,
+    metric: str,
+    shares: tuple[float, ...] | None,
+) -> list[_Scores]:
+    """The scores of every round, with the folds solved side by side."""
+    grid = grid.replace(lams=whole[0].lams)  # so that no fold holds a pilot fit
+
+    def scores(number: Array) -> list[_Scores]:
+        return _round(inputs, grid, search, folds, number, None, metric=metric, shares=shares)[1]
+
+    rest = jax.vmap(scores)(jnp.arange(1, folds.count + 1, dtype=jnp.int32))
+    return jax.tree.map(lambda own, others: jnp.concatenate([own[None], others]), first, rest)
 
 
 @kernel()
@@ -187,7 +236,7 @@ def _leave_one_out(
     problem, path = following.follow(inputs, grid, search, grid.unchosen(inputs.y.dtype))
     n, columns = inputs.design.shape
     if problem.penalty.sparse is not None:  # only the support moves
-        most = min(n, columns) if is_traced(path) else int(np.max(np.asarray(path.n_params)))
+        most = min(n, columns) if is_traced(path) else int(np.max(on_host(path.n_params)))
         columns = min(rounded_up(most + 1, 16, 2), columns)
         _require_room(columns, inputs.family)
     by_part = _scores_alone(inputs, problem, path, folds, metric=metric, columns=columns)
@@ -197,7 +246,7 @@ def _leave_one_out(
 @kernel(rounds=1000)
 def _scores_alone(
     inputs: Inputs, problem: Problem, path: Fit, folds: Folds, *, metric: str, columns: int
-) -> tuple[Array, Array, Array]:
+) -> _Scores:
     """As `sweep` collects them for folds, the first of which is not used."""
     parts = jnp.arange(-1, folds.count)[:, None]
     held = jnp.where(folds.labels == parts, problem.weights, 0)
@@ -252,9 +301,7 @@ def _scores(inputs: Inputs, weights: Array, path: Fit, *, metric: str) -> Array:
 
 
 @kernel()
-def _choose(
-    path: Fit, by_fold: tuple[Array, Array, Array], folds: Array, *, metric: str
-) -> CrossValidation:
+def _choose(path: Fit, by_fold: _Scores, folds: Array, *, metric: str) -> CrossValidation:
     scores, status, sizes = (values[1:] for values in by_fold)
     mean, std_error = _pooled(scores, sizes)
     loss = jnp.where(

@@ -1,26 +1,31 @@
-"""Following a path from its largest strength down, each fit starting from the last."""
+"""Solving a path: on a CPU from its largest strength down, each fit starting from the last.
 
-import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+An accelerator solves all the strengths side by side instead, as `vmap` over them would.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs
 from pgem.numerics import non_negative, select, when
-from pgem.numerics.arrays import rearranged
 from pgem.numerics.compilation import kernel
-from pgem.numerics.control import is_untransformed
+from pgem.numerics.control import is_eager, is_untransformed
+from pgem.numerics.deferring import Level, deferred
 from pgem.numerics.differentiation import constant, with_derivatives_of
-from pgem.numerics.driving import drive
+from pgem.numerics.driving import drive, tick
+from pgem.numerics.platforms import BUDGET_BYTES, by_platform, is_cpu
 from pgem.objective import Problem
 from pgem.objective.binding import bind_full_rank
 from pgem.paths.grid import Grid
 from pgem.results import Fit, Status, status_of
 from pgem.solvers import Outcome, Search
+from pgem.solvers.batches import solve_with_vmap_rule
 from pgem.solvers.warm_start import WarmStart
 
 S = TypeVar("S")
@@ -29,6 +34,7 @@ T = TypeVar("T")
 _PATH_TOL = 1e-3
 # Rows times strengths for which predictors are held at once.
 _HELD_PREDICTORS = 2**22
+_HELD_ON_AN_ACCELERATOR = BUDGET_BYTES // 32
 
 
 class _Pilot(NamedTuple):
@@ -39,13 +45,21 @@ class _Pilot(NamedTuple):
     aliased: Array
 
 
-class _Progress(NamedTuple):
-    done: Array  # the number of strengths, or -1 if they wait for the pilot fit
+class _Found(NamedTuple):
     lams: Array  # in the user's order, as `outcomes` and `aliased` are
-    start: WarmStart
     pilot: _Pilot
     outcomes: Outcome
     aliased: Array
+
+
+class _Progress(NamedTuple):
+    done: Array  # the number of strengths, or -1 if they wait for the pilot fit
+    start: WarmStart
+    found: _Found
+
+
+_Constants = tuple[Problem, Grid, Search]  # the problem is at a strength of 1
+_Job = tuple[_Constants, _Progress]
 
 
 def follow(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Problem, Fit]:
@@ -54,11 +68,43 @@ def follow(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
     Unless the user gave the grid, `lams` that are NaN are chosen here.
     """
     problem, progress = _begin(inputs, grid, search, lams)
-    work = 4 * problem.costs.step(problem.method)
-    constants = constant((problem, grid, search))
-    pilots = rearranged(operator.neg, progress.done)
-    progress = drive(_unfinished, _next_strength, constants, progress, work, uncounted=pilots)
-    return problem, _conclude(inputs, problem, grid, lams, progress._replace(start=cast(Any, None)))
+    job = constant(((problem, grid, search), progress))
+    if is_eager() and (is_cpu(inputs) or not search.is_default):
+        found = _in_turn(job)
+    else:
+        found = _as_the_platform_likes(job)
+        tick(grid.count)
+    return problem, _conclude(inputs, problem, grid, lams, found)
+
+
+@kernel(rounds=np.inf)
+def _as_the_platform_likes(job: _Job) -> _Found:
+    return deferred(_solve, job, like=job[1].found)
+
+
+def _solve(job: _Job, levels: Sequence[Level]) -> _Found:
+    solve: Callable[[_Job], _Found] = _in_turn
+    if job[0][2].is_default and not is_cpu():
+        solve = _side_by_side
+    for level in levels:
+        solve = level.vmap(solve)
+    return solve(job)
+
+
+def _in_turn(job: _Job) -> _Found:
+    constants, progress = job
+    work = 4 * constants[0].costs.step(constants[0].method)
+    return drive(_unfinished, _next_strength, constants, progress, work, counted=_solved).found
+
+
+def _side_by_side(job: _Job) -> _Found:
+    constants, progress = job
+    unit, grid, search = constants
+    piloting = _waits_for_pilot(unit, grid) and progress.done < 0
+    found = when(piloting, lambda last: _next_strength(constants, last), progress).found
+    each = jax.vmap(lambda lam: solve_with_vmap_rule(unit.scaled(lam), search))
+    solved = each(non_negative(found.lams))
+    return found._replace(outcomes=solved.outcome._replace(factor=None), aliased=solved.aliased)
 
 
 def _waits_for_pilot(problem: Problem, grid: Grid) -> bool:
@@ -80,7 +126,7 @@ def _begin(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
         lams = _filled(fixed, grid, lams, pilot)
     each = Outcome.of(start.run.state), start.aliased
     blanks = jax.tree.map(lambda leaf: jnp.zeros((grid.count, *leaf.shape), leaf.dtype), each)
-    return problem, _Progress(done, lams, start, pilot, *blanks)
+    return problem, _Progress(done, start, _Found(lams, pilot, *blanks))
 
 
 def _filled(problem: Problem, grid: Grid, lams: Array, pilot: _Pilot) -> Array:
@@ -89,50 +135,59 @@ def _filled(problem: Problem, grid: Grid, lams: Array, pilot: _Pilot) -> Array:
 
 
 def _unfinished(constants: object, progress: _Progress) -> Array:
-    return progress.done < len(progress.lams)
+    return progress.done < len(progress.found.lams)
 
 
-def _next_strength(constants: tuple[Problem, Grid, Search], last: _Progress) -> _Progress:
+def _solved(progress: _Progress) -> Array:
+    return jnp.maximum(progress.done, 0)
+
+
+def _next_strength(constants: _Constants, last: _Progress) -> _Progress:
     unit, grid, search = constants
+    found = last.found
     piloting = _waits_for_pilot(unit, grid) and last.done < 0
-    place = jnp.maximum(last.done, 0)
+    place = _solved(last)
     if grid.lams is not None:  # a chosen grid is in order already
-        place = jnp.argsort(-non_negative(last.lams))[place]
-    lam = select(piloting, jnp.ones_like(last.lams[0]), non_negative(last.lams[place]))
+        place = jnp.argsort(-non_negative(found.lams))[place]
+    lam = select(piloting, jnp.ones_like(found.lams[0]), non_negative(found.lams[place]))
     search = search.replace(max_iter=select(piloting, jnp.int32(0), search.max_iter))
     job = unit.scaled(lam), search, lam
     state, start = last.start.toward(*job).solve(*job)
     outcomes, aliased = jax.tree.map(
         lambda all_, own: all_.at[place].set(own),
-        (last.outcomes, last.aliased),
+        (found.outcomes, found.aliased),
         (Outcome.of(state), start.aliased),
     )
 
     def with_grid(progress: _Progress) -> _Progress:
         pilot = _Pilot(start.run.null, start.run.pilot, start.aliased)
-        lams = _filled(unit, grid, last.lams, pilot)
+        lams = _filled(unit, grid, found.lams, pilot)
         first = start._replace(log_strengths=jnp.full(2, jnp.log(lams[0])))
-        return progress._replace(lams=lams, start=first, pilot=pilot)
+        return _Progress(progress.done, first, progress.found._replace(lams=lams, pilot=pilot))
 
-    progress = _Progress(last.done + 1, last.lams, start, last.pilot, outcomes, aliased)
+    progress = _Progress(last.done + 1, start, found._replace(outcomes=outcomes, aliased=aliased))
     return when(piloting, with_grid, progress)
 
 
 def map_strengths(function: Callable[[S], T], items: S, predictor_size: int) -> T:
     """`vmap` over as many strengths at a time as leave their predictors small."""
     count = len(jax.tree.leaves(items)[0])
-    most = max(_HELD_PREDICTORS // predictor_size, 1)
-    batch = max(size for size in range(1, min(count, most) + 1) if count % size == 0)
-    return lax.map(function, items, batch_size=batch)
+
+    def within(numbers: int) -> Callable[[], T]:
+        most = max(numbers // predictor_size, 1)
+        batch = max(size for size in range(1, min(count, most) + 1) if count % size == 0)
+        return lambda: lax.map(function, items, batch_size=batch)
+
+    if count * predictor_size <= _HELD_PREDICTORS:
+        return within(_HELD_PREDICTORS)()
+    return by_platform(within(_HELD_PREDICTORS), within(_HELD_ON_AN_ACCELERATOR))
 
 
 @kernel(rounds=100)
-def _conclude(
-    inputs: Inputs, problem: Problem, grid: Grid, given: Array, progress: _Progress
-) -> Fit:
-    lams = progress.lams
+def _conclude(inputs: Inputs, problem: Problem, grid: Grid, given: Array, found: _Found) -> Fit:
+    lams = found.lams
     if not is_untransformed():
-        twin = given if grid.lams is not None else _filled(problem, grid, given, progress.pilot)
+        twin = given if grid.lams is not None else _filled(problem, grid, given, found.pilot)
         lams = with_derivatives_of(lams, twin)
 
     def concluded(own: tuple[Array, Outcome, Array]) -> Fit:
@@ -144,5 +199,5 @@ def _conclude(
         return conclude(inputs, at_lam, outcome._replace(status=status), eta)
 
     size = len(problem.weights) * problem.free[0].size
-    path = map_strengths(concluded, (lams, progress.outcomes, progress.aliased), size)
+    path = map_strengths(concluded, (lams, found.outcomes, found.aliased), size)
     return path.replace(lams=lams)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from pgem.inference.derivatives import Solution, differentiable
 from pgem.numerics import is_traced, ratio
-from pgem.numerics.arrays import as_argument, as_float, require_count
+from pgem.numerics.arrays import as_argument, as_float, on_host, require_count
 from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective.problem import Problem
@@ -70,7 +70,11 @@ def as_grid(
     require_count("n_lams", n_lams)
     least = as_float("min_ratio", min_ratio, dtype)
     given = as_float("lams", lams, dtype)
-    if least is not None and not is_traced(least) and not (least.ndim == 0 and 0 < least <= 1):
+    if (
+        least is not None
+        and not is_traced(least)
+        and not (least.ndim == 0 and 0 < on_host(least) <= 1)
+    ):
         raise ValueError(f"min_ratio must lie in (0, 1], not {min_ratio}.")
     if given is None:
         return Grid(None, least, int(n_lams), False)
@@ -78,7 +82,7 @@ def as_grid(
         raise ValueError(f"lams must be a non-empty vector, not of shape {given.shape}.")
     if is_traced(given):
         return Grid(given, None, len(given), True)
-    known = np.asarray(given)
+    known = on_host(given)
     if (bad := ~(np.isfinite(known) & (known >= 0))).any():
         place = int(bad.argmax())
         raise ValueError(

@@ -10,6 +10,7 @@ from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs, Model
 from pgem.inputs.padding import rounded_up
 from pgem.numerics import is_traced, top_rows
+from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import kernel
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import sweep
@@ -35,7 +36,7 @@ def refits(inputs: Inputs, path: Fit) -> tuple[Params, Array]:
     """The parameters and status of each strength's refit."""
     columns = inputs.design.shape[1]
     if isinstance(inputs.design, Dense) and not is_traced(path):
-        used = np.asarray(path.coef).reshape(len(path.status), columns - 1, -1).any(axis=2)
+        used = on_host(path.coef).reshape(len(path.status), columns - 1, -1).any(axis=2)
         columns = min(rounded_up(int(used.sum(axis=1).max()) + 1, 16, 2), columns)
     return sweep(len(path.status), lambda i, _: (None, _refit(inputs, path, i, columns=columns)))[1]
 

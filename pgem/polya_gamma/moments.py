@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from pgem.numerics.settings import usual_promotion
+
 # The closed forms are 0/0 at c = 0, and their derivatives cancel well beyond it. Below this
 # radius they are ratios of entire series with positive terms, of which 14 reach float64's accuracy.
 _SERIES_RADIUS = 3.0
@@ -29,6 +31,7 @@ def _split(c: ArrayLike) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
+@usual_promotion()
 def mean(b: ArrayLike, c: ArrayLike) -> Array:
     """E[omega] = b·tanh(c/2) / (2c) for omega ~ PG(b, c); b/4 at c = 0. Arguments broadcast.
 
@@ -42,6 +45,7 @@ def mean(b: ArrayLike, c: ArrayLike) -> Array:
 
 
 @jax.jit
+@usual_promotion()
 def variance(b: ArrayLike, c: ArrayLike) -> Array:
     """Var[omega] = b·(sinh c - c) / (4c³·cosh²(c/2)); b/24 at c = 0. Arguments broadcast.
 
@@ -65,6 +69,7 @@ def log_cosh_of_half(square: Array) -> Array:
 
 
 @jax.jit
+@usual_promotion()
 def laplace_transform(b: ArrayLike, c: ArrayLike, t: ArrayLike) -> Array:
     """E[exp(-t·omega)] = (cosh(c/2) / cosh(sqrt(c²/4 + t/2)))^b. Arguments broadcast.
 

@@ -10,6 +10,7 @@ from jax import Array, lax, random
 from jax.typing import ArrayLike
 
 from pgem.numerics import loop, tiny, when
+from pgem.numerics.settings import own_settings
 from pgem.polya_gamma.moments import log_cosh_of_half, mean, variance
 
 Trial = Callable[[Array, Array], tuple[Array, Array]]
@@ -186,6 +187,11 @@ def sample(key: Array, b: ArrayLike, c: ArrayLike, shape: tuple[int, ...] | None
 
 @functools.partial(jax.jit, static_argnames=("shape", "all_ones"))
 def _sample(key: Array, b: Array, c: Array, shape: tuple[int, ...], all_ones: bool) -> Array:
+    with own_settings((key, b, c)) as arguments:
+        return _draws(*arguments, shape, all_ones)
+
+
+def _draws(key: Array, b: Array, c: Array, shape: tuple[int, ...], all_ones: bool) -> Array:
     dtype = jnp.promote_types(jnp.result_type(b, c, float), jnp.float32)
     b, c = (
         jnp.broadcast_to(jnp.asarray(a, dtype), shape).ravel() for a in lax.stop_gradient((b, c))

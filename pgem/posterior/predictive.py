@@ -33,6 +33,9 @@ class Predictive(NamedTuple):
     upper: Array
 
 
+jax.export.register_namedtuple_serialization(Predictive, serialized_name="pgem.Predictive")
+
+
 def covariance_root(fit: Fit) -> Array:
     """A square root of the covariance of `fit.params.stacked`, with 0 for what is held fixed."""
     cov = jnp.asarray(fit.cov)
@@ -58,7 +61,9 @@ def posterior_predictive(
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
     fit = fit_of(result)
-    if not isinstance(result, Posterior) and (fit.cov is None or jnp.ndim(fit.status) > 0):
+    result = result if isinstance(result, Posterior) else fit
+    result.require_single("posterior_predictive")
+    if not isinstance(result, Posterior) and fit.cov is None:
         raise ValueError('This needs one fit with a covariance: pass covariance="observed" to fit.')
     rows = NewRows.of(fit, X, offset, pad_columns=False)
     if isinstance(result, Posterior):

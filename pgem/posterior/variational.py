@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from pgem import polya_gamma
 from pgem.families import Binomial, Family
 from pgem.inference import covariance as covariances
-from pgem.inference.conclusion import conclude
+from pgem.inference.conclusion import conclude, is_at_optimum
 from pgem.inference.evidence import laplace
 from pgem.inputs import Data, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
@@ -152,7 +152,7 @@ def _begin(inputs: Inputs, search: Search) -> tuple[Problem, State]:
 
 @kernel()
 def _end(inputs: Inputs, problem: Problem, state: State) -> Fit:
-    converged = has_converged(state.status)
+    converged = is_at_optimum(problem, state.status, state.residual)
     eta = finite_or_zero(problem.predictor(state.theta))
 
     def improved(squares: Array) -> tuple[Surrogate, Array, Array, Array]:

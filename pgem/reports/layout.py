@@ -62,7 +62,8 @@ def residual_df(fit: Fit) -> Array:
 
 
 def coefficient_count(fit: Fit) -> Array:
-    return fit.n_params - (fit.family.estimates_dispersion & (fit.status != Status.POISSON_LIMIT))
+    counts_r = fit.family.estimates_dispersion & (fit.status != Status.POISSON_LIMIT)
+    return fit.n_params - counts_r.astype(fit.n_params.dtype)
 
 
 def chi_square_tail(statistic: Array, df: Array) -> Array:

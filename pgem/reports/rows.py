@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pgem.families import Binomial
@@ -37,7 +38,7 @@ class OwnRows(NamedTuple):
 
 def require_status(method: str, fit: Fit, allowed: Collection[Status] = CONVERGED) -> Array:
     if is_traced(fit.status):
-        return jnp.isin(fit.status, jnp.array(list(allowed)))
+        return jnp.isin(fit.status, np.array(list(allowed), np.int32))
     if (status := Status(int(fit.status))) not in allowed:
         raise ValueError(
             f"{method} needs a fit that converged, not {status.name}. {status.message}"

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from pgem.numerics import is_traced
 from pgem.numerics.pytree import Pytree
+from pgem.results.batches import Batched
 
 _P_VALUES = ("Pr(>|z|)", "Pr(>|t|)", "p_value")
 _FORMATS = dict.fromkeys(("z value", "t value", "R-hat", "Missing"), ".3f")
@@ -102,25 +103,22 @@ def _cells(terms: Sequence[object], columns: dict[str, np.ndarray]) -> list[list
     return [titles, *first, ["..."] + [""] * (len(titles) - 1), *last]
 
 
-class Report(Pytree):
+class Report(Batched, Pytree):
     """Named arrays, which pass through `jit` and `vmap`, and are shown as a `Summary`."""
 
     keeps_repr: ClassVar[bool] = True
-    # A field, and how many axes it has outside a batch.
-    _gauge: ClassVar[tuple[str, int]]
 
     def _table(self) -> Summary:
         raise NotImplementedError
 
     def _is_single(self) -> bool:
         arrays = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(self))
-        name, axes = self._gauge
-        return arrays and not is_traced(self) and getattr(self, name).ndim == axes
+        return arrays and not is_traced(self) and not self.batch_shape
 
     def to_frame(self) -> Any:
         """The table as a pandas DataFrame."""
         if not self._is_single():
-            raise ValueError("This report is traced or holds a batch. Pick one with jax.tree.map.")
+            raise ValueError("This report is traced or holds a batch. Pick one by its index.")
         return self._table().to_frame()
 
     def __repr__(self) -> str:

@@ -5,10 +5,11 @@ from jax import Array
 
 from pgem.numerics import is_traced
 from pgem.numerics.pytree import Pytree, static
+from pgem.results.batches import Batched
 from pgem.results.fit import Fit
 
 
-class CrossValidation(Pytree):
+class CrossValidation(Batched, Pytree):
     """Held-out scores along a path, for L strengths and F folds.
 
     Attributes:
@@ -25,6 +26,8 @@ class CrossValidation(Pytree):
     >>> pgem.cross_validate(X, y, folds=[0] * 8 + [1] * 12, n_lams=4).scores.shape
     (2, 4)
     """
+
+    _gauge = ("best_index", 0)
 
     scores: Array
     mean: Array
@@ -54,11 +57,14 @@ class CrossValidation(Pytree):
     @property
     def fit(self) -> Fit:
         """The model refitted on all rows at `best_lam`."""
-        return self.path[self.best_index]
+        return self._fit_at(self.best_index)
 
     @property
     def one_se_fit(self) -> Fit:
-        return self.path[self.one_se_index]
+        return self._fit_at(self.one_se_index)
+
+    def _fit_at(self, index: Array) -> Fit:
+        return self.path[*np.indices(self.batch_shape, sparse=True), index]
 
     def __repr__(self) -> str:
         if not isinstance(self.scores, Array | np.ndarray) or is_traced(self):

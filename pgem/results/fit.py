@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ from jax import Array
 
 from pgem.families import Family
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import Setting, all_rearranged, as_leaf, rearranged
+from pgem.numerics.arrays import Setting, all_rearranged, as_leaf, rearranged, stays_on_device
 from pgem.numerics.pytree import Pytree, static
+from pgem.results.batches import Batched
 from pgem.results.schema import Described, Encoder, Labels, Names, Roles
 from pgem.results.status import Status, has_converged
 
@@ -33,14 +34,24 @@ class Params(Pytree):
 
     @property
     def stacked(self) -> Array:
-        """The intercept on top of the coefficients."""
-        if is_traced(self):
+        """The intercept on top of the coefficients, of a single fit."""
+        if stays_on_device(self):
             return jnp.concatenate([jnp.asarray(self.intercept)[None], self.coef])
         intercept = np.asarray(self.intercept, self.coef.dtype)[None]
         return rearranged(lambda coef: np.concatenate([intercept, coef]), self.coef)
 
 
-class Fit(Described, Pytree):
+@jax.jit
+def _aic(log_likelihood: Array, n_params: Array) -> Array:
+    return 2 * (n_params.astype(log_likelihood.dtype) - log_likelihood)
+
+
+@jax.jit
+def _bic(log_likelihood: Array, n_params: Array, n_obs: Array) -> Array:
+    return n_params.astype(n_obs.dtype) * jnp.log(n_obs) - 2 * log_likelihood
+
+
+class Fit(Described, Batched, Pytree):
     """The result of a fit. Under vmap, every array gains a leading axis: index it as fit[i].
 
     Attributes:
@@ -113,11 +124,11 @@ class Fit(Described, Pytree):
 
     @property
     def aic(self) -> Array:
-        return 2 * (self.n_params - self.log_likelihood)
+        return _aic(self.log_likelihood, self.n_params)
 
     @property
     def bic(self) -> Array:
-        return self.n_params * jnp.log(self.n_obs) - 2 * self.log_likelihood
+        return _bic(self.log_likelihood, self.n_params, self.n_obs)
 
     @property
     def converged(self) -> Array:
@@ -126,18 +137,6 @@ class Fit(Described, Pytree):
     @property
     def params(self) -> Params:
         return Params(self.coef, self.intercept)
-
-    def __getitem__(self, index: Any) -> Self:
-        """Members of a batch or a path."""
-        if jnp.ndim(self.status) == 0:
-            raise TypeError("This Fit is a single fit, not a batch.")
-        if isinstance(index, int | np.integer) and not -len(self.status) <= index < len(
-            self.status
-        ):
-            raise IndexError(f"There is no member {index} in a batch of {len(self.status)}.")
-        if is_traced(index):
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
-        return jax.tree.map(lambda leaf: rearranged(lambda array: array[index], leaf), self)
 
     def first_columns(self, p: int) -> Self:
         """This fit without the columns that only padded X."""

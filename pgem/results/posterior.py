@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.numerics import is_traced
-from pgem.numerics.arrays import rearranged
+from pgem.numerics.arrays import rearranged, stays_on_device
 from pgem.numerics.pytree import Pytree
+from pgem.results.batches import Batched, for_each_member
 from pgem.results.fit import Fit, Params
 from pgem.results.status import has_converged
 
 
-class Posterior(Pytree):
+class Posterior(Batched, Pytree):
     """Draws from a posterior.
 
     Attributes:
@@ -45,13 +45,10 @@ class Posterior(Pytree):
         return has_converged(self.status)
 
     @property
+    @for_each_member
     def stacked(self) -> Array:
         """(chain·draw, p + 1, ...) with the intercept first."""
-        if jnp.ndim(self.status) > 0:
-            raise ValueError(
-                "This is a batch of posteriors. Pick one with jax.tree.map, or use jax.vmap."
-            )
-        xp = jnp if is_traced(self) else np
+        xp = jnp if stays_on_device(self.coef) else np
         intercept = xp.asarray(self.intercept)[:, :, None]
         shape = (-1, self.coef.shape[2] + 1, *self.coef.shape[3:])
         return rearranged(
@@ -65,6 +62,7 @@ class Posterior(Pytree):
 
     def to_arviz(self) -> Any:
         """The draws as the installed ArviZ holds them, with the columns and classes named."""
+        self.require_single("to_arviz")
         import arviz
 
         draws = {name: np.asarray(values) for name, values in self.as_dict().items()}

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import rearranged
+from pgem.numerics.arrays import on_host, rearranged
 
 
 class ConvergenceWarning(UserWarning):
@@ -113,7 +113,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def warn_of(status: Array, what: str = "fits") -> None:
     if is_traced(status):
         return
-    statuses = np.asarray(status)
+    statuses = on_host(status)
     harmless = {Status.CONVERGED, Status.POISSON_LIMIT, Status.UNCHECKED}
     for value in sorted(set(statuses.ravel().tolist()) - harmless):
         share = (

@@ -12,13 +12,14 @@ from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
 from pgem.results import RUNNING, Fit, Params, Status, status_of
+from pgem.results.batches import Batched, for_each_member
 from pgem.solvers import kkt
 
 # In float32, eta is computed afresh after this many steps, before their rounding adds up.
 _RESYNC = 16
 
 
-class State(Pytree):
+class State(Batched, Pytree):
     """Where a solver stands.
 
     Attributes:
@@ -50,6 +51,7 @@ class State(Pytree):
         return cls(theta, eta, unknown, jnp.int32(0), unknown, status, problem.coordinates, r)
 
     @property
+    @for_each_member
     def params(self) -> Params:
         return self.coordinates.to_params(self.theta)
 

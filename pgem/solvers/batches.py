@@ -1,26 +1,28 @@
 """What `vmap` does to a run of the default solver.
 
-Members that differ only in their penalty are solved in turn, strongest first, as a path is. Others
-are solved side by side, on a CPU a few hundred at a time, so that a slow one holds up only its
-neighbours. Derivatives never come here, because they are taken at the answer.
+On a CPU, members that differ only in their penalty are solved in turn, strongest first, as a path
+is. Others are solved side by side, a few hundred at a time, so that a slow one holds up only its
+neighbours. An accelerator solves side by side as many as fit its budget. Derivatives never come
+here, because they are taken at the answer.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.numerics import highest
-from pgem.numerics.arrays import in_own_precision
-from pgem.numerics.platforms import by_platform
+from pgem.numerics.deferring import Level, deferred
+from pgem.numerics.platforms import BUDGET_BYTES, is_cpu
+from pgem.numerics.settings import varying
 from pgem.objective import Problem
 from pgem.objective.rank import without_aliased
-from pgem.solvers.driver import Outcome, Search, solve
+from pgem.solvers.driver import Outcome, Search, begin, solve
 from pgem.solvers.warm_start import WarmStart
 
-_SIDE_BY_SIDE = 256
+_MOST_ON_A_CPU = 256
 
 
 class Solved(NamedTuple):
@@ -46,10 +48,43 @@ class _Method(NamedTuple):
 def solve_with_vmap_rule(problem: Problem, search: Search) -> Solved:
     penalty = problem.penalty
     strength = highest(penalty.diagonal) if penalty.sparse is None else penalty.sparse.lam
-    # Jitted so that it is traced once, and anew for each call so that no setting outlives it.
-    alone = jax.jit(lambda job: _alone(job))
-    method = _Method(alone, lambda job: WarmStart.none(job.problem, job.search), _after)
-    return _batchable(method)(_Job(problem, search, strength))
+    job = _Job(problem, search, strength)
+    return deferred(_solve, job, like=jax.eval_shape(_unsolved, job))
+
+
+def _unsolved(job: _Job) -> Solved:
+    state = begin(job.problem, job.search).state
+    return Solved(Outcome.of(state, job.problem), state.eta, job.problem.aliased)
+
+
+def _solve(job: _Job, levels: Sequence[Level]) -> Solved:
+    method = _Method(_alone, lambda job: WarmStart.none(job.problem, job.search), _after)
+    room = _room(job, levels)
+    for level in levels:
+        if is_cpu() and _differ_only_in_penalty(level.marks(job)):
+            method = _in_turn(method, level)
+        elif is_cpu():
+            most = level.size if level.size <= 2 * _MOST_ON_A_CPU else _MOST_ON_A_CPU
+            method = _side_by_side(method, level, most)
+        else:
+            method = _side_by_side(method, level, room)
+            room = max(room // level.size, 1)
+    return method.alone(job)
+
+
+def _room(job: _Job, levels: Sequence[Level]) -> int:
+    """How many members fit an accelerator's budget."""
+    for level in reversed(levels):
+        job = jax.eval_shape(lambda job, level=level: level.members(job, 0), job)
+    problem = job.problem
+    each = problem.costs.numbers_held(problem.method) * problem.weights.dtype.itemsize
+    return max(BUDGET_BYTES // each, 1)
+
+
+def _differ_only_in_penalty(mapped: _Job) -> bool:
+    of_penalty = dict.fromkeys(("penalty", "coordinates", "free", "valid"))
+    rest = mapped.problem.replace(**of_penalty), mapped.search
+    return any(jax.tree.leaves(mapped.problem.penalty)) and not any(jax.tree.leaves(rest))
 
 
 def _alone(job: _Job) -> Solved:
@@ -63,69 +98,31 @@ def _after(last: WarmStart, job: _Job) -> tuple[WarmStart, Solved]:
     return following, Solved(Outcome.of(state, job.problem), state.eta, following.aliased)
 
 
-def _batchable(method: _Method) -> Callable[[_Job], Solved]:
-    function = jax.custom_batching.custom_vmap(method.alone)
-
-    @function.def_vmap
-    def _(size: int, in_batched: list[_Job], job: _Job) -> tuple[Solved, Any]:
-        batched = in_batched[0]
-        of_penalty = dict.fromkeys(("penalty", "coordinates", "free", "valid"))
-        rest = batched.problem.replace(**of_penalty), batched.search
-        shares = not any(jax.tree.leaves(rest)) and any(jax.tree.leaves(batched.problem.penalty))
-        mapped = (_in_turn if shares else _side_by_side)(method, size, batched)
-        with in_own_precision(jax.tree.leaves(job)):  # JAX may trace this long after the fit
-            solved = _batchable(mapped)(job)
-        return solved, jax.tree.map(lambda _: True, solved)
-
-    return function
-
-
-def _members(job: _Job, batched: _Job, index: Array | int) -> _Job:
-    return jax.tree.map(lambda leaf, mapped: leaf[index] if mapped else leaf, job, batched)
-
-
-def _in_turn(method: _Method, size: int, batched: _Job) -> _Method:
+def _in_turn(method: _Method, level: Level) -> _Method:
     def blank(job: _Job) -> WarmStart:
-        return method.blank(_members(job, batched, 0))
+        return method.blank(level.members(job, 0))
 
     def after(carry: WarmStart, job: _Job) -> tuple[WarmStart, Solved]:
-        order = jnp.arange(size)
-        if batched.strength:
-            order = jnp.argsort(-job.strength.reshape(size, -1).max(axis=1))
+        order = jnp.arange(level.size)
+        if level.marks(job).strength:
+            order = jnp.argsort(-job.strength.reshape(level.size, -1).max(axis=1))
         carry, solved = lax.scan(
-            lambda carry, i: method.after(carry, _members(job, batched, i)), carry, order
+            lambda carry, i: varying(method.after(carry, level.members(job, i))),
+            varying(carry),
+            order,
         )
         return carry, jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], solved)
 
     return _Method(lambda job: after(blank(job), job)[1], blank, after)
 
 
-def _side_by_side(method: _Method, size: int, batched: _Job) -> _Method:
-    leaves, structure = jax.tree.flatten(batched)
-    axes = [0 if mapped else None for mapped in leaves]
+def _side_by_side(method: _Method, level: Level, most: int) -> _Method:
+    def in_blocks(job: _Job) -> Solved:
+        blocks = -(-level.size // most)
+        block = level._replace(size=-(-level.size // blocks))
+        places = jnp.minimum(jnp.arange(blocks * block.size), level.size - 1).reshape(blocks, -1)
+        solved = lax.map(lambda i: block.vmap(method.alone)(level.members(job, i)), places)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: level.size], solved)
 
-    def mapped(function: Callable[..., Any], size: int = size) -> Callable[..., Any]:
-        def of_leaves(leaves: list[Array], *carry: WarmStart) -> Any:
-            return function(*carry, jax.tree.unflatten(structure, leaves))
-
-        def apply(*args: Any) -> Any:
-            in_axes = (axes, *[0] * (len(args) - 1))
-            return jax.vmap(of_leaves, in_axes, axis_size=size)(
-                jax.tree.leaves(args[-1]), *args[:-1]
-            )
-
-        return apply
-
-    def in_chunks(job: _Job) -> Solved:
-        chunks = -(-size // _SIDE_BY_SIDE)
-        each = -(-size // chunks)
-        places = jnp.minimum(jnp.arange(chunks * each), size - 1).reshape(chunks, each)
-        solved = lax.map(lambda i: mapped(method.alone, each)(_members(job, batched, i)), places)
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], solved)
-
-    def alone(job: _Job) -> Solved:
-        if size <= 2 * _SIDE_BY_SIDE:
-            return mapped(method.alone)(job)
-        return by_platform(lambda: in_chunks(job), lambda: mapped(method.alone)(job))
-
-    return _Method(alone, mapped(method.blank), mapped(method.after))
+    mapped = _Method(level.vmap(method.alone), level.vmap(method.blank), level.vmap(method.after))
+    return mapped if level.size <= most else mapped._replace(alone=in_blocks)

@@ -198,7 +198,8 @@ def with_other_solver(problem: Problem, search: Search, run: Run) -> Run:
     if problem.adjustment.majorises or wanted is np.False_:
         return run.replace(state=state)
     default = Search.of()
-    found = when(wanted, lambda run: descend(problem, default, run), begin(problem, default), "EM")
+    usual = problem.replace(tol=None)
+    found = when(wanted, lambda run: descend(usual, default, run), begin(usual, default), "EM")
     end = found.state.replace(memory=state.memory, objective=state.objective)
     infinite = end.status == Status.SEPARATED
     infinite |= (end.status == Status.CONVERGED) & _is_poisson(problem, end)

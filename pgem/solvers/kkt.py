@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from pgem.inputs import Model
 from pgem.numerics import all_of, any_of, eps, highest, is_traced, per_row, tiny, together, when
+from pgem.numerics.arrays import on_host
 from pgem.numerics.control import Flag
 from pgem.objective.problem import Problem
 from pgem.results import Fit, Status, status_of, warn
@@ -170,10 +170,10 @@ def warn_if_short(fit: Fit, model: Model) -> None:
     """Say what was reached, if a default tolerance gave way to rounding beyond the promise."""
     if model.tol is not None or not (model.penalty and model.penalty.is_sparse) or is_traced(fit):
         return
-    residual = np.asarray(fit.residual)
-    short = (residual > PROMISED) & (np.asarray(fit.status) == Status.CONVERGED)
+    residual = on_host(fit.residual)
+    short = (residual > PROMISED) & (on_host(fit.status) == Status.CONVERGED)
     if fit.lams is not None:
-        short &= np.asarray(fit.lams) > 0
+        short &= on_host(fit.lams) > 0
     if short.any():
         where = f" at {short.sum()} of {short.size} strengths" if short.ndim else ""
         warn(

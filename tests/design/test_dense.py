@@ -12,6 +12,7 @@ from tests.data import sample, stacked
 
 
 @pytest.mark.parametrize(("n", "p"), [(6001, 200), (200, 6000)])
+@pytest.mark.usefixtures("as_in_a_kernel")
 def test_products_and_their_derivatives_match_numpy(n, p):
     rng = np.random.default_rng(0)
     theta, rows, weights = rng.standard_normal(p + 1), rng.standard_normal(n), rng.random(n)
@@ -90,6 +91,7 @@ def test_a_rare_reference_level_among_many_sorted_rows(n, dtype):
 
 
 @pytest.mark.parametrize("shape", [(60_000, 12), (60_013, 12), (4 * 15_013, 12), (3_000, 400)])
+@pytest.mark.usefixtures("as_in_a_kernel")
 def test_a_product_counts_each_row_once_however_the_rows_divide(shape):
     rng = np.random.default_rng(0)
     X, rows = rng.standard_normal(shape), rng.standard_normal(shape[0])

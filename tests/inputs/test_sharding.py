@@ -73,3 +73,24 @@ def test_two_processes_each_with_its_own_rows():
     )
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("agrees") == 2
+
+
+@pytest.mark.parametrize("kind", slow_but(["long", "text", "column"], "long"))
+def test_cluster_labels_of_any_type_stay_apart(kind):
+    ids = 2**55 + np.arange(len(y)) // 40
+    ids = ids if kind == "long" else np.char.add("site ", ids.astype(str))
+    table = {"y": y, "x": X[:, 0], "site": ids}
+    rows = ("y ~ x", table) if kind == "column" else (X, y)
+    sharded = pgem.shard_rows(*rows, clusters="site" if kind == "column" else ids)
+    wanted = pgem.fit(*rows, clusters=np.arange(len(y)) // 40, covariance="sandwich")
+    assert_allclose(pgem.fit(**sharded, covariance="sandwich").cov, wanted.cov, 1e-6)
+
+
+@pytest.mark.parametrize("kind", slow_but([AxisType.Auto, AxisType.Explicit], AxisType.Explicit))
+def test_a_sharded_fit_returns_to_python_to_show_progress(kind, capsys):
+    data = pgem.shard_rows(X, y, mesh=jax.make_mesh((4,), ("rows",), (kind,)))
+    with jax.transfer_guard("disallow"):
+        fit = pgem.fit(**data, progress=True)
+    assert f"{fit.n_iter} iterations" in capsys.readouterr().err
+    assert_allclose(fit.coef, pgem.fit(X, y).coef, 1e-7)
+    assert fit.coef.sharding.mesh == data["X"].sharding.mesh

@@ -33,6 +33,14 @@ def work(rank):
     fit = pgem.fit(**pgem.shard_rows(X[own], y[own]))
     np.testing.assert_allclose(fit.coef, pgem.fit(X, y).coef, 1e-8)
 
+    sites = np.char.add("site ", (np.arange(501) // 210).astype(str))  # rank 0 sees only one
+    sharded = pgem.shard_rows(X[own], y[own], clusters=sites[own])
+    np.testing.assert_allclose(
+        pgem.fit(**sharded, covariance="sandwich").cov,
+        pgem.fit(X, y, clusters=sites, covariance="sandwich").cov,
+        1e-6,
+    )
+
     pgem.online.sample.MOST_ROWS = 100
     order = np.argsort(y)[own]  # each process sees little but one outcome
     batches = [(X[rows], y[rows]) for rows in np.array_split(order, 2 + rank)]

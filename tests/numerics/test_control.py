@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pgem.numerics import all_of, any_of, count, highest, loop, together, total
 from pgem.numerics.control import repeat
 
+pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
+
 
 def test_a_loop_carries_scalars_of_every_type_unchanged():
     odd = (

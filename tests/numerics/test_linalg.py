@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 from pgem.numerics.linalg import eliminate, inverse_root
 
+pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
+
 
 def columns(size, dtype):
     rng = np.random.default_rng(size)

@@ -134,9 +134,9 @@ def test_effects_on_classes_match_statsmodels():
     assert_allclose(found.estimate, peer.margeff, 1e-5)
     assert_allclose(found.std_error, peer.margeff_se, 1e-5)
     rows = pgem.predict_intervals(fit, X[:3])
-    slopes = jax.jacfwd(lambda s: jax.nn.softmax(s[0] + X[:3] @ s[1:]))(fit.params.stacked).reshape(
-        3, 3, -1
-    )
+    slopes = jax.jacfwd(lambda s: jax.nn.softmax(s[:1] + X[:3] @ s[1:]))(
+        fit.params.stacked
+    ).reshape(3, 3, -1)
     assert_allclose(rows.std_error**2, np.einsum("nka,ab,nkb->nk", slopes, fit.cov, slopes), 1e-6)
 
 

@@ -183,7 +183,7 @@ def test_columns_twenty_orders_of_magnitude_apart_are_not_aliased_in_float32():
     y = rng.logistic(X[:, 1]) > 0
     units = np.array([1e-9, 1e12])
     fit = pgem.fit((X * units).astype(np.float32), y)
-    np.testing.assert_allclose(fit.coef * units, pgem.fit(X, y).coef, atol=1e-3)
+    np.testing.assert_allclose(np.asarray(fit.coef) * units, pgem.fit(X, y).coef, atol=1e-3)
 
 
 @pytest.mark.slow
