@@ -4,11 +4,13 @@ The optional formulaic evaluates the terms and codes the factors. It is only eve
 frame of the rows and columns in use, so every kind of table takes the same route.
 """
 
+import builtins
 import contextlib
 import copy
 import dataclasses
 import importlib
 import math
+import re
 import warnings
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from importlib.util import find_spec
@@ -18,8 +20,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pgem.inputs.columns import Column, read_column
+from pgem.inputs.expressions import FUNCTION, alias
 from pgem.inputs.labels import warn_if_suspect
 from pgem.inputs.matrices import Matrix, is_scipy
+from pgem.inputs.suspect_terms import warn_of_suspect_terms
 from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, variables_of
 from pgem.inputs.tables import Table
 
@@ -122,7 +126,14 @@ class Encoder:
         for factor in (*self.offsets, *self.response):
             self._evaluate(factor, frame, transforms)
         transforms |= spec.transform_state
-        return dataclasses.replace(self, levels=levels_in(spec), transforms=transforms)
+
+        def values(factor: Factor, rows: slice) -> Any:
+            some = frame.iloc[rows].reset_index(drop=True)
+            return self._evaluate(factor, some, copy.deepcopy(transforms))
+
+        levels = levels_in(spec)
+        warn_of_suspect_terms(self.terms, self.offsets, levels, values, len(frame))
+        return dataclasses.replace(self, levels=levels, transforms=transforms)
 
     def encode(self, columns: Mapping[str, Column], rows: np.ndarray, response: bool) -> Encoded:
         """The `rows` of a mask, with NaN in the others."""
@@ -160,7 +171,7 @@ class Encoder:
 
         def most_levels(factor: Factor) -> int:
             columns = [frame[name] for name in factor.variables if name in frame]
-            coded = factor.code.startswith(("C(", "factor("))
+            coded = factor.code.startswith(("C(", "factor(", "as_factor("))
             return math.prod(c.nunique() for c in columns if coded or c.dtype.kind == "O")
 
         return self._has_many_levels(most_levels)
@@ -192,15 +203,23 @@ class Encoder:
             return pandas.Categorical.from_codes(codes, list(own), ordered=True)
 
         data = {name: series(name, column) for name, column in columns.items()}
+        words = {word for f in (*self.response, *self.factors, *self.offsets) for word in f.words}
+        data |= {alias(name): values for name, values in data.items() if alias(name) in words}
         return pandas.DataFrame(data, index=pandas.RangeIndex(int(rows.sum())))
 
     def _environment(self) -> dict[str, object]:
+        from formulaic.transforms import TRANSFORMS
+
+        from pgem.inputs.operators import OPERATORS
         from pgem.inputs.transforms import FUNCTIONS
 
-        return FUNCTIONS | {
+        names = vars(builtins) | TRANSFORMS | FUNCTIONS | OPERATORS
+        names |= {
             name: importlib.import_module(value.name) if isinstance(value, Module) else value
             for name, value in self.context.items()
         }
+        names |= {alias(name): names[name] for name in self.context}
+        return names | {FUNCTION + name: value for name, value in names.items()}
 
     def _model_matrix(
         self,
@@ -227,10 +246,9 @@ class Encoder:
             return spec.get_model_matrix(frame, context=self._environment())
 
     def _evaluate(self, factor: Factor, frame: Frame, transforms: dict[str, Any]) -> Any:
-        from formulaic.transforms import TRANSFORMS
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        names = TRANSFORMS | self._environment() | dict(frame.items())
+        names = self._environment() | dict(frame.items())
         if factor.method == "lookup":
             return names[factor.code]
         with self._explained():
@@ -256,10 +274,11 @@ class Encoder:
         return dataclasses.replace(column, absent=absent)
 
     def _names(self, spec: Any) -> tuple[str, ...]:
-        names = [name for term in spec.structure for name in term.columns]
-        for factor in self.factors:
-            if factor.code != factor.text:
-                names = [name.replace(factor.code, factor.text) for name in names]
+        names = []
+        for term, made in zip(self.terms, spec.structure, strict=True):
+            texts = {factor.code: factor.text for factor in term}
+            codes = "|".join(map(re.escape, sorted(texts, key=len, reverse=True)))
+            names += [re.sub(codes, lambda m, own=texts: own[m[0]], name) for name in made.columns]  # type: ignore[misc]
         return tuple(names)
 
     @contextlib.contextmanager
@@ -274,7 +293,10 @@ class Encoder:
                 found = str(unseen).partition(": ")[2].partition(". They")[0]
                 raise ValueError(f"In {self.formula!r}, {found} was not seen in fitting.") from None
             except Exception as error:  # a formula can call anything
-                raise ValueError(f"The formula {self.formula!r} failed. {error}") from error
+                reason = str(error)
+                for factor in self.factors:
+                    reason = reason.replace(factor.code, factor.text)
+                raise ValueError(f"The formula {self.formula!r} failed. {reason}") from error
 
     @property
     def _key(self) -> Hashable:
@@ -298,7 +320,7 @@ def levels_in(spec: Any) -> dict[str, tuple[Hashable, ...]]:
 
 def needed(context: Mapping[str, object], factors: list[Factor]) -> dict[str, object]:
     """The part of `context` that the factors mention, so that the rest need not be pickled."""
-    words = {word for factor in factors for word in factor.words}
+    words = {word.removeprefix(FUNCTION) for factor in factors for word in factor.words}
     return {
         name: Module(value.__name__) if isinstance(value, ModuleType) else value
         for name, value in context.items()

@@ -1,16 +1,22 @@
-"""Parsing a formula: formulaic's grammar, with R's meanings for the response, `^` and `offset`."""
+"""Parsing a formula: formulaic's grammar, with R's meanings for the response and `offset`.
 
-import ast
+formulaic sees only a placeholder for each call and each column, so that it can neither refuse R's
+spellings nor confuse names. `expressions` translates the calls.
+"""
+
 import re
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
-_QUOTED = r"`[^`]*`|\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
+from pgem.inputs.expressions import NAME, QUOTED, as_python, as_shown, column_of
+from pgem.results import warn
+
 _VARIABLE = re.compile(
-    rf"Q\(\s*([\"'])(?P<q>.*?)\1\s*\)|`(?P<ticked>[^`]*)`|{_QUOTED}"
+    rf"Q\(\s*([\"'])(?P<q>.*?)\1\s*\)|`(?P<ticked>[^`]*)`|{QUOTED}"
     r"|(?<![\w.])(?P<plain>[^\W\d]\w*)\b(?!\s*(?:\(|=(?!=)))"
 )
 _OFFSET = re.compile(r"offset\((.*)\)", re.DOTALL)
+_OPERAND = re.compile(rf"`[^`]*`|(?<![\w.%]){NAME}|\{{")
 
 
 class Factor(NamedTuple):
@@ -24,7 +30,10 @@ class Factor(NamedTuple):
     def variables(self) -> list[str]:
         if self.method != "python":
             return [self.code] * (self.method == "lookup")
-        found = (m["q"] or m["ticked"] or m["plain"] for m in _VARIABLE.finditer(self.code))
+        found = (
+            m["q"] or m["ticked"] or column_of(m["plain"] or "")
+            for m in _VARIABLE.finditer(self.code)
+        )
         return [name for name in found if name]
 
     @property
@@ -57,19 +66,79 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
         raise ValueError(f"The formula needs a response, as in 'y ~ {formula.lstrip('~ ')}'.")
     response = _response(left.strip(), columns, counts)
     others = [name for name in unused if name not in variables_of(response)]
+    places: dict[Factor, str] = {}
+    available = [_placeholder(Factor(name, "lookup", name), places) for name in others]
+
+    def expanded(text: str) -> Any:
+        parsed = Formula(f"1 ~ {text}", _context={"__formulaic_variables_available__": available})
+        return parsed.rhs  # type: ignore[attr-defined]
+
     try:
-        parsed = Formula(f"1 ~ {right}", _context={"__formulaic_variables_available__": others})
-        found: Any = parsed.rhs  # type: ignore[attr-defined]
+        masked = _masked(right, columns, places)
+        found = expanded(masked)
+        if "%in%" in masked and set(found) != set(expanded(masked.replace("%in%", ":"))):
+            warn(f"In {formula!r}, a %in% b means b + a:b, unlike R's. For a:b alone, write that.")
+        factors = {place: factor for factor, place in places.items()}
         terms = [
-            tuple(_factor(f.expr, f.eval_method.value) for f in term.factors) for term in found
+            tuple(
+                factors.get(f.expr) or Factor(f.expr, f.eval_method.value, f.expr)
+                for f in term.factors
+            )
+            for term in found
         ]
     except (FormulaicError, SyntaxError, AttributeError) as error:
-        raise ValueError(f"The formula {formula!r} cannot be parsed. {error}") from None
+        texts = {place: factor.text for factor, place in places.items()}
+        reason = re.sub(r"_factor_\d+", lambda m: texts[m[0]], str(error).partition("\n")[0])
+        raise ValueError(f"The formula {formula!r} cannot be parsed. {reason}") from None
     shifts = [term for term in terms if any(_is_offset(factor) for factor in term)]
     if any(len(term) > 1 for term in shifts):
         raise ValueError("offset() cannot be part of an interaction.")
-    offsets = (_factor(_OFFSET.sub(r"\1", term[0].text), "python") for term in shifts)
+    _require_distinct({factor for term in terms for factor in term})
+    offsets = (_expression(_OFFSET.sub(r"\1", term[0].text), columns) for term in shifts)
     return Parsed(response, tuple(term for term in terms if term not in shifts), tuple(offsets))
+
+
+def _placeholder(factor: Factor, places: dict[Factor, str]) -> str:
+    return places.setdefault(factor, f"_factor_{len(places)}")
+
+
+def _masked(text: str, columns: Collection[str], places: dict[Factor, str]) -> str:
+    """`text` with a placeholder for each operand."""
+    pieces = []
+    while operand := _OPERAND.search(text):
+        start, end = operand.span()
+        name = operand[0].strip("`") if operand[0][0] == "`" else operand[0]
+        factor = Factor(name, "lookup", name)
+        if operand[0] == "{":
+            end = _closing(text, start)
+            factor = _expression(text[start + 1 : end - 1], columns)
+        elif operand[0][0] != "`" and text[end : end + 1] in ("(", "["):
+            while text[end : end + 1] in ("(", "["):
+                end = _closing(text, end)
+                end += len(m[0]) if (m := re.match(rf"\.{NAME}", text[end:])) else 0
+            factor = _expression(text[start:end], columns)
+        pieces += [text[:start], _placeholder(factor, places)]
+        text = text[end:]
+    return " ".join([*pieces, text])
+
+
+def _closing(text: str, start: int) -> int:
+    """Just beyond the bracket that closes the one at `start`."""
+    depth = 0
+    for match in re.finditer(rf"{QUOTED}|.", text[start:], re.DOTALL):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if depth == 0:
+            return start + match.end()
+    raise SyntaxError(f"The bracket in {text[start:]!r} is not closed.")
+
+
+def _require_distinct(factors: Collection[Factor]) -> None:
+    spellings = {own for f in factors if f.method != "lookup" for own in (f.code, f.text)}
+    for factor in factors:
+        if factor.method == "lookup" and factor.code in spellings:
+            raise ValueError(
+                f"The column {factor.code!r} is spelt as another part of the formula is: rename it."
+            )
 
 
 def _is_offset(factor: Factor) -> bool:
@@ -79,7 +148,7 @@ def _is_offset(factor: Factor) -> bool:
 def _partition(text: str, mark: str) -> tuple[str, str, str]:
     """`str.partition`, outside brackets and quotes."""
     depth = 0
-    for match in re.finditer(rf"{_QUOTED}|.", text, re.DOTALL):
+    for match in re.finditer(rf"{QUOTED}|.", text, re.DOTALL):
         depth += (match[0] in "([{") - (match[0] in ")]}")
         if match[0] == mark and depth == 0:
             return text[: match.start()], mark, text[match.end() :]
@@ -101,32 +170,15 @@ def _response(text: str, columns: Collection[str], counts: bool) -> tuple[Factor
         name = part[1:-1] if re.fullmatch("`[^`]*`", part) else part
         if name in columns or name.isidentifier():
             return Factor(name, "lookup", name)
-        return _factor(re.sub(r"^\{(.*)\}$|^\w+\s*=(?!=)(.*)", r"\1\2", part).strip(), "python")
+        return _expression(re.sub(r"^\{(.*)\}$|^\w+\s*=(?!=)(.*)", r"\1\2", part), columns)
 
     return tuple(map(as_factor, parts))
 
 
-def _factor(text: str, method: str) -> Factor:
-    """With `^` as a power, and whole powers taken in floats, which cannot wrap around."""
-    if method != "python" or not re.search(r"\^|\*\*", text):
-        return Factor(text, method, text)
-    caret = "^" if _is_logical(text) else "**"
-
-    def in_code(match: re.Match[str]) -> str:
-        if not match["sign"] or (match["sign"] == "^" == caret):
-            return match[0]
-        return f" ** {match['whole']}.0" if match["whole"] else " ** "
-
-    power = rf"{_QUOTED}|(?<=[^\s(,])\s*(?P<sign>\^|\*\*)\s*(?P<whole>-?\d+(?![\w.]))?"
-    shown = re.sub(rf"({_QUOTED})|\s*(\^)\s*", r"\1\2", text)
-    return Factor(shown if caret == "**" else text, method, re.sub(power, in_code, text))
-
-
-def _is_logical(text: str) -> bool:
-    """Whether every `^` joins two comparisons, and so must be an exclusive or."""
+def _expression(text: str, columns: Collection[str]) -> Factor:
     try:
-        nodes = ast.walk(ast.parse(re.sub("`[^`]*`", "name", text)))
-    except SyntaxError:
-        return False
-    carets = [n for n in nodes if isinstance(n, ast.BinOp) and isinstance(n.op, ast.BitXor)]
-    return all(isinstance(side, ast.Compare) for n in carets for side in (n.left, n.right))
+        return Factor(as_shown(text), "python", as_python(text, columns))
+    except SyntaxError as error:
+        raise ValueError(
+            f"{text.strip()!r} in the formula cannot be parsed: {error.msg}."
+        ) from None

@@ -1,6 +1,7 @@
 """Formulas as R means them, at every entry point."""
 
 import pickle
+import shutil
 
 import jax
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import pgem
+from pgem.inputs import Model, Source, read
+from tests import formulas_against_r
 from tests.data import errors, stacked
 
 rng = np.random.default_rng(5)
@@ -160,3 +163,74 @@ def test_two_fits_of_one_formula_have_one_structure():
 def test_slips_are_named(formula, message):
     with pytest.raises(ValueError, match=message):
         pgem.fit(formula, DATA)
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+def test_generated_formulas_make_the_columns_that_r_does():
+    found = formulas_against_r.compare(100)
+    assert not {formula: outcome for formula, outcome in found.items() if outcome[:3].isupper()}
+    assert list(found.values()).count("the same columns") > 70
+
+
+def columns(terms, table, new=None):
+    data = read(Source(f"y ~ {terms}", table), Model(pgem.Binomial()))
+    return data.X if new is None else read(Source(f"y ~ {terms}", new), data.model, data.schema).X
+
+
+ODD = DATA.assign(u=DATA.z > 0, cut=DATA.age, **{"a b": DATA.z, "a-b": DATA.s, "b.m": DATA.age})
+IN_PYTHON = {
+    "I(u + (age > 30))": lambda d: d.u * 1 + (d.age > 30),
+    "I(z > 0 & age > 30 | !u)": lambda d: ((d.z > 0) & (d.age > 30)) | ~d.u,
+    "I(2 * age %% 7 - -age %/% 4)": lambda d: 2 * (d.age % 7) - (-d.age) // 4,
+    "I(z * g %in% c('a', 'c') + (age %in% 20:25))": lambda d: (
+        d.z * (d.g != "b") + d.age.between(20, 25)
+    ),
+    "pmin(log(b.m, 2), ifelse(u == TRUE, 5, 4))": lambda d: np.minimum(np.log2(d.age), 4 + d.u),
+    "cut(cut, c(0, 30, Inf))": lambda d: d.age > 30,
+    "as.numeric(as.factor(g))": lambda d: d.g.map({"a": 1, "b": 2, "c": 3}),
+    "center(`a b`):center(`a-b`)": lambda d: (d.z - ODD.z.mean()) * (d.s - ODD.s.mean()),
+    "I((age - age.mean()) / age.mean())": lambda d: d.age / ODD.age.mean() - 1,
+    "I(z > median(z))": lambda d: d.z > ODD.z.median(),
+    "I(z > np.quantile(z, 0.2))": lambda d: d.z > ODD.z.quantile(0.2),
+}
+
+
+@pytest.mark.parametrize("term", list(IN_PYTHON))
+def test_words_of_r_on_the_fitted_rows_and_on_others(term):
+    assert_allclose(columns(term, ODD)[:, 0], IN_PYTHON[term](ODD))
+    assert_allclose(columns(term, ODD, ODD[5:8])[:, 0], IN_PYTHON[term](ODD[5:8]))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("I(z.rank())", "reads other rows"),
+        ("np.cumsum(z)", "reads other rows"),
+        ("g:u", r"factor\(u\)"),
+        ("z %in% g", "unlike R"),
+        ("I(age & 4)", "bit by bit"),
+    ],
+)
+def test_terms_that_differ_from_r_are_flagged(terms, message):
+    with pytest.warns(UserWarning, match=message):
+        columns(terms, ODD)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("z + `1`", "rename it"),
+        ("cut(age, c(20, 30))", "outside the breaks"),
+        ("log(z", "not closed"),
+    ],
+)
+def test_terms_that_cannot_be_made_are_refused(terms, message):
+    with pytest.raises(ValueError, match=message):
+        columns(terms, ODD.assign(**{"1": ODD.z}))
+
+
+@pytest.mark.parametrize("left", ["relevel(y, 'well')", "factor(y, levels = c('well', 'ill'))"])
+def test_a_response_keeps_the_order_of_its_levels(left):
+    fit = pgem.fit(f"{left} ~ z", DATA.assign(y=np.where(DATA.y, "well", "ill")))
+    assert fit.classes == ("well", "ill")
+    assert_allclose(stacked(fit), -peer(DATA.y, DATA.z).params, 1e-5)
