@@ -16,6 +16,7 @@ import numpy as np
 
 import pgem
 from benchmarks import workloads
+from pgem.solvers.batches import bytes_held
 
 SHAPES = {"tall": (5_000, 100), "wide": (200, 2_000)}
 PENALTIES: dict[str, Callable[..., Any]] = {
@@ -57,8 +58,7 @@ def grid_cost(shape: tuple[int, int], name: str, count: int, route: str = "accel
 def bytes_allowed(shape: tuple[int, int], name: str) -> int:
     """What the budget counts for each member."""
     X, y = (values.astype(np.float32) for values in workloads.path(*shape))
-    problem = pgem.Problem(X, y, penalty=PENALTIES[name](1.0))
-    return X.itemsize * problem.costs.numbers_held(problem.method)
+    return bytes_held(pgem.Problem(X, y, penalty=PENALTIES[name](1.0)))
 
 
 def main() -> None:

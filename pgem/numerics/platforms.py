@@ -19,7 +19,7 @@ from pgem.numerics.settings import varying
 T = TypeVar("T")
 
 # What work that is done side by side on an accelerator may hold at once.
-BUDGET_BYTES = 2**31
+BUDGET_BYTES = 2**32
 # Under vmap, an accelerator takes in this many parts what would give each member a copy of X.
 PARTS_OF_X = 16
 

@@ -8,7 +8,6 @@ import math
 from typing import Literal, NamedTuple, Self
 
 from pgem.design import Design
-from pgem.numerics.platforms import PARTS_OF_X
 
 Preconditioning = Literal["shared", "spiked", "diagonal"]
 
@@ -106,13 +105,6 @@ class Costs(NamedTuple):
         if self.rows * self.classes * self.size <= _SMALL_ARRAY:
             return self.size
         return min(max(self.columns // (20 * self.classes), 1), 8 if self.nonzeros else 64)
-
-    def numbers_held(self, method: Method) -> int:
-        """By each of the fits that an accelerator solves side by side on one X."""
-        of_x = self.nonzeros or self.rows * self.columns // PARTS_OF_X
-        side = self.size if method.has_matrix else self.columns * method.checks_rank
-        side = max(side, self.columns * (method.preconditioner == "shared"))
-        return (4 * of_x + 16 * self.rows + 128 * self.columns) * self.classes + 12 * side**2
 
     def _fits(self) -> dict[Preconditioning | None, float]:
         sampled = self._replace(rows=self.rows // self.stride).matrix

@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from pgem.numerics import highest
 from pgem.numerics.deferring import Level, deferred
-from pgem.numerics.platforms import BUDGET_BYTES, is_cpu
+from pgem.numerics.platforms import BUDGET_BYTES, PARTS_OF_X, is_cpu
 from pgem.numerics.settings import varying
 from pgem.objective import Problem
 from pgem.objective.rank import without_aliased
+from pgem.solvers import working_set
 from pgem.solvers.driver import Outcome, Search, begin, solve
 from pgem.solvers.warm_start import WarmStart
 
@@ -76,9 +77,23 @@ def _room(job: _Job, levels: Sequence[Level]) -> int:
     """How many members fit an accelerator's budget."""
     for level in reversed(levels):
         job = jax.eval_shape(lambda job, level=level: level.members(job, 0), job)
-    problem = job.problem
-    each = problem.costs.numbers_held(problem.method) * problem.weights.dtype.itemsize
-    return max(BUDGET_BYTES // each, 1)
+    return max(BUDGET_BYTES // bytes_held(job.problem), 1)
+
+
+def bytes_held(problem: Problem) -> int:
+    """By each of the fits that an accelerator solves side by side on one X: a little too many."""
+    costs = problem.costs
+    method = problem.method
+    sides = [
+        costs.size * method.has_matrix,
+        costs.columns * (method.checks_rank and not problem.all_penalised),
+        costs.columns * (method.preconditioner == "shared"),
+        costs.rows * costs.favours_row_space,
+        *(size * costs.classes for size in working_set.sizes(problem)),
+    ]
+    of_x = costs.nonzeros or costs.rows * costs.columns // PARTS_OF_X
+    vectors = (3 * of_x + 12 * costs.rows + 64 * costs.columns) * costs.classes
+    return (vectors + 7 * max(sides) ** 2) * problem.weights.dtype.itemsize
 
 
 def _differ_only_in_penalty(mapped: _Job) -> bool:
