@@ -22,9 +22,11 @@ from pgem.reports import (
     diagnose,
     drop1,
     marginal_effects,
+    pairwise,
     predict_intervals,
     profile_intervals,
     summary,
+    wald_tests,
 )
 from pgem.results import ConvergenceWarning, CrossValidation, Fit, Params, Posterior, Status
 from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM
@@ -79,6 +81,7 @@ __all__ = [
     "m_step",
     "marginal_effects",
     "online",
+    "pairwise",
     "polya_gamma",
     "posterior_predictive",
     "predict",
@@ -88,6 +91,7 @@ __all__ = [
     "shard_rows",
     "summary",
     "trace",
+    "wald_tests",
 ]
 
 

@@ -6,6 +6,7 @@ name only `pgem._restore` and a key of `_SAVED`, which must therefore never chan
 
 import copyreg
 import importlib
+import math
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -20,6 +21,7 @@ from pgem.numerics import arrays, pytree
 from pgem.online import state
 from pgem.posterior import Predictive
 from pgem.reports import Summary
+from pgem.results import remarks
 
 _SAVED: dict[str, type] = {
     kind.__name__: kind
@@ -33,6 +35,7 @@ _SAVED: dict[str, type] = {
         *(results.Fit, results.Params, results.CrossValidation, results.Posterior, results.Status),
         *(state.OnlineState, state.PassState, state.Average, state.Total, state.PowerSchedule),
         *(formulas.Encoder, formulas.Module, syntax.Factor),
+        *(remarks.Remarks, remarks.Dependencies),
         *(stepwise.Trace, Predictive, Summary),
         *(
             reports.Contrast,
@@ -40,6 +43,7 @@ _SAVED: dict[str, type] = {
             reports.Estimates,
             reports.Intervals,
             reports.Tests,
+            reports.WaldTests,
         ),
     )
 }
@@ -120,7 +124,26 @@ def _upgrade_fit(fit: results.Fit, saved: dict[str, Any]) -> None:
         unknown = saved["deviance"] = saved["log_likelihood"] * np.nan
         saved["null_deviance"] = saved["covariance"] and unknown
         saved["digest"] = np.zeros(np.shape(unknown), np.uint32)
+    if "cov_root" not in saved and saved.get("cov") is not None:  # releases 0.1 and 0.2
+        saved["cov_root"] = _root_of_saved(saved)
+        saved["cov_origin"] = np.zeros(np.shape(saved["aliased"]), saved["cov"].dtype)
     vars(fit).update(saved)
+
+
+def _root_of_saved(saved: dict[str, Any]) -> np.ndarray:
+    """It is only as accurate as the covariance was."""
+    cov = np.asarray(saved["cov"], float)
+    batch = [(0, 0)] * (cov.ndim - 2)
+    classes = math.prod(saved["family"].class_shape)
+    cov = np.pad(cov, batch + [(classes * (not saved["has_intercept"]), 0)] * 2)
+    aliased = np.pad(saved["aliased"], [*batch, (1, 0)]).repeat(classes, axis=-1)
+    lost = np.isnan(cov.diagonal(axis1=-2, axis2=-1)) & ~aliased
+    cov = np.nan_to_num(cov)
+    scale = np.sqrt(np.abs(cov.diagonal(axis1=-2, axis2=-1)))[..., None]
+    unit = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(cov / unit / unit.mT)
+    root = scale * vectors * np.sqrt(values.clip(0))[..., None, :]
+    return np.where(lost[..., None], np.nan, root).astype(saved["cov"].dtype)
 
 
 results.Fit.__setstate__ = _upgrade_fit  # type: ignore[attr-defined]

@@ -4,35 +4,43 @@ For the algorithm, read three files in `solvers`: `newton` has the loop, `direct
 each step, and `verdict` decides the status. `driver` only starts and ends that loop.
 """
 
+import math
 from typing import Any
 
+import numpy as np
 from jax.typing import ArrayLike
 
-from pgem.families import Binomial, Family
+from pgem.families import Binomial, Family, as_family
 from pgem.inference import covariance as covariances
 from pgem.inference.conclusion import conclude
-from pgem.inputs import Groups, Inputs, Model, Source, read
-from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inference.runaways import runaway_columns
+from pgem.inputs import Data, Groups, Inputs, Model, Source, read
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
+from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import kernel, program
-from pgem.numerics.control import is_untransformed
+from pgem.numerics.control import is_eager, is_traced, is_untransformed
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
 from pgem.objective import Problem
 from pgem.objective.binding import bind_full_rank
 from pgem.objective.rank import without_aliased
 from pgem.penalties import Bounds, Penalty
-from pgem.results import Fit, Params
+from pgem.results import Fit, Params, Status
 from pgem.solvers import QNEM, Outcome, Search, Solver, driver, quasi_newton
 from pgem.solvers.batches import solve_with_vmap_rule
 from pgem.solvers.kkt import warn_if_short
 from pgem.solvers.stages import Run
 
+# With up to this many parameters, a covariance costs little beside reading a table by a formula.
+_CHEAP_ERRORS = 512
+
 
 def fit(
     X: Features,
-    y: Response,
+    y: Response = None,
     *,
-    family: Family = Binomial(),
+    data: Response = None,
+    family: Family | str = Binomial(),
     penalty: Penalty | None = None,
     solver: Solver | None = None,
     trials: PerRow = None,
@@ -60,7 +68,8 @@ def fit(
             precision decides that of the fit. Or a formula, such as "y ~ x + factor(site)".
         y: (n,) numbers or labels; for `Multinomial`, also (n, K) counts. After a formula, the
             table, whose columns `trials`, `weights`, `offset` and `clusters` may then name.
-        family: the likelihood.
+        data: the table, in the place of `y`.
+        family: the likelihood, or "binomial", "poisson", "negative_binomial" or "multinomial".
         penalty: a prior or penalty on `coef`. The intercept is never penalised.
         solver: by default `AcceleratedEM()`, a damped Newton's method.
         trials: (n,) binomial trials; by default 1.
@@ -69,16 +78,20 @@ def fit(
         intercept: whether to fit one.
         standardize: whether the penalty applies to columns scaled to unit variance. Results
             are in the units of X either way.
-        lower: a bound on `coef`, in the units of X: a scalar, or (p,) with -inf for none. A
-            coefficient at a bound equals it exactly, and has no standard error.
+        lower: a bound on `coef`, in the units of X: a scalar, (p,) with -inf for none, or by
+            the names of columns or terms. A coefficient at a bound equals it exactly, and has no
+            standard error.
         upper: likewise.
         start: `Params` or an earlier `Fit`. The default solver ignores a start that is worse
             than its own.
         covariance: for `cov` and standard errors: "observed" (the inverse Hessian), "sandwich",
-            "survey" (the sandwich for weights that are not frequencies), "quasi" (scaled by
-            Pearson's dispersion), "complete" (the complete-data posterior) or
-            "quasi_newton" (what `QNEM` has learnt).
-        clusters: (n,) labels of any type, which make the sandwich cluster-robust.
+            "HC0" to "HC3" (the sandwich, corrected for small samples), "survey" (the sandwich for
+            weights that are not frequencies), "quasi" (scaled by Pearson's dispersion), "complete"
+            (the complete-data posterior) or "quasi_newton" (what `QNEM` has learnt). A plain call
+            with a formula and at most 512 parameters gives "observed" by default, unless it has a
+            penalty, bounds or a solver.
+        clusters: (n,) labels of any type, which make the sandwich cluster-robust; or a list of two
+            such columns, for two-way clusters.
         tol: the distance to the optimum, in standard errors (the Newton decrement). By default
             1e-4. For a sparse penalty, the largest KKT violation over lam; by default 1e-6.
             Defaults loosen to what the dtype can resolve.
@@ -106,17 +119,36 @@ def fit(
         raise ValueError(
             'covariance="quasi_newton" needs solver=QNEM(), which is then the default.'
         )
-    data = read(
-        Source(X, y, trials, weights, offset, missing, context, clusters),
-        Model(family, penalty, intercept, standardize, start, tol, bounds=Bounds.of(lower, upper)),
-    )
+    source = Source(X, y_or_data(y, data), trials, weights, offset, missing, context, clusters)
+    bounds = Bounds.of(lower, upper)
+    model = Model(as_family(family), penalty, intercept, standardize, start, tol, bounds=bounds)
+    given = read(source, model)
     search = Search.of(solver, max_iter)
-    covariances.check_request(covariance, data)
-    inputs = data.padded(solver)
+    if covariance is None and _has_cheap_errors(given, solver):
+        covariance = "observed"
+    covariances.check_request(covariance, given)
+    inputs = given.padded(solver)
     with showing_progress(progress, "iterations"):
-        result = fit_inputs(inputs, search, data.grouped(inputs), covariance=covariance)
-    warn_if_short(result, data.model)
-    return data.reported(result)
+        result = fit_inputs(inputs, search, given.grouped(inputs), covariance=covariance)
+    warn_if_short(result, given.model)
+    return given.reported(result, _runaways(given, inputs, result))
+
+
+def _has_cheap_errors(data: Data, solver: Solver | None) -> bool:
+    """Whether a plain call gives standard errors without being asked."""
+    model = data.model
+    if data.schema.encoder is None or not is_eager() or data.groups is not None:
+        return False
+    size = (data.shape[1] + 1) * math.prod(model.family.class_shape)
+    return (model.penalty, model.bounds, solver) == (None, None, None) and size <= _CHEAP_ERRORS
+
+
+def _runaways(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
+    if is_traced(result) or on_host(result.status) != Status.SEPARATED:
+        return ()
+    found = runaway_columns(inputs, result.params, result.aliased, result.dispersion)
+    names = data.schema.names
+    return tuple(f"x{j}" if names is None else names[j] for j in np.flatnonzero(on_host(found)))
 
 
 def fit_formula(formula: str, data: Response, *, context: Context = None, **options: Any) -> Fit:
@@ -170,5 +202,5 @@ def _end(
     result = conclude(inputs, problem, Outcome.of(state, problem), state.eta, covariance, clusters)
     if covariance != "quasi_newton":
         return result
-    learnt = quasi_newton.covariance(constant(problem), state)
+    learnt = quasi_newton.covariance_root(constant(problem), state)
     return covariances.attach(result, problem.coordinates, learnt)

@@ -1,7 +1,8 @@
 """Figures, drawn by the optional matplotlib. Each function takes an `ax` and returns it."""
 
-from collections.abc import Mapping, Sequence
-from typing import SupportsFloat, Unpack
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, SupportsFloat, Unpack
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,7 +12,7 @@ from pgem.inputs.arguments import Features
 from pgem.inputs.tables import read_table
 from pgem.inputs.variables import Variables
 from pgem.prediction import Result, predict
-from pgem.reports import Diagnostics, summary
+from pgem.reports import Diagnostics, Summary, summary
 from pgem.reports.effects import average_predictions
 from pgem.reports.layout import class_labels, column_labels, one_fit
 from pgem.results import CrossValidation, Fit, Posterior
@@ -37,16 +38,34 @@ __all__ = [
 ]
 
 _MOST_LABELLED = 10
+_LONGEST_LINE = 32
+# Labels of more characters in all are slanted along the horizontal axis.
+_LEVEL_TEXT = 48
+# An intercept that would widen the axis more than this many times is left out.
+_FLATTENING = 2.5
 _SIDES = (4, 1), (-4, -9), (4, -9)
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+def _axes(ax: Axes | None, lines: int = 0) -> Axes:
+    """A new one is tall enough for so many `lines` of labels."""
+    width, height = pyplot.rcParams["figure.figsize"]
+    size = width, max(height, 1 + 0.16 * lines)
+    return pyplot.subplots(layout="constrained", figsize=size)[1] if ax is None else ax
 
 
 def _literal(text: object) -> str:
     """Users' text, safe from being typeset as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def _label(text: object) -> str:
+    """In lines that leave room for the axes, broken between a term's factors and levels."""
+    lines = [""]
+    for piece in re.split(r"(?<=[: ])|(?=\[)", str(text)):
+        if lines[-1] and len(lines[-1] + piece) > _LONGEST_LINE:
+            lines.append("")
+        lines[-1] += piece
+    return _literal("\n".join(lines))
 
 
 def _legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[object]) -> None:
@@ -56,7 +75,7 @@ def _legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[object]) -> No
         handles, blanks, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(_literal(label))
+        text.set_text(_label(label))
 
 
 def _strength_axis(ax: Axes, lams: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
@@ -138,9 +157,12 @@ def intervals(
     names: Sequence[object] | None = None,
     *,
     level: float = 0.95,
+    intercept: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Estimates and intervals side by side, for one result or a dict of them by label.
+
+    By default the `intercept` is left out if it would flatten the other intervals.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> pgem.plot.intervals({"observed": fit}).get_xlabel()
@@ -150,23 +172,41 @@ def intervals(
     tables = [summary(result, names, level=level) for result in labelled.values()]
     if not tables or any(len(table.columns) == 1 for table in tables):
         raise ValueError('Intervals need standard errors: pass covariance="observed" to fit.')
-    terms = list(dict.fromkeys(term for table in tables for term in table.terms))
-    ax = _axes(ax)
+    lines = [_intervals_by_term(table) for table in tables]
+    terms = list(dict.fromkeys(term for own in lines for term in own))
+    slopes = [term for term in terms if not term.endswith("(Intercept)")]
+
+    def width(terms: list[str]) -> float:
+        ends = np.array([0, *(v for own in lines for t in terms for v in own.get(t, ()))])
+        return np.ptp(ends[np.isfinite(ends)])
+
+    if intercept is None:
+        intercept = not slopes or width(terms) <= _FLATTENING * width(slopes)
+    terms = terms if intercept else slopes
+    labels = [_label(term) for term in terms]
+    ax = _axes(ax, len(terms) * max((label.count("\n") + 1 for label in labels), default=1))
     markers = []
     ax.axvline(0, color="black", linewidth=0.5)
-    for i, table in enumerate(tables):
-        rows = np.array([terms.index(term) for term in table.terms]) + 0.7 * (
-            (i + 0.5) / len(tables) - 0.5
-        )
-        markers += ax.plot(table.columns["Estimate"], rows, "o", markersize=3)
-        lower, upper = (values for title, values in table.columns.items() if title.endswith("%"))
-        ax.hlines(rows, lower, upper, color=markers[-1].get_color())
-    ax.set_yticks(range(len(terms)), [_literal(term) for term in terms])
+    for i, own in enumerate(lines):
+        rows = np.flatnonzero([term in own for term in terms])
+        estimate, lower, upper = np.reshape([own[terms[row]] for row in rows], (-1, 3)).T
+        heights = rows + 0.7 * ((i + 0.5) / len(lines) - 0.5)
+        markers += ax.plot(estimate, heights, "o", markersize=3)
+        ax.hlines(heights, lower, upper, color=markers[-1].get_color())
+    ax.set_yticks(range(len(terms)), labels, fontsize="small")
     ax.set_ylim(len(terms) - 0.5, -0.5)
     ax.set_xlabel(f"estimate and {100 * level:g}% interval")
     if isinstance(results, Mapping):
         _legend(ax, markers, list(labelled))
     return ax
+
+
+def _intervals_by_term(table: Summary) -> dict[str, tuple[float, ...]]:
+    """The estimate and its two ends."""
+    columns = (
+        v for title, v in table.columns.items() if title == "Estimate" or title.endswith("%")
+    )
+    return dict(zip(map(str, table.terms), zip(*columns, strict=True), strict=True))
 
 
 def convergence(
@@ -289,9 +329,10 @@ def calibration(
         parts = mass, mass * own, weights[live] * counts, mass * spread
         total, expected, observed, squares = (np.bincount(place, part) for part in parts)
         error = 2 * np.sqrt(squares) / total
-        lines.append(
-            ax.errorbar(expected / total, observed / total, error, marker="o", elinewidth=1)[0]
-        )
+        rate = observed / total
+        room = rate, 1 - rate if fit.family.has_labels else error
+        bars = np.clip(room, 0, error)
+        lines.append(ax.errorbar(expected / total, rate, bars, marker="o", elinewidth=1)[0])
     ax.axline((0, 0), slope=1, color="black", linewidth=0.5)
     if len(lines) > 1:
         _legend(ax, lines, class_labels(fit))
@@ -300,28 +341,42 @@ def calibration(
 
 
 def effect(
-    fit: Result, data: Features, variable: str, *, level: float = 0.95, ax: Axes | None = None
+    fit: Result,
+    data: Features,
+    variable: str,
+    *,
+    by: str | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """The mean prediction over `data` if `variable` had each value in every row, with its band.
 
+    There is a line for each level of the variable `by`, or for each quartile of a number.
+
     >>> data = {"y": [5, 8], "arm": ["control", "drug"]}
-    >>> fit = pgem.fit("y ~ arm", data, trials=10, covariance="observed")
-    >>> pgem.plot.effect(fit, data, "arm").get_xlabel()
+    >>> pgem.plot.effect(pgem.fit("y ~ arm", data, trials=10), data, "arm").get_xlabel()
     'arm'
     """
     fit = one_fit(fit)
     table = read_table(data)
     if fit.encoder is None or table is None:
         raise ValueError("plot.effect needs a fit made by a formula, and a table.")
-    if variable not in (variables := Variables(fit.encoder, table)):
-        raise ValueError(f"The formula has no variable {variable!r} among {list(variables)}.")
-    if (levels := variables.levels(variable)) is None:
+    variables = Variables(fit.encoder, table)
+    if (levels := variables.levels(variables.required(variable))) is None:
         numbers = variables.columns[variable].numbers()
         x = np.linspace(numbers.min(), numbers.max(), 50)
     else:
         x = np.arange(len(levels), dtype=float)
-    found = average_predictions(fit, data, variable, levels or x.tolist(), level)
-    curves = (np.reshape(a, (len(x), -1)).T for a in (found.estimate, found.lower, found.upper))
+    groups = {"": {}} if by is None else _settings_of(variables, by, variable)
+    settings = [{variable: at} | own for own in groups.values() for at in levels or x.tolist()]
+    found = average_predictions(fit, data, settings, level)
+    curves = (
+        np.reshape(values, (len(groups), len(x), -1)).swapaxes(1, 2).reshape(-1, len(x))
+        for values in (found.estimate, found.lower, found.upper)
+    )
+    classes = class_labels(fit) if fit.family.class_shape else [""]
+    labels = [", ".join(filter(None, (group, str(k)))) for group in groups for k in classes]
+
     ax = _axes(ax)
     lines = []
     for i, (mean, lower, upper) in enumerate(zip(*curves, strict=True)):
@@ -329,10 +384,35 @@ def effect(
             lines += ax.plot(x, mean)
             ax.fill_between(x, lower, upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
         else:
-            lines += ax.plot(x + 0.05 * i, mean, "o")
-            ax.vlines(x + 0.05 * i, lower, upper, color=lines[-1].get_color())
-            ax.set(xticks=x, xticklabels=map(_literal, levels), xlim=(-0.5, len(x) - 0.5))
+            beside = x + 0.5 * ((i + 0.5) / len(labels) - 0.5)
+            lines += ax.plot(beside, mean, "o")
+            ax.vlines(beside, lower, upper, color=lines[-1].get_color())
+    if levels is not None:
+        crowded = len(levels) * max(len(str(own)) + 1 for own in levels) > _LEVEL_TEXT
+        slant: dict[str, Any] = {
+            "rotation": 45,
+            "ha": "right",
+            "rotation_mode": "anchor",
+            "fontsize": "small",
+        }
+        ax.set_xticks(x, [_literal(own) for own in levels], **slant if crowded else {})
+        ax.set_xlim(-0.5, len(x) - 0.5)
     if len(lines) > 1:
-        _legend(ax, lines, class_labels(fit))
-    ax.set(xlabel=_literal(variable), ylabel=f"mean prediction and {100 * level:g}% interval")
+        _legend(ax, lines, labels)
+    band = (
+        "(no covariance, so no interval)" if fit.cov is None else f"and {100 * level:g}% interval"
+    )
+    ax.set(xlabel=_literal(variable), ylabel=f"mean prediction {band}")
     return ax
+
+
+def _settings_of(variables: Variables, by: str, variable: str) -> dict[str, dict[str, Hashable]]:
+    """By the label of each line."""
+    if variables.required(by) == variable:
+        raise ValueError(f"by= must name another variable than {variable!r}.")
+    if (values := variables.levels(by)) is not None:
+        return {f"{by} = {value}": {by: value} for value in values}
+    numbers = np.asarray(variables.columns[by].numbers(), float)
+    if len(distinct := np.unique(numbers)) > 3:
+        distinct = np.quantile(numbers, [0.25, 0.5, 0.75])
+    return {f"{by} = {value:.4g}": {by: value} for value in distinct.tolist()}

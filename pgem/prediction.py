@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from pgem.design import Design
-from pgem.families import Binomial, Family
+from pgem.families import Binomial, Family, as_family
 from pgem.inputs import Inputs, Model, RowOptions, Source, read, read_new_rows, read_rows_of
 from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.matrices import precision_of
@@ -54,7 +54,7 @@ def predict(fit: Result, X: Features, offset: PerRow = None) -> Array:
 def log_prob(
     fit: Result | Params,
     *rows: Features,
-    family: Family | None = None,
+    family: Family | str | None = None,
     **options: Unpack[RowOptions],
 ) -> Array:
     """(n,) each row's normalised log probability times its weight, after any axes that `fit` has.
@@ -71,7 +71,9 @@ def log_prob(
     if isinstance(fit, Params):
         if len(rows) != 2:
             raise ValueError("With Params, pass X and y.")
-        data = read(Source(rows[0], rows[1], **options), Model(family or Binomial(), start=fit))
+        data = read(
+            Source(rows[0], rows[1], **options), Model(as_family(family or Binomial()), start=fit)
+        )
         data.model.family.require("log_prob with Params", classes=True)
         estimate = data.model.start
         dispersion = None

@@ -5,9 +5,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pgem import objective
-from pgem.families import Binomial, Family
+from pgem.families import Binomial, Family, as_family
 from pgem.inputs import Inputs, Model, Source, read
-from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.m_steps import Cholesky, MStep, Surrogate
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, require_count
@@ -32,9 +32,10 @@ class Problem(objective.Problem):
     def __init__(
         self,
         X: Features,
-        y: Response,
+        y: Response = None,
         *,
-        family: Family = Binomial(),
+        data: Response = None,
+        family: Family | str = Binomial(),
         penalty: Penalty | None = None,
         trials: PerRow = None,
         weights: PerRow = None,
@@ -45,13 +46,13 @@ class Problem(objective.Problem):
         missing: Missing = "raise",
         context: Context = None,
     ) -> None:
-        data = read(
-            Source(X, y, trials, weights, offset, missing, context),
-            Model(family, penalty, intercept, standardize, tol=tol),
+        given = read(
+            Source(X, y_or_data(y, data), trials, weights, offset, missing, context),
+            Model(as_family(family), penalty, intercept, standardize, tol=tol),
         )
-        problem, is_sound = _bind(data.inputs())
+        problem, is_sound = _bind(given.inputs())
         if not (is_traced(is_sound) or on_host(is_sound)):
-            data.explain()
+            given.explain()
         vars(self).update(vars(problem))
 
     def __repr__(self) -> str:

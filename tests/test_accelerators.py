@@ -152,4 +152,5 @@ def test_a_plain_call_fetches_only_a_few_statuses(name, rows_on, monkeypatch):
     PLAIN[name](*rows)
     assert not implicit
     assert 0 < len(explicit) <= {"path": 8, "folds": 16}.get(name, 6)
-    assert max(array.size for array in explicit) <= (1 + 999 * (name in ("path", "folds"))) + 1
+    # A flag for each column, or a status for each strength and fold.
+    assert max(array.size for array in explicit) <= {"path": 100, "folds": 1000}.get(name, 21)

@@ -74,7 +74,7 @@ def test_housing_multinomial(precision):
     table = pgem.summary(fit)
     assert_allclose(table.columns["Estimate"], R["housing"]["coef"], rtol)
     assert_allclose(table.columns["Std. Error"], R["housing"]["errors"], rtol)
-    assert_allclose(2 * (fit.n_params - fit.log_likelihood), R["housing"]["aic"], rtol)
+    assert_allclose(fit.aic, R["housing"]["aic"], rtol)
     assert table.terms[4] == "2: (Intercept)"
     assert not stacked(fit)[:, 0].any() and not errors(fit)[:, 0].any()
 

@@ -7,8 +7,8 @@ from tests.data import slow_but
 
 # On JAX 0.10.2.
 KERNELS = {
-    "errors": 210,
-    "counts": 260,
+    "errors": 205,
+    "counts": 250,
     "ridge": 260,
     "classes": 280,
     "lasso": 180,

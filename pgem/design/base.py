@@ -47,6 +47,10 @@ class Design(Pytree):
     def shifted(self, shift: Array) -> Self:
         return self.replace(shift=shift)
 
+    def measured_from(self, origin: Array) -> Self:
+        """As `shifted`, for new rows, in which NaN must show."""
+        return self.shifted(origin)
+
     def with_fast_sums(self) -> Self:
         """This design with sums that may gather more rounding, if that is faster."""
         return self

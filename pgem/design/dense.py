@@ -33,7 +33,7 @@ from pgem.numerics.pytree import static
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
 _BLOCK_ENTRIES = 2**19
 # Up to this many entries, a centred copy of X takes the place of all loops over blocks.
-_SMALL_X = 3 * 2**18
+_SMALL_X = 7 * 2**17
 # A product with a vector is split into at least this many parts, which XLA runs in parallel.
 _PARTS = 4
 # Parts of fewer rows are slow, and their sums take up memory under vmap.
@@ -154,12 +154,14 @@ class Dense(Design):
         return jnp.abs(x) < squarable(x.dtype)[1]
 
     def shifted(self, shift: Array) -> Self:
-        design = self.replace(shift=shift, Z=None)
         if self.whole or self.X.size > _SMALL_X:
-            return design.replace(is_shifted=any_of(shift != 0))
+            return self.measured_from(shift)
         x = self.X - shift
         x = jnp.where(self._is_usable(x), x, 0)
-        return design.replace(Z=jnp.pad(x, ((0, 0), (1, 0)), constant_values=1))
+        return self.replace(shift=shift, Z=jnp.pad(x, ((0, 0), (1, 0)), constant_values=1))
+
+    def measured_from(self, origin: Array) -> Self:
+        return self.replace(shift=origin, Z=None, is_shifted=any_of(origin != 0))
 
     def _block_rows(self, width: float = 1, at_least_blocks: int = 1, least: int = 0) -> int:
         n, d = self.shape

@@ -5,6 +5,24 @@ from pgem.families.binomial import Binomial
 from pgem.families.multinomial import Multinomial
 from pgem.families.negative_binomial import NegativeBinomial
 from pgem.families.poisson import Poisson
+from pgem.numerics.arrays import require_instance
+
+_BY_NAME = {
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "multinomial": Multinomial,
+}
+
+
+def as_family(family: Family | str) -> Family:
+    if not isinstance(family, str):
+        require_instance("family", family, Family, "Binomial()")
+        return family
+    if family not in _BY_NAME:
+        raise ValueError(f"family must be one of {list(_BY_NAME)} or an instance, not {family!r}.")
+    return _BY_NAME[family]()
+
 
 __all__ = [
     "Binomial",
@@ -14,4 +32,5 @@ __all__ = [
     "NegativeBinomial",
     "Poisson",
     "RowCurvature",
+    "as_family",
 ]

@@ -1,40 +1,58 @@
 """Covariances of the estimates.
 
-Matrices here cover the flattened theta and then, if it is estimated, log r.
+A covariance is R·C·Rᵀ, where R·Rᵀ is the inverse Hessian and C, if there is one, is the sandwich's
+meat in the basis R. Beside a column such as a year, float32 can hold those but not their product.
+The rows of R cover the flattened theta and then, if it is estimated, log r.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from pgem.design import Design
 from pgem.families import RowCurvature
 from pgem.inference.deviance import pearson_dispersion
 from pgem.inputs import Data, Groups
 from pgem.numerics import (
+    TROUBLE,
     any_of,
     diagonal_of,
+    einsum,
+    eps,
+    finite_or_zero,
     inner,
     is_traced,
     matmul,
     per_row,
     ratio,
     root_of,
+    when,
 )
-from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant, with_derivatives_of
-from pgem.numerics.linalg import InverseRoot, require_matrix_fits
-from pgem.numerics.settings import varying
+from pgem.numerics.linalg import (
+    WORST_ROUNDINGS,
+    InverseRoot,
+    in_basis,
+    require_matrix_fits,
+    square_root,
+    through_root,
+)
 from pgem.objective import Firth, Problem
 from pgem.objective.coordinates import Coordinates
-from pgem.objective.hessian import Hessian
 from pgem.penalties import Penalty
 from pgem.results import Fit, warn
 
-KINDS = ("observed", "sandwich", "survey", "quasi", "complete", "quasi_newton")
-_ROBUST = ("sandwich", "survey")
+# The sandwich with MacKinnon & White's (1985) corrections for small samples.
+CORRECTED = ("HC0", "HC1", "HC2", "HC3")
+ROBUST = ("sandwich", "survey", *CORRECTED)
+KINDS = ("observed", "quasi", "complete", "quasi_newton", *ROBUST)
+# The power of 1 - leverage by which a row's score is divided.
+_BY_LEVERAGE = {"HC2": 0.5, "HC3": 1.0}
 
 
 def check_kind(kind: str | None, penalty: Penalty | None, kinds: tuple[str, ...] = KINDS) -> None:
@@ -50,8 +68,10 @@ def check_kind(kind: str | None, penalty: Penalty | None, kinds: tuple[str, ...]
 
 def check_request(kind: str | None, data: Data) -> None:
     model = data.model
-    if data.groups is not None and kind not in _ROBUST:
-        raise ValueError('clusters= needs covariance="sandwich".')
+    if data.groups is not None and (kind not in ROBUST or kind in _BY_LEVERAGE):
+        raise ValueError('clusters= needs covariance="sandwich", or "HC1".')
+    if kind in _BY_LEVERAGE and model.family.class_shape:
+        raise ValueError(f'covariance={kind!r} is not defined for classes: use "HC1".')
     if kind is None:
         return
     check_kind(kind, model.penalty)
@@ -68,9 +88,9 @@ def check_request(kind: str | None, data: Data) -> None:
         raise ValueError('With Firth(), QN-EM learns no remainder. Use covariance="observed".')
     size = (data.shape[1] + 1) * math.prod(model.family.class_shape)
     require_matrix_fits(size, f"covariance={kind!r}", "Leave it out, or fit fewer columns.")
-    if kind == "sandwich" and data.groups is None and _are_not_frequencies(data):
+    if kind in ("sandwich", *CORRECTED) and data.groups is None and _are_not_frequencies(data):
         warn(
-            'covariance="sandwich" takes weights= for numbers of identical rows, which these do '
+            f'covariance="{kind}" takes weights= for numbers of identical rows, which these do '
             "not seem to be. For survey weights, or proportions weighted by their trials, use "
             """covariance="survey", which is R's sandwich()."""
         )
@@ -84,56 +104,76 @@ def _are_not_frequencies(data: Data) -> bool:
     return bool(np.any(weights % 1 > 0) or np.any(y[weights > 1] % 1 > 0))
 
 
-def inverse(hessian: Hessian, factor: InverseRoot | None = None) -> Array:
-    """The inverse on the free parameters, 0 elsewhere. Differentiable to any order."""
-    factor = factor or constant(hessian).factor()
-    found = factor.inverse(hessian.free)
-    if is_untransformed():
-        return found
-    matrix = hessian.matrix()  # only derivatives use it
-    twin = lax.custom_linear_solve(
-        lambda columns: matmul(matrix, columns),
-        varying(jnp.diag(hessian.free.ravel().astype(found.dtype))),
-        lambda _, columns: matmul(factor.root, matmul(factor.root.T, columns)),
-        symmetric=True,
-    )
-    return with_derivatives_of(found, twin)
-
-
 def _bordered(matrix: Array, edge: Array, corner: Array) -> Array:
     return jnp.block([[matrix, edge[:, None]], [edge[None], corner.reshape(1, 1)]])
 
 
-def assembled(
-    inverse: Array, profile: tuple[Array, Array] | None, meat: Array | None, scale: Array | None
-) -> Array:
-    """From the `inverse` Hessian at a fixed r, and what `Adjustment.profile` adds if r is free.
+def joint_root(root: Array, profile: tuple[Array, Array] | None) -> Array:
+    """From the `root` at a fixed r, and what `Adjustment.profile` adds if r is free.
 
-    With `meat`, the products of the scores, it is the sandwich.
+    The column for r comes first, so that those of padding stay last.
     """
-    covariance = inverse
-    if profile is not None:
-        pull, variance = profile
-        covariance += variance * jnp.outer(pull, pull)
-        covariance = _bordered(covariance, -variance * pull, variance)
-    if meat is not None:
-        covariance = matmul(covariance, matmul(meat, covariance))
-    return covariance if scale is None else scale * covariance
+    if profile is None:
+        return root
+    pull, variance = profile
+    first = root_of(variance) * jnp.append(-pull, 1)
+    return jnp.column_stack([first, jnp.pad(root, ((0, 1), (0, 0)))])
 
 
-def score_products(problem: Problem, eta: Array, frequencies: bool) -> Array:
+def _row_scores(
+    problem: Problem, eta: Array, frequencies: bool, inflation: Array | float
+) -> tuple[Array, Array | None]:
+    """In eta, and in log r if it is estimated."""
     # A row of frequency w stands for w independent rows, each with 1/w of its score.
     share = root_of(ratio(1, problem.weights)) if frequencies else jnp.ones_like(problem.weights)
+    share *= inflation
     scores = per_row(share, eta) * problem.likelihood.gradient(eta)
-    meat = -problem.design.gram(-(scores**2), scores if scores.ndim == 2 else None)
     if not problem.likelihood.estimates_dispersion:
+        return scores, None
+    return scores, share * problem.adjustment.scores(problem, eta)
+
+
+def score_products(
+    problem: Problem, eta: Array, frequencies: bool, inflation: Array | float = 1
+) -> Array:
+    scores, of_r = _row_scores(problem, eta, frequencies, inflation)
+    meat = -problem.design.gram(-(scores**2), scores if scores.ndim == 2 else None)
+    if of_r is None:
         return meat
-    of_r = share * problem.adjustment.scores(problem, eta)
     return _bordered(meat, problem.design.rmatvec(scores * of_r), inner(of_r, of_r))
 
 
-def _cluster_products(problem: Problem, eta: Array, clusters: Groups) -> Array:
-    """With the factor G / (G - 1) for G clusters, as `sandwich::vcovCL(type = "HC0")` has."""
+def _row_meat(problem: Problem, eta: Array, root: Array, kind: str) -> Array:
+    """From a Gram matrix, or from products with X if its rounding would show in this basis."""
+    inflation = jnp.ones_like(problem.weights)
+    if kind in _BY_LEVERAGE:
+        rows = problem.likelihood.information(eta)
+        spread = finite_or_zero(problem.design.row_squares(problem.hessian(rows).free_root()))
+        inflation = (1 - ratio(rows.diagonal * spread, problem.weights)) ** -_BY_LEVERAGE[kind]
+    meat = score_products(problem, eta, kind != "survey", inflation)
+    whitened = matmul(root.T, matmul(meat, root))
+    problem, eta, root, meat, found = constant((problem, eta, root, meat, whitened))
+    scores, of_r = _row_scores(problem, eta, kind != "survey", constant(inflation))
+    size = problem.free.size
+
+    def times(way: Array) -> Array:
+        moves = finite_or_zero(problem.design.matvec(way[:size].reshape(problem.free.shape)))
+        along = (scores * moves).reshape(len(eta), -1).sum(axis=1)
+        along = along if of_r is None else along + of_r * way[size]
+        product = problem.design.rmatvec(per_row(along, eta) * scores).ravel()
+        return product if of_r is None else jnp.append(product, inner(of_r, along))
+
+    noise = WORST_ROUNDINGS * eps(eta) * matmul(diagonal_of(meat), root**2)
+    blurred = any_of(noise > diagonal_of(found))
+    chunk = problem.costs.products_at_once
+    found = when(blurred, lambda _: in_basis(times, root, chunk), found, TROUBLE)
+    return with_derivatives_of(found, whitened)
+
+
+def _cluster_meat(
+    problem: Problem, eta: Array, root: Array, clusters: Groups
+) -> tuple[Array, Array]:
+    """With the factor G / (G - 1), as `sandwich::vcovCL(type = "HC0")` has; and the count G."""
     likelihood = problem.likelihood
     groups = (clusters.labels, clusters.bound)
     sums = problem.design.group_sums(likelihood.gradient(eta), *groups).reshape(clusters.bound, -1)
@@ -141,8 +181,15 @@ def _cluster_products(problem: Problem, eta: Array, clusters: Groups) -> Array:
         sums = jnp.column_stack(
             [sums, jax.ops.segment_sum(problem.adjustment.scores(problem, eta), *groups)]
         )
+    sums = matmul(sums, root)
     count = jnp.sum(jax.ops.segment_sum(likelihood.mass, *groups) > 0, dtype=eta.dtype)
-    return matmul(sums.T, sums) * jnp.where(count > 1, count / (count - 1), jnp.nan)
+    return matmul(sums.T, sums) * jnp.where(count > 1, count / (count - 1), jnp.nan), count
+
+
+def _without_negative_part(meat: Array) -> Array:
+    """A difference of sandwiches can have a negative variance in some directions."""
+    values, vectors = jnp.linalg.eigh(constant(meat))
+    return meat - matmul(vectors * jnp.minimum(values, 0), vectors.T)
 
 
 def with_errors(
@@ -157,47 +204,91 @@ def with_errors(
     bounds = problem.penalty.bounds
     at_bound = None if bounds is None else bounds.reached(theta)
     problem = problem if at_bound is None else problem.replace(free=problem.free & ~at_bound)
-    observed = inverse(problem.hessian(problem.likelihood.curvature(eta)), factor)
+    observed = problem.hessian(problem.likelihood.curvature(eta)).free_root(factor)
     profile = meat = None
     if problem.likelihood.estimates_dispersion:
         finite = problem.adjustment.is_finite(problem.likelihood.dispersion)
-        profile = problem.adjustment.profile(problem, eta, lambda v: matmul(observed, v), finite)
+        profile = problem.adjustment.profile(problem, eta, partial(through_root, observed), finite)
+    root = joint_root(observed, profile)
     if clusters is not None:
-        meat = _cluster_products(problem, eta, clusters)
-    elif fit.covariance in _ROBUST:
-        meat = score_products(problem, eta, frequencies=fit.covariance == "sandwich")
+        meat, count = _cluster_meat(problem, eta, root, clusters)
+        if clusters.crossed is not None:  # Cameron, Gelbach & Miller (2011)
+            second, both = (_cluster_meat(problem, eta, root, own) for own in clusters.crossed)
+            meat += second[0] - both[0]
+            count = jnp.minimum(count, second[1])
+        fit = fit.replace(n_clusters=count.astype(jnp.int32))
+    elif fit.covariance in ROBUST:
+        meat = _row_meat(problem, eta, root, fit.covariance)
+    if meat is not None and fit.covariance == "HC1":
+        left = fit.n_obs - jnp.sum(problem.free, dtype=eta.dtype)
+        meat *= jnp.where(left > 0, (fit.n_obs - (clusters is not None)) / left, jnp.nan)
     if fit.covariance == "quasi":
         fit = fit.replace(scale=pearson_dispersion(problem, eta, fit.n_params))
-    covariance = assembled(observed, profile, meat, fit.scale)
     if fit.covariance == "complete":
-        covariance = inverse(problem.hessian(RowCurvature(problem.likelihood.omega(eta))))
-        missing = 1 - ratio(diagonal_of(covariance), diagonal_of(observed))[1:]
+        root = problem.hessian(RowCurvature(problem.likelihood.omega(eta))).free_root()
+        missing = 1 - ratio(jnp.sum(root**2, axis=1), jnp.sum(observed**2, axis=1))[1:]
         fit = fit.replace(
             missing_information=jnp.where(fit.aliased | jnp.isnan(fit.coef), jnp.nan, missing)
         )
-    return attach(fit, problem.coordinates, covariance, at_bound)
+    two_way = clusters is not None and clusters.crossed is not None
+    return attach(fit, problem.coordinates, root, meat, at_bound, indefinite=two_way)
 
 
 def attach(
-    fit: Fit, coordinates: Coordinates, covariance: Array, at_bound: Array | None = None
+    fit: Fit,
+    coordinates: Coordinates,
+    root: Array,
+    meat: Array | None = None,
+    at_bound: Array | None = None,
+    *,
+    indefinite: bool = False,
 ) -> Fit:
-    """`fit` with `covariance`, moved to the user's coordinates."""
+    """`fit` with the covariance root·meat·rootᵀ times its `scale`, in the user's coordinates.
+
+    If the meat may be `indefinite`, `cov` keeps its negative part, as R's does. The root cannot.
+    """
     stacked = fit.params.stacked
     shape = stacked.shape
     size = stacked.size
     invalid = any_of(jnp.isnan(stacked))
-    if len(covariance) > size:
-        known = (covariance[size, size] > 0) & ~invalid
-        error = jnp.asarray(fit.dispersion) * root_of(covariance[size, size])
-        fit = fit.replace(dispersion_std_error=jnp.where(known, error, jnp.nan))
+    root = root if fit.scale is None else root * root_of(fit.scale)
 
-    to_user = jax.vmap(lambda row: coordinates.to_user(row.reshape(shape)).ravel(), out_axes=1)
-    covariance = to_user(to_user(covariance[:size, :size]))
-    unknown = jnp.broadcast_to(per_row(jnp.pad(fit.aliased, (1, 0)) | invalid, stacked), shape)
-    unknown = unknown if at_bound is None else unknown | at_bound
-    covariance = jnp.where(unknown.ravel() | unknown.ravel()[:, None], jnp.nan, covariance)
-    errors = root_of(diagonal_of(covariance)).reshape(shape)
+    def covariance_of(rows: Array) -> Array:
+        return einsum("ik,jk->ij", rows if meat is None else matmul(rows, meat), rows)
+
+    def moved(to: Callable[[Array], Array], root: Array) -> Array:
+        return jax.vmap(lambda column: to(column.reshape(shape)).ravel(), 1, 1)(root)
+
+    if len(root) > size:
+        variance = covariance_of(root[size:])[0, 0]
+        error = jnp.asarray(fit.dispersion) * root_of(variance)
+        fit = fit.replace(dispersion_std_error=jnp.where((variance > 0) & ~invalid, error, jnp.nan))
+
+    centred = moved(coordinates.to_centred, root[:size])
+    covariance = covariance_of(moved(coordinates.unshifted, centred))
+    lost = jnp.broadcast_to(invalid, shape) if at_bound is None else invalid | at_bound
+    unknown = (lost | per_row(jnp.pad(fit.aliased, (1, 0)), stacked)).ravel()
+    covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
+    variances = diagonal_of(covariance).reshape(shape)
+    errors = root_of(variances)
+    if indefinite and meat is not None:
+        errors = jnp.where(variances < 0, jnp.nan, errors)
+        meat = _without_negative_part(meat)
+    centred = centred if meat is None else matmul(centred, square_root(meat))
     first = 0 if fit.has_intercept else errors[0].size
     return fit.replace(
-        cov=covariance[first:, first:], std_errors=errors[1:], intercept_std_error=errors[0]
+        cov=covariance[first:, first:],
+        std_errors=errors[1:],
+        intercept_std_error=errors[0],
+        cov_root=jnp.where(lost.reshape(-1, 1), jnp.nan, centred),
+        cov_origin=coordinates.shift,
     )
+
+
+def about_origin(fit: Fit, design: Design) -> tuple[Design, Array]:
+    """New rows and the fit's parameters, in the coordinates of its `cov_root`."""
+    stacked = fit.params.stacked.astype(design.shift.dtype)
+    if fit.cov_origin is None:
+        return design, stacked
+    origin = fit.cov_origin.astype(stacked.dtype)
+    return design.measured_from(origin), Coordinates(origin).to_theta(stacked)

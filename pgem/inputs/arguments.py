@@ -1,7 +1,7 @@
 """Users' arguments, grouped but not yet read."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import jax
@@ -21,6 +21,8 @@ Response = Any  # numbers or labels; after a formula, the table
 PerRow = Any  # None, a scalar or a vector; after a formula, also a column's name
 Missing = Literal["raise", "drop"]
 Context = Mapping[str, object] | None
+
+SECOND_CLUSTERS = "the second of clusters"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +48,23 @@ class Source:
         """Those that were given beside X and y."""
         given = {"trials": self.trials, "weights": self.weights, "offset": self.offset}
         given[self.groups_name] = self.groups
+        if self.groups_name == "clusters" and (ways := _two_ways(self.groups)):
+            given["clusters"], given[SECOND_CLUSTERS] = ways
         return {name: value for name, value in given.items() if value is not None}
+
+
+def _two_ways(clusters: PerRow) -> Sequence[PerRow] | None:
+    """A list of two columns or their names, a table of two, or an array of shape (n, 2)."""
+    if isinstance(clusters, list | tuple):
+        are_columns = all(isinstance(way, str) or np.ndim(way) for way in clusters[:3])
+        return clusters if len(clusters) == 2 and are_columns else None
+    if tuple(getattr(clusters, "shape", ()))[1:] != (2,):
+        return None
+    return (
+        [clusters[name] for name in clusters.columns]
+        if hasattr(clusters, "columns")
+        else [*clusters.T]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +92,12 @@ class Model:
                 raise TypeError(f"{name} must be True or False (static under jit), not {flag!r}.")
         if self.tol is not None and np.ndim(self.tol) > 0:
             raise ValueError("tol must be a scalar.")
+
+
+def y_or_data(y: Response, data: Response) -> Response:
+    if y is not None and data is not None:
+        raise TypeError("Pass the table once: after the formula, or as data=.")
+    return y if data is None else data
 
 
 def as_start(start: Params | Fit, coef_shape: tuple[int, ...], dtype: DTypeLike) -> Params:

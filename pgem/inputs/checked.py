@@ -23,6 +23,7 @@ NOT_FINITE = 'drop or impute it, pass missing="drop" for NaN, or give its row a 
 class Groups(Pytree):
     labels: Array  # (n,) from 0 up
     bound: int = static()  # above every label
+    crossed: "tuple[Groups, Groups] | None" = None  # a second grouping, and the cells of the two
 
 
 class Inputs(Pytree):

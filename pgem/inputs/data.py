@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import Any, NoReturn, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
@@ -10,14 +11,25 @@ from jax import Array
 
 from pgem.inputs.arguments import Model
 from pgem.inputs.checked import NOT_FINITE, Groups, Inputs
+from pgem.inputs.estimability import dependencies
 from pgem.inputs.formulas import Terms
 from pgem.inputs.matrices import Matrix, column_title, first_non_finite, is_scipy, out_of_range
 from pgem.inputs.padding import as_design, can_pad, padded_rows, padded_shape
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, is_symbolic, on_host, stays_on_device
 from pgem.numerics.linalg import MATRIX_LIMIT
+from pgem.numerics.meshes import is_sharded
 from pgem.results import Fit, Params, Schema, Status, warn_of
 from pgem.results.schema import Labels
+
+# Columns among which the dependencies of aliased ones are worked out.
+_MOST_COMPARED = 4096
+
+
+class Grouping(NamedTuple):
+    codes: AnyArray  # (n,) from 0 up, and below `size`
+    size: int
+    labels: Labels = None  # unless they are traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,21 +41,24 @@ class Data:
     trials: AnyArray | None
     weights: AnyArray | None  # 0 in the rows that were dropped
     offset: AnyArray | None
-    groups: AnyArray | None  # from 0 up, and below `n_groups`
+    groupings: tuple[Grouping, ...]  # two for two-way clusters
     n_dropped: AnyArray | None
     model: Model
     schema: Schema
     terms: Terms = None
-    group_labels: Labels = None
+    is_weighted: bool = False  # by the user, and not just to drop rows
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.X.shape
 
     @property
+    def groups(self) -> AnyArray | None:
+        return self.groupings[0].codes if self.groupings else None
+
+    @property
     def n_groups(self) -> int:
-        """At most, if their labels are traced."""
-        return self.shape[0] if self.group_labels is None else len(self.group_labels)
+        return self.groupings[0].size
 
     @property
     def dtype(self) -> np.dtype:
@@ -53,6 +68,10 @@ class Data:
     def is_spread(self) -> bool:
         """Whether other processes hold some of the rows."""
         return not is_traced(self.y) and not getattr(self.y, "is_fully_addressable", True)
+
+    @property
+    def _live(self) -> np.ndarray:
+        return np.ones(self.shape[0], bool) if self.weights is None else on_host(self.weights) > 0
 
     def part(self, rows: slice | np.ndarray) -> Self:
         """A copy of these rows."""
@@ -78,12 +97,9 @@ class Data:
         rows, columns = padded_shape(self.X, rounds)
         limited = (columns + 1) * math.prod(model.family.class_shape) > MATRIX_LIMIT
         # A refusal must give the true size, and the default solver refuses none.
+        may_refuse = limited and (solver is not None or p < MATRIX_LIMIT)
         by_column = model.penalty, model.bounds, model.start
-        if (
-            not all(own)
-            or stays_on_device(by_column)
-            or (limited and (solver is not None or p < MATRIX_LIMIT))
-        ):
+        if may_refuse or not all(own) or stays_on_device(by_column):
             columns = p
         return self.in_rows(rows, columns)
 
@@ -132,28 +148,57 @@ class Data:
         )
 
     def grouped(self, inputs: Inputs) -> Groups | None:
-        if self.groups is None:
-            return None
-        labels = padded_rows(self.groups, len(inputs.y), np.int32)
-        return Groups(labels, min(1 << self.n_groups.bit_length(), len(labels)))
+        def padded(grouping: Grouping) -> Groups:
+            codes = padded_rows(grouping.codes, len(inputs.y), np.int32)
+            return Groups(codes, min(1 << grouping.size.bit_length(), len(codes)))
 
-    def report(self, status: Array) -> None:
+        if len(self.groupings) < 2:
+            return padded(self.groupings[0]) if self.groupings else None
+        first, second = self.groupings
+        if first.labels is None or second.labels is None:
+            pairs = jax.numpy.column_stack([first.codes, second.codes])
+            cells = jax.numpy.unique(pairs, axis=0, return_inverse=True, size=len(pairs))
+        else:
+            cells = np.unique(first.codes * second.size + second.codes, return_inverse=True)
+        both = Grouping(cells[1].ravel(), len(cells[0]))
+        return padded(first).replace(crossed=(padded(second), padded(both)))
+
+    def report(self, status: Array, runaways: Sequence[str] = ()) -> None:
         """Outside transformations, raise or warn if that is a failure."""
         if not is_traced(status) and np.any(on_host(status) == Status.INVALID_INPUT):
             self.explain()
-        warn_of(status)
+        warn_of(status, runaways=runaways)
 
-    def reported(self, fit: Fit) -> Fit:
+    def reported(self, fit: Fit, runaways: tuple[str, ...] = ()) -> Fit:
         """`fit` in the user's shape and names, after `report`."""
-        self.report(fit.status)
+        self.report(fit.status, runaways)
         # A kernel returns what it only passed on, such as a known r, as it came: on the host.
         fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
         fit = fit.first_columns(self.shape[1]).described(self.schema)
+        if not is_traced(fit):
+            fit = self._remarked(fit).remarked(runaways=runaways)
         if self.n_dropped is None:
             return fit
         xp = jax.numpy if isinstance(self.n_dropped, Array) else np
         dropped = xp.full(fit.batch_shape, self.n_dropped, np.int32)
         return fit.replace(n_dropped=jax.device_put(dropped))
+
+    def _remarked(self, fit: Fit) -> Fit:
+        """Rows that are on an accelerator, or on several devices, are not fetched for this."""
+        fit = fit.remarked(weighted=self.is_weighted)
+        rows = self.X, self.weights, self.offset
+        if stays_on_device(rows) or is_sharded(rows):
+            return fit
+        offset = np.zeros(0)
+        if self.offset is not None:
+            offset = np.asarray(self.offset, float)[self._live].ravel()
+        fit = fit.remarked(offset=float(offset @ np.linspace(1, 2, len(offset))))
+        if fit.penalised or fit.batch_shape or self.shape[1] > _MOST_COMPARED:
+            return fit
+        if not (aliased := on_host(fit.aliased)).any():
+            return fit
+        X = self.X if is_scipy(self.X) else np.asarray(self.X)
+        return fit.remarked(dependencies=dependencies(X, self._live, aliased, fit.has_intercept))
 
     def explain(self, first_row: int = 0, *, may_be_empty: bool = False) -> NoReturn:
         """Raise the reason for INVALID_INPUT. It is slow, so call it only once a fit has failed."""
@@ -167,9 +212,7 @@ class Data:
         for check in self.padded().replace(may_be_empty=may_be_empty).checks():
             if message := check.message(first_row):
                 raise ValueError(message)
-        live = (
-            np.ones(self.shape[0], bool) if self.weights is None else np.asarray(self.weights) > 0
-        )
+        live = self._live
         if place := first_non_finite(self.X, live):
             where = f"row {place[0] + first_row}, {column_title(names, place[1])}"
             raise ValueError(f"X is NaN or infinite at {where}: {NOT_FINITE}")

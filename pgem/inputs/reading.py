@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from pgem.families import Family
-from pgem.inputs.arguments import Model, PerRow, Source, as_start
+from pgem.inputs.arguments import SECOND_CLUSTERS, Model, PerRow, Source, as_start
 from pgem.inputs.columns import Column, read_column, shown
-from pgem.inputs.data import Data
+from pgem.inputs.data import Data, Grouping
 from pgem.inputs.formulas import Encoder, Terms
 from pgem.inputs.labels import read_response
 from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix, rows_with_nan
@@ -30,7 +30,9 @@ from pgem.numerics.arrays import (
     on_host,
     stays_on_device,
 )
+from pgem.numerics.meshes import is_sharded
 from pgem.numerics.pytree import Pytree, static
+from pgem.penalties.labelled import Columns
 from pgem.results import Schema, warn
 from pgem.results.schema import Labels
 
@@ -72,6 +74,9 @@ def read(
         )
 
     weights, trials = (per_row(others.get(name), (n,)) for name in ("weights", "trials"))
+    # `shard_rows` adds weights of its own.
+    weighted = "weights" in others and others["weights"].values.ndim > 0
+    weighted = weighted and (is_traced(X) or not (isinstance(source.X, Encoded) or is_sharded(X)))
     n_dropped = None
     if source.missing == "drop":
         weights, n_dropped = _dropping(weights, X, [y, *others.values()], absent, more_to_come)
@@ -89,20 +94,16 @@ def read(
     if (shape := family.response_shape(numbers.shape)) != numbers.shape:
         numbers = numbers.reshape(shape)
     _warn_of_proportions(numbers, trials)
-    groups, labels = _as_groups(others.get(source.groups_name), live, n)
-    if labels is not None and len(labels) < 2 and not more_to_come:
-        raise ValueError(
-            f"{others[source.groups_name].name} must hold at least two different labels."
-        )
+    ways = [others[name] for name in (source.groups_name, SECOND_CLUSTERS) if name in others]
+    groupings = tuple(_as_grouping(way, live, n, more_to_come) for way in ways)
 
     schema = schema._replace(classes=classes)
     model = _suited(model, family, X, schema, terms)
     if n != 0:
         check_narrowing(X, np.dtype(model.dtype), schema.names)
     offset = per_row(others.get("offset"), (n, *family.class_shape))
-    return Data(
-        X, numbers, trials, weights, offset, groups, n_dropped, model, schema, terms, labels
-    )
+    rows = X, numbers, trials, weights, offset
+    return Data(*rows, groupings, n_dropped, model, schema, terms, weighted)
 
 
 def _as_given(source: Source, known: Schema | None, more_to_come: bool) -> _Parts:
@@ -263,9 +264,8 @@ def per_row(column: Column | None, shape: tuple[int, ...]) -> Any:
     if array.shape in (shape, (*shape, 1)):
         return array if array.shape == shape else array.reshape(shape)
     if array.ndim == 0:
-        return (jnp if stays_on_device(array) or is_symbolic(shape) else np).broadcast_to(
-            array, shape
-        )
+        xp = jnp if stays_on_device(array) or is_symbolic(shape) else np
+        return xp.broadcast_to(array, shape)
     raise ValueError(
         f"{column.name} has shape {array.shape}, but X has {shape[0]} rows: it must be {shape}."
     )
@@ -325,18 +325,22 @@ def _warn_of_proportions(y: AnyArray, trials: AnyArray | None) -> None:
         )
 
 
-def _as_groups(column: Column | None, live: np.ndarray | None, n: int) -> tuple[Any, Labels]:
-    if column is None:
-        return None, None
+def _as_grouping(column: Column, live: np.ndarray | None, n: int, more_to_come: bool) -> Grouping:
     if column.values.shape != (n,):
         raise ValueError(f"{column.name} has shape {column.values.shape}, but X has {n} rows.")
     if not _is_at_hand(column.values):
-        return jnp.unique(column.values, return_inverse=True, size=n)[1], None
+        return Grouping(jnp.unique(column.values, return_inverse=True, size=n)[1], n)
     if (gaps := column.missing & (True if live is None else live)).any():
         raise ValueError(f"{column.name} is missing at row {gaps.argmax()}.")
     column = column.as_levels()
-    levels = column.used_levels(live)
-    return np.maximum(column.places_in(levels, live), 0), levels
+    if len(levels := column.used_levels(live)) < 2 and not more_to_come:
+        raise ValueError(f"{column.name} must hold at least two different labels.")
+    return Grouping(np.maximum(column.places_in(levels, live), 0), len(levels), levels)
+
+
+def columns_of(count: int, schema: Schema, terms: Terms) -> Columns:
+    widths = {":".join(f.text for f in term): width for term, width in (terms or {}).items()}
+    return Columns(count, schema.names, widths)
 
 
 def _suited(model: Model, family: Family, X: Matrix, schema: Schema, terms: Terms) -> Model:
@@ -344,16 +348,19 @@ def _suited(model: Model, family: Family, X: Matrix, schema: Schema, terms: Term
     dtype = precision_of(X) if model.dtype is None else np.dtype(model.dtype)
     coef_shape = (X.shape[1], *family.class_shape)
     start = model.start
+    columns = columns_of(X.shape[1], schema, terms)
     if (penalty := model.penalty) is not None:
+        penalty = penalty.matched(columns)
         penalty = penalty.for_terms(None if terms is None else list(terms.values()), X.shape[1])
         penalty.check_shapes(coef_shape)
-    if model.bounds is not None:
-        model.bounds.check_shapes(coef_shape)
+    if (bounds := model.bounds) is not None:
+        bounds = bounds.matched(columns)
+        bounds.check_shapes(coef_shape)
     return dataclasses.replace(
         model,
         family=cast_leaves(family, dtype),
         penalty=cast_leaves(penalty, dtype),
-        bounds=cast_leaves(model.bounds, dtype),
+        bounds=cast_leaves(bounds, dtype),
         intercept=bool(model.intercept and (not schema.encoder or schema.encoder.has_intercept)),
         standardize=bool(model.standardize),
         start=None if start is None else as_start(start, coef_shape, dtype),

@@ -4,6 +4,7 @@ from typing import TypedDict
 
 from pgem.inputs.arguments import Features, Missing, Model, PerRow, Source
 from pgem.inputs.data import Data
+from pgem.inputs.estimability import warn_unless_estimable
 from pgem.inputs.matrices import Matrix, read_matrix
 from pgem.inputs.reading import (
     Encoded,
@@ -81,6 +82,7 @@ def read_new_rows(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArr
         matrix, names, shift, *_ = schema.encoder.encode(columns, rows, response=False)
         require_same_columns(names, schema)
     _require_width(matrix, fit)
+    warn_unless_estimable(fit, matrix)
 
     if offset is None and table is not None and isinstance(schema.offset_source, str):
         offset = schema.offset_source

@@ -9,8 +9,17 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
-from pgem.families import Binomial, Family, Multinomial
-from pgem.inputs.arguments import Context, Features, Missing, Model, PerRow, Response, Source
+from pgem.families import Binomial, Family, Multinomial, as_family
+from pgem.inputs.arguments import (
+    Context,
+    Features,
+    Missing,
+    Model,
+    PerRow,
+    Response,
+    Source,
+    y_or_data,
+)
 from pgem.inputs.columns import spelling
 from pgem.inputs.matrices import is_scipy
 from pgem.inputs.padding import padded_rows
@@ -20,14 +29,15 @@ from pgem.numerics.arrays import AnyArray, on_host
 
 def shard_rows(
     X: Features,
-    y: Response,
+    y: Response = None,
     *,
+    data: Response = None,
     mesh: Mesh | None = None,
     weights: PerRow = None,
     trials: PerRow = None,
     offset: PerRow = None,
     clusters: PerRow = None,
-    family: Family | None = None,
+    family: Family | str | None = None,
     missing: Missing = "raise",
     context: Context = None,
 ) -> dict[str, Any]:
@@ -43,13 +53,24 @@ def shard_rows(
     """
     mesh = Mesh(np.array(jax.devices()), "rows") if mesh is None else mesh
     source = Source(
-        X, y, trials, 1 if weights is None else weights, offset, missing, context, clusters
+        X,
+        y_or_data(y, data),
+        trials,
+        1 if weights is None else weights,
+        offset,
+        missing,
+        context,
+        clusters,
     )
-    data = read(source, Model(family or _any_family(source)), more_to_come=jax.process_count() > 1)
-    if is_scipy(data.X):
+    given = read(
+        source,
+        Model(as_family(family or _any_family(source))),
+        more_to_come=jax.process_count() > 1,
+    )
+    if is_scipy(given.X):
         raise ValueError("Only a dense X can be sharded.")
-    schema = data.schema
-    longest = data.shape[0]
+    schema = given.schema
+    longest = given.shape[0]
     if family is None and schema.classes == tuple(range(len(schema.classes or ()))):
         schema = schema._replace(classes=None)  # they are the fit's to count
     if jax.process_count() > 1:
@@ -59,18 +80,20 @@ def shard_rows(
     local = len(mesh.local_devices)
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
-    def placed(values: AnyArray, dtype: DTypeLike = data.dtype) -> jax.Array:
+    def placed(values: AnyArray, dtype: DTypeLike = given.dtype) -> jax.Array:
         rows = padded_rows(on_host(values), -(-longest // local) * local, dtype, 0)
         return jax.make_array_from_process_local_data(sharding, rows)
 
-    arrays = {name: getattr(data, name) for name in ("X", "y", "weights", "trials", "offset")}
+    arrays = {name: getattr(given, name) for name in ("X", "y", "weights", "trials", "offset")}
     arguments = jax.tree.map(placed, arrays)
     arguments = {name: value for name, value in arguments.items() if value is not None}
-    if data.group_labels is not None:
-        arguments["clusters"] = placed(_numbered(data.group_labels)[data.groups], np.int32)
+    if ways := [
+        placed(_numbered(way.labels or ())[way.codes], np.int32) for way in given.groupings
+    ]:
+        arguments["clusters"] = ways[0] if len(ways) == 1 else ways
     if schema.encoder is not None or schema.classes is not None:
         arguments["X"] = Encoded(arguments["X"], schema)
-    return arguments if family is None else arguments | {"family": data.model.family}
+    return arguments if family is None else arguments | {"family": given.model.family}
 
 
 def _any_family(source: Source) -> Family:

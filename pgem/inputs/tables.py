@@ -118,6 +118,12 @@ def _is_vector(value: object) -> bool:
     )
 
 
+def labels_of_rows(*given: object) -> Any:
+    """pandas' labels, of the first table or series that has any."""
+    indexes = ((table.index if (table := read_table(v)) else index_of(v)) for v in given)
+    return next((index for index in indexes if index is not None), None)
+
+
 def index_of(value: object) -> Any:
     """pandas' labels of the rows, if `value` has any."""
     index = getattr(value, "index", None)

@@ -1,6 +1,6 @@
 """The rows of a table as they would be if one of a formula's variables were otherwise."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,30 +37,37 @@ class Variables:
         """Those on the right of the formula, but for any that only make its offset."""
         return (name for name in variables_of(self.encoder.factors) if name in self.columns)
 
+    def required(self, name: str) -> str:
+        if name not in self:
+            raise ValueError(f"The formula has no variable {name!r} among {list(self)}.")
+        return name
+
     def encoded(self, changes: dict[str, Column] | None = None) -> Encoding:
         every = np.ones(self.rows.sum(), bool)
         found = self.encoder.encode(self.columns | (changes or {}), every, response=False)
         return Encoding(found.X, found.offset)
 
-    def levels(self, name: str) -> tuple[Hashable, ...] | None:
-        """With the reference first; None for a number."""
+    def levels(self, name: str, columns: Sequence[str] = ()) -> tuple[Hashable, ...] | None:
+        """None for a number. Given the fit's `columns`, the level that has none comes first."""
         column = self.columns[name]
         known = self.encoder.levels or {}
         own = set(column.as_levels().used_levels())
         for factor in self.encoder.factors:
             levels = known.get(factor.code) if factor.variables == [name] else None
             if levels is not None and (factor.method == "lookup" or own <= set(levels)):
-                return levels
+                coded = ":".join(columns)
+                return tuple(sorted(levels, key=lambda own: f"{factor.text}[T.{own}]" in coded))
         return (False, True) if column.values.dtype == bool else column.levels
 
-    def set_to(self, name: str, value: Hashable) -> Encoding:
-        column = self.columns[name]
+    def set_to(self, values: Mapping[str, Hashable]) -> Encoding:
         n = int(self.rows.sum())
-        if isinstance(value, str) or column.levels is not None:
-            same = Column(column.name, np.zeros(n, np.intp), None, (value,), column.declared)
-        else:
-            same = Column(column.name, np.full(n, value))
-        return self.encoded({name: same})
+
+        def constant(column: Column, value: Hashable) -> Column:
+            if isinstance(value, str) or column.levels is not None:
+                return Column(column.name, np.zeros(n, np.intp), None, (value,), column.declared)
+            return Column(column.name, np.full(n, value))
+
+        return self.encoded({k: constant(self.columns[k], v) for k, v in values.items()})
 
     def slope(self, name: str) -> Encoding:
         """The derivative of X and the offset in a number."""

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,7 +19,7 @@ from jax.typing import DTypeLike
 
 from pgem.numerics.control import count, either, is_untransformed, loop
 from pgem.numerics.differentiation import constant
-from pgem.numerics.elementary import diagonal_of, einsum, eps, identity, matmul, tiny
+from pgem.numerics.elementary import diagonal_of, eps, identity, matmul, tiny
 from pgem.numerics.platforms import PARTS_OF_X, by_platform, in_chunks, unless_mapped
 from pgem.numerics.reductions import all_of, highest, total
 
@@ -65,10 +66,9 @@ class InverseRoot(NamedTuple):
     def solve(self, vector: Array) -> Array:
         return through_root(self.root, vector)
 
-    def inverse(self, free: Array) -> Array:
-        """A⁻¹, with 0 for the parameters that are not `free`."""
-        root = self.root * free.reshape(-1, 1)
-        return einsum("ik,jk->ij", root, root)
+    def on(self, free: Array) -> Array:
+        """The root, with 0 for the parameters that are not `free`."""
+        return self.root * free.reshape(-1, 1)
 
     def refined_by(self, second: "InverseRoot") -> "InverseRoot":
         """Given the factor of Tᵀ·A·T, unless that has lost a direction altogether."""
@@ -86,6 +86,19 @@ class InverseRoot(NamedTuple):
 
     def _whitened_rounding(self, free: Array) -> Array:
         return _times(jnp.abs(self.root.T), jnp.where(free.ravel(), jnp.sqrt(self.diagonal), 0))
+
+
+@jax.custom_jvp
+def as_root_of(root: Array, matrix: Array) -> Array:
+    """`root`, the triangular inverse root of `matrix`, with the derivatives that this implies."""
+    return root
+
+
+@as_root_of.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    root = as_root_of(*primals)
+    whitened = matmul(root.T, matmul(tangents[1], root))
+    return root, -matmul(root, jnp.triu(whitened) + jnp.triu(whitened, 1)) / 2
 
 
 def through_root(root: Array, vector: Array) -> Array:
@@ -249,11 +262,13 @@ def _raised_cholesky(scaled: Array, lift: Array) -> Array:
 
 def square_root(matrix: Array) -> Array:
     """L such that L·Lᵀ is a positive semi-definite `matrix`, to rounding."""
-    scaled, scale, lift = equilibrate(matrix, eps(matrix) / 8)
+    empty = diagonal_of(matrix) == 0
+    filled = matrix + jnp.diag(empty.astype(matrix.dtype))
+    scaled, scale, lift = equilibrate(filled, eps(matrix) / 8)
     first = _raised_cholesky(*constant((scaled, lift)))
     extra = constant(jnp.sum(first[0] ** 2) - scaled[0, 0]) * jnp.eye(len(scaled), dtype=lift.dtype)
     lower = first if is_untransformed() else jnp.linalg.cholesky(scaled + extra)
-    return jnp.where(diagonal_of(matrix)[:, None] > 0, lower / scale[:, None], 0)
+    return jnp.where(empty[:, None], 0, lower / scale[:, None])
 
 
 def solve_principal(matrix: Array, chosen: Array, right: Array) -> Array:

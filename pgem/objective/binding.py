@@ -32,7 +32,7 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     likelihood = inputs.likelihood(weights)
     mass = constant(likelihood.mass)
     adjustment = _adjustment(inputs.penalty, likelihood)
-    penalty = _penalty_terms(inputs, design, weights)
+    penalty = _penalty_terms(inputs, design, weights, likelihood.mass)
     coordinates = Coordinates.of(design.shift, inputs.family, penalty)
 
     spread = None
@@ -64,12 +64,12 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     )
 
 
-def _penalty_terms(inputs: Inputs, design: Design, weights: Array) -> PenaltyTerms:
+def _penalty_terms(inputs: Inputs, design: Design, weights: Array, mass: Array) -> PenaltyTerms:
     family = inputs.family
     d = design.shape[1]
     scale = jnp.ones(d - 1, weights.dtype)
     if inputs.standardize and inputs.penalty is not None:
-        variance = design.moments(weights)[1][1:]
+        variance = design.moments(mass)[1][1:]
         scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
     penalty = (inputs.penalty or Penalty()).terms(scale, family.class_shape)
     if penalty.sparse is not None:

@@ -39,10 +39,17 @@ class Coordinates(Pytree):
 
     def to_user(self, theta: Array) -> Array:
         """The intercept stacked on the coefficients."""
-        stacked = theta - self._in_first_row(theta)
+        return self.unshifted(self.to_centred(theta))
+
+    def to_centred(self, theta: Array) -> Array:
+        """The user's coefficients, under the intercept that they have at `shift`."""
         if self.pinned is None or not self.symmetric:
-            return stacked
-        return stacked - jnp.where(self.pinned, jnp.mean(stacked, axis=1), 0)[:, None]
+            return theta
+        theta = theta - jnp.where(self.pinned, jnp.mean(theta, axis=1), 0)[:, None]
+        return theta + jnp.mean(self._in_first_row(theta), axis=1, keepdims=True)
+
+    def unshifted(self, centred: Array) -> Array:
+        return centred - self._in_first_row(centred)
 
     def to_params(self, theta: Array) -> Params:
         stacked = self.to_user(theta)

@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from pgem.design import Design
 from pgem.families import RowCurvature
@@ -18,13 +17,12 @@ from pgem.numerics import (
     eps,
     identity,
     loop,
-    matmul,
     select,
     when,
 )
 from pgem.numerics.control import Flag, is_untransformed, negated
 from pgem.numerics.differentiation import constant
-from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, in_basis, inverse_root
+from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, as_root_of, in_basis, inverse_root
 from pgem.numerics.pytree import Pytree
 from pgem.objective.costs import Costs
 from pgem.penalties import PenaltyTerms
@@ -137,19 +135,14 @@ class Hessian(Pytree):
         first = _Attempt(InverseRoot.blank(self.free.size, dtype), first_rounding, jnp.int32(0))
         return loop(lambda last: last.number < _MAX_ATTEMPTS, attempt, first).factor
 
-    def inverse_root(self) -> Array:
+    def inverse_root(self, factor: InverseRoot | None = None) -> Array:
         """The triangular T with T·Tᵀ the inverse, differentiable to any order."""
-        root = constant(self).factor().root
-        if is_untransformed():
-            return root
-        # In that basis the matrix is the identity, so it matters only by its derivatives.
-        whitened = matmul(root.T, matmul(self.matrix(), root))
-        whitened = jnp.eye(len(root), dtype=root.dtype) + (whitened - constant(whitened))
-        return solve_triangular(jnp.linalg.cholesky(whitened), root.T, lower=True).T
+        root = (factor or constant(self).factor()).root
+        return root if is_untransformed() else as_root_of(root, self.matrix())
 
-    def free_root(self) -> Array:
+    def free_root(self, factor: InverseRoot | None = None) -> Array:
         """`inverse_root` with 0 for the parameters that are not free."""
-        return self.inverse_root() * self.free.reshape(-1, 1)
+        return self.inverse_root(factor) * self.free.reshape(-1, 1)
 
     def log_determinant(self) -> Array:
         return -2 * jnp.sum(jnp.log(diagonal_of(self.inverse_root())), where=self.free.ravel())

@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from pgem.design import Design
-from pgem.families import Binomial, Family, Likelihood, RowCurvature
+from pgem.families import Binomial, Family, Likelihood, RowCurvature, as_family
 from pgem.inputs import Data, Inputs, Model, Source, as_start, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
 from pgem.numerics import inner, is_traced, loop, matmul, per_row, select, when
@@ -56,7 +56,7 @@ _MOST_ATTEMPTS = 6
 def init(
     n_features: int,
     *,
-    family: Family = Binomial(),
+    family: Family | str = Binomial(),
     penalty: Penalty | None = None,
     intercept: bool = True,
     schedule: Schedule | None = None,
@@ -82,7 +82,7 @@ def init(
     >>> state.params.coef.shape
     (1,)
     """
-    require_instance("family", family, Family, "Binomial()")
+    family = as_family(family)
     require_count("n_features", n_features, 0)
     family.require("Online EM", classes=True)
     dtype = default_float() if dtype is None else jax.dtypes.canonicalize_dtype(dtype)

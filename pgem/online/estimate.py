@@ -88,7 +88,8 @@ def estimate(state: OnlineState, *, covariance: str | None) -> Fit:
         return fit
     if covariance == "complete" and kept.complete is not None:
         factor = inverse_root(kept.quadratic(kept.complete, free)[0], eps(matrix))
-    return covariances.attach(fit, state.coordinates, factor.inverse(free) / state.n_rows)
+    root = factor.on(free) / jnp.sqrt(state.n_rows)
+    return covariances.attach(fit, state.coordinates, root)
 
 
 def _aliased(state: OnlineState) -> Array:

@@ -207,7 +207,7 @@ class _Newton:
         """The scale of the columns and which are aliased, now that all rows have been seen."""
         assert sums.moments is not None and sums.gram is not None
         self.gram = sums.gram
-        mean, squares = (values[1:] / self.sample.weight for values in sums.moments)
+        mean, squares = (values[1:] / sums.moments[0][0] for values in sums.moments)
         variance = squares - mean**2
         varies = (variance > 64 * self.eps * squares) & self.model.standardize
         scale = np.sqrt(np.where(varies, variance, 1))

@@ -9,7 +9,7 @@ from pgem.m_steps import active_set
 from pgem.numerics import count, eps, identity, inner, matmul, per_row
 from pgem.numerics.compilation import kernel
 from pgem.numerics.control import Flag
-from pgem.numerics.linalg import inverse_root
+from pgem.numerics.linalg import inverse_root, through_root
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.dispersion import POISSON, Derivatives, step_in_log_r
 from pgem.objective.rank import dependent_in
@@ -127,12 +127,13 @@ def concluded(
     if fit.covariance is None:
         return fit
     factor = inverse_root(_on_free(terms, sums.hessian, free), eps(theta) / 8)
-    inverse = factor.inverse(free)
+    root = factor.on(free)
     profile = None
     if sums.of_r is not None:
-        profile = sums.of_r.profile(lambda cross: matmul(inverse, cross), finite)
+        profile = sums.of_r.profile(lambda cross: through_root(root, cross), finite)
     if fit.covariance == "quasi":
         left = sums.cells * max(theta[0].size - 1, 1) - fit.n_params
         fit = fit.replace(scale=jnp.where(left > 0, sums.pearson / left, jnp.nan))
-    covariance = covariances.assembled(inverse, profile, sums.meat, fit.scale)
-    return covariances.attach(fit, coordinates, covariance)
+    root = covariances.joint_root(root, profile)
+    meat = None if sums.meat is None else matmul(root.T, matmul(sums.meat, root))
+    return covariances.attach(fit, coordinates, root, meat)

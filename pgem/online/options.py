@@ -9,6 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from pgem.families import Binomial, Family
 from pgem.inputs import Data, Model
+from pgem.inputs.reading import columns_of
 from pgem.objective import Firth
 from pgem.online import algorithm
 from pgem.online.batches import Layout
@@ -66,10 +67,11 @@ class Options(NamedTuple):
         return reader
 
     def state_for(self, first: Data) -> OnlineState:
+        columns = columns_of(first.shape[1], first.schema, first.terms)
         return algorithm.init(
             first.shape[1],
             family=first.model.family,
-            penalty=self.penalty,
+            penalty=self.penalty and self.penalty.matched(columns),
             intercept=first.model.intercept,
             schedule=self.schedule,
             burn_in=self.burn_in,

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pgem.design import Dense
-from pgem.families import Binomial, Family
+from pgem.families import Binomial, Family, as_family
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs, Model, Source, as_key, read
-from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics import per_row, ratio, root_of
 from pgem.numerics.arrays import require_count
 from pgem.numerics.compilation import kernel
@@ -73,12 +73,13 @@ def _sweep(
 
 def fit_online(
     X: Features,
-    y: Response,
+    y: Response = None,
     *,
+    data: Response = None,
     key: Array | int,
     batch_size: int = 500,
     passes: int = 3,
-    family: Family = Binomial(),
+    family: Family | str = Binomial(),
     penalty: Penalty | None = None,
     trials: PerRow = None,
     weights: PerRow = None,
@@ -102,27 +103,28 @@ def fit_online(
     >>> round(float(fit.coef[0]), 1)  # log(3)
     1.1
     """
-    data = read(
-        Source(X, y, trials, weights, offset, missing, context), Model(family, penalty, intercept)
+    given = read(
+        Source(X, y_or_data(y, data), trials, weights, offset, missing, context),
+        Model(as_family(family), penalty, intercept),
     )
     state = algorithm.init(
-        data.shape[1],
-        family=data.model.family,
+        given.shape[1],
+        family=given.model.family,
         penalty=penalty,
-        intercept=data.model.intercept,
+        intercept=given.model.intercept,
         schedule=schedule,
         burn_in=burn_in,
         start=start,
         expected_rows=expected_rows,
-        dtype=data.dtype,
+        dtype=given.dtype,
     )
     check_covariance(state, covariance)
-    inputs = data.inputs()  # padding would change the shuffle
+    inputs = given.inputs()  # padding would change the shuffle
     batches = _batches(inputs, batch_size, passes)
     fit = _fit_online(
         state, inputs, as_key(key), batches=batches, passes=passes, covariance=covariance
     )
-    return data.reported(fit)
+    return given.reported(fit)
 
 
 @kernel()
@@ -154,14 +156,15 @@ def _fit_online(
 
 def fit_sgd(
     X: Features,
-    y: Response,
+    y: Response = None,
     *,
+    data: Response = None,
     key: Array | int,
     optimizer: Any = None,
     batch_size: int = 500,
     passes: int = 50,
     average: bool = True,
-    family: Family = Binomial(),
+    family: Family | str = Binomial(),
     penalty: Penalty | None = None,
     trials: PerRow = None,
     weights: PerRow = None,
@@ -187,11 +190,11 @@ def fit_sgd(
     >>> round(float(fit.coef[0]), 1)  # log(3)
     1.1
     """
-    data = read(
-        Source(X, y, trials, weights, offset, missing, context),
-        Model(family, penalty, intercept, standardize, start, tol),
+    given = read(
+        Source(X, y_or_data(y, data), trials, weights, offset, missing, context),
+        Model(as_family(family), penalty, intercept, standardize, start, tol),
     )
-    inputs = data.inputs()
+    inputs = given.inputs()
     inputs.family.require("fit_sgd", classes=True)
     if penalty is not None and penalty.is_sparse:
         raise ValueError(
@@ -202,7 +205,7 @@ def fit_sgd(
     fit = _fit_sgd(
         inputs, as_key(key), optimizer=optimizer, batches=batches, passes=passes, average=average
     )
-    return data.reported(fit)
+    return given.reported(fit)
 
 
 @kernel(rounds=50)

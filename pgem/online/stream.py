@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from pgem.families import Family
+from pgem.families import Family, as_family
 from pgem.inference.covariance import check_kind
 from pgem.inputs.arguments import Context, Missing
 from pgem.inputs.tables import read_table
@@ -49,7 +49,7 @@ def fit_stream(
     progress: bool | None = None,
     missing: Missing = "raise",
     context: Context = None,
-    family: Family | None = None,
+    family: Family | str | None = None,
     penalty: Penalty | None = None,
     intercept: bool | None = None,
     standardize: bool | None = None,
@@ -108,7 +108,15 @@ def fit_stream(
             "An iterator can be read only once: pass a function that returns a new one."
         )
     options = Options(
-        family, penalty, intercept, standardize, schedule, burn_in, start, expected_rows, dtype
+        None if family is None else as_family(family),
+        penalty,
+        intercept,
+        standardize,
+        schedule,
+        burn_in,
+        start,
+        expected_rows,
+        dtype,
     )
     if state is not None:
         given = [name for name, value in options._asdict().items() if value is not None]

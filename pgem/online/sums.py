@@ -112,7 +112,7 @@ def sums_of(
     )
     if first:
         zeros = jnp.zeros(design.shape[1], eta.dtype)
-        moments = design.rmatvec(problem.weights), design.squares(problem.weights, zeros)
+        moments = design.rmatvec(likelihood.mass), design.squares(likelihood.mass, zeros)
         sums = sums._replace(gram=design.gram(likelihood.mass), moments=moments)
     if suspect:
         held = separation.holding(likelihood, eta, separation.saturated(likelihood, eta)[1])

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from pgem.families import Binomial, Family
+from pgem.families import Binomial, Family, as_family
 from pgem.inference.influence import influence
 from pgem.inputs import Inputs, Model, Source, read
-from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.inputs.padding import rounded_up
 from pgem.numerics import is_traced, non_negative, per_row, ratio, select, top_rows
 from pgem.numerics.arrays import as_argument, on_host, rearranged
@@ -30,16 +30,20 @@ from pgem.results import CrossValidation, Fit, warn_of
 from pgem.solvers import Search, Solver
 from pgem.solvers.kkt import warn_if_short
 
+# In units of lam. A fit that is this far off is exact at strengths half a default step away.
+_HARMLESS_VIOLATION = 0.05
+
 
 def cross_validate(
     X: Features,
-    y: Response,
+    y: Response = None,
     *,
+    data: Response = None,
     key: Array | int | None = None,
     folds: int | PerRow | Splitter = 10,
     groups: PerRow = None,
     metric: str = "deviance",
-    family: Family = Binomial(),
+    family: Family | str = Binomial(),
     penalty: WeightedPenalty = Lasso(),
     lams: ArrayLike | None = None,
     n_lams: int = 100,
@@ -91,23 +95,26 @@ def cross_validate(
     labels, name = (folds, "folds") if are_labels(folds) else (groups, "groups")
     unit = at_unit_strength(penalty)
     bounds = Bounds.of(lower, upper)
-    model = Model(family, unit, intercept, standardize, tol=tol, bounds=bounds)
+    model = Model(family := as_family(family), unit, intercept, standardize, tol=tol, bounds=bounds)
     relaxing.check_request(relax, model)
-    data = read(Source(X, y, trials, weights, offset, missing, context, labels, name), model)
+    given = read(
+        Source(X, y_or_data(y, data), trials, weights, offset, missing, context, labels, name),
+        model,
+    )
     if metric not in family.metrics:
         raise ValueError(
             f"For {type(family).__name__}, metric must be one of {list(family.metrics)}, not "
             f"{metric!r}."
         )
-    grid = as_grid(lams, n_lams, min_ratio, data.dtype)
+    grid = as_grid(lams, n_lams, min_ratio, given.dtype)
     search = Search.of(solver, max_iter)
     if (alone := is_leave_one_out(folds)) and relax:
         raise ValueError('relax= cannot be judged by folds="loo": pass a number of folds.')
     if alone and not unit.is_sparse:
-        _require_room(data.shape[1] + 1, data.model.family)
+        _require_room(given.shape[1] + 1, given.model.family)
     shares = relaxing.SHARES if isinstance(relax, bool | np.bool_) else (float(relax),)
-    inputs = data.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8))
-    dealt = Folds.of(folds, key, data, inputs)
+    inputs = given.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8))
+    dealt = Folds.of(folds, key, given, inputs)
     with showing_progress(progress, "strengths", grid.count * (1 if alone else dealt.count + 1)):
         if alone:
             result = _leave_one_out(inputs, grid, search, dealt, metric=metric)
@@ -116,8 +123,10 @@ def cross_validate(
                 inputs, grid, search, dealt, metric=metric, shares=shares if relax else None
             )
 
-    path = data.reported(result.path)
-    warn_if_short(path, data.model)
+    path = given.reported(result.path)
+    if not is_traced(result):
+        chosen = on_host(result.best_index), on_host(result.one_se_index)
+        warn_if_short(path[np.unique(chosen)], given.model, _HARMLESS_VIOLATION)
     warn_of(result.fold_status, "fits of folds, which get no score")
     if (
         not is_traced(result)
@@ -127,7 +136,7 @@ def cross_validate(
         raise ValueError(
             f"No fold has a {metric} score: use fewer folds, so that each holds every class."
         )
-    return result.replace(path=path, folds=rearranged(lambda f: f[: data.shape[0]], result.folds))
+    return result.replace(path=path, folds=rearranged(lambda f: f[: given.shape[0]], result.folds))
 
 
 _Scores = tuple[Array, Array, Array]  # at each strength, with the statuses and the mass held out

@@ -3,9 +3,9 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from pgem.families import Binomial, Family
+from pgem.families import Binomial, Family, as_family
 from pgem.inputs import Inputs, Model, Source, read
-from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import program
 from pgem.numerics.driving import showing_progress
@@ -32,9 +32,10 @@ def at_unit_strength(penalty: object) -> WeightedPenalty:
 
 def fit_path(
     X: Features,
-    y: Response,
+    y: Response = None,
     *,
-    family: Family = Binomial(),
+    data: Response = None,
+    family: Family | str = Binomial(),
     penalty: WeightedPenalty = Lasso(),
     lams: ArrayLike | None = None,
     n_lams: int = 100,
@@ -79,16 +80,16 @@ def fit_path(
     """
     unit = at_unit_strength(penalty)
     bounds = Bounds.of(lower, upper)
-    model = Model(family, unit, intercept, standardize, tol=tol, bounds=bounds)
+    model = Model(as_family(family), unit, intercept, standardize, tol=tol, bounds=bounds)
     relaxing.check_request(relax, model)
-    data = read(Source(X, y, trials, weights, offset, missing, context), model)
-    grid = as_grid(lams, n_lams, min_ratio, data.dtype)
-    inputs = data.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count)
-    share = as_argument(relax, data.dtype) if relax else None
+    given = read(Source(X, y_or_data(y, data), trials, weights, offset, missing, context), model)
+    grid = as_grid(lams, n_lams, min_ratio, given.dtype)
+    inputs = given.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count)
+    share = as_argument(relax, given.dtype) if relax else None
     with showing_progress(progress, "strengths", grid.count):
         path = _fit_path(inputs, grid, Search.of(solver, max_iter), share)
-    warn_if_short(path, data.model)
-    return data.reported(path)
+    warn_if_short(path, given.model)
+    return given.reported(path)
 
 
 @program

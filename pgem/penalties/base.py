@@ -11,6 +11,7 @@ from jax import Array
 from pgem.numerics import non_negative
 from pgem.numerics.arrays import Check, Setting, as_leaf
 from pgem.numerics.pytree import Pytree
+from pgem.penalties.labelled import Columns, as_setting, in_order
 from pgem.penalties.terms import PenaltyTerms
 
 
@@ -33,7 +34,13 @@ class Penalty(Pytree):
 
     def __post_init__(self) -> None:
         fixed = {f.name for f in dataclasses.fields(self) if f.metadata.get("static")}  # type: ignore[arg-type]
-        vars(self).update({k: as_leaf(k, v) for k, v in vars(self).items() if k not in fixed})
+        read = as_setting if self._is_pgems else as_leaf
+        vars(self).update({k: read(k, v) for k, v in vars(self).items() if k not in fixed})
+
+    @property
+    def _is_pgems(self) -> bool:
+        """What a user's own subclass makes of its settings is not known."""
+        return type(self).__module__.startswith("pgem.")
 
     @property
     def spares_columns(self) -> bool:
@@ -53,6 +60,16 @@ class Penalty(Pytree):
 
     def check_bounds(self) -> None:
         """Raise unless this penalty can be combined with bounds."""
+
+    def matched(self, columns: Columns) -> Self:
+        """This penalty with the settings that were given by name in the order of the `columns`."""
+        if not self._is_pgems:
+            return self
+        defaults = {"factors": lambda _: 1.0, "groups": lambda j: -1.0 - j, "mean": lambda _: 0.0}
+        named = {name: value for name, value in vars(self).items() if isinstance(value, dict)}
+        return self.replace(
+            **{k: in_order(k, v, columns, defaults.get(k)) for k, v in named.items()}
+        )
 
     def for_terms(self, widths: Sequence[int] | None, p: int) -> Self:
         """This penalty for p columns, given how many each term makes if there is a formula."""
@@ -75,7 +92,8 @@ class Penalty(Pytree):
         return PenaltyTerms(jnp.zeros((d, *class_shape), scale.dtype), jnp.zeros(d, scale.dtype))
 
     def _require_shape(self, name: str, *allowed: tuple[int, ...]) -> None:
-        value = getattr(self, name)
+        if isinstance(value := getattr(self, name), dict):
+            raise ValueError(f"{name} is given by name, but the columns have none: pass an array.")
         if value is not None and jnp.shape(value) not in allowed:
             wanted = " or ".join(
                 str(shape) if shape else "a scalar" for shape in dict.fromkeys(allowed)
@@ -98,9 +116,7 @@ class WeightedPenalty(Penalty):
 
     @property
     def holds_every_column(self) -> bool:
-        # What a user's own subclass makes of its strength is not known.
-        own = type(self).__module__.startswith("pgem.")
-        return own and self.factors is None and is_surely_positive(self.lam)
+        return self._is_pgems and self.factors is None and is_surely_positive(self.lam)
 
     def padded(self, p: int, extra: int) -> Self:
         if self.factors is None:

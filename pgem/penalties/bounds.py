@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from pgem.numerics import eps, per_row
-from pgem.numerics.arrays import Check, Setting, as_leaf
+from pgem.numerics.arrays import Check, Setting
 from pgem.numerics.pytree import Pytree
+from pgem.penalties.labelled import Columns, as_setting, in_order
 
 
 class Bounds(Pytree):
@@ -22,9 +23,16 @@ class Bounds(Pytree):
     def of(cls, lower: object, upper: object) -> Self | None:
         if lower is None and upper is None:
             return None
-        lower = as_leaf("lower", lower)
-        upper = as_leaf("upper", upper)
+        lower = as_setting("lower", lower)
+        upper = as_setting("upper", upper)
         return cls(-np.inf if lower is None else lower, np.inf if upper is None else upper)
+
+    def matched(self, columns: Columns) -> Self:
+        """With bounds that were given by name in the order of the `columns`."""
+        lower = in_order("lower", self.lower, columns, lambda _: -np.inf)
+        return self.replace(
+            lower=lower, upper=in_order("upper", self.upper, columns, lambda _: np.inf)
+        )
 
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         for name, values in vars(self).items():

@@ -13,6 +13,7 @@ from pgem.numerics.arrays import Check, Setting, as_array, is_missing
 from pgem.numerics.pytree import Pytree, static
 from pgem.penalties.base import with_intercept
 from pgem.penalties.bounds import Bounds
+from pgem.penalties.labelled import Columns, by_label
 from pgem.penalties.sparse import SparsePenalty
 from pgem.penalties.terms import (
     PenaltyCurvature,
@@ -172,9 +173,17 @@ class GroupLasso(SparsePenalty):
     across_classes: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        if self.groups is not None:
+        if self._is_pgems and (labelled := by_label(self.groups)) is not None:
+            codes = _as_codes(np.array([*labelled.values()], object))
+            vars(self).update(groups=type(labelled)(zip(labelled, codes, strict=True)))
+        elif self.groups is not None:
             vars(self).update(groups=_as_codes(self.groups))
         super().__post_init__()
+
+    def matched(self, columns: Columns) -> Self:
+        """A column that is not named is a group of its own."""
+        own = super().matched(columns)
+        return own.replace(groups=_as_codes(own.groups)) if isinstance(self.groups, dict) else own
 
     def for_terms(self, widths: Sequence[int] | None, p: int) -> Self:
         if self.groups is not None:
@@ -222,7 +231,7 @@ class GroupLasso(SparsePenalty):
         return super().terms(scale, class_shape).replace(sparse=sparse)
 
 
-def _as_codes(groups: object) -> object:
+def _as_codes(groups: object) -> Setting:
     """Whole numbers from 0 up, as floats, which every setting is."""
     labels = as_array("groups", groups)
     if labels.ndim != 1 or (not is_traced(labels) and any(map(is_missing, labels.tolist()))):

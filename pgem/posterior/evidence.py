@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pgem.families import Binomial, Family
+from pgem.families import Binomial, Family, as_family
 from pgem.inference.derivatives import Solution, differentiable
 from pgem.inference.evidence import laplace
 from pgem.inputs import Inputs, Model, Source, read
-from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics.compilation import kernel
 from pgem.numerics.differentiation import constant, constant_unless
 from pgem.objective import bind
@@ -20,9 +20,10 @@ from pgem.solvers import Search, solve
 
 def log_evidence(
     X: Features,
-    y: Response,
+    y: Response = None,
     *,
-    family: Family = Binomial(),
+    data: Response = None,
+    family: Family | str = Binomial(),
     penalty: Penalty | None = None,
     trials: PerRow = None,
     weights: PerRow = None,
@@ -43,14 +44,14 @@ def log_evidence(
     >>> bool(jax.grad(lambda lam: pgem.log_evidence(X, y, penalty=pgem.Ridge(lam)))(1.0) < 0)
     True
     """
-    data = read(
-        Source(X, y, trials, weights, offset, missing, context),
-        Model(family, penalty, intercept, standardize, tol=tol),
+    given = read(
+        Source(X, y_or_data(y, data), trials, weights, offset, missing, context),
+        Model(as_family(family), penalty, intercept, standardize, tol=tol),
     )
-    data.model.family.require("log_evidence", classes=True)
-    require_normal_prior("log_evidence", data)
-    value, status = _log_evidence(data.padded())
-    data.report(status)
+    given.model.family.require("log_evidence", classes=True)
+    require_normal_prior("log_evidence", given)
+    value, status = _log_evidence(given.padded())
+    given.report(status)
     return value
 
 

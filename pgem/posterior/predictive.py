@@ -9,10 +9,10 @@ from jax import Array
 
 from pgem.design import Design
 from pgem.families import Family
+from pgem.inference.covariance import about_origin
 from pgem.inputs.arguments import Features, PerRow
 from pgem.numerics import matmul, root_of
 from pgem.numerics.compilation import kernel
-from pgem.numerics.linalg import square_root
 from pgem.prediction import NewRows, Result, fit_of
 from pgem.results import Fit, Posterior, Schema
 
@@ -34,15 +34,6 @@ class Predictive(NamedTuple):
 
 
 jax.export.register_namedtuple_serialization(Predictive, serialized_name="pgem.Predictive")
-
-
-def covariance_root(fit: Fit) -> Array:
-    """A square root of the covariance of `fit.params.stacked`, with 0 for what is held fixed."""
-    cov = jnp.asarray(fit.cov)
-    stacked = fit.params.stacked
-    cov = jnp.pad(cov, (stacked.size - len(cov), 0))
-    aliased = jnp.repeat(jnp.pad(fit.aliased, (1, 0)), stacked[0].size)
-    return square_root(jnp.where(aliased | aliased[:, None], 0, cov))
 
 
 def posterior_predictive(
@@ -85,11 +76,12 @@ def _from_draws(
 
 @kernel(rounds=100)
 def _from_normal(fit: Fit, design: Design, offset: Array | None, *, level: float) -> Predictive:
-    centre = fit.params.stacked.astype(design.shift.dtype)
-    root = covariance_root(fit)
-    root = root.astype(centre.dtype)
+    design, centre = about_origin(fit, design)
+    root = jnp.asarray(fit.cov_root, centre.dtype)
     if centre.ndim == 2:
-        noise = jax.random.normal(jax.random.key(0), (_CLASS_DRAWS // 2, centre.size), centre.dtype)
+        shape = _CLASS_DRAWS // 2, root.shape[1]
+        # The same draws in either precision.
+        noise = jax.random.normal(jax.random.key(0), shape, jnp.float32).astype(root.dtype)
         moves = matmul(jnp.concatenate([noise, -noise]), root.T).reshape(-1, *centre.shape)
         return _from_draws(fit.family, centre + moves, design, offset, level=level)
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pgem.families import Binomial, Family
+from pgem.families import Binomial, Family, as_family
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs, Model, Source, as_key, read
-from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import require_count
 from pgem.numerics.compilation import kernel, program
@@ -37,9 +37,10 @@ _FEWEST_EFFECTIVE = 100
 def sample_posterior(
     key: Array | int,
     X: Features,
-    y: Response,
+    y: Response = None,
     *,
-    family: Family = Binomial(),
+    data: Response = None,
+    family: Family | str = Binomial(),
     penalty: Penalty | None = None,
     draws: int = 1000,
     chains: int = 4,
@@ -79,19 +80,19 @@ def sample_posterior(
     (4, 1000, 1)
     """
     key = as_key(key)
-    data = read(
-        Source(X, y, trials, weights, offset, missing, context),
-        Model(family, penalty, intercept, standardize, start, tol),
+    given = read(
+        Source(X, y_or_data(y, data), trials, weights, offset, missing, context),
+        Model(as_family(family), penalty, intercept, standardize, start, tol),
     )
     if method not in ("hamiltonian", "gibbs"):
         raise ValueError(f'method must be "hamiltonian" or "gibbs", not {method!r}.')
     if method == "gibbs":
-        data.model.family.require("The Gibbs sampler", classes=True)
+        given.model.family.require("The Gibbs sampler", classes=True)
     if not isinstance(penalty, Normal | Ridge | Lasso | ElasticNet | None):
         raise ValueError(
             f"The sampler needs a normal prior, Lasso or ElasticNet, not {type(penalty).__name__}."
         )
-    size = (data.shape[1] + 1) * math.prod(data.model.family.class_shape)
+    size = (given.shape[1] + 1) * math.prod(given.model.family.class_shape)
     require_matrix_fits(size, "The sampler", "Fit fewer columns.")
     for name, count, least in (
         ("draws", draws, 4),
@@ -104,8 +105,8 @@ def sample_posterior(
     pace = np.array([burn_in, thin], np.int32)
     with showing_progress(progress, "sweeps", burn_in + thin * draws):
         plan = _Plan(draws, chains, method, r_prior or hamiltonian.default_r_prior)
-        posterior = _sample(key, data.inputs(), pace, plan=plan)
-    posterior = posterior.replace(mode=data.reported(posterior.mode))
+        posterior = _sample(key, given.inputs(), pace, plan=plan)
+    posterior = posterior.replace(mode=given.reported(posterior.mode))
     if not is_traced(posterior) and posterior.mode.converged:
         _warn_if_poor(posterior)
     return posterior

@@ -8,12 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pgem import polya_gamma
-from pgem.families import Binomial, Family
+from pgem.families import Binomial, Family, as_family
 from pgem.inference import covariance as covariances
 from pgem.inference.conclusion import conclude, is_at_optimum
 from pgem.inference.evidence import laplace
 from pgem.inputs import Data, Inputs, Model, Source, read
-from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.m_steps import Surrogate
 from pgem.numerics import eps, finite_or_zero, inner, matmul, root_of
 from pgem.numerics.compilation import kernel, program
@@ -93,9 +93,10 @@ def require_normal_prior(method: str, data: Data) -> None:
 
 def fit_variational(
     X: Features,
-    y: Response,
+    y: Response = None,
     *,
-    family: Family = Binomial(),
+    data: Response = None,
+    family: Family | str = Binomial(),
     penalty: Penalty | None = None,
     max_iter: ArrayLike | None = None,
     trials: PerRow = None,
@@ -121,16 +122,16 @@ def fit_variational(
     >>> fit.cov.shape, bool(fit.lower_bound < 1)
     ((2, 2), True)
     """
-    data = read(
-        Source(X, y, trials, weights, offset, missing, context),
-        Model(family, penalty, intercept, standardize, start, tol),
+    given = read(
+        Source(X, y_or_data(y, data), trials, weights, offset, missing, context),
+        Model(as_family(family), penalty, intercept, standardize, start, tol),
     )
-    data.model.family.require("Variational Bayes", classes=False)
-    require_normal_prior("Variational Bayes", data)
+    given.model.family.require("Variational Bayes", classes=False)
+    require_normal_prior("Variational Bayes", given)
     search = Search.of(_VariationalEM(), max_iter)
     with showing_progress(progress, "iterations"):
-        fit = _fit_variational(data.padded(), search)
-    return data.reported(fit)
+        fit = _fit_variational(given.padded(), search)
+    return given.reported(fit)
 
 
 @program
@@ -168,13 +169,13 @@ def _end(inputs: Inputs, problem: Problem, state: State) -> Fit:
     surrogate, theta, moved, variances = improved(fixed_point(next_squares, squares, converged))
     outcome = Outcome.of(state)._replace(theta=jnp.where(state.n_iter > 0, theta, state.theta))
     fit = conclude(inputs, problem, outcome, moved, "variational", is_optimum=False)
-    covariance = covariances.inverse(surrogate.hessian)
+    root = surrogate.hessian.free_root()
 
     # The expected log joint density under the bound, plus the approximation's entropy.
     b, psi = problem.likelihood.polya_gamma(moved)
     looseness = log_cosh_of_half(psi**2 + variances) - log_cosh_of_half(psi**2)
     bound = laplace(problem, theta, moved, surrogate.hessian) - inner(b, looseness)
     bound += inner(surrogate.omega, variances) / 2
-    covariance, bound = (jnp.where(state.n_iter > 0, a, jnp.nan) for a in (covariance, bound))
-    fit = covariances.attach(fit, problem.coordinates, covariance)
+    root, bound = (jnp.where(state.n_iter > 0, a, jnp.nan) for a in (root, bound))
+    fit = covariances.attach(fit, problem.coordinates, root)
     return constant_unless(converged, fit.replace(lower_bound=bound))

@@ -7,6 +7,7 @@ from pgem.reports.effects import Estimates, marginal_effects, predict_intervals
 from pgem.reports.intervals import Intervals, profile_intervals
 from pgem.reports.summary import summary
 from pgem.reports.table import Summary
+from pgem.reports.terms import WaldTests, pairwise, wald_tests
 
 __all__ = [
     "Contrast",
@@ -15,12 +16,15 @@ __all__ = [
     "Intervals",
     "Summary",
     "Tests",
+    "WaldTests",
     "anova",
     "contrast",
     "diagnose",
     "drop1",
     "marginal_effects",
+    "pairwise",
     "predict_intervals",
     "profile_intervals",
     "summary",
+    "wald_tests",
 ]

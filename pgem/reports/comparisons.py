@@ -1,6 +1,8 @@
 """Likelihood-ratio tests: `pgem.anova` and `pgem.drop1`."""
 
 import itertools
+import math
+from collections.abc import Iterable
 from typing import ClassVar, Unpack
 
 import jax.numpy as jnp
@@ -9,18 +11,22 @@ from jax import Array
 
 from pgem.families import NegativeBinomial, Poisson
 from pgem.fitting import fit_inputs
-from pgem.inputs import Data, RowOptions
+from pgem.inference.covariance import ROBUST
+from pgem.inference.likelihood_ratio import log_likelihood_ratio
+from pgem.inputs import Data, Inputs, RowOptions
 from pgem.inputs.arguments import Features
 from pgem.numerics import eps, is_traced
 from pgem.numerics.compilation import kernel
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import chi_square_tail, coefficient_count, column_labels, one_fit
-from pgem.reports.rows import own_rows, require_status
+from pgem.reports.rows import OwnRows, own_rows, require_status
 from pgem.reports.table import Report, Summary
-from pgem.results import Fit, Schema, warn_of
+from pgem.results import Fit, Schema, warn, warn_of
 from pgem.solvers import Search
 
+# Twice the difference of two log-likelihoods is off by about so many roundings of either.
+_ROUNDINGS = 4
 _BOUNDARY = (
     "Poisson is the negative binomial at r = infinity, on the boundary: the p-value is halved "
     "(an even mix of chi-squares with df and df - 1)."
@@ -54,28 +60,38 @@ class Tests(Report):
         return Summary.of(self.heading, self.terms, columns, self.notes)
 
 
-def anova(*fits: Result) -> Tests:
+def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
     """Test each of some nested fits of the same rows against the one before. The first gets NaN.
 
-    Quasi-likelihood statistics are divided by the largest model's dispersion, as in R.
+    Given one fit and its rows, as `drop1` takes them, it adds the terms in order, as R does.
+    Quasi-likelihood statistics are divided by the largest model's dispersion.
 
     >>> data = {"y": [5, 8], "x": [0, 1]}
     >>> small, large = (pgem.fit(formula, data, trials=10) for formula in ("y ~ 1", "y ~ x"))
     >>> round(float(pgem.anova(small, large).statistic[1]), 3)
     2.027
+    >>> pgem.anova(large, data, trials=10).terms
+    ('NULL', 'x')
     """
+    if len(fits) > 1 and not isinstance(fits[1], Result):
+        return _in_sequence(one_fit(fits[0]), fits[1:], options)
+    if options:
+        raise TypeError(f"{min(options)}= describes rows, but anova was given only fits.")
     if len(fits) < 2:
-        raise ValueError("anova compares two or more fits. For the terms of one, use drop1.")
+        raise ValueError("anova takes two or more fits, or one fit and its rows.")
     models = [one_fit(fit) for fit in fits]
     for fit in models:
         _require_likelihood("anova", fit)
     on_boundary = (False, *itertools.starmap(_is_on_boundary, itertools.pairwise(models)))
     bare = [fit.described(Schema()) for fit in models]
-    tests, nested = _compare(bare, [bare[0], *bare[:-1]], on_boundary=on_boundary, first=False)
+    tests, nested = _compare(
+        bare, [bare[0], *bare[:-1]], None, on_boundary=on_boundary, first=False
+    )
     if not is_traced(nested) and not nested:
         raise ValueError(
             "These fits are not nested: a larger one fits no better. Compare their aic."
         )
+    _warn_of_rounding(tests)
     names = [
         f"model {i + 1}" if f.encoder is None else f.encoder.formula for i, f in enumerate(models)
     ]
@@ -83,6 +99,18 @@ def anova(*fits: Result) -> Tests:
         names = [f"{type(f.family).__name__}: {n}" for f, n in zip(models, names, strict=True)]
     notes = (_BOUNDARY,) * any(on_boundary) + _caveats(models)
     return tests.replace(terms=tuple(names), heading="Likelihood-ratio tests", notes=notes)
+
+
+def _warn_of_rounding(tests: Tests) -> None:
+    if is_traced(tests):
+        return
+    rounding = _ROUNDINGS * eps(tests.statistic) * np.abs(tests.log_likelihood).max()
+    if np.any(rounding > 0.01 * np.maximum(np.asarray(tests.statistic), 0.1)):
+        warn(
+            f"Rounding in {tests.statistic.dtype} may have moved these statistics by "
+            f"{rounding:.2g}. Use drop1 or anova(fit, data), which work from the rows, or set "
+            "jax_enable_x64."
+        )
 
 
 def _require_likelihood(method: str, fit: Fit) -> None:
@@ -104,6 +132,11 @@ def _is_on_boundary(one: Fit, other: Fit) -> bool:
                 f"{float(other.n_obs):g} observations) differ in y, trials, weights or order. Drop "
                 "the rows that any model lacks, and fit all on that table."
             )
+        if _have_different_offsets(one, other):
+            warn(
+                "These fits have different offsets, so they are nested only if the larger one's "
+                "columns can make up the difference. Otherwise give both the same offset."
+            )
     families = one.family, other.family
     sizes = [getattr(family, "r", None) for family in families]
     if not is_traced(sizes) and all(r is not None for r in sizes) and sizes[0] != sizes[1]:
@@ -115,8 +148,16 @@ def _is_on_boundary(one: Fit, other: Fit) -> bool:
     raise ValueError("anova needs fits of one family, or a Poisson and a NegativeBinomial().")
 
 
+def _have_different_offsets(one: Fit, other: Fit) -> bool:
+    sums = one.remarks.offset, other.remarks.offset
+    if sums[0] is not None and sums[1] is not None:
+        return not math.isclose(sums[0], sums[1], rel_tol=1e-6)
+    present = {bool(f.offset_source or (f.encoder and f.encoder.offsets)) for f in (one, other)}
+    return len(present) > 1
+
+
 def _caveats(fits: list[Fit]) -> tuple[str, ...]:
-    if any(fit.covariance in ("sandwich", "survey") for fit in fits):
+    if any(fit.covariance in ROBUST for fit in fits):
         return ("These tests trust the model's own variance. For robust ones, use contrast.",)
     scaled = any(fit.scale is not None for fit in fits)
     return ("Statistics are divided by the largest model's Pearson dispersion.",) * scaled
@@ -124,9 +165,17 @@ def _caveats(fits: list[Fit]) -> tuple[str, ...]:
 
 @kernel()
 def _compare(
-    fits: list[Fit], others: list[Fit], *, on_boundary: tuple[bool, ...], first: bool
+    fits: list[Fit],
+    others: list[Fit],
+    gains: list[Array] | None,
+    *,
+    on_boundary: tuple[bool, ...],
+    first: bool,
 ) -> tuple[Tests, Array]:
-    """Each fit against its other, and whether all are nested. The `first` may be left untested."""
+    """Each fit against its other, and whether all are nested. The `first` may be left untested.
+
+    The `gains` in log-likelihood of the larger of each pair are given if the rows were at hand.
+    """
 
     def column(fits: list[Fit], name: str) -> Array:
         return jnp.stack([jnp.nan if (v := getattr(fit, name)) is None else v for fit in fits])
@@ -137,7 +186,7 @@ def _compare(
     own = column(fits, "log_likelihood")
     theirs = column(others, "log_likelihood")
     more = (sizes(fits) - sizes(others)).astype(own.dtype)
-    gain = jnp.sign(more) * (own - theirs)
+    gain = jnp.sign(more) * (own - theirs) if gains is None else jnp.stack(gains)
     df = jnp.abs(more)
     nested = gain >= -1e-6 - 64 * eps(own) * jnp.abs(own)
     scales = column(fits + others, "scale")
@@ -172,25 +221,55 @@ def drop1(fit: Result, *rows: Features, **options: Unpack[RowOptions]) -> Tests:
     """
     _require_likelihood("drop1", fit := one_fit(fit))
     own = own_rows("drop1", fit, rows, options, "")
-    if not (terms := _droppable(fit, own.data)):
-        raise ValueError("The model has no term to drop.")
-    smaller = [fit_inputs(own.inputs.replace(dropped=mask), Search.of()) for mask in terms.values()]
-    for each in smaller:
-        warn_of(each.status)
-    tests, _ = _compare(smaller, [own.fit] * len(terms), on_boundary=(False,), first=True)
+    columns = _columns_of_terms(fit, own.data)
+    terms = {
+        _title(term): mask
+        for term, mask in columns.items()
+        if not any(set(term) < set(other) for other in columns)
+    }
+    smaller = _refits(own, terms.values())
+    gains = [_gain(own.inputs, own.fit, each) for each in smaller]
+    tests, _ = _compare(smaller, [own.fit] * len(terms), gains, on_boundary=(False,), first=True)
     heading = "Likelihood-ratio tests of dropping each term"
     return own.or_nan(tests).replace(terms=tuple(terms), heading=heading, notes=_caveats([fit]))
 
 
-def _droppable(fit: Fit, data: Data) -> dict[str, np.ndarray]:
-    """Each term's name, and its columns among the intercept and the rest."""
-    if data.terms is None:
-        return {
-            name: np.arange(-1, data.shape[1]) == j for j, name in enumerate(column_labels(fit))
-        }
-    owner = np.repeat(np.arange(-1, len(data.terms)), [1, *data.terms.values()])
-    return {
-        ":".join(factor.text for factor in term): owner == i
-        for i, term in enumerate(data.terms)
-        if not any(set(term) < set(other) for other in data.terms)
-    }
+def _in_sequence(fit: Fit, rows: tuple[Features, ...], options: RowOptions) -> Tests:
+    _require_likelihood("anova", fit)
+    own = own_rows("anova", fit, rows, options, "")
+    columns = _columns_of_terms(fit, own.data)
+    still_out = np.logical_or.accumulate([*columns.values()][::-1])[::-1]
+    fits = [*_refits(own, still_out), own.fit]
+    before = [fits[0], *fits[:-1]]
+    gains = [_gain(own.inputs, *pair) for pair in zip(fits, before, strict=True)]
+    tests, _ = _compare(fits, before, gains, on_boundary=(False,), first=False)
+    terms = ("NULL", *map(_title, columns))
+    heading = "Likelihood-ratio tests of adding the terms in order"
+    return own.or_nan(tests).replace(terms=terms, heading=heading, notes=_caveats([fit]))
+
+
+def _refits(own: OwnRows, dropped: Iterable[np.ndarray]) -> list[Fit]:
+    fits = [fit_inputs(own.inputs.replace(dropped=mask), Search.of()) for mask in dropped]
+    for each in fits:
+        warn_of(each.status)
+    return fits
+
+
+@kernel(rounds=10)
+def _gain(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
+    return log_likelihood_ratio(inputs, larger, smaller)
+
+
+def _columns_of_terms(fit: Fit, data: Data) -> dict[tuple[str, ...], np.ndarray]:
+    """Each term's factors, and its columns among the intercept and the rest."""
+    terms: dict[tuple[str, ...], int] = {(name,): 1 for name in column_labels(fit)}
+    if data.terms is not None:
+        terms = {tuple(f.text for f in term): width for term, width in data.terms.items()}
+    if not terms:
+        raise ValueError("The model has no term to test.")
+    owner = np.repeat(np.arange(-1, len(terms)), [1, *terms.values()])
+    return {term: owner == i for i, term in enumerate(terms)}
+
+
+def _title(term: tuple[str, ...]) -> str:
+    return ":".join(term)

@@ -1,5 +1,6 @@
 """`pgem.contrast`."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
@@ -8,23 +9,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pgem.numerics import diagonal_of, eps, is_traced, matmul, per_row, ratio, root_of
+from pgem.numerics import eps, finite_or_zero, identity, is_traced, matmul, per_row, ratio, root_of
 from pgem.numerics.arrays import as_argument, as_float
 from pgem.numerics.compilation import kernel
-from pgem.numerics.linalg import eliminate
+from pgem.numerics.differentiation import constant
+from pgem.numerics.linalg import as_root_of
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
-from pgem.reports.layout import one_fit, parameter_places, wald_tail
+from pgem.reports.layout import one_fit, parameter_places, ratios_note, wald_quantile, wald_tail
 from pgem.reports.table import Report, Summary
-from pgem.results import Fit, Schema
+from pgem.results import Fit, Schema, warn
 
 Hypothesis = str | Mapping[str, float]
 
 
 class Contrast(Report):
-    """The `estimate`, `std_error` and `p_value` of each combination, and the Wald test of all.
+    """The `estimate`, `std_error`, `p_value`, `lower` and `upper` of each combination.
 
-    That has a `joint_statistic`, `joint_df` and `joint_p_value`.
+    The Wald test of all has a `joint_statistic`, `joint_df` and `joint_p_value`.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> int(pgem.contrast(fit, ["(Intercept)", "x0"]).joint_df)
@@ -38,22 +40,33 @@ class Contrast(Report):
     joint_df: Array
     joint_p_value: Array
     terms: tuple[str, ...] = static(default=())
+    lower: Array | None = None
+    upper: Array | None = None
+    notes: tuple[str, ...] = static(default=())
     _gauge: ClassVar = "estimate", 1
 
     def _table(self) -> Summary:
-        columns = {"estimate": self.estimate, "std_error": self.std_error, "p_value": self.p_value}
+        names = "estimate", "std_error", "p_value", "lower", "upper"
+        columns = {name: values for name in names if (values := getattr(self, name)) is not None}
         joint = f"{float(self.joint_statistic):.5g} on {float(self.joint_df):.0f} df"
         note = f"Joint Wald statistic: {joint}, p = {float(self.joint_p_value):.3g}"
-        return Summary.of("Linear hypotheses", self.terms, columns, [note])
+        return Summary.of("Linear hypotheses", self.terms, columns, [*self.notes, note])
 
 
 def contrast(
-    fit: Result, L: ArrayLike | Hypothesis | Sequence[Hypothesis], value: ArrayLike = 0
+    fit: Result,
+    L: ArrayLike | Hypothesis | Sequence[Hypothesis],
+    value: ArrayLike = 0,
+    *,
+    level: float = 0.95,
+    exponentiate: bool = False,
 ) -> Contrast:
     """Wald tests that L·parameters = `value`, under the fit's covariance.
 
     `L` is a matrix with a column for each line of `summary`, or for each coefficient without the
     intercept. Or it is by those lines' names: "a", "a - b", `{"a": 2, "b": -1}`, or a list of such.
+    "a = b = c" is two hypotheses. The intervals are Wald's at `level`. `exponentiate` turns them
+    and the estimates into odds ratios or rate ratios.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> round(float(pgem.contrast(fit, "(Intercept) + x0").estimate[0]), 3)  # log(8/2)
@@ -63,8 +76,8 @@ def contrast(
     names, places = zip(*parameter_places(fit), strict=True)
     given = [L] if isinstance(L, str | Mapping) else L
     if isinstance(given, Sequence) and given and isinstance(given[0], str | Mapping):
-        matrix = as_argument([_by_names(row, names) for row in given], fit.coef.dtype)
-        terms = [row if isinstance(row, str) else _spelt(row) for row in given]
+        terms, rows = zip(*(line for row in given for line in _lines(row, names)), strict=True)
+        matrix = as_argument([_by_names(row, names) for row in rows], fit.coef.dtype)
     else:
         matrix = as_float("L", given, fit.coef.dtype)
         matrix = matrix[None] if matrix.ndim == 1 else matrix
@@ -75,65 +88,116 @@ def contrast(
                 "lines of the summary."
             )
         places = places if matrix.shape[1] == len(places) else tuple(slopes)
-        terms = [f"L{i}" for i in range(len(matrix))]
+        terms = tuple(f"L{i}" for i in range(len(matrix)))
     if (null := as_float("value", value, fit.coef.dtype)).shape not in ((), (len(terms),)):
         raise ValueError(f"value must be a scalar, or one for each of {len(terms)} hypotheses.")
-    found, aliased = _contrast(fit.described(Schema()), matrix, as_argument(places, np.int32), null)
+    found, aliased = wald_test(fit, matrix, places, null, level, exponentiate)
     if not is_traced(aliased) and aliased:
         raise ValueError("L involves an aliased column, which has no estimate.")
-    return found.replace(terms=tuple(terms))
+    notes = (f"Intervals at {100 * level:g}%.",) + (ratios_note(fit),) * exponentiate
+    return found.replace(terms=terms, notes=notes)
+
+
+def wald_test(
+    fit: Fit,
+    matrix: Array,
+    places: Sequence[int],
+    value: Array,
+    level: float = 0.95,
+    exponentiate: bool = False,
+) -> tuple[Contrast, Array]:
+    """For a `matrix` over those `places` of the parameters; and whether it meets an aliased one."""
+    given = matrix, as_argument(places, np.int32), value, wald_quantile(fit, level)
+    found, aliased = _contrast(fit.described(Schema()), *given, exponentiate=exponentiate)
+    clusters = fit.n_clusters
+    if clusters is not None and not is_traced(found) and int(found.joint_df) >= int(clusters):
+        warn(
+            f"A joint test of {int(found.joint_df)} hypotheses needs more than {clusters} "
+            "clusters, so it is NaN. Test fewer at a time."
+        )
+    return found, aliased
 
 
 def _spelt(row: Mapping[str, float]) -> str:
     return " ".join(f"{weight:+g} {name}" for name, weight in row.items())
 
 
-def _by_names(row: Hypothesis, names: Sequence[str]) -> list[float]:
-    weights = _parsed(row, names) if isinstance(row, str) else row
+def _lines(row: Hypothesis, names: Sequence[str]) -> list[tuple[str, Mapping[str, float]]]:
+    """Each hypothesis in `row`, with its title."""
+    if not isinstance(row, str):
+        return [(_spelt(row), row)]
+    sides = _sides(row, names)
+    differences = [
+        {name: left.get(name, 0) - right.get(name, 0) for name in left | right}
+        for left, right in itertools.pairwise(sides)
+    ]
+    if len(differences) > 1:
+        return [(_spelt(own), own) for own in differences]
+    return [(row, (differences or sides)[0])]
+
+
+def _by_names(weights: Mapping[str, float], names: Sequence[str]) -> list[float]:
     if unknown := [name for name in weights if name not in names]:
         raise ValueError(f"There is no parameter {unknown[0]!r} among {list(names[:40])}.")
     return [weights.get(name, 0) for name in names]
 
 
-def _parsed(text: str, names: Sequence[str]) -> dict[str, float]:
-    """A sum of whole names, which may themselves hold signs. "a = b" is "a - b"."""
-    weights: dict[str, float] = {}
+def _sides(text: str, names: Sequence[str]) -> list[dict[str, float]]:
+    """Between each "=", a sum of whole names, which may themselves hold signs."""
+    sides: list[dict[str, float]] = [{}]
     rest = text.strip()
     sign = 1
-    side = 1
     while rest:
         fits = [n for n in names if rest.startswith(n) and rest[len(n) :].lstrip()[:1] in "+-="]
         if fits:
             name = max(fits, key=len)
-            weights[name] = weights.get(name, 0) + sign * side
+            sides[-1][name] = sides[-1].get(name, 0) + sign
             rest = rest[len(name) :].lstrip()
         elif rest[0] in "+-=":
             sign = -1 if rest[0] == "-" else 1
-            side = -1 if rest[0] == "=" else side
+            if rest[0] == "=" and sides[-1]:
+                sides.append({})
             rest = rest[1:].lstrip()
         else:
-            return {rest: 1}
-    return weights
+            return [{rest: 1}]
+    return sides
 
 
 @kernel()
-def _contrast(fit: Fit, matrix: Array, places: Array, value: Array) -> tuple[Contrast, Array]:
+def _contrast(
+    fit: Fit, matrix: Array, places: Array, value: Array, quantile: Array, *, exponentiate: bool
+) -> tuple[Contrast, Array]:
     stacked = fit.params.stacked
-    cov = jnp.asarray(fit.cov)
-    aliased = jnp.broadcast_to(per_row(jnp.pad(fit.aliased, (1, 0)), stacked), stacked.shape)
-    aliased = aliased.ravel()[places]
-    own = places - (stacked.size - len(cov))
-    cov = jnp.where(aliased | aliased[:, None], 0, cov[own][:, own])
-    unknown = jnp.any((matrix != 0) & aliased, axis=1)
+    weights = jnp.zeros((len(matrix), stacked.size), stacked.dtype).at[:, places].set(matrix)
+    weights = weights.reshape(-1, *stacked.shape)
+    aliased = per_row(jnp.pad(fit.aliased, (1, 0)), stacked)
+    unknown = ((weights != 0) & aliased).reshape(len(matrix), -1).any(axis=1)
     estimate = jnp.where(unknown, jnp.nan, matmul(matrix, stacked.ravel()[places]))
-    spread = matmul(matrix, matmul(cov, matrix.T))
-    variance = diagonal_of(spread)
-    # Hypotheses that follow from earlier ones add no degree of freedom.
-    threshold = eps(cov) ** 0.75 * variance
-    basis, squares = eliminate(spread, threshold)
-    whitened = matmul(estimate - value, basis)
-    joint = jnp.sum(jnp.where(squares > threshold, ratio(whitened**2, squares), 0))
-    df = jnp.sum(squares > threshold, dtype=cov.dtype)
-    each = (estimate - value) ** 2 / variance
-    p_values = wald_tail(fit, each, jnp.ones_like(df)), wald_tail(fit, joint, df)
-    return Contrast(estimate, root_of(variance), p_values[0], joint, df, p_values[1]), unknown.any()
+
+    origin = per_row(jnp.pad(jnp.asarray(fit.cov_origin), (1, 0)), stacked)
+    centred = (weights - origin * weights[:, :1]).reshape(len(matrix), -1)
+    root = jnp.asarray(fit.cov_root)
+    lost = jnp.any((centred != 0) & jnp.isnan(root[:, 0]), axis=1)  # as at a bound
+    moves = matmul(centred, finite_or_zero(root))
+    error = jnp.where(lost, jnp.nan, root_of(jnp.sum(moves**2, axis=1)))
+
+    joint, df = _joint(ratio(moves, error[:, None]), ratio(estimate - value, error))
+    joint = jnp.where(lost.any(), jnp.nan, joint)
+    if fit.n_clusters is not None:  # whose scores sum to 0
+        df = _joint(ratio(matrix, jnp.abs(matrix).max(axis=1, keepdims=True)), error)[1]
+        joint = jnp.where(df < fit.n_clusters, joint, jnp.nan)
+    each = wald_tail(fit, ((estimate - value) / error) ** 2, jnp.ones_like(df))
+    shown = estimate, estimate - quantile * error, estimate + quantile * error
+    estimate, lower, upper = map(jnp.exp, shown) if exponentiate else shown
+    found = Contrast(estimate, error, each, joint, df, wald_tail(fit, joint, df), (), lower, upper)
+    return found, unknown.any()
+
+
+def _joint(moves: Array, scores: Array) -> tuple[Array, Array]:
+    """scoresᵀ·(moves·movesᵀ)⁺·scores and its rank: a hypothesis that others imply adds nothing."""
+    left, singular, _ = jnp.linalg.svd(constant(moves), full_matrices=False)
+    kept = singular > eps(moves) ** 0.75 * singular[0]
+    basis = left * jnp.where(kept, 1 / singular, 0)
+    whitened = matmul(basis.T, moves)  # orthonormal, and formed only for its derivatives
+    root = as_root_of(identity(len(kept), moves.dtype), matmul(whitened, whitened.T))
+    return jnp.sum(matmul(matmul(scores, basis), root) ** 2), jnp.sum(kept, dtype=moves.dtype)

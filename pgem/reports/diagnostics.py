@@ -13,6 +13,7 @@ from pgem.inference.restoring import restore
 from pgem.inputs import Inputs, RowOptions
 from pgem.inputs.arguments import Features
 from pgem.inputs.padding import first_rows
+from pgem.inputs.tables import labels_of_rows
 from pgem.numerics import eps, per_row, root_of
 from pgem.numerics.compilation import kernel
 from pgem.numerics.linalg import require_matrix_fits
@@ -92,7 +93,8 @@ def diagnose(
     own = own_rows("diagnose", fit, rows, options, remedy, penalty, standardize)
     found = own.or_nan(_diagnose(own.fit, own.inputs))
     trimmed = {name: first_rows(getattr(found, name), own.data.shape[0]) for name in _BY_ROW}
-    return found.replace(**trimmed, classes=tuple(class_labels(fit)))
+    found = found.replace(**trimmed, classes=tuple(class_labels(fit)))
+    return found.remarked(row_labels=labels_of_rows(*rows))
 
 
 @kernel(rounds=30)

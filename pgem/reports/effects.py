@@ -1,7 +1,6 @@
 """Effects and predictions on the scale of the response, with delta-method errors."""
 
-from collections.abc import Callable, Hashable, Sequence
-from statistics import NormalDist
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -11,24 +10,25 @@ from jax import Array, lax
 
 from pgem.design import Design
 from pgem.families.base import sum_of_others
+from pgem.inference.covariance import about_origin
 from pgem.inference.influence import row_covariances
 from pgem.inputs.arguments import Features, PerRow
+from pgem.inputs.estimability import warn_unless_estimable
 from pgem.inputs.matrices import rows_with_nan
 from pgem.inputs.padding import as_design, padded_rows, padded_shape
 from pgem.inputs.reading import named_column, per_row
 from pgem.inputs.rereading import read_new_rows
-from pgem.inputs.tables import read_table
+from pgem.inputs.tables import labels_of_rows, read_table
 from pgem.inputs.variables import Encoding, Variables
 from pgem.numerics import einsum, is_traced, matmul, root_of
 from pgem.numerics import per_row as by_row
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import kernel
 from pgem.numerics.pytree import static
-from pgem.posterior.predictive import covariance_root
 from pgem.prediction import NewRows, Result
-from pgem.reports.layout import class_labels, column_labels, one_fit, require_level, wald_tail
+from pgem.reports.layout import class_labels, column_labels, one_fit, wald_quantile, wald_tail
 from pgem.reports.table import Report, Summary
-from pgem.results import Fit, Schema
+from pgem.results import Fit, Schema, warn
 
 # Estimates, and their gradient in the parameters if the fit has a covariance to carry through it.
 _Found = tuple[Array, Array | None]
@@ -76,8 +76,7 @@ class Estimates(Report):
 
 
 def _quantile(fit: Fit, level: float) -> Array:
-    require_level(level)
-    return as_argument([level, NormalDist().inv_cdf((1 + level) / 2)], fit.coef.dtype)
+    return as_argument([level, wald_quantile(fit, level)], fit.coef.dtype)
 
 
 def predict_intervals(
@@ -100,17 +99,17 @@ def predict_intervals(
     found = jax.tree.map(lambda values: rows.trimmed(values) if values.ndim else values, found)
     return found.replace(
         terms=range(rows.n), classes=tuple(class_labels(fit)), heading="Predictions"
-    )
+    ).remarked(row_labels=labels_of_rows(X))
 
 
 @kernel(rounds=30)
 def _predictions(
     fit: Fit, design: Design, offset: Array | None, quantile: Array, *, link: bool
 ) -> Estimates:
-    theta = fit.params.stacked.astype(design.shift.dtype)
+    design, theta = about_origin(fit, design)
     level, z = quantile
     eta = design.matvec(theta) + (0 if offset is None else offset)
-    spread = row_covariances(design, covariance_root(fit).astype(eta.dtype), theta.shape)
+    spread = row_covariances(design, jnp.asarray(fit.cov_root, eta.dtype), theta.shape)
     mean: Callable[[Array], Array] = (lambda eta: eta) if link else fit.family.mean
     if eta.ndim == 2 and link:
         spread = jnp.diagonal(spread, axis1=1, axis2=2)
@@ -139,6 +138,8 @@ class _Averaging:
         X, total = read_new_rows(fit, data, offset)
         if weights is None and table and dict(fit.role_columns).get("weights") in table.names:
             weights = dict(fit.role_columns)["weights"]
+        if weights is None and fit.remarks.weighted:
+            warn("The fit had weights, but this average has none. Pass weights=, which may be 1.")
         given = named_column("weights", 1.0 if weights is None else weights, table)
         shares = per_row(given, X.shape[:1])
         self.variables = None if None in (table, fit.encoder) else Variables(fit.encoder, table)  # type: ignore[arg-type]
@@ -154,7 +155,8 @@ class _Averaging:
         self.dtype = fit.coef.dtype
         self.shape = (padded_shape(X)[0], X.shape[1])
         self.shares = padded_rows(shares / shares.sum(), self.shape[0], self.dtype, 0)
-        self.fit = fit.described(Schema())
+        self.fit = fit
+        self.bare = fit.described(Schema())
         self.as_given = self.rows(Encoding(X, total))
         own = None if self.variables is None else self.variables.encoded().offset
         self.other_offset = total if own is None else (total.T - own).T  # type: ignore[union-attr]
@@ -164,37 +166,38 @@ class _Averaging:
         offset = None if offset is None else padded_rows(offset, self.shape[0], self.dtype)
         return _Rows(as_design(encoding.X, self.shape, self.dtype), offset)
 
-    def at(self, name: str, value: Hashable) -> _Found:
+    def at(self, values: Mapping[str, Hashable]) -> _Found:
         assert self.variables is not None
-        X, own = self.variables.set_to(name, value)
+        X, own = self.variables.set_to(values)
+        warn_unless_estimable(self.fit, X)
         offset = self.other_offset if own is None else (self.other_offset.T + own).T  # type: ignore[union-attr]
-        return _mean(self.fit, self.rows(Encoding(X, offset)), self.shares, None)
+        return _mean(self.bare, self.rows(Encoding(X, offset)), self.shares, None)
 
     def slope(self, name: str) -> _Found:
         assert self.variables is not None
-        return _mean(self.fit, self.as_given, self.shares, self.rows(self.variables.slope(name)))
+        return _mean(self.bare, self.as_given, self.shares, self.rows(self.variables.slope(name)))
 
 
 @kernel()
 def _mean(fit: Fit, rows: _Rows, shares: Array, along: _Rows | None) -> _Found:
     """The mean prediction, or its derivative `along` a change of the rows; and its gradient."""
+    design, theta = about_origin(fit, rows.design)
 
     def of(theta: Array) -> Array:
-        eta = rows.design.matvec(theta) + (0 if rows.offset is None else rows.offset)
+        eta = design.matvec(theta) + (0 if rows.offset is None else rows.offset)
         if along is None:
             return matmul(shares, fit.family.mean(eta))
         change = along.design.matvec(theta.at[0].set(0))
         change += 0 if along.offset is None else by_row(along.offset, change)
         return matmul(shares, jax.jvp(fit.family.mean, (eta,), (change,))[1])
 
-    theta = fit.params.stacked
     return of(theta), None if fit.cov is None else jax.jacrev(of)(theta)
 
 
 @kernel()
 def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> _Found:
-    theta = fit.params.stacked
-    eta = rows.design.matvec(theta) + (0 if rows.offset is None else rows.offset)
+    design, theta = about_origin(fit, rows.design)
+    eta = design.matvec(theta) + (0 if rows.offset is None else rows.offset)
 
     def of_class(k: Array) -> _Found:
         def sensitivity(eta: Array) -> Array:
@@ -209,7 +212,7 @@ def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> _Found:
         slopes = matmul(theta[1:].reshape(-1, len(rate)), rate)
         if fit.cov is None:
             return slopes, None
-        hessian = jax.vmap(rows.design.rmatvec)(jax.jacrev(sensitivity)(eta))
+        hessian = jax.vmap(design.rmatvec)(jax.jacrev(sensitivity)(eta))
         return slopes, jax.jacfwd(linearised)(theta)
 
     # One class at a time: all at once would hold K³ numbers for each row.
@@ -223,7 +226,7 @@ def _with_errors(fit: Fit, estimate: Array, gradient: Array | None, quantile: Ar
     error = jnp.full_like(estimate, jnp.nan)
     level, z = quantile
     if gradient is not None:
-        moves = matmul(gradient.reshape(*estimate.shape, -1), covariance_root(fit))
+        moves = matmul(gradient.reshape(*estimate.shape, -1), jnp.asarray(fit.cov_root))
         error = jnp.where(jnp.isnan(estimate), error, root_of(jnp.sum(moves**2, axis=-1)))
     p_value = wald_tail(fit, (estimate / error) ** 2, jnp.ones_like(z))
     return Estimates(estimate, error, estimate - z * error, estimate + z * error, p_value, level)
@@ -250,37 +253,37 @@ def marginal_effects(
     rows = _Averaging(fit := one_fit(fit), data, offset, weights)
     if rows.variables is None:
         terms = column_labels(fit)
-        found = _column_slopes(rows.fit, rows.as_given, rows.shares)
+        found = _column_slopes(rows.bare, rows.as_given, rows.shares)
     else:
         effects: dict[str, _Found] = {}
         for name in rows.variables:
-            if (levels := rows.variables.levels(name)) is None:
+            if (levels := rows.variables.levels(name, fit.names or ())) is None:
                 effects[name] = rows.slope(name)
                 continue
-            reference = rows.at(name, levels[0])
+            reference = rows.at({name: levels[0]})
             for value in levels[1:]:
                 effects[f"{name}[T.{value}]"] = jax.tree.map(
-                    jnp.subtract, rows.at(name, value), reference
+                    jnp.subtract, rows.at({name: value}), reference
                 )
         if not effects:
             raise ValueError("The formula has no variable.")
         terms = list(effects)
         found = _stacked(list(effects.values()))
-    return _with_errors(rows.fit, *found, _quantile(fit, level)).replace(
+    return _with_errors(rows.bare, *found, _quantile(fit, level)).replace(
         terms=tuple(terms), classes=tuple(class_labels(fit)), heading="Average marginal effects"
     )
 
 
 def average_predictions(
-    fit: Result, data: Features, name: str, values: Sequence[Hashable], level: float
+    fit: Result, data: Features, settings: Sequence[Mapping[str, Hashable]], level: float
 ) -> Estimates:
-    """The mean prediction if a formula's variable had each of these values in every row.
+    """The mean prediction if some of a formula's variables had these values in every row.
 
     The interval is Wald's for its log odds or logarithm, so it holds no impossible value.
     """
     rows = _Averaging(fit := one_fit(fit), data, None, None)
-    means = _stacked([rows.at(name, value) for value in values])
-    found = _with_errors(rows.fit, *means, _quantile(fit, level))
+    means = _stacked([rows.at(values) for values in settings])
+    found = _with_errors(rows.bare, *means, _quantile(fit, level))
     mean = np.asarray(found.estimate, float)
     share = mean if fit.family.has_labels else 0
     with np.errstate(all="ignore"):  # a mean that rounds to 0 or 1 gets no interval

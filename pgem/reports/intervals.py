@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pgem.inference.covariance import inverse
+from pgem.inference.covariance import ROBUST
 from pgem.inference.profile import bound, lowest
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs, RowOptions
 from pgem.inputs.arguments import Features
-from pgem.numerics import is_traced, per_row
+from pgem.numerics import is_traced, matmul, per_row
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import kernel
 from pgem.numerics.differentiation import constant
@@ -70,6 +70,11 @@ def profile_intervals(
         raise ValueError(f"{method} needs a reference class: fit Multinomial(reference=True).")
     remedy = f"{method} needs a fit with no penalty, or Firth's. Under a prior, sample_posterior."
     own = own_rows(method, fit, rows, options, remedy, statuses=(*CONVERGED, Status.SEPARATED))
+    if fit.covariance in ROBUST:
+        warn(
+            f"{method} trusts the model's own variance, and ignores this fit's robust errors. "
+            "For robust intervals, use summary or contrast."
+        )
     terms, places = zip(*parameter_places(fit), strict=True)
     rise = as_argument(NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2, own.data.dtype)
     *found, failed = _profile(*constant((own.fit, own.inputs)), as_argument(places, np.int32), rise)
@@ -85,9 +90,8 @@ def _profile(fit: Fit, inputs: Inputs, places: Array, rise: Array) -> tuple[Arra
     problem, theta, *_ = restore(fit, inputs, shift=False)
     best = lowest(problem, theta)
     separated = fit.status == Status.SEPARATED
-    covariance = inverse(
-        problem.hessian(problem.at(best.dispersion).likelihood.curvature(best.eta))
-    )
+    root = problem.hessian(problem.at(best.dispersion).likelihood.curvature(best.eta)).free_root()
+    covariance = matmul(root, root.T)
     rise = rise if fit.scale is None else rise * fit.scale.astype(rise.dtype)
 
     def one(which: tuple[Array, Array]) -> Array:

@@ -1,12 +1,15 @@
 """Naming a fit's parameters, and the distribution by which they are tested."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy import special
 
+from pgem.numerics import is_traced
+from pgem.numerics.arrays import as_argument
 from pgem.prediction import Result, fit_of
 from pgem.results import Fit, Status
 
@@ -76,3 +79,22 @@ def wald_tail(fit: Fit, statistic: Array, df: Array) -> Array:
         return chi_square_tail(statistic, df)
     left = residual_df(fit).astype(statistic.dtype)
     return special.betainc(left / 2, df.astype(left.dtype) / 2, left / (left + statistic))
+
+
+def wald_quantile(fit: Fit, level: float) -> Array:
+    """Half an interval's width in standard errors: normal, or t where the dispersion was estimated.
+
+    Under a transformation the degrees of freedom are not known, and it is normal.
+    """
+    require_level(level)
+    quantile = NormalDist().inv_cdf((1 + level) / 2)
+    if fit.scale is not None and not is_traced(fit):
+        from scipy.special import stdtrit  # which JAX requires
+
+        quantile = stdtrit(float(residual_df(fit)), (1 + level) / 2)
+    return as_argument(quantile, fit.coef.dtype)
+
+
+def ratios_note(fit: Fit) -> str:
+    kind = "Odds" if fit.family.has_labels else "Rate"
+    return f"{kind} ratios. Standard errors and tests are of their logarithms."

@@ -7,9 +7,17 @@ from statistics import NormalDist
 import numpy as np
 
 from pgem.prediction import Result
-from pgem.reports.layout import class_labels, one_fit, parameter_places, require_level, residual_df
+from pgem.reports.layout import (
+    class_labels,
+    one_fit,
+    parameter_places,
+    ratios_note,
+    require_level,
+    residual_df,
+)
 from pgem.reports.table import Summary
 from pgem.results import Fit, Posterior, Status
+from pgem.results.status import explained
 
 _CAVEATS = {
     "complete": ", which are too small",
@@ -55,8 +63,7 @@ def summary(
     if exponentiate:
         with np.errstate(over="ignore"):
             columns |= {t: np.exp(v) for t, v in columns.items() if t == "Estimate" or t in tails}
-        ratios = "Odds" if fit.family.has_labels else "Rate"
-        notes.insert(0, f"{ratios} ratios. Standard errors and tests are of their logarithms.")
+        notes.insert(0, ratios_note(fit))
     shown = parameter_places(fit, names, classes)
 
     def by_term(stacked: np.ndarray) -> np.ndarray:
@@ -161,6 +168,10 @@ def _notes(fit: Fit) -> list[str]:
     if fit.covariance is None:
         notes.append('For standard errors, fit with covariance="observed" and no sparse penalty.')
     else:
-        notes.append(f"Standard errors: {fit.covariance}{_CAVEATS.get(fit.covariance, '')}.")
+        caveat = _CAVEATS.get(fit.covariance, "")
+        caveat = caveat if fit.n_clusters is None else f", in {int(fit.n_clusters)} clusters"
+        notes.append(f"Standard errors: {fit.covariance}{caveat}.")
     ending = f"{status.name} after {int(fit.n_iter)} iterations."
-    return [*notes, ending if status == Status.CONVERGED else f"{ending} {status.message}"]
+    if status != Status.CONVERGED:
+        ending += f" {explained(status, fit.remarks.runaways)}"
+    return [*notes, ending]

@@ -16,6 +16,8 @@ from pgem.results.batches import Batched
 _P_VALUES = ("Pr(>|z|)", "Pr(>|t|)", "p_value")
 _FORMATS = dict.fromkeys(("z value", "t value", "R-hat", "Missing"), ".3f")
 _FORMATS |= dict.fromkeys(("ESS", "df", "n_params"), ".0f") | dict.fromkeys(_P_VALUES, ".3g")
+# These are compared by their differences.
+_TOTALS = ("log_likelihood", "deviance", "aic", "statistic")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _LEGEND = "Significance: *** below 0.001, ** below 0.01, * below 0.05, . below 0.1."
 # Of a table with a line for each row of the data, only so many are shown at either end.
@@ -87,6 +89,8 @@ class Summary(str):
 def _cells(terms: Sequence[object], columns: dict[str, np.ndarray]) -> list[list[str]]:
     def cell(title: str, value: float) -> list[str]:
         text = format(value, _FORMATS.get(title, "#.5g")).rstrip(".")
+        if title in _TOTALS and abs(value) >= 1e4:
+            text = f"{value:.1f}"
         text = "NA" if math.isnan(value) else text
         if title not in _P_VALUES:
             return [text]
@@ -119,7 +123,9 @@ class Report(Batched, Pytree):
         """The table as a pandas DataFrame."""
         if not self._is_single():
             raise ValueError("This report is traced or holds a batch. Pick one by its index.")
-        return self._table().to_frame()
+        frame = self._table().to_frame()
+        labels = self.remarks.row_labels
+        return frame if labels is None else frame.set_axis(labels)
 
     def __repr__(self) -> str:
         single = self._is_single()

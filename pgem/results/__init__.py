@@ -1,5 +1,6 @@
 """What users get back."""
 
+from pgem.numerics.warning import warn
 from pgem.results.cross_validation import CrossValidation
 from pgem.results.fit import Fit, Params
 from pgem.results.posterior import Posterior
@@ -10,7 +11,6 @@ from pgem.results.status import (
     Status,
     has_converged,
     status_of,
-    warn,
     warn_of,
 )
 

@@ -10,12 +10,13 @@ import numpy as np
 
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import rearranged
+from pgem.results.remarks import Remarked
 
 B = TypeVar("B", bound="Batched")
 T = TypeVar("T")
 
 
-class Batched:
+class Batched(Remarked):
     """A pytree that is indexed along those axes, and no others."""
 
     # A field, and how many axes it has outside a batch.
@@ -52,7 +53,8 @@ class Batched:
             np.broadcast_to(0, shape)[places]  # JAX would take the nearest member
         except IndexError as error:
             raise IndexError(f"There is no member {index} in a batch of {shape}.") from error
-        return jax.tree.map(lambda leaf: rearranged(members, leaf), self)
+        picked: Self = jax.tree.map(lambda leaf: rearranged(members, leaf), self)
+        return picked.remarked(**self.remarks._asdict()) if "remarks" in vars(self) else picked
 
 
 def _is_list(index: object) -> bool:

@@ -1,5 +1,7 @@
 """What cross-validation returns."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -65,6 +67,23 @@ class CrossValidation(Batched, Pytree):
 
     def _fit_at(self, index: Array) -> Fit:
         return self.path[*np.indices(self.batch_shape, sparse=True), index]
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a line for each strength."""
+        import pandas
+
+        self.require_single("to_frame")
+        coef = np.asarray(self.path.coef)
+        places = np.arange(len(coef))
+        columns = {
+            "lam": self.lams,
+            "mean": self.mean,
+            "std_error": self.std_error,
+            "nonzero": np.count_nonzero(coef.reshape(len(coef), -1), axis=1),
+            "best": places == int(self.best_index),
+            "one_se": places == int(self.one_se_index),
+        }
+        return pandas.DataFrame({name: np.asarray(values) for name, values in columns.items()})
 
     def __repr__(self) -> str:
         if not isinstance(self.scores, Array | np.ndarray) or is_traced(self):

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,10 @@ class Fit(Described, Batched, Pytree):
         dispersion: the negative binomial's r, given or estimated.
         cov: with `covariance=`, the covariance of the intercept (first, if one was fitted) and
             the coefficients. Classes vary fastest. Rows of aliased columns are NaN.
+        cov_root, cov_origin: R·Rᵀ is the covariance of the linear predictor at `cov_origin` (first,
+            with or without an intercept) and the coefficients. Sums over `cov` can cancel in
+            float32; those over this root do not.
+        n_clusters: with `clusters=`, how many there were.
         std_errors: shaped as `coef`.
         intercept_std_error: shaped as `intercept`.
         dispersion_std_error: for an estimated r; NaN at POISSON_LIMIT.
@@ -121,6 +125,9 @@ class Fit(Described, Batched, Pytree):
     null_deviance: Array | None = None
     scale: Array | None = None
     digest: Array | None = None
+    cov_root: Array | None = None
+    cov_origin: Array | None = None
+    n_clusters: Array | None = None
 
     @property
     def aic(self) -> Array:
@@ -138,16 +145,25 @@ class Fit(Described, Batched, Pytree):
     def params(self) -> Params:
         return Params(self.coef, self.intercept)
 
+    def summary(self, *args: Any, **options: Any) -> Any:
+        """`pgem.summary` of this fit."""
+        from pgem.reports.summary import summary
+
+        return summary(self, *args, **options)
+
     def first_columns(self, p: int) -> Self:
         """This fit without the columns that only padded X."""
         if (extra := self.aliased.shape[-1] - p) == 0:
             return self
         columns = (slice(None),) * self.status.ndim + (slice(p),)
         kept = slice(-extra * math.prod(self.family.class_shape))
-        places = dict.fromkeys(("coef", "aliased", "std_errors", "missing_information"), columns)
+        by_column = "coef", "aliased", "std_errors", "missing_information", "cov_origin"
+        places = dict.fromkeys(by_column, columns)
         jobs = {
             name: (operator.itemgetter(place), values)
-            for name, place in (places | {"cov": (..., kept, kept)}).items()
+            for name, place in (
+                places | dict.fromkeys(("cov", "cov_root"), (..., kept, kept))
+            ).items()
             if (values := getattr(self, name)) is not None
         }
         return self.replace(**dict(zip(jobs, all_rearranged([*jobs.values()]), strict=True)))

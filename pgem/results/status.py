@@ -2,8 +2,7 @@
 
 import contextvars
 import enum
-import sys
-import warnings
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, rearranged
+from pgem.numerics.warning import warn
 
 
 class ConvergenceWarning(UserWarning):
@@ -100,17 +100,14 @@ def status_of(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = RUNNIN
     return status
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line of the user's own code, however deep in pgem the cause was found."""
-    frame = sys._getframe()
-    depth = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pgem."):
-        frame = frame.f_back
-        depth = depth + 1
-    warnings.warn(message, category, stacklevel=depth)
+def explained(status: Status, runaways: Sequence[str]) -> str:
+    if not runaways:
+        return status.message
+    names = ", ".join(map(repr, runaways[:8])) + (", ..." if len(runaways) > 8 else "")
+    return f"The coefficients of {names} run off. {status.message}"
 
 
-def warn_of(status: Array, what: str = "fits") -> None:
+def warn_of(status: Array, what: str = "fits", runaways: Sequence[str] = ()) -> None:
     if is_traced(status):
         return
     statuses = on_host(status)
@@ -119,4 +116,4 @@ def warn_of(status: Array, what: str = "fits") -> None:
         share = (
             f" in {np.sum(statuses == value)} of {statuses.size} {what}" if statuses.ndim else ""
         )
-        warn(f"{Status(value).name}{share}: {Status(value).message}", CATEGORY.get())
+        warn(f"{Status(value).name}{share}: {explained(Status(value), runaways)}", CATEGORY.get())

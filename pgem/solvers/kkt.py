@@ -166,12 +166,12 @@ def _with_rounding(
     return jnp.maximum(allowed, when(decides, in_own_rows, jnp.broadcast_to(rounding, theta.shape)))
 
 
-def warn_if_short(fit: Fit, model: Model) -> None:
+def warn_if_short(fit: Fit, model: Model, harmless: float = PROMISED) -> None:
     """Say what was reached, if a default tolerance gave way to rounding beyond the promise."""
     if model.tol is not None or not (model.penalty and model.penalty.is_sparse) or is_traced(fit):
         return
     residual = on_host(fit.residual)
-    short = (residual > PROMISED) & (on_host(fit.status) == Status.CONVERGED)
+    short = (residual > harmless) & (on_host(fit.status) == Status.CONVERGED)
     if fit.lams is not None:
         short &= on_host(fit.lams) > 0
     if short.any():

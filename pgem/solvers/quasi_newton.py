@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from pgem.numerics import eps, inner, loop, matmul
-from pgem.numerics.linalg import inverse_root, require_matrix_fits
+from pgem.numerics.linalg import inverse_root, require_matrix_fits, square_root
 from pgem.objective.problem import Problem
 from pgem.results import RUNNING
 from pgem.solvers.base import Solver, State, advance, decrement_along
@@ -86,8 +86,8 @@ class QNEM(Solver):
         return moved.replace(residual=residual, memory=memory)
 
 
-def covariance(problem: Problem, state: State) -> Array:
-    """The inverse of the complete-data precision less a remainder of low rank.
+def covariance_root(problem: Problem, state: State) -> Array:
+    """Of the inverse of the complete-data precision less a remainder of low rank.
 
     The running remainder mixes curvatures from all along the way, and its error bars can be off by
     half in either direction. So the remainder is measured again, at the solution, along the last
@@ -101,8 +101,8 @@ def covariance(problem: Problem, state: State) -> Array:
     within = inverse_root(matmul(steps, pushes.T), eps(root) ** 0.75).root
     half = matmul(matmul(pushes, root).T, within)
     lower, _ = _positive_definite(matmul(half, half.T))
-    root *= problem.free.reshape(-1, 1)
-    return matmul(root, cho_solve((lower, True), root.T))
+    unit = jnp.eye(len(root), dtype=root.dtype)
+    return matmul(root * problem.free.reshape(-1, 1), square_root(cho_solve((lower, True), unit)))
 
 
 def _positive_definite(remainder: Array) -> tuple[Array, Array]:

@@ -99,6 +99,7 @@ def test_a_product_counts_each_row_once_however_the_rows_divide(shape):
     np.testing.assert_allclose(found, np.r_[rows.sum(), rows @ X], rtol=0, atol=1e-9)
 
 
+@pytest.mark.usefixtures("as_in_a_kernel")
 def test_a_copied_x_is_checked_in_every_row_though_its_shift_is_from_a_sample():
     X = np.random.default_rng(0).standard_normal((30_000, 30)).astype(np.float32) + 2000
     X[[7, 12_345], [3, 29]] = 1e30, np.nan

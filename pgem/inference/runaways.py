@@ -1,0 +1,34 @@
+"""The columns at fault in a separated fit.
+
+The finite part of the estimate has settled by then, so a Newton step lies along the direction in
+which the rest runs off.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.inputs import Inputs
+from pgem.numerics import per_row
+from pgem.numerics.compilation import kernel
+from pgem.objective.binding import bind_full_rank
+from pgem.results import Params
+
+# Of the largest move in the predictor that any column makes.
+_LEAST_SHARE = 0.05
+
+
+@kernel(rounds=10)
+def runaway_columns(inputs: Inputs, params: Params, aliased: Array, r: Array | None) -> Array:
+    """(p,) Booleans; none if the Hessian is too large to form, or only the intercept runs off."""
+    problem = bind_full_rank(inputs).without(jnp.pad(aliased, (1, 0)))
+    if not problem.method.has_matrix:
+        return jnp.zeros_like(aliased)
+    problem = problem.at(r if problem.likelihood.estimates_dispersion else None)
+    theta = problem.to_theta(params)
+    eta = problem.predictor(theta)
+    free = problem.support(theta) & per_row(problem.penalty.maybe_flat, theta)
+    problem = problem.smooth().replace(free=free)
+    factor = problem.hessian(problem.likelihood.curvature(eta)).factor()
+    change = factor.solve(problem.gradient(theta, eta)).reshape(len(theta), -1)
+    moves = jnp.abs(change).max(axis=1) * jnp.pad(problem.design.extent, (1, 0), constant_values=1)
+    return moves[1:] > _LEAST_SHARE * moves.max()

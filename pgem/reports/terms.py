@@ -1,0 +1,174 @@
+"""Wald tests of whole terms, and comparisons among a factor's levels."""
+
+import itertools
+import re
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.inputs.arguments import Features
+from pgem.inputs.estimability import warn_unless_estimable
+from pgem.inputs.syntax import INTERCEPT
+from pgem.inputs.tables import read_table
+from pgem.inputs.variables import Variables
+from pgem.numerics.arrays import as_argument
+from pgem.numerics.pytree import static
+from pgem.prediction import Result
+from pgem.reports.contrasts import Contrast, wald_test
+from pgem.reports.layout import column_labels, one_fit, ratios_note, require_level, residual_df
+from pgem.reports.table import Report, Summary
+from pgem.results import Fit
+
+_ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+
+
+class WaldTests(Report):
+    """A `statistic`, its `df` and `p_value` for each of `terms`.
+
+    >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
+    >>> pgem.wald_tests(fit).df.tolist()
+    [1.0]
+    """
+
+    statistic: Array
+    df: Array
+    p_value: Array
+    terms: tuple[str, ...] = static(default=())
+    _gauge: ClassVar = "statistic", 1
+
+    def _table(self) -> Summary:
+        columns = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value}
+        return Summary.of("Wald tests of each term, given all the others", self.terms, columns)
+
+
+def wald_tests(fit: Result) -> WaldTests:
+    """Test that all the coefficients of a term are 0, in every class, under the fit's covariance.
+
+    These are `car::Anova(type = 3, test = "Wald")`: a term that an interaction contains is tested
+    where the other variables are 0 or at their reference. Aliased columns are left out.
+
+    >>> data = {"y": [5, 8, 2], "arm": ["a", "b", "c"]}
+    >>> pgem.wald_tests(pgem.fit("y ~ arm", data, trials=10)).df.tolist()
+    [2.0]
+    """
+    fit = one_fit(fit, with_covariance=True)
+    owners = np.array(_terms_of_columns(fit), object)
+    if not len(owners):
+        raise ValueError("The model has no term to test.")
+    terms = tuple(dict.fromkeys(owners))
+    classes = fit.intercept.size
+    places = range(classes, classes * (len(owners) + 1))
+    # Rows of zeros add nothing to a test, and let all terms share one program.
+    most = max(np.sum(owners == term) for term in terms) * classes
+    zero = as_argument(0, fit.coef.dtype)
+    found = []
+    for term in terms:
+        own = np.flatnonzero((owners == term).repeat(classes))
+        matrix = np.zeros((most, len(places)), fit.coef.dtype)
+        matrix[np.arange(len(own)), own] = 1
+        test = wald_test(fit, jnp.where(fit.aliased.repeat(classes), 0, matrix), places, zero)[0]
+        found.append((test.joint_statistic, test.joint_df, test.joint_p_value))
+    statistic, df, p_value = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+    return WaldTests(statistic, df, p_value, terms)
+
+
+def _terms_of_columns(fit: Fit) -> list[str]:
+    """A column's name is that of its term, with a level in brackets after some of the factors."""
+    names = column_labels(fit)
+    if fit.encoder is None:
+        return names
+    terms = sorted((t for t in fit.encoder.terms if t != INTERCEPT), key=len, reverse=True)
+    patterns = {
+        ":".join(f.text for f in term): ":".join(rf"{re.escape(f.text)}(\[.*\])?" for f in term)
+        for term in terms
+    }
+    return [
+        name
+        if name in patterns
+        else next(t for t, p in patterns.items() if re.fullmatch(p, name, re.S))
+        for name in names
+    ]
+
+
+def pairwise(
+    fit: Result,
+    data: Features,
+    variable: str,
+    *,
+    adjust: str = "tukey",
+    level: float = 0.95,
+    exponentiate: bool = False,
+) -> Contrast:
+    """The difference in the linear predictor between each two levels of a factor.
+
+    Args:
+        fit: one made by a formula, with a covariance. Not a multinomial.
+        data: the table. Where the factor interacts, differences are averaged over its rows.
+        variable: the factor's column.
+        adjust: how p-values and intervals allow for their number: "tukey", "holm" (whose
+            intervals are Bonferroni's), "bonferroni" or "none".
+        level: of the intervals, taken together.
+        exponentiate: whether to give odds ratios or rate ratios.
+
+    Returns:
+        A `Contrast`, whose joint test is that all levels are alike.
+
+    >>> data = {"y": [5, 8, 2], "arm": ["a", "b", "c"]}
+    >>> pgem.pairwise(pgem.fit("y ~ arm", data, trials=10), data, "arm").terms
+    ('a - b', 'a - c', 'b - c')
+    """
+    fit = one_fit(fit, with_covariance=True)
+    require_level(level)
+    if adjust not in _ADJUSTMENTS:
+        raise ValueError(f"adjust must be one of {_ADJUSTMENTS}, not {adjust!r}.")
+    if fit.encoder is None or (table := read_table(data)) is None or fit.family.class_shape:
+        raise ValueError(
+            "pairwise needs a fit made by a formula, not a multinomial, and its table."
+        )
+    variables = Variables(fit.encoder, table)
+    if (levels := variables.levels(variables.required(variable))) is None or len(levels) < 2:
+        raise ValueError(f"{variable!r} is not a factor in the formula: write factor({variable}).")
+    means = {}
+    for own in levels:
+        X = variables.set_to({variable: own}).X
+        warn_unless_estimable(fit, X)
+        means[own] = np.asarray(X.mean(axis=0), float).ravel() * ~np.asarray(fit.aliased)
+    pairs = list(itertools.combinations(levels, 2))
+    matrix = as_argument([means[a] - means[b] for a, b in pairs], fit.coef.dtype)
+    found = wald_test(fit, matrix, range(1, matrix.shape[1] + 1), as_argument(0, matrix.dtype))[0]
+
+    estimate, error = (np.asarray(a, float) for a in (found.estimate, found.std_error))
+    df = np.inf if fit.scale is None else float(residual_df(fit))
+    p_value, quantile = _adjusted(np.abs(estimate / error), len(levels), df, adjust, level)
+    shown = {"estimate": 0, "lower": -quantile, "upper": quantile}
+    numbers = {name: estimate + times * error for name, times in shown.items()}
+    numbers = {name: np.exp(v) if exponentiate else v for name, v in numbers.items()}
+    notes = [f"Intervals at {100 * level:g}%. Adjustment for {len(pairs)} comparisons: {adjust}."]
+    return found.replace(
+        **jax.device_put(
+            {k: v.astype(matrix.dtype) for k, v in (numbers | {"p_value": p_value}).items()}
+        ),
+        terms=tuple(f"{a} {'/' if exponentiate else '-'} {b}" for a, b in pairs),
+        notes=(*notes, *[ratios_note(fit)] * exponentiate),
+    )
+
+
+def _adjusted(
+    scores: np.ndarray, levels: int, df: float, adjust: str, level: float
+) -> tuple[np.ndarray, float]:
+    """The p-values of these absolute scores, and half an interval's width in standard errors."""
+    from scipy import stats  # which JAX requires
+
+    if adjust == "tukey":
+        ranges = stats.studentized_range(levels, df)
+        return ranges.sf(np.sqrt(2) * scores), ranges.ppf(level) / np.sqrt(2)
+    count = 1 if adjust == "none" else len(scores)
+    alone = 2 * stats.t.sf(scores, df)
+    p_value = count * alone
+    if adjust == "holm":
+        order = np.argsort(alone)
+        p_value[order] = np.maximum.accumulate(np.arange(count, 0, -1) * alone[order])
+    return np.minimum(p_value, 1), stats.t.isf((1 - level) / 2 / count, df)

@@ -1,0 +1,41 @@
+"""Figures that follow a fit, in float32."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import pgem
+from tests import derived
+from tests.data import slow_but
+
+
+@pytest.mark.parametrize("seed", slow_but(list(range(16)), 4))
+def test_figures_beside_a_calendar_year_are_those_of_float64(seed):
+    found = derived.relative_errors(seed)
+    assert found and max(found.values()) < 0.01, found
+
+
+@pytest.mark.slow
+def test_a_likelihood_ratio_of_two_hundred_million_observations():
+    sizes = [60_000_000, 40_000_000, 59_995_000, 40_005_000]
+    cells = pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": sizes})
+    table = sm.stats.Table(np.reshape(sizes, (2, 2)))
+    wanted = 2 * np.sum(table.table * np.log(table.table / table.fittedvalues))
+    with jax.enable_x64(False):
+        small, large = (pgem.fit(formula, cells, weights="n") for formula in ("y ~ 1", "y ~ x"))
+        assert_allclose(pgem.drop1(large, cells).statistic[0], wanted, 0.01)
+        assert_allclose(pgem.anova(large, cells).statistic[1], wanted, 0.01)
+        with pytest.warns(UserWarning, match="jax_enable_x64"):
+            assert "e+08" not in str(pgem.anova(small, large))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::pgem.ConvergenceWarning")
+def test_an_ordinary_cross_validation_is_quiet():
+    _, table, _ = derived.problem(0)
+    with jax.enable_x64(False):
+        cv = pgem.cross_validate("y ~ (x + g + year)^2", table, key=0, standardize=True)
+    assert cv.fit.converged
