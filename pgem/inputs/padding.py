@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from pgem.design import Dense, Design, Sparse
 from pgem.inputs.matrices import Matrix, is_scipy
-from pgem.numerics.arrays import AnyArray, new_buffer, rearranged, stays_on_device
+from pgem.numerics.arrays import AnyArray, as_float, new_buffer, rearranged, stays_on_device
 from pgem.numerics.control import is_eager
 
 # The less work there is, the more of it may be wasted to save a compilation: up to so many padded
@@ -60,7 +60,7 @@ def can_pad(X: Matrix) -> bool:
 def padded_rows(values: AnyArray, n: int, dtype: DTypeLike, fill: float | None = None) -> Any:
     """A copy with `n` rows in `dtype`. JAX reads its arguments late, so it gets no one else's."""
     if isinstance(values, Array) and values.shape[0] == n:
-        return values if values.dtype == dtype else _cast(values, dtype)
+        return values if values.dtype == dtype else as_float("rows", values, dtype)
     if stays_on_device(values):
         return _padded_on_device(values, (n, *values.shape[1:]), dtype, fill)
     padded = new_buffer((n, *values.shape[1:]), dtype)
@@ -69,11 +69,6 @@ def padded_rows(values: AnyArray, n: int, dtype: DTypeLike, fill: float | None =
     if 0 < len(values) < n:
         padded[len(values) :] = padded[len(values) - 1] if fill is None else fill
     return padded
-
-
-def _cast(values: Array, dtype: DTypeLike) -> Any:
-    by_numpy = not (stays_on_device(values) or values.committed)
-    return np.array(values, dtype) if by_numpy else values.astype(dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

@@ -172,7 +172,8 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     eta_error = jnp.zeros_like(gain)
     if step.factor is not None and not problem.all_penalised:
         eta_error = jnp.where(near & problem.may_separate, rounding_move(), 0)
-    bounded = (step.reach + eta_error < SMALL_MOVE) | (within_rounding & ~problem.may_separate)
+    surely_finite = within_rounding & resolved & ~problem.may_separate
+    bounded = (step.reach + eta_error < SMALL_MOVE) | surely_finite
     # Rounding excuses a miss only if it is small in standard errors or in the predictor.
     excused = within_rounding & ((gain < 1e-3) | (step.reach < 1e-3)) & (problem.tol is None)
 

@@ -162,7 +162,7 @@ def test_normal_predictions_match_gauss_hermite(family):
     if family == "multinomial":
         scores = np.stack(np.meshgrid(nodes, nodes), -1).reshape(-1, 2)
         coef = np.pad(
-            fit.coef[0, 1:] + scores @ np.linalg.cholesky(fit.cov[1:, 1:]).T, ((0, 0), (1, 0))
+            fit.coef[:1, 1:] + scores @ np.linalg.cholesky(fit.cov[1:, 1:]).T, ((0, 0), (1, 0))
         )
         values, weights = (
             special.softmax(X[None] * coef[:, None], axis=2),

@@ -187,5 +187,6 @@ def test_columns_twenty_orders_of_magnitude_apart_are_not_aliased_in_float32():
 
 
 @pytest.mark.slow
-def test_rounding_excuses_no_fit_whose_terms_cancel_to_their_last_digit():
-    assert differential.outcome(900_065)[0] != "wrong"
+@pytest.mark.parametrize("seed", [900_065, 1_002_083])
+def test_rounding_excuses_no_fit_whose_terms_cancel_to_their_last_digit(seed):
+    assert differential.outcome(seed)[0] != "wrong"
