@@ -20,8 +20,8 @@ def _names_for_doctests(doctest_namespace):
 
 
 @pytest.fixture
-def as_in_a_kernel():
-    """For tests of code that only pgem's compiled functions call."""
+def default_promotion():
+    """For code that only pgem's compiled functions call, and for other libraries that need it."""
     with usual_promotion():
         yield
 

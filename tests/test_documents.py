@@ -34,6 +34,7 @@ def run(blocks, path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_promotion")
 def test_tuning_shrinks_the_noise_columns():
     losses, strengths = tune_penalties.main()
     assert losses[-1] < losses[0] - 0.02
@@ -41,12 +42,14 @@ def test_tuning_shrinks_the_noise_columns():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_promotion")
 def test_the_evidence_rises_and_silences_the_noise_columns():
     evidence, precisions = ascend_evidence.main()
     assert evidence[-1] > evidence[0] + 3 and precisions[2:].min() > 5 * precisions[:2].max()
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_promotion")
 def test_numpyro_recovers_the_coefficients():
     np.testing.assert_allclose(with_numpyro.main()["coef"], [0.5, -0.3], atol=0.12)
 
@@ -59,6 +62,7 @@ def test_a_grid_spread_over_devices_finds_the_signal():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_promotion")
 def test_the_network_learns_the_disc():
     before, after = last_layer.main()
     assert before < 0.8 and after > 0.93
@@ -85,6 +89,7 @@ def test_links_resolve_and_every_public_name_has_an_example():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pgem.ConvergenceWarning")
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.usefixtures("default_promotion")
 def test_notebooks_run(notebook, monkeypatch):
     monkeypatch.setenv("PGEM_SMALL", "1")
     cells = [

@@ -12,7 +12,7 @@ from tests.data import sample, stacked
 
 
 @pytest.mark.parametrize(("n", "p"), [(6001, 200), (200, 6000)])
-@pytest.mark.usefixtures("as_in_a_kernel")
+@pytest.mark.usefixtures("default_promotion")
 def test_products_and_their_derivatives_match_numpy(n, p):
     rng = np.random.default_rng(0)
     theta, rows, weights = rng.standard_normal(p + 1), rng.standard_normal(n), rng.random(n)
@@ -91,7 +91,7 @@ def test_a_rare_reference_level_among_many_sorted_rows(n, dtype):
 
 
 @pytest.mark.parametrize("shape", [(60_000, 12), (60_013, 12), (4 * 15_013, 12), (3_000, 400)])
-@pytest.mark.usefixtures("as_in_a_kernel")
+@pytest.mark.usefixtures("default_promotion")
 def test_a_product_counts_each_row_once_however_the_rows_divide(shape):
     rng = np.random.default_rng(0)
     X, rows = rng.standard_normal(shape), rng.standard_normal(shape[0])
@@ -99,7 +99,7 @@ def test_a_product_counts_each_row_once_however_the_rows_divide(shape):
     np.testing.assert_allclose(found, np.r_[rows.sum(), rows @ X], rtol=0, atol=1e-9)
 
 
-@pytest.mark.usefixtures("as_in_a_kernel")
+@pytest.mark.usefixtures("default_promotion")
 def test_a_copied_x_is_checked_in_every_row_though_its_shift_is_from_a_sample():
     X = np.random.default_rng(0).standard_normal((30_000, 30)).astype(np.float32) + 2000
     X[[7, 12_345], [3, 29]] = 1e30, np.nan

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pgem.numerics import all_of, any_of, count, highest, loop, together, total
 from pgem.numerics.control import repeat
 
-pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
+pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
 def test_a_loop_carries_scalars_of_every_type_unchanged():

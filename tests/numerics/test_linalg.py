@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from pgem.numerics.linalg import eliminate, inverse_root
 
-pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
+pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
 def columns(size, dtype):
