@@ -39,7 +39,7 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("shape", slow_but([((2003, 101),), ((203, 9001),)], ((2003, 101),)))
-@pytest.mark.parametrize("name", slow_but(list(PROGRAMS), "lasso", "folds"))
+@pytest.mark.parametrize("name", slow_but(list(PROGRAMS), "lasso"))
 def test_products_carry_the_strengths_and_no_member_has_a_copy_of_x(name, shape):
     n, p = shape
     arguments = [jax.ShapeDtypeStruct(own, np.float32) for own in (shape, (n,), (STRENGTHS,))]
@@ -72,7 +72,8 @@ CHOICES = [
 ]
 
 
-@pytest.mark.parametrize(("family", "penalty"), slow_but(CHOICES, ("binomial", pgem.Lasso)))
+@pytest.mark.parametrize(("family", "penalty"), CHOICES)
+@pytest.mark.slow
 def test_paths_and_folds_side_by_side_equal_those_in_turn(family, penalty, monkeypatch):
     X, y = sample(family)
     options = {"family": FAMILIES[family], "penalty": penalty(factors=[0, 1, 1, 2]), "tol": 1e-7}

@@ -34,7 +34,7 @@ def properties(result):
     return own - {"batch_shape", "schema"}
 
 
-@pytest.mark.parametrize("name", slow_but(list(RESULTS), "folds", "online"))
+@pytest.mark.parametrize("name", slow_but(list(RESULTS), "online"))
 def test_every_property_and_index_of_a_batch_is_that_of_its_members(name):
     each = jax.jit(RESULTS[name])
     members = [each(X, own) for own in YS]
@@ -64,7 +64,8 @@ def test_an_empty_batch(name):
     repr(batch)
 
 
-@pytest.mark.parametrize("penalty", slow_but([pgem.MCP, pgem.SCAD], pgem.MCP))
+@pytest.mark.parametrize("penalty", [pgem.MCP, pgem.SCAD])
+@pytest.mark.slow
 def test_a_concave_member_does_not_depend_on_its_neighbours(penalty):
     wide, labels = sample(n=200, p=30, seed=3)
     lams = np.geomspace(12, 1.5, 12)

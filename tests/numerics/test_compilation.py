@@ -136,7 +136,7 @@ def test_programs_are_let_go_but_not_the_users(monkeypatch):
     monkeypatch.setattr(compilation, "_MOST_KEPT", 4)
     own, total, maps = jax.jit(jnp.cumsum), kernel()(lambda x: jnp.exp(x).sum()), []
     own(np.ones(3))
-    for n in range(1, 61):
+    for n in range(41, 101):  # all above 32, where a sum becomes three kernels
         assert_allclose(total(np.zeros(n)), n)
         with open("/proc/self/maps") as lines:
             maps.append(len(list(lines)))
