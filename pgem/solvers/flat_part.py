@@ -5,8 +5,9 @@ coefficients that nothing holds back, is fitted once more, by Newton steps that 
 active-set method, a coefficient that runs toward its bound is held for the next look, and is let go
 again if it then pulls away from the bound.
 
-Rows may have saturated too far for any verdict. But whether data are separated does not depend on
-the offset, so the question is then put afresh, with one that brings those rows back.
+Rows may have saturated too far for any verdict, or for their pull on a held coefficient to be seen.
+But whether data are separated does not depend on the offset, so the question is then put afresh,
+with one that brings those rows back.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.numerics import per_row, select
+from pgem.numerics import any_of, eps, per_row, select
 from pgem.objective import Problem
 from pgem.objective.rank import aliased_columns
 from pgem.results import Status
 from pgem.solvers import working_set
 from pgem.solvers.base import State
-from pgem.solvers.separation import desaturated
+from pgem.solvers.separation import against_the_likeliest, desaturated, saturated
 
 _MAX_LOOKS = 8
 # A move under this share of the largest is that of a finite coefficient, as it settles.
@@ -75,6 +76,7 @@ def following(problem: Problem, fit: State, look: Look, end: State) -> tuple[Loo
     bounds = problem.penalty.bounds
     converged = end.status == Status.CONVERGED
     blocked = let_go = jnp.zeros_like(look.held)
+    unseen = jnp.array(False)
     if bounds is not None:
         loose, holdable = _loose(problem, fit.theta)
         move = end.theta - jnp.where(look.afresh, 0, fit.theta)
@@ -82,14 +84,23 @@ def following(problem: Problem, fit: State, look: Look, end: State) -> tuple[Loo
         blocked &= holdable & ~look.held
         uphill = problem.replace(free=loose).gradient(end.theta, end.eta)
         let_go = converged & look.held & ~look.let_go & bounds.lie_ahead(uphill)
+        unseen = converged & ~look.afresh & look.held.any() & _has_lost_rows(problem, end.eta)
     again = (blocked | let_go).any()
     decided = ~again & (converged | (end.status == Status.SEPARATED))
     left = jnp.where(again, look.left - 1, 0)
     held = (look.held | blocked) & ~let_go
-    restart = ~decided & (left == 0) & ~look.afresh
+    restart = (~decided | unseen) & (left == 0) & ~look.afresh
     afresh = Look(jnp.int32(_MAX_LOOKS), held, jnp.zeros_like(held), restart)
     next_look = select(restart, afresh, Look(left, held, look.let_go | let_go, look.afresh))
     return next_look, jnp.where(decided, end.status, jnp.int32(Status.NUMERICAL_FAILURE))
+
+
+def _has_lost_rows(problem: Problem, eta: Array) -> Array:
+    """Whether some row has saturated until its pull is near the rounding of the others'."""
+    released = saturated(problem.likelihood, eta)[1] & per_row(problem.likelihood.mass > 0, eta)
+    return any_of(
+        released & (jnp.exp(-jnp.abs(against_the_likeliest(eta, eta))) < eps(eta) ** 0.75)
+    )
 
 
 def _heading(problem: Problem, move: Array, theta: Array) -> Array:

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.numerics import all_of, select, when
+from pgem.numerics import all_of, any_of, select, when
 from pgem.numerics.compilation import kernel
 from pgem.numerics.control import Flag
 from pgem.numerics.pytree import Pytree, static
@@ -233,11 +233,14 @@ def _after_look(problem: Problem, run: Run, look: flat_part.Look, end: State) ->
     penalty = problem.penalty
     next_look, status = flat_part.following(problem.at(end.dispersion), fit, look, end)
     ended = next_look.left == 0
-    usable = ended & ~look.afresh & (status != Status.NUMERICAL_FAILURE)
+    usable = ~look.afresh & (status != Status.NUMERICAL_FAILURE)
     usable &= all_of(end.theta == penalty.feasible(end.theta))
-    theta, eta = select(usable, (end.theta, end.eta), (fit.theta, fit.eta))
+    # A look afresh only gives its verdict on the point that the looks before it reached.
+    assert run.polished is not None
+    best = select(look.afresh, run.polished, Point.of(fit))
+    theta, eta = select(usable, (end.theta, end.eta), (best.theta, best.eta))
     failed = fit.replace(theta=theta, eta=eta, status=status)
-    level = usable & all_of(penalty.slopes(theta) == penalty.slopes(fit.theta))
+    level = any_of(theta != fit.theta) & all_of(penalty.slopes(theta) == penalty.slopes(fit.theta))
     return run.replace(
         stage=status_of((~ended, Stage.FLAT), (level, Stage.POLISH), otherwise=Stage.DONE),
         state=select(ended & (status != Status.CONVERGED), failed, fit),

@@ -190,3 +190,9 @@ def test_columns_twenty_orders_of_magnitude_apart_are_not_aliased_in_float32():
 @pytest.mark.parametrize("seed", [900_065, 1_002_083])
 def test_rounding_excuses_no_fit_whose_terms_cancel_to_their_last_digit(seed):
     assert differential.outcome(seed)[0] != "wrong"
+
+
+@pytest.mark.slow
+def test_separation_is_found_when_the_pull_on_a_held_coefficient_is_lost_in_rounding():
+    fit = differential.outcome(1_104_791)[1]
+    assert fit.status == pgem.Status.SEPARATED
