@@ -32,6 +32,7 @@ from pgem.results import Fit, Schema, warn
 
 # Estimates, and their gradient in the parameters if the fit has a covariance to carry through it.
 _Found = tuple[Array, Array | None]
+_Quantile = tuple[Array, Array]  # a level, and half the width of its interval in standard errors
 
 
 class Estimates(Report):
@@ -75,8 +76,8 @@ class Estimates(Report):
         )
 
 
-def _quantile(fit: Fit, level: float) -> Array:
-    return as_argument([level, wald_quantile(fit, level)], fit.coef.dtype)
+def _quantile(fit: Fit, level: float) -> _Quantile:
+    return as_argument(level, fit.coef.dtype), wald_quantile(fit, level)
 
 
 def predict_intervals(
@@ -104,7 +105,7 @@ def predict_intervals(
 
 @kernel(rounds=30)
 def _predictions(
-    fit: Fit, design: Design, offset: Array | None, quantile: Array, *, link: bool
+    fit: Fit, design: Design, offset: Array | None, quantile: _Quantile, *, link: bool
 ) -> Estimates:
     design, theta = about_origin(fit, design)
     level, z = quantile
@@ -222,7 +223,9 @@ def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> _Found:
 
 
 @kernel()
-def _with_errors(fit: Fit, estimate: Array, gradient: Array | None, quantile: Array) -> Estimates:
+def _with_errors(
+    fit: Fit, estimate: Array, gradient: Array | None, quantile: _Quantile
+) -> Estimates:
     error = jnp.full_like(estimate, jnp.nan)
     level, z = quantile
     if gradient is not None:

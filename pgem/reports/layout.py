@@ -5,11 +5,13 @@ from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy import special
 
-from pgem.numerics import is_traced
+from pgem.numerics import eps
 from pgem.numerics.arrays import as_argument
+from pgem.numerics.compilation import kernel
+from pgem.numerics.settings import varying
 from pgem.prediction import Result, fit_of
 from pgem.results import Fit, Status
 
@@ -77,22 +79,39 @@ def wald_tail(fit: Fit, statistic: Array, df: Array) -> Array:
     """Chi-square, or F where the dispersion was estimated."""
     if fit.scale is None:
         return chi_square_tail(statistic, df)
-    left = residual_df(fit).astype(statistic.dtype)
-    return special.betainc(left / 2, df.astype(left.dtype) / 2, left / (left + statistic))
+    return _f_tail(statistic, df, residual_df(fit))
+
+
+def _f_tail(statistic: Array, df: Array, left: Array) -> Array:
+    """Of statistic / df, on `df` and `left` degrees of freedom."""
+    df = df.astype(statistic.dtype)
+    left = left.astype(statistic.dtype)
+    exact = special.betainc(left / 2, df / 2, left / (left + statistic))
+    # The rounding of that grows with `left`, and the error of Bartlett's chi-square falls.
+    limit = chi_square_tail((left + df / 2 - 1) * jnp.log1p(statistic / left), df)
+    return jnp.where(left > 4 * df * eps(statistic) ** (-1 / 3), limit, exact)
 
 
 def wald_quantile(fit: Fit, level: float) -> Array:
-    """Half an interval's width in standard errors: normal, or t where the dispersion was estimated.
-
-    Under a transformation the degrees of freedom are not known, and it is normal.
-    """
+    """Half an interval's width in standard errors: t where the dispersion was estimated."""
     require_level(level)
-    quantile = NormalDist().inv_cdf((1 + level) / 2)
-    if fit.scale is not None and not is_traced(fit):
-        from scipy.special import stdtrit  # which JAX requires
+    if fit.scale is None:
+        return as_argument(NormalDist().inv_cdf((1 + level) / 2), fit.coef.dtype)
+    return _t_quantile(as_argument(1 - level, fit.coef.dtype), residual_df(fit))
 
-        quantile = stdtrit(float(residual_df(fit)), (1 + level) / 2)
-    return as_argument(quantile, fit.coef.dtype)
+
+@kernel()
+def _t_quantile(tails: Array, left: Array) -> Array:
+    """By bisection in its logarithm."""
+
+    def halved(_: Array, ends: Array) -> Array:
+        middle = ends.mean()
+        beyond = _f_tail(jnp.exp(2 * middle), jnp.ones_like(middle), left) < tails
+        return jnp.where(beyond, ends.at[1].set(middle), ends.at[0].set(middle))
+
+    left = lax.stop_gradient(left)
+    ends = lax.fori_loop(0, 50, halved, varying(jnp.array([-20, 20], tails.dtype)))
+    return jnp.where(left > 0, jnp.exp(ends.mean()), jnp.nan)
 
 
 def ratios_note(fit: Fit) -> str:

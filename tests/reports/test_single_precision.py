@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pgem
 from tests import derived
@@ -39,3 +40,16 @@ def test_an_ordinary_cross_validation_is_quiet():
     with jax.enable_x64(False):
         cv = pgem.cross_validate("y ~ (x + g + year)^2", table, key=0, standardize=True)
     assert cv.fit.converged
+
+
+@pytest.mark.parametrize("weight", slow_but([1, 100, 10**7], 1))
+def test_intervals_of_a_quasi_fit_use_t_under_jit_too(weight):
+    X, y = np.arange(6, dtype=np.float32)[:, None], np.array([1, 0, 4, 3, 9, 5], np.float32)
+    with jax.enable_x64(False):
+        fit = pgem.fit(X, y, family="poisson", weights=weight, covariance="quasi")
+        value = float(fit.coef[0] - 2 * fit.std_errors[0])
+        found = jax.jit(lambda fit: pgem.contrast(fit, "x0", value))(fit)
+    t = stats.t(6 * weight - 2)
+    half = (np.asarray(found.upper, float) - np.asarray(found.lower)) / 2
+    assert_allclose(half / np.asarray(found.std_error), t.ppf(0.975), 2e-3)
+    assert_allclose(found.p_value, 2 * t.sf(2), 5e-3)
