@@ -13,7 +13,8 @@ from jax import Array
 
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs
-from pgem.numerics import matmul, ratio
+from pgem.numerics import matmul
+from pgem.numerics.differentiation import constant
 from pgem.objective import Problem
 from pgem.results import Fit
 
@@ -28,8 +29,9 @@ def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
     r = problem.likelihood.dispersion if problem.likelihood.estimates_dispersion else None
     other_r = None if r is None else smaller.dispersion
     change = problem.eta_change(problem.to_theta(smaller) - theta)
-    own = _intercept_step(problem, eta)
-    change += _intercept_step(problem.at(other_r), eta + change) - own
+    own = _newton_step(problem, eta)
+    kept = problem.free & (smaller.params.stacked != 0).at[0].set(True)
+    change += _newton_step(problem.at(other_r).replace(free=kept), eta + change) - own
     eta += own
 
     def by_row(values: Array) -> Array:
@@ -60,8 +62,10 @@ def _integral(function: Callable[[Array], Array], like: Array) -> Array:
     return matmul(values, jnp.asarray(_WEIGHTS / 2, like.dtype))
 
 
-def _intercept_step(problem: Problem, eta: Array) -> Array:
-    """Beside columns far from zero, a fit's intercept is rounded by many standard errors."""
-    slope = jnp.sum(problem.likelihood.gradient(eta), axis=0)
-    curvature = eta.ndim * jnp.sum(problem.likelihood.curvature(eta).diagonal, axis=0)
-    return -ratio(slope, curvature) * problem.has_intercept
+def _newton_step(problem: Problem, eta: Array) -> Array:
+    """In eta. Beside columns far from zero, a fit is rounded by many standard errors."""
+    if not problem.method.has_matrix:
+        return jnp.zeros_like(eta)
+    gradient = problem.gradient(jnp.zeros(problem.free.shape, eta.dtype), eta)
+    factor = constant(problem.hessian(problem.likelihood.curvature(eta))).factor()
+    return -problem.eta_change(constant(jnp.where(problem.free, factor.solve(gradient), 0)))

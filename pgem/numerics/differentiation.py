@@ -1,5 +1,6 @@
 """Holding values constant, and derivatives that build no zeros."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,9 +12,11 @@ from jax.custom_derivatives import SymbolicZero
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.elementary import eps
 from pgem.numerics.reductions import largest
-from pgem.numerics.settings import varying
+from pgem.numerics.settings import own_settings, varying
 
+A = TypeVar("A")
 T = TypeVar("T")
+Operator = Callable[[Array], Array]
 
 _MAX_TERMS = 20_000
 
@@ -64,6 +67,35 @@ def fixed_point(contraction: Callable[[Array], Array], found: Array, wanted: Arr
         return lax.custom_linear_solve(apply, right, by_series, by_series)
 
     return lax.custom_root(lambda x: x - contraction(x), constant(found), lambda _, x: x, solve)
+
+
+def implicit(gradient: Callable[[Array], Array], found: Array, solve: Operator) -> Array:
+    """`found`, where `gradient` is 0, as a function of what that closes over.
+
+    `solve` applies the inverse of the Hessian there, and needs no derivatives of its own.
+    """
+
+    def by_solving(apply: Operator, right: Array) -> Array:
+        return lax.custom_linear_solve(apply, right, lambda _, b: solve(b), symmetric=True)
+
+    return lax.custom_root(gradient, found, lambda _, x: x, by_solving)
+
+
+def as_result_of(function: Callable[[A, T], T], argument: A, found: T) -> T:
+    """`found`, which equals `function(argument, found)`. That is traced only for derivatives."""
+    return found if is_untransformed() else _as_result_of(function, argument, found)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_result_of(function: Callable[[A, T], T], argument: A, found: T) -> T:
+    return found
+
+
+@functools.partial(_as_result_of.defjvp, symbolic_zeros=True)
+def _(function: Callable[[A, T], T], primals: tuple[A, T], tangents: tuple[A, T]) -> tuple[T, T]:
+    with own_settings(primals) as (argument, found):
+        held = lax.stop_gradient(found)
+        return sparing_jvp(lambda own: function(own, held), (argument,), tangents[:1])
 
 
 def sparing_jvp(

@@ -18,13 +18,12 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import DTypeLike
 
 from pgem.numerics.control import count, either, is_untransformed, loop
-from pgem.numerics.differentiation import constant
+from pgem.numerics.differentiation import Operator, constant
 from pgem.numerics.elementary import diagonal_of, eps, identity, matmul, tiny
 from pgem.numerics.platforms import PARTS_OF_X, by_platform, in_chunks, unless_mapped
 from pgem.numerics.reductions import all_of, highest, total
 
 T = TypeVar("T")
-Operator = Callable[[Array], Array]
 
 # The largest matrix that is ever formed: 2 GiB in float64, and factorising needs several.
 MATRIX_LIMIT = 16_384
@@ -53,11 +52,12 @@ class InverseRoot(NamedTuple):
     diagonal: Array  # of A
     inflation: Array  # the largest variance inflation factor
     error: Array  # the most by which rounding may have changed any direction, relatively
+    lift: Array  # the share by which the diagonal was raised, to allow for that
 
     @classmethod
     def blank(cls, size: int, dtype: DTypeLike) -> "InverseRoot":
         zero = jnp.zeros((), dtype)
-        return cls(identity(size, dtype), jnp.zeros(size, dtype), zero, zero)
+        return cls(identity(size, dtype), jnp.zeros(size, dtype), zero, zero, zero)
 
     @property
     def accurate(self) -> Array:
@@ -74,7 +74,14 @@ class InverseRoot(NamedTuple):
         """Given the factor of Tᵀ·A·T, unless that has lost a direction altogether."""
         usable = all_of(second.diagonal > 0)
         root = jnp.where(usable, matmul(self.root, second.root), self.root)
-        return self._replace(root=root, error=jnp.where(usable, second.error, self.error))
+        error = jnp.where(usable, second.error, self.error)
+        return self._replace(root=root, error=error, lift=jnp.where(usable, 0, self.lift))
+
+    def unlifted(self) -> Array:
+        """The root without the lift, which can take 5% off a variance and still be `accurate`."""
+        lift = jnp.where(self.accurate, self.lift, 0)
+        whitened = matmul(self.root.T, (lift * self.diagonal)[:, None] * self.root)
+        return self.root - _change_of_root(self.root, whitened)
 
     def rounding_response(self, free: Array) -> Array:
         """About the largest solution for a right side within ±sqrt(diagonal), shaped as `free`."""
@@ -98,7 +105,12 @@ def as_root_of(root: Array, matrix: Array) -> Array:
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     root = as_root_of(*primals)
     whitened = matmul(root.T, matmul(tangents[1], root))
-    return root, -matmul(root, jnp.triu(whitened) + jnp.triu(whitened, 1)) / 2
+    return root, _change_of_root(root, whitened)
+
+
+def _change_of_root(root: Array, whitened: Array) -> Array:
+    """To first order, if the matrix changes by `whitened` in the basis `root`."""
+    return -matmul(root, jnp.triu(whitened) + jnp.triu(whitened, 1)) / 2
 
 
 def through_root(root: Array, vector: Array) -> Array:
@@ -130,7 +142,7 @@ def inverse_root(matrix: Array, rounding: float | Array) -> InverseRoot:
     root = _by_size(len(matrix), by_elimination, lambda: _inverse_cholesky(scaled))
     inflation = highest(jnp.sum(root**2, axis=1))
     root = jnp.where(jnp.isfinite(inflation), root, identity(len(root), root.dtype))
-    return InverseRoot(scale[:, None] * root, diagonal_of(matrix), inflation, inflation * lift)
+    return InverseRoot(scale[:, None] * root, diagonal_of(matrix), inflation, inflation * lift, lift)
 
 
 def eliminate(gram: Array, threshold: Array) -> tuple[Array, Array]:

@@ -137,7 +137,7 @@ class Hessian(Pytree):
 
     def inverse_root(self, factor: InverseRoot | None = None) -> Array:
         """The triangular T with T·Tᵀ the inverse, differentiable to any order."""
-        root = (factor or constant(self).factor()).root
+        root = (factor or constant(self).factor()).unlifted()
         return root if is_untransformed() else as_root_of(root, self.matrix())
 
     def free_root(self, factor: InverseRoot | None = None) -> Array:
