@@ -9,6 +9,7 @@ from pgem.families import Binomial, Multinomial, NegativeBinomial, Poisson
 from pgem.fitting import fit, fit_formula
 from pgem.inputs.sharding import shard_rows
 from pgem.m_steps import CG, Cholesky, CoordinateDescent
+from pgem.mixed import Grouping, MixedFit, RandomEffects, fit_mixed
 from pgem.objective import Firth
 from pgem.online.passes import fit_online, fit_sgd
 from pgem.online.stream import fit_stream
@@ -29,6 +30,7 @@ from pgem.reports import (
     wald_tests,
 )
 from pgem.results import ConvergenceWarning, CrossValidation, Fit, Params, Posterior, Status
+from pgem.simulation import simulate
 from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM
 from pgem.stepwise import Problem, e_step, m_step, trace
 
@@ -52,7 +54,9 @@ __all__ = [
     "Firth",
     "Fit",
     "GroupLasso",
+    "Grouping",
     "Lasso",
+    "MixedFit",
     "Multinomial",
     "NegativeBinomial",
     "Normal",
@@ -60,6 +64,7 @@ __all__ = [
     "Poisson",
     "Posterior",
     "Problem",
+    "RandomEffects",
     "Ridge",
     "Status",
     "anova",
@@ -70,6 +75,7 @@ __all__ = [
     "e_step",
     "fit",
     "fit_formula",
+    "fit_mixed",
     "fit_online",
     "fit_path",
     "fit_sgd",
@@ -89,6 +95,7 @@ __all__ = [
     "profile_intervals",
     "sample_posterior",
     "shard_rows",
+    "simulate",
     "summary",
     "trace",
     "wald_tests",

@@ -15,8 +15,11 @@ from typing import Any
 import numpy as np
 
 import pgem
-from pgem import families, m_steps, objective, penalties, reports, results, solvers, stepwise
+from pgem import families, m_steps, mixed, objective, penalties, reports, results, solvers, stepwise
 from pgem.inputs import formulas, syntax
+from pgem.mixed.formulas import Part, RandomTerm
+from pgem.mixed.pattern import Cells, FewCells, Link, Pattern
+from pgem.mixed.precision import Factor, Pivot
 from pgem.numerics import arrays, pytree
 from pgem.online import state
 from pgem.posterior import Predictive
@@ -78,6 +81,11 @@ def _save_as(name: str, kind: type) -> None:
 
 for _name, _kind in list(_SAVED.items()):
     _save_as(_name, _kind)
+for _kind in (
+    *(mixed.MixedFit, mixed.RandomEffects, mixed.Grouping, RandomTerm, Part),
+    *(Factor, Pivot, Pattern, Link, Cells, FewCells),
+):
+    _save_as(f"mixed.{_kind.__name__}", _kind)
 
 
 def keep_estimators(*kinds: type) -> None:

@@ -131,7 +131,7 @@ def fit(
     with showing_progress(progress, "iterations"):
         result = fit_inputs(inputs, search, given.grouped(inputs), covariance=covariance)
     warn_if_short(result, given.model)
-    return given.reported(result, _runaways(given, inputs, result))
+    return given.reported(result, runaways(given, inputs, result))
 
 
 def _has_cheap_errors(data: Data, solver: Solver | None) -> bool:
@@ -143,7 +143,8 @@ def _has_cheap_errors(data: Data, solver: Solver | None) -> bool:
     return (model.penalty, model.bounds, solver) == (None, None, None) and size <= _CHEAP_ERRORS
 
 
-def _runaways(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
+def runaways(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
+    """The names of the columns that separate the data, in a plain call."""
     if is_traced(result) or on_host(result.status) != Status.SEPARATED:
         return ()
     found = runaway_columns(inputs, result.params, result.aliased, result.dispersion)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from statistics import NormalDist
 from typing import Any, SupportsFloat, Unpack
 
 import numpy as np
@@ -11,10 +12,12 @@ from pgem.inputs import RowOptions, read_rows_of
 from pgem.inputs.arguments import Features
 from pgem.inputs.tables import read_table
 from pgem.inputs.variables import Variables
+from pgem.mixed import MixedFit
+from pgem.mixed.rows import refuse_mixed
 from pgem.prediction import Result, predict
 from pgem.reports import Diagnostics, Summary, summary
 from pgem.reports.effects import average_predictions
-from pgem.reports.layout import class_labels, column_labels, one_fit
+from pgem.reports.layout import class_labels, column_labels, one_fit, require_level
 from pgem.results import CrossValidation, Fit, Posterior
 from pgem.stepwise import Trace
 
@@ -28,6 +31,7 @@ except ImportError as error:
 
 __all__ = [
     "calibration",
+    "caterpillar",
     "convergence",
     "cross_validation",
     "effect",
@@ -38,6 +42,7 @@ __all__ = [
 ]
 
 _MOST_LABELLED = 10
+_MOST_LEVELS = 60
 _LONGEST_LINE = 32
 # Labels of more characters in all are slanted along the horizontal axis.
 _LEVEL_TEXT = 48
@@ -209,6 +214,61 @@ def _intervals_by_term(table: Summary) -> dict[str, tuple[float, ...]]:
     return dict(zip(map(str, table.terms), zip(*columns, strict=True), strict=True))
 
 
+def caterpillar(
+    fit: MixedFit,
+    grouping: str | None = None,
+    column: str | None = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The modes of one random effect in order, with intervals. Up to 60 levels are named.
+
+    Args:
+        fit: a result of `fit_mixed`.
+        grouping: a key of `fit.random`; by default the first.
+        column: one of that grouping's `names`; by default the first.
+        level: of the intervals, which take the other parameters as known.
+        ax: where to draw; by default in a new figure.
+
+    Returns:
+        The axes.
+
+    >>> data = {"y": [1, 9, 5], "site": ["a", "b", "c"]}
+    >>> pgem.plot.caterpillar(pgem.fit_mixed("y ~ (1 | site)", data, trials=10)).get_ylabel()
+    'site'
+    """
+    if not isinstance(one_fit(fit), MixedFit):
+        raise ValueError("plot.caterpillar needs a result of fit_mixed.")
+    require_level(level)
+    grouping = _one_of("grouping", grouping, list(fit.random))
+    effects = fit.random[grouping]
+    column = _one_of("column", column, effects.names)
+    modes, errors = (
+        np.asarray(a)[:, effects.names.index(column)] for a in (effects.modes, effects.std_errors)
+    )
+    order = np.argsort(modes)
+    modes = modes[order]
+    half = NormalDist().inv_cdf((1 + level) / 2) * errors[order]
+    named = len(order) <= _MOST_LEVELS
+    labels = [_label(effects.levels[i]) for i in order] if named else []
+    ax = _axes(ax, sum(label.count("\n") + 1 for label in labels))
+    heights = np.arange(len(order))
+    ax.axvline(0, color="black", linewidth=0.5)
+    ax.hlines(heights, modes - half, modes + half, alpha=1 if named else 0.3, linewidth=1)
+    ax.plot(modes, heights, "o", markersize=3 if named else 1)
+    ax.set_yticks(heights[: len(labels)], labels, fontsize="small")
+    ax.set_xlabel(_literal(f"{column}: mode and {100 * level:g}% interval"))
+    ax.set_ylabel(_literal(grouping if named else f"{grouping} ({len(order):,} levels)"))
+    return ax
+
+
+def _one_of(argument: str, given: str | None, names: Sequence[str]) -> str:
+    if given is not None and given not in names:
+        raise ValueError(f"{argument} must be one of {list(names)}, not {given!r}.")
+    return names[0] if given is None else given
+
+
 def convergence(
     traces: Mapping[str, Trace] | Trace,
     *,
@@ -310,7 +370,8 @@ def calibration(
     >>> pgem.plot.calibration(pgem.fit(X, y), X, y).get_ylabel()
     'observed'
     """
-    data = read_rows_of(fit := one_fit(fit), rows, options)
+    refuse_mixed("plot.calibration", fit := one_fit(fit), "Compare the data with simulate.")
+    data = read_rows_of(fit, rows, options)
     n = data.shape[0]
     ax = _axes(ax)
     lines = []
@@ -357,7 +418,7 @@ def effect(
     >>> pgem.plot.effect(pgem.fit("y ~ arm", data, trials=10), data, "arm").get_xlabel()
     'arm'
     """
-    fit = one_fit(fit)
+    refuse_mixed("plot.effect", fit := one_fit(fit), "Plot predict_intervals on a grid of rows.")
     table = read_table(data)
     if fit.encoder is None or table is None:
         raise ValueError("plot.effect needs a fit made by a formula, and a table.")

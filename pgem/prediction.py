@@ -1,7 +1,9 @@
 """Predictions from a fit."""
 
 import math
-from typing import NamedTuple, Unpack
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +12,12 @@ from jax import Array, lax
 
 from pgem.design import Design
 from pgem.families import Binomial, Family, as_family
-from pgem.inputs import Inputs, Model, RowOptions, Source, read, read_new_rows, read_rows_of
+from pgem.inputs import Inputs, Model, RowOptions, Source, read, read_new_rows
 from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.matrices import precision_of
 from pgem.inputs.padding import as_design, first_rows, padded_rows, padded_shape
+from pgem.mixed.quadrature import log_average
+from pgem.mixed.rows import Effects, Random, RandomRows, Unknown, effects_of, rows_with_response
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, rearranged, stays_on_device
 from pgem.numerics.compilation import kernel
@@ -25,43 +29,72 @@ from pgem.results import CrossValidation, Fit, Params, Posterior
 Result = Fit | CrossValidation | Posterior
 
 
-def linear_predictor(fit: Result, X: Features, offset: PerRow = None) -> Array:
+def linear_predictor(
+    fit: Result,
+    X: Features,
+    offset: PerRow = None,
+    *,
+    random: Random = None,
+    new_levels: Unknown | None = None,
+) -> Array:
     """X·coef + intercept + offset, of shape (n,) or (n, K), after any leading axes that `fit` has.
 
-    A table is read as the fit's own was: by its formula, or else by the names of its columns, and
-    with the same column for the offset. A row with a missing value gives NaN. A `CrossValidation`
-    predicts by its best fit, and a `Posterior` by the average over its draws.
+    The arguments are those of `predict`.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(pgem.linear_predictor(fit, [[1]])[0]), 3)  # log(8/2)
     1.386
     """
-    return _predicted(fit, X, offset, linked=False)
+    return _predicted(fit, X, offset, random, new_levels, linked=False)
 
 
-def predict(fit: Result, X: Features, offset: PerRow = None) -> Array:
+def predict(
+    fit: Result,
+    X: Features,
+    offset: PerRow = None,
+    *,
+    random: Random = None,
+    new_levels: Unknown | None = None,
+) -> Array:
     """The probability of success in one trial, the mean count, or each class's probability.
 
-    The arguments and the shape are those of `linear_predictor`.
+    Args:
+        fit: a `CrossValidation` predicts by its best fit, and a `Posterior` by the average over its
+            draws. A mixed fit adds the modes of each row's levels.
+        X: (n, p). A table is read as the fit's own was: by its formula, or else by the names of its
+            columns.
+        offset: by default the table's column that the fit used.
+        random: for a mixed fit, "zero" to set every random effect to 0, or "average" to integrate
+            over them. After arrays, otherwise, the groupings of these rows.
+        new_levels: "zero" or "average", for a row whose level the mixed fit has not seen.
+
+    Returns:
+        (n,) or (n, K), after any leading axes that `fit` has. A row with a missing value gives NaN.
+
+    Raises:
+        ValueError: if the columns are not those of the fit, or a level is new.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(pgem.predict(fit, [[1]])[0]), 3)
     0.8
     """
-    return _predicted(fit, X, offset, linked=True)
+    return _predicted(fit, X, offset, random, new_levels, linked=True)
 
 
 def log_prob(
     fit: Result | Params,
     *rows: Features,
     family: Family | str | None = None,
+    random: Random = None,
+    new_levels: Unknown | None = None,
     **options: Unpack[RowOptions],
 ) -> Array:
     """(n,) each row's normalised log probability times its weight, after any axes that `fit` has.
 
     `rows` is (X, y), or after a formula the table. For the fit's own they sum to `log_likelihood`.
     In the place of a fit pass `Params` and a `family`, to use the likelihood in a model of your
-    own. A `Posterior` gives the logarithm of the average over its draws.
+    own. A `Posterior` gives the logarithm of the average over its draws. For a mixed fit it is
+    given the modes, or as `random` and `new_levels` say in `predict`, and so has another sum.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(jax.numpy.exp(pgem.log_prob(fit, [[0]], [5], trials=10))[0]), 3)  # 252/1024
@@ -78,18 +111,22 @@ def log_prob(
         estimate = data.model.start
         dispersion = None
         batch = 0
+        groups, effects = RandomRows.of(fit, rows[0], 0, random, new_levels), None
     elif family is not None:
         raise ValueError("A fit has its own family: leave family= out.")
     else:
         described = fit_of(fit)
-        data = read_rows_of(described, rows, options)
+        data, groups = rows_with_response(described, rows, options, random, new_levels)
+        effects = effects_of(described)
         batch = described.status.ndim
         estimate = fit if isinstance(fit, Posterior) else described
         dispersion = described.dispersion
     assert estimate is not None
-    arrays = (estimate.coef, estimate.intercept, dispersion)
+    arrays = (estimate.coef, estimate.intercept, dispersion, effects)
     draws = isinstance(fit, Posterior)
-    found, valid = _log_prob(data.padded_in_rows(), *arrays, batch=batch, draws=draws)
+    inputs = data.padded_in_rows()
+    groups = groups and groups.padded(len(inputs.y))
+    found, valid = _log_prob(inputs, groups, *arrays, batch=batch, draws=draws)
     if not (is_traced(valid) or on_host(valid)):
         data.explain()
     return first_rows(found, data.shape[0], batch)
@@ -98,9 +135,11 @@ def log_prob(
 @kernel()
 def _log_prob(
     inputs: Inputs,
+    groups: RandomRows | None,
     coef: Array,
     intercept: Array,
     dispersion: Array | None,
+    effects: Effects | None,
     *,
     batch: int,
     draws: bool,
@@ -112,26 +151,33 @@ def _log_prob(
     zeros = jnp.zeros((inputs.design.shape[1], *inputs.family.class_shape), dtype)
     valid = inputs.valid() & jnp.isfinite(inputs.predictor(zeros, weights > 0)).all()
 
-    def at(coef: Array, intercept: Array, dispersion: Array | None) -> Array:
+    def at(coef: Array, intercept: Array, dispersion: Array | None, effects: Any = None) -> Array:
         theta = zeros.at[0].set(intercept.astype(dtype)).at[1:].set(coef.astype(dtype))
-        return inputs.log_probs(inputs.predictor(theta, weights > 0), dispersion)
+        eta = inputs.predictor(theta, weights > 0)
+        if groups is not None:
+            eta += jnp.where(weights > 0, groups.shift(effects), 0).astype(dtype)
+            if (spread := groups.spread(effects)) is not None:
+                spread = jnp.where(weights > 0, spread, 0).astype(dtype)
+                return log_average(partial(inputs.log_probs, dispersion=dispersion), eta, spread)
+        return inputs.log_probs(eta, dispersion)
 
-    def averaged(coef: Array, intercept: Array, dispersion: Array | None) -> Array:
+    def averaged(coef: Array, intercept: Array, dispersion: Array | None, _: None) -> Array:
         coef, intercept = (a.reshape(-1, *a.shape[2:]) for a in (coef, intercept))
         sizes = None if dispersion is None else jnp.broadcast_to(dispersion.ravel(), len(coef))
 
         def add(total: Array, draw: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
             return jnp.logaddexp(total, at(*draw)), None
 
-        total = lax.scan(add, varying(jnp.full_like(weights, -jnp.inf)), (coef, intercept, sizes))[
-            0
-        ]
+        none = varying(jnp.full_like(weights, -jnp.inf))
+        total = lax.scan(add, none, (coef, intercept, sizes))[0]
         return total - math.log(len(coef))
 
-    function = averaged if draws else at
+    function: Callable[..., Array] = averaged if draws else at
     for _ in range(batch):
         function = jax.vmap(function)
-    return jnp.where(valid, weights * function(coef, intercept, dispersion), jnp.nan), valid
+    return jnp.where(
+        valid, weights * function(coef, intercept, dispersion, effects), jnp.nan
+    ), valid
 
 
 def fit_of(result: Result) -> Fit:
@@ -151,31 +197,52 @@ class NewRows(NamedTuple):
     design: Design
     offset: Array | None
     n: int
+    groups: RandomRows | None
 
     @classmethod
-    def of(cls, fit: Fit, X: Features, offset: PerRow, *, pad_columns: bool) -> "NewRows":
+    def of(
+        cls,
+        fit: Fit,
+        X: Features,
+        offset: PerRow,
+        random: Random = None,
+        new_levels: Unknown | None = None,
+        *,
+        pad_columns: bool,
+    ) -> "NewRows":
         matrix, given = read_new_rows(fit, X, offset)
         n, p = padded_shape(matrix)
         dtype = precision_of(matrix)
         design = as_design(matrix, (n, p if pad_columns else matrix.shape[1]), dtype)
-        return cls(design, None if given is None else padded_rows(given, n, dtype), matrix.shape[0])
+        shift = None if given is None else padded_rows(given, n, dtype)
+        groups = RandomRows.of(fit, X, matrix.shape[0], random, new_levels)
+        return cls(design, shift, matrix.shape[0], groups and groups.padded(n))
 
     def trimmed(self, values: Array, axis: int = 0) -> Array:
         return first_rows(values, self.n, axis)
 
 
-def _predicted(result: Result, X: Features, offset: PerRow, *, linked: bool) -> Array:
+def _predicted(
+    result: Result,
+    X: Features,
+    offset: PerRow,
+    random: Random,
+    new_levels: Unknown | None,
+    *,
+    linked: bool,
+) -> Array:
     fit = fit_of(result)
     estimate = result if isinstance(result, Posterior) else fit
     coef = estimate.coef
     axis = coef.ndim - 1 - len(fit.family.class_shape)
     on_cpu = is_eager() and not (is_sharded(coef) or stays_on_device(coef))
-    rows = NewRows.of(fit, X, offset, pad_columns=on_cpu)
+    rows = NewRows.of(fit, X, offset, random, new_levels, pad_columns=on_cpu)
     if extra := rows.design.shape[1] - 1 - coef.shape[axis]:
         added = [(0, extra * (i == axis)) for i in range(coef.ndim)]
         coef = rearranged(lambda array: np.pad(array, added), coef)
-    arguments = rows.design, rows.offset, fit.family if linked else None, coef, estimate.intercept
-    predicted = _predict(*arguments, batch=fit.status.ndim, draws=estimate is not fit)
+    given = rows.design, rows.offset, rows.groups, fit.family if linked else None
+    fitted = coef, estimate.intercept, effects_of(fit)
+    predicted = _predict(*given, *fitted, batch=fit.status.ndim, draws=estimate is not fit)
     return rows.trimmed(predicted, fit.status.ndim)
 
 
@@ -183,19 +250,23 @@ def _predicted(result: Result, X: Features, offset: PerRow, *, linked: bool) -> 
 def _predict(
     design: Design,
     offset: Array | None,
+    groups: RandomRows | None,
     family: Family | None,
     coef: Array,
     intercept: Array,
+    effects: Effects | None,
     *,
     batch: int,
     draws: bool,
 ) -> Array:
-    def at(coef: Array, intercept: Array) -> Array:
+    def at(coef: Array, intercept: Array, effects: Any = None) -> Array:
         eta = design.matvec(Params(coef, intercept).stacked.astype(design.shift.dtype))
         eta = eta if offset is None else eta + offset
-        return eta if family is None else family.mean(eta)
+        eta = eta if groups is None else eta + groups.shift(effects)
+        spread = None if groups is None else groups.spread(effects)
+        return eta if family is None else mean_of(family, eta, spread)
 
-    def averaged(coef: Array, intercept: Array) -> Array:
+    def averaged(coef: Array, intercept: Array, _: None) -> Array:
         coef, intercept = (a.reshape(-1, *a.shape[2:]) for a in (coef, intercept))
         zeros = varying(jnp.zeros((design.shape[0], *intercept.shape[1:]), design.shift.dtype))
         total = lax.fori_loop(
@@ -203,7 +274,11 @@ def _predict(
         )
         return total / len(coef)
 
-    function = averaged if draws else at
+    function: Callable[..., Array] = averaged if draws else at
     for _ in range(batch):
         function = jax.vmap(function)
-    return function(coef, intercept)
+    return function(coef, intercept, effects)
+
+
+def mean_of(family: Family, eta: Array, spread: Array | None) -> Array:
+    return family.mean(eta) if spread is None else family.mean_under_normal(eta, spread)

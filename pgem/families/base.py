@@ -200,6 +200,10 @@ class Family(Pytree):
         """The inverse link."""
         raise NotImplementedError
 
+    def draw(self, key: Array, eta: Array, trials: Array | None, dispersion: Array | None) -> Array:
+        """A random y."""
+        raise ValueError(f"simulate needs {type(self).__name__} to define draw().")
+
     def mean_under_normal(self, eta: Array, spread: Array) -> Array:
         """The average of `mean` over a normal predictor with this mean and standard deviation."""
         density = np.exp(-(_SCORES**2) / 2)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -134,3 +135,8 @@ class Binomial(Family):
 
     def mean(self, eta: Array) -> Array:
         return logistic_pair(eta)[0]
+
+    def draw(self, key: Array, eta: Array, trials: Array | None, dispersion: Array | None) -> Array:
+        if trials is None:
+            return jax.random.bernoulli(key, self.mean(eta))
+        return jax.random.binomial(key, trials, self.mean(eta), dtype=eta.dtype)

@@ -178,3 +178,8 @@ class Multinomial(Family):
 
     def mean(self, eta: Array) -> Array:
         return jax.nn.softmax(eta, axis=-1)
+
+    def draw(self, key: Array, eta: Array, trials: Array | None, dispersion: Array | None) -> Array:
+        if trials is None:
+            return jax.random.categorical(key, eta)
+        return jax.random.multinomial(key, trials, self.mean(eta), dtype=eta.dtype)

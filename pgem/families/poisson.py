@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NoReturn
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,9 @@ from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
 from pgem.families.special import half_deviance, minus_log_poisson
 from pgem.numerics import dot, inner, ratio, together
 from pgem.numerics.arrays import Check
+
+# Beyond this mean JAX's sampler, which works in float32, is further from Poisson than a normal is.
+_NEARLY_NORMAL = 1e4
 
 
 class CountLikelihood(Likelihood):
@@ -79,6 +83,16 @@ class CountFamily(Family):
 
     def mean(self, eta: Array) -> Array:
         return jnp.exp(eta)
+
+    def draw(self, key: Array, eta: Array, trials: Array | None, dispersion: Array | None) -> Array:
+        key, of_rates, of_large = jax.random.split(key, 3)
+        mean = self.mean(eta)
+        if dispersion is not None:
+            mean *= jax.random.gamma(of_rates, dispersion, eta.shape, eta.dtype) / dispersion
+        large = mean > _NEARLY_NORMAL
+        normal = mean + jnp.sqrt(mean) * jax.random.normal(of_large, eta.shape, eta.dtype)
+        exact = jax.random.poisson(key, jnp.where(large, 0, mean), dtype=jnp.int32)
+        return jnp.where(large, jnp.round(normal), exact)
 
     def mean_under_normal(self, eta: Array, spread: Array) -> Array:
         return jnp.exp(eta + spread**2 / 2)

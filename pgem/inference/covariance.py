@@ -8,6 +8,7 @@ The rows of R cover the flattened theta and then, if it is estimated, log r.
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,8 @@ from pgem.objective import Firth, Problem
 from pgem.objective.coordinates import Coordinates
 from pgem.penalties import Penalty
 from pgem.results import Fit, warn
+
+F = TypeVar("F", bound=Fit)
 
 # The sandwich with MacKinnon & White's (1985) corrections for small samples.
 CORRECTED = ("HC0", "HC1", "HC2", "HC3")
@@ -235,14 +238,14 @@ def with_errors(
 
 
 def attach(
-    fit: Fit,
+    fit: F,
     coordinates: Coordinates,
     root: Array,
     meat: Array | None = None,
     at_bound: Array | None = None,
     *,
     indefinite: bool = False,
-) -> Fit:
+) -> F:
     """`fit` with the covariance root·meat·rootᵀ times its `scale`, in the user's coordinates.
 
     If the meat may be `indefinite`, `cov` keeps its negative part, as R's does. The root cannot.

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from pgem.families import Family
+from pgem.inputs.columns import Column
 from pgem.numerics.arrays import cast_leaves, require_instance
 from pgem.penalties import Bounds, Penalty
 from pgem.results import Fit, Params
@@ -38,6 +39,7 @@ class Source:
     context: Context = None
     groups: PerRow = None  # a label for each row
     groups_name: str = "clusters"
+    needed: tuple[Column, ...] = ()  # others in which a row must not lack a value
 
     def __post_init__(self) -> None:
         if not isinstance(self.missing, str) or self.missing not in ("raise", "drop"):

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +21,8 @@ from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.numerics.meshes import is_sharded
 from pgem.results import Fit, Params, Schema, Status, warn_of
 from pgem.results.schema import Labels
+
+F = TypeVar("F", bound=Fit)
 
 # Columns among which the dependencies of aliased ones are worked out.
 _MOST_COMPARED = 4096
@@ -169,7 +171,7 @@ class Data:
             self.explain()
         warn_of(status, runaways=runaways)
 
-    def reported(self, fit: Fit, runaways: tuple[str, ...] = ()) -> Fit:
+    def reported(self, fit: F, runaways: tuple[str, ...] = ()) -> F:
         """`fit` in the user's shape and names, after `report`."""
         self.report(fit.status, runaways)
         # A kernel returns what it only passed on, such as a known r, as it came: on the host.
@@ -183,9 +185,11 @@ class Data:
         dropped = xp.full(fit.batch_shape, self.n_dropped, np.int32)
         return fit.replace(n_dropped=jax.device_put(dropped))
 
-    def _remarked(self, fit: Fit) -> Fit:
+    def _remarked(self, fit: F) -> F:
         """Rows that are on an accelerator, or on several devices, are not fetched for this."""
-        fit = fit.remarked(weighted=self.is_weighted)
+        fit = fit.remarked(
+            weighted=self.is_weighted, counted=self.trials is not None or self.y.ndim == 2
+        )
         rows = self.X, self.weights, self.offset
         if stays_on_device(rows) or is_sharded(rows):
             return fit

@@ -26,6 +26,7 @@ from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.inputs.suspect_terms import warn_of_suspect_terms
 from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, variables_of
 from pgem.inputs.tables import Table
+from pgem.numerics import is_traced
 
 Frame = Any  # of pandas
 Terms = dict[Term, int] | None  # how many columns of X each makes, in order
@@ -190,6 +191,14 @@ class Encoder:
     ) -> Frame:
         import pandas
 
+        computed = [factor for factor in self.response if factor.method != "lookup"]
+        for name in variables_of([*self.factors, *self.offsets, *computed]):
+            if name in columns and is_traced(columns[name].values):
+                raise ValueError(
+                    f"The column {name!r} is traced, which in a formula only a response that is "
+                    "one plain column may be. For successes use trials=; otherwise pass arrays."
+                )
+
         def series(name: str, column: Column) -> object:
             if column.levels is None and name not in levels:
                 values = np.asarray(column.values)[rows]
@@ -202,7 +211,9 @@ class Encoder:
             codes = column.places_in(own, rows)[rows]
             return pandas.Categorical.from_codes(codes, list(own), ordered=True)
 
-        data = {name: series(name, column) for name, column in columns.items()}
+        data = {
+            name: series(name, own) for name, own in columns.items() if not is_traced(own.values)
+        }
         words = {word for f in (*self.response, *self.factors, *self.offsets) for word in f.words}
         data |= {alias(name): values for name, values in data.items() if alias(name) in words}
         return pandas.DataFrame(data, index=pandas.RangeIndex(int(rows.sum())))

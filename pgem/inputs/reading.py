@@ -79,7 +79,8 @@ def read(
     weighted = weighted and (is_traced(X) or not (isinstance(source.X, Encoded) or is_sharded(X)))
     n_dropped = None
     if source.missing == "drop":
-        weights, n_dropped = _dropping(weights, X, [y, *others.values()], absent, more_to_come)
+        columns = [y, *others.values(), *source.needed]
+        weights, n_dropped = _dropping(weights, X, columns, absent, more_to_come)
     live = None if weights is None or not _is_at_hand(weights) else on_host(weights) > 0
     classes: Labels
     if isinstance(source.X, Encoded) and schema.classes is not None:  # y was encoded with it
@@ -180,8 +181,8 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
     live = np.ones(table.n_rows, bool)
     if weights is not None and _is_at_hand(weights):
         live = on_host(weights) != 0
-    used = [*columns.values(), *(c for c in others.values() if _is_at_hand(c.values))]
-    used = [column for column in used if column.values.shape[:1] == live.shape]
+    used = [*columns.values(), *others.values(), *source.needed]
+    used = [c for c in used if c.values.shape[:1] == live.shape and _is_at_hand(c.values)]
     if source.missing == "raise":
         _refuse_missing(used, live)
     absent = any_missing(used, table.n_rows)

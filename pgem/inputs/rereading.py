@@ -1,8 +1,13 @@
 """Reading rows as a fit read its own: for a prediction, or for a report on the fit."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import TypedDict
 
+import numpy as np
+
 from pgem.inputs.arguments import Features, Missing, Model, PerRow, Source
+from pgem.inputs.columns import Column
 from pgem.inputs.data import Data
 from pgem.inputs.estimability import warn_unless_estimable
 from pgem.inputs.matrices import Matrix, read_matrix
@@ -36,10 +41,10 @@ def read_rows_of(
     options: RowOptions,
     penalty: Penalty | None = None,
     standardize: bool = False,
+    needed: Sequence[Column] = (),
 ) -> Data:
-    """`rows` is (X, y), or after a formula just the table."""
-    if unknown := options.keys() - RowOptions.__annotations__.keys():
-        raise TypeError(f"There is no argument {min(unknown)}= here.")
+    """`rows` is (X, y), or after a formula just the table. `needed` is as in `Source`."""
+    _require_known(options)
     if len(rows) == 1 and fit.encoder is not None:
         rows = fit.encoder.formula, rows[0]
     if len(rows) != 2:
@@ -56,9 +61,40 @@ def read_rows_of(
         raise ValueError(f"The fit had trials, but there is no column {columns['trials']!r}.")
     missing = options.get("missing", "raise" if fit.n_dropped is None else "drop")
     source = Source(rows[0], rows[1], trials, weights, offset, missing)
+    source = dataclasses.replace(source, needed=tuple(needed) * (missing == "drop"))
     data = read(source, Model(fit.family, penalty, fit.has_intercept, standardize), fit.schema)
     _require_width(data.X, fit)
     return data
+
+
+def _require_known(options: RowOptions) -> None:
+    if unknown := options.keys() - RowOptions.__annotations__.keys():
+        raise TypeError(f"There is no argument {min(unknown)}= here.")
+
+
+def read_rows_to_draw(
+    fit: Fit, rows: tuple[Features, ...], options: RowOptions
+) -> tuple[Matrix, AnyArray | None, AnyArray | None]:
+    """X, the offset and the trials. `rows` may lack a y, unless that is what counts the trials."""
+    _require_known(options)
+    rows = rows[1:] if rows and isinstance(rows[0], str) else rows
+    if len(rows) not in (1, 2):
+        raise ValueError("A Fit holds no rows: pass X, or after a formula the table.")
+    X, offset = read_new_rows(fit, rows[0], options.get("offset"))
+    table = read_table(rows[0])
+    trials = options.get("trials", dict(fit.role_columns).get("trials"))
+    if trials is not None and not fit.family.has_labels:
+        raise ValueError(f"{type(fit.family).__name__} takes no trials=.")
+    if trials is not None:
+        return X, offset, per_row(named_column("trials", trials, table), X.shape[:1])
+    if table is not None and fit.encoder is not None and len(fit.encoder.response) > 1:
+        data = read_rows_of(fit, rows, options | {"missing": "drop", "weights": None})
+        return X, offset, data.y.sum(axis=1) if data.trials is None else data.trials
+    if len(rows) == 2 and fit.family.class_shape and np.ndim(rows[1]) == 2:
+        return X, offset, named_column("y", rows[1], table).numbers().sum(axis=1)
+    if fit.remarks.counted:
+        raise ValueError("The fit had trials or counts: pass trials=, which may be 1.")
+    return X, offset, None
 
 
 def _require_width(X: Matrix, fit: Fit) -> None:

@@ -4,6 +4,7 @@ formulaic sees only a placeholder for each call and each column, so that it can 
 spellings nor confuse names. `expressions` translates the calls.
 """
 
+import contextlib
 import re
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
@@ -64,6 +65,8 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
     left, tilde, right = _partition(formula, "~")
     if not tilde or not left.strip():
         raise ValueError(f"The formula needs a response, as in 'y ~ {formula.lstrip('~ ')}'.")
+    if random_terms(formula)[1]:
+        raise ValueError(f"{formula!r} has random effects: fit it by pgem.fit_mixed.")
     response = _response(left.strip(), columns, counts)
     others = [name for name in unused if name not in variables_of(response)]
     places: dict[Factor, str] = {}
@@ -74,7 +77,10 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
         return parsed.rhs  # type: ignore[attr-defined]
 
     try:
-        masked = _masked(right, columns, places)
+        if "|" in (masked := _masked(right, columns, places)):
+            raise SyntaxError(
+                "A random term stands alone in brackets, for pgem.fit_mixed: (1 | g)."
+            )
         found = expanded(masked)
         if "%in%" in masked and set(found) != set(expanded(masked.replace("%in%", ":"))):
             warn(f"In {formula!r}, a %in% b means b + a:b, unlike R's. For a:b alone, write that.")
@@ -96,6 +102,30 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
     _require_distinct({factor for term in terms for factor in term})
     offsets = (_expression(_OFFSET.sub(r"\1", term[0].text), columns) for term in shifts)
     return Parsed(response, tuple(term for term in terms if term not in shifts), tuple(offsets))
+
+
+def random_terms(formula: str) -> tuple[str, list[tuple[str, str, str]]]:
+    """`formula` without its terms such as (x | g), and each of those as (x, its bars, g)."""
+    left, tilde, right = _partition(formula, "~")
+    kept = []
+    found = []
+    for piece in split(right, "+"):
+        term, minus, rest = (part.strip() for part in _partition(piece, "-"))
+        effects, bar, grouping = _partition(_unbracketed(term), "|")
+        if bar:
+            bar += "|" * grouping.startswith("|")
+            found.append((effects.strip(), bar, grouping.removeprefix("|").strip()))
+        kept += [f"{minus} {rest}".strip() if bar else piece]
+    fixed = " + ".join(filter(None, kept)).replace("+ -", "-")
+    return (f"{left}{tilde} {fixed or 1}" if found else formula), found
+
+
+def _unbracketed(text: str) -> str:
+    """What one pair of brackets around all of `text` holds, or else nothing."""
+    with contextlib.suppress(SyntaxError):
+        if text.startswith("(") and _closing(text, 0) == len(text):
+            return text[1:-1]
+    return ""
 
 
 def _placeholder(factor: Factor, places: dict[Factor, str]) -> str:
@@ -155,16 +185,16 @@ def _partition(text: str, mark: str) -> tuple[str, str, str]:
     return text, "", ""
 
 
-def _split(text: str, mark: str) -> list[str]:
+def split(text: str, mark: str) -> list[str]:
     first, found, rest = _partition(text, mark)
-    return [first.strip(), *(_split(rest, mark) if found else ())]
+    return [first.strip(), *(split(rest, mark) if found else ())]
 
 
 def _response(text: str, columns: Collection[str], counts: bool) -> tuple[Factor, ...]:
     if bound := re.fullmatch(r"cbind\((.*)\)", text, re.DOTALL):
-        parts = _split(bound[1], ",")
+        parts = split(bound[1], ",")
     else:
-        parts = _split(text, "+") if counts and text not in columns else [text]
+        parts = split(text, "+") if counts and text not in columns else [text]
 
     def as_factor(part: str) -> Factor:
         name = part[1:-1] if re.fullmatch("`[^`]*`", part) else part

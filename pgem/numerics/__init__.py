@@ -15,6 +15,7 @@ from pgem.numerics.elementary import (
     root_of,
     scrambled,
     squarable,
+    sum_of,
     tiny,
     top_rows,
 )
@@ -46,6 +47,7 @@ __all__ = [
     "scrambled",
     "select",
     "squarable",
+    "sum_of",
     "tiny",
     "together",
     "top_rows",

@@ -1,6 +1,8 @@
 """Small numerical helpers."""
 
 import functools
+import operator
+from collections.abc import Iterable
 from typing import cast
 
 import jax.numpy as jnp
@@ -16,6 +18,10 @@ einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 def inner(a: Array, b: Array) -> Array:
     """Summed pairwise, so more accurate than `reductions.dot`."""
     return jnp.sum(a * b)
+
+
+def sum_of(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
 
 
 def identity(size: int, dtype: DTypeLike = bool) -> Array:

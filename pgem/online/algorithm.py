@@ -177,7 +177,7 @@ def absorb_batch(
     state: OnlineState, data: Data, inputs: Inputs, repeat: ArrayLike, first_row: int = 0
 ) -> OnlineState:
     """`absorb`, which outside transformations raises if the batch is rejected."""
-    bare = state.described(Schema()).replace(n_dropped=None)
+    bare = state.unnamed().replace(n_dropped=None)
     updated = absorb(bare, inputs.replace(may_be_empty=True), repeat)
     if not is_traced(updated) and int(updated.n_rejected) > int(state.n_rejected):
         data.explain(first_row, may_be_empty=True)

@@ -10,7 +10,7 @@ from pgem.numerics.linalg import inverse_root
 from pgem.objective.rank import dependent_in
 from pgem.online.m_step import sparse_optimum
 from pgem.online.state import OnlineState
-from pgem.results import Fit, Schema, Status, status_of, warn_of
+from pgem.results import Fit, Status, status_of, warn_of
 
 
 def finalize(state: OnlineState, covariance: str | None = None) -> Fit:
@@ -26,7 +26,7 @@ def finalize(state: OnlineState, covariance: str | None = None) -> Fit:
     check_covariance(state, covariance)
     if not is_traced(state) and int(state.n_batches) == 0:
         raise ValueError("No row has been seen, so there is nothing to estimate.")
-    fit = estimate(state.described(Schema()), covariance=covariance).described(state.schema)
+    fit = estimate(state.unnamed(), covariance=covariance).described(state.schema)
     warn_of(fit.status)
     return fit
 

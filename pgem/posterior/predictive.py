@@ -11,10 +11,11 @@ from pgem.design import Design
 from pgem.families import Family
 from pgem.inference.covariance import about_origin
 from pgem.inputs.arguments import Features, PerRow
+from pgem.mixed.rows import refuse_mixed
 from pgem.numerics import matmul, root_of
 from pgem.numerics.compilation import kernel
 from pgem.prediction import NewRows, Result, fit_of
-from pgem.results import Fit, Posterior, Schema
+from pgem.results import Fit, Posterior
 
 # In antithetic pairs, these put a probability within about 0.005.
 _CLASS_DRAWS = 4000
@@ -51,7 +52,7 @@ def posterior_predictive(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
-    fit = fit_of(result)
+    refuse_mixed("posterior_predictive", fit := fit_of(result), "Use predict_intervals.")
     result = result if isinstance(result, Posterior) else fit
     result.require_single("posterior_predictive")
     if not isinstance(result, Posterior) and fit.cov is None:
@@ -60,7 +61,7 @@ def posterior_predictive(
     if isinstance(result, Posterior):
         found = _from_draws(fit.family, result.stacked, rows.design, rows.offset, level=level)
     else:
-        found = _from_normal(fit.described(Schema()), rows.design, rows.offset, level=level)
+        found = _from_normal(fit.unnamed(), rows.design, rows.offset, level=level)
     return Predictive(*map(rows.trimmed, found))
 
 

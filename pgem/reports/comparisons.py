@@ -15,6 +15,8 @@ from pgem.inference.covariance import ROBUST
 from pgem.inference.likelihood_ratio import log_likelihood_ratio
 from pgem.inputs import Data, Inputs, RowOptions
 from pgem.inputs.arguments import Features
+from pgem.mixed import MixedFit
+from pgem.mixed.notes import differ_in_variances
 from pgem.numerics import eps, is_traced
 from pgem.numerics.compilation import kernel
 from pgem.numerics.pytree import static
@@ -22,14 +24,15 @@ from pgem.prediction import Result
 from pgem.reports.layout import chi_square_tail, coefficient_count, column_labels, one_fit
 from pgem.reports.rows import OwnRows, own_rows, require_status
 from pgem.reports.table import Report, Summary
-from pgem.results import Fit, Schema, warn, warn_of
+from pgem.results import Fit, warn, warn_of
 from pgem.solvers import Search
 
 # Twice the difference of two log-likelihoods is off by about so many roundings of either.
 _ROUNDINGS = 4
 _BOUNDARY = (
-    "Poisson is the negative binomial at r = infinity, on the boundary: the p-value is halved "
-    "(an even mix of chi-squares with df and df - 1)."
+    "A variance of 0 lies on the boundary, as does Poisson among negative binomials. There the "
+    "p-value is from an even mix of chi-squares with df and df - 1, which halves it for df = 1. It "
+    "errs on the large side if several variances are tested at once."
 )
 
 
@@ -83,7 +86,7 @@ def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
     for fit in models:
         _require_likelihood("anova", fit)
     on_boundary = (False, *itertools.starmap(_is_on_boundary, itertools.pairwise(models)))
-    bare = [fit.described(Schema()) for fit in models]
+    bare = [fit.unnamed() for fit in models]
     tests, nested = _compare(
         bare, [bare[0], *bare[:-1]], None, on_boundary=on_boundary, first=False
     )
@@ -92,13 +95,15 @@ def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
             "These fits are not nested: a larger one fits no better. Compare their aic."
         )
     _warn_of_rounding(tests)
-    names = [
-        f"model {i + 1}" if f.encoder is None else f.encoder.formula for i, f in enumerate(models)
-    ]
-    if any(on_boundary):
+    names = [_formula_of(fit) or f"model {i + 1}" for i, fit in enumerate(models)]
+    if len({type(fit.family) for fit in models}) > 1:
         names = [f"{type(f.family).__name__}: {n}" for f, n in zip(models, names, strict=True)]
     notes = (_BOUNDARY,) * any(on_boundary) + _caveats(models)
     return tests.replace(terms=tuple(names), heading="Likelihood-ratio tests", notes=notes)
+
+
+def _formula_of(fit: Fit) -> str | None:
+    return fit.formula if isinstance(fit, MixedFit) else fit.encoder and fit.encoder.formula
 
 
 def _warn_of_rounding(tests: Tests) -> None:
@@ -108,8 +113,8 @@ def _warn_of_rounding(tests: Tests) -> None:
     if np.any(rounding > 0.01 * np.maximum(np.asarray(tests.statistic), 0.1)):
         warn(
             f"Rounding in {tests.statistic.dtype} may have moved these statistics by "
-            f"{rounding:.2g}. Use drop1 or anova(fit, data), which work from the rows, or set "
-            "jax_enable_x64."
+            f"{rounding:.2g}. Set jax_enable_x64, or without random effects use drop1 or "
+            "anova(fit, data), which work from the rows."
         )
 
 
@@ -123,7 +128,7 @@ def _require_likelihood(method: str, fit: Fit) -> None:
 
 
 def _is_on_boundary(one: Fit, other: Fit) -> bool:
-    """Whether one is a Poisson and the other estimates r. Raises if they cannot be compared."""
+    """Whether only one estimates r, or some variance. Raises if they cannot be compared."""
     if not is_traced((one, other)):
         digests = {int(fit.digest) for fit in (one, other) if fit.digest is not None} - {0}
         if len(digests) > 1 or not np.isclose(one.n_obs, other.n_obs, rtol=1e-5):
@@ -142,7 +147,7 @@ def _is_on_boundary(one: Fit, other: Fit) -> bool:
     if not is_traced(sizes) and all(r is not None for r in sizes) and sizes[0] != sizes[1]:
         raise ValueError("Negative binomials with different known r are not nested.")
     if type(one.family) is type(other.family):
-        return False
+        return differ_in_variances(one, other)
     if {*map(type, families)} == {Poisson, NegativeBinomial} and sizes == [None, None]:
         return True
     raise ValueError("anova needs fits of one family, or a Poisson and a NegativeBinomial().")

@@ -18,7 +18,7 @@ from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import one_fit, parameter_places, ratios_note, wald_quantile, wald_tail
 from pgem.reports.table import Report, Summary
-from pgem.results import Fit, Schema, warn
+from pgem.results import Fit, warn
 
 Hypothesis = str | Mapping[str, float]
 
@@ -108,7 +108,7 @@ def wald_test(
 ) -> tuple[Contrast, Array]:
     """For a `matrix` over those `places` of the parameters; and whether it meets an aliased one."""
     given = matrix, as_argument(places, np.int32), value, wald_quantile(fit, level)
-    found, aliased = _contrast(fit.described(Schema()), *given, exponentiate=exponentiate)
+    found, aliased = _contrast(fit.unnamed(), *given, exponentiate=exponentiate)
     clusters = fit.n_clusters
     if clusters is not None and not is_traced(found) and int(found.joint_df) >= int(clusters):
         warn(

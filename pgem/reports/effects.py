@@ -20,6 +20,7 @@ from pgem.inputs.reading import named_column, per_row
 from pgem.inputs.rereading import read_new_rows
 from pgem.inputs.tables import labels_of_rows, read_table
 from pgem.inputs.variables import Encoding, Variables
+from pgem.mixed.rows import Random, RandomRows, Unknown, refuse_mixed
 from pgem.numerics import einsum, is_traced, matmul, root_of
 from pgem.numerics import per_row as by_row
 from pgem.numerics.arrays import as_argument
@@ -28,7 +29,7 @@ from pgem.numerics.pytree import static
 from pgem.prediction import NewRows, Result
 from pgem.reports.layout import class_labels, column_labels, one_fit, wald_quantile, wald_tail
 from pgem.reports.table import Report, Summary
-from pgem.results import Fit, Schema, warn
+from pgem.results import Fit, warn
 
 # Estimates, and their gradient in the parameters if the fit has a covariance to carry through it.
 _Found = tuple[Array, Array | None]
@@ -81,22 +82,29 @@ def _quantile(fit: Fit, level: float) -> _Quantile:
 
 
 def predict_intervals(
-    fit: Result, X: Features, offset: PerRow = None, *, level: float = 0.95, link: bool = False
+    fit: Result,
+    X: Features,
+    offset: PerRow = None,
+    *,
+    level: float = 0.95,
+    link: bool = False,
+    random: Random = None,
+    new_levels: Unknown | None = None,
 ) -> Estimates:
     """`predict`, or with `link` the `linear_predictor`, with standard errors and intervals.
 
     The interval is for the mean, not for a new y. It is Wald's on the scale of the link, or of a
-    class's own log odds, so it holds no impossible value.
+    class's own log odds, so it holds no impossible value. For a mixed fit it allows for the
+    uncertainty of the modes, jointly with that of all the parameters.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> round(float(pgem.predict_intervals(fit, [[1]]).std_error[0]), 3)  # sqrt(0.8·0.2/10)
     0.126
     """
     fit = one_fit(fit, with_covariance=True)
-    rows = NewRows.of(fit, X, offset, pad_columns=False)
-    found = _predictions(
-        fit.described(Schema()), rows.design, rows.offset, _quantile(fit, level), link=link
-    )
+    rows = NewRows.of(fit, X, offset, random, new_levels, pad_columns=False)
+    given = rows.design, rows.offset, rows.groups, _quantile(fit, level)
+    found = _predictions(fit.unnamed(), *given, link=link)
     found = jax.tree.map(lambda values: rows.trimmed(values) if values.ndim else values, found)
     return found.replace(
         terms=range(rows.n), classes=tuple(class_labels(fit)), heading="Predictions"
@@ -105,13 +113,23 @@ def predict_intervals(
 
 @kernel(rounds=30)
 def _predictions(
-    fit: Fit, design: Design, offset: Array | None, quantile: _Quantile, *, link: bool
+    fit: Fit,
+    design: Design,
+    offset: Array | None,
+    groups: RandomRows | None,
+    quantile: _Quantile,
+    *,
+    link: bool,
 ) -> Estimates:
     design, theta = about_origin(fit, design)
     level, z = quantile
     eta = design.matvec(theta) + (0 if offset is None else offset)
-    spread = row_covariances(design, jnp.asarray(fit.cov_root, eta.dtype), theta.shape)
+    root = jnp.asarray(fit.cov_root, eta.dtype)
     mean: Callable[[Array], Array] = (lambda eta: eta) if link else fit.family.mean
+    if groups is None:
+        spread = row_covariances(design, root, theta.shape)
+    else:
+        eta, spread, mean = groups.predictions(fit, eta, design.matvec(root), link=link)
     if eta.ndim == 2 and link:
         spread = jnp.diagonal(spread, axis1=1, axis2=2)
     elif eta.ndim == 2:
@@ -157,7 +175,7 @@ class _Averaging:
         self.shape = (padded_shape(X)[0], X.shape[1])
         self.shares = padded_rows(shares / shares.sum(), self.shape[0], self.dtype, 0)
         self.fit = fit
-        self.bare = fit.described(Schema())
+        self.bare = fit.unnamed()
         self.as_given = self.rows(Encoding(X, total))
         own = None if self.variables is None else self.variables.encoded().offset
         self.other_offset = total if own is None else (total.T - own).T  # type: ignore[union-attr]
@@ -253,7 +271,8 @@ def marginal_effects(
     >>> effects.terms, round(float(effects.estimate[0]), 3)
     (('arm[T.drug]',), 0.3)
     """
-    rows = _Averaging(fit := one_fit(fit), data, offset, weights)
+    refuse_mixed("marginal_effects", fit := one_fit(fit), 'Compare predict(random="average").')
+    rows = _Averaging(fit, data, offset, weights)
     if rows.variables is None:
         terms = column_labels(fit)
         found = _column_slopes(rows.bare, rows.as_given, rows.shares)

@@ -12,11 +12,12 @@ from pgem.families import Binomial
 from pgem.inference.restoring import restore
 from pgem.inputs import Data, Inputs, RowOptions, read_rows_of
 from pgem.inputs.arguments import Features
+from pgem.mixed.rows import refuse_mixed
 from pgem.numerics import is_traced
 from pgem.numerics.compilation import kernel
 from pgem.objective import Firth
 from pgem.penalties import Penalty
-from pgem.results import Fit, Schema, Status
+from pgem.results import Fit, Status
 
 T = TypeVar("T")
 
@@ -57,6 +58,7 @@ def own_rows(
     statuses: Collection[Status] = CONVERGED,
 ) -> OwnRows:
     """A penalised fit is taken for Firth's unless its `penalty` is given, or else gets `remedy`."""
+    refuse_mixed(method, fit, "Use anova on nested fits, wald_tests, or a bootstrap by simulate.")
     ended_well = require_status(method, fit, statuses)
     if fit.penalised and penalty is None:
         if not isinstance(fit.family, Binomial):
@@ -64,7 +66,7 @@ def own_rows(
         penalty = Firth()
     data = read_rows_of(fit, rows, options, penalty, standardize)
     inputs = data.padded_in_rows()
-    bare = fit.described(Schema())
+    bare = fit.unnamed()
     valid, same_rows, same_penalty = _agreement(bare, inputs)
     if is_traced(same_rows):
         return OwnRows(data, inputs, bare, ended_well & valid & same_rows & same_penalty)

@@ -6,6 +6,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from pgem.mixed import MixedFit
+from pgem.mixed.notes import on_random_effects
 from pgem.prediction import Result
 from pgem.reports.layout import (
     class_labels,
@@ -58,6 +60,8 @@ def summary(
     else:
         columns = _of_fit(fit, tails)
         notes = _notes(fit)
+    if isinstance(fit, MixedFit):
+        notes = [*on_random_effects(fit), *notes]
 
     notes = [*_notes_on_rows(fit, class_labels(fit, classes)), *notes]
     if exponentiate:
@@ -71,7 +75,8 @@ def summary(
         values[1:][np.asarray(fit.aliased)] = np.nan
         return values.ravel()[[place for _, place in shown]]
 
-    heading = f"{type(fit.family).__name__} regression on {float(fit.n_obs):.10g} observations"
+    model = "mixed model" if isinstance(fit, MixedFit) else "regression"
+    heading = f"{type(fit.family).__name__} {model} on {float(fit.n_obs):.10g} observations"
     columns = {title: by_term(values) for title, values in columns.items()}
     return Summary.of(heading, [name for name, _ in shown], columns, notes)
 

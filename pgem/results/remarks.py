@@ -23,6 +23,7 @@ class Remarks(NamedTuple):
     dependencies: Dependencies | None = None
     runaways: tuple[str, ...] = ()  # the columns that separate the data
     row_labels: Any = None  # pandas' index, for a report with a line for each row
+    counted: bool = False  # whether there were trials, or counts of classes
 
 
 class Remarked:

@@ -28,3 +28,7 @@ class Described:
 
     def described(self, schema: Schema) -> Self:
         return self.replace(**schema._asdict())  # type: ignore[attr-defined]
+
+    def unnamed(self) -> Self:
+        """Without the names, on which no program depends."""
+        return self.described(Schema())

@@ -1,0 +1,128 @@
+"""From checked arrays to the `Marginal` problem, and to a theta from which to start."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from pgem.families import RowCurvature
+from pgem.mixed.groupings import Grouping
+from pgem.mixed.laplace import Conditional, Marginal, Mode, entries
+from pgem.mixed.pattern import Pattern
+from pgem.numerics import count, eps, finite_or_zero, matmul, ratio, root_of
+from pgem.numerics.differentiation import constant
+from pgem.objective import Problem
+from pgem.objective.coordinates import Coordinates
+
+# A whitened value that a row of weight 0 may keep, for the derivative in that weight.
+_MODERATE = 100.0
+_LARGEST_START = 2.0
+
+
+class Basis(NamedTuple):
+    """The user's columns times these are the whitened ones."""
+
+    coordinates: Coordinates
+    fixed: Array
+    slopes: Array
+    overlaps: Array  # the inverse of `slopes`
+
+
+def whitened(
+    problem: Problem, groupings: Sequence[Grouping], pattern: Pattern, points: int
+) -> tuple[Marginal, Basis]:
+    """Any basis of X, or of a correlated block, gives the same model. So these are constants."""
+    held = constant(problem)
+    mass = held.likelihood.mass
+    share = ratio(mass, jnp.sum(mass))
+
+    def usable(columns: Array) -> Array:
+        return finite_or_zero(jnp.where((mass > 0) | (jnp.abs(columns) < _MODERATE), columns, 0))
+
+    ordered = [groupings[i] for i in pattern.order]
+    blocks = tuple(width for grouping in ordered for width in grouping.blocks)
+    given = finite_or_zero(jnp.concatenate([own.columns(mass.dtype) for own in ordered]))
+    counted = jnp.where(mass > 0, constant(given), 0)
+    slopes = block_diag(
+        *(_gram_schmidt(block, share) for block in jnp.split(counted, np.cumsum(blocks)[:-1]))
+    )
+    fixed = held.hessian(RowCurvature(share)).free_root()
+    rows, columns = entries(blocks)
+    repeated = jnp.diagonal(slopes) == 0
+    of_r = np.zeros(int(problem.likelihood.estimates_dispersion), bool)
+    marginal = Marginal(
+        pattern=pattern,
+        likelihood=problem.likelihood,
+        fixed=usable(problem.design.matvec(fixed).T),
+        slopes=usable(matmul(slopes.T, given)),
+        offset=problem.offset,
+        unused=jnp.concatenate([~problem.free, repeated[rows] | repeated[columns], of_r]),
+        blocks=blocks,
+        points=points,
+    )
+    overlaps = matmul(matmul(slopes.T, counted) * share, counted.T)
+    return marginal, Basis(held.coordinates, fixed, slopes, overlaps)
+
+
+def _gram_schmidt(columns: Array, share: Array) -> Array:
+    """The triangle that makes `columns`, (k, n), orthonormal; 0 for one that repeats others."""
+    size = len(columns)
+    work = jnp.concatenate([jnp.eye(size, dtype=share.dtype), columns], axis=1)
+    least = eps(share) ** 1.4 * matmul(columns**2, share)
+    basis = []
+    for j in range(size):
+        square = matmul(work[0, size:] ** 2, share)
+        own = work[0] * jnp.where(square > least[j], ratio(1, root_of(square)), 0)
+        work = work[1:] - matmul(work[1:, size:], own[size:] * share)[:, None] * own
+        basis.append(own[:size])
+    return jnp.column_stack(basis)
+
+
+def starting_point(
+    marginal: Marginal, fixed: Array, pilot: Array, r: Array | None, root: Array | None
+) -> tuple[Array, Mode]:
+    """theta for this predictor of the `fixed` effects, and this Λ or else one from the residuals.
+
+    `pilot` and `r` are the predictor and the size of the fit without random effects.
+    """
+    likelihood = marginal.likelihood
+    share = ratio(likelihood.mass, jnp.sum(likelihood.mass))
+    eta = pilot if marginal.offset is None else pilot + marginal.offset
+    dispersion = []
+    if likelihood.estimates_dispersion:
+        assert r is not None
+        likelihood = likelihood.replace(dispersion=r)
+        mean = matmul(share, jnp.exp(jnp.where(share > 0, eta, 0)))
+        dispersion = [jnp.sqrt(jnp.maximum(0.5 / r, jnp.minimum(0.1 / mean, 1)))[None]]
+    if root is None:
+        root = jnp.diag(
+            _deviations(Conditional(marginal.pattern, likelihood, eta, marginal.slopes))
+        )
+    rows, columns = entries(marginal.blocks)
+    of_root = root[rows, columns] * np.where(rows == columns, 1, np.sqrt(2)).astype(eta.dtype)
+    theta = jnp.concatenate([matmul(marginal.fixed, share * fixed), of_root, *dispersion])
+    mode = Mode(jnp.zeros(marginal.pattern.size, eta.dtype), eta)
+    return jnp.where(marginal.unused, 0, theta), mode
+
+
+def _deviations(at: Conditional) -> Array:
+    """Of each column alone, if a level's score were normal with variance I + (deviation·I)²."""
+    scores = at.transposed(at.likelihood.gradient(at.fixed))
+    curvature = at.likelihood.curvature(at.fixed).diagonal
+    information = at.replace(values=at.values**2).transposed(curvature)
+    sizes = [size for width, size in at.pattern.shapes for _ in range(width)]
+    owner = np.repeat(np.arange(len(sizes)), sizes) == np.arange(len(sizes))[:, None]
+    means = (owner / np.array(sizes)[:, None]).astype(scores.dtype)
+    # Nearer to 0 the objective is too flat to steer by.
+    least = jnp.minimum(ratio(0.25, matmul(means, information)), 1)
+
+    def scored(_: Array, variances: Array) -> Array:
+        shrunk = 1 / (1 + matmul(variances, owner.astype(scores.dtype)) * information)
+        excess = (shrunk * scores) ** 2 - shrunk**2 * information
+        found = ratio(matmul(means, excess), matmul(means, (shrunk * information) ** 2))
+        return jnp.clip(found, least, _LARGEST_START**2)
+
+    return jnp.sqrt(count(0, 4, scored, jnp.ones_like(least)))

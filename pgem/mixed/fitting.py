@@ -1,0 +1,308 @@
+"""`pgem.fit_mixed`: read, fit without the random effects, descend, conclude, report."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+from jax.typing import ArrayLike
+
+from pgem.families import Binomial, Family, as_family
+from pgem.fitting import fit_inputs, runaways
+from pgem.inputs import Data, Inputs, Model, Source, read
+from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
+from pgem.inputs.columns import Column
+from pgem.inputs.reading import any_missing
+from pgem.inputs.tables import read_table
+from pgem.mixed import formulas, search
+from pgem.mixed.binding import Basis, starting_point, whitened
+from pgem.mixed.conclusion import conclude
+from pgem.mixed.formulas import RandomTerm
+from pgem.mixed.groupings import Grouping, as_groupings
+from pgem.mixed.laplace import Marginal
+from pgem.mixed.pattern import Pattern, analyse
+from pgem.mixed.result import MixedFit
+from pgem.numerics import all_of, eps, finite_or_zero, is_traced, matmul
+from pgem.numerics.arrays import on_host
+from pgem.numerics.compilation import kernel, program
+from pgem.numerics.differentiation import constant
+from pgem.numerics.driving import showing_progress
+from pgem.numerics.settings import usual_promotion
+from pgem.objective.binding import bind_full_rank
+from pgem.results import RUNNING, Fit, Params, Status, status_of
+from pgem.solvers import Search
+
+_MAX_ITER = 200
+# Each parameter takes one derivative of the gradient, and a column of a dense matrix.
+MOST_PARAMETERS = 2048
+_MOST_POINTS = 100
+_MOST_NODES = 10_000
+
+
+def fit_mixed(
+    X: Features,
+    y: Response = None,
+    *,
+    data: Response = None,
+    random: Mapping[str, Grouping] | None = None,
+    family: Family | str = Binomial(),
+    trials: PerRow = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    intercept: bool = True,
+    quadrature: int = 1,
+    start: Params | Fit | None = None,
+    covariance: str | None = "observed",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    missing: Missing = "raise",
+    context: Context = None,
+    progress: bool | None = None,
+) -> MixedFit:
+    """Maximise the likelihood of a model with normal random effects, integrated over them.
+
+    Usable under `jax.jit` and `jax.vmap`, and differentiable in X, the offset and the weights.
+
+    Args:
+        X: a formula in lme4's notation, such as "y ~ x + (1 + x | site)"; or (n, p) as in `fit`.
+        y: the table; or (n,) as in `fit`.
+        data: the table, in the place of `y`.
+        random: with arrays, a `Grouping` by name for each factor.
+        family: "binomial", "poisson", "negative_binomial", or such a likelihood.
+        trials: (n,) binomial trials; by default 1.
+        weights: (n,) frequency weights. 2 repeats a row within its own groups.
+        offset: (n,) added to the linear predictor.
+        intercept: whether to fit a fixed one.
+        quadrature: the number of nodes for each effect, as lme4's nAGQ. 1 is Laplace's
+            approximation, and more need a single grouping.
+        start: `Params` or a `Fit` for the fixed effects. A mixed fit with the same groupings also
+            gives the variances.
+        covariance: "observed", the inverse Hessian in all the parameters together; or None.
+        tol: the distance to the optimum, in standard errors. By default 1e-4, or what the dtype
+            can resolve.
+        max_iter: the most steps to take; by default 200.
+        missing: "raise", or "drop" to leave out each row that lacks a value or a label.
+        context: names other than columns that a formula uses.
+        progress: whether to show a progress bar; by default only for a slow fit on a terminal.
+
+    Returns:
+        A `MixedFit`. Under a JAX transformation, its `status` is the only report of failure.
+
+    Raises:
+        ValueError: for wrong shapes or options, and for too many crossed levels. Outside
+            transformations also for bad values, and groupings that cannot be estimated.
+
+    Warns:
+        ConvergenceWarning: outside transformations, if the fit did not converge.
+
+    >>> data = {"y": [1, 9, 5], "site": ["a", "b", "c"]}
+    >>> fit = pgem.fit_mixed("y ~ (1 | site)", data, trials=10)
+    >>> round(float(fit.random["site"].cov[0, 0]), 2)
+    1.94
+    """
+    if covariance not in ("observed", None):
+        raise ValueError(f'A mixed fit has covariance="observed" or None, not {covariance!r}.')
+    family = as_family(family)
+    if family.infers_classes or family.class_shape:
+        raise ValueError("fit_mixed takes a binomial, Poisson or negative-binomial family.")
+    source = Source(X, y_or_data(y, data), trials, weights, offset, missing, context)
+    model = Model(family, intercept=intercept, start=start, tol=tol)
+    rows = (
+        _by_formula(source, model, random)
+        if isinstance(X, str)
+        else _as_given(source, model, random)
+    )
+    given = rows.data
+    groupings = [own.copied(given.dtype) for own in rows.groupings.values()]
+    _require_size(given, groupings, quadrature)
+    pattern = analyse(groupings, _live(given))
+    limit = Search.of(None, _MAX_ITER if max_iter is None else max_iter).max_iter
+
+    # The fit without random effects finds bad values, aliased columns and separation.
+    unpadded = given.inputs()
+    plain = dataclasses.replace(given, model=dataclasses.replace(given.model, start=None, tol=None))
+    padded = plain.padded()
+    pilot = fit_inputs(constant(padded), Search.of())
+    _explain_if_invalid(pilot.status, rows, unpadded)
+    with showing_progress(progress, "iterations"):
+        fit = _fit(
+            unpadded,
+            groupings,
+            pattern,
+            pilot.first_columns(given.shape[1]),
+            _starting_roots(start, rows.groupings),
+            limit,
+            points=int(quadrature),
+            covariance=covariance,
+        )
+    _explain_if_invalid(fit.status, rows, unpadded)
+    return _named(given.reported(fit, runaways(plain, padded, pilot)), rows)
+
+
+class _Rows(NamedTuple):
+    data: Data
+    groupings: dict[str, Grouping]
+    formula: str | None = None
+    terms: tuple[RandomTerm, ...] = ()
+    names: tuple[tuple[str, ...], ...] = ()  # of each term's columns
+
+
+def _as_given(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> _Rows:
+    groupings = as_groupings(random)
+    needed = [
+        Column(f"random[{name!r}]", values)
+        for name, own in groupings.items()
+        for values in (own.index, own.design)
+        if values is not None
+    ]
+    data = read(dataclasses.replace(source, needed=tuple(needed)), model)
+    return _Rows(data, as_groupings(random, data.shape[0]))
+
+
+def _by_formula(source: Source, model: Model, random: object) -> _Rows:
+    if random is not None:
+        raise ValueError("A formula has its own random terms: leave random= out.")
+    if (table := read_table(source.y)) is None:
+        kind = type(source.y).__name__
+        raise ValueError(f"A formula needs a table or a dict of columns, not {kind}.")
+    fixed, unlearnt = formulas.parse(source.X, table, source.context)
+    needed = formulas.needed_columns(unlearnt, table)
+    data = read(dataclasses.replace(source, X=fixed, y=table, needed=tuple(needed)), model)
+    live = np.zeros(table.n_rows, bool)
+    live[_live(data)] = True
+    live &= ~any_missing(needed, table.n_rows)
+    terms, indices = zip(*(term.learn(table, live) for term in unlearnt), strict=True)
+    made = [
+        term.grouping(table, index, len(term.levels[0]), live)
+        for term, index in zip(terms, indices, strict=True)
+    ]
+    groupings = {term.name: own for term, (own, _) in zip(terms, made, strict=True)}
+    return _Rows(data, groupings, source.X, terms, tuple(names for _, names in made))
+
+
+def _live(data: Data) -> np.ndarray | slice:
+    """The rows that may have a weight."""
+    unknown = data.weights is None or is_traced(data.weights)
+    return slice(None) if unknown else on_host(data.weights) > 0
+
+
+def _require_size(data: Data, groupings: list[Grouping], points: object) -> None:
+    if not isinstance(points, int | np.integer) or not 1 <= points <= _MOST_POINTS:
+        raise ValueError(
+            f"quadrature must be a whole number from 1 to {_MOST_POINTS} (static under jit), not "
+            f"{points!r}."
+        )
+    if points > 1 and len(groupings) > 1:
+        raise ValueError(
+            "With several groupings the integral does not factorise: use quadrature=1."
+        )
+    if (nodes := int(points) ** groupings[0].width) > _MOST_NODES:
+        raise ValueError(
+            f"quadrature={points} makes {nodes:,} nodes for {groupings[0].width} effects, and the "
+            f"limit is {_MOST_NODES:,}. Use fewer."
+        )
+    size = data.shape[1] + sum(k * (k + 1) // 2 for own in groupings for k in own.blocks)
+    if size > MOST_PARAMETERS:
+        raise ValueError(
+            f"The model has {size:,} fixed effects and covariances, and the limit is "
+            f"{MOST_PARAMETERS:,}. Make a factor with many levels a grouping: (1 | factor)."
+        )
+
+
+def _explain_if_invalid(status: Array, rows: _Rows, inputs: Inputs) -> None:
+    if is_traced(status) or on_host(status) != Status.INVALID_INPUT:
+        return
+    with usual_promotion():
+        if not inputs.valid(inputs.design.finite_rows()):
+            rows.data.explain()
+        for name, grouping in rows.groupings.items():
+            for check in grouping.checks(name, inputs):
+                if message := check.message():
+                    raise ValueError(message)
+    rows.data.explain()
+
+
+def _starting_roots(start: object, groupings: dict[str, Grouping]) -> list[Array] | None:
+    if not isinstance(start, MixedFit):
+        return None
+    widths = {name: own.root.shape for name, own in start.random.items()}
+    if widths != {name: (own.width,) * 2 for name, own in groupings.items()}:
+        return None
+    return [start.random[name].root for name in groupings]
+
+
+def _named(fit: MixedFit, rows: _Rows) -> MixedFit:
+    random = OrderedDict()
+    for i, (name, grouping) in enumerate(rows.groupings.items()):
+        numbered = tuple(f"z{j}" for j in range(grouping.width))
+        names = ("(Intercept)",) if grouping.design is None else numbered
+        random[name] = fit.random[str(i)].replace(
+            levels=rows.terms[i].labels if rows.terms else range(grouping.size),
+            names=rows.names[i] if rows.terms else names,
+            blocks=grouping.blocks,
+        )
+    return fit.replace(random=random, formula=rows.formula, random_terms=rows.terms)
+
+
+@program
+def _fit(
+    inputs: Inputs,
+    groupings: list[Grouping],
+    pattern: Pattern,
+    pilot: Fit,
+    roots: list[Array] | None,
+    max_iter: Array,
+    *,
+    points: int,
+    covariance: str | None,
+) -> MixedFit:
+    marginal, basis, limits, state, plain = _begin(
+        inputs, groupings, pattern, pilot, roots, max_iter, points=points, covariance=covariance
+    )
+    state = search.descend(*constant((marginal, limits, state)))
+    return conclude(marginal, basis, limits, state, plain)
+
+
+@kernel(rounds=30)
+def _begin(
+    inputs: Inputs,
+    groupings: list[Grouping],
+    pattern: Pattern,
+    pilot: Fit,
+    roots: list[Array] | None,
+    max_iter: Array,
+    *,
+    points: int,
+    covariance: str | None,
+) -> tuple[Marginal, Basis, search.Limits, search.State, Fit]:
+    problem = bind_full_rank(inputs).without(jnp.pad(pilot.aliased, (1, 0)))
+    marginal, basis = whitened(problem, groupings, pattern, points)
+    facts = pilot.replace(n_obs=jnp.sum(problem.weights), deviance=None, covariance=covariance)
+    problem, inputs, roots, groupings = constant((problem, inputs, roots, groupings))
+    plain, fixed = (
+        finite_or_zero(problem.eta_change(problem.to_theta(own)))
+        for own in (pilot, inputs.start or pilot)
+    )
+    root = None
+    if roots is not None:
+        given = matmul(basis.overlaps, block_diag(*(roots[i] for i in pattern.order)))
+        values, vectors = jnp.linalg.eigh(matmul(given, given.T).astype(plain.dtype))
+        root = matmul(vectors * jnp.sqrt(jnp.abs(values)), vectors.T)
+    theta, mode = starting_point(constant(marginal), fixed, plain, pilot.dispersion, root)
+
+    checks = [all_of(jnp.asarray(c.ok)) for own in groupings for c in own.checks("", inputs)]
+    status = status_of(
+        (~(problem.valid & jnp.stack(checks).all()), Status.INVALID_INPUT),
+        (pilot.status == Status.MAX_ITER, Status.NUMERICAL_FAILURE),
+        (pilot.converged, RUNNING),
+        otherwise=pilot.status,
+    )
+    # Rounding in eta is the more standard errors, the more observations there are.
+    rounding = 64 * eps(theta) * jnp.sqrt(jnp.sum(problem.likelihood.mass))
+    near = jnp.clip(rounding, 2 * eps(theta) ** 0.25, 0.1) * (inputs.tol is None)
+    limits = search.Limits(problem.tolerance, near, max_iter, problem.typical_mass)
+    return marginal, basis, limits, search.State.at(theta, mode, status), facts

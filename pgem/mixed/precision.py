@@ -1,0 +1,180 @@
+"""The precision of the random effects given the data, H = I + AᵀWA, and its Cholesky factor.
+
+Row i of A holds `values[:, i]` at `pattern.places[:, i]`. The columns of the chain are eliminated
+one at a time, in all their levels at once, and what remains is summed into the enclosing levels.
+That leaves the Schur complement of the crossed effects, which is factorised as a dense matrix.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from pgem.mixed.pattern import Pattern, sums, take
+from pgem.numerics import diagonal_of, matmul, sum_of
+from pgem.numerics.differentiation import constant
+from pgem.numerics.pytree import Pytree
+
+
+class Pivot(NamedTuple):
+    """The factor's columns for one effect of the chain, in each of its levels."""
+
+    scale: Array  # (levels,) 1 / the diagonal
+    in_chain: Array  # (later columns of the chain, levels)
+    in_cells: Any  # (cells,), if anything is crossed
+
+
+class Factor(Pytree):
+    """L, where H = L·Lᵀ."""
+
+    pattern: Pattern
+    pivots: tuple[tuple[Pivot, ...], ...]  # by link
+    corner: Array | None  # the dense triangle of the crossed effects
+
+    def whiten(self, right: Array) -> Array:
+        """L⁻¹·right."""
+        chain = self.pattern.chain
+        parts = []
+        rest = right[len(right) - self.pattern.crossed :]
+        below = None
+        for link, pivots, own in zip(chain, self.pivots, self.pattern.split(right), strict=False):
+            own = jnp.pad(own, ((0, len(pivots[-1].in_chain)), (0, 0)))
+            below = own if below is None else own + sums(below, link.level_of, link.size)
+            for pivot in pivots:
+                parts.append(found := below[0] * pivot.scale)
+                below = below[1:] - pivot.in_chain * found
+                if link.cells is not None:
+                    rest -= link.cells.by_effect(link.cells.of_level(found) * pivot.in_cells)
+        if self.corner is not None:
+            parts.append(solve_triangular(self.corner, rest, lower=True))
+        return jnp.concatenate(parts)
+
+    def colour(self, noise: Array) -> Array:
+        """L⁻ᵀ·noise, whose covariance is H⁻¹ if that of `noise` is I."""
+        return jax.linear_transpose(self.whiten, noise)(noise)[0]
+
+    def solve(self, right: Array) -> Array:
+        return self.colour(self.whiten(right))
+
+    def variance(self, values: Array, places: Array) -> Array:
+        """aᵀ·H⁻¹·a for one row a, by following its own levels up the chain."""
+        crossed = self.pattern.crossed
+        total = jnp.zeros((), values.dtype)
+        levels = jnp.zeros(0, places.dtype)
+        below = jnp.zeros((sum(map(len, self.pivots)), 0), values.dtype)
+        rest = jnp.zeros(crossed, values.dtype)
+        column = start = 0
+        for link, pivots in zip(self.pattern.chain, self.pivots, strict=True):
+            # A new row need not be nested as the fitted ones were, so each level goes its own way.
+            levels = take(link.level_of, levels) if column else levels
+            levels = jnp.append(levels, places[column] - start)
+            own = jnp.pad(values[column : column + link.width], (0, len(below) - link.width))
+            below = jnp.column_stack([below, own])
+            for pivot in pivots:
+                found = below[0] * take(pivot.scale, levels)
+                below = below[1:] - take(pivot.in_chain, levels) * found
+                total += jnp.sum(jnp.where(levels == levels[:, None], found * found[:, None], 0))
+                if link.cells is not None:
+                    rows = jax.vmap(link.cells.in_level, (None, 0))(pivot.in_cells, levels)
+                    rest -= matmul(found, rows)
+            column += link.width
+            start += link.width * link.size
+        if self.corner is None:
+            return total
+        rest += sums(values[column:], places[column:] - start, crossed)
+        return total + jnp.sum(solve_triangular(self.corner, rest, lower=True) ** 2)
+
+
+def factorise(
+    pattern: Pattern, values: Array, weights: Array, extra: list[Array] | None = None
+) -> tuple[Factor, Array]:
+    """The factor, and log det H. The corner's derivatives are only those of that determinant.
+
+    `extra` is added to H: (width, width, size) for each grouping.
+    """
+    width = sum(link.width for link in pattern.chain)
+    weighted = values[:width, None] * weights
+    gram = weighted * values[:width]
+    coupling = weighted * values[width:]
+    removed = []
+    pivots = []
+    log_det = jnp.zeros((), weights.dtype)
+    for i, link in enumerate(pattern.chain):
+        gram = sums(gram, link.level_of, link.size)
+        if extra is not None:
+            gram = gram.at[: link.width, : link.width].add(extra[i])
+        if (cells := link.cells) is not None:
+            coupling = sums(coupling, link.cell_of, cells.count)
+        own = []
+        for _ in range(link.width):
+            scale = lax.rsqrt(1 + gram[0, 0])
+            log_det += jnp.sum(jnp.log1p(gram[0, 0]))
+            in_chain = gram[1:, 0] * scale
+            gram = gram[1:, 1:] - in_chain * in_chain[:, None]
+            in_cells = None
+            if cells is not None:
+                in_cells = coupling[0] * cells.of_level(scale)
+                coupling = coupling[1:] - cells.of_level(in_chain) * in_cells
+            own.append(Pivot(scale, in_chain, in_cells))
+        pivots.append(tuple(own))
+        if cells is not None:
+            removed.append(cells.half_gram(jnp.stack([pivot.in_cells for pivot in own])))
+    if not pattern.crossed:
+        return Factor(pattern, tuple(pivots), None), log_det
+
+    half = _with_crossed_rows(pattern, -sum_of(removed), values[width:], weights)
+    if extra is not None:
+        half = _with_blocks(pattern.crossed, half, extra[len(pattern.chain) :])
+    half = half.reshape(pattern.crossed, -1)
+    corner = _cholesky(constant(half))
+    return Factor(pattern, tuple(pivots), corner), log_det + _log_det(half, corner)
+
+
+def _with_crossed_rows(pattern: Pattern, half: Array, values: Array, weights: Array) -> Array:
+    places = pattern.places[-len(values) :] - (pattern.size - pattern.crossed)
+    pairs = list(itertools.combinations_with_replacement(range(len(values)), 2))
+    products = jnp.stack([values[a] * values[b] / (1 + (a == b)) for a, b in pairs])
+    targets = jnp.stack([places[a] * pattern.crossed + places[b] for a, b in pairs])
+    return half.at[targets].add(products * weights, mode="promise_in_bounds")
+
+
+def _with_blocks(crossed: int, half: Array, blocks: list[Array]) -> Array:
+    start = 0
+    for block in blocks:
+        places = start + np.arange(block[0].size, dtype=np.int32).reshape(block.shape[1:])
+        half = half.at[places * crossed + places[:, None]].add(block / 2)
+        start += places.size
+    return half
+
+
+def _cholesky(half: Array) -> Array:
+    matrix = half + half.T + jnp.eye(len(half), dtype=half.dtype)
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+# JAX's own rules would differentiate the factorisation, at several times the cost.
+@jax.custom_jvp
+def _log_det(half: Array, corner: Array) -> Array:
+    """Of I + half + halfᵀ, whose factor is `corner`."""
+    return 2 * jnp.sum(jnp.log(diagonal_of(corner)))
+
+
+@_log_det.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _log_det(*primals), 2 * jnp.sum(_inverse(*primals) * tangents[0])
+
+
+@jax.custom_jvp
+def _inverse(half: Array, corner: Array) -> Array:
+    root = solve_triangular(corner, jnp.eye(len(corner), dtype=corner.dtype), lower=True)
+    return matmul(root.T, root)
+
+
+@_inverse.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -matmul(inverse, matmul(tangents[0] + tangents[0].T, inverse))
