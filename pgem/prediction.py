@@ -17,7 +17,7 @@ from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.matrices import precision_of
 from pgem.inputs.padding import as_design, first_rows, padded_rows, padded_shape
 from pgem.mixed.quadrature import log_average
-from pgem.mixed.rows import Effects, Random, RandomRows, Unknown, effects_of, rows_with_response
+from pgem.mixed.rows import ByGrouping, Random, RandomRows, Unknown, effects_of, rows_with_response
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, rearranged, stays_on_device
 from pgem.numerics.compilation import kernel
@@ -139,7 +139,7 @@ def _log_prob(
     coef: Array,
     intercept: Array,
     dispersion: Array | None,
-    effects: Effects | None,
+    effects: ByGrouping | None,
     *,
     batch: int,
     draws: bool,
@@ -254,7 +254,7 @@ def _predict(
     family: Family | None,
     coef: Array,
     intercept: Array,
-    effects: Effects | None,
+    effects: ByGrouping | None,
     *,
     batch: int,
     draws: bool,

@@ -14,7 +14,7 @@ from pgem.inputs.arguments import Features
 from pgem.inputs.padding import as_design, padded_rows
 from pgem.inputs.rereading import read_rows_to_draw
 from pgem.mixed import Grouping
-from pgem.mixed.rows import Effects, Random, drawn, effects_of, to_draw
+from pgem.mixed.rows import ByGrouping, Random, drawn, effects_of, to_draw
 from pgem.numerics import per_row
 from pgem.numerics.compilation import kernel
 from pgem.prediction import Result, fit_of
@@ -88,7 +88,7 @@ def _simulate(
     offset: Array | None,
     trials: Array | None,
     groupings: list[Grouping],
-    effects: Effects | None,
+    effects: ByGrouping | None,
 ) -> Array:
     of_params, of_effects, of_y = jax.random.split(key, 3)
     if draws := params.intercept.shape[: params.intercept.ndim - len(family.class_shape)]:

@@ -125,7 +125,8 @@ class Encoder:
         transforms = dict[str, Any]()
         spec = self._model_matrix(frame, transforms, {}, self._may_be_wide(frame)).model_spec
         for factor in (*self.offsets, *self.response):
-            self._evaluate(factor, frame, transforms)
+            if factor.method != "lookup":
+                self._evaluate(factor, frame, transforms)
         transforms |= spec.transform_state
 
         def values(factor: Factor, rows: slice) -> Any:

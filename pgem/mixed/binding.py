@@ -10,9 +10,9 @@ from jax.scipy.linalg import block_diag
 
 from pgem.families import RowCurvature
 from pgem.mixed.groupings import Grouping
-from pgem.mixed.laplace import Conditional, Marginal, Mode, entries
-from pgem.mixed.pattern import Pattern
-from pgem.numerics import count, eps, finite_or_zero, matmul, ratio, root_of
+from pgem.mixed.laplace import Marginal, Mode, entries
+from pgem.mixed.pattern import Pattern, sums
+from pgem.numerics import count, diagonal_of, eps, finite_or_zero, matmul, ratio, root_of
 from pgem.numerics.differentiation import constant
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
@@ -44,27 +44,40 @@ def whitened(
 
     ordered = [groupings[i] for i in pattern.order]
     blocks = tuple(width for grouping in ordered for width in grouping.blocks)
-    given = finite_or_zero(jnp.concatenate([own.columns(mass.dtype) for own in ordered]))
-    counted = jnp.where(mass > 0, constant(given), 0)
-    slopes = block_diag(
-        *(_gram_schmidt(block, share) for block in jnp.split(counted, np.cumsum(blocks)[:-1]))
+    changes = []
+    overlaps = []
+    slopes: list[Array] = []
+    for grouping in ordered:
+        if grouping.design is None:
+            slopes += [jnp.ones((), mass.dtype)]
+            changes += slopes[-1:]
+            overlaps += slopes[-1:]
+            continue
+        for given in jnp.split(finite_or_zero(grouping.design.T), np.cumsum(grouping.blocks)[:-1]):
+            counted = jnp.where(mass > 0, constant(given), 0)
+            changes += [change := _gram_schmidt(counted, share)]
+            overlaps += [matmul(matmul(change.T, counted) * share, counted.T)]
+            slopes += [*usable(matmul(change.T, given))]
+    basis = Basis(
+        held.coordinates,
+        held.hessian(RowCurvature(share)).free_root(),
+        block_diag(*changes),
+        block_diag(*overlaps),
     )
-    fixed = held.hessian(RowCurvature(share)).free_root()
     rows, columns = entries(blocks)
-    repeated = jnp.diagonal(slopes) == 0
+    repeated = diagonal_of(basis.slopes) == 0
     of_r = np.zeros(int(problem.likelihood.estimates_dispersion), bool)
     marginal = Marginal(
         pattern=pattern,
         likelihood=problem.likelihood,
-        fixed=usable(problem.design.matvec(fixed).T),
-        slopes=usable(matmul(slopes.T, given)),
+        fixed=usable(problem.design.matvec(basis.fixed).T),
+        slopes=tuple(slopes),
         offset=problem.offset,
         unused=jnp.concatenate([~problem.free, repeated[rows] | repeated[columns], of_r]),
         blocks=blocks,
         points=points,
     )
-    overlaps = matmul(matmul(slopes.T, counted) * share, counted.T)
-    return marginal, Basis(held.coordinates, fixed, slopes, overlaps)
+    return marginal, basis
 
 
 def _gram_schmidt(columns: Array, share: Array) -> Array:
@@ -98,31 +111,33 @@ def starting_point(
         mean = matmul(share, jnp.exp(jnp.where(share > 0, eta, 0)))
         dispersion = [jnp.sqrt(jnp.maximum(0.5 / r, jnp.minimum(0.1 / mean, 1)))[None]]
     if root is None:
-        root = jnp.diag(
-            _deviations(Conditional(marginal.pattern, likelihood, eta, marginal.slopes))
-        )
+        root = jnp.diag(_deviations(marginal.replace(likelihood=likelihood), eta))
     rows, columns = entries(marginal.blocks)
     of_root = root[rows, columns] * np.where(rows == columns, 1, np.sqrt(2)).astype(eta.dtype)
     theta = jnp.concatenate([matmul(marginal.fixed, share * fixed), of_root, *dispersion])
-    mode = Mode(jnp.zeros(marginal.pattern.size, eta.dtype), eta)
+    mode = Mode([jnp.zeros(shape, eta.dtype) for shape in marginal.pattern.shapes], eta)
     return jnp.where(marginal.unused, 0, theta), mode
 
 
-def _deviations(at: Conditional) -> Array:
+def _deviations(marginal: Marginal, eta: Array) -> Array:
     """Of each column alone, if a level's score were normal with variance I + (deviation·I)²."""
-    scores = at.transposed(at.likelihood.gradient(at.fixed))
-    curvature = at.likelihood.curvature(at.fixed).diagonal
-    information = at.replace(values=at.values**2).transposed(curvature)
-    sizes = [size for width, size in at.pattern.shapes for _ in range(width)]
-    owner = np.repeat(np.arange(len(sizes)), sizes) == np.arange(len(sizes))[:, None]
-    means = (owner / np.array(sizes)[:, None]).astype(scores.dtype)
-    # Nearer to 0 the objective is too flat to steer by.
-    least = jnp.minimum(ratio(0.25, matmul(means, information)), 1)
+    pattern = marginal.pattern
+    gradient = marginal.likelihood.gradient(eta)
+    curvature = marginal.likelihood.curvature(eta).diagonal
 
-    def scored(_: Array, variances: Array) -> Array:
-        shrunk = 1 / (1 + matmul(variances, owner.astype(scores.dtype)) * information)
-        excess = (shrunk * scores) ** 2 - shrunk**2 * information
-        found = ratio(matmul(means, excess), matmul(means, (shrunk * information) ** 2))
-        return jnp.clip(found, least, _LARGEST_START**2)
+    def of(slopes: tuple[Array, ...], index: Array, size: int) -> Array:
+        rows = jnp.array([[z * gradient for z in slopes], [z**2 * curvature for z in slopes]])
+        scores, information = sums(rows, index, size)
+        # Nearer to 0 the objective is too flat to steer by.
+        least = jnp.minimum(ratio(0.25, information.mean(axis=1)), 1)
 
-    return jnp.sqrt(count(0, 4, scored, jnp.ones_like(least)))
+        def scored(_: Array, variances: Array) -> Array:
+            shrunk = 1 / (1 + variances[:, None] * information) ** 2
+            moments = jnp.stack([scores**2 - information, information**2])
+            return jnp.clip(ratio(*jnp.sum(shrunk * moments, axis=2)), least, _LARGEST_START**2)
+
+        return count(0, 4, scored, jnp.ones_like(least))
+
+    groupings = zip(pattern.columns, pattern.indices, pattern.shapes, strict=True)
+    variances = [of(marginal.slopes[at], index, size) for at, index, (_, size) in groupings]
+    return jnp.sqrt(jnp.concatenate(variances))

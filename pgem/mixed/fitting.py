@@ -305,4 +305,4 @@ def _begin(
     rounding = 64 * eps(theta) * jnp.sqrt(jnp.sum(problem.likelihood.mass))
     near = jnp.clip(rounding, 2 * eps(theta) ** 0.25, 0.1) * (inputs.tol is None)
     limits = search.Limits(problem.tolerance, near, max_iter, problem.typical_mass)
-    return marginal, basis, limits, search.State.at(theta, mode, status), facts
+    return marginal, basis, limits, search.State.at(constant(marginal), theta, mode, status), facts

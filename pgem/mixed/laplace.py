@@ -13,28 +13,51 @@ unlike a triangular root, that stays well conditioned whichever variance vanishe
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pgem.families import Likelihood
+from pgem.mixed.losses import CURVATURE, GRADIENT, LOSS, Order, at_size, derivative
 from pgem.mixed.pattern import Pattern, sums, take
-from pgem.mixed.precision import Factor, factorise
+from pgem.mixed.precision import Factor, factorise, mixed_by
 from pgem.mixed.quadrature import log_correction
 from pgem.numerics import eps, inner, matmul, sum_of
 from pgem.numerics.control import repeat
 from pgem.numerics.differentiation import constant, implicit
+from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective.dispersion import POISSON
 
 _MAX_STEPS = 100
+# Derivatives in several directions are taken together, up to so many numbers in all.
+_AT_ONCE = 2**15
+
+
+Effects = list[Array]  # as `Pattern` lays them out
 
 
 class Mode(NamedTuple):
-    u: Array
+    u: Effects
     eta: Array
+
+
+class Point(NamedTuple):
+    theta: Array
+    mode: Mode
+    value: Array
+    gradient: Array
+    factor: Factor  # without its pattern
+    inverse: list[Array]  # the diagonal blocks of H⁻¹: (width, width, size) for each grouping
+
+
+class Curvature(NamedTuple):
+    hessian: Array
+    moves: Effects  # of the mode, along each parameter in a leading axis
 
 
 class Conditional(Pytree):
@@ -42,51 +65,69 @@ class Conditional(Pytree):
 
     pattern: Pattern
     likelihood: Likelihood
+    slopes: tuple[Array, ...]
     fixed: Array  # (n,) X·beta + offset
-    values: Array  # (columns, n) of Z·Λ
+    root: Array  # Λ, for one level of each grouping
+    log_r: Array | None  # if it is estimated
 
-    def times(self, u: Array) -> Array:
-        places = self.pattern.places
-        return sum_of(own * take(u, at) for own, at in zip(self.values, places, strict=True))
+    def loss(self, order: Order, eta: Array) -> Array:
+        return derivative(order, self.likelihood, eta, self.log_r)
 
-    def transposed(self, rows: Array) -> Array:
-        return sums(self.values * rows, self.pattern.places, self.pattern.size)
+    def times(self, u: Effects) -> Array:
+        """Z·Λ·u."""
+        return sum_of(
+            slope * take(effect, index)
+            for own, at, index in zip(u, self.pattern.columns, self.pattern.indices, strict=True)
+            for slope, effect in zip(self.slopes[at], mixed_by(self.root[at, at], own), strict=True)
+        )
 
-    def eta(self, u: Array) -> Array:
+    def score(self, u: Effects, rows: Array) -> Effects:
+        """Λᵀ·Zᵀ·rows + u."""
+        return [
+            own + mixed_by(self.root[at, at], by_level(self.slopes[at], rows, index, own.shape[1]))
+            for own, at, index in zip(u, self.pattern.columns, self.pattern.indices, strict=True)
+        ]
+
+    def eta(self, u: Effects) -> Array:
         return self.fixed + self.times(u)
 
-    def score(self, u: Array) -> Array:
-        return self.transposed(self.likelihood.gradient(self.eta(u))) + u
+    def factor(
+        self, eta: Array, corner: Array | None = None, extra: list[Array] | None = None
+    ) -> tuple[Factor, Array]:
+        weights = self.loss(CURVATURE, eta)
+        return factorise(self.pattern, self.root, self.slopes, weights, corner, extra)
 
-    def factor(self, eta: Array, extra: list[Array] | None = None) -> tuple[Factor, Array]:
-        return factorise(self.pattern, self.values, self.likelihood.curvature(eta).diagonal, extra)
+    def find_mode(self, last: Mode, short: Array) -> tuple[Mode, Array]:
+        """The mode, and whether it was found: by Newton's method, until a step in eta is `short`.
 
-    def find_mode(self, last: Mode) -> Mode:
-        """By Newton's method from the `last` theta's eta, which moves less than u. NaN if it fails.
-
-        These losses have |third derivative| <= second, so a step that moves eta by `reach` goes
-        downhill if it is cut to log(1 + reach) (Sun & Tran-Dinh 2019), and none needs a search.
+        It starts from the `last` theta's eta, which moves less than u. These losses have
+        |third derivative| <= second, so a step that moves eta by `reach` goes downhill if it is cut
+        to log(1 + reach) (Sun & Tran-Dinh 2019), and none needs a search.
         """
-        short = eps(last.eta) ** 0.3
 
         def step(at: tuple[Mode, Array, Array]) -> tuple[Mode, Array, Array]:
             (u, eta), _, taken = at
             gap = self.eta(u) - eta
-            rows = self.likelihood.gradient(eta) + self.likelihood.curvature(eta)(gap)
-            change = -self.factor(eta)[0].solve(self.transposed(rows) + u)
-            move = gap + self.times(change)
+            rows = self.loss(GRADIENT, eta) + self.loss(CURVATURE, eta) * gap
+            excess = self.factor(eta)[0].solve(self.score(u, rows))
+            move = gap - self.times(excess)
             reach = self.likelihood.reach(eta, jnp.where(self.likelihood.mass > 0, move, 0))
             length = jnp.where(reach > 1, jnp.log1p(reach) / reach, 1)
-            return Mode(u + length * change, eta + length * move), reach, taken + 1
+            u = [own - length * change for own, change in zip(u, excess, strict=True)]
+            return Mode(u, eta + length * move), reach, taken + 1
 
-        first = last, jnp.zeros((), last.eta.dtype), jnp.int32(0)
+        first = last, jnp.zeros_like(short), jnp.int32(0)
         mode, reach, _ = repeat(step, lambda at: (at[1] > short) & (at[2] < _MAX_STEPS), first)
-        return mode._replace(u=jnp.where(reach <= short, mode.u, jnp.nan))
+        return mode, reach <= short
 
-    def as_mode(self, found: Array) -> Array:
-        """`found`, with the derivatives of the mode."""
-        held, at = constant((self, found))
-        return implicit(self.score, at, held.factor(held.eta(at))[0].solve)
+    def as_mode(self, found: Effects, factor: Factor) -> Effects:
+        """`found`, with the derivatives of the mode, given the factor there."""
+        at, held = constant((found, factor))
+        return implicit(lambda u: self.score(u, self.loss(GRADIENT, self.eta(u))), at, held.solve)
+
+
+def by_level(slopes: Sequence[Array], rows: Array, index: Array, size: int) -> Array:
+    return sums(jnp.stack([slope * rows for slope in slopes]), index, size)
 
 
 class Marginal(Pytree):
@@ -95,7 +136,9 @@ class Marginal(Pytree):
     pattern: Pattern
     likelihood: Likelihood
     fixed: Array  # (p + 1, n)
-    slopes: Array  # (columns, n), in the pattern's order
+    slopes: tuple[
+        Array, ...
+    ]  # the columns of Z, in the pattern's order: (n,), or () for a constant
     offset: Array | None
     unused: Array  # the parameters of columns that repeat others, which are held at 0
     blocks: tuple[int, ...] = static()  # the widths of Λ's
@@ -108,33 +151,58 @@ class Marginal(Pytree):
         places[rows, columns] = places[columns, rows] = len(self.fixed) + np.arange(len(rows))
         sizes = np.zeros(places.shape, theta.dtype)
         sizes[rows, columns] = sizes[columns, rows] = np.where(rows == columns, 1, math.sqrt(0.5))
-        return theta[places] * sizes
+        return jnp.where(self.unused, 0, theta)[places] * sizes
 
     def given(self, theta: Array) -> Conditional:
-        theta = jnp.where(self.unused, 0, theta)
-        likelihood = self.likelihood
-        if likelihood.estimates_dispersion:
-            least = max(eps(theta) ** 1.3, 1 / POISSON)
-            likelihood = likelihood.replace(dispersion=1 / (theta[-1] ** 2 + least))
+        log_r = None
+        if self.likelihood.estimates_dispersion:
+            log_r = -jnp.log(theta[-1] ** 2 + max(eps(theta) ** 1.3, 1 / POISSON))
         fixed = matmul(theta[: len(self.fixed)], self.fixed)
         fixed = fixed if self.offset is None else fixed + self.offset
         root = self.root(theta)
-        if max(self.blocks) == 1:
-            values = jnp.diagonal(root)[:, None] * self.slopes
-        else:
-            values = sum_of(root[j][:, None] * column for j, column in enumerate(self.slopes))
-        return Conditional(self.pattern, likelihood, fixed, values)
+        return Conditional(self.pattern, self.likelihood, self.slopes, fixed, root, log_r)
 
-    def objective(self, theta: Array, found: Array, extra: list[Array] | None = None) -> Array:
-        """Given the mode that was `found` at theta. `extra` is added to H in its determinant."""
+    def objective(
+        self, theta: Array, extra: list[Array] | None, found: Effects
+    ) -> tuple[Array, tuple[Mode, Factor]]:
+        """Given the mode that was `found` at theta. `extra` is as in `factorise`, and is 0."""
         given = self.given(theta)
-        u = given.as_mode(found)
+        held = lax.stop_gradient(given).factor(lax.stop_gradient(given.eta(found)))[0]
+        u = given.as_mode(found, held)
         eta = given.eta(u)
-        factor, log_det = given.factor(eta)
-        value = given.likelihood.loss(eta) + (inner(u, u) + log_det) / 2
+        factor, log_det = given.factor(eta, held.corner, extra)
+        value = given.loss(LOSS, eta) + (sum_of(inner(own, own) for own in u) + log_det) / 2
         if self.points > 1:
-            value -= log_correction(given.likelihood, given.times, factor, u, eta, self.points)
-        return value + inner(self.unused, theta**2) / 2
+            likelihood = at_size(self.likelihood, given.log_r)
+            plain = given.factor(eta)[0]
+            value -= log_correction(likelihood, given.times, plain, u[0], eta, self.points)
+        return value + inner(self.unused, theta**2) / 2, (Mode(u, eta), factor)
+
+    def evaluate(self, theta: Array, found: Effects) -> tuple[Point, Callable[[], Curvature]]:
+        """And what computes the second derivatives from the same work."""
+        blank = [jnp.zeros((k, k, size), theta.dtype) for k, size in self.pattern.shapes]
+        with_gradients = jax.value_and_grad(self.objective, (0, 1), has_aux=True)
+
+        def first(theta: Array) -> tuple[tuple[Array, Effects], Point]:
+            (value, (mode, factor)), (gradient, halves) = with_gradients(theta, blank, found)
+            inverse = [2 * own for own in halves]
+            point = Point(theta, mode, value, gradient, factor.replace(pattern=None), inverse)
+            return (gradient, mode.u), point
+
+        _, along, point = jax.linearize(first, theta, has_aux=True)
+
+        def second() -> Curvature:
+            unit = jnp.eye(len(theta), dtype=theta.dtype)
+            hessian, moves = in_chunks(along, unit, max(_AT_ONCE // self.work, 1))
+            return Curvature((hessian + hessian.T) / 2, moves)
+
+        return point, second
+
+    @property
+    def work(self) -> int:
+        """About how many numbers an evaluation goes through."""
+        indices = sum(leaf.size for leaf in jax.tree.leaves(self.pattern))
+        return self.points * indices + self.pattern.crossed**2
 
 
 def entries(blocks: tuple[int, ...]) -> tuple[np.ndarray, ...]:

@@ -5,6 +5,7 @@ with it, and their effects make up one dense matrix. A cell is a level of the ch
 effect that share a row. Each pair of cells in one level adds to that matrix.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,19 +20,21 @@ from pgem.numerics.pytree import Pytree, static
 # The dense matrix then takes 0.5 GiB in float64, and its derivatives several times that.
 MOST_CROSSED = 8192
 _MOST_STORED = 2**27
+_TILE = 4
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # A pair of cells takes as long as this many entries of a dense product.
-_PAIR_COST = 40
+_PAIR_COST = 150
 
 
 def take(values: Array, places: Array) -> Array:
     """Along the last axis."""
-    return values.at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values.at[..., places].get(**_UNCHECKED)
 
 
 def sums(values: Array, places: Array, size: int) -> Array:
     """The transpose of `take`, onto an axis of this size."""
     zeros = jnp.zeros((*values.shape[: values.ndim - places.ndim], size), values.dtype)
-    return zeros.at[..., places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return zeros.at[..., places].add(values, **_UNCHECKED)
 
 
 class Cells(Pytree):
@@ -63,35 +66,42 @@ class Cells(Pytree):
 
 
 class FewCells(Cells):
-    """Only those that hold a row, in the same order."""
+    """Only those that hold a row, in tiles of one level each. Cells are (tiles, `_TILE`), flat."""
 
-    level: Any
-    effect: Any
-    pairs: Any  # (3, pairs) the two cells, and their place in the flat matrix
+    level: Any  # of each tile, in order
+    effect: Any  # (tiles, _TILE)
+    pairs: Any  # two arrays: of tiles in one level, each pair once
 
     @property
     def count(self) -> int:
-        return len(self.level)
+        return self.effect.size
 
     def of_level(self, values: Array) -> Array:
-        return take(values, self.level)
+        return jnp.repeat(take(values, self.level), _TILE, axis=-1)
 
     def by_effect(self, values: Array) -> Array:
-        return sums(values, self.effect, self.crossed)
+        return sums(values, self.effect.ravel(), self.crossed)
 
     def in_level(self, values: Array, level: Array) -> Array:
         first = jnp.searchsorted(self.level, level)
-        window = first + jnp.arange(self.crossed, dtype=first.dtype)
-        places = jnp.minimum(window, self.count - 1)
-        inside = (places == window) & (take(self.level, places) == level)
-        return sums(jnp.where(inside, take(values, places), 0), self.effect[places], self.crossed)
+        window = first + jnp.arange(-(-self.crossed // _TILE), dtype=first.dtype)
+        tiles = jnp.minimum(window, len(self.level) - 1)
+        inside = (tiles == window) & (take(self.level, tiles) == level)
+        found = jnp.where(inside[:, None], _rows(values, tiles), 0)
+        return sums(found, _rows(self.effect, tiles), self.crossed)
 
     def half_gram(self, values: Array) -> Array:
-        first, second, places = self.pairs
-        upper = sums(
-            sum_of(take(v, first) * take(v, second) for v in values), places, self.crossed**2
+        first, second = self.pairs
+        share = jnp.where(first == second, 0.5, 1).astype(values.dtype)[:, None]
+        products = sum_of(
+            (share * _rows(own, first))[:, :, None] * _rows(own, second)[:, None] for own in values
         )
-        return upper.at[self.effect * (self.crossed + 1)].add(jnp.sum(values**2, axis=0) / 2)
+        places = _rows(self.effect, first)[:, :, None] * self.crossed
+        return sums(products, places + _rows(self.effect, second)[:, None], self.crossed**2)
+
+
+def _rows(cells: Array, tiles: Array) -> Array:
+    return cells.reshape(-1, _TILE).at[tiles].get(**_UNCHECKED)
 
 
 class Link(Pytree):
@@ -105,26 +115,25 @@ class Link(Pytree):
 
 
 class Pattern(Pytree):
-    """The effects are one vector: grouping by grouping, and in each column by column."""
+    """Effects are a list with an array of (width, size) for each grouping, in this order."""
 
     order: tuple[int, ...] = static()  # of the user's groupings
-    shapes: tuple[tuple[int, int], ...] = static()  # the width and size of each, in that order
+    shapes: tuple[tuple[int, int], ...] = static()
     chain: tuple[Link, ...]
-    places: Array  # (columns, n) of each row's effects
-
-    @property
-    def size(self) -> int:
-        return sum(width * size for width, size in self.shapes)
+    indices: tuple[Array, ...]  # each row's level in each grouping
 
     @property
     def crossed(self) -> int:
-        return self.size - sum(link.width * link.size for link in self.chain)
+        return sum(width * size for width, size in self.shapes[len(self.chain) :])
 
-    def split(self, effects: Array) -> list[Array]:
-        """(width, size) for each grouping."""
-        ends = np.cumsum([width * size for width, size in self.shapes])
-        parts = jnp.split(effects, ends[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+    @property
+    def columns(self) -> list[slice]:
+        """Of each grouping, among those of all."""
+        ends = itertools.accumulate(width for width, _ in self.shapes)
+        return [slice(end - width, end) for end, (width, _) in zip(ends, self.shapes, strict=True)]
+
+    def crossed_places(self, indices: Sequence[Any]) -> list[Any]:
+        return _places(self.shapes[len(self.chain) :], indices[len(self.chain) :])
 
     def without_rows(self) -> "Pattern":
         """What a finished factor needs."""
@@ -134,14 +143,17 @@ class Pattern(Pytree):
             cells = cells.replace(pairs=None) if isinstance(cells, FewCells) else cells
             return link.replace(level_of=link.level_of if i else None, cells=cells, cell_of=None)
 
-        return self.replace(chain=tuple(map(bare, range(len(self.chain)), self.chain)), places=None)
+        return self.replace(chain=tuple(map(bare, range(len(self.chain)), self.chain)), indices=())
 
 
-def places_of(groupings: Sequence[Grouping], xp: Any) -> Array:
-    """(columns, n) where each row's effects are, among those of these groupings."""
-    columns = [grouping for grouping in groupings for _ in range(grouping.width)]
-    starts = np.cumsum([0, *(grouping.size for grouping in columns)]).tolist()
-    return xp.stack([own.levels + start for own, start in zip(columns, starts, strict=False)])
+def _places(shapes: Sequence[tuple[int, int]], indices: Sequence[Any]) -> list[Any]:
+    """For each column of these groupings, where the rows' effects are if all are flattened."""
+    places = []
+    start = 0
+    for (width, size), index in zip(shapes, indices, strict=True):
+        places += [index + start + column * size for column in range(width)]
+        start += width * size
+    return places
 
 
 def analyse(groupings: Sequence[Grouping], live: np.ndarray | slice) -> Pattern:
@@ -150,8 +162,9 @@ def analyse(groupings: Sequence[Grouping], live: np.ndarray | slice) -> Pattern:
     xp: Any = jnp if traced else np
     chained, maps = _longest_chain(groupings, None if traced else live)
     order = (*chained, *(i for i in range(len(groupings)) if i not in chained))
-    ordered = [groupings[i] for i in order]
-    crossed = sum(grouping.width * grouping.size for grouping in ordered[len(chained) :])
+    shapes = tuple((groupings[i].width, groupings[i].size) for i in order)
+    indices = tuple(groupings[i].levels for i in order)
+    crossed = sum(width * size for width, size in shapes[len(chained) :])
     remedy = " Nesting is not seen in a traced index: close over the groupings." * traced
     if crossed > MOST_CROSSED:
         raise ValueError(
@@ -160,17 +173,17 @@ def analyse(groupings: Sequence[Grouping], live: np.ndarray | slice) -> Pattern:
         )
 
     chain: list[Link] = []
-    effect = places_of(ordered[len(chained) :], xp) if crossed else None
-    level: Any = slice(None)
-    for grouping, level_of in zip(ordered, maps, strict=False):
+    places = _places(shapes[len(chained) :], indices[len(chained) :])
+    effect = xp.stack(places) if crossed else None
+    level: Any = None
+    for (width, size), level_of in zip(shapes, maps, strict=False):
         cells = cell_of = None
         if crossed:
-            cells, cell_of = _cells(level_of[level], effect, grouping.size, crossed, traced)
+            cells, cell_of = _cells(level_of[level], effect, size, crossed, traced)
         if crossed and len(chain) + 1 < len(chained):
             level, effect = _coordinates(cells)
-        chain.append(Link(grouping.size, grouping.width, level_of, cells, cell_of))
-    shapes = tuple((grouping.width, grouping.size) for grouping in ordered)
-    return Pattern(order, shapes, tuple(chain), places_of(ordered, xp))
+        chain.append(Link(size, width, level_of, cells, cell_of))
+    return Pattern(order, shapes, tuple(chain), indices)
 
 
 def _longest_chain(
@@ -198,35 +211,43 @@ def _longest_chain(
 def _cells(level: Any, effect: Any, levels: int, crossed: int, traced: bool) -> tuple[Cells, Any]:
     """The cells that these entries fall in, and the place of each among them."""
     every = Cells(levels, crossed)
-    pairs = np.inf
+    products = np.inf
     if not traced:
         keys, cell_of = np.unique(level * np.int64(crossed) + effect, return_inverse=True)
-        own_level, own_effect = (part.astype(np.int32) for part in np.divmod(keys, crossed))
-        earlier = np.arange(len(keys)) - np.searchsorted(own_level, np.arange(levels))[own_level]
-        pairs = earlier.sum()
-    if min(pairs, every.count) > _MOST_STORED:
+        counts = np.bincount(keys // crossed, minlength=levels)
+        tiles = -(-counts // _TILE)
+        products = _TILE**2 * np.sum(tiles * (tiles + 1) // 2)
+    if min(products, every.count) > _MOST_STORED:
+        remedy = "Close over the groupings, so that empty cells are seen." * traced
         raise ValueError(
             f"{levels:,} levels are crossed with {crossed:,} random effects, which needs more than "
-            f"{_MOST_STORED:,} numbers. "
-            + (
-                "Close over the groupings, so that empty cells are seen." * traced
-                or "Merge levels."
-            )
+            f"{_MOST_STORED:,} numbers. {remedy or 'Merge rare levels.'}"
         )
-    if every.count <= _MOST_STORED and (
-        pairs > _MOST_STORED or _PAIR_COST * pairs > every.count * crossed
-    ):
+    dense_is_quicker = _PAIR_COST * products > every.count * crossed
+    if every.count <= _MOST_STORED and (dense_is_quicker or products > _MOST_STORED):
         return every, level * np.int32(crossed) + effect
-    second = np.repeat(np.arange(len(keys), dtype=np.int32), earlier)
-    ends = (np.cumsum(earlier) - np.arange(len(keys))).astype(np.int32)
-    first = np.arange(pairs, dtype=np.int32) - np.repeat(ends, earlier)
-    places = np.repeat(own_effect * np.int32(crossed), earlier) + own_effect[first]
-    few = FewCells(levels, crossed, own_level, own_effect, np.stack([first, second, places]))
-    return few, cell_of.reshape(effect.shape).astype(np.int32)
+
+    tile_level, rank = _runs(tiles)
+    # The spare cells of a level's last tile repeat its last effect, and stay empty.
+    slots = np.minimum(_TILE * rank[:, None] + np.arange(_TILE), counts[tile_level, None] - 1)
+    tile_effect = keys[(np.cumsum(counts) - counts)[tile_level, None] + slots] % crossed
+    second, back = _runs(rank + 1)
+    cell_level, slot = _runs(counts)
+    places = _TILE * (np.cumsum(tiles) - tiles)[cell_level] + slot
+    few = FewCells(
+        levels, crossed, tile_level, tile_effect.astype(np.int32), (second - back, second)
+    )
+    return few, places[cell_of].reshape(effect.shape).astype(np.int32)
+
+
+def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths end to end, each member's run and its place in that."""
+    run = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    return run, (np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]).astype(np.int32)
 
 
 def _coordinates(cells: Any) -> tuple[Any, Any]:
     """The level and the effect of each cell."""
     if isinstance(cells, FewCells):
-        return cells.level, cells.effect
+        return np.repeat(cells.level, _TILE), cells.effect.ravel()
     return np.divmod(np.arange(cells.count, dtype=np.int32), np.int32(cells.crossed))

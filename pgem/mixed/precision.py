@@ -1,21 +1,23 @@
 """The precision of the random effects given the data, H = I + AᵀWA, and its Cholesky factor.
 
-Row i of A holds `values[:, i]` at `pattern.places[:, i]`. The columns of the chain are eliminated
-one at a time, in all their levels at once, and what remains is summed into the enclosing levels.
-That leaves the Schur complement of the crossed effects, which is factorised as a dense matrix.
+Here A = Z·Λ. The columns of the chain are eliminated one at a time, in all their levels at once,
+and what remains is summed into the enclosing levels. That leaves the Schur complement of the
+crossed effects, which is factorised as a dense matrix.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
 from pgem.mixed.pattern import Pattern, sums, take
-from pgem.numerics import diagonal_of, matmul, sum_of
+from pgem.numerics import diagonal_of, matmul, per_row, sum_of
 from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree
 
@@ -35,43 +37,47 @@ class Factor(Pytree):
     pivots: tuple[tuple[Pivot, ...], ...]  # by link
     corner: Array | None  # the dense triangle of the crossed effects
 
-    def whiten(self, right: Array) -> Array:
+    def whiten(self, right: list[Array]) -> list[Array]:
         """L⁻¹·right."""
         chain = self.pattern.chain
         parts = []
-        rest = right[len(right) - self.pattern.crossed :]
+        removed = []
         below = None
-        for link, pivots, own in zip(chain, self.pivots, self.pattern.split(right), strict=False):
+        for link, pivots, own in zip(chain, self.pivots, right, strict=False):
             own = jnp.pad(own, ((0, len(pivots[-1].in_chain)), (0, 0)))
             below = own if below is None else own + sums(below, link.level_of, link.size)
+            found = []
             for pivot in pivots:
-                parts.append(found := below[0] * pivot.scale)
-                below = below[1:] - pivot.in_chain * found
-                if link.cells is not None:
-                    rest -= link.cells.by_effect(link.cells.of_level(found) * pivot.in_cells)
-        if self.corner is not None:
-            parts.append(solve_triangular(self.corner, rest, lower=True))
-        return jnp.concatenate(parts)
+                found.append(below[0] * pivot.scale)
+                below = below[1:] - pivot.in_chain * found[-1]
+            parts.append(jnp.stack(found))
+            if (cells := link.cells) is not None:
+                pulls = zip(pivots, map(cells.of_level, found), strict=True)
+                removed.append(cells.by_effect(sum_of(own.in_cells * by for own, by in pulls)))
+        if self.corner is None:
+            return parts
+        rest, unflatten = ravel_pytree(right[len(chain) :])
+        return parts + unflatten(solve_triangular(self.corner, rest - sum_of(removed), lower=True))
 
-    def colour(self, noise: Array) -> Array:
+    def colour(self, noise: list[Array]) -> list[Array]:
         """L⁻ᵀ·noise, whose covariance is H⁻¹ if that of `noise` is I."""
         return jax.linear_transpose(self.whiten, noise)(noise)[0]
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: list[Array]) -> list[Array]:
         return self.colour(self.whiten(right))
 
-    def variance(self, values: Array, places: Array) -> Array:
-        """aᵀ·H⁻¹·a for one row a, by following its own levels up the chain."""
+    def variance(self, values: Array, indices: list[Array]) -> Array:
+        """aᵀ·H⁻¹·a for one row a of A, by following its own levels up the chain."""
         crossed = self.pattern.crossed
         total = jnp.zeros((), values.dtype)
-        levels = jnp.zeros(0, places.dtype)
+        levels = jnp.zeros(0, np.int32)
         below = jnp.zeros((sum(map(len, self.pivots)), 0), values.dtype)
         rest = jnp.zeros(crossed, values.dtype)
-        column = start = 0
-        for link, pivots in zip(self.pattern.chain, self.pivots, strict=True):
+        column = 0
+        for link, pivots, index in zip(self.pattern.chain, self.pivots, indices, strict=False):
             # A new row need not be nested as the fitted ones were, so each level goes its own way.
             levels = take(link.level_of, levels) if column else levels
-            levels = jnp.append(levels, places[column] - start)
+            levels = jnp.append(levels, index)
             own = jnp.pad(values[column : column + link.width], (0, len(below) - link.width))
             below = jnp.column_stack([below, own])
             for pivot in pivots:
@@ -82,33 +88,50 @@ class Factor(Pytree):
                     rows = jax.vmap(link.cells.in_level, (None, 0))(pivot.in_cells, levels)
                     rest -= matmul(found, rows)
             column += link.width
-            start += link.width * link.size
         if self.corner is None:
             return total
-        rest += sums(values[column:], places[column:] - start, crossed)
+        rest += sums(values[column:], jnp.stack(self.pattern.crossed_places(indices)), crossed)
         return total + jnp.sum(solve_triangular(self.corner, rest, lower=True) ** 2)
 
 
+def mixed_by(matrix: Array, rows: Array) -> Array:
+    """A small `matrix` times `rows`, as a sum that XLA fuses with its neighbours."""
+    return sum_of(per_row(matrix[:, j], rows) * row for j, row in enumerate(rows))
+
+
 def factorise(
-    pattern: Pattern, values: Array, weights: Array, extra: list[Array] | None = None
+    pattern: Pattern,
+    root: Array,
+    slopes: Sequence[Array],
+    weights: Array,
+    corner: Array | None = None,
+    extra: list[Array] | None = None,
 ) -> tuple[Factor, Array]:
     """The factor, and log det H. The corner's derivatives are only those of that determinant.
 
-    `extra` is added to H: (width, width, size) for each grouping.
+    `root` is Λ and `slopes` are the columns of Z, for one level of each grouping. The `corner` may
+    be known already. `extra` is added to H: (width, width, size) for each grouping.
     """
     width = sum(link.width for link in pattern.chain)
-    weighted = values[:width, None] * weights
-    gram = weighted * values[:width]
-    coupling = weighted * values[width:]
+    rows, columns = np.tril_indices(width)
+    gram = jnp.stack([weights * slopes[a] * slopes[b] for a, b in zip(rows, columns, strict=True)])
+    if pattern.crossed:
+        values = mixed_by(root[width:, width:], jnp.stack(jnp.broadcast_arrays(*slopes[width:])))
+        values = jnp.broadcast_to(values.reshape(len(values), -1), (len(values), len(weights)))
+        coupling = jnp.stack([weights * own * values for own in slopes[:width]])
     removed = []
     pivots = []
     log_det = jnp.zeros((), weights.dtype)
     for i, link in enumerate(pattern.chain):
         gram = sums(gram, link.level_of, link.size)
-        if extra is not None:
-            gram = gram.at[: link.width, : link.width].add(extra[i])
         if (cells := link.cells) is not None:
             coupling = sums(coupling, link.cell_of, cells.count)
+        if i == 0:  # Λ comes in here, where there are fewer levels than rows
+            gram = mixed_by(root[:width, :width], _symmetric(gram, width))
+            gram = mixed_by(root[:width, :width], gram.swapaxes(0, 1))
+            coupling = cells and mixed_by(root[:width, :width], coupling)
+        if extra is not None:
+            gram = gram.at[: link.width, : link.width].add(extra[i])
         own = []
         for _ in range(link.width):
             scale = lax.rsqrt(1 + gram[0, 0])
@@ -122,20 +145,30 @@ def factorise(
             own.append(Pivot(scale, in_chain, in_cells))
         pivots.append(tuple(own))
         if cells is not None:
-            removed.append(cells.half_gram(jnp.stack([pivot.in_cells for pivot in own])))
+            # Derivatives would otherwise store several arrays with an entry for each pair.
+            half_gram = jax.checkpoint(type(cells).half_gram, prevent_cse=False)
+            removed.append(half_gram(cells, jnp.stack([pivot.in_cells for pivot in own])))
     if not pattern.crossed:
         return Factor(pattern, tuple(pivots), None), log_det
 
-    half = _with_crossed_rows(pattern, -sum_of(removed), values[width:], weights)
+    half = _with_crossed_rows(pattern, -sum_of(removed), values, weights)
     if extra is not None:
         half = _with_blocks(pattern.crossed, half, extra[len(pattern.chain) :])
     half = half.reshape(pattern.crossed, -1)
-    corner = _cholesky(constant(half))
+    corner = _cholesky(constant(half)) if corner is None else corner
     return Factor(pattern, tuple(pivots), corner), log_det + _log_det(half, corner)
 
 
+def _symmetric(lower: Array, size: int) -> Array:
+    """From the entries on and below the diagonal, row by row."""
+    places = [
+        [max(a, b) * (max(a, b) + 1) // 2 + min(a, b) for a in range(size)] for b in range(size)
+    ]
+    return jnp.stack([jnp.stack([lower[place] for place in row]) for row in places])
+
+
 def _with_crossed_rows(pattern: Pattern, half: Array, values: Array, weights: Array) -> Array:
-    places = pattern.places[-len(values) :] - (pattern.size - pattern.crossed)
+    places = pattern.crossed_places(pattern.indices)
     pairs = list(itertools.combinations_with_replacement(range(len(values)), 2))
     products = jnp.stack([values[a] * values[b] / (1 + (a == b)) for a, b in pairs])
     targets = jnp.stack([places[a] * pattern.crossed + places[b] for a, b in pairs])

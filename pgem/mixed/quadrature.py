@@ -40,7 +40,12 @@ def _moved(eta: Array, change: Array) -> Array:
 
 
 def log_correction(
-    likelihood: Likelihood, times: Operator, factor: Factor, u: Array, eta: Array, points: int
+    likelihood: Likelihood,
+    times: Callable[[list[Array]], Array],
+    factor: Factor,
+    u: Array,
+    eta: Array,
+    points: int,
 ) -> Array:
     """The logarithm of the integral over Laplace's, for one grouping. `times` is Z·Λ."""
     (link,) = factor.pattern.chain
@@ -48,12 +53,12 @@ def log_correction(
     assert at_mode is not None
 
     def rise(node: Array) -> Array:
-        change = factor.colour(jnp.repeat(node, link.size))
-        rows = likelihood.deviances(_moved(eta, times(change))) - at_mode  # type: ignore[operator]
-        prior = (change * (change + 2 * u)).reshape(link.width, -1).sum(axis=0)
+        (change,) = factor.colour([jnp.broadcast_to(node[:, None], u.shape)])
+        rows = likelihood.deviances(_moved(eta, times([change]))) - at_mode  # type: ignore[operator]
+        prior = (change * (change + 2 * u)).sum(axis=0)
         return (sums(rows, link.level_of, link.size) + prior) / 2
 
-    return jnp.sum(_log_sum(rise, u[: link.size], points, link.width))
+    return jnp.sum(_log_sum(rise, u[0], points, link.width))
 
 
 def log_average(log_probs: Callable[[Array], Array], eta: Array, spread: Array) -> Array:

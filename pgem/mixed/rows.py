@@ -16,7 +16,6 @@ from pgem.inputs.reading import any_missing
 from pgem.inputs.tables import Table, read_table
 from pgem.mixed.formulas import RandomTerm, needed_columns
 from pgem.mixed.groupings import Grouping, as_groupings
-from pgem.mixed.pattern import places_of
 from pgem.mixed.precision import Factor
 from pgem.mixed.result import MixedFit, RandomEffects
 from pgem.numerics import einsum, is_traced, matmul, ratio, root_of, sum_of
@@ -28,7 +27,7 @@ from pgem.results import Fit
 
 Unknown = Literal["zero", "average"]
 Random = Mapping[str, Grouping] | Unknown | None
-Effects = Mapping[str, RandomEffects]
+ByGrouping = Mapping[str, RandomEffects]
 
 _AT_ONCE = 2**20
 
@@ -78,11 +77,11 @@ class RandomRows(Pytree):
     def padded(self, n: int) -> Self:
         return jax.tree.map(lambda values: padded_rows(values, n, values.dtype), self)
 
-    def _each(self, effects: Effects) -> Iterable[tuple[Grouping, Array, RandomEffects]]:
+    def _each(self, effects: ByGrouping) -> Iterable[tuple[Grouping, Array, RandomEffects]]:
         for own, fitted in zip(self.groupings, effects.values(), strict=True):
             yield own, own.columns(fitted.root.dtype), fitted
 
-    def shift(self, effects: Effects) -> Array:
+    def shift(self, effects: ByGrouping) -> Array:
         """(n,) the part of eta that the modes give."""
         blank = np.nan if self.unknown is None else 0
         return sum_of(
@@ -90,7 +89,7 @@ class RandomRows(Pytree):
             for own, z, fitted in self._each(effects)
         )
 
-    def spread(self, effects: Effects) -> Array | None:
+    def spread(self, effects: ByGrouping) -> Array | None:
         """(n,) the standard deviation of the part that is averaged over, if any is."""
         if self.unknown != "average":
             return None
@@ -124,33 +123,33 @@ class RandomRows(Pytree):
             )
         return eta, jnp.sum(moves**2, axis=1) + self._variance(fit.random, fit.precision), mean
 
-    def _shift_moves(self, effects: Effects) -> Array:
+    def _shift_moves(self, effects: ByGrouping) -> Array:
         return sum_of(
             einsum("kn,nkp->np", z * own.known, fitted.mode_moves[own.levels])
             for own, z, fitted in self._each(effects)
         )
 
-    def _variance_moves(self, effects: Effects) -> Array:
+    def _variance_moves(self, effects: ByGrouping) -> Array:
         """Of the square of `spread`."""
         return 2 * sum_of(
             einsum("kn,jn,kjp->np", z * ~own.known, matmul(fitted.root.T, z), fitted.root_moves)
             for own, z, fitted in self._each(effects)
         )
 
-    def _variance(self, effects: Effects, precision: Factor) -> Array:
+    def _variance(self, effects: ByGrouping, precision: Factor) -> Array:
         """(n,) of `shift`, given the other parameters."""
         order = precision.pattern.order
         values = [matmul(fitted.root.T, z) * own.known for own, z, fitted in self._each(effects)]
         ordered = jnp.concatenate([values[i] for i in order])
-        places = places_of([self.groupings[i] for i in order], jnp)
+        indices = [self.groupings[i].levels for i in order]
         return in_chunks(
-            lambda row: precision.variance(ordered[:, row], places[:, row]),
-            jnp.arange(places.shape[1], dtype=jnp.int32),
+            lambda row: precision.variance(ordered[:, row], [own[row] for own in indices]),
+            jnp.arange(ordered.shape[1], dtype=jnp.int32),
             _AT_ONCE // (1 + precision.pattern.crossed),
         )
 
 
-def effects_of(fit: Fit) -> Effects | None:
+def effects_of(fit: Fit) -> ByGrouping | None:
     """As compiled code receives them."""
     return fit.unnamed().random if isinstance(fit, MixedFit) else None
 
@@ -179,7 +178,7 @@ def rows_with_response(
     return data, RandomRows.of(fit, rows[0], data.shape[0], random, new_levels, live)
 
 
-def drawn(key: Array, groupings: list[Grouping], effects: Effects) -> Array:
+def drawn(key: Array, groupings: list[Grouping], effects: ByGrouping) -> Array:
     """(n,) the random part of eta, with new effects for every level."""
 
     def of(own: Grouping, root: Array, key: Array) -> Array:

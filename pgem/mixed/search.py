@@ -12,19 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.mixed.laplace import Marginal, Mode
+from pgem.mixed.laplace import Curvature, Effects, Marginal, Mode, Point
 from pgem.numerics import all_of, diagonal_of, eps, inner, matmul, ratio, select, when
 from pgem.numerics.driving import drive
-from pgem.numerics.platforms import in_chunks
 from pgem.results import RUNNING, Status, status_of
 
-# Derivatives in several directions are taken together, up to so many numbers in all.
-_AT_ONCE = 2**15
 # The most steps on one exact Hessian.
 _PATIENCE = 8
 # In units of eta.
 _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 16.0
+_ROUGHEST_MODE = 0.03
 # A curvature under this, for rows of unit weight, says nothing about a parameter's scale.
 _SLIGHT = 1e-3
 
@@ -36,16 +34,10 @@ class Limits(NamedTuple):
     typical_mass: Array
 
 
-class Point(NamedTuple):
-    theta: Array
-    mode: Mode
-    value: Array
-    gradient: Array
-
-
 class State(NamedTuple):
     point: Point
     hessian: Array
+    moves: Effects  # of the mode, where the Hessian was last exact
     age: Array  # the steps since it was exact
     step: Array
     radius: Array
@@ -54,12 +46,16 @@ class State(NamedTuple):
     status: Array
 
     @classmethod
-    def at(cls, theta: Array, mode: Mode, status: Array) -> "State":
+    def at(cls, marginal: Marginal, theta: Array, mode: Mode, status: Array) -> "State":
         """Before theta has been evaluated."""
         infinity = jnp.full((), jnp.inf, theta.dtype)
         zeros = jnp.zeros_like(theta)
+        shapes = jax.eval_shape(lambda: marginal.given(theta).factor(mode.eta)[0])
+        factor = jax.tree.map(jnp.zeros_like, shapes.replace(pattern=None))
+        inverse = [jnp.zeros((len(u), *u.shape), u.dtype) for u in mode.u]
         return cls(
-            point=Point(theta, mode, infinity, zeros),
+            point=Point(theta, mode, infinity, zeros, factor, inverse),
+            moves=[jnp.zeros((len(theta), *u.shape), u.dtype) for u in mode.u],
             hessian=jnp.eye(len(theta), dtype=theta.dtype),
             age=jnp.int32(_PATIENCE),
             step=zeros,
@@ -100,24 +96,8 @@ class Spectrum(NamedTuple):
         return matmul(self.directions, jnp.where(self.concave, to_the_edge, lengths))
 
 
-def exact_hessian(marginal: Marginal, theta: Array, u: Array) -> Array:
-    along = jax.linearize(lambda theta: jax.grad(marginal.objective)(theta, u), theta)[1]
-    hessian = in_chunks(along, jnp.eye(len(theta), dtype=theta.dtype), at_once(marginal))
-    return (hessian + hessian.T) / 2
-
-
-def at_once(marginal: Marginal) -> int:
-    return max(_AT_ONCE // _work(marginal), 1)
-
-
-def _work(marginal: Marginal) -> int:
-    """About how many numbers an evaluation goes through."""
-    indices = sum(leaf.size for leaf in jax.tree.leaves(marginal.pattern))
-    return marginal.points * indices + marginal.pattern.crossed**2
-
-
 def descend(marginal: Marginal, limits: Limits, state: State) -> State:
-    return drive(_is_running, _turn, (marginal, limits), state, 200 * _work(marginal))
+    return drive(_is_running, _turn, (marginal, limits), state, 200 * marginal.work)
 
 
 def _is_running(constants: tuple[Marginal, Limits], state: State) -> Array:
@@ -128,47 +108,54 @@ def _turn(constants: tuple[Marginal, Limits], state: State) -> State:
     marginal, limits = constants
     last = state.point
     theta = last.theta + state.step
-    mode = marginal.given(theta).find_mode(last.mode)
-    trial = Point(theta, mode, *jax.value_and_grad(marginal.objective)(theta, mode.u))
+    # The mode need only be as exact as the step was short.
+    short = jnp.clip(state.decrement / 100, eps(theta) ** 0.3, _ROUGHEST_MODE)
+    mode, found = marginal.given(theta).find_mode(last.mode, short)
+    trial, second_derivatives = marginal.evaluate(theta, mode.u)
 
-    finite = jnp.isfinite(trial.value) & all_of(jnp.isfinite(trial.gradient))
+    finite = found & jnp.isfinite(trial.value) & all_of(jnp.isfinite(trial.gradient))
     gain = jnp.where(finite, _gain(last, trial), -jnp.inf)
     expected = -inner(state.step, last.gradient + matmul(state.hessian, state.step) / 2)
-    point = select(gain > 0, trial, last)
     length = jnp.linalg.norm(state.step)
+    accepted = finite & ((gain > 0) | (length == 0))
+    point = select(accepted, trial, last)
     poor = ~(gain > expected / 4)
     radius = jnp.where(gain > expected * 0.7, jnp.maximum(2 * length, state.radius), state.radius)
     radius = jnp.where(poor & (length > 0), jnp.minimum(length, radius) / 4, radius)
     radius = jnp.minimum(radius, _LARGEST_RADIUS)
 
+    still_exact = (state.age == 0) & ~accepted
     # Differences of gradients over the last, short step would add only rounding.
     ending = (state.age == 0) & (state.decrement <= jnp.maximum(10 * limits.tol, limits.near))
     updated = _secant_update(state.hessian, state.step, trial.gradient - last.gradient)
-    hessian = jnp.where(finite & ~ending, updated, state.hessian)
+    hessian = jnp.where(finite & ~ending & ~still_exact, updated, state.hessian)
     spectrum = Spectrum.of(hessian, limits.typical_mass)
     decrement = spectrum.decrement(point.gradient)
     stalled = (decrement <= limits.near) & (decrement >= 0.7 * state.decrement)
     within = (decrement <= limits.tol) & (state.decrement <= 10 * limits.tol)
     converged = ending & ~spectrum.concave.any() & (within | stalled)
 
-    age = state.age + 1
+    age = jnp.where(still_exact, 0, state.age + 1)
     doubted = poor | stalled | (age > _PATIENCE) | (decrement <= 10 * limits.tol)
-    refresh = (doubted | (state.n_iter + 1 >= limits.max_iter)) & ~converged
+    refresh = (doubted | (state.n_iter + 1 >= limits.max_iter)) & ~converged & ~still_exact
 
-    def exact(_: object) -> tuple[Array, Spectrum]:
-        found = exact_hessian(marginal, point.theta, point.mode.u)
-        return found, Spectrum.of(found, limits.typical_mass)
+    def exact(_: object) -> tuple[Curvature, Spectrum]:
+        curvature = second_derivatives()
+        return curvature, Spectrum.of(curvature.hessian, limits.typical_mass)
 
-    hessian, spectrum = when(refresh, exact, (hessian, spectrum))
+    curvature, spectrum = when(
+        refresh & accepted, exact, (Curvature(hessian, state.moves), spectrum)
+    )
     decrement = spectrum.decrement(point.gradient)
     status = status_of(
         (state.status != RUNNING, state.status),
         (~jnp.isfinite(point.value + decrement), Status.NUMERICAL_FAILURE),
         (converged, Status.CONVERGED),
     )
-    step = spectrum.step(point.gradient, radius)
-    age = jnp.where(refresh, 0, age)
-    return State(point, hessian, age, step, radius, decrement, state.n_iter + 1, status)
+    # After a step that failed, the next turn stays where it is, and finds the Hessian there.
+    step = jnp.where(refresh & ~accepted, 0, spectrum.step(point.gradient, radius))
+    age = jnp.where(refresh, jnp.where(accepted, 0, _PATIENCE), age)
+    return State(point, *curvature, age, step, radius, decrement, state.n_iter + 1, status)
 
 
 def _gain(last: Point, trial: Point) -> Array:

@@ -69,13 +69,13 @@ def fixed_point(contraction: Callable[[Array], Array], found: Array, wanted: Arr
     return lax.custom_root(lambda x: x - contraction(x), constant(found), lambda _, x: x, solve)
 
 
-def implicit(gradient: Callable[[Array], Array], found: Array, solve: Operator) -> Array:
+def implicit(gradient: Callable[[T], T], found: T, solve: Callable[[T], T]) -> T:
     """`found`, where `gradient` is 0, as a function of what that closes over.
 
     `solve` applies the inverse of the Hessian there, and needs no derivatives of its own.
     """
 
-    def by_solving(apply: Operator, right: Array) -> Array:
+    def by_solving(apply: Callable[[T], T], right: T) -> T:
         return lax.custom_linear_solve(apply, right, lambda _, b: solve(b), symmetric=True)
 
     return lax.custom_root(gradient, found, lambda _, x: x, by_solving)
@@ -96,6 +96,10 @@ def _(function: Callable[[A, T], T], primals: tuple[A, T], tangents: tuple[A, T]
     with own_settings(primals) as (argument, found):
         held = lax.stop_gradient(found)
         return sparing_jvp(lambda own: function(own, held), (argument,), tangents[:1])
+
+
+def is_moved(tangents: object) -> bool:
+    return not all(isinstance(dot, SymbolicZero) for dot in jax.tree.leaves(tangents))
 
 
 def sparing_jvp(

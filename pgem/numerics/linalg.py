@@ -142,7 +142,9 @@ def inverse_root(matrix: Array, rounding: float | Array) -> InverseRoot:
     root = _by_size(len(matrix), by_elimination, lambda: _inverse_cholesky(scaled))
     inflation = highest(jnp.sum(root**2, axis=1))
     root = jnp.where(jnp.isfinite(inflation), root, identity(len(root), root.dtype))
-    return InverseRoot(scale[:, None] * root, diagonal_of(matrix), inflation, inflation * lift, lift)
+    return InverseRoot(
+        scale[:, None] * root, diagonal_of(matrix), inflation, inflation * lift, lift
+    )
 
 
 def eliminate(gram: Array, threshold: Array) -> tuple[Array, Array]:
