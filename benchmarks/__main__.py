@@ -16,6 +16,7 @@ NAMES = [
     "paths",
     "penalties",
     "reports",
+    "mixed",
     "batches",
     "online",
     "large",

@@ -124,3 +124,16 @@ def factors(n=100_000, levels=(400, 100, 20), seed=0):
     ]
     X = sparse.hstack(dummies, format="csr")
     return X, _bernoulli(rng, X @ rng.normal(0, 0.4, X.shape[1]))
+
+
+def grouped(n=100_000, levels=(5_000, 500), p=5, seed=0):
+    """A table of 0/1 y, columns x0.., and crossed factors g0.. of unequal group sizes."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    log_odds = X @ rng.standard_normal(p) / np.sqrt(p) - 0.5
+    factors = {}
+    for k, size in enumerate(levels):
+        shares = rng.gamma(2.0, size=size)
+        factors[f"g{k}"] = index = rng.choice(size, n, p=shares / shares.sum())
+        log_odds += 0.8 / (k + 1) * rng.standard_normal(size)[index]
+    return {f"x{j}": X[:, j] for j in range(p)} | factors | {"y": _bernoulli(rng, log_odds)}

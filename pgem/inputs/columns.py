@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import itertools
 import re
 import sys
 from collections.abc import Hashable, Sequence
@@ -54,7 +55,7 @@ class Column:
             return self
         values = on_host(self.values)
         missing = self.missing
-        levels, codes = np.unique(values[~missing], return_inverse=True)
+        levels, codes = distinct(values[~missing])
         places = np.zeros(len(values), np.intp)
         places[~missing] = codes
         return type(self)(self.name, places, missing, tuple(levels.tolist()) or (None,))
@@ -114,6 +115,18 @@ class Column:
             f"{self.name} is {self.labels()[row]!r} at row {row}, which is not a number: encode "
             f"text and categories as numbers, or use a formula.{hint}"
         )
+
+
+def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In order, and each value's place among them. Small whole numbers are counted, not sorted."""
+    if (
+        values.dtype.kind == "i"
+        and values.size
+        and 0 <= values.min() <= values.max() < 4 * values.size
+    ):
+        occurs = np.bincount(values.ravel()) > 0
+        return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[values]
+    return np.unique(values, return_inverse=True)
 
 
 def is_numeral(value: object) -> bool:
@@ -214,12 +227,12 @@ def _of_labels(
     name: str, values: list[Any], levels: list[Any] | None = None, declared: bool = False
 ) -> Column:
     if levels is None:
-        distinct = [value for value in set(values) if not is_missing(value)]
-        if len(set(map(type, distinct))) > 1:  # numbers among text
+        found = [value for value in set(values) if not is_missing(value)]
+        if len(set(map(type, found))) > 1:  # numbers among text
             values = [None if is_missing(value) else str(value) for value in values]
-            distinct = list(set(map(str, distinct)))
-        levels = sorted(distinct)
+            found = list(set(map(str, found)))
+        levels = sorted(found)
     place = {level: i for i, level in enumerate(levels)}
-    codes = np.fromiter((place.get(value, -1) for value in values), np.intp, len(values))
+    codes = np.fromiter(map(place.get, values, itertools.repeat(-1)), np.intp, len(values))
     plain = tuple(level.item() if isinstance(level, np.generic) else level for level in levels)
     return Column(name, np.maximum(codes, 0), codes < 0, plain or (None,), declared)

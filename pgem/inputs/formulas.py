@@ -123,17 +123,22 @@ class Encoder:
                 warn_if_suspect(columns[name].name, levels[name])
         frame = self._frame(columns, rows, levels)
         transforms = dict[str, Any]()
-        spec = self._model_matrix(frame, transforms, {}, self._may_be_wide(frame)).model_spec
+        bare = self._bare_columns()
+        levels = {name: own for name, own in levels.items() if name in bare}
+        # formulaic has nothing to learn of a plain column, and is slow to code one.
+        if computed := [(f,) for f in self.factors if f.method != "literal" and f.code not in bare]:
+            alone = dataclasses.replace(self, terms=tuple(computed))
+            spec = alone._model_matrix(frame, transforms, {}, alone._may_be_wide(frame)).model_spec
+            transforms |= spec.transform_state
+            levels |= levels_in(spec)
         for factor in (*self.offsets, *self.response):
             if factor.method != "lookup":
                 self._evaluate(factor, frame, transforms)
-        transforms |= spec.transform_state
 
         def values(factor: Factor, rows: slice) -> Any:
             some = frame.iloc[rows].reset_index(drop=True)
             return self._evaluate(factor, some, copy.deepcopy(transforms))
 
-        levels = levels_in(spec)
         warn_of_suspect_terms(self.terms, self.offsets, levels, values, len(frame))
         return dataclasses.replace(self, levels=levels, transforms=transforms)
 

@@ -1,6 +1,7 @@
 """pandas, Polars and Arrow tables through narwhals, and dicts of columns."""
 
 import dataclasses
+import functools
 import sys
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +18,7 @@ from pgem.results import warn
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Named columns, each read only when it is asked for."""
+    """Named columns, each read once, when it is asked for."""
 
     names: tuple[str, ...]
     n_rows: int
@@ -87,6 +88,7 @@ def read_table(value: Any) -> Table | None:
     frame = narwhals.from_native(value, eager_only=True)
     by_name = {str(k): k for k in labels}
 
+    @functools.cache
     def reader(name: str) -> Column:
         return of_series(_title(name), frame.get_column(by_name[name]))
 
@@ -98,6 +100,7 @@ def _of_mapping(columns: Mapping[Any, Any]) -> Table:
     n_rows = max((length for length in lengths.values() if length is not None), default=1)
     by_name = {str(name): name for name in columns}
 
+    @functools.cache
     def reader(name: str) -> Column:
         value = columns[by_name[name]]
         length = lengths[by_name[name]]

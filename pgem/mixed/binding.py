@@ -99,14 +99,13 @@ def starting_point(
 ) -> tuple[Array, Mode]:
     """theta for this predictor of the `fixed` effects, and this Λ or else one from the residuals.
 
-    `pilot` and `r` are the predictor and the size of the fit without random effects.
+    `pilot` and `r` are the predictor and any estimated size of the fit without random effects.
     """
     likelihood = marginal.likelihood
     share = ratio(likelihood.mass, jnp.sum(likelihood.mass))
     eta = pilot if marginal.offset is None else pilot + marginal.offset
     dispersion = []
-    if likelihood.estimates_dispersion:
-        assert r is not None
+    if r is not None:
         likelihood = likelihood.replace(dispersion=r)
         mean = matmul(share, jnp.exp(jnp.where(share > 0, eta, 0)))
         dispersion = [jnp.sqrt(jnp.maximum(0.5 / r, jnp.minimum(0.1 / mean, 1)))[None]]

@@ -12,6 +12,7 @@ from pgem.mixed.binding import Basis
 from pgem.mixed.laplace import Curvature, Effects, Marginal, Point
 from pgem.mixed.losses import at_size
 from pgem.mixed.precision import mixed_by
+from pgem.mixed.restarts import VAST
 from pgem.mixed.result import MixedFit, RandomEffects
 from pgem.mixed.search import Limits, Spectrum, State
 from pgem.numerics import einsum, finite_or_zero, identity, matmul, root_of, total
@@ -66,13 +67,15 @@ def conclude(
         "dispersion": dispersion,
         "random": _random_effects(marginal, basis, point, curvature, directions),
     }
+    deviations = constant(marginal).deviations(constant(theta))
     invalid = status == Status.INVALID_INPUT
     fit = MixedFit(
         **vars(plain)
         | jax.tree.map(lambda value: jnp.where(invalid, jnp.nan, value), estimates)
         | {"status": status, "n_iter": state.n_iter, "residual": state.decrement}
         | {"n_params": n_params, "quadrature": marginal.points},
-        singular=_least_deviation(constant(marginal), constant(theta)) < _VANISHED,
+        singular=deviations.min() < _VANISHED,
+        vast=deviations.max() > VAST,
     )
     if directions is not None:
         root = matmul(basis.fixed, directions[: len(basis.fixed)])
@@ -97,13 +100,6 @@ def _evaluated(
 ) -> tuple[Point, Curvature | None]:
     point, second_derivatives = Marginal.evaluate(*at)
     return point, found[1] and second_derivatives()
-
-
-def _least_deviation(marginal: Marginal, theta: Array) -> Array:
-    root = marginal.root(theta)
-    return jnp.abs(
-        jnp.diagonal(root) if max(marginal.blocks) == 1 else jnp.linalg.eigvalsh(root)
-    ).min()
 
 
 def _random_effects(

@@ -18,22 +18,23 @@ from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, 
 from pgem.inputs.columns import Column
 from pgem.inputs.reading import any_missing
 from pgem.inputs.tables import read_table
-from pgem.mixed import formulas, search
+from pgem.mixed import formulas, restarts, search
 from pgem.mixed.binding import Basis, starting_point, whitened
 from pgem.mixed.conclusion import conclude
 from pgem.mixed.formulas import RandomTerm
 from pgem.mixed.groupings import Grouping, as_groupings
 from pgem.mixed.laplace import Marginal
+from pgem.mixed.notes import VAST_NOTE
 from pgem.mixed.pattern import Pattern, analyse
 from pgem.mixed.result import MixedFit
-from pgem.numerics import all_of, eps, finite_or_zero, is_traced, matmul
+from pgem.numerics import all_of, finite_or_zero, is_traced, matmul
 from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import kernel, program
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
 from pgem.numerics.settings import usual_promotion
 from pgem.objective.binding import bind_full_rank
-from pgem.results import RUNNING, Fit, Params, Status, status_of
+from pgem.results import RUNNING, Fit, Params, Status, status_of, warn
 from pgem.solvers import Search
 
 _MAX_ITER = 200
@@ -140,6 +141,8 @@ def fit_mixed(
             covariance=covariance,
         )
     _explain_if_invalid(fit.status, rows, unpadded)
+    if not is_traced(fit) and on_host(fit.vast):
+        warn(VAST_NOTE)
     return _named(given.reported(fit, runaways(plain, padded, pilot)), rows)
 
 
@@ -263,7 +266,7 @@ def _fit(
     marginal, basis, limits, state, plain = _begin(
         inputs, groupings, pattern, pilot, roots, max_iter, points=points, covariance=covariance
     )
-    state = search.descend(*constant((marginal, limits, state)))
+    state = restarts.solve(*constant((marginal, limits, state)))
     return conclude(marginal, basis, limits, state, plain)
 
 
@@ -292,7 +295,8 @@ def _begin(
         given = matmul(basis.overlaps, block_diag(*(roots[i] for i in pattern.order)))
         values, vectors = jnp.linalg.eigh(matmul(given, given.T).astype(plain.dtype))
         root = matmul(vectors * jnp.sqrt(jnp.abs(values)), vectors.T)
-    theta, mode = starting_point(constant(marginal), fixed, plain, pilot.dispersion, root)
+    r = pilot.dispersion if inputs.family.estimates_dispersion else None
+    theta, mode = starting_point(constant(marginal), fixed, plain, r, root)
 
     checks = [all_of(jnp.asarray(c.ok)) for own in groupings for c in own.checks("", inputs)]
     status = status_of(
@@ -301,8 +305,5 @@ def _begin(
         (pilot.converged, RUNNING),
         otherwise=pilot.status,
     )
-    # Rounding in eta is the more standard errors, the more observations there are.
-    rounding = 64 * eps(theta) * jnp.sqrt(jnp.sum(problem.likelihood.mass))
-    near = jnp.clip(rounding, 2 * eps(theta) ** 0.25, 0.1) * (inputs.tol is None)
-    limits = search.Limits(problem.tolerance, near, max_iter, problem.typical_mass)
+    limits = search.Limits.of(problem, max_iter)
     return marginal, basis, limits, search.State.at(constant(marginal), theta, mode, status), facts

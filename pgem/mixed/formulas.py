@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pgem.inputs.arguments import Context
-from pgem.inputs.columns import Column, spelling
+from pgem.inputs.columns import Column, distinct, spelling
 from pgem.inputs.formulas import Encoder
 from pgem.inputs.matrices import is_scipy
 from pgem.inputs.reading import any_missing
@@ -71,7 +71,7 @@ class RandomTerm:
         codes = np.zeros(int(rows.sum()), np.intp)
         for factor in factors:
             assert factor.levels is not None
-            codes = _renumbered(codes * len(factor.levels) + np.asarray(factor.values)[rows])
+            codes = distinct(codes * len(factor.levels) + np.asarray(factor.values)[rows])[1]
         index = np.full(len(rows), -1)
         index[rows] = codes
         examples = np.zeros(codes.max(initial=-1) + 1, np.intp)
@@ -119,13 +119,6 @@ class RandomTerm:
             )
         design = None if names == ["(Intercept)"] else np.column_stack(matrices)
         return Grouping(index, size, design, tuple(blocks)), tuple(names)
-
-
-def _renumbered(codes: np.ndarray) -> np.ndarray:
-    """From 0 up without gaps, in the same order."""
-    if codes.max(initial=0) > 4 * len(codes):
-        return np.unique(codes, return_inverse=True)[1]
-    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
 
 
 def _keys(levels: Sequence[Sequence[Hashable]]) -> list[tuple[str, ...]]:

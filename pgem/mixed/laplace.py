@@ -26,7 +26,7 @@ from pgem.mixed.losses import CURVATURE, GRADIENT, LOSS, Order, at_size, derivat
 from pgem.mixed.pattern import Pattern, sums, take
 from pgem.mixed.precision import Factor, factorise, mixed_by
 from pgem.mixed.quadrature import log_correction
-from pgem.numerics import eps, inner, matmul, sum_of
+from pgem.numerics import diagonal_of, eps, inner, matmul, sum_of
 from pgem.numerics.control import repeat
 from pgem.numerics.differentiation import constant, implicit
 from pgem.numerics.platforms import in_chunks
@@ -152,6 +152,11 @@ class Marginal(Pytree):
         sizes = np.zeros(places.shape, theta.dtype)
         sizes[rows, columns] = sizes[columns, rows] = np.where(rows == columns, 1, math.sqrt(0.5))
         return jnp.where(self.unused, 0, theta)[places] * sizes
+
+    def deviations(self, theta: Array) -> Array:
+        """Of eta, along the principal axes of the random effects."""
+        root = self.root(theta)
+        return jnp.abs(diagonal_of(root) if max(self.blocks) == 1 else jnp.linalg.eigvalsh(root))
 
     def given(self, theta: Array) -> Conditional:
         log_r = None

@@ -11,6 +11,11 @@ _SINGULAR = (
     "Singular fit: a variance is estimated as 0, or a correlation as ±1. That is the optimum, not "
     "a failure: the data show no such variation beyond chance. A simpler random term fits as well."
 )
+VAST_NOTE = (
+    "A random effect has a standard deviation over 10 in the linear predictor, so it nearly "
+    "decides the response by itself. The approximate likelihood is then poor, and may have several "
+    "optima. Use a simpler random term, or see whether more quadrature points change the fit."
+)
 
 
 def on_random_effects(fit: MixedFit) -> list[str]:
@@ -29,7 +34,7 @@ def on_random_effects(fit: MixedFit) -> list[str]:
                 notes.append(
                     f"    {own.names[a]} with {own.names[b]}: correlation {correlation:.3f}"
                 )
-    return notes + [_SINGULAR] * bool(fit.singular)
+    return notes + [_SINGULAR] * bool(fit.singular) + [VAST_NOTE] * bool(fit.vast)
 
 
 def differ_in_variances(one: Fit, other: Fit) -> bool:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem.inputs.columns import distinct
 from pgem.mixed.groupings import Grouping
 from pgem.numerics import is_traced, matmul, sum_of
 from pgem.numerics.pytree import Pytree, static
@@ -213,7 +214,7 @@ def _cells(level: Any, effect: Any, levels: int, crossed: int, traced: bool) -> 
     every = Cells(levels, crossed)
     products = np.inf
     if not traced:
-        keys, cell_of = np.unique(level * np.int64(crossed) + effect, return_inverse=True)
+        keys, cell_of = distinct(level * np.int64(crossed) + effect)
         counts = np.bincount(keys // crossed, minlength=levels)
         tiles = -(-counts // _TILE)
         products = _TILE**2 * np.sum(tiles * (tiles + 1) // 2)

@@ -113,8 +113,7 @@ def factorise(
     be known already. `extra` is added to H: (width, width, size) for each grouping.
     """
     width = sum(link.width for link in pattern.chain)
-    rows, columns = np.tril_indices(width)
-    gram = jnp.stack([weights * slopes[a] * slopes[b] for a, b in zip(rows, columns, strict=True)])
+    gram = jnp.stack([weights * slopes[a] * b for a in range(width) for b in slopes[: a + 1]])
     if pattern.crossed:
         values = mixed_by(root[width:, width:], jnp.stack(jnp.broadcast_arrays(*slopes[width:])))
         values = jnp.broadcast_to(values.reshape(len(values), -1), (len(values), len(weights)))
@@ -126,10 +125,10 @@ def factorise(
         gram = sums(gram, link.level_of, link.size)
         if (cells := link.cells) is not None:
             coupling = sums(coupling, link.cell_of, cells.count)
+            coupling = coupling if i else mixed_by(root[:width, :width], coupling)
         if i == 0:  # Λ comes in here, where there are fewer levels than rows
             gram = mixed_by(root[:width, :width], _symmetric(gram, width))
             gram = mixed_by(root[:width, :width], gram.swapaxes(0, 1))
-            coupling = cells and mixed_by(root[:width, :width], coupling)
         if extra is not None:
             gram = gram.at[: link.width, : link.width].add(extra[i])
         own = []

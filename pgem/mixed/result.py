@@ -63,12 +63,14 @@ class MixedFit(Fit):
     Attributes:
         random: the `RandomEffects` of each grouping, by name.
         singular: whether some variance is estimated as 0, or some correlation as ±1.
+        vast: whether some random effect has a standard deviation over 10 in the linear predictor.
         quadrature: the number of nodes for each effect; 1 for Laplace's approximation.
         formula: the whole formula, if there was one.
     """
 
     random: OrderedDict[str, RandomEffects] = None  # type: ignore[assignment]
     singular: Array = None  # type: ignore[assignment]
+    vast: Array = None  # type: ignore[assignment]
     precision: Factor | None = None  # of the random effects, for the errors of predictions
     quadrature: int = static(default=1)
     formula: str | None = static(default=None)

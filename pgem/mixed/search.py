@@ -15,6 +15,7 @@ from jax import Array
 from pgem.mixed.laplace import Curvature, Effects, Marginal, Mode, Point
 from pgem.numerics import all_of, diagonal_of, eps, inner, matmul, ratio, select, when
 from pgem.numerics.driving import drive
+from pgem.objective import Problem
 from pgem.results import RUNNING, Status, status_of
 
 # The most steps on one exact Hessian.
@@ -23,6 +24,8 @@ _PATIENCE = 8
 _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 16.0
 _ROUGHEST_MODE = 0.03
+# In standard errors: the most that rounding excuses, which leaves 0.005 of the log-likelihood.
+_NEAREST = 0.1
 # A curvature under this, for rows of unit weight, says nothing about a parameter's scale.
 _SLIGHT = 1e-3
 
@@ -32,6 +35,14 @@ class Limits(NamedTuple):
     near: Array  # a decrement that will do if rounding keeps it from falling
     max_iter: Array
     typical_mass: Array
+    noise: Array  # in the determinant, whose pivots are differences of sums of curvatures
+
+    @classmethod
+    def of(cls, problem: Problem, max_iter: Array) -> "Limits":
+        rounding = eps(problem.weights)
+        noise = 8 * rounding * problem.likelihood.totals().min()
+        near = jnp.clip(jnp.sqrt(noise), 2 * rounding**0.25, _NEAREST) * (problem.tol is None)
+        return cls(problem.tolerance, near, max_iter, problem.typical_mass, noise)
 
 
 class State(NamedTuple):
@@ -114,7 +125,7 @@ def _turn(constants: tuple[Marginal, Limits], state: State) -> State:
     trial, second_derivatives = marginal.evaluate(theta, mode.u)
 
     finite = found & jnp.isfinite(trial.value) & all_of(jnp.isfinite(trial.gradient))
-    gain = jnp.where(finite, _gain(last, trial), -jnp.inf)
+    gain = jnp.where(finite, _gain(last, trial, limits.noise), -jnp.inf)
     expected = -inner(state.step, last.gradient + matmul(state.hessian, state.step) / 2)
     length = jnp.linalg.norm(state.step)
     accepted = finite & ((gain > 0) | (length == 0))
@@ -158,11 +169,11 @@ def _turn(constants: tuple[Marginal, Limits], state: State) -> State:
     return State(point, *curvature, age, step, radius, decrement, state.n_iter + 1, status)
 
 
-def _gain(last: Point, trial: Point) -> Array:
+def _gain(last: Point, trial: Point, noise: Array) -> Array:
     """The fall in the objective. Where the trapezoid rule agrees to rounding, it is more exact."""
     fall = last.value - trial.value
     by_slopes = inner(last.gradient + trial.gradient, last.theta - trial.theta) / 2
-    rounding = eps(fall) ** 0.75 * (1 + jnp.abs(trial.value))
+    rounding = noise + eps(fall) ** 0.75 * (1 + jnp.abs(trial.value))
     return jnp.where(jnp.abs(fall - by_slopes) <= rounding, by_slopes, fall)
 
 

@@ -136,8 +136,11 @@ def judge(seed, dtype, peer):
     detail = f"{pgem.Status(int(fit.status)).name}, {fit.n_iter} steps, {own - peer:+.3f}"
     if not fit.converged:
         return f"unsolved: {detail}"
-    if not own >= peer - 0.01 or not abs(own - fit.log_likelihood) < 0.01:
-        return f"wrong: {detail}, reported {fit.log_likelihood - own:+.3f}"
+    misreported = abs(own - float(fit.log_likelihood))
+    if not misreported < (0.05 if dtype == "float32" else 1e-4):
+        return f"misreported: {detail}, by {misreported:.1e}"
+    if not own >= peer - 0.01:
+        return f"below: {detail}{', with the warning of vast variances' * bool(fit.vast)}"
     return "better" if own > peer + 0.01 else "right"
 
 
@@ -155,4 +158,4 @@ if __name__ == "__main__":
             if ":" in verdict:
                 print(f"seed {seed}, {dtype}, {kind_of(seed)}: {verdict}", flush=True)
     print(*(f"{dtype} {kind}: {count}" for (dtype, kind), count in sorted(tally.items())), sep="\n")
-    sys.exit(any(kind in ("wrong", "unsolved") for _, kind in tally))
+    sys.exit(any(kind in ("below", "misreported", "unsolved") for _, kind in tally))

@@ -1,0 +1,66 @@
+"""Descending again from other variances, where so few rows decide them that optima may be several.
+
+Laplace's approximation also has false optima at vast variances, where the random effects predict
+every row. A restart that ends at one of those replaces no ordinary fit.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pgem.mixed.laplace import Marginal, entries
+from pgem.mixed.search import Limits, Spectrum, State, descend
+from pgem.numerics import highest, select
+from pgem.numerics.compilation import kernel
+from pgem.numerics.driving import iterate
+from pgem.results import Status
+
+# These three are standard deviations of eta.
+VAST = 10.0
+_STARTS = 2.5, 1.0, 0.25
+_LOOSE = 0.25  # the standard error of one, beyond which it is poorly decided
+# With more numbers to an evaluation than this, there is only one descent.
+_SMALL = 2**16
+_LEAST_GAIN = 1e-3
+
+
+class _Run(NamedTuple):
+    best: State
+    start: State
+    left: Array
+
+
+def solve(marginal: Marginal, limits: Limits, first: State) -> State:
+    if marginal.work > _SMALL:
+        return descend(marginal, limits, first)
+
+    def attempt(run: _Run) -> _Run:
+        return _following(marginal, limits, run, descend(marginal, limits, run.start))
+
+    run = _Run(first, first, np.int32(len(_STARTS) + 1))  # type: ignore[arg-type]
+    return iterate(lambda run: run.left, attempt, run).best
+
+
+@kernel()
+def _following(marginal: Marginal, limits: Limits, run: _Run, end: State) -> _Run:
+    rows, columns = entries(marginal.blocks)
+    of_root = slice(len(marginal.fixed), len(marginal.fixed) + len(rows))
+
+    def is_vast(state: State) -> Array:
+        return highest(marginal.deviations(state.point.theta)) > VAST
+
+    first = run.left > len(_STARTS)
+    converged = end.status == Status.CONVERGED
+    better = converged & (end.point.value < run.best.point.value - _LEAST_GAIN)
+    better &= is_vast(run.best) | ~is_vast(end)
+    variances = jnp.sum(Spectrum.of(end.hessian, limits.typical_mass).inverse_root ** 2, axis=1)
+    loose = highest(jnp.where(marginal.unused, 0, variances)[of_root]) > _LOOSE**2
+    left = jnp.where(first & ~(converged & loose), 0, run.left - 1)
+
+    point = run.start.point
+    deviation = jnp.asarray(_STARTS, point.theta.dtype)[jnp.maximum(left - 1, 0)]
+    theta = point.theta.at[of_root].set(jnp.where(rows == columns, deviation, 0))
+    start = run.start._replace(point=point._replace(theta=jnp.where(marginal.unused, 0, theta)))
+    return _Run(select(first | better, end, run.best), start, left)
