@@ -19,6 +19,7 @@ nav:
   - tables.md
   - analysis.md
   - uncertainty.md
+  - mixed.md
   - penalties.md
   - solvers.md
   - statuses.md

@@ -58,6 +58,11 @@ def _axes(ax: Axes | None, lines: int = 0) -> Axes:
     return pyplot.subplots(layout="constrained", figsize=size)[1] if ax is None else ax
 
 
+def _require(result: object, kind: type, maker: str) -> None:
+    if not isinstance(result, kind):
+        raise ValueError(f"This plot needs what pgem.{maker} returns, not {type(result).__name__}.")
+
+
 def _literal(text: object) -> str:
     """Users' text, safe from being typeset as mathematics."""
     return str(text).replace("$", r"\$")
@@ -140,6 +145,7 @@ def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
     >>> pgem.plot.cross_validation(cv).get_ylabel()
     'held-out deviance'
     """
+    _require(cv, CrossValidation, "cross_validate")
     ax = _axes(ax)
     lams, order = _strength_axis(ax, cv.lams)
     mean = np.asarray(cv.mean)[order]
@@ -238,8 +244,7 @@ def caterpillar(
     >>> pgem.plot.caterpillar(pgem.fit_mixed("y ~ (1 | site)", data, trials=10)).get_ylabel()
     'site'
     """
-    if not isinstance(one_fit(fit), MixedFit):
-        raise ValueError("plot.caterpillar needs a result of fit_mixed.")
+    _require(one_fit(fit), MixedFit, "fit_mixed")
     require_level(level)
     grouping = _one_of("grouping", grouping, list(fit.random))
     effects = fit.random[grouping]
@@ -282,6 +287,8 @@ def convergence(
     'log'
     """
     labelled = traces if isinstance(traces, Mapping) else {"": traces}
+    for trace in labelled.values():
+        _require(trace, Trace, "trace")
     curves = [np.asarray(trace.objective) for trace in labelled.values()]
     optimum = min(np.nanmin(curve) for curve in curves) if optimum is None else optimum
     optimum = float(optimum)
@@ -315,6 +322,7 @@ def residuals(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
     >>> pgem.plot.residuals(pgem.diagnose(pgem.fit(X, y), X, y)).get_ylabel()
     'deviance residual'
     """
+    _require(diagnostics, Diagnostics, "diagnose")
     fitted = np.asarray(diagnostics.fitted)
     values = np.asarray(diagnostics.deviance_residuals)
     if fitted.ndim > 1:
@@ -338,6 +346,7 @@ def influence(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
     >>> pgem.plot.influence(pgem.diagnose(pgem.fit(X, y), X, y)).get_xlabel()[:8]
     'leverage'
     """
+    _require(diagnostics, Diagnostics, "diagnose")
     leverage = np.asarray(diagnostics.leverage)
     values = np.asarray(diagnostics.deviance_residuals)
     ax = _axes(ax)
@@ -371,6 +380,8 @@ def calibration(
     'observed'
     """
     refuse_mixed("plot.calibration", fit := one_fit(fit), "Compare the data with simulate.")
+    if not isinstance(bins, int | np.integer) or bins < 1:
+        raise ValueError(f"bins must be a whole number above 0, not {bins!r}.")
     data = read_rows_of(fit, rows, options)
     n = data.shape[0]
     ax = _axes(ax)

@@ -44,6 +44,8 @@ class Source:
     def __post_init__(self) -> None:
         if not isinstance(self.missing, str) or self.missing not in ("raise", "drop"):
             raise ValueError(f'missing must be "raise" or "drop", not {self.missing!r}.')
+        if self.context is not None and not isinstance(self.context, Mapping):
+            raise ValueError(f"context must be a dict of names, not {self.context!r:.60}.")
 
     @property
     def per_row(self) -> dict[str, PerRow]:
@@ -57,6 +59,8 @@ class Source:
 
 def _two_ways(clusters: PerRow) -> Sequence[PerRow] | None:
     """A list of two columns or their names, a table of two, or an array of shape (n, 2)."""
+    if len(shape := getattr(clusters, "shape", ())) == 2 and shape[1] > 2:
+        raise ValueError(f"clusters has {shape[1]} columns, but may have one or two.")
     if isinstance(clusters, list | tuple):
         are_columns = all(isinstance(way, str) or np.ndim(way) for way in clusters[:3])
         return clusters if len(clusters) == 2 and are_columns else None

@@ -162,6 +162,8 @@ class Encoder:
             read_column(f"offset({f.text})", self._evaluate(f, frame, transforms)).numbers()
             for f in self.offsets
         ]
+        if any(values.shape not in ((), (1,), (len(frame),)) for values in offsets):
+            raise ValueError(f"In {self.formula!r}, offset() must have one value for each row.")
         offset = _spread(np.broadcast_to(sum(offsets), len(frame)), rows) if offsets else None
         outcome = [self._response(f, columns, frame, rows) for f in self.response * response]
         widths = [len(part.columns) for part in matrix.model_spec.structure]

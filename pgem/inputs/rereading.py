@@ -21,7 +21,8 @@ from pgem.inputs.reading import (
     require_same_columns,
 )
 from pgem.inputs.tables import index_of, read_table, warn_if_misaligned
-from pgem.numerics.arrays import AnyArray
+from pgem.numerics import is_traced
+from pgem.numerics.arrays import AnyArray, on_host
 from pgem.penalties import Penalty
 from pgem.results import Fit, warn
 
@@ -86,7 +87,10 @@ def read_rows_to_draw(
     if trials is not None and not fit.family.has_labels:
         raise ValueError(f"{type(fit.family).__name__} takes no trials=.")
     if trials is not None:
-        return X, offset, per_row(named_column("trials", trials, table), X.shape[:1])
+        trials = per_row(named_column("trials", trials, table), X.shape[:1])
+        if not is_traced(trials) and np.any((on_host(trials) < 0) | (on_host(trials) % 1 > 0)):
+            raise ValueError("To simulate, trials must be whole numbers, 0 or more.")
+        return X, offset, trials
     if table is not None and fit.encoder is not None and len(fit.encoder.response) > 1:
         data = read_rows_of(fit, rows, options | {"missing": "drop", "weights": None})
         return X, offset, data.y.sum(axis=1) if data.trials is None else data.trials

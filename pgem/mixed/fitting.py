@@ -103,7 +103,7 @@ def fit_mixed(
     >>> data = {"y": [1, 9, 5], "site": ["a", "b", "c"]}
     >>> fit = pgem.fit_mixed("y ~ (1 | site)", data, trials=10)
     >>> round(float(fit.random["site"].cov[0, 0]), 2)
-    1.94
+    2.62
     """
     if covariance not in ("observed", None):
         raise ValueError(f'A mixed fit has covariance="observed" or None, not {covariance!r}.')

@@ -131,7 +131,8 @@ def parse(formula: str, table: Table, context: Context) -> tuple[str, list[Rando
     fixed, bars = random_terms(formula)
     if not bars:
         raise ValueError(
-            f"{formula!r} has no random term, such as (1 | site). Without one, use pgem.fit."
+            f"{formula!r} has no random term, as in y ~ x + (1 | site), where each is added "
+            "alone in its brackets. Without one, use pgem.fit."
         )
     terms: dict[frozenset[str], RandomTerm] = {}
     for left, bar, right in bars:

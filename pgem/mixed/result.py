@@ -66,6 +66,10 @@ class MixedFit(Fit):
         vast: whether some random effect has a standard deviation over 10 in the linear predictor.
         quadrature: the number of nodes for each effect; 1 for Laplace's approximation.
         formula: the whole formula, if there was one.
+
+    >>> data = {"y": [1, 9, 5], "site": ["a", "b", "c"]}
+    >>> bool(pgem.fit_mixed("y ~ (1 | site)", data, trials=10).singular)
+    False
     """
 
     random: OrderedDict[str, RandomEffects] = None  # type: ignore[assignment]

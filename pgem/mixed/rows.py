@@ -54,11 +54,8 @@ class RandomRows(Pytree):
                 raise ValueError("random= and new_levels= are only for a result of fit_mixed.")
             return None
         for name, word in (("random", random), ("new_levels", new_levels)):
-            if (isinstance(word, str) or name == "new_levels") and word not in (
-                None,
-                "zero",
-                "average",
-            ):
+            given = word is not None and not (name == "random" and isinstance(word, Mapping))
+            if given and not (isinstance(word, str) and word in ("zero", "average")):
                 raise ValueError(f'{name} must be "zero" or "average", not {word!r:.60}.')
         if random == "zero":
             return None
@@ -225,8 +222,8 @@ def _without_levels(fit: MixedFit, table: Table | None, n: int) -> list[Grouping
 def _matched(fit: MixedFit, random: Random, n: int) -> list[Grouping]:
     if not isinstance(random, Mapping) or random.keys() != fit.random.keys():
         raise ValueError(
-            f"These rows need random=, with a Grouping for each of {list(fit.random)}. A "
-            'prediction also takes random="zero" or "average".'
+            f"These rows need random=, with a Grouping for each of {list(fit.random)}. Only a "
+            'prediction takes random="zero" or "average" instead.'
         )
     groupings = as_groupings(random, n)
     for name, own in fit.random.items():

@@ -173,4 +173,4 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 
 def require_instance(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be an instance such as pgem.{example}, not {value!r}.")
+        raise TypeError(f"{name} must be an instance such as pgem.{example}, not {value!r:.80}.")

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pgem.numerics import eps, finite_or_zero, identity, is_traced, matmul, per_row, ratio, root_of
-from pgem.numerics.arrays import as_argument, as_float
+from pgem.numerics.arrays import as_argument, as_float, as_numbers
 from pgem.numerics.compilation import kernel
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import as_root_of
@@ -79,7 +79,7 @@ def contrast(
         terms, rows = zip(*(line for row in given for line in _lines(row, names)), strict=True)
         matrix = as_argument([_by_names(row, names) for row in rows], fit.coef.dtype)
     else:
-        matrix = as_float("L", given, fit.coef.dtype)
+        matrix = as_float("L", [] if given is None else given, fit.coef.dtype)
         matrix = matrix[None] if matrix.ndim == 1 else matrix
         slopes = [place for place in places if place >= fit.intercept.size]
         if matrix.ndim != 2 or matrix.shape[1] not in (len(places), len(slopes)):
@@ -124,9 +124,14 @@ def _spelt(row: Mapping[str, float]) -> str:
 
 def _lines(row: Hypothesis, names: Sequence[str]) -> list[tuple[str, Mapping[str, float]]]:
     """Each hypothesis in `row`, with its title."""
-    if not isinstance(row, str):
-        return [(_spelt(row), row)]
-    sides = _sides(row, names)
+    if isinstance(row, Mapping):
+        weights = {name: float(as_numbers(f"L[{name!r}]", value)) for name, value in row.items()}
+        return [(_spelt(weights), weights)]
+    if not isinstance(row, str) or not all(sides := _sides(row, names)):
+        raise ValueError(
+            f'L holds {row!r}. Give each hypothesis by names, as in "a - b" or "a = b", or all as '
+            "rows of numbers."
+        )
     differences = [
         {name: left.get(name, 0) - right.get(name, 0) for name in left | right}
         for left, right in itertools.pairwise(sides)
@@ -138,7 +143,10 @@ def _lines(row: Hypothesis, names: Sequence[str]) -> list[tuple[str, Mapping[str
 
 def _by_names(weights: Mapping[str, float], names: Sequence[str]) -> list[float]:
     if unknown := [name for name in weights if name not in names]:
-        raise ValueError(f"There is no parameter {unknown[0]!r} among {list(names[:40])}.")
+        raise ValueError(
+            f"There is no parameter {unknown[0]!r} among {list(names[:40])}. Multiples go in a "
+            "dict, and a constant in value=."
+        )
     return [weights.get(name, 0) for name in names]
 
 

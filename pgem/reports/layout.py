@@ -1,6 +1,6 @@
 """Naming a fit's parameters, and the distribution by which they are tested."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 
 import jax.numpy as jnp
@@ -26,12 +26,18 @@ def one_fit(result: Result, *, with_covariance: bool = False) -> Fit:
 
 
 def require_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level}.")
+    if not (np.ndim(level) == 0 and np.asarray(level).dtype.kind in "fi" and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+
+
+def _require_list(argument: str, labels: object) -> None:
+    if labels is not None and not isinstance(labels, Iterable):
+        raise ValueError(f"{argument} must be a list of labels, not {labels!r}.")
 
 
 def class_labels(fit: Fit, classes: Sequence[object] | None = None) -> list[object]:
     count = fit.family.n_outcomes
+    _require_list("classes", classes)
     if classes is not None and fit.family.has_labels and len(classes) != count:
         raise ValueError(
             f"classes has {len(classes)} entries, but the fit has {count}, the reference included."
@@ -41,6 +47,7 @@ def class_labels(fit: Fit, classes: Sequence[object] | None = None) -> list[obje
 
 def column_labels(fit: Fit, names: Sequence[object] | None = None) -> list[str]:
     p = fit.aliased.shape[-1]
+    _require_list("names", names)
     names = fit.names if names is None else names
     labels = [f"x{j}" for j in range(p)] if names is None else [str(name) for name in names]
     if len(labels) != p:

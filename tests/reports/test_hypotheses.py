@@ -124,3 +124,22 @@ def test_a_cross_validation_is_a_frame():
     cv = pgem.cross_validate(MODEL, data=BIRTHS, key=0, folds=3, n_lams=4)
     frame = cv.to_frame()
     assert frame.lam[frame.best].item() == cv.best_lam and frame.nonzero.tolist()[::3] == [0, 4]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: pgem.contrast(fit, None), "L has shape"),
+        (lambda fit: pgem.contrast(fit, "x0 ="), "L holds 'x0 ='"),
+        (lambda fit: pgem.contrast(fit, ["x0", [0, 1]]), r"L holds \[0, 1\]"),
+        (lambda fit: pgem.contrast(fit, {"x0": "a"}), r"L\['x0'\] is 'a'"),
+        (lambda fit: pgem.contrast(fit, "x0", level="high"), "level must lie"),
+        (lambda fit: fit.summary(names=3), "names must be a list"),
+        (lambda fit: pgem.plot.residuals(fit), "what pgem.diagnose returns"),
+        (lambda fit: pgem.plot.convergence(fit), "what pgem.trace returns"),
+        (lambda _: pgem.fit("y ~ offset(x[:2])", {"y": [0, 1, 1], "x": [1, 2, 3]}), "each row"),
+    ],
+)
+def test_a_slip_gets_an_error_that_names_its_argument(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed"))

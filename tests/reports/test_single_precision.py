@@ -53,3 +53,13 @@ def test_intervals_of_a_quasi_fit_use_t_under_jit_too(weight):
     half = (np.asarray(found.upper, float) - np.asarray(found.lower)) / 2
     assert_allclose(half / np.asarray(found.std_error), t.ppf(0.975), 2e-3)
     assert_allclose(found.p_value, 2 * t.sf(2), 5e-3)
+
+
+@pytest.mark.slow
+def test_errors_of_an_exact_stream_beside_a_calendar_year():
+    formula, table = "y ~ year + I(year^2)", derived.problem(0)[1]
+    wanted = pgem.predict_intervals(pgem.fit(formula, table), table).std_error
+    with jax.enable_x64(False):
+        batches = [(formula, table[i::4]) for i in range(4)]
+        fit = pgem.fit_stream(batches, covariance="observed", tol=1e-3)
+        assert_allclose(pgem.predict_intervals(fit, table).std_error, wanted, 0.01)
