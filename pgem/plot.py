@@ -13,7 +13,7 @@ from pgem.inputs.arguments import Features
 from pgem.inputs.tables import read_table
 from pgem.inputs.variables import Variables
 from pgem.mixed import MixedFit
-from pgem.mixed.rows import refuse_mixed
+from pgem.mixed.result import refuse_mixed
 from pgem.prediction import Result, predict
 from pgem.reports import Diagnostics, Summary, summary
 from pgem.reports.effects import average_predictions

@@ -17,7 +17,8 @@ from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.matrices import precision_of
 from pgem.inputs.padding import as_design, first_rows, padded_rows, padded_shape
 from pgem.mixed.quadrature import log_average
-from pgem.mixed.rows import ByGrouping, Random, RandomRows, Unknown, effects_of, rows_with_response
+from pgem.mixed.result import ByGrouping, effects_of
+from pgem.mixed.rows import Random, RandomRows, Unknown, rows_with_response
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, rearranged, stays_on_device
 from pgem.numerics.compilation import kernel

@@ -14,7 +14,8 @@ from pgem.inputs.arguments import Features
 from pgem.inputs.padding import as_design, padded_rows
 from pgem.inputs.rereading import read_rows_to_draw
 from pgem.mixed import Grouping
-from pgem.mixed.rows import ByGrouping, Random, drawn, effects_of, to_draw
+from pgem.mixed.result import ByGrouping, effects_of
+from pgem.mixed.rows import Random, drawn, to_draw
 from pgem.numerics import per_row
 from pgem.numerics.compilation import kernel
 from pgem.prediction import Result, fit_of

@@ -59,12 +59,13 @@ class Source:
 
 def _two_ways(clusters: PerRow) -> Sequence[PerRow] | None:
     """A list of two columns or their names, a table of two, or an array of shape (n, 2)."""
-    if len(shape := getattr(clusters, "shape", ())) == 2 and shape[1] > 2:
+    shape: Any = tuple(getattr(clusters, "shape", ()))
+    if len(shape) == 2 and shape[1] > 2:
         raise ValueError(f"clusters has {shape[1]} columns, but may have one or two.")
     if isinstance(clusters, list | tuple):
         are_columns = all(isinstance(way, str) or np.ndim(way) for way in clusters[:3])
         return clusters if len(clusters) == 2 and are_columns else None
-    if tuple(getattr(clusters, "shape", ()))[1:] != (2,):
+    if shape[1:] != (2,):
         return None
     return (
         [clusters[name] for name in clusters.columns]

@@ -20,6 +20,7 @@ from pgem.inputs.data import Data, Grouping
 from pgem.inputs.formulas import Encoder, Terms
 from pgem.inputs.labels import read_response
 from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix, rows_with_nan
+from pgem.inputs.syntax import title_of
 from pgem.inputs.tables import Table, index_of, read_table, warn_if_misaligned
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import (
@@ -340,7 +341,7 @@ def _as_grouping(column: Column, live: np.ndarray | None, n: int, more_to_come: 
 
 
 def columns_of(count: int, schema: Schema, terms: Terms) -> Columns:
-    widths = {":".join(f.text for f in term): width for term, width in (terms or {}).items()}
+    widths = {title_of(term): width for term, width in (terms or {}).items()}
     return Columns(count, schema.names, widths)
 
 

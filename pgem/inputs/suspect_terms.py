@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pgem.inputs.columns import Column
-from pgem.inputs.syntax import INTERCEPT, Factor, Term
+from pgem.inputs.syntax import INTERCEPT, Factor, Term, title_of
 from pgem.results import warn
 
 Values = Callable[[Factor, slice], Any]  # of a factor on some rows, by what the fit has learnt
@@ -82,7 +82,7 @@ def _warn_of_single_columns(
         for factor in (own for own in term if own in logical):
             if frozenset(term) - {factor} not in present:
                 warn(
-                    f"In {':'.join(own.text for own in term)}, {factor.text} is a number, "
+                    f"In {title_of(term)}, {factor.text} is a number, "
                     f"where R would give False a column too. For that, write factor({factor.text})."
                 )
         if len(term) == 1 and (term[0].code in coded or term[0] in logical):

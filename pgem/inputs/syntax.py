@@ -53,6 +53,10 @@ class Parsed(NamedTuple):
     offsets: tuple[Factor, ...]
 
 
+def title_of(term: Term) -> str:
+    return ":".join(factor.text for factor in term)
+
+
 def variables_of(factors: Iterable[Factor]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in factor.variables))
 

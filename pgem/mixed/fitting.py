@@ -1,47 +1,36 @@
 """`pgem.fit_mixed`: read, fit without the random effects, descend, conclude, report."""
 
 import dataclasses
-from collections import OrderedDict
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
 from pgem.families import Binomial, Family, as_family
 from pgem.fitting import fit_inputs, runaways
-from pgem.inputs import Data, Inputs, Model, Source, read
+from pgem.inputs import Inputs, Model, Source
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
-from pgem.inputs.columns import Column
-from pgem.inputs.reading import any_missing
-from pgem.inputs.tables import read_table
-from pgem.mixed import formulas, restarts, search
+from pgem.mixed import restarts, search
 from pgem.mixed.binding import Basis, starting_point, whitened
 from pgem.mixed.conclusion import conclude
-from pgem.mixed.formulas import RandomTerm
-from pgem.mixed.groupings import Grouping, as_groupings
+from pgem.mixed.groupings import Grouping
 from pgem.mixed.laplace import Marginal
 from pgem.mixed.notes import VAST_NOTE
 from pgem.mixed.pattern import Pattern, analyse
+from pgem.mixed.reading import explain_if_invalid, live_rows, named, read_mixed, require_size
 from pgem.mixed.result import MixedFit
 from pgem.numerics import all_of, finite_or_zero, is_traced, matmul
 from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import kernel, program
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
-from pgem.numerics.settings import usual_promotion
 from pgem.objective.binding import bind_full_rank
 from pgem.results import RUNNING, Fit, Params, Status, status_of, warn
 from pgem.solvers import Search
 
 _MAX_ITER = 200
-# Each parameter takes one derivative of the gradient, and a column of a dense matrix.
-MOST_PARAMETERS = 2048
-_MOST_POINTS = 100
-_MOST_NODES = 10_000
 
 
 def fit_mixed(
@@ -112,15 +101,11 @@ def fit_mixed(
         raise ValueError("fit_mixed takes a binomial, Poisson or negative-binomial family.")
     source = Source(X, y_or_data(y, data), trials, weights, offset, missing, context)
     model = Model(family, intercept=intercept, start=start, tol=tol)
-    rows = (
-        _by_formula(source, model, random)
-        if isinstance(X, str)
-        else _as_given(source, model, random)
-    )
+    rows = read_mixed(source, model, random)
     given = rows.data
     groupings = [own.copied(given.dtype) for own in rows.groupings.values()]
-    _require_size(given, groupings, quadrature)
-    pattern = analyse(groupings, _live(given))
+    require_size(given, groupings, quadrature)
+    pattern = analyse(groupings, live_rows(given))
     limit = Search.of(None, _MAX_ITER if max_iter is None else max_iter).max_iter
 
     # The fit without random effects finds bad values, aliased columns and separation.
@@ -128,7 +113,7 @@ def fit_mixed(
     plain = dataclasses.replace(given, model=dataclasses.replace(given.model, start=None, tol=None))
     padded = plain.padded()
     pilot = fit_inputs(constant(padded), Search.of())
-    _explain_if_invalid(pilot.status, rows, unpadded)
+    explain_if_invalid(pilot.status, rows, unpadded)
     with showing_progress(progress, "iterations"):
         fit = _fit(
             unpadded,
@@ -140,93 +125,10 @@ def fit_mixed(
             points=int(quadrature),
             covariance=covariance,
         )
-    _explain_if_invalid(fit.status, rows, unpadded)
+    explain_if_invalid(fit.status, rows, unpadded)
     if not is_traced(fit) and on_host(fit.vast):
         warn(VAST_NOTE)
-    return _named(given.reported(fit, runaways(plain, padded, pilot)), rows)
-
-
-class _Rows(NamedTuple):
-    data: Data
-    groupings: dict[str, Grouping]
-    formula: str | None = None
-    terms: tuple[RandomTerm, ...] = ()
-    names: tuple[tuple[str, ...], ...] = ()  # of each term's columns
-
-
-def _as_given(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> _Rows:
-    groupings = as_groupings(random)
-    needed = [
-        Column(f"random[{name!r}]", values)
-        for name, own in groupings.items()
-        for values in (own.index, own.design)
-        if values is not None
-    ]
-    data = read(dataclasses.replace(source, needed=tuple(needed)), model)
-    return _Rows(data, as_groupings(random, data.shape[0]))
-
-
-def _by_formula(source: Source, model: Model, random: object) -> _Rows:
-    if random is not None:
-        raise ValueError("A formula has its own random terms: leave random= out.")
-    if (table := read_table(source.y)) is None:
-        kind = type(source.y).__name__
-        raise ValueError(f"A formula needs a table or a dict of columns, not {kind}.")
-    fixed, unlearnt = formulas.parse(source.X, table, source.context)
-    needed = formulas.needed_columns(unlearnt, table)
-    data = read(dataclasses.replace(source, X=fixed, y=table, needed=tuple(needed)), model)
-    live = np.zeros(table.n_rows, bool)
-    live[_live(data)] = True
-    live &= ~any_missing(needed, table.n_rows)
-    terms, indices = zip(*(term.learn(table, live) for term in unlearnt), strict=True)
-    made = [
-        term.grouping(table, index, len(term.levels[0]), live)
-        for term, index in zip(terms, indices, strict=True)
-    ]
-    groupings = {term.name: own for term, (own, _) in zip(terms, made, strict=True)}
-    return _Rows(data, groupings, source.X, terms, tuple(names for _, names in made))
-
-
-def _live(data: Data) -> np.ndarray | slice:
-    """The rows that may have a weight."""
-    unknown = data.weights is None or is_traced(data.weights)
-    return slice(None) if unknown else on_host(data.weights) > 0
-
-
-def _require_size(data: Data, groupings: list[Grouping], points: object) -> None:
-    if not isinstance(points, int | np.integer) or not 1 <= points <= _MOST_POINTS:
-        raise ValueError(
-            f"quadrature must be a whole number from 1 to {_MOST_POINTS} (static under jit), not "
-            f"{points!r}."
-        )
-    if points > 1 and len(groupings) > 1:
-        raise ValueError(
-            "With several groupings the integral does not factorise: use quadrature=1."
-        )
-    if (nodes := int(points) ** groupings[0].width) > _MOST_NODES:
-        raise ValueError(
-            f"quadrature={points} makes {nodes:,} nodes for {groupings[0].width} effects, and the "
-            f"limit is {_MOST_NODES:,}. Use fewer."
-        )
-    size = data.shape[1] + sum(k * (k + 1) // 2 for own in groupings for k in own.blocks)
-    if size > MOST_PARAMETERS:
-        raise ValueError(
-            f"The model has {size:,} fixed effects and covariances, and the limit is "
-            f"{MOST_PARAMETERS:,}. Make a factor with many levels a grouping: (1 | factor)."
-        )
-
-
-def _explain_if_invalid(status: Array, rows: _Rows, inputs: Inputs) -> None:
-    if is_traced(status) or on_host(status) != Status.INVALID_INPUT:
-        return
-    with usual_promotion():
-        if not inputs.valid(inputs.design.finite_rows()):
-            rows.data.explain()
-        for name, grouping in rows.groupings.items():
-            for check in grouping.checks(name, inputs):
-                if message := check.message():
-                    raise ValueError(message)
-    rows.data.explain()
+    return named(given.reported(fit, runaways(plain, padded, pilot)), rows)
 
 
 def _starting_roots(start: object, groupings: dict[str, Grouping]) -> list[Array] | None:
@@ -236,19 +138,6 @@ def _starting_roots(start: object, groupings: dict[str, Grouping]) -> list[Array
     if widths != {name: (own.width,) * 2 for name, own in groupings.items()}:
         return None
     return [start.random[name].root for name in groupings]
-
-
-def _named(fit: MixedFit, rows: _Rows) -> MixedFit:
-    random = OrderedDict()
-    for i, (name, grouping) in enumerate(rows.groupings.items()):
-        numbered = tuple(f"z{j}" for j in range(grouping.width))
-        names = ("(Intercept)",) if grouping.design is None else numbered
-        random[name] = fit.random[str(i)].replace(
-            levels=rows.terms[i].labels if rows.terms else range(grouping.size),
-            names=rows.names[i] if rows.terms else names,
-            blocks=grouping.blocks,
-        )
-    return fit.replace(random=random, formula=rows.formula, random_terms=rows.terms)
 
 
 @program

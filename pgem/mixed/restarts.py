@@ -1,5 +1,7 @@
 """Descending again from other variances, where so few rows decide them that optima may be several.
 
+The starts are three multiples of I, and then the best fit without its least certain variance.
+
 Laplace's approximation also has false optima at vast variances, where the random effects predict
 every row. A restart that ends at one of those replaces no ordinary fit.
 """
@@ -12,7 +14,7 @@ from jax import Array
 
 from pgem.mixed.laplace import Marginal, entries
 from pgem.mixed.search import Limits, Spectrum, State, descend
-from pgem.numerics import highest, select
+from pgem.numerics import highest, ratio, select
 from pgem.numerics.compilation import kernel
 from pgem.numerics.driving import iterate
 from pgem.results import Status
@@ -39,7 +41,7 @@ def solve(marginal: Marginal, limits: Limits, first: State) -> State:
     def attempt(run: _Run) -> _Run:
         return _following(marginal, limits, run, descend(marginal, limits, run.start))
 
-    run = _Run(first, first, np.int32(len(_STARTS) + 1))  # type: ignore[arg-type]
+    run = _Run(first, first, np.int32(len(_STARTS) + 2))  # type: ignore[arg-type]
     return iterate(lambda run: run.left, attempt, run).best
 
 
@@ -51,16 +53,23 @@ def _following(marginal: Marginal, limits: Limits, run: _Run, end: State) -> _Ru
     def is_vast(state: State) -> Array:
         return highest(marginal.deviations(state.point.theta)) > VAST
 
-    first = run.left > len(_STARTS)
+    first = run.left > len(_STARTS) + 1
     converged = end.status == Status.CONVERGED
     better = converged & (end.point.value < run.best.point.value - _LEAST_GAIN)
     better &= is_vast(run.best) | ~is_vast(end)
-    variances = jnp.sum(Spectrum.of(end.hessian, limits.typical_mass).inverse_root ** 2, axis=1)
-    loose = highest(jnp.where(marginal.unused, 0, variances)[of_root]) > _LOOSE**2
-    left = jnp.where(first & ~(converged & loose), 0, run.left - 1)
+    best = select(first | better, end, run.best)
+    root = Spectrum.of(best.hessian, limits.typical_mass).inverse_root
+    errors = jnp.where(marginal.unused, 0, jnp.linalg.norm(root, axis=1))[of_root]
+    left = jnp.where(first & ~(converged & (highest(errors) > _LOOSE)), 0, run.left - 1)
 
+    own = best.point.theta[of_root]
+    doubts = jnp.where(rows == columns, ratio(errors, jnp.abs(own) * (jnp.abs(own) > 1e-3)), -1)
+    least = jnp.asarray(rows)[jnp.argmax(doubts)]
+    without = best.point.theta.at[of_root].set(
+        jnp.where((rows == least) | (columns == least), 0, own)
+    )
     point = run.start.point
-    deviation = jnp.asarray(_STARTS, point.theta.dtype)[jnp.maximum(left - 1, 0)]
+    deviation = jnp.asarray(_STARTS, point.theta.dtype)[jnp.maximum(left - 2, 0)]
     theta = point.theta.at[of_root].set(jnp.where(rows == columns, deviation, 0))
-    start = run.start._replace(point=point._replace(theta=jnp.where(marginal.unused, 0, theta)))
-    return _Run(select(first | better, end, run.best), start, left)
+    theta = jnp.where(marginal.unused, 0, jnp.where(left == 1, without, theta))
+    return _Run(best, run.start._replace(point=point._replace(theta=theta)), left)

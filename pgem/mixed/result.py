@@ -1,7 +1,7 @@
 """What `fit_mixed` returns."""
 
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -87,3 +87,16 @@ class MixedFit(Fit):
             (str(i), own.replace(levels=(), names=())) for i, own in enumerate(self.random.values())
         )
         return super().unnamed().replace(random=random, formula=None, random_terms=())
+
+
+ByGrouping = Mapping[str, RandomEffects]
+
+
+def effects_of(fit: Fit) -> ByGrouping | None:
+    """As compiled code receives them."""
+    return fit.unnamed().random if isinstance(fit, MixedFit) else None
+
+
+def refuse_mixed(method: str, fit: Fit, instead: str) -> None:
+    if isinstance(fit, MixedFit):
+        raise ValueError(f"{method} does not allow for random effects. {instead}")

@@ -17,7 +17,7 @@ from pgem.inputs.tables import Table, read_table
 from pgem.mixed.formulas import RandomTerm, needed_columns
 from pgem.mixed.groupings import Grouping, as_groupings
 from pgem.mixed.precision import Factor
-from pgem.mixed.result import MixedFit, RandomEffects
+from pgem.mixed.result import ByGrouping, MixedFit, RandomEffects
 from pgem.numerics import einsum, is_traced, matmul, ratio, root_of, sum_of
 from pgem.numerics.arrays import on_host
 from pgem.numerics.differentiation import Operator
@@ -27,7 +27,6 @@ from pgem.results import Fit
 
 Unknown = Literal["zero", "average"]
 Random = Mapping[str, Grouping] | Unknown | None
-ByGrouping = Mapping[str, RandomEffects]
 
 _AT_ONCE = 2**20
 
@@ -144,16 +143,6 @@ class RandomRows(Pytree):
             jnp.arange(ordered.shape[1], dtype=jnp.int32),
             _AT_ONCE // (1 + precision.pattern.crossed),
         )
-
-
-def effects_of(fit: Fit) -> ByGrouping | None:
-    """As compiled code receives them."""
-    return fit.unnamed().random if isinstance(fit, MixedFit) else None
-
-
-def refuse_mixed(method: str, fit: Fit, instead: str) -> None:
-    if isinstance(fit, MixedFit):
-        raise ValueError(f"{method} does not allow for random effects. {instead}")
 
 
 def rows_with_response(

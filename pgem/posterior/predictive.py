@@ -11,7 +11,7 @@ from pgem.design import Design
 from pgem.families import Family
 from pgem.inference.covariance import about_origin
 from pgem.inputs.arguments import Features, PerRow
-from pgem.mixed.rows import refuse_mixed
+from pgem.mixed.result import refuse_mixed
 from pgem.numerics import matmul, root_of
 from pgem.numerics.compilation import kernel
 from pgem.prediction import NewRows, Result, fit_of

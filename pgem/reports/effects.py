@@ -20,7 +20,8 @@ from pgem.inputs.reading import named_column, per_row
 from pgem.inputs.rereading import read_new_rows
 from pgem.inputs.tables import labels_of_rows, read_table
 from pgem.inputs.variables import Encoding, Variables
-from pgem.mixed.rows import Random, RandomRows, Unknown, refuse_mixed
+from pgem.mixed.result import refuse_mixed
+from pgem.mixed.rows import Random, RandomRows, Unknown
 from pgem.numerics import einsum, is_traced, matmul, root_of
 from pgem.numerics import per_row as by_row
 from pgem.numerics.arrays import as_argument

@@ -12,7 +12,7 @@ from pgem.families import Binomial
 from pgem.inference.restoring import restore
 from pgem.inputs import Data, Inputs, RowOptions, read_rows_of
 from pgem.inputs.arguments import Features
-from pgem.mixed.rows import refuse_mixed
+from pgem.mixed.result import refuse_mixed
 from pgem.numerics import is_traced
 from pgem.numerics.compilation import kernel
 from pgem.objective import Firth

@@ -11,7 +11,7 @@ from jax import Array
 
 from pgem.inputs.arguments import Features
 from pgem.inputs.estimability import warn_unless_estimable
-from pgem.inputs.syntax import INTERCEPT
+from pgem.inputs.syntax import INTERCEPT, title_of
 from pgem.inputs.tables import read_table
 from pgem.inputs.variables import Variables
 from pgem.numerics.arrays import as_argument
@@ -82,8 +82,7 @@ def _terms_of_columns(fit: Fit) -> list[str]:
         return names
     terms = sorted((t for t in fit.encoder.terms if t != INTERCEPT), key=len, reverse=True)
     patterns = {
-        ":".join(f.text for f in term): ":".join(rf"{re.escape(f.text)}(\[.*\])?" for f in term)
-        for term in terms
+        title_of(term): ":".join(rf"{re.escape(f.text)}(\[.*\])?" for f in term) for term in terms
     }
     return [
         name

@@ -1,0 +1,127 @@
+"""Reading the rows and the groupings of a mixed model, and naming its result by them."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from pgem.inputs import Data, Inputs, Model, Source, read
+from pgem.inputs.columns import Column
+from pgem.inputs.reading import any_missing
+from pgem.inputs.tables import read_table
+from pgem.mixed import formulas
+from pgem.mixed.formulas import RandomTerm
+from pgem.mixed.groupings import Grouping, as_groupings
+from pgem.mixed.result import MixedFit
+from pgem.numerics import is_traced
+from pgem.numerics.arrays import on_host
+from pgem.numerics.settings import usual_promotion
+from pgem.results import Status
+
+# Each parameter takes one derivative of the gradient, and a column of a dense matrix.
+_MOST_PARAMETERS = 2048
+_MOST_POINTS = 100
+_MOST_NODES = 10_000
+
+
+class Rows(NamedTuple):
+    data: Data
+    groupings: dict[str, Grouping]
+    formula: str | None = None
+    terms: tuple[RandomTerm, ...] = ()
+    names: tuple[tuple[str, ...], ...] = ()  # of each term's columns
+
+
+def read_mixed(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> Rows:
+    return (_by_formula if isinstance(source.X, str) else _as_given)(source, model, random)
+
+
+def _as_given(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> Rows:
+    groupings = as_groupings(random)
+    needed = [
+        Column(f"random[{name!r}]", values)
+        for name, own in groupings.items()
+        for values in (own.index, own.design)
+        if values is not None
+    ]
+    data = read(dataclasses.replace(source, needed=tuple(needed)), model)
+    return Rows(data, as_groupings(random, data.shape[0]))
+
+
+def _by_formula(source: Source, model: Model, random: object) -> Rows:
+    if random is not None:
+        raise ValueError("A formula has its own random terms: leave random= out.")
+    if (table := read_table(source.y)) is None:
+        kind = type(source.y).__name__
+        raise ValueError(f"A formula needs a table or a dict of columns, not {kind}.")
+    fixed, unlearnt = formulas.parse(source.X, table, source.context)
+    needed = formulas.needed_columns(unlearnt, table)
+    data = read(dataclasses.replace(source, X=fixed, y=table, needed=tuple(needed)), model)
+    live = np.zeros(table.n_rows, bool)
+    live[live_rows(data)] = True
+    live &= ~any_missing(needed, table.n_rows)
+    terms, indices = zip(*(term.learn(table, live) for term in unlearnt), strict=True)
+    made = [
+        term.grouping(table, index, len(term.levels[0]), live)
+        for term, index in zip(terms, indices, strict=True)
+    ]
+    groupings = {term.name: own for term, (own, _) in zip(terms, made, strict=True)}
+    return Rows(data, groupings, source.X, terms, tuple(names for _, names in made))
+
+
+def live_rows(data: Data) -> np.ndarray | slice:
+    """The rows that may have a weight."""
+    unknown = data.weights is None or is_traced(data.weights)
+    return slice(None) if unknown else on_host(data.weights) > 0
+
+
+def require_size(data: Data, groupings: list[Grouping], points: object) -> None:
+    if not isinstance(points, int | np.integer) or not 1 <= points <= _MOST_POINTS:
+        raise ValueError(
+            f"quadrature must be a whole number from 1 to {_MOST_POINTS} (static under jit), not "
+            f"{points!r}."
+        )
+    if points > 1 and len(groupings) > 1:
+        raise ValueError(
+            "With several groupings the integral does not factorise: use quadrature=1."
+        )
+    if (nodes := int(points) ** groupings[0].width) > _MOST_NODES:
+        raise ValueError(
+            f"quadrature={points} makes {nodes:,} nodes for {groupings[0].width} effects, and the "
+            f"limit is {_MOST_NODES:,}. Use fewer."
+        )
+    size = data.shape[1] + sum(k * (k + 1) // 2 for own in groupings for k in own.blocks)
+    if size > _MOST_PARAMETERS:
+        raise ValueError(
+            f"The model has {size:,} fixed effects and covariances, and the limit is "
+            f"{_MOST_PARAMETERS:,}. Make a factor with many levels a grouping: (1 | factor)."
+        )
+
+
+def explain_if_invalid(status: Array, rows: Rows, inputs: Inputs) -> None:
+    if is_traced(status) or on_host(status) != Status.INVALID_INPUT:
+        return
+    with usual_promotion():
+        if not inputs.valid(inputs.design.finite_rows()):
+            rows.data.explain()
+        for name, grouping in rows.groupings.items():
+            for check in grouping.checks(name, inputs):
+                if message := check.message():
+                    raise ValueError(message)
+    rows.data.explain()
+
+
+def named(fit: MixedFit, rows: Rows) -> MixedFit:
+    random = OrderedDict()
+    for i, (name, grouping) in enumerate(rows.groupings.items()):
+        numbered = tuple(f"z{j}" for j in range(grouping.width))
+        names = ("(Intercept)",) if grouping.design is None else numbered
+        random[name] = fit.random[str(i)].replace(
+            levels=rows.terms[i].labels if rows.terms else range(grouping.size),
+            names=rows.names[i] if rows.terms else names,
+            blocks=grouping.blocks,
+        )
+    return fit.replace(random=random, formula=rows.formula, random_terms=rows.terms)
