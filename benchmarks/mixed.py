@@ -42,8 +42,7 @@ cat(seconds, sd(draws$t[, 1]))
 """
 MILLION = f"""
 from benchmarks import workloads
-table = workloads.grouped({{rows}}, ({{rows}} // 10,))
-table["outer"] = table["g0"] // 5
+table = workloads.nested({{rows}})
 fit = lambda: pgem.fit_mixed("{FIVE} + {{terms}}", table).converged.item()
 fit()
 """
@@ -131,7 +130,7 @@ def main() -> None:
     for name, job in jobs().items():
         compare(name, *job)
     bootstrap()
-    for terms in ("(1 | g0)", "(1 | outer/g0)"):
+    for terms in ("(1 | inner)", "(1 | outer/inner)"):
         for rows in (100_000, 1_000_000):
             setup = MILLION.format(rows=rows, terms=terms)
             seconds, peak = measure.in_fresh_process("assert fit()", setup)

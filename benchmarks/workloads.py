@@ -137,3 +137,14 @@ def grouped(n=100_000, levels=(5_000, 500), p=5, seed=0):
         factors[f"g{k}"] = index = rng.choice(size, n, p=shares / shares.sum())
         log_odds += 0.8 / (k + 1) * rng.standard_normal(size)[index]
     return {f"x{j}": X[:, j] for j in range(p)} | factors | {"y": _bernoulli(rng, log_odds)}
+
+
+def nested(n=1_000_000, p=5, seed=0):
+    """The same with about ten rows to each level of `inner`, and five of those to an `outer`."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    inner = rng.integers(n // 10, size=n)
+    log_odds = X @ rng.standard_normal(p) / np.sqrt(p) - 0.5
+    log_odds += 0.6 * rng.standard_normal((2, n // 10))[[[0], [1]], [inner, inner // 5]].sum(axis=0)
+    factors = {"inner": inner, "outer": inner // 5}
+    return {f"x{j}": X[:, j] for j in range(p)} | factors | {"y": _bernoulli(rng, log_odds)}

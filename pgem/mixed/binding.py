@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from pgem.families import RowCurvature
+from pgem.families import Likelihood, RowCurvature
+from pgem.families.poisson import CountLikelihood
 from pgem.mixed.groupings import Grouping
 from pgem.mixed.laplace import Marginal, Mode, entries
 from pgem.mixed.pattern import Pattern, sums
@@ -110,7 +111,9 @@ def starting_point(
         mean = matmul(share, jnp.exp(jnp.where(share > 0, eta, 0)))
         dispersion = [jnp.sqrt(jnp.maximum(0.5 / r, jnp.minimum(0.1 / mean, 1)))[None]]
     if root is None:
-        root = jnp.diag(_deviations(marginal.replace(likelihood=likelihood), eta))
+        variances = _variances(marginal.replace(likelihood=likelihood), eta)
+        fixed, variances = _given_effects(likelihood, fixed, variances)
+        root = jnp.diag(jnp.sqrt(variances))
     rows, columns = entries(marginal.blocks)
     of_root = root[rows, columns] * np.where(rows == columns, 1, np.sqrt(2)).astype(eta.dtype)
     theta = jnp.concatenate([matmul(marginal.fixed, share * fixed), of_root, *dispersion])
@@ -118,8 +121,17 @@ def starting_point(
     return jnp.where(marginal.unused, 0, theta), mode
 
 
-def _deviations(marginal: Marginal, eta: Array) -> Array:
-    """Of each column alone, if a level's score were normal with variance I + (deviation·I)²."""
+def _given_effects(likelihood: Likelihood, fixed: Array, variances: Array) -> tuple[Array, Array]:
+    """From the average over the random effects (Zeger, Liang & Albert 1988), roughly."""
+    if isinstance(likelihood, CountLikelihood):
+        variances = jnp.log1p(variances)
+        return fixed - jnp.sum(variances) / 2, variances
+    attenuation = jnp.maximum(1 - 0.4 * jnp.sum(variances), 0.5)
+    return fixed / jnp.sqrt(attenuation), variances / attenuation
+
+
+def _variances(marginal: Marginal, eta: Array) -> Array:
+    """Of each column alone, if a level's score were normal with variance I + variance·I²."""
     pattern = marginal.pattern
     gradient = marginal.likelihood.gradient(eta)
     curvature = marginal.likelihood.curvature(eta).diagonal
@@ -139,4 +151,4 @@ def _deviations(marginal: Marginal, eta: Array) -> Array:
 
     groupings = zip(pattern.columns, pattern.indices, pattern.shapes, strict=True)
     variances = [of(marginal.slopes[at], index, size) for at, index, (_, size) in groupings]
-    return jnp.sqrt(jnp.concatenate(variances))
+    return jnp.concatenate(variances)

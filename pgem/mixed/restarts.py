@@ -1,6 +1,7 @@
 """Descending again from other variances, where so few rows decide them that optima may be several.
 
-The starts are three multiples of I, and then the best fit without its least certain variance.
+The starts are three multiples of I, and then the best fit without its least certain variance. A
+single variance takes only the last: the others found nothing more in 1,500 generated models.
 
 Laplace's approximation also has false optima at vast variances, where the random effects predict
 every row. A restart that ends at one of those replaces no ordinary fit.
@@ -41,8 +42,12 @@ def solve(marginal: Marginal, limits: Limits, first: State) -> State:
     def attempt(run: _Run) -> _Run:
         return _following(marginal, limits, run, descend(marginal, limits, run.start))
 
-    run = _Run(first, first, np.int32(len(_STARTS) + 2))  # type: ignore[arg-type]
+    run = _Run(first, first, np.int32(_descents(marginal)))  # type: ignore[arg-type]
     return iterate(lambda run: run.left, attempt, run).best
+
+
+def _descents(marginal: Marginal) -> int:
+    return 2 + len(_STARTS) * (len(marginal.slopes) > 1)
 
 
 @kernel()
@@ -53,7 +58,7 @@ def _following(marginal: Marginal, limits: Limits, run: _Run, end: State) -> _Ru
     def is_vast(state: State) -> Array:
         return highest(marginal.deviations(state.point.theta)) > VAST
 
-    first = run.left > len(_STARTS) + 1
+    first = run.left == _descents(marginal)
     converged = end.status == Status.CONVERGED
     better = converged & (end.point.value < run.best.point.value - _LEAST_GAIN)
     better &= is_vast(run.best) | ~is_vast(end)
