@@ -23,7 +23,7 @@ from benchmarks import measure, workloads
 
 # A peer is accurate within this much of the best log-likelihood.
 GAP = 0.01
-R_SECONDS = 150
+R_SECONDS = 70
 FIVE = "y ~ x0 + x1 + x2 + x3 + x4"
 CBPP = "incidence ~ factor(period) + (1 | herd)"
 
@@ -76,10 +76,10 @@ def by_gpboost(formula: str, table: Any) -> float:
     return -model.get_current_neg_log_likelihood()
 
 
-def in_r(script: str, *arguments: str) -> list[float]:
+def in_r(script: str, *arguments: str, limit: float | None = R_SECONDS) -> list[float]:
     command = ["Rscript", "-e", script, *arguments]
     try:
-        done = subprocess.run(command, capture_output=True, check=True, timeout=R_SECONDS)
+        done = subprocess.run(command, capture_output=True, check=True, timeout=limit)
     except subprocess.TimeoutExpired:
         return [np.inf, np.nan]
     return [float(word) for word in done.stdout.split()]
@@ -122,7 +122,7 @@ def bootstrap() -> None:
         f"sd of the intercept {np.std(fits.intercept):.3f}"
     )
     if os.environ.get("PGEM_R"):
-        peer, spread = in_r(BOOT_MER)
+        peer, spread = in_r(BOOT_MER, limit=None)
         print(f"  bootMer: {peer:.1f} s, {peer / seconds:.0f}x; sd {spread:.3f}", flush=True)
 
 

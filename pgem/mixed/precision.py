@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
 
 from pgem.mixed.pattern import Pattern, sums, take
-from pgem.numerics import diagonal_of, matmul, per_row, sum_of
+from pgem.numerics import diagonal_of, identity, matmul, per_row, sum_of
 from pgem.numerics.differentiation import constant
+from pgem.numerics.linalg import inverse_root
 from pgem.numerics.pytree import Pytree
 
 
@@ -35,7 +35,7 @@ class Factor(Pytree):
 
     pattern: Pattern
     pivots: tuple[tuple[Pivot, ...], ...]  # by link
-    corner: Array | None  # the dense triangle of the crossed effects
+    corner: Array | None  # of the crossed effects: the triangle T = L⁻ᵀ
 
     def whiten(self, right: list[Array]) -> list[Array]:
         """L⁻¹·right."""
@@ -57,7 +57,7 @@ class Factor(Pytree):
         if self.corner is None:
             return parts
         rest, unflatten = ravel_pytree(right[len(chain) :])
-        return parts + unflatten(solve_triangular(self.corner, rest - sum_of(removed), lower=True))
+        return parts + unflatten(matmul(rest - sum_of(removed), self.corner))
 
     def colour(self, noise: list[Array]) -> list[Array]:
         """L⁻ᵀ·noise, whose covariance is H⁻¹ if that of `noise` is I."""
@@ -91,7 +91,7 @@ class Factor(Pytree):
         if self.corner is None:
             return total
         rest += sums(values[column:], jnp.stack(self.pattern.crossed_places(indices)), crossed)
-        return total + jnp.sum(solve_triangular(self.corner, rest, lower=True) ** 2)
+        return total + jnp.sum(matmul(rest, self.corner) ** 2)
 
 
 def mixed_by(matrix: Array, rows: Array) -> Array:
@@ -154,7 +154,7 @@ def factorise(
     if extra is not None:
         half = _with_blocks(pattern.crossed, half, extra[len(pattern.chain) :])
     half = half.reshape(pattern.crossed, -1)
-    corner = _cholesky(constant(half)) if corner is None else corner
+    corner = _inverse_root(constant(half)) if corner is None else corner
     return Factor(pattern, tuple(pivots), corner), log_det + _log_det(half, corner)
 
 
@@ -183,16 +183,16 @@ def _with_blocks(crossed: int, half: Array, blocks: list[Array]) -> Array:
     return half
 
 
-def _cholesky(half: Array) -> Array:
-    matrix = half + half.T + jnp.eye(len(half), dtype=half.dtype)
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+def _inverse_root(half: Array) -> Array:
+    factor = inverse_root(half + half.T + identity(len(half), half.dtype), 0.0)
+    return jnp.where(jnp.isfinite(factor.inflation), factor.root, jnp.nan)
 
 
 # JAX's own rules would differentiate the factorisation, at several times the cost.
 @jax.custom_jvp
 def _log_det(half: Array, corner: Array) -> Array:
-    """Of I + half + halfᵀ, whose factor is `corner`."""
-    return 2 * jnp.sum(jnp.log(diagonal_of(corner)))
+    """Of I + half + halfᵀ, whose inverse root is `corner`."""
+    return -2 * jnp.sum(jnp.log(diagonal_of(corner)))
 
 
 @_log_det.defjvp
@@ -202,8 +202,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 @jax.custom_jvp
 def _inverse(half: Array, corner: Array) -> Array:
-    root = solve_triangular(corner, jnp.eye(len(corner), dtype=corner.dtype), lower=True)
-    return matmul(root.T, root)
+    return matmul(corner, corner.T)
 
 
 @_inverse.defjvp

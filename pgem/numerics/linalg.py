@@ -29,7 +29,7 @@ T = TypeVar("T")
 MATRIX_LIMIT = 16_384
 # On a CPU smaller matrices are factorised here. LAPACK is slow under vmap, takes 0.1 to 0.5 s to
 # load, and leaves its threads spinning, which halves the speed of the next pass over X.
-_LAPACK_ABOVE = 384
+_LAPACK_ABOVE = 640
 # A matrix of more bytes than this is slow to sweep for each column, so they go in panels.
 _CACHED_BYTES = 2**18
 _PANEL = 32
