@@ -101,6 +101,9 @@ def compare(name: str, formula: str, table: Any) -> None:
             table.to_csv(file.name)
             peers |= {peer: in_r(IN_R, peer, formula, file.name) for peer in ("glmmTMB", "glmer")}
     for peer, (own, value) in peers.items():
+        if own == np.inf:
+            print(f"  {peer}: over {R_SECONDS} s", flush=True)
+            continue
         gap = value - float(fit.log_likelihood)
         remark = "" if abs(gap) < GAP else ", not at the same log-likelihood"
         print(f"  {peer}: {own:.3f} s, {own / seconds:.1f}x, {gap:+.1e}{remark}", flush=True)

@@ -26,7 +26,7 @@ from pgem.mixed.losses import CURVATURE, GRADIENT, LOSS, Order, at_size, derivat
 from pgem.mixed.pattern import Pattern, sums, take
 from pgem.mixed.precision import Factor, factorise, mixed_by
 from pgem.mixed.quadrature import log_correction
-from pgem.numerics import diagonal_of, eps, inner, matmul, sum_of
+from pgem.numerics import diagonal_of, eps, inner, matmul, sum_of, when
 from pgem.numerics.control import repeat
 from pgem.numerics.differentiation import constant, implicit
 from pgem.numerics.platforms import in_chunks
@@ -34,6 +34,7 @@ from pgem.numerics.pytree import Pytree, static
 from pgem.objective.dispersion import POISSON
 
 _MAX_STEPS = 100
+_LARGEST_DRIFT = 0.3
 # Derivatives in several directions are taken together, up to so many numbers in all.
 _AT_ONCE = 2**15
 
@@ -58,6 +59,14 @@ class Point(NamedTuple):
 class Curvature(NamedTuple):
     hessian: Array
     moves: Effects  # of the mode, along each parameter in a leading axis
+
+
+class _Iterate(NamedTuple):
+    mode: Mode
+    corner: Array | None  # of the factor: the costly part, which is reused
+    drift: Array  # how far eta has moved since that was made
+    error: Array  # about the most that the last step left
+    taken: Array
 
 
 class Conditional(Pytree):
@@ -97,7 +106,7 @@ class Conditional(Pytree):
         weights = self.loss(CURVATURE, eta)
         return factorise(self.pattern, self.root, self.slopes, weights, corner, extra)
 
-    def find_mode(self, last: Mode, short: Array) -> tuple[Mode, Array]:
+    def find_mode(self, last: Point, short: Array) -> tuple[Mode, Array]:
         """The mode, and whether it was found: by Newton's method, until a step in eta is `short`.
 
         It starts from the `last` theta's eta, which moves less than u. These losses have
@@ -105,20 +114,26 @@ class Conditional(Pytree):
         to log(1 + reach) (Sun & Tran-Dinh 2019), and none needs a search.
         """
 
-        def step(at: tuple[Mode, Array, Array]) -> tuple[Mode, Array, Array]:
-            (u, eta), _, taken = at
+        def step(at: _Iterate) -> _Iterate:
+            u, eta = at.mode
             gap = self.eta(u) - eta
             rows = self.loss(GRADIENT, eta) + self.loss(CURVATURE, eta) * gap
-            excess = self.factor(eta)[0].solve(self.score(u, rows))
+            stale = at.drift > _LARGEST_DRIFT if self.pattern.crossed else np.True_
+            corner = when(stale, lambda _: self.factor(eta)[0].corner, at.corner)
+            excess = self.factor(eta, corner)[0].solve(self.score(u, rows))
             move = gap - self.times(excess)
             reach = self.likelihood.reach(eta, jnp.where(self.likelihood.mass > 0, move, 0))
             length = jnp.where(reach > 1, jnp.log1p(reach) / reach, 1)
             u = [own - length * change for own, change in zip(u, excess, strict=True)]
-            return Mode(u, eta + length * move), reach, taken + 1
+            drift = jnp.where(stale, 0, at.drift) + reach
+            return _Iterate(
+                Mode(u, eta + length * move), corner, drift, reach * drift, at.taken + 1
+            )
 
-        first = last, jnp.zeros_like(short), jnp.int32(0)
-        mode, reach, _ = repeat(step, lambda at: (at[1] > short) & (at[2] < _MAX_STEPS), first)
-        return mode, reach <= short
+        infinity = jnp.full_like(short, np.inf)
+        first = _Iterate(last.mode, last.factor.corner, infinity, infinity, jnp.int32(0))
+        end = repeat(step, lambda at: (at.error > short**2) & (at.taken < _MAX_STEPS), first)
+        return end.mode, end.error <= short**2
 
     def as_mode(self, found: Effects, factor: Factor) -> Effects:
         """`found`, with the derivatives of the mode, given the factor there."""

@@ -121,7 +121,7 @@ def _turn(constants: tuple[Marginal, Limits], state: State) -> State:
     theta = last.theta + state.step
     # The mode need only be as exact as the step was short.
     short = jnp.clip(state.decrement / 100, eps(theta) ** 0.3, _ROUGHEST_MODE)
-    mode, found = marginal.given(theta).find_mode(last.mode, short)
+    mode, found = marginal.given(theta).find_mode(last, short)
     trial, second_derivatives = marginal.evaluate(theta, mode.u)
 
     finite = found & jnp.isfinite(trial.value) & all_of(jnp.isfinite(trial.gradient))
