@@ -29,9 +29,8 @@ def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
     r = problem.likelihood.dispersion if problem.likelihood.estimates_dispersion else None
     other_r = None if r is None else smaller.dispersion
     change = problem.eta_change(problem.to_theta(smaller) - theta)
-    own = _newton_step(problem, eta)
-    kept = problem.free & (smaller.params.stacked != 0).at[0].set(True)
-    change += _newton_step(problem.at(other_r).replace(free=kept), eta + change) - own
+    own = _newton_step(problem, larger, eta)
+    change += _newton_step(problem.at(other_r), smaller, eta + change) - own
     eta += own
 
     def by_row(values: Array) -> Array:
@@ -62,10 +61,11 @@ def _integral(function: Callable[[Array], Array], like: Array) -> Array:
     return matmul(values, jnp.asarray(_WEIGHTS / 2, like.dtype))
 
 
-def _newton_step(problem: Problem, eta: Array) -> Array:
-    """In eta. Beside columns far from zero, a fit is rounded by many standard errors."""
+def _newton_step(problem: Problem, fit: Fit, eta: Array) -> Array:
+    """In eta, by the fit's own columns. Far from zero, they round it by many standard errors."""
     if not problem.method.has_matrix:
         return jnp.zeros_like(eta)
+    problem = problem.replace(free=problem.free & (fit.params.stacked != 0).at[0].set(True))
     gradient = problem.gradient(jnp.zeros(problem.free.shape, eta.dtype), eta)
     factor = constant(problem.hessian(problem.likelihood.curvature(eta))).factor()
     return -problem.eta_change(constant(jnp.where(problem.free, factor.solve(gradient), 0)))
