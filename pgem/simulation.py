@@ -42,7 +42,7 @@ def simulate(
 
     Returns:
         (n,) successes, counts, or places in `fit.classes`; (n, K) for a multinomial's counts. A
-        row that lacks a value gives NaN.
+        row that lacks a value gives NaN, as does one that the fit dropped for lack of y.
 
     Raises:
         ValueError: if the rows do not suit the fit, or that is a quasi-likelihood one.
@@ -98,7 +98,7 @@ def _simulate(
     eta = design.matvec(params.stacked)
     eta = eta if offset is None else eta + offset
     eta = eta if effects is None else eta + drawn(of_effects, groupings, effects)
-    known = ~jnp.isnan(eta).reshape(len(eta), -1).any(axis=1)
+    known = ~jnp.isnan(eta).any(axis=tuple(range(1, eta.ndim)))
     known &= True if trials is None else trials >= 0
     trials = None if trials is None else jnp.where(known, trials, 0)
     y = family.draw(of_y, jnp.where(per_row(known, eta), eta, 0), trials, dispersion)

@@ -1,6 +1,7 @@
 """A call of each public function that takes arrays, as a function of X and a binary y."""
 
 import jax
+import numpy as np
 
 import pgem
 
@@ -50,6 +51,10 @@ CALLS = RESULTS | {
     "IRLS": lambda X, y: pgem.fit(X, y, penalty=pgem.Lasso(1.0), solver=pgem.IRLS()),
     "relaxed": lambda X, y: pgem.cross_validate(X, y, key=0, folds=2, n_lams=3, relax=True),
     "one out": lambda X, y: pgem.cross_validate(X, y, folds="loo", n_lams=3),
+    "mixed": lambda X, y: pgem.fit_mixed(
+        X, y, random={"site": pgem.Grouping(np.arange(len(y)) % 8, 8)}
+    ),
+    "simulate": lambda X, y: pgem.simulate(0, with_errors(X, y), X),
     "passes": lambda X, y: pgem.fit_online(X, y, key=0, batch_size=40),
     "SGD": lambda X, y: pgem.fit_sgd(X, y, key=0),
     "variational": lambda X, y: pgem.fit_variational(X, y, penalty=PRIOR),

@@ -56,6 +56,8 @@ class Column:
         values = on_host(self.values)
         missing = self.missing
         levels, codes = distinct(values[~missing])
+        if levels.dtype.kind in "mM":  # in nanoseconds they would become plain numbers
+            levels = levels.astype(f"{levels.dtype.kind}8[us]")
         places = np.zeros(len(values), np.intp)
         places[~missing] = codes
         return type(self)(self.name, places, missing, tuple(levels.tolist()) or (None,))

@@ -20,7 +20,8 @@ from pgem.inputs.reading import (
     read,
     require_same_columns,
 )
-from pgem.inputs.tables import index_of, read_table, warn_if_misaligned
+from pgem.inputs.syntax import variables_of
+from pgem.inputs.tables import Table, index_of, read_table, warn_if_misaligned
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, on_host
 from pgem.penalties import Penalty
@@ -83,6 +84,9 @@ def read_rows_to_draw(
         raise ValueError("A Fit holds no rows: pass X, or after a formula the table.")
     X, offset = read_new_rows(fit, rows[0], options.get("offset"))
     table = read_table(rows[0])
+    if fit.n_dropped is not None and (gaps := _lacking_response(fit, rows, table)).any():
+        offset = np.zeros((len(gaps), *fit.family.class_shape)) if offset is None else offset
+        offset = (offset.T + np.where(gaps, np.nan, 0).astype(offset.dtype)).T
     trials = options.get("trials", dict(fit.role_columns).get("trials"))
     if trials is not None and not fit.family.has_labels:
         raise ValueError(f"{type(fit.family).__name__} takes no trials=.")
@@ -99,6 +103,14 @@ def read_rows_to_draw(
     if fit.remarks.counted:
         raise ValueError("The fit had trials or counts: pass trials=, which may be 1.")
     return X, offset, None
+
+
+def _lacking_response(fit: Fit, rows: tuple[Features, ...], table: Table | None) -> np.ndarray:
+    columns = [named_column("y", y, table) for y in rows[1:]]
+    if table is not None and fit.encoder is not None:
+        columns += [table[v] for v in variables_of(fit.encoder.response) if v in table.names]
+    columns = [column for column in columns if not is_traced(column.values)]
+    return any_missing(columns, len(columns[0].values) if columns else 0)
 
 
 def _require_width(X: Matrix, fit: Fit) -> None:

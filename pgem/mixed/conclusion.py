@@ -5,7 +5,7 @@ from collections import OrderedDict
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pgem.inference.covariance import attach
 from pgem.mixed.binding import Basis
@@ -14,7 +14,8 @@ from pgem.mixed.losses import at_size
 from pgem.mixed.precision import mixed_by
 from pgem.mixed.restarts import VAST
 from pgem.mixed.result import MixedFit, RandomEffects
-from pgem.mixed.search import Limits, Spectrum, State
+from pgem.mixed.search import Limits, State, spectrum_of
+from pgem.mixed.spectrum import Spectrum
 from pgem.numerics import einsum, finite_or_zero, identity, matmul, root_of, total
 from pgem.numerics.compilation import kernel
 from pgem.numerics.differentiation import as_result_of, constant, constant_unless, implicit
@@ -24,27 +25,30 @@ from pgem.results import Fit, Status, has_converged, status_of
 
 # A standard deviation of eta under this is 0, as in lme4's isSingular.
 _VANISHED = 1e-4
+# r is infinite if it is this many times the mean count, and 1 / _VANISHED².
+_MANY_MEANS = 1e6
+# In standard errors: a fit that fell this little short of the user's `tol` keeps its derivatives.
+_NEAR = 0.03
 
 
 @kernel(rounds=100)
 def conclude(
     marginal: Marginal, basis: Basis, limits: Limits, state: State, plain: Fit
 ) -> MixedFit:
-    """`plain` has what does not depend on the random effects."""
-    status = state.status
-    converged = has_converged(status) | ((status == Status.MAX_ITER) & (state.decrement < 0.03))
+    """`plain` has what does not depend on the random effects, and the verdict on separation."""
+    status = status_of(
+        (state.status == Status.INVALID_INPUT, state.status),
+        (plain.status == Status.SEPARATED, plain.status),
+        otherwise=state.status,
+    )
+    converged = has_converged(status) | ((status == Status.MAX_ITER) & (state.decrement < _NEAR))
     marginal = constant_unless(converged, marginal)
-    spectrum = Spectrum.of(finite_or_zero(state.hessian), limits.typical_mass)
+    spectrum = spectrum_of(jax.tree.map(finite_or_zero, state.curvature), limits)
     found = jax.tree.map(finite_or_zero, state.point.mode.u)
     theta = as_result_of(_optimum, (marginal, found, spectrum.inverse_root), state.point.theta)
-    curvature = None if plain.covariance is None else Curvature(state.hessian, state.moves)
+    curvature = None if plain.covariance is None else state.curvature
     point, curvature = as_result_of(_evaluated, (marginal, theta, found), (state.point, curvature))
-    directions = None
-    if curvature is not None:
-        whitened = matmul(spectrum.inverse_root.T, matmul(curvature.hessian, spectrum.inverse_root))
-        unit = identity(len(theta), theta.dtype)
-        directions = matmul(spectrum.inverse_root, as_root_of(unit, whitened))
-        directions *= jnp.where(spectrum.concave.any(), jnp.nan, 1)
+    moves = None if curvature is None else _along_errors(curvature, spectrum)
 
     likelihood = at_size(marginal.likelihood, marginal.given(theta).log_r)
     constants = likelihood.log_likelihood(point.mode.eta) + likelihood.loss(point.mode.eta)
@@ -52,7 +56,7 @@ def conclude(
     n_params = total((~marginal.unused).astype(jnp.int32)).astype(jnp.int32)
     if likelihood.estimates_dispersion:
         mean = likelihood.totals()[0] / jnp.sum(likelihood.mass)
-        poisson = jnp.maximum(mean, 100) / dispersion < 100 * _VANISHED**2
+        poisson = dispersion > jnp.maximum(_MANY_MEANS * mean, _VANISHED**-2)
         dispersion = jnp.where(poisson, POISSON, dispersion)
         limit = poisson & (status == Status.CONVERGED)
         status = status_of((limit, Status.POISSON_LIMIT), otherwise=status)
@@ -65,7 +69,7 @@ def conclude(
         "objective": point.value,
         "log_likelihood": constants - point.value,
         "dispersion": dispersion,
-        "random": _random_effects(marginal, basis, point, curvature, directions),
+        "random": _random_effects(marginal, basis, point, moves),
     }
     deviations = constant(marginal).deviations(constant(theta))
     invalid = status == Status.INVALID_INPUT
@@ -77,13 +81,24 @@ def conclude(
         singular=deviations.min() < _VANISHED,
         vast=deviations.max() > VAST,
     )
-    if directions is not None:
+    if moves is not None:
+        directions = moves[0]
         root = matmul(basis.fixed, directions[: len(basis.fixed)])
         if likelihood.estimates_dispersion:
             root = jnp.vstack([root, jnp.where(poisson, 0, 2 / theta[-1]) * directions[-1]])
         precision = point.factor.replace(pattern=marginal.pattern.without_rows())
         fit = attach(fit, basis.coordinates, root).replace(precision=precision)
     return constant_unless(converged, fit)
+
+
+def _along_errors(curvature: Curvature, spectrum: Spectrum) -> tuple[Array, Effects]:
+    """A root of theta's covariance, and in a last axis the mode's moves along its columns."""
+    root = spectrum.coordinates * lax.rsqrt(spectrum.curvatures)
+    whitened = matmul(root.T, matmul(curvature.hessian, root))
+    root = matmul(root, as_root_of(identity(len(root), root.dtype), whitened))
+    root *= jnp.where(spectrum.concave.any() | spectrum.unresolved, jnp.nan, 1)
+    of_mode = [einsum("pkl,pq->klq", own, root) for own in curvature.moves]
+    return matmul(curvature.basis, root), of_mode
 
 
 def _optimum(at: tuple[Marginal, Effects, Array], theta: Array) -> Array:
@@ -99,15 +114,14 @@ def _evaluated(
     at: tuple[Marginal, Array, Effects], found: tuple[Point, Curvature | None]
 ) -> tuple[Point, Curvature | None]:
     point, second_derivatives = Marginal.evaluate(*at)
-    return point, found[1] and second_derivatives()
+    return point, found[1] and second_derivatives(found[1].basis)
 
 
 def _random_effects(
     marginal: Marginal,
     basis: Basis,
     point: Point,
-    curvature: Curvature | None,
-    directions: Array | None,
+    moves: tuple[Array, Effects] | None,
 ) -> OrderedDict[str, RandomEffects]:
     """In the user's order and units."""
 
@@ -120,9 +134,8 @@ def _random_effects(
 
         (root, modes), along = jax.linearize(root_and_modes, point.theta, point.mode.u[place])
         root_moves = mode_moves = None
-        if curvature is not None:
-            of_u = einsum("pkl,pq->klq", curvature.moves[place], directions)
-            root_moves, mode_moves = jax.vmap(along, -1, -1)(directions, of_u)
+        if moves is not None:
+            root_moves, mode_moves = jax.vmap(along, -1, -1)(moves[0], moves[1][place])
         errors = root_of(einsum("ij,ik,jkl->li", root, root, point.inverse[place]))
         return RandomEffects(matmul(root, root.T), root, modes, errors, mode_moves, root_moves)
 

@@ -19,7 +19,14 @@ from pgem.mixed.groupings import Grouping
 from pgem.mixed.laplace import Marginal
 from pgem.mixed.notes import VAST_NOTE
 from pgem.mixed.pattern import Pattern, analyse
-from pgem.mixed.reading import explain_if_invalid, live_rows, named, read_mixed, require_size
+from pgem.mixed.reading import (
+    explain_if_invalid,
+    live_rows,
+    named,
+    read_mixed,
+    require_size,
+    warn_unless_identified,
+)
 from pgem.mixed.result import MixedFit
 from pgem.numerics import all_of, finite_or_zero, is_traced, matmul
 from pgem.numerics.arrays import on_host
@@ -126,7 +133,8 @@ def fit_mixed(
             covariance=covariance,
         )
     explain_if_invalid(fit.status, rows, unpadded)
-    if not is_traced(fit) and on_host(fit.vast):
+    warn_unless_identified(rows)
+    if not is_traced(fit) and on_host(fit.vast) and on_host(fit.converged):
         warn(VAST_NOTE)
     return named(given.reported(fit, runaways(plain, padded, pilot)), rows)
 
@@ -191,7 +199,7 @@ def _begin(
     status = status_of(
         (~(problem.valid & jnp.stack(checks).all()), Status.INVALID_INPUT),
         (pilot.status == Status.MAX_ITER, Status.NUMERICAL_FAILURE),
-        (pilot.converged, RUNNING),
+        (pilot.converged | (pilot.status == Status.SEPARATED), RUNNING),
         otherwise=pilot.status,
     )
     limits = search.Limits.of(problem, max_iter)

@@ -85,7 +85,7 @@ class Grouping(Pytree):
         return (index >= 0) & (index < self.size) & (index == xp.round(index))
 
     @property
-    def levels(self) -> Array:
+    def codes(self) -> Array:
         """(n,) the index, with 0 where it is not `known`."""
         xp = jnp if is_traced(self.index) else np
         return xp.where(self.known, xp.asarray(self.index), 0).astype(np.int32)
@@ -98,7 +98,7 @@ class Grouping(Pytree):
         """As compiled code receives it, with an index of -1 where that is not `known`."""
         xp = jnp if is_traced(self.index) else np
         design = None if self.design is None else padded_rows(self.design, len(self.index), dtype)
-        return self.replace(index=xp.where(self.known, self.levels, np.int32(-1)), design=design)
+        return self.replace(index=xp.where(self.known, self.codes, np.int32(-1)), design=design)
 
     def checks(self, name: str, inputs: Inputs) -> Iterator[Check]:
         """Conditions on its values, and on whether its variance can be estimated."""
@@ -108,7 +108,7 @@ class Grouping(Pytree):
         if self.design is not None:
             finite = jnp.isfinite(self.design) | ~live[:, None]
             yield Check(f"The design of {name!r}", self.design, finite, NOT_FINITE)
-        counts = jnp.zeros(self.size, jnp.int32).at[self.levels].add(live.astype(jnp.int32))
+        counts = jnp.zeros(self.size, jnp.int32).at[self.codes].add(live.astype(jnp.int32))
         title = f"The grouping {name!r}"
         remedy = "has only one level, so its variance cannot be estimated. Leave it out."
         yield Check(title, None, counts.max() < counts.sum(), remedy)

@@ -57,8 +57,9 @@ class Point(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    hessian: Array
-    moves: Effects  # of the mode, along each parameter in a leading axis
+    basis: Array  # of theta, as columns
+    hessian: Array  # in that basis
+    moves: Effects  # of the mode, with a leading axis for those columns
 
 
 class _Iterate(NamedTuple):
@@ -198,8 +199,8 @@ class Marginal(Pytree):
             value -= log_correction(likelihood, given.times, plain, u[0], eta, self.points)
         return value + inner(self.unused, theta**2) / 2, (Mode(u, eta), factor)
 
-    def evaluate(self, theta: Array, found: Effects) -> tuple[Point, Callable[[], Curvature]]:
-        """And what computes the second derivatives from the same work."""
+    def evaluate(self, theta: Array, found: Effects) -> tuple[Point, Callable[[Array], Curvature]]:
+        """And what computes the second derivatives in a basis, from the same work."""
         blank = [jnp.zeros((k, k, size), theta.dtype) for k, size in self.pattern.shapes]
         with_gradients = jax.value_and_grad(self.objective, (0, 1), has_aux=True)
 
@@ -211,10 +212,10 @@ class Marginal(Pytree):
 
         _, along, point = jax.linearize(first, theta, has_aux=True)
 
-        def second() -> Curvature:
-            unit = jnp.eye(len(theta), dtype=theta.dtype)
-            hessian, moves = in_chunks(along, unit, max(_AT_ONCE // self.work, 1))
-            return Curvature((hessian + hessian.T) / 2, moves)
+        def second(basis: Array) -> Curvature:
+            products, moves = in_chunks(along, basis.T, max(_AT_ONCE // self.work, 1))
+            hessian = matmul(products, basis)
+            return Curvature(basis, (hessian + hessian.T) / 2, moves)
 
         return point, second
 
@@ -222,7 +223,7 @@ class Marginal(Pytree):
     def work(self) -> int:
         """About how many numbers an evaluation goes through."""
         indices = sum(leaf.size for leaf in jax.tree.leaves(self.pattern))
-        return self.points * indices + self.pattern.crossed**2
+        return self.points ** len(self.slopes) * indices + self.pattern.crossed**2
 
 
 def entries(blocks: tuple[int, ...]) -> tuple[np.ndarray, ...]:

@@ -164,7 +164,7 @@ def analyse(groupings: Sequence[Grouping], live: np.ndarray | slice) -> Pattern:
     chained, maps = _longest_chain(groupings, None if traced else live)
     order = (*chained, *(i for i in range(len(groupings)) if i not in chained))
     shapes = tuple((groupings[i].width, groupings[i].size) for i in order)
-    indices = tuple(groupings[i].levels for i in order)
+    indices = tuple(groupings[i].codes for i in order)
     crossed = sum(width * size for width, size in shapes[len(chained) :])
     remedy = " Nesting is not seen in a traced index: close over the groupings." * traced
     if crossed > MOST_CROSSED:
@@ -191,7 +191,7 @@ def _longest_chain(
     groupings: Sequence[Grouping], live: np.ndarray | slice | None
 ) -> tuple[tuple[int, ...], list[Any]]:
     """The nested groupings with the most effects, and for each its `Link.level_of`."""
-    levels = [grouping.levels for grouping in groupings]
+    levels = [grouping.codes for grouping in groupings]
 
     def effects(chain: tuple[tuple[int, ...], list[Any]]) -> int:
         return sum(groupings[i].width * groupings[i].size for i in chain[0])

@@ -15,11 +15,12 @@ from pgem.inputs.tables import read_table
 from pgem.mixed import formulas
 from pgem.mixed.formulas import RandomTerm
 from pgem.mixed.groupings import Grouping, as_groupings
+from pgem.mixed.laplace import entries
 from pgem.mixed.result import MixedFit
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import on_host
+from pgem.numerics.arrays import on_host, stays_on_device
 from pgem.numerics.settings import usual_promotion
-from pgem.results import Status
+from pgem.results import Status, warn
 
 # Each parameter takes one derivative of the gradient, and a column of a dense matrix.
 _MOST_PARAMETERS = 2048
@@ -112,6 +113,36 @@ def explain_if_invalid(status: Array, rows: Rows, inputs: Inputs) -> None:
                 if message := check.message():
                     raise ValueError(message)
     rows.data.explain()
+
+
+def warn_unless_identified(rows: Rows) -> None:
+    live = live_rows(rows.data)
+    for name, own in rows.groupings.items():
+        at_hand = own.design is not None and not stays_on_device((own.index, own.design))
+        if at_hand and not is_traced(own) and not _is_identified(own, live):
+            warn(
+                f"The data cannot tell apart the variances and correlations of {name!r}, so some "
+                "are arbitrary. A slope needs a column that varies within the levels and repeats "
+                "no other."
+            )
+
+
+def _is_identified(grouping: Grouping, live: np.ndarray | slice) -> bool:
+    """Whether each change of the covariance changes that of some level's predictors."""
+    design = np.nan_to_num(np.asarray(grouping.design, float)[live])
+    blocks = np.split(design, np.cumsum(grouping.blocks)[:-1], axis=1)
+    if any(
+        np.linalg.matrix_rank(own / np.linalg.norm(own, axis=0).clip(1e-300)) < own.shape[1]
+        for own in blocks
+    ):
+        return False
+    z = np.hstack([np.linalg.qr(own)[0] for own in blocks]).T
+    grams = np.array([[np.bincount(grouping.codes[live], a * b) for a in z] for b in z])
+    i, j = entries(grouping.blocks)
+    products = np.einsum("abl,cdl->abcd", grams, grams)
+    overlaps = products[i[:, None], i, j[:, None], j] + products[i[:, None], j, j[:, None], i]
+    scale = np.sqrt(overlaps.diagonal()).clip(1e-300)
+    return bool(np.linalg.eigvalsh(overlaps / scale / scale[:, None])[0] > 1e-12)
 
 
 def named(fit: MixedFit, rows: Rows) -> MixedFit:

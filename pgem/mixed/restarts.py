@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from pgem.mixed.laplace import Marginal, entries
-from pgem.mixed.search import Limits, Spectrum, State, descend
+from pgem.mixed.search import Limits, State, descend, spectrum_of
 from pgem.numerics import highest, ratio, select
 from pgem.numerics.compilation import kernel
 from pgem.numerics.driving import iterate
@@ -24,8 +24,9 @@ from pgem.results import Status
 VAST = 10.0
 _STARTS = 2.5, 1.0, 0.25
 _LOOSE = 0.25  # the standard error of one, beyond which it is poorly decided
-# With more numbers to an evaluation than this, there is only one descent.
-_SMALL = 2**16
+# With more rows or crossed effects than these, there is only one descent.
+_MOST_ROWS = 16_384
+_MOST_CROSSED = 256
 _LEAST_GAIN = 1e-3
 
 
@@ -36,7 +37,7 @@ class _Run(NamedTuple):
 
 
 def solve(marginal: Marginal, limits: Limits, first: State) -> State:
-    if marginal.work > _SMALL:
+    if marginal.fixed.shape[1] > _MOST_ROWS or marginal.pattern.crossed > _MOST_CROSSED:
         return descend(marginal, limits, first)
 
     def attempt(run: _Run) -> _Run:
@@ -63,7 +64,7 @@ def _following(marginal: Marginal, limits: Limits, run: _Run, end: State) -> _Ru
     better = converged & (end.point.value < run.best.point.value - _LEAST_GAIN)
     better &= is_vast(run.best) | ~is_vast(end)
     best = select(first | better, end, run.best)
-    root = Spectrum.of(best.hessian, limits.typical_mass).inverse_root
+    root = spectrum_of(best.curvature, limits).inverse_root
     errors = jnp.where(marginal.unused, 0, jnp.linalg.norm(root, axis=1))[of_root]
     left = jnp.where(first & ~(converged & (highest(errors) > _LOOSE)), 0, run.left - 1)
 

@@ -62,6 +62,8 @@ class RandomRows(Pytree):
         if random == "average":
             groupings = _without_levels(fit, table, n)
         elif random is None and table is not None:
+            if fit.n_dropped is not None:  # then a row that lacks a value gives NaN
+                live = live & ~any_missing(needed_columns(fit.random_terms, table), n)
             groupings = [
                 _of_table(term, table, live & (new_levels is None)) for term in fit.random_terms
             ]
@@ -81,7 +83,7 @@ class RandomRows(Pytree):
         """(n,) the part of eta that the modes give."""
         blank = np.nan if self.unknown is None else 0
         return sum_of(
-            jnp.where(own.known, jnp.sum(z.T * fitted.modes[own.levels], axis=1), blank)
+            jnp.where(own.known, jnp.sum(z.T * fitted.modes[own.codes], axis=1), blank)
             for own, z, fitted in self._each(effects)
         )
 
@@ -121,7 +123,7 @@ class RandomRows(Pytree):
 
     def _shift_moves(self, effects: ByGrouping) -> Array:
         return sum_of(
-            einsum("kn,nkp->np", z * own.known, fitted.mode_moves[own.levels])
+            einsum("kn,nkp->np", z * own.known, fitted.mode_moves[own.codes])
             for own, z, fitted in self._each(effects)
         )
 
@@ -137,7 +139,7 @@ class RandomRows(Pytree):
         order = precision.pattern.order
         values = [matmul(fitted.root.T, z) * own.known for own, z, fitted in self._each(effects)]
         ordered = jnp.concatenate([values[i] for i in order])
-        indices = [self.groupings[i].levels for i in order]
+        indices = [self.groupings[i].codes for i in order]
         return in_chunks(
             lambda row: precision.variance(ordered[:, row], [own[row] for own in indices]),
             jnp.arange(ordered.shape[1], dtype=jnp.int32),
@@ -169,7 +171,7 @@ def drawn(key: Array, groupings: list[Grouping], effects: ByGrouping) -> Array:
 
     def of(own: Grouping, root: Array, key: Array) -> Array:
         draws = matmul(root, jax.random.normal(key, (own.width, own.size), root.dtype))
-        part = jnp.sum(own.columns(root.dtype) * draws[:, own.levels], axis=0)
+        part = jnp.sum(own.columns(root.dtype) * draws[:, own.codes], axis=0)
         return jnp.where(own.known, part, np.nan)
 
     roots = [fitted.root for fitted in effects.values()]
@@ -216,6 +218,8 @@ def _matched(fit: MixedFit, random: Random, n: int) -> list[Grouping]:
         )
     groupings = as_groupings(random, n)
     for name, own in fit.random.items():
+        if groupings[name].design is None and own.names != ("(Intercept)",):
+            raise ValueError(f"random[{name!r}] needs its design, as in the fit.")
         if groupings[name].width != len(own.names):
             raise ValueError(
                 f"random[{name!r}] has {groupings[name].width} columns, but the fit has "

@@ -1,9 +1,9 @@
 """Minimising the marginal objective: a trust region, with secant updates between exact Hessians.
 
 Each step minimises the quadratic model within a box along its eigenvectors, so it also leaves a
-saddle, which a variance of 0 often is. The Hessian is exact at the start, where the symmetric
-rank-one updates (Nocedal & Wright 2006, section 6.2) mislead, and at the end. Only an exact one can
-declare convergence: it has no negative curvature, and its step leaves a decrement within `tol`.
+saddle, which a variance of 0 often is. The Hessian is exact at the start, wherever the updates
+mislead, and at the end. Only an exact one can declare convergence: it has no negative curvature,
+its step was short, and that step has left a decrement within `tol`.
 """
 
 from typing import NamedTuple
@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.mixed.laplace import Curvature, Effects, Marginal, Mode, Point
-from pgem.numerics import all_of, diagonal_of, eps, inner, matmul, ratio, select, when
+from pgem.mixed.laplace import Curvature, Marginal, Mode, Point
+from pgem.mixed.spectrum import Spectrum, secant_update
+from pgem.numerics import all_of, any_of, eps, inner, matmul, select, when
 from pgem.numerics.driving import drive
 from pgem.objective import Problem
 from pgem.results import RUNNING, Status, status_of
@@ -24,10 +25,14 @@ _PATIENCE = 8
 _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 16.0
 _ROUGHEST_MODE = 0.03
+# The shares of the expected gain under which the radius shrinks, and over which it grows.
+_POOR, _GOOD = 0.25, 0.7
+# A decrement that keeps this share of itself has stalled.
+_STALLED = 0.7
+# The last step is at most this many times `tol`, so that its Hessian can give the covariance.
+_LAST_STEP = 10
 # In standard errors: the most that rounding excuses, which leaves 0.005 of the log-likelihood.
 _NEAREST = 0.1
-# A curvature under this, for rows of unit weight, says nothing about a parameter's scale.
-_SLIGHT = 1e-3
 
 
 class Limits(NamedTuple):
@@ -47,10 +52,9 @@ class Limits(NamedTuple):
 
 class State(NamedTuple):
     point: Point
-    hessian: Array
-    moves: Effects  # of the mode, where the Hessian was last exact
-    age: Array  # the steps since it was exact
-    step: Array
+    curvature: Curvature
+    age: Array  # the steps since that was exact
+    step: Array  # the next, in its basis
     radius: Array
     decrement: Array
     n_iter: Array
@@ -61,13 +65,14 @@ class State(NamedTuple):
         """Before theta has been evaluated."""
         infinity = jnp.full((), jnp.inf, theta.dtype)
         zeros = jnp.zeros_like(theta)
+        unit = jnp.eye(len(theta), dtype=theta.dtype)
         shapes = jax.eval_shape(lambda: marginal.given(theta).factor(mode.eta)[0])
         factor = jax.tree.map(jnp.zeros_like, shapes.replace(pattern=None))
         inverse = [jnp.zeros((len(u), *u.shape), u.dtype) for u in mode.u]
+        moves = [jnp.zeros((len(theta), *u.shape), u.dtype) for u in mode.u]
         return cls(
             point=Point(theta, mode, infinity, zeros, factor, inverse),
-            moves=[jnp.zeros((len(theta), *u.shape), u.dtype) for u in mode.u],
-            hessian=jnp.eye(len(theta), dtype=theta.dtype),
+            curvature=Curvature(unit, unit, moves),
             age=jnp.int32(_PATIENCE),
             step=zeros,
             radius=jnp.full_like(infinity, _FIRST_RADIUS),
@@ -77,34 +82,8 @@ class State(NamedTuple):
         )
 
 
-class Spectrum(NamedTuple):
-    """Of a Hessian that has been scaled by its diagonal."""
-
-    directions: Array  # in theta, as columns
-    curvatures: Array  # along them, and no less than rounding could hide
-    concave: Array
-
-    @classmethod
-    def of(cls, hessian: Array, typical_mass: Array) -> "Spectrum":
-        slight = _SLIGHT * jnp.minimum(typical_mass, 1)
-        scale = jax.lax.rsqrt(jnp.abs(diagonal_of(hessian)) + slight)
-        values, vectors = jnp.linalg.eigh(scale * hessian * scale[:, None])
-        flat = eps(hessian) ** 0.5
-        return cls(scale[:, None] * vectors, jnp.maximum(jnp.abs(values), flat), values < -flat)
-
-    @property
-    def inverse_root(self) -> Array:
-        return self.directions * jax.lax.rsqrt(self.curvatures)
-
-    def decrement(self, gradient: Array) -> Array:
-        return jnp.linalg.norm(matmul(gradient, self.inverse_root))
-
-    def step(self, gradient: Array, radius: Array) -> Array:
-        slopes = matmul(gradient, self.directions)
-        longest = radius / jnp.linalg.norm(self.directions, axis=0)
-        lengths = jnp.clip(-slopes / self.curvatures, -longest, longest)
-        to_the_edge = jnp.where(slopes > 0, -longest, longest)
-        return matmul(self.directions, jnp.where(self.concave, to_the_edge, lengths))
+def spectrum_of(curvature: Curvature, limits: Limits) -> Spectrum:
+    return Spectrum.of(curvature.basis, curvature.hessian, limits.typical_mass)
 
 
 def descend(marginal: Marginal, limits: Limits, state: State) -> State:
@@ -116,57 +95,66 @@ def _is_running(constants: tuple[Marginal, Limits], state: State) -> Array:
 
 
 def _turn(constants: tuple[Marginal, Limits], state: State) -> State:
+    """Try the step, update the Hessian, judge the result, and choose the next step."""
     marginal, limits = constants
     last = state.point
-    theta = last.theta + state.step
+    basis, hessian, _ = state.curvature
+    change = matmul(basis, state.step)
     # The mode need only be as exact as the step was short.
-    short = jnp.clip(state.decrement / 100, eps(theta) ** 0.3, _ROUGHEST_MODE)
-    mode, found = marginal.given(theta).find_mode(last, short)
-    trial, second_derivatives = marginal.evaluate(theta, mode.u)
+    short = jnp.clip(state.decrement / 100, eps(change) ** 0.3, _ROUGHEST_MODE)
+    mode, found = marginal.given(last.theta + change).find_mode(last, short)
+    trial, second_derivatives = marginal.evaluate(last.theta + change, mode.u)
 
     finite = found & jnp.isfinite(trial.value) & all_of(jnp.isfinite(trial.gradient))
     gain = jnp.where(finite, _gain(last, trial, limits.noise), -jnp.inf)
-    expected = -inner(state.step, last.gradient + matmul(state.hessian, state.step) / 2)
-    length = jnp.linalg.norm(state.step)
+    expected = -inner(change, last.gradient) - inner(state.step, matmul(hessian, state.step)) / 2
+    length = jnp.linalg.norm(change)
     accepted = finite & ((gain > 0) | (length == 0))
     point = select(accepted, trial, last)
-    poor = ~(gain > expected / 4)
-    radius = jnp.where(gain > expected * 0.7, jnp.maximum(2 * length, state.radius), state.radius)
-    radius = jnp.where(poor & (length > 0), jnp.minimum(length, radius) / 4, radius)
-    radius = jnp.minimum(radius, _LARGEST_RADIUS)
+    poor = ~(gain > _POOR * expected)
+    radius = _next_radius(state.radius, length, poor, gain > _GOOD * expected)
 
     still_exact = (state.age == 0) & ~accepted
     # Differences of gradients over the last, short step would add only rounding.
-    ending = (state.age == 0) & (state.decrement <= jnp.maximum(10 * limits.tol, limits.near))
-    updated = _secant_update(state.hessian, state.step, trial.gradient - last.gradient)
-    hessian = jnp.where(finite & ~ending & ~still_exact, updated, state.hessian)
-    spectrum = Spectrum.of(hessian, limits.typical_mass)
-    decrement = spectrum.decrement(point.gradient)
-    stalled = (decrement <= limits.near) & (decrement >= 0.7 * state.decrement)
-    within = (decrement <= limits.tol) & (state.decrement <= 10 * limits.tol)
-    converged = ending & ~spectrum.concave.any() & (within | stalled)
+    ending = (state.age == 0) & (
+        state.decrement <= jnp.maximum(_LAST_STEP * limits.tol, limits.near)
+    )
+    updated = secant_update(hessian, state.step, matmul(trial.gradient - last.gradient, basis))
+    hessian = jnp.where(finite & ~ending & ~still_exact, updated, hessian)
+    curvature = state.curvature._replace(hessian=hessian)
+    spectrum = spectrum_of(curvature, limits)
 
+    decrement = spectrum.decrement(point.gradient)
+    stalled = (decrement <= limits.near) & (decrement >= _STALLED * state.decrement)
+    within = (decrement <= limits.tol) & (state.decrement <= _LAST_STEP * limits.tol)
+    converged = ending & (within | stalled) & ~any_of(spectrum.concave) & ~spectrum.unresolved
+
+    # An exact Hessian is wanted where this one is in doubt, and where it may be the last.
     age = jnp.where(still_exact, 0, state.age + 1)
-    doubted = poor | stalled | (age > _PATIENCE) | (decrement <= 10 * limits.tol)
-    refresh = (doubted | (state.n_iter + 1 >= limits.max_iter)) & ~converged & ~still_exact
+    doubted = poor | stalled | (age > _PATIENCE)
+    final = (decrement <= _LAST_STEP * limits.tol) | (state.n_iter + 1 >= limits.max_iter)
+    wanted = ((doubted | final) & ~converged & ~still_exact) | spectrum.unresolved
 
     def exact(_: object) -> tuple[Curvature, Spectrum]:
-        curvature = second_derivatives()
-        return curvature, Spectrum.of(curvature.hessian, limits.typical_mass)
+        own = second_derivatives(jnp.where(spectrum.unresolved, spectrum.inverse_root, basis))
+        return own, spectrum_of(own, limits)
 
-    curvature, spectrum = when(
-        refresh & accepted, exact, (Curvature(hessian, state.moves), spectrum)
-    )
+    curvature, spectrum = when(wanted & accepted, exact, (curvature, spectrum))
+    age = jnp.where(wanted, jnp.where(accepted, 0, _PATIENCE), age)
+    # After a step that failed, the next turn stays where it is, and finds the Hessian there.
+    step = jnp.where(wanted & ~accepted, 0, spectrum.step(point.gradient, radius))
     decrement = spectrum.decrement(point.gradient)
     status = status_of(
         (state.status != RUNNING, state.status),
         (~jnp.isfinite(point.value + decrement), Status.NUMERICAL_FAILURE),
         (converged, Status.CONVERGED),
     )
-    # After a step that failed, the next turn stays where it is, and finds the Hessian there.
-    step = jnp.where(refresh & ~accepted, 0, spectrum.step(point.gradient, radius))
-    age = jnp.where(refresh, jnp.where(accepted, 0, _PATIENCE), age)
-    return State(point, *curvature, age, step, radius, decrement, state.n_iter + 1, status)
+    return State(point, curvature, age, step, radius, decrement, state.n_iter + 1, status)
+
+
+def _next_radius(radius: Array, length: Array, poor: Array, good: Array) -> Array:
+    grown = jnp.where(good, jnp.clip(2 * length, radius, _LARGEST_RADIUS), radius)
+    return jnp.where(poor & (length > 0), jnp.minimum(length, radius) / 4, grown)
 
 
 def _gain(last: Point, trial: Point, noise: Array) -> Array:
@@ -175,12 +163,3 @@ def _gain(last: Point, trial: Point, noise: Array) -> Array:
     by_slopes = inner(last.gradient + trial.gradient, last.theta - trial.theta) / 2
     rounding = noise + eps(fall) ** 0.75 * (1 + jnp.abs(trial.value))
     return jnp.where(jnp.abs(fall - by_slopes) <= rounding, by_slopes, fall)
-
-
-def _secant_update(hessian: Array, step: Array, difference: Array) -> Array:
-    missed = difference - matmul(hessian, step)
-    along = inner(missed, step)
-    scale = jnp.abs(diagonal_of(hessian))
-    # Where the two are nearly orthogonal, the update would be large and ill-founded.
-    usable = along**2 > 1e-4 * inner(missed, ratio(missed, scale)) * inner(step, step * scale)
-    return jnp.where(usable, hessian + missed * missed[:, None] / along, hessian)

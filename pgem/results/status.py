@@ -60,9 +60,9 @@ _MESSAGES = {
         "The data are separated: a combination of unpenalised columns predicts some rows "
         "perfectly, so no finite estimate exists. That is so when a group's counts are all zero, "
         "and usually when there are more columns than rows. Use penalty=Firth() for a binomial, "
-        "or a prior such as penalty=Ridge(1.0), or drop the columns whose coefficients ran off. "
-        "If y has only one value or lacks a class, only Firth() helps, because the intercept is "
-        "free."
+        "or a prior such as penalty=Ridge(1.0), or drop the columns whose coefficients ran off, "
+        "which is the remedy in fit_mixed. If y has only one value or lacks a class, only Firth() "
+        "helps, because the intercept is free."
     ),
     Status.POISSON_LIMIT: (
         "The counts are no more spread than Poisson counts, so the estimate of r is infinite. "

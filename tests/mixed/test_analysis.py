@@ -152,3 +152,24 @@ def test_repeated_inner_labels_are_different_groups_only_when_nested():
 def test_a_caterpillar_names_the_levels_in_order():
     labels = [label.get_text() for label in pgem.plot.caterpillar(herds()).get_yticklabels()]
     assert labels == [str(i + 1) for i in np.argsort(herds().random["herd"].modes[:, 0])]
+
+
+@pytest.mark.slow
+def test_dropped_rows_stay_dropped_and_dates_match_in_any_unit():
+    days = np.datetime64("2020-01-01", "ns") + HERDS["herd"].to_numpy() * np.timedelta64(1, "D")
+    table = HERDS.assign(herd=days, incidence=HERDS["incidence"].mask(HERDS.index == 1))
+    table.loc[2, "herd"] = None
+    fit = pgem.fit_mixed(
+        "incidence ~ factor(period) + (1 | herd)", table, trials="size", missing="drop"
+    )
+    predictions = pgem.predict(fit, table.astype({"herd": "datetime64[us]"}))
+    assert np.flatnonzero(np.isnan(predictions)).tolist() == [2]
+    assert np.flatnonzero(np.isnan(pgem.simulate(0, fit, table))).tolist() == [1, 2]
+    assert pgem.simulate(0, fit, table[:0]).shape == (0,)
+
+
+@pytest.mark.slow
+def test_fits_that_are_not_nested_get_a_warning():
+    fixed = pgem.fit("cbind(incidence, size - incidence) ~ factor(period) + factor(herd)", HERDS)
+    with pytest.warns(UserWarning, match="not nested"):
+        pgem.anova(herds(), fixed)
