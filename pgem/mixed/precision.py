@@ -7,7 +7,7 @@ crossed effects, which is factorised as a dense matrix.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from pgem.numerics.linalg import inverse_root
 from pgem.numerics.pytree import Pytree
 
 
-class Pivot(NamedTuple):
+class Pivot(Pytree):
     """The factor's columns for one effect of the chain, in each of its levels."""
 
     scale: Array  # (levels,) 1 / the diagonal
