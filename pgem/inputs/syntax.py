@@ -120,8 +120,8 @@ def random_terms(formula: str) -> tuple[str, list[tuple[str, str, str]]]:
             bar += "|" * grouping.startswith("|")
             found.append((effects.strip(), bar, grouping.removeprefix("|").strip()))
         kept += [f"{minus} {rest}".strip() if bar else piece]
-    fixed = " + ".join(filter(None, kept)).replace("+ -", "-")
-    return (f"{left}{tilde} {fixed or 1}" if found else formula), found
+    fixed = "".join(f" {own}" if own[0] == "-" else f" + {own}" for own in kept if own)
+    return (f"{left}{tilde}{fixed.removeprefix(' +') or ' 1'}" if found else formula), found
 
 
 def _unbracketed(text: str) -> str:
@@ -190,8 +190,12 @@ def _partition(text: str, mark: str) -> tuple[str, str, str]:
 
 
 def split(text: str, mark: str) -> list[str]:
-    first, found, rest = _partition(text, mark)
-    return [first.strip(), *(split(rest, mark) if found else ())]
+    pieces = []
+    found = mark
+    while found:
+        first, found, text = _partition(text, mark)
+        pieces.append(first.strip())
+    return pieces
 
 
 def _response(text: str, columns: Collection[str], counts: bool) -> tuple[Factor, ...]:

@@ -25,8 +25,8 @@ from pgem.results import Fit, Status, has_converged, status_of
 
 # A standard deviation of eta under this is 0, as in lme4's isSingular.
 _VANISHED = 1e-4
-# r is infinite if it is this many times the mean count, and 1 / _VANISHED².
-_MANY_MEANS = 1e6
+# So is a variance of the counts beyond Poisson's, if it is also under this share of theirs.
+_NEGLIGIBLE = 1e-6
 # In standard errors: a fit that fell this little short of the user's `tol` keeps its derivatives.
 _NEAR = 0.03
 
@@ -56,7 +56,7 @@ def conclude(
     n_params = total((~marginal.unused).astype(jnp.int32)).astype(jnp.int32)
     if likelihood.estimates_dispersion:
         mean = likelihood.totals()[0] / jnp.sum(likelihood.mass)
-        poisson = dispersion > jnp.maximum(_MANY_MEANS * mean, _VANISHED**-2)
+        poisson = (jnp.abs(theta[-1]) < _VANISHED) & (mean * theta[-1] ** 2 < _NEGLIGIBLE)
         dispersion = jnp.where(poisson, POISSON, dispersion)
         limit = poisson & (status == Status.CONVERGED)
         status = status_of((limit, Status.POISSON_LIMIT), otherwise=status)

@@ -20,9 +20,10 @@ from pgem.numerics.compilation import kernel
 from pgem.numerics.driving import iterate
 from pgem.results import Status
 
-# These three are standard deviations of eta.
+# These are standard deviations of eta.
 VAST = 10.0
 _STARTS = 2.5, 1.0, 0.25
+_ALREADY_ZERO = 1e-3
 _LOOSE = 0.25  # the standard error of one, beyond which it is poorly decided
 # With more rows or crossed effects than these, there is only one descent.
 _MOST_ROWS = 16_384
@@ -69,7 +70,9 @@ def _following(marginal: Marginal, limits: Limits, run: _Run, end: State) -> _Ru
     left = jnp.where(first & ~(converged & (highest(errors) > _LOOSE)), 0, run.left - 1)
 
     own = best.point.theta[of_root]
-    doubts = jnp.where(rows == columns, ratio(errors, jnp.abs(own) * (jnp.abs(own) > 1e-3)), -1)
+    doubts = jnp.where(
+        rows == columns, ratio(errors, jnp.abs(own) * (jnp.abs(own) > _ALREADY_ZERO)), -1
+    )
     least = jnp.asarray(rows)[jnp.argmax(doubts)]
     without = best.point.theta.at[of_root].set(
         jnp.where((rows == least) | (columns == least), 0, own)

@@ -116,9 +116,8 @@ class RandomRows(Pytree):
             ones = jnp.ones_like(eta)
             by_eta = jax.jvp(mean, (eta,), (ones,))[1]
             by_spread = jax.jvp(partial(fit.family.mean_under_normal, eta), (spread,), (ones,))[1]
-            moves += ratio(by_spread, 2 * spread * by_eta)[:, None] * self._variance_moves(
-                fit.random
-            )
+            worth = ratio(by_spread, 2 * spread * by_eta)
+            moves += worth[:, None] * self._variance_moves(fit.random)
         return eta, jnp.sum(moves**2, axis=1) + self._variance(fit.random, fit.precision), mean
 
     def _shift_moves(self, effects: ByGrouping) -> Array:

@@ -30,6 +30,7 @@ def herds():
         ("y ~ x + (0 + x || a/b) - 1 + z", "y ~ x - 1 + z", [("0 + x", "||", "a/b")]),
         ("y ~ (I(a | b) | `g|h`) + (x + z)^2", "y ~ (x + z)^2", [("I(a | b)", "|", "`g|h`")]),
         ("y ~ I(a | b)", "y ~ I(a | b)", []),
+        pytest.param(long := "y ~ x" + " + x" * 3000, long, [], id="long"),
     ],
 )
 def test_random_terms_are_taken_out_of_a_formula(formula, fixed, terms):
