@@ -142,17 +142,20 @@ class Encoder:
         warn_of_suspect_terms(self.terms, self.offsets, levels, values, len(frame))
         return dataclasses.replace(self, levels=levels, transforms=transforms)
 
-    def encode(self, columns: Mapping[str, Column], rows: np.ndarray, response: bool) -> Encoded:
-        """The `rows` of a mask, with NaN in the others."""
+    def encode(
+        self, columns: Mapping[str, Column], rows: np.ndarray, response: bool, sparse: bool = False
+    ) -> Encoded:
+        """The `rows` of a mask, with NaN in the others. Many levels make X `sparse` anyway."""
         assert self.levels is not None
+        sparse |= self.is_sparse
         levels = {n: self.levels[n] for n in self._bare_columns() if n in self.levels}
         for name in set(self._bare_columns()) - set(levels):
             columns[name].numbers()
         frame = self._frame(columns, rows, levels)
         transforms = copy.deepcopy(self.transforms)
-        matrix = self._model_matrix(frame, transforms, self.levels, self.is_sparse)
+        matrix = self._model_matrix(frame, transforms, self.levels, sparse)
         names = self._names(matrix.model_spec)
-        values = matrix.__wrapped__.tocsr() if self.is_sparse else np.asarray(matrix)
+        values = matrix.__wrapped__.tocsr() if sparse else np.asarray(matrix)
         if values.dtype.kind not in "biuf":
             values = np.column_stack(
                 [read_column(*c).numbers() for c in zip(names, values.T, strict=True)]

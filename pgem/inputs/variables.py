@@ -1,7 +1,7 @@
 """The rows of a table as they would be if one of a formula's variables were otherwise."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,23 @@ from pgem.numerics.arrays import AnyArray
 
 # Relative to a variable's spread: the step at which a central difference is best in float64.
 _STEP = 1e-5
+# The most rows that are encoded at once, when they repeat the table's with other settings.
+_MOST_STACKED = 2**20
+
+Setting = Mapping[str, Hashable]  # values that some variables take in every row
 
 
 class Encoding(NamedTuple):
     X: Matrix
     offset: AnyArray | None  # of the formula's offset() terms
+
+
+class Change(NamedTuple):
+    """Of an `Encoding`, in rows that fall into a few cells which change alike."""
+
+    cells: np.ndarray  # (n,) each row's
+    X: Any  # (cells, p), in SciPy's CSR form
+    offset: np.ndarray  # (cells,)
 
 
 class Variables:
@@ -59,15 +71,62 @@ class Variables:
                 return tuple(sorted(levels, key=lambda own: f"{factor.text}[T.{own}]" in coded))
         return (False, True) if column.values.dtype == bool else column.levels
 
-    def set_to(self, values: Mapping[str, Hashable]) -> Encoding:
-        n = int(self.rows.sum())
+    def set_to(self, setting: Setting) -> Encoding:
+        return self.encoded(self._repeated([setting], int(self.rows.sum())))
 
-        def constant(column: Column, value: Hashable) -> Column:
-            if isinstance(value, str) or column.levels is not None:
-                return Column(column.name, np.zeros(n, np.intp), None, (value,), column.declared)
-            return Column(column.name, np.full(n, value))
+    def _repeated(self, settings: Sequence[Setting], n: int) -> dict[str, Column]:
+        """The columns that are set, for `n` rows at each setting in turn."""
 
-        return self.encoded({k: constant(self.columns[k], v) for k, v in values.items()})
+        def repeated(column: Column, values: list[Hashable]) -> Column:
+            if not (isinstance(values[0], str) or column.levels is not None):
+                return Column(column.name, np.repeat(np.array(values), n))
+            places = {level: i for i, level in enumerate(dict.fromkeys(values))}
+            codes = np.repeat([places[level] for level in values], n)
+            return Column(column.name, codes, None, tuple(places), column.declared)
+
+        return {k: repeated(self.columns[k], [own[k] for own in settings]) for k in settings[0]}
+
+    def changes(self, settings: Sequence[Setting], first: Encoding) -> Iterator[Change]:
+        """From the `first` setting's encoding to each one's, in time linear in their number."""
+        from scipy import sparse
+
+        examples, cells = self._cells(settings[0])
+        at_once = max(_MOST_STACKED // len(examples), 1)
+        origin = sparse.csr_matrix(first.X[examples]), _offset_of(first)[examples]
+        for start in range(0, len(settings), at_once):
+            some = settings[start : start + at_once]
+            stacked = self._stacked([*some, settings[0]], examples)
+            if stacked and all(map(_are_close, last := stacked.pop(), origin)):
+                yield from (Change(cells, X - last[0], own - last[1]) for X, own in stacked)
+                continue
+            for own in map(self.set_to, some):  # a term reads other rows, so it must see them all
+                X = sparse.csr_matrix(own.X - first.X)
+                yield Change(np.arange(len(cells)), X, _offset_of(own) - _offset_of(first))
+
+    def _cells(self, names: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each combination of the variables that meet these; and each row's own."""
+        parts = map(variables_of, [*self.encoder.terms, *zip(self.encoder.offsets)])
+        met = {name for part in parts if any(own in names for own in part) for name in part}
+        cells = np.zeros(self.rows.sum(), np.intp)
+        examples = cells[:1]
+        for name in sorted(met.intersection(self.columns).difference(names)):
+            for values in np.reshape(self.columns[name].values, (len(cells), -1)).T:
+                pairs = cells * len(cells) + np.unique(values, return_inverse=True)[1]
+                _, examples, cells = np.unique(pairs, return_index=True, return_inverse=True)
+        return examples, cells
+
+    def _stacked(self, settings: list[Setting], rows: np.ndarray) -> list[tuple[Any, np.ndarray]]:
+        """X and the offset of these rows at each setting, or nothing if they need the others."""
+        n = len(rows)
+        rows = np.tile(rows, len(settings))
+        columns = {name: column.take(rows) for name, column in self.columns.items()}
+        columns |= self._repeated(settings, n)
+        try:
+            found = self.encoder.encode(columns, rows >= 0, response=False, sparse=True)
+        except ValueError:
+            return []
+        offset = _offset_of(Encoding(found.X, found.offset))
+        return [(found.X[at : at + n], offset[at : at + n]) for at in range(0, len(rows), n)]
 
     def slope(self, name: str) -> Encoding:
         """The derivative of X and the offset in a number."""
@@ -101,3 +160,13 @@ class Variables:
         if not abs(X - coarser).sum() <= 1e-2 * abs(X).sum():
             raise ValueError(refusal)
         return Encoding(X, offset)
+
+
+def _offset_of(encoding: Encoding) -> np.ndarray:
+    X, offset = encoding
+    return np.zeros(X.shape[0]) if offset is None else np.asarray(offset, float)
+
+
+def _are_close(one: Any, other: Any) -> bool:
+    """For sparse matrices too."""
+    return bool((abs(one - other) - 1e-12 * abs(other)).max() <= 0)

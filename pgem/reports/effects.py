@@ -1,6 +1,6 @@
 """Effects and predictions on the scale of the response, with delta-method errors."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -15,11 +15,11 @@ from pgem.inference.influence import row_covariances
 from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.estimability import warn_unless_estimable
 from pgem.inputs.matrices import rows_with_nan
-from pgem.inputs.padding import as_design, padded_rows, padded_shape
+from pgem.inputs.padding import as_design, padded_rows, padded_shape, rounded_up
 from pgem.inputs.reading import named_column, per_row
 from pgem.inputs.rereading import read_new_rows
 from pgem.inputs.tables import labels_of_rows, read_table
-from pgem.inputs.variables import Encoding, Variables
+from pgem.inputs.variables import Change, Encoding, Setting, Variables
 from pgem.mixed.result import refuse_mixed
 from pgem.mixed.rows import Random, RandomRows, Unknown
 from pgem.numerics import einsum, is_traced, matmul, root_of
@@ -150,6 +150,19 @@ class _Rows(NamedTuple):
     offset: Array | None
 
 
+class _Change(NamedTuple):
+    """A `Change`, in only those `columns` of X that it touches."""
+
+    cells: Array
+    columns: Array
+    X: Array
+    offset: Array
+
+    def in_eta(self, theta: Array) -> Array:
+        change = matmul(self.X, theta[1:][self.columns])
+        return (change + by_row(self.offset, change))[self.cells]
+
+
 class _Averaging:
     """Weighted means over the rows of a table or a matrix, as functions of a fit's parameters."""
 
@@ -186,27 +199,49 @@ class _Averaging:
         offset = None if offset is None else padded_rows(offset, self.shape[0], self.dtype)
         return _Rows(as_design(encoding.X, self.shape, self.dtype), offset)
 
-    def at(self, values: Mapping[str, Hashable]) -> _Found:
+    def at(self, settings: Sequence[Setting]) -> list[_Found]:
         assert self.variables is not None
-        X, own = self.variables.set_to(values)
-        warn_unless_estimable(self.fit, X)
+        X, own = first = self.variables.set_to(settings[0])
         offset = self.other_offset if own is None else (self.other_offset.T + own).T  # type: ignore[union-attr]
-        return _mean(self.bare, self.rows(Encoding(X, offset)), self.shares, None)
+        rows = self.rows(Encoding(X, offset))
+        found = []
+        for change in self.variables.changes(settings, first):
+            if self.fit.remarks.dependencies is not None:
+                warn_unless_estimable(self.fit, change.X[change.cells] + X)
+            found.append(_mean(self.bare, rows, self.shares, self._compact(change), None))
+        return found
+
+    def _compact(self, change: Change) -> _Change:
+        """In a shape that other variables share."""
+        columns = np.unique(change.X.indices)
+        cells, width = (rounded_up(size, 16, 4) for size in (len(change.offset), len(columns)))
+        X = np.zeros((cells, width), self.dtype)
+        X[: len(change.offset), : len(columns)] = change.X[:, columns].toarray()
+        return _Change(
+            padded_rows(change.cells, self.shape[0], np.int32),
+            padded_rows(columns, width, np.int32, 0),
+            as_argument(X, self.dtype),
+            padded_rows(change.offset, cells, self.dtype),
+        )
 
     def slope(self, name: str) -> _Found:
         assert self.variables is not None
-        return _mean(self.bare, self.as_given, self.shares, self.rows(self.variables.slope(name)))
+        along = self.rows(self.variables.slope(name))
+        return _mean(self.bare, self.as_given, self.shares, None, along)
 
 
 @kernel()
-def _mean(fit: Fit, rows: _Rows, shares: Array, along: _Rows | None) -> _Found:
-    """The mean prediction, or its derivative `along` a change of the rows; and its gradient."""
+def _mean(
+    fit: Fit, rows: _Rows, shares: Array, after: _Change | None, along: _Rows | None
+) -> _Found:
+    """The mean prediction `after` a change, or its derivative `along` one; and its gradient."""
     design, theta = about_origin(fit, rows.design)
 
     def of(theta: Array) -> Array:
         eta = design.matvec(theta) + (0 if rows.offset is None else rows.offset)
-        if along is None:
-            return matmul(shares, fit.family.mean(eta))
+        if after is not None:
+            return matmul(shares, fit.family.mean(eta + after.in_eta(theta)))
+        assert along is not None
         change = along.design.matvec(theta.at[0].set(0))
         change += 0 if along.offset is None else by_row(along.offset, change)
         return matmul(shares, jax.jvp(fit.family.mean, (eta,), (change,))[1])
@@ -283,11 +318,9 @@ def marginal_effects(
             if (levels := rows.variables.levels(name, fit.names or ())) is None:
                 effects[name] = rows.slope(name)
                 continue
-            reference = rows.at({name: levels[0]})
-            for value in levels[1:]:
-                effects[f"{name}[T.{value}]"] = jax.tree.map(
-                    jnp.subtract, rows.at({name: value}), reference
-                )
+            reference, *others = rows.at([{name: value} for value in levels])
+            for value, own in zip(levels[1:], others, strict=True):
+                effects[f"{name}[T.{value}]"] = jax.tree.map(jnp.subtract, own, reference)
         if not effects:
             raise ValueError("The formula has no variable.")
         terms = list(effects)
@@ -298,14 +331,14 @@ def marginal_effects(
 
 
 def average_predictions(
-    fit: Result, data: Features, settings: Sequence[Mapping[str, Hashable]], level: float
+    fit: Result, data: Features, settings: Sequence[Setting], level: float
 ) -> Estimates:
     """The mean prediction if some of a formula's variables had these values in every row.
 
     The interval is Wald's for its log odds or logarithm, so it holds no impossible value.
     """
     rows = _Averaging(fit := one_fit(fit), data, None, None)
-    means = _stacked([rows.at(values) for values in settings])
+    means = _stacked(rows.at(settings))
     found = _with_errors(rows.bare, *means, _quantile(fit, level))
     mean = np.asarray(found.estimate, float)
     share = mean if fit.family.has_labels else 0

@@ -160,6 +160,36 @@ def test_effects_pass_through_transforms_and_interactions():
         pgem.marginal_effects(pgem.fit("low ~ I(age > 20)", data), data)
 
 
+@pytest.mark.filterwarnings("ignore:.*other rows")
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x + C(g, Sum) * h",
+        "g * log(x) + offset(0.1 * x * (g == 'c'))",
+        "I(x * (g == 'b')) + g",
+        "g + g:I(h > h.mean())",
+        "g + g:own",
+    ],
+)
+def test_each_level_has_the_effect_that_predictions_show(terms):
+    rng = np.random.default_rng(0)
+    x, own = rng.uniform(1, 2, (2, 200))
+    g, h = rng.choice(list("abcd"), 200), rng.choice([0, 2, 3], 200, p=[0.1, 0.1, 0.8])
+    data = pd.DataFrame({"y": rng.poisson(3, 200), "x": x, "g": g, "h": h})
+    fit = pgem.fit(f"y ~ {terms}", data, family="poisson", context={"own": own})
+    stacked = np.asarray(fit.params.stacked)
+
+    def effect(stacked):
+        moved = fit.replace(intercept=stacked[0], coef=stacked[1:])
+        means = (np.asarray(pgem.predict(moved, data.assign(g=k))).mean() for k in "ac")
+        return np.diff(list(means))[0]
+
+    found = pgem.marginal_effects(fit, data).to_frame().loc["g[T.c]"]
+    gradient = optimize.approx_fprime(stacked, effect)
+    assert_allclose(found.estimate, effect(stacked))
+    assert_allclose(found.std_error**2, gradient @ np.asarray(fit.cov) @ gradient, 1e-4)
+
+
 @pytest.mark.parametrize("family", slow_but(["binomial", "negbin", "multinomial"], "multinomial"))
 def test_one_step_is_near_the_true_leave_one_out(family):
     X, y = sample(family)
