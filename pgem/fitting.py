@@ -20,9 +20,10 @@ from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import kernel, program
 from pgem.numerics.control import is_eager, is_traced, is_untransformed
 from pgem.numerics.differentiation import constant
-from pgem.numerics.driving import showing_progress
+from pgem.numerics.driving import showing_progress, tick
 from pgem.objective import Problem
 from pgem.objective.binding import bind_full_rank
+from pgem.objective.costs import Costs
 from pgem.objective.rank import without_aliased
 from pgem.penalties import Bounds, Penalty
 from pgem.results import Fit, Params, Status
@@ -164,10 +165,19 @@ def fit_formula(formula: str, data: Response, *, context: Context = None, **opti
     return fit(formula, data, context=context, **options)
 
 
-@program
 def fit_inputs(
     inputs: Inputs, search: Search, clusters: Groups | None = None, *, covariance: str | None = None
 ) -> Fit:
+    """A brief fit is one kernel. Python drives a longer one, which can then be interrupted."""
+    costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
+    if not (is_eager() and search.is_default) or costs.costly:
+        return _in_parts(inputs, search, clusters, covariance=covariance)
+    result = _at_once(inputs, search, clusters, covariance=covariance)
+    tick(result.n_iter)
+    return result
+
+
+def _fit(inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None) -> Fit:
     if not is_untransformed() and search.is_default and inputs.start is None:
         # The same three parts as below, with a rule for what `vmap` should do to them.
         problem = _bound(inputs, search, covariance)
@@ -176,6 +186,10 @@ def fit_inputs(
     problem, run = _begin(inputs, search, covariance=covariance)
     run = driver.descend(*constant((problem, search)), run)
     return _end(inputs, problem, search, run, clusters, covariance=covariance)
+
+
+_in_parts = program(_fit)
+_at_once = kernel(rounds=np.inf)(_fit)
 
 
 def _bound(inputs: Inputs, search: Search, covariance: str | None) -> Problem:

@@ -19,11 +19,11 @@ from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.numerics.arrays import AnyArray, as_float, new_buffer, rearranged, stays_on_device
 from pgem.numerics.control import is_eager
 
-# The less work there is, the more of it may be wasted to save a compilation: up to so many padded
-# numbers times passes over them, sizes step by these factors. Beyond, they step by a sixteenth.
-_STEPS = ((2**17, 4), (2**20, 2))
+# The less work there is, the more of it may be wasted to save a compilation. Up to so many padded
+# numbers times passes over them, rows step by this factor, and parameters double from so many.
+# Beyond, both step by a sixteenth.
+_STEPS = ((2**17, 4, 24), (2**20, 2, 6))
 _FEWEST_ROWS = 512
-_FEWEST_PARAMETERS = 16
 # An X of more numbers than this is not copied once it is on the device.
 _MOST_COPIED = 2**20
 
@@ -43,9 +43,9 @@ def padded_shape(X: Matrix, rounds: float = 1) -> tuple[int, int]:
     n, p = X.shape
     if not can_pad(X):
         return n, p
-    for most, step in _STEPS:
+    for most, step, fewest in _STEPS:
         rows = rounded_up(n, _FEWEST_ROWS, step)
-        d = rounded_up(p + 1, _FEWEST_PARAMETERS, step)
+        d = rounded_up(p + 1, fewest, 2)
         if rounds * rows * d <= most:
             return rows, d - 1
     return rounded_up(n), rounded_up(p + 1) - 1

@@ -111,10 +111,10 @@ def sweep(times: int, step: Callable[[Array, T | None], tuple[T, C]]) -> tuple[T
     return carry, jax.tree.map(lambda *parts: xp.stack(parts), *collected)
 
 
-def tick(steps: int) -> None:
+def tick(steps: int | Array) -> None:
     """Advance the progress bar, if there is one."""
     if is_eager() and (advance := _TICK.get()) is not None:
-        advance(steps)
+        advance(int(on_host(steps)))
 
 
 @contextlib.contextmanager
