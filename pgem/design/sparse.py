@@ -11,14 +11,31 @@ from jax.typing import DTypeLike
 from pgem.design.base import Design
 from pgem.design.subset import Subset
 from pgem.numerics import count, matmul, per_row
+from pgem.numerics.arrays import new_buffer
+from pgem.numerics.elementary import sum_of
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import sparing_jvp
 from pgem.numerics.pytree import Pytree, static
 
-# Entries in a run. XLA gathers in parallel but scatters in series, so each run is summed first.
-_RUN = 8
+# XLA gathers in parallel but scatters in series, so runs of entries are summed first. They have one
+# of these lengths, and to scatter a run costs as much as to gather so many entries.
+_LENGTHS = 1, 2, 3, 4, 6, 8, 16, 24, 32
+_SCATTER = 8
+# A longer run is summed in parts of this length.
+_PART = 8
 
 SparseMatrix = Any  # of SciPy or `jax.experimental.sparse`, neither of which is imported for it
+
+
+def _best_length(lengths: np.ndarray) -> int:
+    lines = np.bincount(lengths)  # of each length
+
+    def cost(length: int) -> int:
+        if len(lines) <= length + 1:
+            return len(lengths) * length
+        return int(lines @ -(-np.arange(len(lines)) // length)) * (length + _SCATTER)
+
+    return min(_LENGTHS, key=cost)
 
 
 class Runs(Pytree):
@@ -28,45 +45,56 @@ class Runs(Pytree):
     index: Array  # (runs, length) each entry's place in its line
     line: Array  # (runs,)
     lines: int = static()
+    one_each: bool = static(default=False)  # whether run i is all of line i
 
     @classmethod
     def of_compressed(cls, matrix: SparseMatrix, least_runs: int) -> Self:
-        """From SciPy's CSR or CSC form."""
+        """From SciPy's CSR or CSC form. With `least_runs` the shape does not depend on the lines."""
         lengths = np.diff(matrix.indptr)
-        length = _RUN if matrix.nnz >= _RUN * len(lengths) and not least_runs else 1
-        runs = -(-lengths // length)
-        used = int(runs.sum())
-        # Rounded up, so that matrices with about as many entries share a compiled program.
-        grain = 1 << max(used.bit_length() - 4, 3)
-        total = max(-(-used // grain) * grain, least_runs, 1)
-        first = (np.cumsum(runs) - runs) * length
-        places = np.repeat(first - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
-        values = np.zeros(total * length, matrix.dtype)
-        index = np.zeros(total * length, np.int32)
-        values[places] = matrix.data
-        index[places] = matrix.indices
-        line = np.pad(np.repeat(np.arange(len(runs), dtype=np.int32), runs), (0, total - used))
-        arrays: dict[str, Any] = {
-            "values": values.reshape(total, length),
-            "index": index.reshape(total, length),
-            "line": line,
-        }
-        return cls(**arrays, lines=len(lengths))
+        length = 1 if least_runs else _best_length(lengths)
+        one_each = not least_runs and bool(np.all(lengths <= length))
+        runs = np.maximum(-(-lengths // length), one_each)
+        total = used = int(runs.sum())
+        if not one_each:  # rounded up, so that matrices with about as many entries share a program
+            grain = 1 << max(used.bit_length() - 4, 3)
+            total = max(-(-used // grain) * grain, least_runs, 1)
+        room = np.column_stack([lengths, runs * length - lengths]).ravel()
+        filled = np.repeat(np.tile([True, False], len(lengths)), room)
+
+        def laid_out(entries: np.ndarray, dtype: DTypeLike) -> Any:
+            buffer = new_buffer((total * length,), dtype)
+            buffer[: len(filled)][filled] = entries
+            return buffer.reshape(total, length)
+
+        line: Any = new_buffer((total,), np.int32)
+        line[:used] = np.repeat(np.arange(len(runs), dtype=np.int32), runs)
+        values = laid_out(matrix.data, matrix.dtype)
+        return cls(values, laid_out(matrix.indices, np.int32), line, len(lengths), one_each)
+
+    def _by_line(self, sums: Array) -> Array:
+        return sums if self.one_each else jax.ops.segment_sum(sums, self.line, self.lines)
 
     def total(self, entries: Array) -> Array:
         """Each line's sum of `entries`, which are laid out as `values`."""
-        return jax.ops.segment_sum(jnp.sum(entries, axis=1), self.line, self.lines)
+        return self._by_line(jnp.sum(entries, axis=1))
 
     def times(self, vector: Array) -> Array:
+        runs, length = self.values.shape
+        part = min(length, _PART)
+        values, index = (a.reshape(-1, part) for a in (self.values, self.index))
+
         # Term by term: XLA then fuses the gather, and stores nothing of the matrix's size.
-        terms = (
-            jnp.asarray(vector)
-            .at[self.index[:, k]]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for k in range(self.index.shape[1])
-        )
-        sums = sum(per_row(self.values[:, k], term) * term for k, term in enumerate(terms))
-        return jax.ops.segment_sum(sums, self.line, self.lines)
+        def term(k: int) -> Array:
+            at = jnp.asarray(vector).at[index[:, k]]
+            found = at.get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return per_row(values[:, k], found) * found
+
+        sums = sum_of(map(term, range(part)))
+        parts = length // part
+        if vector.ndim > 1 and parts > 1:  # a scatter moves all the classes at once
+            return jax.ops.segment_sum(sums, jnp.repeat(self.line, parts), self.lines)
+        by_run = sums.reshape(runs, parts, *sums.shape[1:])
+        return self._by_line(sum_of(by_run[:, k] for k in range(parts)))
 
     def pairs(self, weights: Array, places: Array, size: int) -> Array:
         """The weighted sum of each line's outer product, with entry j at `places[j]` if in range.
@@ -229,7 +257,7 @@ class Sparse(Design):
                 weights = jnp.where(jnp.arange(k) == at % k, diagonal, off)
             return self.rmatvec(per_row(z, weights) * weights)[chosen].ravel()
 
-        return lax.map(line, jnp.arange(len(chosen) * k), batch_size=max(_RUN // k, 1))
+        return lax.map(line, jnp.arange(len(chosen) * k), batch_size=max(_PART // k, 1))
 
     def take(self, columns: Array) -> Design:
         return Subset.of(self, columns)
