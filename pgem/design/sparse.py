@@ -49,7 +49,7 @@ class Runs(Pytree):
 
     @classmethod
     def of_compressed(cls, matrix: SparseMatrix, least_runs: int) -> Self:
-        """From SciPy's CSR or CSC form. With `least_runs` the shape does not depend on the lines."""
+        """From SciPy's CSR or CSC form. With `least_runs`, the lines do not decide the shape."""
         lengths = np.diff(matrix.indptr)
         length = 1 if least_runs else _best_length(lengths)
         one_each = not least_runs and bool(np.all(lengths <= length))

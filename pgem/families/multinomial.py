@@ -1,12 +1,13 @@
 """One of K classes, with the softmax link."""
 
+import functools
 import operator
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move, sum_of_others
 from pgem.families.binomial import BinomialLikelihood
@@ -16,9 +17,35 @@ from pgem.numerics.arrays import Check
 from pgem.numerics.pytree import static
 
 
+# XLA reduces slowly along a short last axis, so up to this many classes are taken one by one.
+_UNROLLED = 16
+
+
+def _class_sum(values: Array) -> Array:
+    """(n, 1)."""
+    if values.shape[1] > _UNROLLED:
+        return jnp.sum(values, axis=1, keepdims=True)
+    return functools.reduce(lax.add, _by_class(values))
+
+
+def _class_max(values: Array) -> Array:
+    if values.shape[1] > _UNROLLED:
+        return jnp.max(values, axis=1, keepdims=True)
+    return functools.reduce(lax.max, _by_class(values))
+
+
+def _by_class(values: Array) -> list[Array]:
+    return [lax.slice_in_dim(values, k, k + 1, axis=1) for k in range(values.shape[1])]
+
+
+def _softmax(eta: Array) -> Array:
+    odds = jnp.exp(eta - lax.stop_gradient(_class_max(eta)))
+    return odds / _class_sum(odds)
+
+
 def _probabilities(eta: Array) -> tuple[Array, Array]:
     """Each class's probability and its complement, both to full relative accuracy."""
-    p = jax.nn.softmax(eta, axis=1)
+    p = _softmax(eta)
     return p, sum_of_others(p)
 
 
@@ -65,10 +92,10 @@ class MultinomialLikelihood(Likelihood):
         return -ratio(self.gradient(eta), root_of(self.mass[:, None] * _probabilities(eta)[0]))
 
     def gradient(self, eta: Array) -> Array:
-        p = jax.nn.softmax(eta, axis=1)
+        p = _softmax(eta)
         # A row's entries sum to 0, which gives that of a dominant class without cancellation.
         others = jnp.where(p > 2 / 3, 0, self.mass[:, None] * p - self.counts)
-        return jnp.where(p > 2 / 3, -jnp.sum(others, axis=1, keepdims=True), others)
+        return jnp.where(p > 2 / 3, -_class_sum(others), others)
 
     def curvature(self, eta: Array) -> RowCurvature:
         p, q = _probabilities(eta)
@@ -93,13 +120,13 @@ class MultinomialLikelihood(Likelihood):
         return logs - logs[0]
 
     def reach(self, eta: Array, change: Array) -> Array:
-        p = jax.nn.softmax(eta, axis=1)
-        in_log_p = change - jnp.sum(p * change, axis=1, keepdims=True)
+        p = _softmax(eta)
+        in_log_p = change - _class_sum(p * change)
         counted = in_log_p if self.unweighted is None else jnp.sign(self.mass)[:, None] * in_log_p
-        return largest_move(counted, jnp.max(eta, axis=1, keepdims=True) - eta)
+        return largest_move(counted, _class_max(eta) - eta)
 
     def recedes(self, change: Array) -> Array:
-        behind = jnp.max(change, axis=1, keepdims=True) - change
+        behind = _class_max(change) - change
         return (largest(self.counts * behind) == 0) & (largest(self.mass[:, None] * behind) > 0)
 
     def totals(self) -> Array:
