@@ -19,23 +19,28 @@ from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.numerics.arrays import AnyArray, as_float, new_buffer, rearranged, stays_on_device
 from pgem.numerics.control import is_eager
 
-# The less work there is, the more of it may be wasted to save a compilation. Up to so many padded
-# numbers times passes over them, rows step by this factor, and parameters double from so many.
-# Beyond, both step by a sixteenth.
-_STEPS = ((2**17, 4, 24), (2**20, 2, 6))
+# The less work there is, the more of it may be wasted to save a compilation. Up to this many padded
+# numbers times passes over them, rows step by a factor of 4 and parameters by 2.
+_TINY = 2**17
+# Up to this many, both keep two significant bits, and beyond it five.
+_SMALL = 2**20
 _FEWEST_ROWS = 512
+_FEWEST_PARAMETERS = 24
 # An X of more numbers than this is not copied once it is on the device.
 _MOST_COPIED = 2**20
 
 
-def rounded_up(size: int, least: int = 1, step: int | None = None) -> int:
-    """To `least` times a power of `step`, or by default to four significant bits."""
-    if step is None:
-        grain = 1 << max(size.bit_length() - 5, 0)
-        return -(-size // grain) * grain
+def rounded_up(size: int, least: int, step: int) -> int:
+    """To `least` times a power of `step`."""
     while least < size:
         least *= step
     return least
+
+
+def to_bits(size: int, significant: int) -> int:
+    """Rounded up to so many bits."""
+    grain = 1 << max(size.bit_length() - significant, 0)
+    return -(-size // grain) * grain
 
 
 def padded_shape(X: Matrix, rounds: float = 1) -> tuple[int, int]:
@@ -43,12 +48,12 @@ def padded_shape(X: Matrix, rounds: float = 1) -> tuple[int, int]:
     n, p = X.shape
     if not can_pad(X):
         return n, p
-    for most, step, fewest in _STEPS:
-        rows = rounded_up(n, _FEWEST_ROWS, step)
-        d = rounded_up(p + 1, fewest, 2)
-        if rounds * rows * d <= most:
-            return rows, d - 1
-    return rounded_up(n), rounded_up(p + 1) - 1
+    rows, d = rounded_up(n, _FEWEST_ROWS, 4), rounded_up(p + 1, _FEWEST_PARAMETERS, 2)
+    if rounds * rows * d > _TINY:
+        rows, d = to_bits(max(n, _FEWEST_ROWS), 2), to_bits(max(p + 1, 8), 2)
+    if rounds * rows * d > _SMALL:
+        rows, d = to_bits(n, 5), to_bits(p + 1, 5)
+    return rows, d - 1
 
 
 def can_pad(X: Matrix) -> bool:
@@ -97,7 +102,7 @@ def as_design(
     if is_scipy(X):
         X = X.astype(dtype)  # a copy, so that the caller's is not resized
         X.resize(shape)
-        coarsely |= is_eager() and math.prod(shape) <= _STEPS[-1][0]
+        coarsely |= is_eager() and math.prod(shape) <= _SMALL
         return Sparse.of_scipy(X, dtype, rounded_up(X.nnz, max(shape), 2) if coarsely else 0)
     if hasattr(X, "nse"):
         return Sparse.of_traced(X, dtype)
@@ -111,4 +116,4 @@ def as_design(
         padded[:n, :p] = X
     if n:
         padded[n:] = padded[n - 1]
-    return Dense.of(jax.device_put(padded) if is_eager() and padded.size > _STEPS[0][0] else padded)
+    return Dense.of(jax.device_put(padded) if is_eager() and padded.size > _TINY else padded)
