@@ -32,6 +32,11 @@ class Design(Pytree):
         return None
 
     @property
+    def longest_row(self) -> float:
+        """About the most entries that a row stores."""
+        return self.shape[1]
+
+    @property
     def can_sample(self) -> bool:
         return False
 

@@ -12,9 +12,9 @@ from pgem.design.base import Design
 from pgem.design.subset import Subset
 from pgem.numerics import count, matmul, per_row
 from pgem.numerics.arrays import new_buffer
-from pgem.numerics.elementary import sum_of
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import sparing_jvp
+from pgem.numerics.elementary import sum_of
 from pgem.numerics.pytree import Pytree, static
 
 # XLA gathers in parallel but scatters in series, so runs of entries are summed first. They have one
@@ -161,6 +161,12 @@ class Sparse(Design):
     @property
     def nonzeros(self) -> int:
         return self.by_row.values.size
+
+    @property
+    def longest_row(self) -> float:
+        """Unless it is known, as if the rows' lengths were Poisson counts."""
+        mean = self.nonzeros / self.shape[0]
+        return mean if self.by_row.one_each else 1 + mean + 4 * mean**0.5
 
     def restricted(self, live: Array | None) -> Self:
         flaws = self.by_row.total(

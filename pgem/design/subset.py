@@ -22,6 +22,10 @@ class Subset(Design):
     def nonzeros(self) -> int | None:
         return self.whole.nonzeros
 
+    @property
+    def longest_row(self) -> float:
+        return self.whole.longest_row
+
     def _spread(self, values: Array) -> Array:
         zeros = jnp.zeros((self.whole.shape[1], *values.shape[1:]), values.dtype)
         return zeros.at[self.columns].set(values)

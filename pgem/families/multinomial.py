@@ -16,7 +16,6 @@ from pgem.numerics import inner, largest, matmul, ratio, root_of, tiny
 from pgem.numerics.arrays import Check
 from pgem.numerics.pytree import static
 
-
 # XLA reduces slowly along a short last axis, so up to this many classes are taken one by one.
 _UNROLLED = 16
 

@@ -51,10 +51,11 @@ class Costs(NamedTuple):
     columns: int
     classes: int
     nonzeros: int | None  # of a sparse design
+    longest_row: float  # about the most entries in one
 
     @classmethod
     def of(cls, design: Design, classes: int = 1) -> Self:
-        return cls(*design.shape, classes, design.nonzeros)
+        return cls(*design.shape, classes, design.nonzeros, design.longest_row)
 
     @property
     def size(self) -> int:
@@ -72,7 +73,7 @@ class Costs(NamedTuple):
     def gram(self) -> float:
         if self.nonzeros is None:
             return _MULTIPLY * self.rows * max(self.size, 32) ** 2
-        return _SCATTER * self.nonzeros * (1 + self.nonzeros / self.rows) * self.classes**2
+        return _SCATTER * self.nonzeros * self.longest_row * self.classes**2
 
     @property
     def matrix(self) -> float:

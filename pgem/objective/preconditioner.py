@@ -15,7 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pgem.numerics import diagonal_of, dot, eps, finite_or_zero, matmul, per_row, ratio, scrambled
+from pgem.numerics import (
+    diagonal_of,
+    dot,
+    einsum,
+    eps,
+    finite_or_zero,
+    matmul,
+    per_row,
+    ratio,
+    scrambled,
+)
 from pgem.numerics.linalg import InverseRoot, inverse_root
 from pgem.numerics.pytree import Pytree
 from pgem.objective.costs import Preconditioning
@@ -180,7 +190,9 @@ def _drawn(weights: Array, count: int) -> tuple[Array, Array]:
 
 
 def _through(root: Array, columns: Array) -> Array:
-    return matmul(root, matmul(columns.astype(root.dtype).T, root).T).astype(columns.dtype)
+    """root·rootᵀ·columns, written so that XLA transposes no large left operand, which is slow."""
+    half = matmul(columns.astype(root.dtype).T, root)
+    return einsum("fe,ke->fk", root, half).astype(columns.dtype)
 
 
 def preconditioner(hessian: Hessian, kind: Preconditioning | None = "diagonal") -> Preconditioner:
