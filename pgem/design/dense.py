@@ -295,6 +295,9 @@ class Dense(Design):
         """rowsᵀ·x, so written because XLA would copy x to transpose it."""
         n, p = x.shape
         splits = rows.ndim == 1 and not self.whole
+        if rows.ndim == 2 and not self.whole:
+            # Fenced in, or XLA would fold a transposition into a product several times as slow.
+            return lax.optimization_barrier(matmul(lax.optimization_barrier(rows.T), x))
         if splits and eps(rows) > 1e-10 and n > 16 * _SHORT_SUM and not self.fast_sums:
             length = _SHORT_SUM
             x = jnp.pad(x, ((0, -n % length), (0, 0)))
