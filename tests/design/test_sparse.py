@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import pgem
+from pgem.design import Sparse
 from tests.compiling import quick_jit
 from tests.data import FAMILIES, sample, slow_but, stacked
 
@@ -88,3 +89,38 @@ def test_memory_follows_the_nonzeros_even_with_a_full_row_and_column():
     assert compiled.memory_analysis().temp_size_in_bytes < 200 * X.nnz
     fit = compiled(bcoo)
     assert_allclose(X.T @ (y - np.asarray(pgem.predict(fit, X))), fit.coef, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("lengths", "run", "one_each"),
+    [
+        ([3, 2, 0, 3], 3, True),
+        ([30, 28, 31], 32, True),
+        ([0] * 30 + [1] * 9 + [7], 2, False),
+        ([45, 47, 70, 0], 24, False),
+    ],
+)
+def test_every_layout_of_runs_gives_the_dense_products(lengths, run, one_each, dtype):
+    rng = np.random.default_rng(0)
+    X = np.zeros((len(lengths), 80), dtype)
+    for row, length in zip(X, lengths, strict=True):
+        row[rng.choice(80, length, replace=False)] = rng.normal(size=length)
+    design = Sparse.of_scipy(sparse.csr_array(X), dtype)
+    assert (design.by_row.values.shape[1], design.by_row.one_each) == (run, one_each)
+
+    Z = np.column_stack([np.ones(len(X)), X])
+    theta, rows = (jax.numpy.asarray(rng.normal(size=(n, 3)), dtype) for n in Z.shape[::-1])
+    w = rows[:, 0] ** 2
+
+    def products(design):
+        with jax.numpy_rank_promotion("allow"):  # as in a fit
+            classes = design.matvec(theta), design.rmatvec(rows)
+        one = design.matvec(theta[:, 0]), design.rmatvec(w)
+        return *classes, *one, design.gram(w), design.squares(w, 0 * theta[:, 0])
+
+    found = quick_jit(products)(design)
+    theta, rows, w = map(np.asarray, (theta, rows, w))
+    right = Z @ theta, Z.T @ rows, Z @ theta[:, 0], w @ Z, Z.T * w @ Z, w @ Z**2
+    for own, dense in zip(found, right, strict=True):
+        assert_allclose(own, dense, atol=200 * np.finfo(dtype).eps)
