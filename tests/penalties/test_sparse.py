@@ -44,7 +44,6 @@ def test_all_combinations_meet_the_kkt_conditions_from_cold_and_warm_starts(name
         ],
         ("negbin_free_r", "default"),
         ("symmetric", "default"),
-        ("multinomial", "EM+CG"),
     ),
 )
 def test_elastic_net_with_factors_on_every_family(family, name):

@@ -39,7 +39,6 @@ def arguments(kind):
     slow_but(
         [(kind, family) for kind in KINDS for family in FAMILIES],
         *[(kind, "binomial") for kind in KINDS if kind != "scad"],
-        ("groups", "symmetric"),
         ("scad", "negbin"),
     ),
 )

@@ -65,7 +65,7 @@ def test_anova_halves_the_p_value_on_the_boundary_and_refuses_what_it_cannot_tes
     y = np.minimum(y, 4)
     poisson, negbin = (pgem.fit(X, y, family=f) for f in (pgem.Poisson(), pgem.NegativeBinomial()))
     found = pgem.anova(poisson, negbin)
-    assert found.df[1] == 1 and "halved" in str(found) and np.isnan(found.p_value[0])
+    assert found.df[1] == 1 and "halves it" in str(found) and np.isnan(found.p_value[0])
     assert found.terms == ("Poisson: model 1", "NegativeBinomial: model 2")
     assert_allclose(found.p_value[1], stats.chi2.sf(found.statistic[1], 1) / 2)
     with pytest.raises(ValueError, match="same rows"):

@@ -54,7 +54,7 @@ def test_a_factor_of_many_levels_makes_a_sparse_design():
 def test_the_sparse_gram_matrix_with_ragged_rows():
     X, y = sample("multinomial", p=12)
     X *= np.arange(12) < np.arange(len(X))[:, None] % 13
-    options = {"family": pgem.Multinomial(3), "covariance": "observed"}
+    options = {"family": pgem.Multinomial(3), "covariance": "observed", "tol": 1e-10}
     assert_allclose(
         pgem.fit(sparse.csr_array(X), y, **options).cov, pgem.fit(X, y, **options).cov, atol=1e-8
     )
