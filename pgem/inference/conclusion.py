@@ -6,7 +6,7 @@ from jax import Array
 
 from pgem.inference.covariance import with_errors
 from pgem.inference.derivatives import Solution, differentiable
-from pgem.inference.deviance import deviance, null_deviance
+from pgem.inference.deviance import both_deviances, deviance
 from pgem.inputs import Groups, Inputs
 from pgem.numerics import eps, total
 from pgem.numerics.differentiation import constant, constant_unless
@@ -46,14 +46,15 @@ def conclude(
         problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.factor)
     likelihood = problem.likelihood
     params = problem.coordinates.to_params(theta)
+    own, null = both_deviances(problem, eta) if covariance else (deviance(problem, eta), None)
     estimates = {
         "coef": params.coef,
         "intercept": params.intercept,
         "objective": problem.value(theta, eta),
         "log_likelihood": likelihood.log_likelihood(eta),
         "dispersion": likelihood.dispersion,
-        "deviance": deviance(problem, eta),
-        "null_deviance": None if covariance is None else null_deviance(problem),
+        "deviance": own,
+        "null_deviance": null,
     }
     invalid = outcome.status == Status.INVALID_INPUT
     counts_r = outcome.dispersion is not None and problem.adjustment.is_finite(outcome.dispersion)

@@ -27,6 +27,16 @@ def null_deviance(problem: Problem) -> Array | None:
     return deviance(problem, _null_eta(problem))
 
 
+def both_deviances(problem: Problem, eta: Array) -> tuple[Array | None, Array | None]:
+    """The fit's and the null model's, in one sum."""
+    own = problem.likelihood.deviances(eta)
+    null = problem.likelihood.deviances(_null_eta(problem))
+    if own is None or null is None:
+        return None, None
+    sums = jnp.stack([own, null]).sum(axis=1)
+    return sums[0], sums[1]
+
+
 def _fitted_intercept(problem: Problem, theta: Array) -> Array:
     def step(at: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         eta = problem.null_eta(at[0])
