@@ -34,6 +34,8 @@ from pgem.solvers.stages import Run
 
 # With up to this many parameters, a covariance costs little beside reading a table by a formula.
 _CHEAP_ERRORS = 512
+# In nanoseconds, as costs are, if a fit were to take all of its `max_iter` steps.
+_LONGEST_KERNEL = 1e10
 
 
 def fit(
@@ -169,12 +171,17 @@ def fit_inputs(
     inputs: Inputs, search: Search, clusters: Groups | None = None, *, covariance: str | None = None
 ) -> Fit:
     """A brief fit is one kernel. Python drives a longer one, which can then be interrupted."""
-    costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
-    if not (is_eager() and search.is_default) or costs.costly:
+    if not (is_eager() and _is_brief(inputs, search)):
         return _in_parts(inputs, search, clusters, covariance=covariance)
     result = _at_once(inputs, search, clusters, covariance=covariance)
     tick(result.n_iter)
     return result
+
+
+def _is_brief(inputs: Inputs, search: Search) -> bool:
+    costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
+    at_worst = costs.matrix * int(on_host(search.max_iter))
+    return search.is_default and not costs.costly and at_worst < _LONGEST_KERNEL
 
 
 def _fit(inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None) -> Fit:
