@@ -167,9 +167,11 @@ class Data:
 
     def report(self, status: Array, runaways: Sequence[str] = ()) -> None:
         """Outside transformations, raise or warn if that is a failure."""
-        if not is_traced(status) and np.any(on_host(status) == Status.INVALID_INPUT):
+        if is_traced(status):
+            return
+        if np.any((statuses := on_host(status)) == Status.INVALID_INPUT):
             self.explain()
-        warn_of(status, runaways=runaways)
+        warn_of(statuses, runaways=runaways)
 
     def reported(self, fit: F, runaways: tuple[str, ...] = ()) -> F:
         """`fit` in the user's shape and names, after `report`."""

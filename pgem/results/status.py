@@ -107,7 +107,7 @@ def explained(status: Status, runaways: Sequence[str]) -> str:
     return f"The coefficients of {names} run off. {status.message}"
 
 
-def warn_of(status: Array, what: str = "fits", runaways: Sequence[str] = ()) -> None:
+def warn_of(status: ArrayLike, what: str = "fits", runaways: Sequence[str] = ()) -> None:
     if is_traced(status):
         return
     statuses = on_host(status)

@@ -193,7 +193,7 @@ def test_generated_models_end_where_no_nearby_point_is_better(seed):
     fit = differential.fitted(seed, ("float32", "float64")[seed // 2 % 2])
     beta, covs, r = parameters(fit)
     best = case.laplace(beta, covs, r)
-    assert fit.converged and abs(fit.log_likelihood - best) < 0.01
+    assert fit.converged and abs(float(fit.log_likelihood) - best) < 0.01
     for factor in (0.9, 1.1):
         assert case.laplace(beta, [factor * cov for cov in covs], r) < best + 1e-3
         assert case.laplace(beta + (factor - 1) * errors(fit), covs, r) < best + 1e-3
