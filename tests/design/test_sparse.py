@@ -35,7 +35,7 @@ def test_results_equal_the_dense_ones(family, p, options):
     X, y = holey(family, p)
     X[0, 0], weights = np.nan, np.arange(120) % 4
     dense, fit = (
-        pgem.fit(data, y, weights=weights, family=FAMILIES[family], **options)
+        pgem.fit(data, y, weights=weights, family=FAMILIES[family], tol=1e-9, **options)
         for data in (X, sparse.csr_array(X))
     )
     assert_allclose(stacked(fit), stacked(dense), atol=1e-4)

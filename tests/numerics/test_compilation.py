@@ -101,7 +101,11 @@ def test_a_padded_fit_driven_by_python_is_the_traced_one(family, penalty):
             start=pgem.Params(np.zeros((4, *FAMILIES[family].class_shape))),
         )
 
-    driven, traced = fit(X, y), quick_jit(fit)(X, y)
+    def squared(fit):  # a singular covariance has many roots
+        root = fit.cov_root
+        return fit if root is None else fit.replace(cov_root=root @ root.T)
+
+    driven, traced = squared(fit(X, y)), squared(quick_jit(fit)(X, y))
     assert jax.tree.structure(driven) == jax.tree.structure(traced)
     for own, other in zip(*map(jax.tree.leaves, (driven, traced)), strict=True):
         assert isinstance(own, jax.Array) and (own.shape, own.dtype) == (other.shape, other.dtype)

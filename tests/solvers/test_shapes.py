@@ -29,7 +29,8 @@ def test_each_method_reaches_the_optimum(method, family):
     X, y = sample(family, n=SHAPES[method][0], p=SHAPES[method][1])
     options = {"family": FAMILIES[family], "penalty": pgem.Ridge(2.0)}
     problem = pgem.Problem(X, y, **options)
-    in_row_space = row_space.basis_of(problem) is not None
+    with jax.numpy_rank_promotion("allow"):  # as in a fit
+        in_row_space = row_space.basis_of(problem) is not None
     assert method == ("row space" if in_row_space else problem.method.preconditioner)
     fit = pgem.fit(X, y, **options)
     assert fit.converged and Case(X, y, l2=2.0, **described(family)).violation(fit) < 2e-3
