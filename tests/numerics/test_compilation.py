@@ -101,11 +101,12 @@ def test_a_padded_fit_driven_by_python_is_the_traced_one(family, penalty):
             start=pgem.Params(np.zeros((4, *FAMILIES[family].class_shape))),
         )
 
-    def squared(fit):  # a singular covariance has many roots
-        root = fit.cov_root
-        return fit if root is None else fit.replace(cov_root=root @ root.T)
+    def by_its_use(fit):  # a singular covariance has many roots
+        if fit.cov_root is None:
+            return fit
+        return fit.replace(cov_root=pgem.predict_intervals(fit, X).std_error)
 
-    driven, traced = squared(fit(X, y)), squared(quick_jit(fit)(X, y))
+    driven, traced = by_its_use(fit(X, y)), by_its_use(quick_jit(fit)(X, y))
     assert jax.tree.structure(driven) == jax.tree.structure(traced)
     for own, other in zip(*map(jax.tree.leaves, (driven, traced)), strict=True):
         assert isinstance(own, jax.Array) and (own.shape, own.dtype) == (other.shape, other.dtype)

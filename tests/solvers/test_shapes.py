@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import pgem
+from pgem.numerics.settings import usual_promotion
 from pgem.solvers import row_space
 from tests import differential
 from tests.certificate import Case
@@ -29,7 +30,7 @@ def test_each_method_reaches_the_optimum(method, family):
     X, y = sample(family, n=SHAPES[method][0], p=SHAPES[method][1])
     options = {"family": FAMILIES[family], "penalty": pgem.Ridge(2.0)}
     problem = pgem.Problem(X, y, **options)
-    with jax.numpy_rank_promotion("allow"):  # as in a fit
+    with usual_promotion():
         in_row_space = row_space.basis_of(problem) is not None
     assert method == ("row space" if in_row_space else problem.method.preconditioner)
     fit = pgem.fit(X, y, **options)
