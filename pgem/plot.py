@@ -14,6 +14,7 @@ from pgem.inputs.tables import read_table
 from pgem.inputs.variables import Variables
 from pgem.mixed import MixedFit
 from pgem.mixed.result import refuse_mixed
+from pgem.numerics.arrays import require_count
 from pgem.prediction import Result, predict
 from pgem.reports import Diagnostics, Summary, summary
 from pgem.reports.effects import average_predictions
@@ -380,8 +381,7 @@ def calibration(
     'observed'
     """
     refuse_mixed("plot.calibration", fit := one_fit(fit), "Compare the data with simulate.")
-    if not isinstance(bins, int | np.integer) or bins < 1:
-        raise ValueError(f"bins must be a whole number above 0, not {bins!r}.")
+    require_count("bins", bins)
     data = read_rows_of(fit, rows, options)
     n = data.shape[0]
     ax = _axes(ax)

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from pgem.design.base import Design
 from pgem.design.subset import Subset
 from pgem.numerics import count, matmul, per_row
-from pgem.numerics.arrays import new_buffer
+from pgem.numerics.arrays import new_buffer, to_bits
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import sparing_jvp
 from pgem.numerics.elementary import sum_of
@@ -56,8 +56,7 @@ class Runs(Pytree):
         runs = np.maximum(-(-lengths // length), one_each)
         total = used = int(runs.sum())
         if not one_each:  # rounded up, so that matrices with about as many entries share a program
-            grain = 1 << max(used.bit_length() - 4, 3)
-            total = max(-(-used // grain) * grain, least_runs, 1)
+            total = max(to_bits(-(-used // 8) * 8, 4), least_runs, 1)
         room = np.column_stack([lengths, runs * length - lengths]).ravel()
         filled = np.repeat(np.tile([True, False], len(lengths)), room)
 

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar, Self
 
 import jax
@@ -20,21 +20,17 @@ from pgem.numerics.pytree import static
 _UNROLLED = 16
 
 
-def _class_sum(values: Array) -> Array:
+def _over_classes(
+    operation: Callable[..., Array], whole: Callable[..., Array], values: Array
+) -> Array:
     """(n, 1)."""
-    if values.shape[1] > _UNROLLED:
-        return jnp.sum(values, axis=1, keepdims=True)
-    return functools.reduce(lax.add, _by_class(values))
+    if (k := values.shape[1]) > _UNROLLED:
+        return whole(values, axis=1, keepdims=True)
+    return functools.reduce(operation, lax.split(values, [1] * k, axis=1))
 
 
-def _class_max(values: Array) -> Array:
-    if values.shape[1] > _UNROLLED:
-        return jnp.max(values, axis=1, keepdims=True)
-    return functools.reduce(lax.max, _by_class(values))
-
-
-def _by_class(values: Array) -> list[Array]:
-    return [lax.slice_in_dim(values, k, k + 1, axis=1) for k in range(values.shape[1])]
+_class_sum = functools.partial(_over_classes, lax.add, jnp.sum)
+_class_max = functools.partial(_over_classes, lax.max, jnp.max)
 
 
 def _softmax(eta: Array) -> Array:

@@ -15,7 +15,7 @@ from pgem.results import Fit, Status, has_converged
 from pgem.solvers import Outcome
 
 # In standard errors, or under a sparse penalty in units of lam: the most that rounding excuses.
-_NEAR = 0.03
+NEAR = 0.03
 
 
 def is_at_optimum(problem: Problem, status: Array, residual: Array) -> Array:
@@ -24,7 +24,7 @@ def is_at_optimum(problem: Problem, status: Array, residual: Array) -> Array:
         return has_converged(status)
     # Rounding in eta is the more standard errors, the more observations there are.
     rounding = 64 * eps(residual) * jnp.sqrt(total(constant(problem.likelihood.mass)))
-    near = residual <= jnp.maximum(rounding, _NEAR)
+    near = residual <= jnp.maximum(rounding, NEAR)
     return has_converged(status) | ((status == Status.MAX_ITER) & near)
 
 

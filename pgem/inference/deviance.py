@@ -23,10 +23,6 @@ def _null_eta(problem: Problem) -> Array:
     return problem.null_eta(theta)
 
 
-def null_deviance(problem: Problem) -> Array | None:
-    return deviance(problem, _null_eta(problem))
-
-
 def both_deviances(problem: Problem, eta: Array) -> tuple[Array | None, Array | None]:
     """The fit's and the null model's, in one sum."""
     own = problem.likelihood.deviances(eta)

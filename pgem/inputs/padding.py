@@ -16,7 +16,15 @@ from jax.typing import DTypeLike
 
 from pgem.design import Dense, Design, Sparse
 from pgem.inputs.matrices import Matrix, is_scipy
-from pgem.numerics.arrays import AnyArray, as_float, new_buffer, rearranged, stays_on_device
+from pgem.numerics.arrays import (
+    AnyArray,
+    as_float,
+    new_buffer,
+    rearranged,
+    rounded_up,
+    stays_on_device,
+    to_bits,
+)
 from pgem.numerics.control import is_eager
 
 # The less work there is, the more of it may be wasted to save a compilation. Up to this many padded
@@ -28,19 +36,6 @@ _FEWEST_ROWS = 512
 _FEWEST_PARAMETERS = 24
 # An X of more numbers than this is not copied once it is on the device.
 _MOST_COPIED = 2**20
-
-
-def rounded_up(size: int, least: int, step: int) -> int:
-    """To `least` times a power of `step`."""
-    while least < size:
-        least *= step
-    return least
-
-
-def to_bits(size: int, significant: int) -> int:
-    """Rounded up to so many bits."""
-    grain = 1 << max(size.bit_length() - significant, 0)
-    return -(-size // grain) * grain
 
 
 def padded_shape(X: Matrix, rounds: float = 1) -> tuple[int, int]:

@@ -21,7 +21,7 @@ from pgem.inputs.formulas import Encoder, Terms
 from pgem.inputs.labels import read_response
 from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix, rows_with_nan
 from pgem.inputs.syntax import title_of
-from pgem.inputs.tables import Table, index_of, read_table, warn_if_misaligned
+from pgem.inputs.tables import Table, index_of, read_table, table_for_formula, warn_if_misaligned
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import (
     AnyArray,
@@ -157,9 +157,7 @@ def _named(schema: Schema, counts: Table) -> tuple[object, ...]:
 
 
 def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come: bool) -> _Parts:
-    if (table := read_table(source.y)) is None:
-        kind = type(source.y).__name__
-        raise ValueError(f"A formula needs a table or a dict of columns, not {kind}.")
+    table = table_for_formula(source.y)
     given = source.per_row
     family = model.family
     warn_if_misaligned({"the table": table.index} | {k: index_of(v) for k, v in given.items()})

@@ -127,6 +127,13 @@ def labels_of_rows(*given: object) -> Any:
     return next((index for index in indexes if index is not None), None)
 
 
+def table_for_formula(data: object) -> Table:
+    if (table := read_table(data)) is None:
+        kind = type(data).__name__
+        raise ValueError(f"A formula needs a table or a dict of columns, not {kind}.")
+    return table
+
+
 def index_of(value: object) -> Any:
     """pandas' labels of the rows, if `value` has any."""
     index = getattr(value, "index", None)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pgem.inputs.columns import Column
+from pgem.inputs.columns import Column, distinct
 from pgem.inputs.formulas import Encoder
 from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.inputs.reading import any_missing
@@ -111,7 +111,7 @@ class Variables:
         examples = cells[:1]
         for name in sorted(met.intersection(self.columns).difference(names)):
             for values in np.reshape(self.columns[name].values, (len(cells), -1)).T:
-                pairs = cells * len(cells) + np.unique(values, return_inverse=True)[1]
+                pairs = cells * len(cells) + distinct(values)[1]
                 _, examples, cells = np.unique(pairs, return_index=True, return_inverse=True)
         return examples, cells
 

@@ -17,7 +17,7 @@ from pgem.numerics.conjugate_gradients import conjugate_gradients
 from pgem.numerics.linalg import Operator, solve_principal
 from pgem.numerics.platforms import by_platform
 from pgem.objective.hessian import Hessian
-from pgem.objective.preconditioner import preconditioner
+from pgem.objective.preconditioner import Preconditioner
 from pgem.penalties.bounds import Bounds
 from pgem.penalties.terms import PenaltyCurvature, excess_slope, one_sided_slopes
 
@@ -37,6 +37,7 @@ class Quadratic(NamedTuple):
     # On the coordinates of a mask, for a right side, with any added curvature and a preconditioner.
     solve_with: Callable[[Array, Array, PenaltyCurvature | None, Operator], Array]
     forcing: float  # stop when the violation has shrunk by this factor
+    has_matrix: bool
 
     def solve_on(self, face: Array, right: Array) -> Array:
         return self.solve_with(
@@ -63,18 +64,24 @@ def of_matrix(matrix: Array) -> Quadratic:
 
     diagonal = diagonal_of(matrix)
     inverse = ratio(1, diagonal)
-    return Quadratic(apply, diagonal, lambda v: inverse.reshape(v.shape) * v, solve, 1e-2)
+    return Quadratic(apply, diagonal, lambda v: inverse.reshape(v.shape) * v, solve, 1e-2, True)
 
 
-def of_products(hessian: Hessian) -> Quadratic:
+def of_products(hessian: Hessian, inverse: Preconditioner) -> Quadratic:
     def solve(
         face: Array, right: Array, extra: PenaltyCurvature | None, precondition: Operator
     ) -> Array:
         on_face = hessian.replace(free=face, extra=extra)
         return conjugate_gradients(on_face, right, precondition, 0.03, 200).solution
 
-    inverse = preconditioner(hessian)
-    return Quadratic(hessian, inverse.diagonal, inverse, solve, 0.1)
+    return Quadratic(hessian, inverse.diagonal, inverse, solve, 0.03, False)
+
+
+def next_kink(at: Array, direction: Array, slopes: Array, bounds: Bounds | None) -> Array:
+    """The zero or the bound that each coefficient would meet first; infinite if there is none."""
+    beyond = jnp.where(direction > 0, jnp.inf, -jnp.inf).astype(at.dtype)
+    kink = jnp.where((slopes > 0) & (at * jnp.sign(direction) < 0), 0, beyond)
+    return kink if bounds is None else jnp.clip(kink, bounds.lower, bounds.upper)
 
 
 class _Round(NamedTuple):
@@ -101,11 +108,6 @@ def minimise(
         excess = excess_slope(at, gradient, slopes, bounds)
         return jnp.where(jnp.isfinite(allowed), excess / allowed, 0)
 
-    def next_kink(at: Array, direction: Array) -> Array:
-        beyond = jnp.where(direction > 0, jnp.inf, -jnp.inf).astype(at.dtype)
-        kink = jnp.where((slopes > 0) & (at * jnp.sign(direction) < 0), 0, beyond)
-        return kink if bounds is None else jnp.clip(kink, bounds.lower, bounds.upper)
-
     def next_round(this: _Round) -> _Round:
         at = this.at
         gradient = this.gradient
@@ -125,7 +127,7 @@ def minimise(
 
         backward = ~kept & (newton * jnp.sign(pull) > 0)
         direction = jnp.where(backward, 0, newton)
-        kink = next_kink(at, direction)
+        kink = next_kink(at, direction, slopes, bounds)
         to_kink = jnp.where(direction != 0, (kink - at) / direction, jnp.inf)
 
         def moved(length: Array | float) -> Array:

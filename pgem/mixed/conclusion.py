@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pgem.inference.conclusion import NEAR
 from pgem.inference.covariance import attach
 from pgem.mixed.binding import Basis
 from pgem.mixed.laplace import Curvature, Effects, Marginal, Point
@@ -27,8 +28,6 @@ from pgem.results import Fit, Status, has_converged, status_of
 _VANISHED = 1e-4
 # So is a variance of the counts beyond Poisson's, if it is also under this share of theirs.
 _NEGLIGIBLE = 1e-6
-# In standard errors: a fit that fell this little short of the user's `tol` keeps its derivatives.
-_NEAR = 0.03
 
 
 @kernel(rounds=100)
@@ -41,7 +40,7 @@ def conclude(
         (plain.status == Status.SEPARATED, plain.status),
         otherwise=state.status,
     )
-    converged = has_converged(status) | ((status == Status.MAX_ITER) & (state.decrement < _NEAR))
+    converged = has_converged(status) | ((status == Status.MAX_ITER) & (state.decrement < NEAR))
     marginal = constant_unless(converged, marginal)
     spectrum = spectrum_of(jax.tree.map(finite_or_zero, state.curvature), limits)
     found = jax.tree.map(finite_or_zero, state.point.mode.u)

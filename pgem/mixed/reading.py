@@ -11,7 +11,7 @@ from jax import Array
 from pgem.inputs import Data, Inputs, Model, Source, read
 from pgem.inputs.columns import Column
 from pgem.inputs.reading import any_missing
-from pgem.inputs.tables import read_table
+from pgem.inputs.tables import table_for_formula
 from pgem.mixed import formulas
 from pgem.mixed.formulas import RandomTerm
 from pgem.mixed.groupings import Grouping, as_groupings
@@ -55,9 +55,7 @@ def _as_given(source: Source, model: Model, random: Mapping[str, Grouping] | Non
 def _by_formula(source: Source, model: Model, random: object) -> Rows:
     if random is not None:
         raise ValueError("A formula has its own random terms: leave random= out.")
-    if (table := read_table(source.y)) is None:
-        kind = type(source.y).__name__
-        raise ValueError(f"A formula needs a table or a dict of columns, not {kind}.")
+    table = table_for_formula(source.y)
     fixed, unlearnt = formulas.parse(source.X, table, source.context)
     needed = formulas.needed_columns(unlearnt, table)
     data = read(dataclasses.replace(source, X=fixed, y=table, needed=tuple(needed)), model)

@@ -110,6 +110,19 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     return numbers
 
 
+def rounded_up(size: int, least: int, step: int) -> int:
+    """To `least` times a power of `step`."""
+    while least < size:
+        least *= step
+    return least
+
+
+def to_bits(size: int, significant: int) -> int:
+    """Rounded up to so many bits."""
+    grain = 1 << max(size.bit_length() - significant, 0)
+    return -(-size // grain) * grain
+
+
 def new_buffer(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros that JAX can use without copying them."""
     size = int(np.prod(shape, dtype=np.int64)) * np.dtype(dtype).itemsize

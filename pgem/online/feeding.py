@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from pgem.inputs import Data, Inputs, read
-from pgem.inputs.padding import rounded_up
+from pgem.numerics.arrays import rounded_up
 from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.online import algorithm
 from pgem.online.batches import BatchError, Layout, Order

@@ -11,8 +11,8 @@ from jax import Array
 from pgem.inference.covariance import score_products
 from pgem.inference.deviance import deviance
 from pgem.inputs import Data, Inputs
-from pgem.inputs.padding import rounded_up
 from pgem.numerics import eps, largest, per_row
+from pgem.numerics.arrays import rounded_up
 from pgem.numerics.compilation import kernel
 from pgem.objective import Problem
 from pgem.objective.binding import bind_full_rank

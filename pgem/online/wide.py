@@ -18,7 +18,7 @@ from jax import Array
 from pgem.families import Family
 from pgem.inputs import Data, Inputs
 from pgem.inputs.matrices import is_scipy
-from pgem.inputs.padding import rounded_up
+from pgem.numerics.arrays import rounded_up
 from pgem.numerics.compilation import kernel
 from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.objective.coordinates import Coordinates

@@ -13,9 +13,8 @@ from pgem.families import Binomial, Family, as_family
 from pgem.inference.influence import influence
 from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
-from pgem.inputs.padding import rounded_up
 from pgem.numerics import is_traced, non_negative, per_row, ratio, select, top_rows
-from pgem.numerics.arrays import as_argument, on_host, rearranged
+from pgem.numerics.arrays import as_argument, on_host, rearranged, rounded_up
 from pgem.numerics.compilation import kernel, program
 from pgem.numerics.driving import showing_progress, sweep, tick
 from pgem.numerics.linalg import require_matrix_fits

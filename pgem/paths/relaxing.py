@@ -8,9 +8,8 @@ from jax import Array
 from pgem.design import Dense
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs, Model
-from pgem.inputs.padding import rounded_up
 from pgem.numerics import is_traced, top_rows
-from pgem.numerics.arrays import on_host
+from pgem.numerics.arrays import on_host, rounded_up
 from pgem.numerics.compilation import kernel
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import sweep

@@ -130,11 +130,14 @@ def pairwise(
     variables = Variables(fit.encoder, table)
     if (levels := variables.levels(variables.required(variable))) is None or len(levels) < 2:
         raise ValueError(f"{variable!r} is not a factor in the formula: write factor({variable}).")
-    means = {}
-    for own in levels:
-        X = variables.set_to({variable: own}).X
-        warn_unless_estimable(fit, X)
-        means[own] = np.asarray(X.mean(axis=0), float).ravel() * ~np.asarray(fit.aliased)
+    settings = [{variable: own} for own in levels]
+    first = variables.set_to(settings[0])
+    means = {}  # less that of the first level
+    for own, change in zip(levels, variables.changes(settings, first), strict=True):
+        if fit.remarks.dependencies is not None:
+            warn_unless_estimable(fit, change.X[change.cells] + first.X)
+        shares = np.bincount(change.cells) / len(change.cells)
+        means[own] = change.X.T @ shares * ~np.asarray(fit.aliased)
     pairs = list(itertools.combinations(levels, 2))
     matrix = as_argument([means[a] - means[b] for a, b in pairs], fit.coef.dtype)
     found = wald_test(fit, matrix, range(1, matrix.shape[1] + 1), as_argument(0, matrix.dtype))[0]

@@ -9,15 +9,17 @@ checked on the true gradient.
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.m_steps import active_set, group_newton
+from pgem.m_steps import active_set, group_newton, projected_cg
 from pgem.numerics import dot, when
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
 from pgem.objective.classes import recentred
 from pgem.objective.damping import damped_hessian
+from pgem.objective.preconditioner import Preconditioner, preconditioner
 from pgem.penalties import PenaltyTerms
 from pgem.penalties.groups import GroupTerms
 from pgem.penalties.terms import SparseTerms
@@ -27,13 +29,15 @@ from pgem.solvers.line_search import SURELY_DOWNHILL, Line
 
 # H is kept, from step to step and along a path, while a step cuts the violation by this factor.
 _CONTRACTION = 0.1
+# A poor preconditioner does not show in that, so it is also made anew after this much drift.
+_FURTHEST = 8
 
 
 class ActiveSet(Pytree):
     """What one proximal step leaves for the next."""
 
-    matrix: Array | None  # H, if it is formed
-    drift: Array  # the most that a row has moved since then
+    kept: Array | Preconditioner  # H if it is formed, or else what stands in for its inverse
+    drift: Array  # the most that a row has moved since that was made
     violations: Array  # as last measured, and -inf before that
     worst: Array  # of those before the last step
     slopes: Array | None  # of a concave penalty's tangent, in the last step
@@ -44,8 +48,9 @@ class ActiveSet(Pytree):
         zero = jnp.zeros((), zeros.dtype)
         sparse = problem.penalty.sparse
         assert sparse is not None
+        blank = jax.eval_shape(lambda own: _to_keep(own, own.null_eta(zeros), zero), problem)
         return cls(
-            matrix=jnp.zeros(2 * (zeros.size,), zeros.dtype) if problem.method.has_matrix else None,
+            kept=jax.tree.map(jnp.zeros_like, blank),
             drift=zero + jnp.inf,
             violations=zeros - jnp.inf,
             worst=zero,
@@ -68,10 +73,13 @@ class ActiveSet(Pytree):
         updated = self._renewed(problem, state, kkt, damping, wanted)
 
         def toward_target(_: Line) -> Line:
-            if updated.matrix is None:
-                quadratic = active_set.of_products(damped_hessian(problem, state.eta, damping))
+            if isinstance(kept := updated.kept, Preconditioner):
+                hessian = damped_hessian(problem, state.eta, damping)
+                quadratic = active_set.of_products(hessian, kept)
+                drift = jnp.zeros_like(updated.drift)
             else:
-                quadratic = active_set.of_matrix(updated.matrix)
+                quadratic = active_set.of_matrix(kept)
+                drift = updated.drift
             # Under vmap a member that has ended is stepped all the same; it should hold up no one.
             allowed = jnp.where(wanted, kkt.allowed, jnp.inf)
             aim = target(quadratic, problem.penalty, theta, kkt.gradient, allowed)
@@ -91,8 +99,8 @@ class ActiveSet(Pytree):
                 penalty_slope=chord,
                 longest=jnp.ones_like(reach),
                 wanted=wanted,
-                surely_downhill=(reach + updated.drift < SURELY_DOWNHILL / 2) & ~stuck,
-                tests_damping=updated.drift == 0,
+                surely_downhill=(reach + drift < SURELY_DOWNHILL / 2) & ~stuck,
+                tests_damping=drift == 0,
             )
 
         line = when(wanted, toward_target, Line.none(state))
@@ -102,9 +110,7 @@ class ActiveSet(Pytree):
     def _renewed(
         self, problem: Problem, state: State, kkt: KKT, damping: Array, wanted: Array
     ) -> Self:
-        """With a new matrix, if the last step shows that the old one no longer serves."""
-        if self.matrix is None:
-            return self.replace(drift=jnp.zeros_like(self.drift))
+        """With what is kept made anew, if the last step shows that it no longer serves."""
         worst = kkt.worst
         slopes = None
         if self.slopes is not None:  # what a new tangent adds is no fault of the matrix
@@ -112,11 +118,17 @@ class ActiveSet(Pytree):
             worst = jnp.max(kkt.violations - jnp.abs(slopes - self.slopes) / kkt.allowed)
 
         def rebuilt(old: Self) -> Self:
-            matrix = damped_hessian(problem, state.eta, damping).matrix()
-            return old.replace(matrix=matrix, drift=jnp.zeros_like(old.drift))
+            kept = _to_keep(problem, state.eta, damping)
+            return old.replace(kept=kept, drift=jnp.zeros_like(old.drift))
 
-        stale = (worst > _CONTRACTION * self.worst) | jnp.isinf(self.drift) | (damping > 0)
+        outworn = self.drift >= (jnp.inf if problem.method.has_matrix else _FURTHEST)
+        stale = (worst > _CONTRACTION * self.worst) | outworn | (damping > 0)
         return when(wanted & stale, rebuilt, self.replace(slopes=slopes))
+
+
+def _to_keep(problem: Problem, eta: Array, damping: Array) -> Array | Preconditioner:
+    hessian = damped_hessian(problem, eta, damping)
+    return hessian.matrix() if problem.method.has_matrix else preconditioner(hessian)
 
 
 def target(
@@ -129,8 +141,8 @@ def target(
     """Near the minimum of the quadratic plus the sparse penalty, or plus its tangent."""
     if isinstance(penalty.sparse, GroupTerms):
         return group_newton.minimise(quadratic, penalty.sparse, theta, gradient, allowed)
-    slopes = penalty.slopes(theta)
-    return active_set.minimise(quadratic, theta, gradient, slopes, allowed, penalty.bounds)
+    minimise = active_set.minimise if quadratic.has_matrix else projected_cg.minimise
+    return minimise(quadratic, theta, gradient, penalty.slopes(theta), allowed, penalty.bounds)
 
 
 def _recentred_if_no_worse(

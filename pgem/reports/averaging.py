@@ -1,0 +1,169 @@
+"""Mean predictions and slopes over some rows, with their gradients in the parameters."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pgem.design import Design
+from pgem.inference.covariance import about_origin
+from pgem.inputs.arguments import Features, PerRow
+from pgem.inputs.estimability import warn_unless_estimable
+from pgem.inputs.matrices import rows_with_nan
+from pgem.inputs.padding import as_design, padded_rows, padded_shape
+from pgem.inputs.reading import named_column, per_row
+from pgem.inputs.rereading import read_new_rows
+from pgem.inputs.tables import read_table
+from pgem.inputs.variables import Change, Encoding, Setting, Variables
+from pgem.numerics import is_traced, matmul
+from pgem.numerics import per_row as by_row
+from pgem.numerics.arrays import as_argument, rounded_up
+from pgem.numerics.compilation import kernel
+from pgem.results import Fit, warn
+
+# Estimates, and their gradient in the parameters if the fit has a covariance to carry through it.
+Found = tuple[Array, Array | None]
+
+
+class _Rows(NamedTuple):
+    design: Design
+    offset: Array | None
+
+
+class _Change(NamedTuple):
+    """A `Change`, in only those `columns` of X that it touches."""
+
+    cells: Array
+    columns: Array
+    X: Array
+    offset: Array
+
+    def in_eta(self, theta: Array) -> Array:
+        change = matmul(self.X, theta[1:][self.columns])
+        return (change + by_row(self.offset, change))[self.cells]
+
+
+class Averaging:
+    """Weighted means over the rows of a table or a matrix, as functions of a fit's parameters."""
+
+    def __init__(self, fit: Fit, data: Features, offset: PerRow, weights: PerRow) -> None:
+        table = read_table(data)
+        X, total = read_new_rows(fit, data, offset)
+        if weights is None and table and dict(fit.role_columns).get("weights") in table.names:
+            weights = dict(fit.role_columns)["weights"]
+        if weights is None and fit.remarks.weighted:
+            warn("The fit had weights, but this average has none. Pass weights=, which may be 1.")
+        given = named_column("weights", 1.0 if weights is None else weights, table)
+        shares = per_row(given, X.shape[:1])
+        self.variables = None if None in (table, fit.encoder) else Variables(fit.encoder, table)  # type: ignore[arg-type]
+        if not is_traced((X, total, shares)):
+            if not np.all(shares >= 0) or not np.any(shares > 0):
+                raise ValueError("weights must not be negative or missing, nor all 0.")
+            kept = ~rows_with_nan(X) if self.variables is None else self.variables.rows
+            X = X[kept]
+            total = None if total is None else total[kept]
+            shares = shares[kept]
+            if not X.shape[0]:
+                raise ValueError("No row is left: each lacks a value.")
+        self.dtype = fit.coef.dtype
+        self.shape = (padded_shape(X)[0], X.shape[1])
+        self.shares = padded_rows(shares / shares.sum(), self.shape[0], self.dtype, 0)
+        self.fit = fit
+        self.bare = fit.unnamed()
+        self.as_given = self.rows(Encoding(X, total))
+        own = None if self.variables is None else self.variables.encoded().offset
+        self.other_offset = total if own is None else (total.T - own).T  # type: ignore[union-attr]
+
+    def rows(self, encoding: Encoding) -> _Rows:
+        offset = encoding.offset
+        offset = None if offset is None else padded_rows(offset, self.shape[0], self.dtype)
+        return _Rows(as_design(encoding.X, self.shape, self.dtype), offset)
+
+    def at(self, settings: Sequence[Setting]) -> list[Found]:
+        assert self.variables is not None
+        X, own = first = self.variables.set_to(settings[0])
+        offset = self.other_offset if own is None else (self.other_offset.T + own).T  # type: ignore[union-attr]
+        rows = self.rows(Encoding(X, offset))
+        found = []
+        for change in self.variables.changes(settings, first):
+            if self.fit.remarks.dependencies is not None:
+                warn_unless_estimable(self.fit, change.X[change.cells] + X)
+            found.append(_mean_after(self.bare, rows, self.shares, self._compact(change)))
+        return found
+
+    def _compact(self, change: Change) -> _Change:
+        """In a shape that other variables share."""
+        columns = np.unique(change.X.indices)
+        cells, width = (rounded_up(size, 16, 4) for size in (len(change.offset), len(columns)))
+        X = np.zeros((cells, width), self.dtype)
+        X[: len(change.offset), : len(columns)] = change.X[:, columns].toarray()
+        return _Change(
+            padded_rows(change.cells, self.shape[0], np.int32),
+            padded_rows(columns, width, np.int32, 0),
+            as_argument(X, self.dtype),
+            padded_rows(change.offset, cells, self.dtype),
+        )
+
+    def slope(self, name: str) -> Found:
+        assert self.variables is not None
+        along = self.rows(self.variables.slope(name))
+        return _mean_slope(self.bare, self.as_given, self.shares, along)
+
+    def column_slopes(self) -> Found:
+        return _column_slopes(self.bare, self.as_given, self.shares)
+
+
+@kernel()
+def _mean_after(fit: Fit, rows: _Rows, shares: Array, change: _Change) -> Found:
+    return _mean(fit, rows, shares, lambda theta, eta: fit.family.mean(eta + change.in_eta(theta)))
+
+
+@kernel()
+def _mean_slope(fit: Fit, rows: _Rows, shares: Array, along: _Rows) -> Found:
+    def slopes(theta: Array, eta: Array) -> Array:
+        change = along.design.matvec(theta.at[0].set(0))
+        change += 0 if along.offset is None else by_row(along.offset, change)
+        return jax.jvp(fit.family.mean, (eta,), (change,))[1]
+
+    return _mean(fit, rows, shares, slopes)
+
+
+def _mean(fit: Fit, rows: _Rows, shares: Array, values: Callable[[Array, Array], Array]) -> Found:
+    """Of the rows' `values(theta, eta)`."""
+    design, theta = about_origin(fit, rows.design)
+
+    def of(theta: Array) -> Array:
+        eta = design.matvec(theta) + (0 if rows.offset is None else rows.offset)
+        return matmul(shares, values(theta, eta))
+
+    return of(theta), None if fit.cov is None else jax.jacrev(of)(theta)
+
+
+@kernel()
+def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> Found:
+    design, theta = about_origin(fit, rows.design)
+    eta = design.matvec(theta) + (0 if rows.offset is None else rows.offset)
+
+    def of_class(k: Array) -> Found:
+        def sensitivity(eta: Array) -> Array:
+            rates = jax.grad(lambda eta: matmul(shares, fit.family.mean(eta)).ravel()[k])(eta)
+            return jnp.sum(rates, axis=0).ravel()
+
+        def linearised(moved: Array) -> Array:
+            change = matmul(hessian.reshape(len(rate), -1), (moved - theta).ravel())
+            return matmul(moved[1:].reshape(-1, len(rate)), rate + change)
+
+        rate = sensitivity(eta)
+        slopes = matmul(theta[1:].reshape(-1, len(rate)), rate)
+        if fit.cov is None:
+            return slopes, None
+        hessian = jax.vmap(design.rmatvec)(jax.jacrev(sensitivity)(eta))
+        return slopes, jax.jacfwd(linearised)(theta)
+
+    # One class at a time: all at once would hold K³ numbers for each row.
+    found = lax.map(of_class, jnp.arange(theta[0].size, dtype=jnp.int32))
+    slopes, gradient = jax.tree.map(lambda a: a[0] if theta.ndim == 1 else a.swapaxes(0, 1), found)
+    return jnp.where(by_row(fit.aliased, theta), jnp.nan, slopes), gradient
