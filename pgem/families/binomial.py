@@ -15,8 +15,11 @@ from pgem.families.special import (
     minus_log_poisson,
     softplus_pair,
 )
-from pgem.numerics import inner, ratio, together
-from pgem.numerics.arrays import Check
+from pgem.numerics import any_of, either, inner, ratio, sum_of, together
+from pgem.numerics.arrays import Check, is_symbolic
+
+# From here on it pays to look whether all rows are labels, whose best loss needs no logarithm.
+_MANY_ROWS = 2**15
 
 
 class BinomialLikelihood(Likelihood):
@@ -63,9 +66,15 @@ class BinomialLikelihood(Likelihood):
             y, trials, weights = self.counts
             return 2 * weights * sum(half_deviance(*cell) for cell in self._cells(eta, y, trials))
         mixed = (self.successes > 0) & (self.failures > 0)
-        mass, *parts = (jnp.where(mixed, a, 1) for a in (self.mass, self.successes, self.failures))
-        at_best = sum(part * jnp.log(mass / part) for part in parts)
-        return 2 * (self._losses(eta) - at_best)
+
+        def at_best() -> Array:
+            mass = jnp.where(mixed, self.mass, 1)
+            parts = (jnp.where(mixed, part, 1) for part in (self.successes, self.failures))
+            return sum_of(part * jnp.log(mass / part) for part in parts)
+
+        few = is_symbolic(mixed.shape) or len(mixed) < _MANY_ROWS
+        least = either(few or any_of(mixed), at_best, lambda: jnp.zeros_like(self.successes))
+        return 2 * (self._losses(eta) - least)
 
     def gradient(self, eta: Array) -> Array:
         return logistic_contrast(eta, self.failures, self.successes)

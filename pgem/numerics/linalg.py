@@ -27,12 +27,12 @@ T = TypeVar("T")
 
 # The largest matrix that is ever formed: 2 GiB in float64, and factorising needs several.
 MATRIX_LIMIT = 16_384
-# On a CPU smaller matrices are factorised here. LAPACK is slow under vmap, takes 0.1 to 0.5 s to
+# On a CPU, one of fewer bytes is factorised here. LAPACK is slow under vmap, takes 0.1 to 0.5 s to
 # load, and leaves its threads spinning, which halves the speed of the next pass over X.
-_LAPACK_ABOVE = 640
+_LAPACK_ABOVE = 4.5e6
 # A matrix of more bytes than this is slow to sweep for each column, so they go in panels.
 _CACHED_BYTES = 2**18
-_PANEL = 32
+_PANEL = 64
 # Over identical rows a Gram matrix can gather this many rounding errors, not the usual few.
 WORST_ROUNDINGS = 4096
 
@@ -139,7 +139,7 @@ def inverse_root(matrix: Array, rounding: float | Array) -> InverseRoot:
         basis, squares = _eliminate_by_panels(scaled, jnp.zeros_like(scale))
         return basis * lax.rsqrt(squares)
 
-    root = _by_size(len(matrix), by_elimination, lambda: _inverse_cholesky(scaled))
+    root = _by_size(matrix, by_elimination, lambda: _inverse_cholesky(scaled))
     inflation = highest(jnp.sum(root**2, axis=1))
     root = jnp.where(jnp.isfinite(inflation), root, identity(len(root), root.dtype))
     return InverseRoot(
@@ -153,14 +153,15 @@ def eliminate(gram: Array, threshold: Array) -> tuple[Array, Array]:
     A column whose squared length comes to at most `threshold` is taken out of no later one.
     """
     return _by_size(
-        len(gram),
+        gram,
         lambda: _eliminate_by_panels(gram, threshold),
         lambda: _eliminate_by_cholesky(gram, threshold),
     )
 
 
-def _by_size(size: int, own: Callable[[], T], by_library: Callable[[], T]) -> T:
-    return by_library() if size > _LAPACK_ABOVE else by_platform(own, by_library)
+def _by_size(matrix: Array, own: Callable[[], T], by_library: Callable[[], T]) -> T:
+    large = matrix.size * matrix.dtype.itemsize > _LAPACK_ABOVE
+    return by_library() if large else by_platform(own, by_library)
 
 
 def _eliminate_by_panels(gram: Array, threshold: Array) -> tuple[Array, Array]:
@@ -184,8 +185,7 @@ def _eliminate_by_panels(gram: Array, threshold: Array) -> tuple[Array, Array]:
         columns = lax.dynamic_slice_in_dim(matrix, first, _PANEL, 1)
         own = matmul(jnp.where(inside, unit, columns), basis)
         shares = matmul(basis.T, rows) * jnp.where(squares > least, 1 / squares, 0)[:, None]
-        updated = jnp.where(inside, 0, matrix) - matmul(own, shares)
-        matrix = jnp.where(place >= first, updated, matrix)
+        matrix = jnp.where(inside, 0, matrix) - matmul(own, jnp.where(place >= first, shares, 0))
         return (
             lax.dynamic_update_slice_in_dim(matrix, own, first, 1),
             lax.dynamic_update_slice_in_dim(all_squares, squares, first, 0),

@@ -35,7 +35,7 @@ LARGEST_PENALISED = 1024
 # An array of no more entries than this is no burden on memory.
 _SMALL_ARRAY = 2**18
 # A lasso keeps a matrix that costs up to this many iterations, or is of a dense X.
-_WORTH_KEEPING = 30
+_WORTH_KEEPING = 5
 
 
 class Method(NamedTuple):
