@@ -8,6 +8,7 @@ import sys
 import jax
 
 NAMES = [
+    "small",
     "dense",
     "real",
     "families",

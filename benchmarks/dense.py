@@ -3,24 +3,15 @@
 import jax
 import numpy as np
 from glum import GeneralizedLinearRegressor
-from sklearn.linear_model import LogisticRegression
 
 import pgem
-from benchmarks import measure, workloads
+from benchmarks import measure, solvers, workloads
 
 
 def objective(X, y, coef, intercept):
     coef = np.ravel(coef).astype(float)
     eta = X @ coef + np.ravel(intercept).astype(float)
     return np.sum(np.logaddexp(0, eta) - y * eta) + coef @ coef / 2
-
-
-def sklearn_peer(X, y, solver):
-    def run(tol):
-        model = LogisticRegression(C=1.0, solver=solver, tol=tol, max_iter=10_000).fit(X, y)
-        return model.coef_, model.intercept_
-
-    return run
 
 
 def glum_peer(X, y):
@@ -37,13 +28,12 @@ def glum_peer(X, y):
 def compare(name, X, y):
     print(f"{name} {X.shape}", flush=True)
     ridge = pgem.Ridge(1.0)
-    optimum = objective(X, y, *sklearn_peer(X, y, "newton-cholesky")(1e-12))
+    optimum = objective(X, y, *solvers.fitted(X, y, "newton-cholesky", 1e-12))
 
     def gap(params):
         return objective(X, y, *params) - optimum
 
-    peers = {solver: sklearn_peer(X, y, solver) for solver in ("newton-cholesky", "lbfgs")}
-    peer = measure.fastest(peers | {"glum": glum_peer(X, y)}, gap)
+    peer = solvers.fastest(X, y, gap, {"glum": glum_peer(X, y)})
 
     def beside(label, *data, **limits):
         return measure.beside(label, lambda: pgem.fit(*data, penalty=ridge), gap, *peer, **limits)

@@ -5,10 +5,9 @@ import numpy as np
 import statsmodels.api as sm
 from glum import GeneralizedLinearRegressor, NegativeBinomialDistribution
 from scipy import special, stats
-from sklearn.linear_model import LogisticRegression
 
 import pgem
-from benchmarks import measure, workloads
+from benchmarks import measure, solvers, workloads
 
 
 def counts():
@@ -73,21 +72,12 @@ def classes(name, X, y):
         ]
         return np.sum(np.square(coef)) / 2 - rows.sum()
 
-    def sklearn(solver):
-        def run(tol):
-            model = LogisticRegression(solver=solver, tol=tol, max_iter=3000).fit(X, y)
-            return model.coef_.T, model.intercept_
-
-        return run
-
-    optimum = objective(*sklearn("newton-cholesky")(1e-12))
+    optimum = objective(*solvers.fitted(X, y, "newton-cholesky", 1e-12))
 
     def gap(params):
         return objective(*params) - optimum
 
-    peer = measure.fastest(
-        {solver: sklearn(solver) for solver in ("newton-cholesky", "newton-cg", "lbfgs")}, gap
-    )
+    peer = solvers.fastest(X, y, gap)
     family = pgem.Multinomial(k, reference=False)
 
     def ours():

@@ -1,5 +1,6 @@
 """Timing, and finding each peer's cheapest accurate setting."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -53,11 +54,24 @@ def loosest(run, gap_of, give_up=float("inf"), gap=GAP):
     return float("inf"), tol
 
 
-def fastest(peers, gap_of):
-    """Print every peer's time; return the fastest one's name and time."""
+def capped(run, seconds):
+    """`run(tol, max_iter)`, with the fewest iterations that take longer than `seconds`."""
+    most = 1
+    while most < 3000 and once(functools.partial(run, TOLERANCES[-1], most))[0] < seconds:
+        most *= 2
+    return lambda tol: run(tol, most)
+
+
+def fastest(peers, gap_of, long_shots=None):
+    """Print every peer's time; return the fastest one's name and time.
+
+    Peers that are `long_shots` could take hours, so they are `capped` at the best time so far.
+    """
     times: dict[str, float] = {}
-    for name, run in peers.items():
-        times[name], tol = loosest(run, gap_of, give_up=min(times.values(), default=float("inf")))
+    for name, peer in (peers | (long_shots or {})).items():
+        best = min(times.values(), default=float("inf"))
+        run = peer if name in peers else capped(peer, min(best, 30))
+        times[name], tol = loosest(run, gap_of, give_up=best)
         shown = (
             f"{times[name]:.3f} s" if times[name] < float("inf") else "slower, and not yet accurate"
         )

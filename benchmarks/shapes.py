@@ -1,21 +1,17 @@
 """Linear probes, square and wide X and many dummies, beside the fastest peer."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from glum import GeneralizedLinearRegressor
 from scipy import sparse, special
-from sklearn.linear_model import LogisticRegression
 
 import pgem
-from benchmarks import measure, workloads
+from benchmarks import measure, solvers, workloads
 
 # float32 cannot resolve `measure.GAP`.
 SINGLE_GAP = 0.05
-# Beyond this many parameters newton-cholesky has no chance, and takes minutes to show it.
-LARGEST_CHOLESKY = 1100
 
 
 class Comparison(NamedTuple):
@@ -37,11 +33,6 @@ def compare(X, y, lam=1.0, lasso=False):
         eta = np.column_stack([np.zeros(len(y)), eta]) if classes == 2 else eta
         loss = -special.log_softmax(eta, axis=1)[np.arange(len(y)), y.astype(int)].sum()
         return loss + lam * (np.abs(coef).sum() if lasso else np.sum(coef**2) / 2)
-
-    def peer(solver, tol):
-        options = {"l1_ratio": float(lasso), "intercept_scaling": 100, "max_iter": 3000}
-        model = LogisticRegression(C=1 / lam, solver=solver, tol=tol, **options).fit(X, y)
-        return model.coef_.T, model.intercept_
 
     def glum(tol):
         model = GeneralizedLinearRegressor(
@@ -69,10 +60,9 @@ def compare(X, y, lam=1.0, lasso=False):
         assert found > -gap, "a peer did better"
         return found
 
-    small = X.shape[1] * (1 if classes == 2 else classes) <= LARGEST_CHOLESKY
-    solvers = ["liblinear"] if lasso else ["newton-cholesky"] * small + ["newton-cg", "lbfgs"]
-    peers = {name: functools.partial(peer, name) for name in solvers}
-    name, theirs = measure.fastest(({"glum": glum} if lasso else {}) | peers, excess)
+    name, theirs = solvers.fastest(
+        X, y, excess, {"glum": glum} if lasso else {}, lam=lam, lasso=lasso
+    )
     found = Comparison(name, theirs, seconds, default, first)
     print(
         f"  pgem: {seconds:.3f} s, {theirs / seconds:.1f}x {name}; at the default tol "
