@@ -215,6 +215,7 @@ ROUTES = {
     "accelerator": (pgem.fit, lambda: mock.patch.dict(os.environ, PGEM_ROUTE="accelerator")),
     "shared": (pgem.fit, lambda: preconditioned_by("shared")),
     "spiked": (pgem.fit, lambda: preconditioned_by("spiked")),
+    "products": (pgem.fit, lambda: mock.patch.object(Costs, "lasso_keeps_matrix", False)),
 }
 
 

@@ -89,8 +89,8 @@ def _method(
     largest = LARGEST_MATRIX if inputs.penalty is None else 0 if matrix_free else LARGEST_PENALISED
     largest = MATRIX_LIMIT if adjustment.majorises else largest
     has_matrix = costs.size <= largest and not matrix_free
-    has_matrix &= penalty.sparse is None or costs.lasso_keeps_matrix
-    method = Method(None if has_matrix else "diagonal", has_matrix, costs.columns <= largest)
+    steps_by_matrix = has_matrix and (penalty.sparse is None or costs.lasso_keeps_matrix)
+    method = Method(None if steps_by_matrix else "diagonal", has_matrix, costs.columns <= largest)
     if penalty.sparse is not None or matrix_free or adjustment.majorises:
         return method
     return method._replace(preconditioner=costs.preconditioner(has_matrix=has_matrix))

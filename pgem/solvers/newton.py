@@ -204,8 +204,8 @@ class AcceleratedEM(Solver):
 
     On large data the first steps take their curvature from a sample of rows, and the last reuse
     one matrix. With many columns or classes, L-BFGS and conjugate gradients take that matrix's
-    place. Under a sparse penalty each step is solved exactly by an active-set method, on a working
-    set of columns.
+    place. Under a sparse penalty each step is solved by an active-set method on a working set of
+    columns, or by projected conjugate gradients.
 
     >>> int(pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0], solver=pgem.AcceleratedEM()).n_iter) < 6
     True

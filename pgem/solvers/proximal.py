@@ -2,9 +2,9 @@
 
     target = argmin  gᵀ(t - theta) + (t - theta)ᵀ·H·(t - theta)/2 + penalty(t)
 
-An active-set method finds the target. A concave penalty is first replaced by its tangent at theta,
-a weighted lasso that lies above it (Zou & Li 2008). H may be old, since the KKT conditions are
-checked on the true gradient.
+`m_steps.active_set` finds the target, or `projected_cg` if H is not formed. A concave penalty is
+first replaced by its tangent at theta, a weighted lasso that lies above it (Zou & Li 2008). H may
+be old, since the KKT conditions are checked on the true gradient.
 """
 
 from typing import Self
@@ -121,14 +121,14 @@ class ActiveSet(Pytree):
             kept = _to_keep(problem, state.eta, damping)
             return old.replace(kept=kept, drift=jnp.zeros_like(old.drift))
 
-        outworn = self.drift >= (jnp.inf if problem.method.has_matrix else _FURTHEST)
+        outworn = self.drift >= (_FURTHEST if problem.method.preconditioner else jnp.inf)
         stale = (worst > _CONTRACTION * self.worst) | outworn | (damping > 0)
         return when(wanted & stale, rebuilt, self.replace(slopes=slopes))
 
 
 def _to_keep(problem: Problem, eta: Array, damping: Array) -> Array | Preconditioner:
     hessian = damped_hessian(problem, eta, damping)
-    return hessian.matrix() if problem.method.has_matrix else preconditioner(hessian)
+    return preconditioner(hessian) if problem.method.preconditioner else hessian.matrix()
 
 
 def target(

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse, special
 
 import pgem
 from tests.certificate import Case
@@ -112,3 +113,37 @@ def test_float32_finds_the_same_zeros():
     )
     assert_array_equal(single.coef == 0, double.coef == 0)
     assert_allclose(single.coef, double.coef, atol=1e-4)
+
+
+def long_rows(dtype):
+    """A sparse X whose Hessian costs too much to form at every step."""
+    rng = np.random.default_rng(3)
+    X = rng.standard_normal((900, 150)) * (rng.random((900, 150)) < 0.3)
+    X[:, 1] = X[:, 0] + 0.01 * X[:, 1]
+    X *= 10 ** rng.uniform(-1, 1, 150)
+    y = rng.random(900) < special.expit(X[:, :9] @ (1 / np.abs(X[:, :9]).max(axis=0)))
+    return X.astype(dtype), y
+
+
+@pytest.mark.parametrize(("dtype", "within"), [("float64", 1e-6), ("float32", 1e-3)])
+def test_a_bounded_lasso_by_products_alone_meets_the_kkt_conditions(dtype, within):
+    X, y = long_rows(dtype)
+    fit = pgem.fit(sparse.csr_array(X), y, penalty=pgem.Lasso(2.0), lower=-0.125)
+    coef = np.asarray(fit.coef, float)
+    downhill = (y - special.expit(X @ coef + float(fit.intercept))) @ X / 2.0
+    inside = (coef != 0) & (coef > -0.125)
+    assert fit.converged and min(map(np.sum, (coef == 0, coef == -0.125, inside))) > 3
+    assert_allclose(downhill[inside], np.sign(coef[inside]), atol=within)
+    assert np.all(np.abs(downhill[coef == 0]) <= 1 + within)
+    assert np.all(downhill[coef == -0.125] <= -1 + within)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_separation_beyond_a_bound_is_found_in_a_sparse_x_with_long_rows(dtype):
+    X, y = long_rows(dtype)
+    X[:, 0] = 1
+    X[:, 2] = 1 + (y & (np.arange(900) < 12))
+    with pytest.warns(pgem.ConvergenceWarning):
+        fit = pgem.fit(sparse.csr_array(X), y, lower=np.r_[-np.inf, np.full(149, -0.125)])
+    assert fit.status == pgem.Status.SEPARATED
