@@ -10,7 +10,7 @@ from sklearn.linear_model import SGDClassifier
 from sklearn.metrics import log_loss
 
 import pgem
-from benchmarks import dense, measure, workloads
+from benchmarks import dense, measure, solvers, workloads
 
 STREAM = """
 import numpy as np
@@ -115,12 +115,10 @@ def main():
 
     X, y = workloads.text_like(seed=measure.SEED)
     print(f"text_like {X.shape}: peak {measure.in_fresh_process(TEXT)[1]:.0f} MB", flush=True)
-    optimum = dense.objective(X, y, *dense.sklearn_peer(X, y, "newton-cg")(1e-11))
+    optimum = dense.objective(X, y, *solvers.fitted(X, y, "newton-cg", 1e-11))
 
     def gap(params):
         return dense.objective(X, y, *params) - optimum
 
-    peer = measure.fastest(
-        {solver: dense.sklearn_peer(X, y, solver) for solver in ("newton-cg", "lbfgs")}, gap
-    )
+    peer = solvers.fastest(X, y, gap)
     measure.beside("from SciPy", lambda: pgem.fit(X, y, penalty=pgem.Ridge(1.0)), gap, *peer)
