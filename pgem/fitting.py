@@ -158,6 +158,18 @@ def runaways(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
 def fit_formula(formula: str, data: Response, *, context: Context = None, **options: Any) -> Fit:
     """`fit(formula, data, ...)`, under the names that R gives those two arguments.
 
+    Args:
+        formula: such as "y ~ x + factor(site)".
+        data: a pandas, Polars or Arrow table, or a dict of columns.
+        context: names other than columns that the formula uses.
+        **options: those of `fit`.
+
+    Returns:
+        A `Fit`.
+
+    Raises:
+        ValueError: as `fit` does, and if `formula` is not text.
+
     >>> data = {"y": [5, 8], "arm": ["control", "drug"]}
     >>> pgem.fit_formula("y ~ arm", data, trials=10).names
     ('arm[T.drug]',)

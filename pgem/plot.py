@@ -109,7 +109,17 @@ def path(
 ) -> Axes:
     """Coefficients against strength, with the ten largest named. Failed fits leave gaps.
 
-    For a multinomial, `k` is the class to show.
+    Args:
+        fits: a result of `fit_path`, or a cross-validation's `path`.
+        names: one for each column of X; by default a table's own.
+        k: the class to show, for a multinomial.
+        ax: where to draw; by default in a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if `fits` is not a path, or `k` does not suit its family.
 
     >>> pgem.plot.path(pgem.fit_path([[-1.0], [1.0]], [0, 1], n_lams=2, min_ratio=0.5)).get_ylabel()
     'coefficient'
@@ -174,7 +184,18 @@ def intervals(
 ) -> Axes:
     """Estimates and intervals side by side, for one result or a dict of them by label.
 
-    By default the `intercept` is left out if it would flatten the other intervals.
+    Args:
+        results: a `Posterior` or a fit with a covariance, or a dict of those.
+        names: one for each column of X; by default a table's own.
+        level: the probability that an interval is to have.
+        intercept: whether to show it; by default unless it would flatten the other intervals.
+        ax: where to draw; by default in a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if a fit has no standard errors.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> pgem.plot.intervals({"observed": fit}).get_xlabel()
@@ -241,6 +262,9 @@ def caterpillar(
     Returns:
         The axes.
 
+    Raises:
+        ValueError: for a grouping or column that the fit lacks.
+
     >>> data = {"y": [1, 9, 5], "site": ["a", "b", "c"]}
     >>> pgem.plot.caterpillar(pgem.fit_mixed("y ~ (1 | site)", data, trials=10)).get_ylabel()
     'site'
@@ -282,6 +306,14 @@ def convergence(
     ax: Axes | None = None,
 ) -> Axes:
     """The objective's excess over `optimum` (by default the lowest seen) at each iteration.
+
+    Args:
+        traces: a result of `trace`, or a dict of them by label.
+        optimum: the least value of the objective.
+        ax: where to draw; by default in a new figure.
+
+    Returns:
+        The axes.
 
     >>> problem = pgem.Problem([[0.0], [1.0], [3.0]], [0, 1, 0])
     >>> pgem.plot.convergence({"EM": pgem.trace(problem, pgem.EM(), 5)}).get_yscale()
@@ -374,7 +406,21 @@ def calibration(
 ) -> Axes:
     """The observed mean against the predicted one in `bins`, with two standard errors.
 
-    `rows` is (X, y), or after a formula the table. Classes each get a line.
+    Classes each get a line.
+
+    Args:
+        fit: one without random effects.
+        *rows: (X, y), or after a formula the table.
+        bins: how many, each with about as many observations.
+        ax: where to draw; by default in a new figure.
+        **options: `trials`, `weights`, `offset` and `missing`, as in `fit`. Columns that the fit
+            named need not be given again.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for a mixed fit, or rows that do not suit the fit.
 
     >>> X, y = [[0.0], [1.0], [3.0]], [0, 1, 0]
     >>> pgem.plot.calibration(pgem.fit(X, y), X, y).get_ylabel()
@@ -423,7 +469,19 @@ def effect(
 ) -> Axes:
     """The mean prediction over `data` if `variable` had each value in every row, with its band.
 
-    There is a line for each level of the variable `by`, or for each quartile of a number.
+    Args:
+        fit: one made by a formula, without random effects.
+        data: the table to average over.
+        variable: the column for the horizontal axis.
+        by: another column. Each of its levels, or each quartile of a number, gets a line.
+        level: the probability that an interval is to have.
+        ax: where to draw; by default in a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for any other fit, or a variable that its formula lacks.
 
     >>> data = {"y": [5, 8], "arm": ["control", "drug"]}
     >>> pgem.plot.effect(pgem.fit("y ~ arm", data, trials=10), data, "arm").get_xlabel()

@@ -40,7 +40,18 @@ def linear_predictor(
 ) -> Array:
     """X·coef + intercept + offset, of shape (n,) or (n, K), after any leading axes that `fit` has.
 
-    The arguments are those of `predict`.
+    Args:
+        fit: as in `predict`.
+        X: new rows, as in `predict`.
+        offset: as in `predict`.
+        random: for a mixed fit, as in `predict`.
+        new_levels: likewise.
+
+    Returns:
+        The values on the scale of the link: log odds, or the logarithm of a mean count.
+
+    Raises:
+        ValueError: as `predict` does.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(pgem.linear_predictor(fit, [[1]])[0]), 3)  # log(8/2)
@@ -92,10 +103,24 @@ def log_prob(
 ) -> Array:
     """(n,) each row's normalised log probability times its weight, after any axes that `fit` has.
 
-    `rows` is (X, y), or after a formula the table. For the fit's own they sum to `log_likelihood`.
-    In the place of a fit pass `Params` and a `family`, to use the likelihood in a model of your
-    own. A `Posterior` gives the logarithm of the average over its draws. For a mixed fit it is
-    given the modes, or as `random` and `new_levels` say in `predict`, and so has another sum.
+    For the fit's own rows they sum to `log_likelihood`. For a mixed fit they are given the modes,
+    and so have another sum.
+
+    Args:
+        fit: a fit; or a `Posterior`, whose probabilities are averaged over its draws; or `Params`,
+            to use the likelihood in a model of your own.
+        *rows: (X, y), or after a formula the table.
+        family: for `Params` only; by default binomial.
+        random: for a mixed fit, as in `predict`.
+        new_levels: likewise.
+        **options: `trials`, `weights`, `offset` and `missing`, as in `fit`. Columns that the fit
+            named need not be given again.
+
+    Returns:
+        A number for each row.
+
+    Raises:
+        ValueError: for rows that do not suit the fit, and outside transformations for bad values.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10)
     >>> round(float(jax.numpy.exp(pgem.log_prob(fit, [[0]], [5], trials=10))[0]), 3)  # 252/1024

@@ -88,6 +88,14 @@ def _e_step(problem: objective.Problem, params: Params) -> Surrogate:
 def m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep = Cholesky()) -> Params:
     """The parameters that solve (XᵀΩX + Σ⁻¹)·beta = Xᵀkappa + Σ⁻¹mu, given `e_step`'s result.
 
+    Args:
+        problem: from `Problem`.
+        surrogate: from `e_step`.
+        method: `Cholesky()`, `CG()` or `CoordinateDescent()`.
+
+    Returns:
+        `Params`.
+
     >>> problem = pgem.Problem([[0.0], [1.0], [2.0]], [0, 1, 0])
     >>> params = pgem.m_step(problem, pgem.e_step(problem, pgem.Params([0.0], 0.0)))
     >>> round(float(params.intercept), 3)
@@ -123,6 +131,18 @@ def trace(
     problem: objective.Problem, solver: Solver, n_iter: int, start: Params | Fit | None = None
 ) -> Trace:
     """Take exactly `n_iter` steps, by `lax.scan`, and record each.
+
+    Args:
+        problem: from `Problem`.
+        solver: such as `EM()`.
+        n_iter: the number of steps.
+        start: by default zero coefficients, and the intercept that fits the mean.
+
+    Returns:
+        A `Trace`, with n_iter + 1 entries, the first being the start.
+
+    Raises:
+        ValueError: if `n_iter` is not a whole number, 0 or more.
 
     >>> problem = pgem.Problem([[0.0], [1.0], [3.0]], [0, 1, 0])
     >>> pgem.trace(problem, pgem.EM(), 5).params.coef.shape

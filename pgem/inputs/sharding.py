@@ -44,8 +44,21 @@ def shard_rows(
     """Arguments for a fit, split by rows over `mesh` (by default all devices), as a dict.
 
     Rows of weight 0 are added until the shards are equal. Under `jax.distributed` every process
-    calls this with its own rows, however many. A `family`, which more than two text labels need,
-    is returned with the rest.
+    calls this with its own rows, however many.
+
+    Args:
+        X: features or a formula, as in `fit`.
+        y: the response or the table, as in `fit`.
+        mesh: the devices; by default all.
+        family: needed for more than two text labels. If given, it is returned with the rest.
+
+    The other arguments are those of `fit`.
+
+    Returns:
+        A dict, for `pgem.fit(**sharded)`.
+
+    Raises:
+        ValueError: for a sparse X, for wrong shapes, or if processes disagree on columns or labels.
 
     >>> data = pgem.shard_rows([[0.0], [1.0], [3.0]], [0, 1, 0])
     >>> bool(pgem.fit(**data).converged)

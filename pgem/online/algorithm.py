@@ -78,6 +78,13 @@ def init(
 
     The other arguments are those of `pgem.fit`. A negative binomial's r must be given.
 
+    Returns:
+        An `OnlineState`, for `update`.
+
+    Raises:
+        ValueError: for a family or penalty that online EM cannot fit, or too many parameters.
+        TypeError: for a penalty or schedule of another type.
+
     >>> state = pgem.online.init(1, schedule=pgem.online.PowerSchedule(), burn_in=10)
     >>> state.params.coef.shape
     (1,)
@@ -207,10 +214,20 @@ def update(
 ) -> OnlineState:
     """One E-step on a batch, and one M-step. Pure, so it can be jitted and scanned.
 
-    Set `repeat` for rows that have been seen before, as on a second pass: they improve the
-    estimate, but do not shrink its error bars or the prior's share.
+    Args:
+        state: from `init`, or from the last update.
+        X: the batch's features, as in `pgem.fit`.
+        y: its response.
+        repeat: whether these rows have been seen before, as on a second pass. They then improve the
+            estimate, but do not shrink its error bars or the prior's share.
 
-    A bad batch raises `ValueError`. Under a transformation it only adds 1 to `n_rejected`.
+    The other arguments are those of `pgem.fit`.
+
+    Returns:
+        The next state. Under a transformation, a batch with bad values only adds 1 to `n_rejected`.
+
+    Raises:
+        ValueError: for an empty batch or wrong shapes, and outside transformations for bad values.
 
     >>> int(pgem.online.update(pgem.online.init(1), [[0.0], [1.0]], [0, 1]).n_rows)
     2

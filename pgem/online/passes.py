@@ -95,8 +95,21 @@ def fit_online(
 ) -> Fit:
     """Online EM over shuffled batches of X, in one `lax.scan` and without copying X.
 
-    The other arguments are those of `fit` and `online.init`. The status is
-    UNCHECKED; to check and polish the result, pass it to `fit` as `start`.
+    Args:
+        X: features or a formula, as in `fit`.
+        y: the response or the table, as in `fit`.
+        key: a `jax.random.key`, or a seed, for the shuffles.
+        batch_size: about how many rows each step sees.
+        passes: over all the rows.
+        covariance: as in `online.finalize`.
+
+    The other arguments are those of `fit` and `online.init`.
+
+    Returns:
+        A `Fit` whose status is UNCHECKED. To check and polish it, pass it to `fit` as `start`.
+
+    Raises:
+        ValueError: as `fit` and `online.init` do, and for a sparse X.
 
     >>> X, y = [[0.0], [0.0], [1.0], [1.0]] * 200, [0, 1, 1, 1, 0, 1, 0, 1] * 100
     >>> fit = pgem.fit_online(X, y, key=jax.random.key(0), batch_size=50)
@@ -179,11 +192,22 @@ def fit_sgd(
     """Stochastic gradient descent, the paper's baseline. The status is UNCHECKED.
 
     Args:
+        X: features or a formula, as in `fit`.
+        y: the response or the table, as in `fit`.
+        key: a `jax.random.key`, or a seed, for the shuffles.
         optimizer: any optax optimizer; by default SGD with a safe rate that decays as t^-0.51. It
             sees the mean loss of a batch, on columns scaled to unit mean square.
+        batch_size: about how many rows each step sees.
+        passes: over all the rows.
         average: whether to return the mean iterate of the second half of the run.
 
-    The other arguments are those of `fit`. The penalty must be smooth, and `tol` has no effect.
+    The other arguments are those of `fit`, but `tol` has no effect.
+
+    Returns:
+        A `Fit`, without a covariance.
+
+    Raises:
+        ValueError: as `fit` does, and for a sparse X, an unknown r or a sparse penalty.
 
     >>> X, y = [[0.0], [0.0], [1.0], [1.0]] * 200, [0, 1, 1, 1, 0, 1, 0, 1] * 100
     >>> fit = pgem.fit_sgd(X, y, key=jax.random.key(0), batch_size=50)

@@ -68,6 +68,7 @@ def fit_stream(
         batches: an iterable, or a function that returns one for each pass. A batch is (X, y), a
             dict of `online.update`'s arguments, or a pandas, Polars or Arrow table. Sizes may
             differ. Without `tol`, rows should come in random order; one by y gets a warning.
+        data: the batches, after a formula.
         tol: as in `fit`. It allows an unknown r, `standardize`, and every penalty but Firth's.
             Under `jax.distributed` each process then passes its own batches, and gets the same fit.
         passes: by default 1. With `tol` it is the most to make, by default 200.
@@ -83,7 +84,11 @@ def fit_stream(
 
     `missing` and `context` are those of `fit`, and the rest those of `online.init`.
 
+    Returns:
+        A `Fit`. Without `tol` its status is UNCHECKED.
+
     Raises:
+        ValueError: for options that conflict, or several passes over an iterator.
         online.BatchError: for a batch that is invalid or cannot be read. It holds the state.
 
     >>> batches = [([[0.0], [0.0], [1.0], [1.0]] * 50, [0, 1, 1, 1, 0, 1, 0, 1] * 25)] * 20

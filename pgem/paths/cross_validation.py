@@ -75,10 +75,21 @@ def cross_validate(
         groups: (n,) labels, or their column. A group's rows stay in one fold.
         metric: "deviance" (per unit of weight), "misclassification" or, for a binomial, "auc". The
             deviance of counts is -2·log-likelihood, so that it compares between values of r.
-        relax: True also chooses the share of the unpenalised refit, among 0, 0.25, 0.5, 0.75
-            and 1, and the result is that of the best share. A number fixes it.
+        relax: True also chooses the share of the unpenalised refit, among 0, 0.25, 0.5, 0.75 and 1,
+            and the result is that of the best share. A number fixes it.
 
     The other arguments are those of `fit_path`.
+
+    Returns:
+        A `CrossValidation`, with the scores, the path on all rows, and the best fit on it.
+
+    Raises:
+        ValueError: as `fit_path` does, for a metric that the family lacks, and if no fold has a
+            score.
+
+    Warns:
+        ConvergenceWarning: outside transformations, if some fit did not converge. In a fold it then
+            gets no score.
 
     >>> X, y = [[-2.0], [-1.0], [1.0], [2.0]] * 5, [0, 0, 1, 1] * 5
     >>> cv = pgem.cross_validate(X, y, key=jax.random.key(0), folds=2, n_lams=4)

@@ -59,13 +59,14 @@ def fit_path(
 
     Args:
         penalty: `Ridge` or any sparse penalty, without `lam`.
-        lams: (L,) strengths in any order. By default `n_lams` of them fall geometrically from
-            the smallest that zeroes every penalised coefficient. A ridge's begin where it shrinks
-            each column a hundredfold.
+        lams: (L,) strengths in any order. By default `n_lams` of them fall geometrically from the
+            smallest that zeroes every penalised coefficient. A ridge's begin where it shrinks each
+            column a hundredfold.
+        n_lams: how many default strengths there are.
         min_ratio: the last default strength over the first: 1e-4, or 1e-2 with fewer rows than
             columns, and 1e-7 for a ridge.
-        relax: True replaces each fit by the unpenalised refit of its nonzero columns. A number
-            in [0, 1] goes that share of the way there: 1 minus glmnet's gamma.
+        relax: True replaces each fit by the unpenalised refit of its nonzero columns. A number in
+            [0, 1] goes that share of the way there: 1 minus glmnet's gamma.
         tol: for sparse penalties, the largest KKT violation over lam; by default 1e-3.
         max_iter: for each strength.
 
@@ -73,6 +74,13 @@ def fit_path(
 
     Returns:
         A `Fit` whose arrays have a leading axis of length L, in the order of its `lams`.
+
+    Raises:
+        ValueError: as `fit` does, and for a penalty that is given a `lam`.
+        TypeError: for a penalty that has no strength.
+
+    Warns:
+        ConvergenceWarning: outside transformations, if some fit did not converge.
 
     >>> path = pgem.fit_path([[-1.0], [1.0]], [0, 1], n_lams=2, min_ratio=0.5)
     >>> path.lams.tolist(), [round(b, 2) for b in path.coef[:, 0].tolist()]

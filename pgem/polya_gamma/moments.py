@@ -73,7 +73,13 @@ def log_cosh_of_half(square: Array) -> Array:
 def laplace_transform(b: ArrayLike, c: ArrayLike, t: ArrayLike) -> Array:
     """E[exp(-t·omega)] = (cosh(c/2) / cosh(sqrt(c²/4 + t/2)))^b. Arguments broadcast.
 
-    It is infinite for t <= -(c² + pi²)/2.
+    Args:
+        b: the shape of PG(b, c).
+        c: its tilt.
+        t: where to evaluate the transform.
+
+    Returns:
+        An array of the broadcast shape. It is infinite for t <= -(c² + pi²)/2.
 
     >>> float(pgem.polya_gamma.laplace_transform(3.0, 2.0, 0.0))
     1.0

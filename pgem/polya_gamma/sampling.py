@@ -174,8 +174,16 @@ def sample(key: Array, b: ArrayLike, c: ArrayLike, shape: tuple[int, ...] | None
     """Draws from PG(b, c), of the broadcast shape of b and c unless `shape` is given.
 
     They are exact where b = 1. For any other b > 0 the mean and variance are exact, the CDF is
-    within 0.002 of the true one, and the cost does not depend on b. b = 0 gives 0, and a negative
-    or non-finite argument gives NaN.
+    within 0.002 of the true one, and the cost does not depend on b.
+
+    Args:
+        key: a `jax.random.key`.
+        b: the shape parameter.
+        c: the tilt.
+        shape: of the result.
+
+    Returns:
+        The draws: 0 where b is 0, and NaN where b is negative or an argument is not finite.
 
     >>> draws = pgem.polya_gamma.sample(jax.random.key(0), 2.0, 0.0, (1000,))
     >>> round(float(draws.mean()), 1)

@@ -37,8 +37,20 @@ def log_evidence(
     """Laplace's approximation to log p(y | X) under a `Normal` or `Ridge` prior.
 
     It is differentiable in all that a fit is, so ascend it to choose precisions, or a known r.
-    Whatever the prior leaves free, the intercept included, has a flat prior of density 1. If the
-    fit does not converge the value is NaN, with a zero derivative. The arguments are `fit`'s.
+    Whatever the prior leaves free, the intercept included, has a flat prior of density 1.
+
+    Args:
+        X: features or a formula, as in `fit`.
+        y: the response or the table, as in `fit`.
+        penalty: the prior.
+
+    The other arguments are those of `fit`.
+
+    Returns:
+        A scalar. If the fit does not converge it is NaN, with a zero derivative.
+
+    Raises:
+        ValueError: as `fit` does, and for another prior or an unknown r.
 
     >>> X, y = [[-1.0], [1.0]] * 10, [0, 1] * 10
     >>> bool(jax.grad(lambda lam: pgem.log_evidence(X, y, penalty=pgem.Ridge(lam)))(1.0) < 0)

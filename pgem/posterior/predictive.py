@@ -42,9 +42,20 @@ def posterior_predictive(
 ) -> Predictive:
     """E[inverse link(eta)] and its interval at `level`, each shaped as `predict`'s result.
 
-    `result` is a `Posterior`, or a `Fit` with a covariance of any kind, taken as normal. For a
-    multinomial `Fit` the integral is over 4,000 fixed draws. The interval is for the probability or
-    the mean count, not for a new y.
+    The interval is for the probability or the mean count, not for a new y.
+
+    Args:
+        result: a `Posterior`, or a `Fit` with a covariance of any kind, taken as normal. For a
+            multinomial `Fit` the integral is over 4,000 fixed draws.
+        X: new rows, as in `predict`.
+        offset: as in `predict`.
+        level: the probability that an interval is to have.
+
+    Returns:
+        A named tuple of the mean and the two ends.
+
+    Raises:
+        ValueError: for a fit that is mixed, is a batch, or has no covariance.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> [round(float(value[0]), 2) for value in pgem.posterior_predictive(fit, [[1]])]

@@ -61,17 +61,28 @@ def sample_posterior(
 ) -> Posterior:
     """Draw from the posterior. The prior is flat, `Normal`, `Ridge`, `Lasso` or `ElasticNet`.
 
-    Each chain starts at the mode, discards `burn_in` sweeps, and then keeps one in `thin` until it
-    has `draws`.
-
     Args:
+        key: a `jax.random.key`, or a seed.
+        X: features or a formula, as in `fit`.
+        y: the response or the table, as in `fit`.
+        penalty: the prior.
+        draws: how many each chain keeps.
+        chains: how many. Each starts at the mode.
+        burn_in: the sweeps that each discards first.
+        thin: one sweep in this many is kept.
         method: "hamiltonian" moves along trajectories that the mode's curvature shapes. "gibbs"
-            alternates omega ~ PG(b, psi) and coef ~ N((XᵀΩX + Σ⁻¹)⁻¹·(Xᵀkappa + Σ⁻¹mu),
-            (XᵀΩX + Σ⁻¹)⁻¹), which mixes slowly where EM is slow, and needs a known r.
-        r_prior: for an unknown r, its log density up to a constant, as a JAX function of r. It
-            must be proper. By default 1/sqrt(r) is standard exponential.
+            alternates omega ~ PG(b, psi) and coef ~ N((XᵀΩX + Σ⁻¹)⁻¹·(Xᵀkappa + Σ⁻¹mu), (XᵀΩX +
+            Σ⁻¹)⁻¹), which mixes slowly where EM is slow, and needs a known r.
+        r_prior: for an unknown r, its log density up to a constant, as a JAX function of r. It must
+            be proper. By default 1/sqrt(r) is standard exponential.
 
     The other arguments are those of `fit`.
+
+    Returns:
+        A `Posterior`, whose draws have the leading axes (chains, draws).
+
+    Raises:
+        ValueError: as `fit` does, and for another prior or too many parameters.
 
     Warns:
         ConvergenceWarning: if an R-hat is above 1.05, or an effective sample is below 100.

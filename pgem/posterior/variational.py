@@ -112,11 +112,22 @@ def fit_variational(
 ) -> Fit:
     """A normal approximation N(coef, cov) to the posterior, and a lower bound on the log evidence.
 
-    Its intervals are too narrow, as `covariance="complete"`'s are. `fit.lower_bound` is for
-    comparing priors. The intercept, and any direction without a prior, has a flat one of density 1.
-    All of it is differentiable.
+    Its intervals are too narrow, as `covariance="complete"`'s are. The intercept, and any direction
+    without a prior, has a flat one of density 1. All of it is differentiable.
 
-    The arguments are those of `fit`. The family is binomial, or negative binomial with r known.
+    Args:
+        X: features or a formula, as in `fit`.
+        y: the response or the table, as in `fit`.
+        family: binomial, or negative binomial with r known.
+        penalty: a `Normal` or `Ridge` prior.
+
+    The other arguments are those of `fit`.
+
+    Returns:
+        A `Fit` with `cov`, and with a `lower_bound` by which to compare priors.
+
+    Raises:
+        ValueError: as `fit` does, and for another family or prior.
 
     >>> fit = pgem.fit_variational([[-1.0], [1.0]], [0, 1], penalty=pgem.Normal(precision=1.0))
     >>> fit.cov.shape, bool(fit.lower_bound < 1)

@@ -217,8 +217,19 @@ def _compare(
 def drop1(fit: Result, *rows: Features, **options: Unpack[RowOptions]) -> Tests:
     """Refit without each term that no interaction contains, and test it by the likelihood ratio.
 
-    `rows` is (X, y), whose terms are its columns, or after a formula the table. An unknown r is
-    estimated again in each model.
+    Without a formula each column is a term. An unknown r is estimated again in each model.
+
+    Args:
+        fit: one that converged, with no penalty and no random effects.
+        *rows: those that were fitted: (X, y), or after a formula the table.
+        **options: `trials`, `weights`, `offset` and `missing`, as in `fit`. Columns that the fit
+            named need not be given again.
+
+    Returns:
+        `Tests`, with a line for each term.
+
+    Raises:
+        ValueError: for any other fit, or if these are not its rows.
 
     >>> X, y = [[0], [1]], [5, 8]
     >>> round(float(pgem.drop1(pgem.fit(X, y, trials=10), X, y, trials=10).statistic[0]), 3)

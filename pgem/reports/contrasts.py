@@ -63,10 +63,21 @@ def contrast(
 ) -> Contrast:
     """Wald tests that L·parameters = `value`, under the fit's covariance.
 
-    `L` is a matrix with a column for each line of `summary`, or for each coefficient without the
-    intercept. Or it is by those lines' names: "a", "a - b", `{"a": 2, "b": -1}`, or a list of such.
-    "a = b = c" is two hypotheses. The intervals are Wald's at `level`. `exponentiate` turns them
-    and the estimates into odds ratios or rate ratios.
+    Args:
+        fit: one with a covariance.
+        L: a matrix with a column for each line of `summary`, or for each coefficient without the
+            intercept. Or it is by those lines' names: "a", "a - b", `{"a": 2, "b": -1}`, or a list
+            of such. "a = b = c" is two hypotheses.
+        value: a scalar, or one for each hypothesis.
+        level: the probability that an interval is to have.
+        exponentiate: whether to give estimates and intervals as odds ratios or rate ratios.
+
+    Returns:
+        A `Contrast`, with a line for each hypothesis and their joint test.
+
+    Raises:
+        ValueError: if the fit has no covariance, or `L` has a wrong shape, an unknown name or an
+            aliased column.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> round(float(pgem.contrast(fit, "(Intercept) + x0").estimate[0]), 3)  # log(8/2)

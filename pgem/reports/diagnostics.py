@@ -79,8 +79,21 @@ def diagnose(
 ) -> Diagnostics:
     """Residuals, leverage and influence, as R defines them: with r held at its estimate.
 
-    `rows` is (X, y), or after a formula the table. A penalised fit needs its `penalty` and
-    `standardize` again, unless it is Firth's. Leaving a row out removes all of its weight.
+    Leaving a row out removes all of its weight.
+
+    Args:
+        fit: one that converged, without random effects.
+        *rows: those that were fitted: (X, y), or after a formula the table.
+        penalty: the fit's own, if it had any but Firth's.
+        standardize: the fit's own.
+        **options: `trials`, `weights`, `offset` and `missing`, as in `fit`. Columns that the fit
+            named need not be given again.
+
+    Returns:
+        `Diagnostics`, with a line for each row. Dropped rows hold NaN.
+
+    Raises:
+        ValueError: for any other fit, or if these rows and this penalty are not its own.
 
     >>> X, y = [[0.0], [1.0], [3.0]], [0, 1, 0]
     >>> round(float(pgem.diagnose(pgem.fit(X, y), X, y).leverage.sum()), 3)

@@ -91,6 +91,21 @@ def predict_intervals(
     class's own log odds, so it holds no impossible value. For a mixed fit it allows for the
     uncertainty of the modes, jointly with that of all the parameters.
 
+    Args:
+        fit: one with a covariance.
+        X: new rows, as in `predict`.
+        offset: as in `predict`.
+        level: the probability that an interval is to have.
+        link: whether to stay on the scale of the link.
+        random: for a mixed fit, as in `predict`.
+        new_levels: likewise.
+
+    Returns:
+        `Estimates`, with a line for each row.
+
+    Raises:
+        ValueError: as `predict` does, and if the fit has no covariance.
+
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> round(float(pgem.predict_intervals(fit, [[1]]).std_error[0]), 3)  # sqrt(0.8·0.2/10)
     0.126
@@ -163,6 +178,19 @@ def marginal_effects(
 
     After a formula, a number has a slope through all its transforms and interactions, and each
     level of a factor a difference from the reference. Otherwise each column of X has a slope.
+
+    Args:
+        fit: one without random effects.
+        data: the table, or X.
+        offset: as in `predict`.
+        weights: of the average; by default the column that the fit named, or else equal.
+        level: the probability that an interval is to have.
+
+    Returns:
+        `Estimates`, with a line for each effect.
+
+    Raises:
+        ValueError: for a mixed fit, or a variable in which the formula has no derivative.
 
     >>> data = {"y": [5, 8], "arm": ["control", "drug"]}
     >>> effects = pgem.marginal_effects(pgem.fit("y ~ arm", data, trials=10), data)

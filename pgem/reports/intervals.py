@@ -53,9 +53,25 @@ def profile_intervals(
 ) -> Intervals:
     """The values of each parameter that a likelihood-ratio test would not reject, as R's `confint`.
 
-    `rows` is (X, y), or after a formula the table. The fit has no penalty, or Firth's, whose
-    penalised likelihood is then profiled. An estimated r is profiled out too. On separated data
-    a bound that does not exist is infinite. Those of an aliased column are NaN.
+    An estimated r is profiled out too.
+
+    Args:
+        fit: one with no penalty, or with Firth's, whose penalised likelihood is then profiled.
+        *rows: those that were fitted: (X, y), or after a formula the table.
+        level: the probability that an interval is to have.
+        **options: `trials`, `weights`, `offset` and `missing`, as in `fit`. Columns that the fit
+            named need not be given again.
+
+    Returns:
+        `Intervals`. On separated data a bound that does not exist is infinite. Those of an aliased
+        column are NaN.
+
+    Raises:
+        ValueError: for any other fit, a multinomial without a reference class, or if these are not
+            its rows.
+
+    Warns:
+        ConvergenceWarning: if a profile could not be followed. It then gives NaN.
 
     >>> X, y = [[0], [1]], [5, 8]
     >>> found = pgem.profile_intervals(pgem.fit(X, y, trials=10), X, y, trials=10)

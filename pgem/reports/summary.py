@@ -40,11 +40,21 @@ def summary(
 ) -> Summary:
     """The table that R prints: estimate, standard error, z, p and the Wald interval at `level`.
 
-    Without `covariance=` in the fit there are only estimates. For a `Posterior` it has the mean,
-    standard deviation, central interval, R-hat and effective sample size. `names` has one entry
-    for each column of X; a table's own are used by default. `classes` renames all of a
-    multinomial's. Aliased columns show as NA. A `CrossValidation` shows its best fit.
-    `exponentiate` turns the estimates and intervals into odds ratios or rate ratios.
+    Without a covariance in the fit there are only estimates. Aliased columns show as NA.
+
+    Args:
+        fit: a fit; a `CrossValidation`, for its best fit; or a `Posterior`, for the mean, standard
+            deviation, central interval, R-hat and effective sample size.
+        names: one for each column of X; by default a table's own.
+        level: the probability that an interval is to have.
+        classes: new names for all of a multinomial's.
+        exponentiate: whether to give estimates and intervals as odds ratios or rate ratios.
+
+    Returns:
+        A `Summary`, which prints as that table.
+
+    Raises:
+        ValueError: for a batch of fits, or a wrong number of names.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> pgem.summary(fit, names=["dose"]).terms

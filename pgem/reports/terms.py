@@ -107,13 +107,16 @@ def pairwise(
         fit: one made by a formula, with a covariance. Not a multinomial.
         data: the table. Where the factor interacts, differences are averaged over its rows.
         variable: the factor's column.
-        adjust: how p-values and intervals allow for their number: "tukey", "holm" (whose
-            intervals are Bonferroni's), "bonferroni" or "none".
+        adjust: how p-values and intervals allow for their number: "tukey", "holm" (whose intervals
+            are Bonferroni's), "bonferroni" or "none".
         level: of the intervals, taken together.
         exponentiate: whether to give odds ratios or rate ratios.
 
     Returns:
         A `Contrast`, whose joint test is that all levels are alike.
+
+    Raises:
+        ValueError: for any other fit, or a variable that is not a factor in its formula.
 
     >>> data = {"y": [5, 8, 2], "arm": ["a", "b", "c"]}
     >>> pgem.pairwise(pgem.fit("y ~ arm", data, trials=10), data, "arm").terms
