@@ -16,6 +16,7 @@ plugins:
             docstring_options: {warnings: false}
 nav:
   - index.md
+  - getting-started.md
   - tables.md
   - analysis.md
   - uncertainty.md
@@ -31,3 +32,4 @@ nav:
   - benchmarks.md
   - reference.md
   - architecture.md
+  - changelog.md

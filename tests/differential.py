@@ -3,7 +3,8 @@
 python -m tests.differential [count] [first seed] [--peers | --large] [--route=NAME] [--only=REGEX]
 
 Seeds from 100,000 on add the Poisson family, groups, MCP, SCAD and bounds. `ROUTES` names the other
-ways to the same fit, each of which must satisfy the same certificate.
+ways to the same fit, each of which must satisfy the same certificate. Seed 1000598 is the
+one that is known to be wrong, as docs/statuses.md describes.
 
 With --large each problem's rows are repeated, some once and some thousands of times, sorted or
 shuffled. That brings in the solver's samples and blocks, and rounding errors that add up.
