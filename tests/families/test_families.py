@@ -1,9 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 from sklearn.linear_model import LogisticRegression
 
 import pgem
@@ -134,3 +135,18 @@ def test_the_program_does_not_grow_with_the_classes(solver):
         return fit.lower(*sample("multinomial")).as_text().count("\n")
 
     assert length(160) < 1.1 * length(80)
+
+
+def test_the_deviance_of_many_rows_is_right_for_labels_and_proportions_side_by_side():
+    rng = np.random.default_rng(0)
+    eta = rng.standard_normal(40_000)
+    labels = 1.0 * (rng.random(40_000) < 0.5)
+    ys = np.stack([labels, np.r_[0.3, labels[1:]]])
+    p = special.expit(eta)
+    expected = 2 * (special.rel_entr(ys, p) + special.rel_entr(1 - ys, 1 - p))
+
+    def deviances(y):
+        return pgem.Binomial().bind(y, None, jnp.ones_like(y)).deviances(eta)
+
+    for found in jax.lax.map(deviances, ys), jax.vmap(deviances)(ys):
+        assert_allclose(found, expected, atol=1e-12)
