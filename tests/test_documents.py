@@ -72,14 +72,23 @@ def test_the_network_learns_the_disc():
     assert before < 0.8 and after > 0.93
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if SNIPPET.search(p.read_text("utf-8"))], ids=lambda p: p.name
-)
-def test_snippets_run_in_float32_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+def snippet_cases():
+    """Output is shown for float32. Other pages run sooner in float64, which other tests compile."""
+    for page in PAGES:
+        outputs = [shown for _, shown in SHOWN.findall(page.read_text("utf-8"))]
+        if outputs:
+            marks = () if any(outputs) else pytest.mark.slow
+            yield pytest.param(page, False, marks=marks, id=f"{page.name}-float32")
+        if outputs and not any(outputs):
+            yield pytest.param(page, True, id=f"{page.name}-float64")
+
+
+@pytest.mark.parametrize(("page", "wide"), list(snippet_cases()))
+def test_snippets_run_and_print_what_is_shown(page, wide, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for code, shown in SHOWN.findall(page.read_text("utf-8")):
-        with jax.enable_x64(False):
+        with jax.enable_x64(wide):
             exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
         if shown:

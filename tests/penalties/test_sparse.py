@@ -125,7 +125,9 @@ def long_rows(dtype):
     return X.astype(dtype), y
 
 
-@pytest.mark.parametrize(("dtype", "within"), [("float64", 1e-6), ("float32", 1e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "within"), slow_but([("float64", 1e-6), ("float32", 1e-3)], ("float32", 1e-3))
+)
 def test_a_bounded_lasso_by_products_alone_meets_the_kkt_conditions(dtype, within):
     X, y = long_rows(dtype)
     fit = pgem.fit(sparse.csr_array(X), y, penalty=pgem.Lasso(2.0), lower=-0.125)
