@@ -187,6 +187,12 @@ class Data:
         dropped = xp.full(fit.batch_shape, self.n_dropped, np.int32)
         return fit.replace(n_dropped=jax.device_put(dropped))
 
+    def _offset_checksum(self) -> float:
+        if self.offset is None:
+            return 0.0
+        offset = np.asarray(self.offset, float)[self._live].ravel()
+        return float(offset @ np.linspace(1, 2, len(offset)))
+
     def _remarked(self, fit: F) -> F:
         """Rows that are on an accelerator, or on several devices, are not fetched for this."""
         fit = fit.remarked(
@@ -195,10 +201,7 @@ class Data:
         rows = self.X, self.weights, self.offset
         if stays_on_device(rows) or is_sharded(rows):
             return fit
-        offset = np.zeros(0)
-        if self.offset is not None:
-            offset = np.asarray(self.offset, float)[self._live].ravel()
-        fit = fit.remarked(offset=float(offset @ np.linspace(1, 2, len(offset))))
+        fit = fit.remarked(offset=self._offset_checksum())
         if fit.penalised or fit.batch_shape or self.shape[1] > _MOST_COMPARED:
             return fit
         if not (aliased := on_host(fit.aliased)).any():

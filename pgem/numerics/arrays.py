@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, and describing what is wrong with them."""
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -18,6 +19,8 @@ T = TypeVar("T")
 AnyArray = Array | np.ndarray
 # A field that users fill with a number, a list or an array, and compiled code sees as an array.
 Setting = Any
+
+CONFIG: Any = jax.config  # whose options are attributes that no type checker sees
 
 # JAX's CPU backend adopts a buffer that is aligned so, and copies any other.
 _ALIGNMENT = 64
@@ -62,7 +65,8 @@ def is_symbolic(shape: tuple[Any, ...]) -> bool:
 
 def on_host(array: Any) -> np.ndarray:
     """`np.asarray`, by an explicit transfer if it takes one."""
-    return np.asarray(jax.device_get(array) if stays_on_device(array) else array)
+    guarded = CONFIG.jax_transfer_guard_device_to_host not in (None, "allow")
+    return np.asarray(jax.device_get(array) if guarded else array)
 
 
 def is_missing(value: object) -> bool:
@@ -125,7 +129,7 @@ def to_bits(size: int, significant: int) -> int:
 
 def new_buffer(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros that JAX can use without copying them."""
-    size = int(np.prod(shape, dtype=np.int64)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _ALIGNMENT, np.uint8)
     first = -raw.__array_interface__["data"][0] % _ALIGNMENT
     return raw[first : first + size].view(dtype).reshape(shape)

@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
 from pgem.numerics import disk_cache
-from pgem.numerics.arrays import on_host
+from pgem.numerics.arrays import CONFIG, on_host
 from pgem.numerics.control import EVERYTHING, Speculation, is_eager, is_traced
 from pgem.numerics.meshes import is_sharded, traced_with_automatic_axes, with_automatic_axes
 from pgem.numerics.platforms import is_cpu, is_forced, tracing_for
@@ -26,8 +26,6 @@ from pgem.numerics.settings import own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-CONFIG: Any = jax.config  # whose options are attributes that no type checker sees
 
 _MOST_KEPT = 64
 # Up to this many numbers to work through, running unoptimised code costs less than optimising it.
@@ -138,8 +136,9 @@ def _compile(
         return outputs, speculation.missed if speculation.left_out else None
 
     flat.__name__ = call.function.__name__
+    known = {name: value for name, value in options.items() if _is_known(name, value)}
     with tracing_for(is_cpu(leaves)):
-        compiled = jax.jit(flat).lower(*leaves).compile(options)
+        compiled = jax.jit(flat).lower(*leaves).compile(known)
     return _Kernel(compiled, layouts[0], included)
 
 
@@ -197,7 +196,7 @@ def _options(work: float, device: jax.Device | None) -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
     }
     users = os.environ.get("XLA_FLAGS", "")
-    return {name: v for name, v in wanted.items() if name not in users and _is_known(name, v)}
+    return {name: value for name, value in wanted.items() if name not in users}
 
 
 @functools.cache
