@@ -36,12 +36,12 @@ def conclude(
     covariance: str | None = None,
     clusters: Groups | None = None,
     *,
-    is_optimum: bool = True,
+    with_derivatives: bool = True,
 ) -> Fit:
     """The `Fit` at the end of a run, with its derivatives. Those of a failed fit are zero."""
     converged = is_at_optimum(problem, outcome.status, outcome.residual)
     theta = outcome.theta
-    if is_optimum:
+    if with_derivatives:
         found = Solution(theta, outcome.dispersion, eta)
         problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.factor)
     likelihood = problem.likelihood
@@ -75,4 +75,4 @@ def conclude(
     if covariance not in (None, "quasi_newton", "variational"):
         factor = outcome.factor if problem.keeps_factor else None
         result = with_errors(result, problem, theta, eta, clusters, factor)
-    return constant_unless(converged, result) if is_optimum else result
+    return constant_unless(converged, result) if with_derivatives else result

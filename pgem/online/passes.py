@@ -288,4 +288,4 @@ def _fit_sgd(
     outcome = Outcome(
         theta, None, status, jnp.int32(passes * batches), jnp.full_like(total, jnp.nan)
     )
-    return conclude(inputs, problem, outcome, eta, is_optimum=False)
+    return conclude(inputs, problem, outcome, eta, with_derivatives=False)

@@ -316,7 +316,7 @@ def _scores(inputs: Inputs, weights: Array, path: Fit, *, metric: str) -> Array:
         eta = inputs.predictor(fit.params.stacked, weights > 0)
         return jnp.where(fit.converged, _score(inputs, weights, fit, eta, metric), jnp.nan)
 
-    return following.map_strengths(score, path, weights.size * math.prod(path.intercept.shape[1:]))
+    return following.map_strengths(score, path, inputs)
 
 
 @kernel()

@@ -3,6 +3,7 @@
 An accelerator solves all the strengths side by side instead, as `vmap` over them would.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -169,9 +170,11 @@ def _next_strength(constants: _Constants, last: _Progress) -> _Progress:
     return when(piloting, with_grid, progress)
 
 
-def map_strengths(function: Callable[[S], T], items: S, predictor_size: int) -> T:
-    """`vmap` over as many strengths at a time as leave their predictors small."""
+def map_strengths(function: Callable[[S], T], items: S, inputs: Inputs) -> T:
+    """`vmap` over as many strengths at a time as leave their products with X small."""
     count = len(jax.tree.leaves(items)[0])
+    predictor_size = max(len(inputs.y), inputs.design.nonzeros or 0)
+    predictor_size *= math.prod(inputs.family.class_shape)
 
     def within(numbers: int) -> Callable[[], T]:
         most = max(numbers // predictor_size, 1)
@@ -186,7 +189,8 @@ def map_strengths(function: Callable[[S], T], items: S, predictor_size: int) -> 
 @kernel(rounds=100)
 def _conclude(inputs: Inputs, problem: Problem, grid: Grid, given: Array, found: _Found) -> Fit:
     lams = found.lams
-    if not is_untransformed():
+    differentiated = not is_untransformed()  # within `map_strengths` that can no longer be told
+    if differentiated:
         twin = given if grid.lams is not None else _filled(problem, grid, given, found.pilot)
         lams = with_derivatives_of(lams, twin)
 
@@ -195,9 +199,9 @@ def _conclude(inputs: Inputs, problem: Problem, grid: Grid, given: Array, found:
         invalid = ~(jnp.isfinite(lam) & (lam >= 0))
         status = status_of((invalid, Status.INVALID_INPUT), otherwise=outcome.status)
         eta = constant(problem).predictor(outcome.theta)
-        at_lam = problem.scaled(non_negative(lam)).without(aliased)
-        return conclude(inputs, at_lam, outcome._replace(status=status), eta)
+        at_lam = problem.scaled(non_negative(lam)).without(aliased).at(outcome.dispersion)
+        outcome = outcome._replace(status=status)
+        return conclude(inputs, at_lam, outcome, eta, with_derivatives=differentiated)
 
-    size = len(problem.weights) * problem.free[0].size
-    path = map_strengths(concluded, (lams, found.outcomes, found.aliased), size)
+    path = map_strengths(concluded, (lams, found.outcomes, found.aliased), inputs)
     return path.replace(lams=lams)

@@ -73,7 +73,6 @@ def blended(
         r = own.adjustment.estimate(own, eta)
         status = jnp.where((share > 0) & has_converged(fit.status), status, fit.status)
         outcome = Outcome(theta, r, status, fit.n_iter, fit.residual)
-        return conclude(inputs, own.at(r), outcome, eta, is_optimum=False)
+        return conclude(inputs, own.at(r), outcome, eta, with_derivatives=False)
 
-    size = len(problem.weights) * problem.free[0].size
-    return map_strengths(blend, (path, refit), size).replace(lams=path.lams)
+    return map_strengths(blend, (path, refit), inputs).replace(lams=path.lams)

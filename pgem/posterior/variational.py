@@ -179,7 +179,7 @@ def _end(inputs: Inputs, problem: Problem, state: State) -> Fit:
     squares = problem.likelihood.polya_gamma(state.eta)[1] ** 2 + state.memory.variances
     surrogate, theta, moved, variances = improved(fixed_point(next_squares, squares, converged))
     outcome = Outcome.of(state)._replace(theta=jnp.where(state.n_iter > 0, theta, state.theta))
-    fit = conclude(inputs, problem, outcome, moved, "variational", is_optimum=False)
+    fit = conclude(inputs, problem, outcome, moved, "variational", with_derivatives=False)
     root = surrogate.hessian.free_root()
 
     # The expected log joint density under the bound, plus the approximation's entropy.
