@@ -186,12 +186,19 @@ def of_series(name: str, series: "narwhals.Series[Any]") -> Column:
         return _of_categories(name, series)
     if kind.is_temporal() and kind != narwhals.Time:
         return Column(name, np.asarray(series.to_numpy()), series.is_null().to_numpy())
+    if kind == narwhals.String and _is_pandas_on_arrow(native := series.to_native()):
+        rows, entries = native.factorize()  # -1 where missing. It makes no string for each row
+        return _of_objects(name, [*entries, None]).take(rows)
     if not (kind.is_float() or kind.is_integer() or kind == narwhals.Boolean):
         return _of_objects(name, series.to_list())
     if not series.null_count():
         return Column(name, as_numbers(name, series.to_numpy()))
     filled = series.fill_null(False if kind == narwhals.Boolean else 0)
     return Column(name, as_numbers(name, filled.to_numpy()), series.is_null().to_numpy())
+
+
+def _is_pandas_on_arrow(series: object) -> bool:
+    return getattr(getattr(series, "dtype", None), "storage", None) == "pyarrow"
 
 
 def _of_categories(name: str, series: "narwhals.Series[Any]") -> Column:

@@ -5,6 +5,7 @@ spellings nor confuse names. `expressions` translates the calls.
 """
 
 import contextlib
+import functools
 import re
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
@@ -63,7 +64,6 @@ def variables_of(factors: Iterable[Factor]) -> list[str]:
 
 def parse(formula: str, columns: Collection[str], unused: Collection[str], counts: bool) -> Parsed:
     """`.` stands for the `unused` columns. With `counts`, a sum on the left lists the classes."""
-    from formulaic import Formula
     from formulaic.errors import FormulaicError
 
     left, tilde, right = _partition(formula, "~")
@@ -74,11 +74,8 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
     response = _response(left.strip(), columns, counts)
     others = [name for name in unused if name not in variables_of(response)]
     places: dict[Factor, str] = {}
-    available = [_placeholder(Factor(name, "lookup", name), places) for name in others]
-
-    def expanded(text: str) -> Any:
-        parsed = Formula(f"1 ~ {text}", _context={"__formulaic_variables_available__": available})
-        return parsed.rhs  # type: ignore[attr-defined]
+    available = tuple(_placeholder(Factor(name, "lookup", name), places) for name in others)
+    expanded = functools.partial(_expanded, available)
 
     try:
         if "|" in (masked := _masked(right, columns, places)):
@@ -106,6 +103,15 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
     _require_distinct({factor for term in terms for factor in term})
     offsets = (_expression(_OFFSET.sub(r"\1", term[0].text), columns) for term in shifts)
     return Parsed(response, tuple(term for term in terms if term not in shifts), tuple(offsets))
+
+
+@functools.lru_cache(64)
+def _expanded(available: tuple[str, ...], text: str) -> tuple[Any, ...]:
+    """formulaic's terms for a right side, in which `.` stands for the `available` names."""
+    from formulaic import Formula
+
+    parsed = Formula(f"1 ~ {text}", _context={"__formulaic_variables_available__": [*available]})
+    return tuple(parsed.rhs)  # type: ignore[attr-defined]
 
 
 def random_terms(formula: str) -> tuple[str, list[tuple[str, str, str]]]:

@@ -36,7 +36,7 @@ from pgem.objective.dispersion import POISSON
 _MAX_STEPS = 100
 _LARGEST_DRIFT = 0.3
 # Derivatives in several directions are taken together, up to so many numbers in all.
-_AT_ONCE = 2**15
+_AT_ONCE = 2**18
 
 
 Effects = list[Array]  # as `Pattern` lays them out
