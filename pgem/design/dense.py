@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from pgem.design.base import Design
 from pgem.design.derivatives import Product, differentiated_whole
+from pgem.design.gram import Blocks, assembled, blocks_of
 from pgem.design.subset import Subset
 from pgem.numerics import (
     all_of,
@@ -18,7 +19,6 @@ from pgem.numerics import (
     einsum,
     either,
     eps,
-    identity,
     matmul,
     per_row,
     squarable,
@@ -89,16 +89,6 @@ def _(size: int, batched: list[bool], X: Array, live: Array) -> tuple[Array, boo
     if batched[0]:
         return live, batched[1]
     return _live_in_any_member(X, jnp.any(live, axis=0)), False
-
-
-def _assembled(within: Array, between: Array | None) -> Array:
-    """The Gram matrix of the flattened theta, in which classes vary fastest."""
-    if within.ndim == 2:
-        return within
-    k, d, _ = within.shape
-    off = 0 if between is None else -between.reshape(k, d, k, d)
-    full = jnp.where(identity(k)[:, None, :, None], within[:, :, None, :], off)
-    return full.transpose(1, 0, 3, 2).reshape(d * k, d * k)
 
 
 class Dense(Design):
@@ -297,7 +287,7 @@ class Dense(Design):
         splits = rows.ndim == 1 and not self.whole
         if rows.ndim == 2 and not self.whole:
             # Fenced in, or XLA would fold a transposition into a product several times as slow.
-            return lax.optimization_barrier(matmul(lax.optimization_barrier(rows.T), x))
+            return lax.optimization_barrier(matmul(rows.T, x))
         if splits and eps(rows) > 1e-10 and n > 16 * _SHORT_SUM and not self.fast_sums:
             length = _SHORT_SUM
             x = jnp.pad(x, ((0, -n % length), (0, 0)))
@@ -373,8 +363,10 @@ class Dense(Design):
         if self.Z is None or self.Z.size * diagonal[0].size > _BLOCK_ENTRIES / 2:
             return in_blocks()
         z = self.Z if columns is None else self.Z[:, columns]
+        by_pairs = self._pairs_columns(z.shape[1])
         return by_platform(
-            lambda: _assembled(*self._gram_parts(z, diagonal, coupling, single)), in_blocks
+            lambda: assembled(*blocks_of(z, diagonal, coupling, single=single, by_pairs=by_pairs)),
+            in_blocks,
         )
 
     @differentiated_whole
@@ -389,41 +381,24 @@ class Dense(Design):
     ) -> Array:
         d = self.shape[1] if columns is None else len(columns)
         k = diagonal[0].size
+        by_pairs = self._pairs_columns(d)
 
-        def of_block(x: Array, w: Array, u: Array | None) -> tuple[Array, Array | None]:
+        def of_block(x: Array, w: Array, u: Array | None) -> Blocks:
             x = x if columns is None else x[:, columns[1:] - 1]
-            return self._gram_parts(jnp.pad(x, ((0, 0), (1, 0)), constant_values=1), w, u, single)
+            z = jnp.pad(x, ((0, 0), (1, 0)), constant_values=1)
+            return blocks_of(z, w, u, single=single, by_pairs=by_pairs)
 
-        blocks = 1 if self._pairs_columns(d) else 16
+        blocks = 1 if by_pairs else 16
         size = self._block_rows(2 * k * d / self.shape[1], at_least_blocks=blocks, least=2 * d * k)
         if not self.whole:  # adding to the matrix must not take longer than a block's product
             size = min(max(min(size, _SAMPLED_ROWS), d * k), len(self.X))
-        copies = not self._pairs_columns(d)
+        copies = not by_pairs
         parts = self._fold(of_block, diagonal, coupling, size=size, stride=stride, copies=copies)
-        return _assembled(*parts)
+        return assembled(*parts)
 
     def _pairs_columns(self, d: int) -> bool:
         few = d <= _FEW_COLUMNS and not self._is_large
         return few or len(self.X) * d * d <= _BLOCK_ENTRIES / 8
-
-    def _gram_parts(
-        self, z: Array, w: Array, u: Array | None, single: bool
-    ) -> tuple[Array, Array | None]:
-        """For some rows of Z, the blocks within each class and minus those between classes."""
-        wanted = z.dtype
-        if single:
-            z, w, u = jax.tree.map(lambda values: values.astype(jnp.float32), (z, w, u))
-        if self._pairs_columns(z.shape[1]):
-            within = einsum("n...,nij->...ij", w, z[:, :, None] * z[:, None, :])
-        elif single and w.ndim == 1:
-            rooted = jnp.sqrt(w)[:, None] * z  # one copy of the block, not two
-            within = einsum("ni,nj->ij", rooted, rooted)
-        else:
-            within = einsum("n...i,nj->...ij", w[..., None] * (z if w.ndim == 1 else z[:, None]), z)
-        if u is None:
-            return within.astype(wanted), None
-        spread = (u[:, :, None] * z[:, None, :]).reshape(len(z), -1)
-        return within.astype(wanted), einsum("ni,nj->ij", spread, spread).astype(wanted)
 
     def outer(self, weights: Array) -> Array:
         """(n, n): (X - shift)·diag(weights)·(X - shift)ᵀ, for weights that are not negative."""
