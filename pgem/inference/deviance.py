@@ -15,7 +15,7 @@ def deviance(problem: Problem, eta: Array) -> Array | None:
     return None if rows is None else jnp.sum(rows)
 
 
-def _null_eta(problem: Problem) -> Array:
+def null_model_eta(problem: Problem) -> Array:
     """Of the intercept and the offset alone, with r held at the fit's, as R has it."""
     theta = constant(problem).null_theta()
     if problem.offset is not None:  # or else the family's first guess is exact
@@ -26,7 +26,7 @@ def _null_eta(problem: Problem) -> Array:
 def both_deviances(problem: Problem, eta: Array) -> tuple[Array | None, Array | None]:
     """The fit's and the null model's, in one sum."""
     own = problem.likelihood.deviances(eta)
-    null = problem.likelihood.deviances(_null_eta(problem))
+    null = problem.likelihood.deviances(null_model_eta(problem))
     if own is None or null is None:
         return None, None
     sums = jnp.stack([own, null]).sum(axis=1)

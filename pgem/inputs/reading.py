@@ -5,8 +5,6 @@ status. A dropped row stays, with a weight of 0, so that messages count rows as 
 """
 
 import dataclasses
-import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +17,8 @@ from pgem.inputs.columns import Column, read_column, shown
 from pgem.inputs.data import Data, Grouping
 from pgem.inputs.formulas import Encoder, Terms
 from pgem.inputs.labels import read_response
-from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix, rows_with_nan
+from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix
+from pgem.inputs.missing import any_missing, dropping_missing, refuse_missing
 from pgem.inputs.syntax import title_of
 from pgem.inputs.tables import Table, index_of, read_table, table_for_formula, warn_if_misaligned
 from pgem.numerics import is_traced
@@ -81,7 +80,7 @@ def read(
     n_dropped = None
     if source.missing == "drop":
         columns = [y, *others.values(), *source.needed]
-        weights, n_dropped = _dropping(weights, X, columns, absent, more_to_come)
+        weights, n_dropped = dropping_missing(weights, X, columns, absent, more_to_come)
     live = None if weights is None or not _is_at_hand(weights) else on_host(weights) > 0
     classes: Labels
     if isinstance(source.X, Encoded) and schema.classes is not None:  # y was encoded with it
@@ -183,7 +182,7 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
     used = [*columns.values(), *others.values(), *source.needed]
     used = [c for c in used if c.values.shape[:1] == live.shape and _is_at_hand(c.values)]
     if source.missing == "raise":
-        _refuse_missing(used, live)
+        refuse_missing(used, live)
     absent = any_missing(used, table.n_rows)
     if not (rows := live & ~absent).any() and encoder.levels is None:
         raise ValueError("No row is left: each lacks a value or has a weight of 0.")
@@ -273,44 +272,6 @@ def per_row(column: Column | None, shape: tuple[int, ...]) -> Any:
 
 def _is_at_hand(array: object) -> bool:
     return not is_traced(array) and getattr(array, "is_fully_addressable", True)
-
-
-def any_missing(columns: list[Column], n: int) -> np.ndarray:
-    return functools.reduce(operator.or_, (c.missing for c in columns), np.zeros(n, bool))
-
-
-def _refuse_missing(columns: list[Column], live: np.ndarray) -> None:
-    for column in columns:
-        if (gaps := column.missing & live).any():
-            raise ValueError(
-                f"{column.name} is missing (null or NaN) in {gaps.sum()} rows, first at row "
-                f'{gaps.argmax()}: impute it, or pass missing="drop".'
-            )
-
-
-def _dropping(
-    weights: AnyArray | None,
-    X: Matrix,
-    columns: list[Column],
-    absent: np.ndarray | None,
-    may_be_empty: bool,
-) -> tuple[AnyArray, AnyArray]:
-    """The weights with 0 for each row that lacks a value, and how many rows those are."""
-    n = X.shape[0]
-    gone = rows_with_nan(X)
-    gone = gone if is_traced(gone) else on_host(gone)
-    for column in columns:
-        if column.values.shape[:1] == (n,) and is_traced(column.values):
-            gone = gone | jnp.isnan(column.values).reshape(n, -1).any(axis=1)
-        elif column.values.shape[:1] == (n,):
-            gone = gone | column.missing
-    gone = gone if absent is None else gone | absent
-    weights = np.ones(n) if weights is None else weights
-    weights = weights if is_traced(weights) else on_host(weights)
-    if not (is_traced(gone) or may_be_empty) and gone.all():
-        raise ValueError("No row is left: each lacks a value.")
-    xp = jnp if is_traced((gone, weights)) else np
-    return xp.where(gone, 0, weights), xp.sum(gone & xp.not_equal(weights, 0))
 
 
 def _warn_of_proportions(y: AnyArray, trials: AnyArray | None) -> None:

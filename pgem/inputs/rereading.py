@@ -11,9 +11,9 @@ from pgem.inputs.columns import Column
 from pgem.inputs.data import Data
 from pgem.inputs.estimability import warn_unless_estimable
 from pgem.inputs.matrices import Matrix, read_matrix
+from pgem.inputs.missing import any_missing
 from pgem.inputs.reading import (
     Encoded,
-    any_missing,
     named_column,
     per_row,
     plus,

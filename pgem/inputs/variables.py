@@ -8,7 +8,7 @@ import numpy as np
 from pgem.inputs.columns import Column, distinct
 from pgem.inputs.formulas import Encoder
 from pgem.inputs.matrices import Matrix, is_scipy
-from pgem.inputs.reading import any_missing
+from pgem.inputs.missing import any_missing
 from pgem.inputs.syntax import variables_of
 from pgem.inputs.tables import Table
 from pgem.numerics.arrays import AnyArray

@@ -6,6 +6,7 @@ those at one are let go only once the others have settled. Each settled point is
 last, so the method is finite (Nocedal & Wright 2006, section 16.5).
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -84,6 +85,13 @@ def next_kink(at: Array, direction: Array, slopes: Array, bounds: Bounds | None)
     return kink if bounds is None else jnp.clip(kink, bounds.lower, bounds.upper)
 
 
+def scaled_violations(
+    slopes: Array, allowed: Array, bounds: Bounds | None, at: Array, gradient: Array
+) -> Array:
+    """Of the KKT conditions, over what is `allowed`."""
+    return jnp.where(jnp.isfinite(allowed), excess_slope(at, gradient, slopes, bounds) / allowed, 0)
+
+
 class _Round(NamedTuple):
     at: Array
     gradient: Array
@@ -104,9 +112,7 @@ def minimise(
     Coordinates with an infinite allowance do not move.
     """
 
-    def violations(at: Array, gradient: Array) -> Array:
-        excess = excess_slope(at, gradient, slopes, bounds)
-        return jnp.where(jnp.isfinite(allowed), excess / allowed, 0)
+    violations = functools.partial(scaled_violations, slopes, allowed, bounds)
 
     def next_round(this: _Round) -> _Round:
         at = this.at

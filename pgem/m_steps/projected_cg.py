@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.m_steps.active_set import Quadratic, next_kink
+from pgem.m_steps.active_set import Quadratic, next_kink, scaled_violations
 from pgem.numerics import highest, loop, ratio, together
 from pgem.penalties.bounds import Bounds
-from pgem.penalties.terms import excess_slope, one_sided_slopes
+from pgem.penalties.terms import one_sided_slopes
 
 _MAX_STEPS = 1000
 # Of the allowance. The rest is for the error of the quadratic.
@@ -46,7 +46,7 @@ def minimise(
     movable = jnp.isfinite(allowed)
 
     def worst(at: Array, gradient: Array) -> Array:
-        return highest(jnp.where(movable, excess_slope(at, gradient, slopes, bounds) / allowed, 0))
+        return highest(scaled_violations(slopes, allowed, bounds, at, gradient))
 
     def step(last: _Iterate) -> _Iterate:
         at = last.at

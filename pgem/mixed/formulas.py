@@ -11,7 +11,7 @@ from pgem.inputs.arguments import Context
 from pgem.inputs.columns import Column, distinct, spelling
 from pgem.inputs.formulas import Encoder
 from pgem.inputs.matrices import is_scipy
-from pgem.inputs.reading import any_missing
+from pgem.inputs.missing import any_missing
 from pgem.inputs.syntax import random_terms, split
 from pgem.inputs.tables import Table
 from pgem.mixed.groupings import Grouping

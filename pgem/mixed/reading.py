@@ -10,7 +10,7 @@ from jax import Array
 
 from pgem.inputs import Data, Inputs, Model, Source, read
 from pgem.inputs.columns import Column
-from pgem.inputs.reading import any_missing
+from pgem.inputs.missing import any_missing
 from pgem.inputs.tables import table_for_formula
 from pgem.mixed import formulas
 from pgem.mixed.formulas import RandomTerm

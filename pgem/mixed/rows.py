@@ -11,8 +11,8 @@ from jax import Array
 
 from pgem.inputs import Data, RowOptions, read_rows_of
 from pgem.inputs.arguments import Features
+from pgem.inputs.missing import any_missing
 from pgem.inputs.padding import padded_rows
-from pgem.inputs.reading import any_missing
 from pgem.inputs.tables import Table, read_table
 from pgem.mixed.formulas import RandomTerm, needed_columns
 from pgem.mixed.groupings import Grouping, as_groupings

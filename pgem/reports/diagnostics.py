@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.inference.deviance import both_deviances
+from pgem.inference.deviance import deviance, null_model_eta
 from pgem.inference.influence import influence
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs, RowOptions
@@ -118,7 +118,7 @@ def _diagnose(fit: Fit, inputs: Inputs) -> Diagnostics:
     expected = influence(problem, theta, eta, likelihood.information(eta))
     observed = influence(plain, theta, eta, plain.likelihood.curvature(eta))
     deviances = likelihood.deviances(eta)
-    _, null = both_deviances(problem, eta)
+    null = deviance(problem, null_model_eta(problem))
     if deviances is None or null is None:
         raise ValueError(f"{type(fit.family).__name__}'s likelihood defines no deviances.")
     pearson = likelihood.pearson(eta)

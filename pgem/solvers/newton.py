@@ -32,7 +32,7 @@ from pgem.solvers import directions, kkt
 from pgem.solvers.base import Solver, State, advance, best_dispersion
 from pgem.solvers.directions import Direction
 from pgem.solvers.line_search import SURELY_DOWNHILL, Line, line_search
-from pgem.solvers.proximal import ActiveSet
+from pgem.solvers.proximal import Proximal
 from pgem.solvers.verdict import NewtonStep, verdict
 
 Verdict = Callable[[Problem, State, NewtonStep], Array]
@@ -44,7 +44,7 @@ _LONGEST = 8.0
 class Memory(NamedTuple):
     damping: Array
     direction: Direction | None  # for a smooth objective
-    active_set: ActiveSet | None  # for a sparse one
+    proximal: Proximal | None  # for a sparse one
 
     @classmethod
     def of(cls, problem: Problem, *, exact: bool = False) -> "Memory":
@@ -54,11 +54,11 @@ class Memory(NamedTuple):
         if not sparse or problem.smooth_part is not None:
             direction = directions.choose(problem.smooth(), exact=exact or sparse)
         damping = jnp.zeros((), problem.weights.dtype)
-        return cls(damping, direction, ActiveSet.of(problem) if sparse else None)
+        return cls(damping, direction, Proximal.of(problem) if sparse else None)
 
     def resumed(self, problem: Problem, move: Array, precision_change: Array) -> "Memory":
         """For a neighbouring `problem`, in which rows and the precision have changed so much."""
-        if self.active_set is not None:
+        if self.proximal is not None:
             return self.restarted(np.False_)
         direction = self.direction and self.direction.resumed(problem, move, precision_change)
         return Memory(jnp.zeros_like(self.damping), direction, None)
@@ -68,7 +68,7 @@ class Memory(NamedTuple):
         return Memory(
             jnp.zeros_like(self.damping),
             self.direction and select(other_columns, self.direction.forgotten(), self.direction),
-            self.active_set and self.active_set.resumed(),
+            self.proximal and self.proximal.resumed(),
         )
 
 
@@ -164,12 +164,12 @@ def _proximal_line(
     problem: Problem, state: State, gradient: Array, may_move: Array
 ) -> tuple[State, Line]:
     memory: Memory = state.memory
-    assert memory.active_set is not None
+    assert memory.proximal is not None
     conditions = kkt.examine(problem, state.theta, state.eta, gradient, state.residual)
     status = status_of((state.has_failed, state.status), otherwise=conditions.status)
     wanted = may_move & (status == RUNNING)
-    line, active_set = memory.active_set.line(problem, state, conditions, memory.damping, wanted)
-    memory = memory._replace(active_set=active_set)
+    line, proximal = memory.proximal.line(problem, state, conditions, memory.damping, wanted)
+    memory = memory._replace(proximal=proximal)
     return state.replace(status=status, residual=conditions.residual, memory=memory), line
 
 
@@ -179,11 +179,11 @@ def _moved(problem: Problem, state: State, line: Line) -> State:
     if (bounds := problem.penalty.bounds) is not None:
         moved = moved.replace(theta=bounds.snapped(state.theta, line.change, moved.theta))
 
-    damping, direction, active_set = state.memory
+    damping, direction, proximal = state.memory
     memory = Memory(
         _next_damping(damping, line, length),
         direction and direction.after(state, line, length),
-        active_set and active_set.drifted(length * line.reach),
+        proximal and proximal.drifted(length * line.reach),
     )
     return moved.replace(n_iter=state.n_iter + line.wanted, memory=memory)
 

@@ -33,7 +33,7 @@ _CONTRACTION = 0.1
 _FURTHEST = 8
 
 
-class ActiveSet(Pytree):
+class Proximal(Pytree):
     """What one proximal step leaves for the next."""
 
     kept: Array | Preconditioner  # H if it is formed, or else what stands in for its inverse

@@ -89,7 +89,7 @@ def _round(constants: tuple[Problem, Array], last: tuple[State, Flag]) -> tuple[
     sparse = problem.penalty.sparse
     assert sparse is not None
     d = len(state.theta)
-    violations = state.memory.active_set.violations.reshape(d, -1).max(axis=1)
+    violations = state.memory.proximal.violations.reshape(d, -1).max(axis=1)
     smooth = jnp.array(False) if problem.smooth_part is None else problem.smooth_part
     needed = jnp.where(smooth, problem.free, problem.support(state.theta)) | (state.theta != 0)
     needed = needed.reshape(d, -1).any(axis=1)
