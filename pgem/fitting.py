@@ -1,7 +1,7 @@
 """`pgem.fit`: read, begin, descend, conclude, report.
 
 For the algorithm, read three files in `solvers`: `newton` has the loop, `directions` solves for
-each step, and `verdict` decides the status. `driver` only starts and ends that loop.
+each step, and `verdict` judges it. `driver` starts that loop, and has the last word on the status.
 """
 
 import math
@@ -182,7 +182,7 @@ def fit_formula(formula: str, data: Response, *, context: Context = None, **opti
 def fit_inputs(
     inputs: Inputs, search: Search, clusters: Groups | None = None, *, covariance: str | None = None
 ) -> Fit:
-    """A brief fit is one kernel. Python drives a longer one, which can then be interrupted."""
+    """A brief fit is one compiled call. Python drives a longer one, so that Ctrl-C is seen."""
     if not (is_eager() and _is_brief(inputs, search)):
         return _in_parts(inputs, search, clusters, covariance=covariance)
     result = _at_once(inputs, search, clusters, covariance=covariance)
@@ -199,7 +199,7 @@ def _is_brief(inputs: Inputs, search: Search) -> bool:
 def _fit(inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None) -> Fit:
     if not is_untransformed() and search.is_default and inputs.start is None:
         # The same three parts as below, with a rule for what `vmap` should do to them.
-        problem = _bound(inputs, search, covariance)
+        problem = _problem_of(inputs, search, covariance)
         outcome, eta, aliased = solve_with_vmap_rule(*constant((problem, search)))
         return conclude(inputs, problem.without(aliased), outcome, eta, covariance, clusters)
     problem, run = _begin(inputs, search, covariance=covariance)
@@ -211,14 +211,14 @@ _in_parts = program(_fit)
 _at_once = kernel(rounds=np.inf)(_fit)
 
 
-def _bound(inputs: Inputs, search: Search, covariance: str | None) -> Problem:
+def _problem_of(inputs: Inputs, search: Search, covariance: str | None) -> Problem:
     problem = bind_full_rank(inputs, matrix_free=search.solver.matrix_free)
     return problem if covariance is None else driver.keeping_factor(problem, search)
 
 
 @kernel()
 def _begin(inputs: Inputs, search: Search, *, covariance: str | None) -> tuple[Problem, Run]:
-    problem = without_aliased(_bound(inputs, search, covariance))
+    problem = without_aliased(_problem_of(inputs, search, covariance))
     return problem, driver.begin(*constant((problem, search, inputs.start)))
 
 

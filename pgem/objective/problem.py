@@ -80,7 +80,7 @@ class Problem(Pytree):
     aliased: Array  # (p + 1,)
     valid: Array
     tol: Array | None
-    typical_mass: Array  # what one row counts for
+    typical_mass: Array  # the mean of weight·trials, over the rows where that is positive
     spread: Array | None  # (p + 1,) the root mean square of each column, for a sparse penalty
     has_intercept: bool = static()
     penalised: bool = static()

@@ -160,7 +160,7 @@ def finish(problem: Problem, search: Search, run: Run) -> State:
     if not search.is_default and problem.penalty.has_flat_part:
         state = _checked_for_separation(problem, state)
 
-    # NaN or infinity in X derails the first step, so good data needs no pass to look for it.
+    # NaN in an X that `shows_nan` derails the first step, so only a failed fit looks for it.
     def blame(status: Array) -> Array:
         return status_of((~problem.has_finite_design(), Status.INVALID_INPUT), otherwise=status)
 
@@ -169,12 +169,12 @@ def finish(problem: Problem, search: Search, run: Run) -> State:
     if problem.adjustment.majorises:  # its term keeps the optimum finite
         return state.replace(status=status)
     one_sided = problem.likelihood.one_sided(problem.has_intercept)
-    # The user's intercept must cancel the columns' shifts, and its rounding moves every row.
+    # The user's intercept must undo the centring of the columns, and its rounding moves every eta.
     terms = jnp.abs(per_row(problem.coordinates.shift, state.theta) * state.theta[1:])
-    blur = eps(terms) * (total(terms) if terms.ndim == 1 else highest(terms.sum(axis=0)))
+    eta_rounding = eps(terms) * (total(terms) if terms.ndim == 1 else highest(terms.sum(axis=0)))
     status = status_of(
         (one_sided & (status != Status.INVALID_INPUT), Status.SEPARATED),
-        ((status == Status.CONVERGED) & (blur > 1), Status.NUMERICAL_FAILURE),
+        ((status == Status.CONVERGED) & (eta_rounding > 1), Status.NUMERICAL_FAILURE),
         ((status == Status.CONVERGED) & _is_poisson(problem, state), Status.POISSON_LIMIT),
         otherwise=status,
     )

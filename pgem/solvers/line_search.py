@@ -28,7 +28,7 @@ class Line(NamedTuple):
 
     change: Array
     eta_change: Array
-    reach: Array  # the most that `change` moves any row's log odds
+    reach: Array  # as in a `NewtonStep`
     slope: Array  # of the objective, at length 0
     penalty_slope: Array  # the part of that from a sparse penalty, taken as constant
     longest: Array

@@ -105,6 +105,7 @@ def step(problem: Problem, state: State, may_move: Array, judge: Verdict = verdi
     The status is of the point before the move. A smooth fit that has converged still takes it.
     """
     state = _with_best_dispersion(problem, state)
+    # This fixes an unknown r and majorises Firth's term. Other problems stay as they are.
     problem = problem.at(state.dispersion).tangent(state.eta)
     gradient = problem.gradient(state.theta, state.eta)
 
@@ -139,6 +140,7 @@ def _newton_line(
 ) -> tuple[State, Line]:
     memory: Memory = state.memory
     assert memory.direction is not None
+    # If it may not move it only measures: with no damping, and no credit for taking the step.
     newton, direction = memory.direction.step(problem, state, gradient, memory.damping * may_move)
     newton = newton._replace(remaining=jnp.where(may_move, newton.remaining, 1))
     status = jnp.where(state.status == RUNNING, judge(problem, state, newton), state.status)
@@ -189,7 +191,7 @@ def _moved(problem: Problem, state: State, line: Line) -> State:
 
 
 def _next_damping(damping: Array, line: Line, length: Array) -> Array:
-    """1 after a step that was cut to under a tenth, and then a hundredth as much each time."""
+    """1 after a step that was cut to under a tenth, unless it was 1; else a hundredth as much."""
     cut_short = line.wanted & line.tests_damping & (length < 0.1)
     relaxed = jnp.where(damping > 1e-5, damping / 100, 0)
     return jnp.where(cut_short & (damping < 1), 1, relaxed)

@@ -43,7 +43,7 @@ _PATIENCE = 6
 _LONGEST_DOUBT = 100
 # A majorisation is stiffer than the objective, so its decrement understates the distance.
 _MAJORISATION_MARGIN = 100
-# Rows count as this many times less deep, and no deeper than the second, when rounding is judged.
+# When rounding is judged, eta is divided by the first, and in float64 clipped to ± the second.
 _SHALLOWER = 32.0
 _DEEPEST = 200.0
 
@@ -54,7 +54,7 @@ class NewtonStep(NamedTuple):
     eta_change: Array
     slope: Array  # of the objective along `change`
     decrement: Array
-    reach: Array  # the most that it moves any row's log odds
+    reach: Array  # the largest |eta_change|, discounted where a probability is under eps²
     accurate: Array  # whether its Hessian is within a factor of 1.3 of the observed one
     remaining: Array  # the share of the decrement that taking it could leave
     diagonal: Array  # of the Hessian
@@ -64,23 +64,25 @@ class NewtonStep(NamedTuple):
 
 def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     """The status at `state`, given the Newton step from it."""
-    small = step.reach < SMALL_MOVE
+    small_move = step.reach < SMALL_MOVE
     stationary = step.accurate & _is_within_tolerance(
         problem, state, step.decrement * step.remaining
     )
     # Rounding can be the obstacle only once progress is slow and little is left.
-    slight = 100 * eps(state.eta) ** 0.5 * jnp.maximum(problem.typical_mass, 1)
-    little = (step.decrement**2 < slight) | (step.reach < 1e-3)
-    stalled = step.accurate & little & (step.decrement > state.residual / 10)
-    doubtful = jnp.where(stationary, ~small, stalled)
+    least_gain = 100 * eps(state.eta) ** 0.5 * jnp.maximum(problem.typical_mass, 1)
+    little_left = (step.decrement**2 < least_gain) | (step.reach < 1e-3)
+    last_decrement = state.residual
+    stalled = step.accurate & little_left & (step.decrement > last_decrement / 10)
+    doubtful = jnp.where(stationary, ~small_move, stalled)
     if not problem.all_penalised:
-        # It can hide a separating direction only if columns nearly cancel, or rows have saturated.
+        # Rounding hides a separating direction only if columns nearly cancel, or rows saturate.
         limit = eps(state.eta) ** -0.25
         inflation = jnp.inf if step.factor is None else step.factor.inflation
         well_conditioned = (inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
         overdue = stationary | (state.n_iter >= _PATIENCE)
-        doubtful |= problem.may_separate & ~(small & well_conditioned) & overdue
-    status = status_of((stationary & small, Status.CONVERGED), otherwise=RUNNING)
+        doubtful |= problem.may_separate & ~(small_move & well_conditioned) & overdue
+    status = status_of((stationary & small_move, Status.CONVERGED), otherwise=RUNNING)
+    # A plain call compiles a `rare` branch only once some fit needs it.
     return when(
         doubtful, lambda _: _examine(problem, state, step, stationary), status, rare=TROUBLE
     )
