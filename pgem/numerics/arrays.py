@@ -20,8 +20,6 @@ AnyArray = Array | np.ndarray
 # A field that users fill with a number, a list or an array, and compiled code sees as an array.
 Setting = Any
 
-CONFIG: Any = jax.config  # whose options are attributes that no type checker sees
-
 # JAX's CPU backend adopts a buffer that is aligned so, and copies any other.
 _ALIGNMENT = 64
 
@@ -65,8 +63,7 @@ def is_symbolic(shape: tuple[Any, ...]) -> bool:
 
 def on_host(array: Any) -> np.ndarray:
     """`np.asarray`, by an explicit transfer if it takes one."""
-    guarded = CONFIG.jax_transfer_guard_device_to_host not in (None, "allow")
-    return np.asarray(jax.device_get(array) if guarded else array)
+    return np.asarray(jax.device_get(array) if stays_on_device(array) else array)
 
 
 def is_missing(value: object) -> bool:

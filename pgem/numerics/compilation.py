@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
 from pgem.numerics import disk_cache
-from pgem.numerics.arrays import CONFIG, on_host
+from pgem.numerics.arrays import on_host
 from pgem.numerics.control import EVERYTHING, Speculation, is_eager, is_traced
 from pgem.numerics.meshes import is_sharded, traced_with_automatic_axes, with_automatic_axes
 from pgem.numerics.platforms import is_cpu, is_forced, tracing_for
@@ -26,6 +26,8 @@ from pgem.numerics.settings import own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+CONFIG: Any = jax.config  # whose options are attributes that no type checker sees
 
 _MOST_KEPT = 64
 # Up to this many numbers to work through, running unoptimised code costs less than optimising it.

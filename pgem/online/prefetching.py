@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import jax
 
-from pgem.numerics.arrays import CONFIG
+from pgem.numerics.compilation import CONFIG
 
 T = TypeVar("T")
 R = TypeVar("R")
