@@ -50,6 +50,8 @@ _PROBES = 8
 # A batch is expanded again about the new estimate while that moves its typical predictor by more
 # than this. Early curvature would otherwise be that of smaller coefficients, and error bars narrow.
 _SETTLED = 0.15
+# And while the expansion's error, the square of that move, is over this many standard errors.
+_TOLERATED = 0.1
 _MOST_ATTEMPTS = 6
 
 
@@ -271,10 +273,15 @@ def absorb(state: OnlineState, inputs: Inputs, repeat: ArrayLike) -> OnlineState
         about = counted.moved_to(last.state.theta)
         state = maximise(_expect(about, inputs, likelihood, weights, last.eta, last.variance))
         eta = inputs.predictor(state.theta, weights > 0)
-        moved = jnp.sum(per_row(weights, eta) * (eta - last.eta) ** 2) > _SETTLED**2 * total
-        variance = when(moved, lambda _: _predictor_variance(state, inputs.design), last.variance)
+        squared_move = jnp.sum(per_row(weights, eta) * (eta - last.eta) ** 2) / total
+        assumed = inner(weights, last.variance) / total
+        unsettled = squared_move > jnp.minimum(_SETTLED**2, _TOLERATED * jnp.sqrt(assumed))
+        unsettled |= assumed >= _WELL_KNOWN  # omega has then kept the move short
+        variance = when(
+            unsettled, lambda _: _predictor_variance(state, inputs.design), last.variance
+        )
         # Rows too few to pin the predictor down would only lead it astray.
-        wanted = moved & (inner(weights, variance) < _WELL_KNOWN * total)
+        wanted = unsettled & (inner(weights, variance) < _WELL_KNOWN * total)
         return _Attempt(state, eta, variance, jnp.where(wanted, last.left - 1, 0))
 
     eta = inputs.predictor(theta, weights > 0)

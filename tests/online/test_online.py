@@ -16,7 +16,7 @@ from scipy import sparse
 import pgem
 from pgem import online
 from tests.compiling import quick_jit
-from tests.data import FAMILIES, errors, sample, stacked
+from tests.data import FAMILIES, errors, sample, slow_but, stacked
 
 KEY = jax.random.key(0)
 X, y = sample(n=6000)
@@ -27,6 +27,19 @@ def absorbed(state, batches):
     for batch in batches:
         state = online.update(state, *batch)
     return state
+
+
+@pytest.mark.parametrize(
+    "family", slow_but(["poisson", pgem.NegativeBinomial(50.0)], "poisson"), ids=repr
+)
+@pytest.mark.parametrize("slope", [0.05, 0.3, 1.0])
+def test_a_large_first_batch_does_not_shrink_a_weak_effect(family, slope):
+    x = X[:2000].astype(np.float32)
+    counts = np.random.default_rng(0).poisson(20 * np.exp(slope * x[:, 0]))
+    exact = pgem.fit(x, counts, family=family, covariance="observed")
+    once = pgem.fit_stream([(x, counts)], family=family, covariance="observed")
+    assert np.all(np.abs(stacked(once) - stacked(exact)) < 0.2 * errors(exact))
+    assert_allclose(errors(once), errors(exact), 0.03)
 
 
 @pytest.mark.parametrize(
