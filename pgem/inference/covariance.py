@@ -43,6 +43,7 @@ from pgem.numerics.linalg import (
     square_root,
     through_root,
 )
+from pgem.numerics.settings import usual_promotion
 from pgem.objective import Firth, Problem
 from pgem.objective.coordinates import Coordinates
 from pgem.penalties import Penalty
@@ -78,6 +79,11 @@ def check_request(kind: str | None, data: Data) -> None:
     if kind is None:
         return
     check_kind(kind, model.penalty)
+    if _has_undeclared_kinks(data):
+        warn(
+            f"{type(model.penalty).__name__} has sparse terms, so the data choose its zeros and "
+            "standard errors do not cover. Set is_sparse = True on the class to have them refused."
+        )
     if kind == "quasi":
         model.family.require("covariance='quasi'", classes=True)
         if _are_not_frequencies(data):
@@ -97,6 +103,17 @@ def check_request(kind: str | None, data: Data) -> None:
             "not seem to be. For survey weights, or proportions weighted by their trials, use "
             """covariance="survey", which is R's sandwich()."""
         )
+
+
+def _has_undeclared_kinks(data: Data) -> bool:
+    """As a user's own penalty may."""
+    penalty = data.model.penalty
+    if penalty is None or penalty.is_pgems:
+        return False
+    terms = partial(type(penalty).terms, class_shape=data.model.family.class_shape)
+    with usual_promotion():
+        found = jax.eval_shape(terms, penalty, np.ones(data.shape[1], data.dtype))
+    return found.sparse is not None
 
 
 def _are_not_frequencies(data: Data) -> bool:

@@ -23,7 +23,8 @@ FITS_IN_A_STRENGTH = 0.5
 def at_unit_strength(penalty: object) -> WeightedPenalty:
     if not isinstance(penalty, WeightedPenalty):
         raise TypeError(
-            f"A path needs a penalty with a strength, such as Lasso() or Ridge(), not {penalty!r}."
+            f"A path needs a penalty with a strength, such as Lasso() or Ridge(), not {penalty!r}. "
+            "One of your own must subclass pgem.penalties.WeightedPenalty."
         )
     if penalty.lam is not None:
         raise ValueError("Leave lam out of a path's penalty, and pass the strengths as lams=.")

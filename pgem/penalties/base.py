@@ -34,11 +34,11 @@ class Penalty(Pytree):
 
     def __post_init__(self) -> None:
         fixed = {f.name for f in dataclasses.fields(self) if f.metadata.get("static")}  # type: ignore[arg-type]
-        read = as_setting if self._is_pgems else as_leaf
+        read = as_setting if self.is_pgems else as_leaf
         vars(self).update({k: read(k, v) for k, v in vars(self).items() if k not in fixed})
 
     @property
-    def _is_pgems(self) -> bool:
+    def is_pgems(self) -> bool:
         """What a user's own subclass makes of its settings is not known."""
         return type(self).__module__.startswith("pgem.")
 
@@ -63,7 +63,7 @@ class Penalty(Pytree):
 
     def matched(self, columns: Columns) -> Self:
         """This penalty with the settings that were given by name in the order of the `columns`."""
-        if not self._is_pgems:
+        if not self.is_pgems:
             return self
         defaults = {"factors": lambda _: 1.0, "groups": lambda j: -1.0 - j, "mean": lambda _: 0.0}
         named = {name: value for name, value in vars(self).items() if isinstance(value, dict)}
@@ -87,7 +87,11 @@ class Penalty(Pytree):
         yield from ()
 
     def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
-        """The penalty on coef·scale, as a function of theta."""
+        """The penalty on coef·scale, as a function of theta, whose row 0 is the intercept.
+
+        `scale` is (p,): the columns' standard deviations under `standardize`, or else ones.
+        `class_shape` is (K,) for a multinomial, or else ().
+        """
         d = len(scale) + 1
         return PenaltyTerms(jnp.zeros((d, *class_shape), scale.dtype), jnp.zeros(d, scale.dtype))
 
@@ -116,7 +120,7 @@ class WeightedPenalty(Penalty):
 
     @property
     def holds_every_column(self) -> bool:
-        return self._is_pgems and self.factors is None and is_surely_positive(self.lam)
+        return self.is_pgems and self.factors is None and is_surely_positive(self.lam)
 
     def padded(self, p: int, extra: int) -> Self:
         if self.factors is None:

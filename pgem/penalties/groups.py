@@ -173,7 +173,7 @@ class GroupLasso(SparsePenalty):
     across_classes: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        if self._is_pgems and (labelled := by_label(self.groups)) is not None:
+        if self.is_pgems and (labelled := by_label(self.groups)) is not None:
             codes = _as_codes(np.array([*labelled.values()], object))
             vars(self).update(groups=type(labelled)(zip(labelled, codes, strict=True)))
         elif self.groups is not None:

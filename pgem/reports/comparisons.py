@@ -121,8 +121,8 @@ def _warn_of_rounding(tests: Tests) -> None:
 def _require_likelihood(method: str, fit: Fit) -> None:
     if fit.penalised or fit.covariance == "variational":
         raise ValueError(
-            f"{method} refuses penalised fits: their likelihood ratios are not chi-square. Refit "
-            "without the penalty, or use contrast or log_evidence."
+            f"{method} refuses penalised fits, and bounded ones: their likelihood ratios are not "
+            "chi-square. Refit without the penalty and the bounds, or use contrast or log_evidence."
         )
     require_status(method, fit)
 

@@ -149,3 +149,17 @@ def test_separation_beyond_a_bound_is_found_in_a_sparse_x_with_long_rows(dtype):
     with pytest.warns(pgem.ConvergenceWarning):
         fit = pgem.fit(sparse.csr_array(X), y, lower=np.r_[-np.inf, np.full(149, -0.125)])
     assert fit.status == pgem.Status.SEPARATED
+
+
+class OwnLasso(pgem.penalties.Penalty):
+    lam: float
+
+    def terms(self, scale, class_shape):
+        return pgem.Lasso(self.lam).terms(scale, class_shape)
+
+
+@pytest.mark.slow
+def test_standard_errors_under_a_users_own_sparse_penalty_get_a_warning():
+    with pytest.warns(UserWarning, match="OwnLasso has sparse terms"):
+        fit = pgem.fit(*sample(), penalty=OwnLasso(9.0), covariance="observed")
+    assert Case(*sample(), l1=9.0).violation(fit) < 1e-5
