@@ -64,6 +64,17 @@ def test_an_empty_batch(name):
     repr(batch)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["fit", "path", "counts", "classes", "Firth", "mixed", "variational", "evidence"]
+)
+def test_a_batch_that_was_jitted_before_it_is_differentiated_keeps_its_axes(name):
+    """A rule that laid out the batch otherwise than its function would fail to lower."""
+    batch = jax.jit(jax.vmap(CALLS[name], (None, 0)))
+    both = jax.jit(lambda X: jax.jvp(lambda X: batch(X, YS[:3]), (X,), (X,))).lower(X)
+    chex.assert_trees_all_equal_shapes(both.out_info[0], jax.eval_shape(batch, X, YS[:3]))
+
+
 @pytest.mark.parametrize("penalty", [pgem.MCP, pgem.SCAD])
 @pytest.mark.slow
 def test_a_concave_member_does_not_depend_on_its_neighbours(penalty):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from pgem.numerics import eps, finite_or_zero, inner
 from pgem.numerics.conjugate_gradients import conjugate_gradients, step_limit
 from pgem.numerics.control import is_untransformed
-from pgem.numerics.differentiation import constant_unless, sparing_jvp
+from pgem.numerics.differentiation import batch_first, constant_unless, sparing_jvp
 from pgem.numerics.linalg import InverseRoot, Operator, inverse_root
 from pgem.numerics.settings import own_settings
 from pgem.objective.preconditioner import preconditioner
@@ -49,7 +49,7 @@ def differentiable(
 def _solution(
     problem: Problem, found: Solution, converged: Array, factor: InverseRoot | None
 ) -> Solution:
-    return found
+    return batch_first(found)
 
 
 def _finite_predictor(problem: Problem, theta: Array) -> Array:
@@ -111,7 +111,8 @@ def _with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         symmetric=True,
     )
     (_, eta), dots = sparing_jvp(_position, (problem, theta), (tangents[0], -dot[0]))
-    return Solution(theta, r, eta), Solution(dots[0], None if r is None else -r * dot[1], dots[1])
+    moves = Solution(dots[0], None if r is None else -r * dot[1], dots[1])
+    return Solution(theta, r, batch_first(eta)), moves
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)

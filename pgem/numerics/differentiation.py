@@ -33,6 +33,15 @@ def constant_unless(condition: Array, tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, lax.stop_gradient(leaf)), tree)
 
 
+def batch_first(tree: T) -> T:
+    """`tree` as it is, with the axes of any `vmap` in front.
+
+    JAX assumes that a `custom_jvp` and its rule lay out a batch alike. So a rule that computes the
+    value anew must pass it through this, as the function does, or it may come out transposed.
+    """
+    return jax.tree.map(lambda a: lax.reshape(a, (1, *a.shape))[0] if a.ndim else a, tree)
+
+
 @jax.custom_jvp
 def with_derivatives_of(value: Array, twin: Array) -> Array:
     """`value`. Its `twin` has the same value, and is computed only for its derivatives."""
@@ -88,14 +97,14 @@ def as_result_of(function: Callable[[A, T], T], argument: A, found: T) -> T:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _as_result_of(function: Callable[[A, T], T], argument: A, found: T) -> T:
-    return found
+    return batch_first(found)
 
 
 @functools.partial(_as_result_of.defjvp, symbolic_zeros=True)
 def _(function: Callable[[A, T], T], primals: tuple[A, T], tangents: tuple[A, T]) -> tuple[T, T]:
     with own_settings(primals) as (argument, found):
         held = lax.stop_gradient(found)
-        return sparing_jvp(lambda own: function(own, held), (argument,), tangents[:1])
+        return sparing_jvp(lambda own: batch_first(function(own, held)), (argument,), tangents[:1])
 
 
 def is_moved(tangents: object) -> bool:

@@ -98,7 +98,7 @@ class InverseRoot(NamedTuple):
 @jax.custom_jvp
 def as_root_of(root: Array, matrix: Array) -> Array:
     """`root`, the triangular inverse root of `matrix`, with the derivatives that this implies."""
-    return root
+    return lax.select(True, root, matrix)  # under vmap it is then batched wherever its tangent is
 
 
 @as_root_of.defjvp

@@ -71,7 +71,7 @@ def _(n_sums: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> A
     def apart(*arrays: Array) -> tuple[Array, ...]:
         return (*map(jnp.sum, arrays[:n_sums]), *map(jnp.max, arrays[n_sums:]))
 
-    return jax.jvp(apart, primals, tangents)
+    return _differentiable(n_sums, *primals), jax.jvp(apart, primals, tangents)[1]
 
 
 def total(values: Array) -> Array:

@@ -148,6 +148,24 @@ def test_derivatives_of_a_path_include_those_of_its_grid(penalty):
     assert_allclose(dot(both(at)[1], along), expected, 1e-5)
 
 
+@pytest.mark.parametrize("n_lams", slow_but([12, 5], 12))
+def test_a_paths_likelihoods_under_grad_are_those_without_it(n_lams):
+    """With as many strengths as rows, predictors that came out transposed would raise nothing."""
+    X, y = sample(n=12, p=2)
+    lams = np.geomspace(9, 0.5, n_lams)
+
+    def total(X):
+        path = pgem.fit_path(X, y, penalty=pgem.Ridge(), lams=lams, tol=1e-9)
+        return path.objective.sum(), path
+
+    slope, found = jax.grad(total, has_aux=True)(X)
+    path = total(X)[1]
+    assert_allclose(found.log_likelihood, path.log_likelihood)
+    # By the envelope theorem, the coefficients may be held.
+    residuals = np.asarray(pgem.predict(path, X)) - y
+    assert_allclose(slope, residuals.T @ np.asarray(path.coef), atol=1e-7)
+
+
 @pytest.mark.slow
 def test_derivatives_without_a_matrix():
     X, y = sample(n=20, p=1100)
