@@ -3,8 +3,8 @@
 python -m tests.differential [count] [first seed] [--peers | --large] [--route=NAME] [--only=REGEX]
 
 Seeds from 100,000 on add the Poisson family, groups, MCP, SCAD and bounds. `ROUTES` names the other
-ways to the same fit, each of which must satisfy the same certificate. Seed 1000598 is the
-one that is known to be wrong, as docs/statuses.md describes.
+ways to the same fit, each of which must satisfy the same certificate. A problem that shows
+a fault is kept by name, with `python -m tests.hard_problems`.
 
 With --large each problem's rows are repeated, some once and some thousands of times, sorted or
 shuffled. That brings in the solver's samples and blocks, and rounding errors that add up.
@@ -82,8 +82,13 @@ def repeated_rows(rng, n):
     return rng.permutation(rows) if rng.random() < 0.4 else rows
 
 
+def padded(values, shape, dtype):
+    added = [(0, full - size) for full, size in zip(shape, np.shape(values), strict=True)]
+    return np.pad(values, added).astype(dtype)
+
+
 def draw(seed, large=False):
-    """The data and other arguments of a fit, and the same problem as a `Case`."""
+    """A problem, as text, numbers and arrays."""
     rng = np.random.default_rng(seed)
     family, penalty, single = kind_of(seed)
     dtype = np.float32 if single else np.float64
@@ -92,78 +97,83 @@ def draw(seed, large=False):
     X, given = design(rng, n, p, single)
     offset = rng.choice([0, 0, 1]) * rng.standard_normal((n, classes))
     y, trials = response(rng, family, X, offset)
-    weights = [np.ones(n), np.ones(n), rng.integers(1, 4, n), rng.lognormal(0, 1.5, n)][
-        rng.integers(4)
-    ]
+    weights = [np.ones(n), np.ones(n), rng.integers(1, 4, n), rng.lognormal(0, 1.5, n)]
+    problem = {"family": family, "penalty": penalty, "X": given.astype(dtype), "y": y}
+    problem |= {"trials": trials, "offset": offset.astype(dtype)}
+    problem["weights"] = weights[rng.integers(4)].astype(dtype)
 
-    def padded(a, *shape):
-        return np.pad(
-            a, [(0, full - size) for full, size in zip(shape, a.shape, strict=True)]
-        ).astype(dtype)
-
-    X, y, weights = padded(given, ROWS, COLUMNS), padded(y, ROWS), padded(weights, ROWS)
-    offset, trials = padded(offset, ROWS, classes), padded(trials, ROWS)
     spread = np.std(given, axis=0)
-    spread = padded(np.where(spread > 1e-12 * np.abs(given).max(0), spread, 0), COLUMNS)
+    spread = padded(np.where(spread > 1e-12 * np.abs(given).max(0), spread, 0), [COLUMNS], dtype)
     spread[spread == 0] = 1
-    lam, ratio = dtype(10 ** rng.uniform(-2, 1.5)), rng.choice([1, 1, 0.5])
-    factors = ((rng.random(COLUMNS) > rng.choice([0, 0.3])) * spread ** rng.integers(2)).astype(
-        dtype
-    )
+    problem["lam"] = dtype(10 ** rng.uniform(-2, 1.5))
+    problem["l1_ratio"] = rng.choice([1, 1, 0.5])
+    factors = (rng.random(COLUMNS) > rng.choice([0, 0.3])) * spread ** rng.integers(2)
+    problem["factors"] = factors.astype(dtype)
+    if penalty == "groups":
+        problem["groups"] = rng.integers(0, 4, COLUMNS)
+        problem["l1_ratio"] = rng.choice([0, 0, 0.5])
+    if penalty.startswith("bound"):
+        lower = rng.choice([-np.inf, -np.inf, -3, 0, 0, 0.2], COLUMNS)
+        upper = rng.choice([np.inf, np.inf, 0.2, 2], COLUMNS)
+        problem["lower"], problem["upper"] = (np.array([lower, upper]) / spread).astype(dtype)
+    shape = (classes, COLUMNS)[classes == 1 :]
+    problem["start"] = (rng.choice([0, 0, 1, 50]) * rng.choice([-1, 1], shape) / spread).T
+    problem["r"] = 10 ** rng.uniform(-1, 3)
+    return problem | {"rows": repeated_rows(rng, n)} if large else problem
+
+
+def penalty_of(problem):
+    """As pgem takes it, and as the terms of a `Case`."""
+    lam, factors, share = (problem[name] for name in ("lam", "factors", "l1_ratio"))
     strengths = float(lam) * factors.astype(float)
-    chosen, terms = {
-        "none": (None, {}),
+    if problem["penalty"] == "groups":
+        groups, joined = problem["groups"], problem["family"] == "symmetric"
+        terms = {"l1": share * strengths, "group_weights": (1 - share) * strengths}
+        terms |= {"groups": groups, "across_classes": joined}
+        return pgem.GroupLasso(lam, groups, share, factors, across_classes=joined), terms
+    return {
         "ridge": (pgem.Ridge(lam, factors), {"l2": strengths}),
         "elastic_net": (
-            pgem.ElasticNet(lam, ratio, factors),
-            {"l1": ratio * strengths, "l2": (1 - ratio) * strengths},
+            pgem.ElasticNet(lam, share, factors),
+            {"l1": share * strengths, "l2": (1 - share) * strengths},
         ),
         "bridge": (pgem.Bridge(lam, 0.5, factors), {"l1": strengths, "alpha": 0.5}),
         "mcp": (pgem.MCP(lam, 3, factors), {"l1": strengths, "levelling": ("mcp", 3)}),
         "scad": (pgem.SCAD(lam, 4, factors), {"l1": strengths, "levelling": ("scad", 4)}),
         "bounded_lasso": (pgem.Lasso(lam, factors), {"l1": strengths}),
-    }.get(penalty, (None, {}))
-    bounds = {}
-    if penalty == "groups":
-        groups, share = rng.integers(0, 4, COLUMNS), rng.choice([0, 0, 0.5])
-        joined = family == "symmetric"
-        chosen = pgem.GroupLasso(lam, groups, share, factors, across_classes=joined)
-        terms = {"l1": share * strengths, "group_weights": (1 - share) * strengths}
-        terms |= {"groups": groups, "across_classes": joined}
-    if penalty.startswith("bound"):
-        ends = (
-            rng.choice([-np.inf, -np.inf, -3, 0, 0, 0.2], COLUMNS),
-            rng.choice([np.inf, np.inf, 0.2, 2], COLUMNS),
-        )
-        bounds = dict(zip(("lower", "upper"), (np.array(ends) / spread).astype(dtype), strict=True))
-    shape = (COLUMNS, classes)[: 1 + (classes > 1)]
-    start = rng.choice([0, 0, 1, 50]) * rng.choice([-1, 1], shape[::-1]) / spread
+    }.get(problem["penalty"], (None, {}))
+
+
+def posed(problem):
+    """The data and other arguments of its fit, and the same problem as a `Case`."""
+    family, dtype, classes = problem["family"], problem["X"].dtype, problem["offset"].shape[1]
+    X = padded(problem["X"], [ROWS, COLUMNS], dtype)
+    offset = padded(problem["offset"], [ROWS, classes], dtype)
+    y, weights, trials = (padded(problem[k], [ROWS], dtype) for k in ("y", "weights", "trials"))
+    penalty, terms = penalty_of(problem)
+    bounds = {name: problem[name] for name in ("lower", "upper") if name in problem}
+    rows = problem.get("rows", np.arange(ROWS))
     arguments = {
         "family": {
-            "negbin": pgem.NegativeBinomial(10 ** rng.uniform(-1, 3)),
+            "negbin": pgem.NegativeBinomial(problem["r"]),
             "negbin_free_r": pgem.NegativeBinomial(),
             "poisson": pgem.Poisson(),
             "multinomial": pgem.Multinomial(CLASSES),
             "symmetric": pgem.Multinomial(CLASSES, reference=False),
         }.get(family, pgem.Binomial()),
-        "penalty": chosen,
-        "weights": weights,
-        "offset": offset,
-        "trials": trials if family == "trials" else None,
-        "start": pgem.Params(start.T, np.zeros(shape[1:])),
-    } | bounds
-    data = X, y
-    if large:
-        rows = repeated_rows(rng, n)
-        data, weights = (X[rows], y[rows]), weights * np.bincount(rows, minlength=ROWS)
-        for name in ("weights", "offset", "trials"):
-            arguments[name] = None if arguments[name] is None else arguments[name][rows]
+        "penalty": penalty,
+        "weights": weights[rows],
+        "offset": offset[rows],
+        "trials": trials[rows] if family == "trials" else None,
+        "start": pgem.Params(problem["start"], np.zeros(problem["start"].shape[1:])),
+    }
     kind = "multinomial" if classes > 1 else "negbin" if family.startswith("negbin") else "binomial"
     kind = "poisson" if family == "poisson" else kind
+    weights = weights * np.bincount(rows, minlength=ROWS)
     case = Case(
         X, y, kind, weights, offset, trials, classes, family != "symmetric", **terms, **bounds
     )
-    return data, arguments, case
+    return (X[rows], y[rows]), arguments | bounds, case
 
 
 def judge(case, fit, claims_success, single=False, free_r=False):
@@ -220,12 +230,13 @@ ROUTES = {
 }
 
 
-def outcome(seed, large=False, function=pgem.fit):
-    data, arguments, case = draw(seed, large)
-    with warnings.catch_warnings():
+def outcome(problem, route="plain"):
+    data, arguments, case = posed(problem)
+    function, setting = ROUTES[route]
+    with warnings.catch_warnings(), setting():
         warnings.simplefilter("ignore")
         fit = jax.device_get(function(*data, **arguments))
-        free_r = kind_of(seed)[0] == "negbin_free_r"
+        free_r = problem["family"] == "negbin_free_r"
         verdict = judge(case, fit, bool(fit.converged), data[0].dtype == np.float32, free_r)
     if verdict == "right" and not fit.converged and fit.status != pgem.Status.SEPARATED:
         verdict = "unsolved"
@@ -241,7 +252,7 @@ def peer_outcomes(seed):
     import statsmodels.api as sm
     from sklearn.linear_model import LogisticRegression
 
-    case = draw(seed)[2]
+    case = posed(draw(seed))[2]
     if kind_of(seed) not in (("binomial", "none", False), ("binomial", "ridge", False)):
         return {}
 
@@ -284,13 +295,11 @@ def peer_outcomes(seed):
 def main(count=2700, first=0, peers=False, large=False, route="plain", only=""):
     jax.config.update("jax_enable_x64", True)
     tally = collections.defaultdict(collections.Counter)
-    function, setting = ROUTES[route]
     # In the order of their kinds, so that each compiles once.
     for seed in sorted(range(first, first + count), key=kind_of):
         if not re.search(only, " ".join(map(str, kind_of(seed)))):
             continue
-        with setting():
-            verdict, fit = outcome(seed, large, function)
+        verdict, fit = outcome(draw(seed, large), route)
         tally[f"pgem {fit.coef.dtype}"][verdict] += 1
         if verdict != "right":
             kind = ", ".join([*kind_of(seed)[:2], str(fit.coef.dtype)])

@@ -13,81 +13,12 @@ from tests.data import errors, sample, slow_but, stacked
 # Binomial, negative binomial, multinomial, ridge and float32.
 @pytest.mark.parametrize("kind", slow_but([0, 3, 10, 11, 60], 0, 60))
 def test_awkward_problems_get_the_certificates_verdict(kind):
-    verdicts = [differential.outcome(kind + 90 * i) for i in range(40)]
+    verdicts = [differential.outcome(differential.draw(kind + 90 * i)) for i in range(40)]
     assert {verdict for verdict, _ in verdicts} == {"right"}
     assert {int(fit.status) for _, fit in verdicts} >= {
         pgem.Status.CONVERGED,
         pgem.Status.SEPARATED,
     }
-
-
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(1181, id="ridge lost in rounding along the multinomial's flat direction"),
-        pytest.param(9131, id="a weak penalty is not separation"),
-        pytest.param(9555, id="aliasing behind a near-dependence"),
-        pytest.param(1567, id="terms of eta cancel under a lasso"),
-        pytest.param(1290, id="separated rows that have saturated"),
-        pytest.param(6401, id="a multinomial start that is not centred"),
-        pytest.param(3679, id="a steep bridge in float32"),
-        pytest.param(33946, id="a ridge lost in rounding, beside free columns"),
-        pytest.param(30071, id="only such a ridge keeps the optimum finite"),
-        pytest.param(38887, id="a start in an empty column"),
-        pytest.param(82366, id="separation leaves no factor accurate"),
-        pytest.param(217108, id="repeated columns separate where SCAD is flat"),
-        pytest.param(214420, id="SCAD on rows that have saturated"),
-        pytest.param(213824, id="all classes are clear of a bound"),
-        pytest.param(305265, id="separation leads through zero, away from a bound"),
-        pytest.param(400435, id="saturated rows leave a group lasso no step"),
-        pytest.param(406266, id="a violation that only creeps down"),
-        pytest.param(401529, id="separated rows that held coefficients have sunk"),
-        pytest.param(301479, id="such rows, not separated"),
-        pytest.param(608220, id="a free column saturates beside a strong lasso"),
-        pytest.param(601407, id="separation needs a coefficient that was held at first"),
-        pytest.param(607162, id="large counts put the optimum of the zeros out of sight"),
-        pytest.param(602349, id="an outlier hides a separating dummy from a careless oracle"),
-        pytest.param(210324, id="a thin margin, which only the step shows"),
-        pytest.param(211892, id="a coefficient shrinks on its way to a bound"),
-        *[100_422, 100_786, 101_472, 101_899, 102_228, 102_830, 103_423],
-    ],
-)
-@pytest.mark.slow
-def test_the_hardest_problems_of_the_differential_run(seed):
-    assert differential.outcome(seed)[0] == "right"
-
-
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(32, id="rounding adds up in a KKT condition"),
-        pytest.param(137, id="a lasso drifts along the multinomial's flat direction"),
-        pytest.param(213, id="one step sinks the separated rows"),
-        pytest.param(645, id="a factor that stays inaccurate"),
-        pytest.param(6693, id="a Gram matrix that rounding made indefinite"),
-        pytest.param(8523, id="separated rows sink in float32"),
-        pytest.param(1143, id="eta parts from theta in float32"),
-        pytest.param(359, id="a saturated column in float32"),
-    ],
-)
-@pytest.mark.slow
-def test_the_hardest_large_problems(seed):
-    assert differential.outcome(seed, large=True)[0] == "right"
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("seed", "large"), [(8820, True), (700258, False)])
-def test_a_distant_optimum_that_rounding_hides_is_not_called_separation(seed, large):
-    verdict, fit = differential.outcome(seed, large)
-    assert verdict == "right" or fit.status == pgem.Status.NUMERICAL_FAILURE
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("route", "seed"), [("shared", 1481), ("stream", 573), ("stream", 95)])
-def test_the_hardest_problems_of_other_routes(route, seed):
-    function, setting = differential.ROUTES[route]
-    with setting():
-        assert differential.outcome(seed, function=function)[0] == "right"
 
 
 @pytest.mark.slow
@@ -184,15 +115,3 @@ def test_columns_twenty_orders_of_magnitude_apart_are_not_aliased_in_float32():
     units = np.array([1e-9, 1e12])
     fit = pgem.fit((X * units).astype(np.float32), y)
     np.testing.assert_allclose(np.asarray(fit.coef) * units, pgem.fit(X, y).coef, atol=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [900_065, 1_002_083])
-def test_rounding_excuses_no_fit_whose_terms_cancel_to_their_last_digit(seed):
-    assert differential.outcome(seed)[0] != "wrong"
-
-
-@pytest.mark.slow
-def test_separation_is_found_when_the_pull_on_a_held_coefficient_is_lost_in_rounding():
-    fit = differential.outcome(1_104_791)[1]
-    assert fit.status == pgem.Status.SEPARATED

@@ -114,8 +114,8 @@ def test_many_members_are_solved_in_chunks():
 @pytest.mark.slow
 @pytest.mark.parametrize("seeds", [range(0, 600, 30), range(30)])
 def test_the_accelerators_route_on_awkward_problems(seeds):
-    with differential.ROUTES["accelerator"][1]():
-        assert {differential.outcome(seed)[0] for seed in seeds} == {"right"}
+    problems = map(differential.draw, seeds)
+    assert {differential.outcome(problem, "accelerator")[0] for problem in problems} == {"right"}
 
 
 @pytest.mark.parametrize(

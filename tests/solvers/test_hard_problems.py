@@ -1,0 +1,51 @@
+"""Each stored problem must get the certificate's verdict."""
+
+import pytest
+
+import pgem
+from tests import differential, hard_problems
+
+pytestmark = pytest.mark.slow
+
+PROBLEMS = hard_problems.load()
+ROUTES = {
+    "a ridge on all classes, by the shared matrix": "shared",
+    "a stream with an unknown r": "stream",
+    "a stream of classes with no penalty": "stream",
+}
+# Rounding hides their optima, so they may end in a failure, but not in SEPARATED.
+DISTANT = ["a distant optimum among many rows", "a distant optimum among classes"]
+CANCELLING = [
+    f"{family} terms cancel to their last digit" for family in ("binomial", "multinomial")
+]
+KNOWN_WRONG = "a bounded lasso in a column of 1e11"
+
+
+def kind_of(name):
+    """Those of one kind share a program."""
+    problem = PROBLEMS[name]
+    return "rows" in problem, problem["family"], problem["penalty"], problem["X"].itemsize, name
+
+
+@pytest.mark.parametrize(
+    "name", sorted(PROBLEMS.keys() - {*DISTANT, *CANCELLING, KNOWN_WRONG}, key=kind_of)
+)
+def test_a_hard_problem_is_solved(name):
+    assert differential.outcome(PROBLEMS[name], ROUTES.get(name, "plain"))[0] == "right"
+
+
+@pytest.mark.parametrize("name", DISTANT)
+def test_a_distant_optimum_that_rounding_hides_is_not_called_separation(name):
+    verdict, fit = differential.outcome(PROBLEMS[name])
+    assert verdict == "right" or fit.status == pgem.Status.NUMERICAL_FAILURE
+
+
+@pytest.mark.parametrize("name", CANCELLING)
+def test_rounding_excuses_no_fit_whose_terms_cancel(name):
+    assert differential.outcome(PROBLEMS[name])[0] != "wrong"
+
+
+def test_the_one_known_wrong_answer_comes_with_a_warning():
+    data, arguments, _ = differential.posed(PROBLEMS[KNOWN_WRONG])
+    with pytest.warns(pgem.ConvergenceWarning, match="KKT violations"):
+        pgem.fit(*data, **arguments)
