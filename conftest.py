@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 import jax
@@ -5,9 +6,12 @@ import pytest
 
 import pgem
 from pgem.numerics.settings import usual_promotion
+from tests.compiling import HAS_OLDER_EMITTERS, jax_defaults
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("PGEM_CACHE_DIR", "")  # tests leave nothing in the home folder
+if HAS_OLDER_EMITTERS:  # which compile a fifth sooner
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -15,8 +19,11 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(autouse=True)
-def _names_for_doctests(doctest_namespace):
+def _doctests_as_users_run_them(request, doctest_namespace):
     doctest_namespace.update(pgem=pgem, jax=jax)
+    is_doctest = isinstance(request.node, pytest.DoctestItem)
+    with jax_defaults() if is_doctest else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture

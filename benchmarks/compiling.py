@@ -43,12 +43,12 @@ CALLS = {
 }
 
 
-def kernels(name):
+def kernels(name, compiler_options=None):
     """The fusions, products and library calls that XLA makes of this call, in float32."""
     function, shape = CALLS[name]
     arguments = [a.astype(np.float32) for a in (*workloads.path(*shape), LAMS)]
     with jax.enable_x64(False):
-        text = jax.jit(function).lower(*arguments).compile().as_text() or ""
+        text = jax.jit(function).lower(*arguments).compile(compiler_options).as_text() or ""
     return len(re.findall(r" (?:fusion|dot|custom-call)\(", text))
 
 

@@ -1,7 +1,20 @@
-"""`jax.jit` for tests, whose time is nearly all compilation."""
+"""JAX's settings in the tests, whose time is nearly all compilation."""
 
+import contextlib
 import functools
 
 import jax
 
+from pgem.numerics.settings import usual_promotion
+
+# A flag that XLA does not know would end the process.
+HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
+
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
+
+@contextlib.contextmanager
+def jax_defaults():
+    """float32 and the usual promotion, as users have them."""
+    with jax.enable_x64(False), usual_promotion():
+        yield

@@ -79,6 +79,7 @@ TABLES = {
     "arrow dtypes": lambda frame: frame.convert_dtypes(dtype_backend="pyarrow"),
     "objects": lambda frame: frame.astype(object),
     "categories": lambda frame: frame.astype({"y": "category", "g": "category"}),
+    "pandas on arrow": lambda frame: frame.astype({"g": "string[pyarrow]"}),
     "polars": pl.from_pandas,
     "polars categorical": lambda frame: pl.from_pandas(frame).cast({"g": pl.Categorical}),
     "polars enum": lambda frame: pl.from_pandas(frame).cast({"g": pl.Enum(list("abcd"))}),
@@ -174,3 +175,11 @@ def test_an_index_in_another_order_gets_a_warning():
             call()
         assert caught[0].filename == __file__
     assert pgem.fit(shuffled[:99][["x"]].reset_index(drop=True), shuffled["y"][:99]).converged
+
+
+@pytest.mark.parametrize("labels", [["b", None, "a", "b"], ["b", "", "c"], [None, None]])
+@pytest.mark.parametrize("kind", ["string[pyarrow]", "string[python]", pd.ArrowDtype(pa.string())])
+def test_text_is_read_alike_however_pandas_stores_it(labels, kind):
+    found, wanted = (read_column("g", own) for own in (pd.Series(labels, dtype=kind), labels))
+    assert (found.levels, found.declared) == (wanted.levels, False)
+    assert found.labels().tolist() == labels

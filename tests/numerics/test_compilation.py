@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from scipy import sparse
 from sklearn.model_selection import GridSearchCV
 
 import pgem
+from pgem import fitting
 from pgem.numerics import compilation, disk_cache, loop, when
 from pgem.numerics.compilation import kernel
 from pgem.sklearn import LogisticRegression
@@ -131,9 +133,17 @@ def test_a_rare_branch_is_compiled_only_once_it_is_taken():
     assert jax.vmap(count_to)(np.array([4, 9])).tolist() == [4, 106]
 
 
-def test_a_large_x_on_the_device_is_not_copied():
-    X, y = jax.device_put(sample(n=2**18 + 3, p=5))
-    assert pgem.Problem(X, y).design.X.unsafe_buffer_pointer() == X.unsafe_buffer_pointer()
+@pytest.mark.parametrize(("n", "copied"), [(2**18 + 3, False), (2**12 + 3, True)])
+def test_only_a_small_x_on_the_device_is_copied_to_pad_it(n, copied):
+    X, y = jax.device_put(sample(n=n, p=5))
+    with (
+        mock.patch.object(fitting, "fit_inputs", side_effect=InterruptedError) as solve,
+        pytest.raises(InterruptedError),
+    ):
+        pgem.fit(X, y)
+    solved = solve.call_args.args[0].design.X
+    assert (solved.shape != X.shape) == copied
+    assert np.shares_memory(np.asarray(solved), np.asarray(X)) != copied
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -98,15 +98,10 @@ def test_adelie_agrees():
     assert_allclose(stacked(fit), expected, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_skglm_agrees():
-    skglm = pytest.importorskip("skglm")
-    X, y = sample(p=6)
-    solver = skglm.solvers.ProxNewton(tol=1e-10, fit_intercept=True)
-    peer = skglm.GeneralizedLinearEstimator(
-        skglm.datafits.Logistic(), skglm.penalties.MCPenalty(LAM / len(y), 30), solver
-    ).fit(X, y)
-    assert_allclose(pgem.fit(X, y, penalty=pgem.MCP(LAM, 30)).coef, peer.coef_[0], atol=1e-4)
+    # From skglm 0.5: Logistic(), MCPenalty(LAM / 120, 30) and ProxNewton(tol=1e-10).
+    wanted = [-0.630914, 0.0, 0.171161, 0.0, 0.183311, 0.0]
+    assert_allclose(pgem.fit(*sample(p=6), penalty=pgem.MCP(LAM, 30)).coef, wanted, atol=1e-4)
 
 
 def test_a_formula_groups_its_terms():
