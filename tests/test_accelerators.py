@@ -57,7 +57,8 @@ def test_products_carry_the_strengths_and_no_member_has_a_copy_of_x(name, shape)
 CROSSED = [(shape, name) for shape in launches.SHAPES for name in launches.PENALTIES]
 
 
-@pytest.mark.parametrize(("shape", "name"), slow_but(CROSSED, ("tall", "ridge")))
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "name"), CROSSED)
 def test_ten_times_the_strengths_take_at_most_twice_the_steps(shape, name):
     few, many = (launches.grid_cost(launches.SHAPES[shape], name, count) for count in (10, 100))
     assert many.result.converged.all()

@@ -86,7 +86,8 @@ def test_cluster_labels_of_any_type_stay_apart(kind):
     assert_allclose(pgem.fit(**sharded, covariance="sandwich").cov, wanted.cov, 1e-6)
 
 
-@pytest.mark.parametrize("kind", slow_but([AxisType.Auto, AxisType.Explicit], AxisType.Explicit))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_fit_returns_to_python_to_show_progress(kind, capsys):
     data = pgem.shard_rows(X, y, mesh=jax.make_mesh((4,), ("rows",), (kind,)))
     with jax.transfer_guard("disallow"):

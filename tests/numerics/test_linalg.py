@@ -88,3 +88,10 @@ def test_reductions_agree_with_numpy_and_do_not_pass_over_nan(size):
     assert_allclose(reduce(a, b), [a.sum(), b.max(), a.max()], 1e-12)
     a[3] = b[2] = np.nan
     assert not np.isfinite(reduce(a, b)).any()
+
+
+def test_the_lift_against_rounding_is_taken_out_of_a_covariance():
+    Z = columns(7, float)
+    factor = jax.jit(inverse_root)(Z.T @ Z, 1e-4)
+    lifted, plain = (np.sum((Z @ root) ** 2, axis=0) for root in (factor.root, factor.unlifted()))
+    assert np.abs(plain - 1).max() < 1e-4 < np.abs(lifted - 1).min()

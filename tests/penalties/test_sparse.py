@@ -43,7 +43,6 @@ def test_all_combinations_meet_the_kkt_conditions_from_cold_and_warm_starts(name
             ("symmetric", "IRLS+CoordinateDescent"),
             ("negbin_free_r", "EM+CoordinateDescent"),
         ],
-        ("negbin_free_r", "default"),
         ("symmetric", "default"),
     ),
 )

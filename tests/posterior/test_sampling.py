@@ -20,7 +20,8 @@ def assert_matches(draws, sizes, grid, log_density):
         assert abs(np.std(drawn) / deviation - 1) < 0.07
 
 
-@pytest.mark.parametrize("method", slow_but(["hamiltonian", "gibbs"], "hamiltonian"))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["hamiltonian", "gibbs"])
 def test_the_lassos_prior_matches_quadrature(method):
     X, y = sample(n=30, p=2)
     options = {"penalty": pgem.Lasso(2.0), "intercept": False, "draws": 3000, "method": method}

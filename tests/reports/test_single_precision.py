@@ -13,7 +13,8 @@ from tests import derived
 from tests.data import slow_but
 
 
-@pytest.mark.parametrize("seed", slow_but([*range(16), 78, 107], 4))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [*range(16), 78, 107])
 def test_figures_beside_a_calendar_year_are_those_of_float64(seed):
     found = derived.relative_errors(seed)
     assert found and max(found.values()) < 0.01, found
