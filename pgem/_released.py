@@ -16,7 +16,7 @@ import numpy as np
 
 import pgem
 from pgem import families, m_steps, mixed, objective, penalties, reports, results, solvers, stepwise
-from pgem.inputs import formulas, syntax
+from pgem.inputs import evaluation, formulas, syntax
 from pgem.mixed.formulas import Part, RandomTerm
 from pgem.mixed.pattern import Cells, FewCells, Link, Pattern
 from pgem.mixed.precision import Factor, Pivot
@@ -37,7 +37,7 @@ _SAVED: dict[str, type] = {
         *(m_steps.CG, m_steps.Cholesky, m_steps.CoordinateDescent),
         *(results.Fit, results.Params, results.CrossValidation, results.Posterior, results.Status),
         *(state.OnlineState, state.PassState, state.Average, state.Total, state.PowerSchedule),
-        *(formulas.Encoder, formulas.Module, syntax.Factor),
+        *(formulas.Encoder, evaluation.Module, syntax.Factor),
         *(remarks.Remarks, remarks.Dependencies),
         *(stepwise.Trace, Predictive, Summary),
         *(
@@ -114,8 +114,8 @@ class _FirstEncoder(formulas.Encoder):
             terms=terms,
             offsets=(),
             columns=tuple(name for name in syntax.variables_of(factors) if name in roots),
-            context=formulas.needed(saved["context"], factors),
-            levels=formulas.levels_in(spec),
+            context=evaluation.needed(saved["context"], factors),
+            levels=evaluation.levels_in(spec),
             transforms=spec.transform_state,
         )
         vars(self).update(vars(encoder), offset=saved["offset"])

@@ -17,7 +17,7 @@ from pgem.inference.runaways import runaway_columns
 from pgem.inputs import Data, Groups, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics.arrays import on_host
-from pgem.numerics.compilation import kernel, program
+from pgem.numerics.compilation import executable, program
 from pgem.numerics.control import is_eager, is_traced, is_untransformed
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress, tick
@@ -35,7 +35,7 @@ from pgem.solvers.stages import Run
 # With up to this many parameters, a covariance costs little beside reading a table by a formula.
 _CHEAP_ERRORS = 512
 # In nanoseconds, as costs are, if a fit were to take all of its `max_iter` steps.
-_LONGEST_KERNEL = 1e10
+_LONGEST_CALL = 1e10
 
 
 def fit(
@@ -193,7 +193,7 @@ def fit_inputs(
 def _is_brief(inputs: Inputs, search: Search) -> bool:
     costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
     at_worst = costs.matrix * int(on_host(search.max_iter))
-    return search.is_default and not costs.costly and at_worst < _LONGEST_KERNEL
+    return search.is_default and not costs.costly and at_worst < _LONGEST_CALL
 
 
 def _fit(inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None) -> Fit:
@@ -208,7 +208,7 @@ def _fit(inputs: Inputs, search: Search, clusters: Groups | None, *, covariance:
 
 
 _in_parts = program(_fit)
-_at_once = kernel(rounds=np.inf)(_fit)
+_at_once = executable(rounds=np.inf)(_fit)
 
 
 def _problem_of(inputs: Inputs, search: Search, covariance: str | None) -> Problem:
@@ -216,13 +216,13 @@ def _problem_of(inputs: Inputs, search: Search, covariance: str | None) -> Probl
     return problem if covariance is None else driver.keeping_factor(problem, search)
 
 
-@kernel()
+@executable()
 def _begin(inputs: Inputs, search: Search, *, covariance: str | None) -> tuple[Problem, Run]:
     problem = without_aliased(_problem_of(inputs, search, covariance))
     return problem, driver.begin(*constant((problem, search, inputs.start)))
 
 
-@kernel()
+@executable()
 def _end(
     inputs: Inputs,
     problem: Problem,

@@ -21,7 +21,7 @@ from pgem.mixed.result import ByGrouping, effects_of
 from pgem.mixed.rows import Random, RandomRows, Unknown, rows_with_response
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, rearranged, stays_on_device
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.control import is_eager
 from pgem.numerics.meshes import is_sharded
 from pgem.numerics.settings import varying
@@ -158,7 +158,7 @@ def log_prob(
     return first_rows(found, data.shape[0], batch)
 
 
-@kernel()
+@executable()
 def _log_prob(
     inputs: Inputs,
     groups: RandomRows | None,
@@ -272,7 +272,7 @@ def _predicted(
     return rows.trimmed(predicted, fit.status.ndim)
 
 
-@kernel()
+@executable()
 def _predict(
     design: Design,
     offset: Array | None,

@@ -17,7 +17,7 @@ from pgem.mixed import Grouping
 from pgem.mixed.result import ByGrouping, effects_of
 from pgem.mixed.rows import Random, drawn, to_draw
 from pgem.numerics import per_row
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.prediction import Result, fit_of
 from pgem.results import Params, Posterior, warn
 
@@ -79,7 +79,7 @@ def simulate(
     )
 
 
-@kernel(rounds=10)
+@executable(rounds=10)
 def _simulate(
     key: Array,
     family: Family,

@@ -11,7 +11,7 @@ from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, 
 from pgem.m_steps import Cholesky, MStep, Surrogate
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, require_count
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import Pytree
 from pgem.numerics.settings import varying
 from pgem.penalties import Penalty
@@ -60,7 +60,7 @@ class Problem(objective.Problem):
         return f"Problem({type(self.likelihood).__name__}, {n} rows, {d - 1} columns)"
 
 
-@kernel()
+@executable()
 def _bind(inputs: Inputs) -> tuple[objective.Problem, Array]:
     problem = objective.bind(inputs)
     return problem, problem.valid & problem.has_finite_design()
@@ -77,7 +77,7 @@ def e_step(problem: objective.Problem, params: Params | Fit) -> Surrogate:
     return _e_step(problem, params.params if isinstance(params, Fit) else params)
 
 
-@kernel()
+@executable()
 def _e_step(problem: objective.Problem, params: Params) -> Surrogate:
     theta = problem.to_theta(params)
     eta = problem.predictor(theta)
@@ -104,7 +104,7 @@ def m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep = Cho
     return _m_step(problem, surrogate, method)
 
 
-@kernel()
+@executable()
 def _m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep) -> Params:
     change = method.minimise(surrogate)
     if change.ndim == 2:
@@ -152,7 +152,7 @@ def trace(
     return _trace(problem, solver, start.params if isinstance(start, Fit) else start, n_iter=n_iter)
 
 
-@kernel()
+@executable()
 def _trace(
     problem: objective.Problem, solver: Solver, start: Params | None, *, n_iter: int
 ) -> Trace:

@@ -1,7 +1,7 @@
-"""A dense design matrix, worked through in blocks of rows so that a large one is never copied."""
+"""The products of a dense design matrix."""
 
 from collections.abc import Callable
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 from pgem.design.base import Design
 from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.gram import Blocks, assembled, blocks_of
+from pgem.design.row_blocks import BLOCK_ENTRIES, PARTS, SHORT_SUM, RowBlocks
 from pgem.design.subset import Subset
 from pgem.numerics import (
     all_of,
@@ -20,7 +21,6 @@ from pgem.numerics import (
     either,
     eps,
     matmul,
-    per_row,
     squarable,
 )
 from pgem.numerics.arrays import AnyArray, is_symbolic
@@ -30,12 +30,8 @@ from pgem.numerics.meshes import mesh_of
 from pgem.numerics.platforms import PARTS_OF_X, by_platform, unless_mapped
 from pgem.numerics.pytree import static
 
-# Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
-_BLOCK_ENTRIES = 2**19
 # Up to this many entries, a centred copy of X takes the place of all loops over blocks.
 _SMALL_X = 7 * 2**17
-# A product with a vector is split into at least this many parts, which XLA runs in parallel.
-_PARTS = 4
 # Parts of fewer rows are slow, and their sums take up memory under vmap.
 _SHORTEST_PART = 256
 _NARROW = 512
@@ -52,8 +48,6 @@ _SAMPLED_ROWS = 2048
 _MILD_SHIFT = 4
 # More rows than this are always summed in blocks, which limits how their rounding adds up.
 _LONGEST_SUM = 2**21
-# float32 sums this many rows at a time: over sorted rows, longer sums would drown a rare column.
-_SHORT_SUM = 64
 _SHIFTED = "columns far from zero"
 
 
@@ -62,7 +56,7 @@ def _part_length(n: int, p: int) -> int | None:
 
     Parts that stay in the cache are up to three times as fast as long ones.
     """
-    longest = min(n // _PARTS, max(_BLOCK_ENTRIES // (2 * p), 4 * _SHORTEST_PART))
+    longest = min(n // PARTS, max(BLOCK_ENTRIES // (2 * p), 4 * _SHORTEST_PART))
     divisors = (rows for rows in range(longest, _SHORTEST_PART - 1, -1) if n % rows == 0)
     return next(divisors, None)
 
@@ -91,12 +85,8 @@ def _(size: int, batched: list[bool], X: Array, live: Array) -> tuple[Array, boo
     return _live_in_any_member(X, jnp.any(live, axis=0)), False
 
 
-class Dense(Design):
-    X: Array
-    live: Array | None = None  # rows outside it may hold anything
-    Z: Array | None = None  # a copy of a small one, with 0 for whatever could spoil a sum
+class Dense(RowBlocks):
     is_shifted: Array | None = None  # whether any column of one that is not copied is
-    whole: bool = static(default=False)  # treat all rows as one block
     fast_sums: bool = static(default=False)
 
     @classmethod
@@ -105,10 +95,6 @@ class Dense(Design):
         # Slicing rows out of a sharded X would gather it onto every device.
         whole = mesh_of(X) is not None or is_symbolic(X.shape)
         return cls(zeros, zeros, cast(Array, X), whole=whole)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.X.shape[0], self.X.shape[1] + 1
 
     @property
     def _is_large(self) -> bool:
@@ -153,70 +139,6 @@ class Dense(Design):
     def measured_from(self, origin: Array) -> Self:
         return self.replace(shift=origin, Z=None, is_shifted=any_of(origin != 0))
 
-    def _block_rows(self, width: float = 1, at_least_blocks: int = 1, least: int = 0) -> int:
-        n, d = self.shape
-        if self.whole:
-            return n
-        rows = max(int(_BLOCK_ENTRIES / (d * width)), 256)
-        if (
-            not is_untransformed() and n * d * width > _BLOCK_ENTRIES
-        ):  # under vmap each member weights its own copy of a block
-            rows = min(rows, max(-(-n // at_least_blocks), 32, least))
-        return min(n, -(-rows // _PARTS) * _PARTS)
-
-    def _block(self, start: Array | np.int32, size: int) -> Array:
-        """These rows of X - shift, with 0 for whatever in a dropped row could spoil a sum."""
-        if self.Z is not None:
-            return lax.dynamic_slice(self.Z, (start, np.int32(1)), (size, self.X.shape[1]))
-        X = self.X
-        live = self.live
-        if size != X.shape[0]:
-            X, live = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), (X, live))
-        x = X - self.shift
-        return x if live is None else jnp.where(live[:, None] & jnp.isfinite(x), x, 0)
-
-    def _fold(
-        self,
-        function: Callable[..., Any],
-        *rows: Any,
-        size: int,
-        stride: Array | int = 1,
-        copies: bool = False,
-    ) -> Any:
-        """The sum of `function(centred block, *its part of rows)`, from every `stride`-th block.
-
-        Under vmap, a function that `copies` its block does so for each member.
-        """
-        n = self.shape[0]
-
-        def at_once() -> Any:
-            return function(self._block(np.int32(0), n), *rows)
-
-        def in_turn(size: int) -> Any:
-            even = -(-n // -(-n // size))  # so that the last block repeats few rows
-            size = min(-(-even // _SHORT_SUM) * _SHORT_SUM, size)
-
-            def at(block: Array) -> Any:
-                # The last block is moved back to fit, and the rows it repeats are given zeros.
-                start = jnp.minimum(block * size, n - size)
-                new = start + jnp.arange(size) >= block * size
-                part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
-                part = jax.tree.map(lambda a: jnp.where(per_row(new, a), a, 0), part)
-                return function(self._block(start, size), *part)
-
-            visits = -(-n // (size * stride))
-            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, np.int32(0)))
-            total = count(0, visits, lambda i, t: jax.tree.map(jnp.add, t, at(i * stride)), zeros)
-            return jax.tree.map(lambda a: a * (-(-n // size) / jnp.asarray(visits, a.dtype)), total)
-
-        def elsewhere() -> Any:
-            part = -(-n // PARTS_OF_X)
-            return unless_mapped(at_once, lambda: in_turn(part)) if copies else at_once()
-
-        if self.whole or (size == n and not copies):
-            return at_once()
-        return by_platform(at_once if size == n else lambda: in_turn(size), elsewhere)
-
     def restricted(self, live: Array | None) -> Self:
         if live is None or is_untransformed():
             return self.replace(live=live)
@@ -246,25 +168,6 @@ class Dense(Design):
         extent = jnp.where(seen, jnp.maximum(high - origin, minus_low + origin), 0)
         return self.replace(extent=extent).shifted(origin)
 
-    def _by_blocks(self, function: Callable[[Array], Array], like: Array) -> Array:
-        """The rows that `function` makes of each centred block, shaped as those of `like`."""
-        n = self.shape[0]
-        size = self._block_rows()
-
-        if size == n:
-            return function(self._block(np.int32(0), n))
-
-        def write(block: Array, out: Array) -> Array:
-            start = jnp.minimum(block * size, n - size)
-            return lax.dynamic_update_slice_in_dim(
-                out, function(self._block(start, size)), start, 0
-            )
-
-        return by_platform(
-            lambda: count(0, -(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype)),
-            lambda: function(self._block(np.int32(0), n)),
-        )
-
     def _times(self, theta: Array) -> Array:
         """Z·theta, in which a design with `live` rows takes NaN and infinity for 0."""
 
@@ -288,8 +191,8 @@ class Dense(Design):
         if rows.ndim == 2 and not self.whole:
             # Fenced in, or XLA would fold a transposition into a product several times as slow.
             return lax.optimization_barrier(matmul(rows.T, x))
-        if splits and eps(rows) > 1e-10 and n > 16 * _SHORT_SUM and not self.fast_sums:
-            length = _SHORT_SUM
+        if splits and eps(rows) > 1e-10 and n > 16 * SHORT_SUM and not self.fast_sums:
+            length = SHORT_SUM
             x = jnp.pad(x, ((0, -n % length), (0, 0)))
             rows = jnp.pad(rows, (0, -n % length))
         elif not (splits and self._is_large and n > p):
@@ -360,7 +263,7 @@ class Dense(Design):
         def in_blocks() -> Array:
             return self._gram(diagonal, coupling, columns, stride=stride, single=single)
 
-        if self.Z is None or self.Z.size * diagonal[0].size > _BLOCK_ENTRIES / 2:
+        if self.Z is None or self.Z.size * diagonal[0].size > BLOCK_ENTRIES / 2:
             return in_blocks()
         z = self.Z if columns is None else self.Z[:, columns]
         by_pairs = self._pairs_columns(z.shape[1])
@@ -398,7 +301,7 @@ class Dense(Design):
 
     def _pairs_columns(self, d: int) -> bool:
         few = d <= _FEW_COLUMNS and not self._is_large
-        return few or len(self.X) * d * d <= _BLOCK_ENTRIES / 8
+        return few or len(self.X) * d * d <= BLOCK_ENTRIES / 8
 
     def outer(self, weights: Array) -> Array:
         """(n, n): (X - shift)·diag(weights)·(X - shift)ᵀ, for weights that are not negative."""
@@ -423,14 +326,14 @@ class Dense(Design):
             return lambda: count(0, -(-p // size), add, jnp.zeros((n, n), weights.dtype))
 
         return by_platform(
-            in_blocks_of(max(_BLOCK_ENTRIES // n, n)),
+            in_blocks_of(max(BLOCK_ENTRIES // n, n)),
             lambda: unless_mapped(in_blocks_of(p), in_blocks_of(-(-p // PARTS_OF_X))),
         )
 
     def take(self, columns: Array) -> Design:
         subset = Subset.of(self, columns)
         # Under vmap each member takes its own copy, so only a small one is made.
-        if len(columns) > max(self.shape[1] / 64, _BLOCK_ENTRIES / 4 / len(self.X)):
+        if len(columns) > max(self.shape[1] / 64, BLOCK_ENTRIES / 4 / len(self.X)):
             return subset
         index = jnp.broadcast_to(columns[1:] - 1, (len(self.X), len(columns) - 1))
         X = jnp.take_along_axis(self.X, index, 1, mode="promise_in_bounds")

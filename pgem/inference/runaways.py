@@ -9,7 +9,7 @@ from jax import Array
 
 from pgem.inputs import Inputs
 from pgem.numerics import per_row
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.objective.binding import bind_full_rank
 from pgem.results import Params
 
@@ -17,7 +17,7 @@ from pgem.results import Params
 _LEAST_SHARE = 0.05
 
 
-@kernel(rounds=10)
+@executable(rounds=10)
 def runaway_columns(inputs: Inputs, params: Params, aliased: Array, r: Array | None) -> Array:
     """(p,) Booleans; none if the Hessian is too large to form, or only the intercept runs off."""
     problem = bind_full_rank(inputs).without(jnp.pad(aliased, (1, 0)))

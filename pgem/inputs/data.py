@@ -19,6 +19,7 @@ from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, is_symbolic, on_host, stays_on_device
 from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.numerics.meshes import is_sharded
+from pgem.numerics.pytree import Pytree
 from pgem.results import Fit, Params, Schema, Status, warn_of
 from pgem.results.schema import Labels
 
@@ -83,16 +84,14 @@ class Data:
                 parts[name] = (values if is_scipy(values) else np.asarray(values))[rows].copy()
         return dataclasses.replace(self, **parts)
 
-    def padded(self, solver: object = None, rounds: float = 1) -> Inputs:
+    def padded(self, solver: Pytree | None = None, rounds: float = 1) -> Inputs:
         """In a shape that neighbouring data share, for work of about `rounds` fits.
 
         Users' own classes may hold arrays by row or by column, and then see the true shape.
         """
         model = self.model
         p = self.shape[1]
-        own = [
-            type(part).__module__.startswith("pgem.") for part in (model.penalty, solver) if part
-        ]
+        own = all(part.is_pgems for part in (model.penalty, solver) if part)
         scalars = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves((model.family, solver)))
         if not (can_pad(self.X) and scalars) or self.is_spread:
             return self.inputs()
@@ -101,7 +100,7 @@ class Data:
         # A refusal must give the true size, and the default solver refuses none.
         may_refuse = limited and (solver is not None or p < MATRIX_LIMIT)
         by_column = model.penalty, model.bounds, model.start
-        if may_refuse or not all(own) or stays_on_device(by_column):
+        if may_refuse or not own or stays_on_device(by_column):
             columns = p
         return self.in_rows(rows, columns)
 
@@ -176,7 +175,7 @@ class Data:
     def reported(self, fit: F, runaways: tuple[str, ...] = ()) -> F:
         """`fit` in the user's shape and names, after `report`."""
         self.report(fit.status, runaways)
-        # A kernel returns what it only passed on, such as a known r, as it came: on the host.
+        # An executable returns what it only passed on, such as a known r, as it came: on the host.
         fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
         fit = fit.first_columns(self.shape[1]).described(self.schema)
         if not is_traced(fit):

@@ -1,26 +1,17 @@
-"""Building X, y and the offset from a table by a formula, and again in the same way for new rows.
+"""Building X, y and the offset from a table by a formula, and in the same way for new rows."""
 
-The optional formulaic evaluates the terms and codes the factors. It is only ever given a pandas
-frame of the rows and columns in use, so every kind of table takes the same route.
-"""
-
-import builtins
-import contextlib
 import copy
 import dataclasses
-import importlib
 import math
-import re
-import warnings
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from importlib.util import find_spec
-from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pgem.inputs.columns import Column, read_column
-from pgem.inputs.expressions import FUNCTION, alias
+from pgem.inputs.evaluation import Evaluator, Frame, levels_in, needed
+from pgem.inputs.expressions import alias
 from pgem.inputs.labels import warn_if_suspect
 from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.inputs.suspect_terms import warn_of_suspect_terms
@@ -28,18 +19,11 @@ from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, variables_of
 from pgem.inputs.tables import Table
 from pgem.numerics import is_traced
 
-Frame = Any  # of pandas
 Terms = dict[Term, int] | None  # how many columns of X each makes, in order
 
 
 # X is sparse if factors give it this many more columns than it has terms.
 _MANY_LEVELS = 256
-
-
-class Module(NamedTuple):
-    """Stands for a module among a formula's names, since a module cannot be pickled."""
-
-    name: str
 
 
 class Encoded(NamedTuple):
@@ -128,16 +112,17 @@ class Encoder:
         # formulaic has nothing to learn of a plain column, and is slow to code one.
         if computed := [(f,) for f in self.factors if f.method != "literal" and f.code not in bare]:
             alone = dataclasses.replace(self, terms=tuple(computed))
-            spec = alone._model_matrix(frame, transforms, {}, alone._may_be_wide(frame)).model_spec
+            wide = alone._may_be_wide(frame)
+            spec = alone._evaluator.model_matrix(frame, transforms, {}, wide).model_spec
             transforms |= spec.transform_state
             levels |= levels_in(spec)
         for factor in (*self.offsets, *self.response):
             if factor.method != "lookup":
-                self._evaluate(factor, frame, transforms)
+                self._evaluator.evaluate(factor, frame, transforms)
 
         def values(factor: Factor, rows: slice) -> Any:
             some = frame.iloc[rows].reset_index(drop=True)
-            return self._evaluate(factor, some, copy.deepcopy(transforms))
+            return self._evaluator.evaluate(factor, some, copy.deepcopy(transforms))
 
         warn_of_suspect_terms(self.terms, self.offsets, levels, values, len(frame))
         return dataclasses.replace(self, levels=levels, transforms=transforms)
@@ -153,8 +138,8 @@ class Encoder:
             columns[name].numbers()
         frame = self._frame(columns, rows, levels)
         transforms = copy.deepcopy(self.transforms)
-        matrix = self._model_matrix(frame, transforms, self.levels, sparse)
-        names = self._names(matrix.model_spec)
+        matrix = self._evaluator.model_matrix(frame, transforms, self.levels, sparse)
+        names = self._evaluator.names(matrix.model_spec)
         values = matrix.__wrapped__.tocsr() if sparse else np.asarray(matrix)
         if values.dtype.kind not in "biuf":
             values = np.column_stack(
@@ -162,7 +147,9 @@ class Encoder:
             )
         first = int(self.has_intercept)
         offsets = [
-            read_column(f"offset({f.text})", self._evaluate(f, frame, transforms)).numbers()
+            read_column(
+                f"offset({f.text})", self._evaluator.evaluate(f, frame, transforms)
+            ).numbers()
             for f in self.offsets
         ]
         if any(values.shape not in ((), (1,), (len(frame),)) for values in offsets):
@@ -229,96 +216,22 @@ class Encoder:
         data |= {alias(name): values for name, values in data.items() if alias(name) in words}
         return pandas.DataFrame(data, index=pandas.RangeIndex(int(rows.sum())))
 
-    def _environment(self) -> dict[str, object]:
-        from formulaic.transforms import TRANSFORMS
-
-        from pgem.inputs.operators import OPERATORS
-        from pgem.inputs.transforms import FUNCTIONS
-
-        names = vars(builtins) | TRANSFORMS | FUNCTIONS | OPERATORS
-        names |= {
-            name: importlib.import_module(value.name) if isinstance(value, Module) else value
-            for name, value in self.context.items()
-        }
-        names |= {alias(name): names[name] for name in self.context}
-        return names | {FUNCTION + name: value for name, value in names.items()}
-
-    def _model_matrix(
-        self,
-        frame: Frame,
-        transforms: dict[str, Any],
-        levels: Mapping[str, tuple[Hashable, ...]],
-        sparse: bool,
-    ) -> Any:
-        from formulaic import ModelSpec, SimpleFormula
-        from formulaic.parser import types
-
-        terms = [
-            types.Term(types.Factor(f.code, eval_method=f.method) for f in t) for t in self.terms
-        ]
-        kind = types.Factor.Kind.CATEGORICAL
-        spec = ModelSpec(
-            SimpleFormula(terms, _ordering="none"),
-            na_action="ignore",  # type: ignore[arg-type]
-            output="sparse" if sparse else "numpy",
-            transform_state=transforms,
-            encoder_state={code: (kind, {"categories": list(v)}) for code, v in levels.items()},
-        )
-        with self._explained():
-            return spec.get_model_matrix(frame, context=self._environment())
-
-    def _evaluate(self, factor: Factor, frame: Frame, transforms: dict[str, Any]) -> Any:
-        from formulaic.utils.stateful_transforms import stateful_eval
-
-        names = self._environment() | dict(frame.items())
-        if factor.method == "lookup":
-            return names[factor.code]
-        with self._explained():
-            value = stateful_eval(factor.code, names, None, transforms, None)
-        if (
-            "categorical"
-            in str(getattr(getattr(value, "__formulaic_metadata__", 0), "kind", "")).lower()
-        ):
-            return read_column(factor.text, value.__wrapped__).as_levels()
-        return getattr(value, "__wrapped__", value)
+    @property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.formula, self.terms, self.context)
 
     def _response(
         self, factor: Factor, columns: Mapping[str, Column], frame: Frame, rows: np.ndarray
     ) -> Column:
         if factor.method == "lookup" and factor.code in columns:
             return columns[factor.code]
-        value = self._evaluate(factor, frame, copy.deepcopy(self.transforms))
+        value = self._evaluator.evaluate(factor, frame, copy.deepcopy(self.transforms))
         column = value if isinstance(value, Column) else read_column(factor.text, value)
         if column.values.shape[:1] != (len(frame),):
             raise ValueError(f"The response {factor.text} must have one value for each row.")
         column = column.take(np.maximum(np.cumsum(rows) - 1, 0))
         absent = (column.missing | ~rows) if column.values.ndim == 1 else None
         return dataclasses.replace(column, absent=absent)
-
-    def _names(self, spec: Any) -> tuple[str, ...]:
-        names = []
-        for term, made in zip(self.terms, spec.structure, strict=True):
-            texts = {factor.code: factor.text for factor in term}
-            codes = "|".join(map(re.escape, sorted(texts, key=len, reverse=True)))
-            names += [re.sub(codes, lambda m, own=texts: own[m[0]], name) for name in made.columns]  # type: ignore[misc]
-        return tuple(names)
-
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
-        from formulaic.errors import DataMismatchWarning
-
-        with warnings.catch_warnings(), np.errstate(all="ignore"):  # a check names any NaN
-            warnings.simplefilter("error", DataMismatchWarning)
-            try:
-                yield
-            except DataMismatchWarning as unseen:
-                found = str(unseen).partition(": ")[2].partition(". They")[0]
-                raise ValueError(f"In {self.formula!r}, {found} was not seen in fitting.") from None
-            except Exception as error:  # a formula can call anything
-                reason = str(error)
-                for factor in self.factors:
-                    reason = reason.replace(factor.code, factor.text)
-                raise ValueError(f"The formula {self.formula!r} failed. {reason}") from error
 
     @property
     def _key(self) -> Hashable:
@@ -332,22 +245,6 @@ class Encoder:
 
     def __repr__(self) -> str:
         return f"Encoder({self.formula!r})"
-
-
-def levels_in(spec: Any) -> dict[str, tuple[Hashable, ...]]:
-    """Those of each factor in one of formulaic's `ModelSpec`s."""
-    states = {code: state for code, (_, state) in spec.encoder_state.items()}
-    return {code: tuple(s["categories"]) for code, s in states.items() if "categories" in s}
-
-
-def needed(context: Mapping[str, object], factors: list[Factor]) -> dict[str, object]:
-    """The part of `context` that the factors mention, so that the rest need not be pickled."""
-    words = {word.removeprefix(FUNCTION) for factor in factors for word in factor.words}
-    return {
-        name: Module(value.__name__) if isinstance(value, ModuleType) else value
-        for name, value in context.items()
-        if name in words
-    }
 
 
 def _frozen(value: Any) -> Any:

@@ -18,7 +18,7 @@ from pgem.mixed.result import MixedFit, RandomEffects
 from pgem.mixed.search import Limits, State, spectrum_of
 from pgem.mixed.spectrum import Spectrum
 from pgem.numerics import einsum, finite_or_zero, identity, matmul, root_of, total
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import as_result_of, constant, constant_unless, implicit
 from pgem.numerics.linalg import as_root_of, through_root
 from pgem.objective.dispersion import POISSON
@@ -30,7 +30,7 @@ _VANISHED = 1e-4
 _NEGLIGIBLE = 1e-6
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def conclude(
     marginal: Marginal, basis: Basis, limits: Limits, state: State, plain: Fit
 ) -> MixedFit:

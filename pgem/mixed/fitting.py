@@ -30,7 +30,7 @@ from pgem.mixed.reading import (
 from pgem.mixed.result import MixedFit
 from pgem.numerics import all_of, finite_or_zero, is_traced, matmul
 from pgem.numerics.arrays import on_host
-from pgem.numerics.compilation import kernel, program
+from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
 from pgem.objective.binding import bind_full_rank
@@ -167,7 +167,7 @@ def _fit(
     return conclude(marginal, basis, limits, state, plain)
 
 
-@kernel(rounds=30)
+@executable(rounds=30)
 def _begin(
     inputs: Inputs,
     groupings: list[Grouping],

@@ -16,7 +16,7 @@ from jax import Array
 from pgem.mixed.laplace import Marginal, entries
 from pgem.mixed.search import Limits, State, descend, spectrum_of
 from pgem.numerics import highest, ratio, select
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.driving import iterate
 from pgem.results import Status
 
@@ -52,7 +52,7 @@ def _descents(marginal: Marginal) -> int:
     return 2 + len(_STARTS) * (len(marginal.slopes) > 1)
 
 
-@kernel()
+@executable()
 def _following(marginal: Marginal, limits: Limits, run: _Run, end: State) -> _Run:
     rows, columns = entries(marginal.blocks)
     of_root = slice(len(marginal.fixed), len(marginal.fixed) + len(rows))

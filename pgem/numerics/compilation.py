@@ -92,7 +92,7 @@ class _Call(NamedTuple):
 
 @contextlib.contextmanager
 def traced_inline() -> Iterator[None]:
-    """Within a program, kernels are plain functions."""
+    """Within a program, executables are plain functions."""
     token = _INSIDE.set(True)
     try:
         yield
@@ -101,7 +101,7 @@ def traced_inline() -> Iterator[None]:
 
 
 class _Layout(NamedTuple):
-    """How a kernel's flat outputs become its result."""
+    """How an executable's flat outputs become its result."""
 
     structure: Any
     sources: tuple[int, ...]  # each leaf's place among the inputs followed by the outputs
@@ -115,7 +115,7 @@ class _Layout(NamedTuple):
 _Outputs = tuple[list[Any], jax.Array | None]  # and the rare branches that were missed, as bits
 
 
-class _Kernel(NamedTuple):
+class _Executable(NamedTuple):
     compiled: jax.stages.Compiled
     layout: _Layout
     included: frozenset[str]
@@ -123,7 +123,7 @@ class _Kernel(NamedTuple):
 
 def _compile(
     call: _Call, leaves: list[Any], included: frozenset[str], options: dict[str, Any]
-) -> _Kernel:
+) -> _Executable:
     layouts = []
 
     def flat(*inputs: object) -> _Outputs:
@@ -141,13 +141,13 @@ def _compile(
     known = {name: value for name, value in options.items() if _is_known(name, value)}
     with tracing_for(is_cpu(leaves)):
         compiled = jax.jit(flat).lower(*leaves).compile(known)
-    return _Kernel(compiled, layouts[0], included)
+    return _Executable(compiled, layouts[0], included)
 
 
 def _first_run(
     call: _Call, leaves: list[Any], included: frozenset[str], rounds: float
-) -> tuple[_Kernel, _Outputs]:
-    """The kernel, from the disk if one there works, and what it makes of `leaves`."""
+) -> tuple[_Executable, _Outputs]:
+    """The executable, from the disk if one there works, and what it makes of `leaves`."""
     placed = next(filter(None, _placement(leaves)), None)
     device = None if placed is None else next(iter(placed.device_set))
     options = _options(rounds * max(map(np.size, leaves)), device)
@@ -155,12 +155,12 @@ def _first_run(
     if device is None and CONFIG.jax_default_device is None and not _has_mesh():
         entry = disk_cache.entry_for((tuple(call), sorted(included), options))
     if stored := disk_cache.read(entry):
-        kernel = _Kernel(*stored, included)
+        built = _Executable(*stored, included)
         with contextlib.suppress(Exception):  # XLA can raise almost anything
-            return kernel, jax.block_until_ready(kernel.compiled(*leaves))
-    kernel = _compile(call, leaves, included, options)
-    disk_cache.write(entry, kernel.compiled, kernel.layout)
-    return kernel, kernel.compiled(*leaves)
+            return built, jax.block_until_ready(built.compiled(*leaves))
+    built = _compile(call, leaves, included, options)
+    disk_cache.write(entry, built.compiled, built.layout)
+    return built, built.compiled(*leaves)
 
 
 def _has_mesh() -> bool:
@@ -210,24 +210,24 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def _run_kernel(call: _Call, leaves: list[Any], rounds: float) -> Any:
+def _run_executable(call: _Call, leaves: list[Any], rounds: float) -> Any:
     leaves = _sent(leaves)
     key = (call, _placement(leaves))
-    kernel = _recall(key)
+    built = _recall(key)
     # Work on several devices is long, and to compile it again would hold up Ctrl-C.
     included = frozenset([EVERYTHING] if is_sharded(leaves) else [])
     while True:
-        if kernel is None:
-            kernel, (outputs, missed) = _first_run(call, leaves, included, rounds)
-            _keep(key, kernel)
+        if built is None:
+            built, (outputs, missed) = _first_run(call, leaves, included, rounds)
+            _keep(key, built)
         else:
-            outputs, missed = kernel.compiled(*leaves)
+            outputs, missed = built.compiled(*leaves)
         if missed is None or not (bits := int(on_host(missed))):
-            return kernel.layout.result(leaves, outputs)
-        needed = {name for i, name in enumerate(kernel.layout.left_out) if bits >> i & 1}
-        # A second miss brings in all, so that no kernel is compiled more than three times.
-        included = frozenset({EVERYTHING} if kernel.included else needed)
-        kernel = None
+            return built.layout.result(leaves, outputs)
+        needed = {name for i, name in enumerate(built.layout.left_out) if bits >> i & 1}
+        # A second miss brings in all, so that nothing is compiled more than three times.
+        included = frozenset({EVERYTHING} if built.included else needed)
+        built = None
 
 
 def _run_whole(call: _Call, leaves: list[Any]) -> Any:
@@ -250,12 +250,12 @@ def _decorated(function: Callable[P, T], eagerly: Callable[..., T]) -> Callable[
     return wrapped
 
 
-def kernel(rounds: float = 1) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def executable(rounds: float = 1) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Compile a function as one unit. It works through its largest array about `rounds` times."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         def eagerly(*args: object, **static: Hashable) -> T:
-            return _run_kernel(*_Call.of(function, args, static), rounds)
+            return _run_executable(*_Call.of(function, args, static), rounds)
 
         return _decorated(function, eagerly)
 
@@ -265,6 +265,6 @@ def kernel(rounds: float = 1) -> Callable[[Callable[P, T]], Callable[P, T]]:
 def program(function: Callable[P, T]) -> Callable[P, T]:
     """A function that Python drives if it can, and that is otherwise jitted whole.
 
-    It may only join up kernels: any other operation on an array would compile for each shape.
+    It may only join up executables: any other operation on an array would compile for each shape.
     """
     return _decorated(function, function)

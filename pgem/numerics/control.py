@@ -1,9 +1,9 @@
 """How loops and branches run. Only this module and `driving` choose between Python and `lax`.
 
 There are three settings. On concrete values, Python takes the branch. Under a user's
-transformation, `lax` does, and the program holds every case. In a kernel, which is compiled for a
-call on concrete values, a branch marked `rare` is left out: the kernel only reports that it was
-needed, and is then compiled again with it.
+transformation, `lax` does, and the program holds every case. In an `executable`, which is compiled
+for a call on concrete values, a branch marked `rare` is left out: the executable only reports that
+it was needed, and is then compiled again with it.
 """
 
 import contextvars
@@ -45,7 +45,7 @@ def is_traced(tree: object) -> bool:
 
 @dataclasses.dataclass
 class Speculation:
-    """The tracing of a kernel, or of a loop or branch in it, without most of its rare branches."""
+    """The tracing of an executable, or of a loop or branch in it, without most rare branches."""
 
     included: frozenset[str]
     left_out: list[str] = dataclasses.field(default_factory=list)
@@ -79,7 +79,7 @@ _SPECULATION = contextvars.ContextVar[Speculation | None]("speculation", default
 
 
 def _speculation() -> Speculation | None:
-    """None also in a `vmap`, `jit` or `lax` loop within a kernel, which no report could leave."""
+    """None also in an executable's `vmap`, `jit` or `lax` loop, which no report could leave."""
     current = _SPECULATION.get()
     return current if current is not None and current.trace == get_opaque_trace_state() else None
 
@@ -156,7 +156,10 @@ def _from_one_reduction(scalars: list[Array]) -> list[Array]:
     return lax.reduce(pairs, lowest, lambda a, b: list(map(lax.max, a, b)), (0,))
 
 
-_from_one_reduction.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+@_from_one_reduction.defjvp
+def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[list[Array], list[Array]]:
+    # Not the inputs as they came: under vmap the rule must batch what the function does.
+    return _from_one_reduction(*primals), tangents[0]
 
 
 def _lowest(dtype: np.dtype) -> np.ndarray:
@@ -213,7 +216,7 @@ def either(
     """`general()`, which is always right, if `condition` holds in any vmap member.
 
     A plain `lax.cond` under vmap would always run both, and could broadcast a shared X. Branches
-    with the same `rare` name enter a kernel together.
+    with the same `rare` name enter an executable together.
     """
     if not is_traced(condition):
         return general() if condition else shortcut()

@@ -1,4 +1,4 @@
-"""Keeping compiled kernels between processes.
+"""Keeping executables between processes.
 
 JAX's own cache needs a global setting, and is keyed by the lowered program, so a hit still pays for
 tracing and lowering: a third of a first call. This one is keyed by the call and by pgem's source,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from pgem.numerics.arrays import on_host, stays_on_device
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag, is_eager, loop
 from pgem.numerics.platforms import is_cpu
 from pgem.numerics.settings import varying
@@ -65,7 +65,7 @@ def drive(
             trips = int(whole) * min(_SECONDS / (time.perf_counter() - began), 2 * speed)
 
 
-@kernel(rounds=np.inf)
+@executable(rounds=np.inf)
 def _stretch(
     constants: C,
     state: T,
@@ -86,7 +86,7 @@ def _stretch(
 
 
 def iterate(pending: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """`loop` while the leaf `pending(state)` is not 0, for a `step` that only joins up kernels."""
+    """`loop` while the leaf `pending(state)` is not 0, for a `step` made of executables."""
     if not is_eager():
         return loop(lambda at: pending(at) != 0, step, state)
     while on_host(pending(state)):
@@ -95,7 +95,7 @@ def iterate(pending: Callable[[T], Array], step: Callable[[T], T], state: T) -> 
 
 
 def sweep(times: int, step: Callable[[Array, T | None], tuple[T, C]]) -> tuple[T, C]:
-    """`lax.scan` of `step(i, carry)`, which only joins up kernels. At first the carry is unused."""
+    """`lax.scan` of `step(i, carry)`, made of executables. At first the carry is unused."""
     if not is_eager():
         shapes = jax.eval_shape(step, jnp.int32(0), None)[0]
         blank = varying(jax.tree.map(jnp.zeros_like, shapes))

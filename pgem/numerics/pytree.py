@@ -30,6 +30,11 @@ class Pytree:
             jax.tree_util.register_dataclass(cls)
         _register_for_export(cls)
 
+    @property
+    def is_pgems(self) -> bool:
+        """What a user's own subclass makes of its fields is not known."""
+        return type(self).__module__.startswith("pgem.")
+
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""
         if unknown := changes.keys() - vars(type(self))["__dataclass_fields__"].keys():

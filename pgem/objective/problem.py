@@ -10,7 +10,7 @@ from pgem.design import Design
 from pgem.families import Likelihood, RowCurvature
 from pgem.inputs import as_start
 from pgem.numerics import all_of, any_of, dot, eps, per_row
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import Operator
 from pgem.numerics.pytree import Pytree, static
@@ -235,7 +235,7 @@ class Problem(Pytree):
         return max(1e-4, 4096 * eps(self.weights)) * jnp.sqrt(jnp.minimum(self.typical_mass, 1))
 
 
-@kernel()
+@executable()
 def _objective(problem: Problem, params: Params) -> Array:
     theta = problem.to_theta(params)
     eta = problem.predictor(theta)

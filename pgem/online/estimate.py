@@ -5,7 +5,7 @@ from jax import Array
 
 from pgem.inference import covariance as covariances
 from pgem.numerics import eps, is_traced, matmul, per_row
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import inverse_root
 from pgem.objective.rank import dependent_in
 from pgem.online.m_step import sparse_optimum
@@ -36,7 +36,7 @@ def check_covariance(state: OnlineState, covariance: str | None) -> None:
     covariances.check_kind(covariance, state.penalty, kinds)
 
 
-@kernel()
+@executable()
 def estimate(state: OnlineState, *, covariance: str | None) -> Fit:
     state = state.replace(expected=jnp.zeros_like(state.expected))
     terms = state.terms

@@ -17,7 +17,7 @@ from jax import Array
 from pgem.inference import covariance as covariances
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Data, Inputs
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.objective import bind
 from pgem.objective.dispersion import LONGEST_STEP, POISSON
 from pgem.online import from_sums
@@ -68,7 +68,7 @@ def _survey(reader: Rereader) -> Sample:
     return Sample.of_all(from_every_host(sample))
 
 
-@kernel(rounds=np.inf)
+@executable(rounds=np.inf)
 def _in_memory(inputs: Inputs, *, covariance: str | None = None) -> tuple[Fit, Array]:
     problem = bind(inputs)
     state = solve(problem, Search.of(), inputs.start)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pgem.inputs import Data, Inputs, read
 from pgem.numerics.arrays import rounded_up
 from pgem.numerics.linalg import MATRIX_LIMIT
-from pgem.online import algorithm
+from pgem.online import updates
 from pgem.online.batches import BatchError, Layout, Order
 from pgem.online.estimate import check_covariance, finalize
 from pgem.online.options import Options
@@ -82,10 +82,8 @@ class Feeder:
             state = self.state
             assert state is not None
             for step in batch.steps:
-                state = algorithm.absorb_batch(
-                    state, step.data, step.inputs, repeat, step.first_row
-                )
-            return algorithm.counting_dropped(state, batch.data, repeat)
+                state = updates.absorb_batch(state, step.data, step.inputs, repeat, step.first_row)
+            return updates.counting_dropped(state, batch.data, repeat)
 
         rows = 0
         for batch, state in prefetched(self.source, self._read, absorbed, self._failure):
@@ -114,7 +112,7 @@ class Feeder:
             state = self.options.state_for(first)
             check_covariance(state, self.covariance)
             self.state = self.ahead = state
-        data = algorithm.read_batch(self.ahead, source)
+        data = updates.read_batch(self.ahead, source)
         self.ahead = self.ahead.described(data.schema)
         return _Batch(data, self._steps(data, cut=self.ahead.schedule is None))
 

@@ -7,7 +7,7 @@ from pgem.families import Family
 from pgem.inference import covariance as covariances
 from pgem.m_steps import active_set
 from pgem.numerics import count, eps, identity, inner, matmul, per_row
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import inverse_root, through_root
 from pgem.objective.coordinates import Coordinates
@@ -22,7 +22,7 @@ from pgem.solvers import proximal, separation
 _ROUNDS = 30
 
 
-@kernel()
+@executable()
 def bound(
     penalty: Penalty,
     family: Family,
@@ -44,12 +44,12 @@ def bound(
     return terms, coordinates, aliased, coordinates.free(present & ~aliased, terms.mean.shape)
 
 
-@kernel()
+@executable()
 def penalty_value(terms: PenaltyTerms, theta: Array) -> Array:
     return terms.value(theta)
 
 
-@kernel()
+@executable()
 def to_params(coordinates: Coordinates, theta: Array) -> Params:
     return coordinates.to_params(theta)
 
@@ -61,7 +61,7 @@ def _on_free(terms: PenaltyTerms, hessian: Array, free: Array) -> Array:
     )
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def step(
     terms: PenaltyTerms, free: Array, theta: Array, gradient: Array, hessian: Array, tol: Array
 ) -> tuple[Array, Array, Array]:
@@ -92,7 +92,7 @@ def step(
     return end - theta, residual, loose & (per_row(sparse.unpenalised, end) | levelled)
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def moving_none(held: Array, direction: Array, loose: Array) -> Array:
     """The part of `direction` in the null space of the matrix `held`, among the `loose`."""
     chosen = loose.ravel()
@@ -105,12 +105,12 @@ def moving_none(held: Array, direction: Array, loose: Array) -> Array:
     return separation.null_part(times, matrix, loose, direction, eps(held) ** 0.6)
 
 
-@kernel()
+@executable()
 def step_in_r(of_r: Derivatives, below_means: Flag) -> tuple[Array, Array]:
     return step_in_log_r(of_r.slope, of_r.curvature, below_means)
 
 
-@kernel()
+@executable()
 def concluded(
     fit: Fit, terms: PenaltyTerms, coordinates: Coordinates, free: Array, theta: Array, sums: Sums
 ) -> Fit:

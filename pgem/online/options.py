@@ -11,7 +11,7 @@ from pgem.families import Binomial, Family
 from pgem.inputs import Data, Model
 from pgem.inputs.reading import columns_of
 from pgem.objective import Firth
-from pgem.online import algorithm
+from pgem.online import updates
 from pgem.online.batches import Layout
 from pgem.online.rereading import Rereader
 from pgem.online.state import OnlineState, PassState, Schedule
@@ -68,7 +68,7 @@ class Options(NamedTuple):
 
     def state_for(self, first: Data) -> OnlineState:
         columns = columns_of(first.shape[1], first.schema, first.terms)
-        return algorithm.init(
+        return updates.init(
             first.shape[1],
             family=first.model.family,
             penalty=self.penalty and self.penalty.matched(columns),

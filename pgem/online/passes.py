@@ -15,11 +15,11 @@ from pgem.inputs import Inputs, Model, Source, as_key, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics import per_row, ratio, root_of
 from pgem.numerics.arrays import require_count
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.settings import varying
 from pgem.objective.binding import bind_full_rank
 from pgem.objective.rank import without_aliased
-from pgem.online import algorithm
+from pgem.online import algorithm, updates
 from pgem.online.estimate import check_covariance, estimate
 from pgem.online.state import OnlineState, Schedule
 from pgem.penalties import Penalty
@@ -120,7 +120,7 @@ def fit_online(
         Source(X, y_or_data(y, data), trials, weights, offset, missing, context),
         Model(as_family(family), penalty, intercept),
     )
-    state = algorithm.init(
+    state = updates.init(
         given.shape[1],
         family=given.model.family,
         penalty=penalty,
@@ -140,7 +140,7 @@ def fit_online(
     return given.reported(fit)
 
 
-@kernel()
+@executable()
 def _fit_online(
     state: OnlineState,
     inputs: Inputs,
@@ -232,7 +232,7 @@ def fit_sgd(
     return given.reported(fit)
 
 
-@kernel(rounds=50)
+@executable(rounds=50)
 def _fit_sgd(
     inputs: Inputs, key: Array, *, optimizer: Any, batches: int, passes: int, average: bool
 ) -> Fit:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pgem.inputs.formulas import Encoder, Module
+from pgem.inputs.evaluation import Module
+from pgem.inputs.formulas import Encoder
 from pgem.inputs.syntax import Factor
 from pgem.results import Schema
 

@@ -21,9 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from pgem import families, penalties
-from pgem.online.algorithm import init
 from pgem.online.saved_schema import schema_from_json, schema_to_json
 from pgem.online.state import OnlineState, PassState, PowerSchedule, Schedule
+from pgem.online.updates import init
 from pgem.results import Params
 
 _FORMAT = "pgem online state"

@@ -13,7 +13,7 @@ from pgem.inference.deviance import deviance
 from pgem.inputs import Data, Inputs
 from pgem.numerics import eps, largest, per_row
 from pgem.numerics.arrays import rounded_up
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.objective import Problem
 from pgem.objective.binding import bind_full_rank
 from pgem.objective.dispersion import Derivatives
@@ -82,13 +82,13 @@ def bare(inputs: Inputs, shift: Array) -> Problem:
     return problem.replace(design=problem.design.shifted(shift))
 
 
-@kernel(rounds=4)
+@executable(rounds=4)
 def is_valid(inputs: Inputs) -> Array:
     problem = bare(inputs, jnp.zeros_like(inputs.design.shift))
     return inputs.valid() & problem.has_finite_design()
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def sums_of(
     inputs: Inputs, point: Point, *, first: bool, suspect: bool, covariance: str | None
 ) -> tuple[Sums, Extremes]:

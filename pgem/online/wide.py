@@ -19,7 +19,7 @@ from pgem.families import Family
 from pgem.inputs import Data, Inputs
 from pgem.inputs.matrices import is_scipy
 from pgem.numerics.arrays import rounded_up
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.costs import LARGEST_MATRIX
@@ -97,7 +97,7 @@ def _taken(values: np.ndarray, rows: np.ndarray, inputs: Inputs, fill: float = 0
     return jax.device_put(taken)
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def _filtered(inputs: Inputs, theta: Array, precision: Array, free: Array) -> Array:
     problem = bare(inputs, inputs.design.shift)
     problem = problem.replace(penalty=PenaltyTerms(theta, precision), free=free > 0)
@@ -113,7 +113,7 @@ def _filtered(inputs: Inputs, theta: Array, precision: Array, free: Array) -> Ar
     return theta + end.change
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def _sums_of(inputs: Inputs, theta: Array) -> tuple[_Sums, Array]:
     problem = bare(inputs, inputs.design.shift)
     design = problem.design
@@ -132,7 +132,7 @@ def _sums_of(inputs: Inputs, theta: Array) -> tuple[_Sums, Array]:
     return sums, inputs.valid() & problem.has_finite_design()
 
 
-@kernel()
+@executable()
 def _bound(
     penalty: Penalty, family: Family, like: Array, *, intercept: bool
 ) -> tuple[PenaltyTerms, Coordinates, Array]:
@@ -142,7 +142,7 @@ def _bound(
     return terms, coordinates, coordinates.free(present, terms.mean.shape)
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def _direction(
     gradient: Array, pairs: Array, taken: Array, inverse: Preconditioner, precision: Array
 ) -> tuple[Array, Array]:

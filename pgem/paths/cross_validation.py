@@ -15,7 +15,7 @@ from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics import is_traced, non_negative, per_row, ratio, select, top_rows
 from pgem.numerics.arrays import as_argument, on_host, rearranged, rounded_up
-from pgem.numerics.compilation import kernel, program
+from pgem.numerics.compilation import executable, program
 from pgem.numerics.driving import showing_progress, sweep, tick
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.platforms import by_platform
@@ -212,7 +212,7 @@ def _round(
     return paths if whole is None else select(number == 0, paths, whole), scores
 
 
-@kernel(rounds=np.inf)
+@executable(rounds=np.inf)
 def _other_rounds(
     inputs: Inputs,
     grid: Grid,
@@ -234,7 +234,7 @@ def _other_rounds(
     return jax.tree.map(lambda own, others: jnp.concatenate([own[None], others]), first, rest)
 
 
-@kernel()
+@executable()
 def _best_share(results: list[CrossValidation], *, shares: tuple[float, ...]) -> CrossValidation:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
     means = jnp.take_along_axis(stacked.mean, stacked.best_index[:, None], axis=1)[:, 0]
@@ -262,7 +262,7 @@ def _leave_one_out(
     return _choose(path, by_part, folds.labels, metric=metric)
 
 
-@kernel(rounds=1000)
+@executable(rounds=1000)
 def _scores_alone(
     inputs: Inputs, problem: Problem, path: Fit, folds: Folds, *, metric: str, columns: int
 ) -> _Scores:
@@ -291,7 +291,7 @@ def _scores_alone(
     return lax.map(scores, path).T, jnp.zeros((len(held), len(path.status)), jnp.int32), sizes
 
 
-@kernel()
+@executable()
 def _split(inputs: Inputs, folds: Folds, number: ArrayLike, lams: ArrayLike) -> _Fold:
     given = inputs.usable_weights() if inputs.weights is None else inputs.weights
     fitted, held = (jnp.where(mask, given, 0) for mask in folds.masks(jnp.asarray(number)))
@@ -310,7 +310,7 @@ def _score(inputs: Inputs, weights: Array, fit: Fit, eta: Array, metric: str) ->
     return metrics.BY_NAME[metric](held, jnp.where(per_row(held.mass > 0, eta), eta, 0))
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def _scores(inputs: Inputs, weights: Array, path: Fit, *, metric: str) -> Array:
     def score(fit: Fit) -> Array:
         eta = inputs.predictor(fit.params.stacked, weights > 0)
@@ -319,7 +319,7 @@ def _scores(inputs: Inputs, weights: Array, path: Fit, *, metric: str) -> Array:
     return following.map_strengths(score, path, inputs)
 
 
-@kernel()
+@executable()
 def _choose(path: Fit, by_fold: _Scores, folds: Array, *, metric: str) -> CrossValidation:
     scores, status, sizes = (values[1:] for values in by_fold)
     mean, std_error = _pooled(scores, sizes)

@@ -12,7 +12,7 @@ from pgem.inputs import Data, Groups, Inputs, as_key
 from pgem.inputs.arguments import PerRow
 from pgem.numerics import is_traced, ratio
 from pgem.numerics.arrays import as_argument
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import Pytree, static
 
 LEAVE_ONE_OUT = "loo"
@@ -102,7 +102,7 @@ def are_labels(folds: PerRow) -> bool:
     return isinstance(folds, str) or np.ndim(folds) > 0
 
 
-@kernel()
+@executable()
 def _deal(key: Array, inputs: Inputs, groups: Groups | None, count: Array) -> Array:
     """Rows are stratified by their response, and groups by their size."""
     weights = inputs.usable_weights()

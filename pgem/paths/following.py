@@ -15,7 +15,7 @@ from jax import Array, lax
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs
 from pgem.numerics import non_negative, select, when
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.control import is_eager, is_untransformed
 from pgem.numerics.deferring import Level, deferred
 from pgem.numerics.differentiation import constant, with_derivatives_of
@@ -64,7 +64,7 @@ _Job = tuple[_Constants, _Progress]
 
 
 def follow(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Problem, Fit]:
-    """The problem at a strength of 1, and its path. This only joins up kernels.
+    """The problem at a strength of 1, and its path. This only joins up executables.
 
     Unless the user gave the grid, `lams` that are NaN are chosen here.
     """
@@ -78,7 +78,7 @@ def follow(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
     return problem, _conclude(inputs, problem, grid, lams, found)
 
 
-@kernel(rounds=np.inf)
+@executable(rounds=np.inf)
 def _as_the_platform_likes(job: _Job) -> _Found:
     return deferred(_solve, job, like=job[1].found)
 
@@ -112,7 +112,7 @@ def _waits_for_pilot(problem: Problem, grid: Grid) -> bool:
     return grid.lams is None and problem.penalty.selects
 
 
-@kernel()
+@executable()
 def _begin(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Problem, _Progress]:
     inputs = inputs.replace(all_penalised=inputs.all_penalised and not grid.may_hold_zero)
     problem = bind_full_rank(inputs, matrix_free=search.solver.matrix_free)
@@ -186,7 +186,7 @@ def map_strengths(function: Callable[[S], T], items: S, inputs: Inputs) -> T:
     return by_platform(within(_HELD_PREDICTORS), within(_HELD_ON_AN_ACCELERATOR))
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def _conclude(inputs: Inputs, problem: Problem, grid: Grid, given: Array, found: _Found) -> Fit:
     lams = found.lams
     differentiated = not is_untransformed()  # within `map_strengths` that can no longer be told

@@ -10,7 +10,7 @@ from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs, Model
 from pgem.numerics import is_traced, top_rows
 from pgem.numerics.arrays import on_host, rounded_up
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import sweep
 from pgem.objective import Problem, bind
@@ -40,7 +40,7 @@ def refits(inputs: Inputs, path: Fit) -> tuple[Params, Array]:
     return sweep(len(path.status), lambda i, _: (None, _refit(inputs, path, i, columns=columns)))[1]
 
 
-@kernel(rounds=1000)
+@executable(rounds=1000)
 def _refit(inputs: Inputs, path: Fit, index: Array, *, columns: int) -> tuple[Params, Array]:
     stacked = constant(Params(path.coef[index], path.intercept[index])).stacked
     used = (stacked != 0).reshape(len(stacked), -1).any(axis=1).at[0].set(True)
@@ -57,7 +57,7 @@ def _refit(inputs: Inputs, path: Fit, index: Array, *, columns: int) -> tuple[Pa
     return Params(stacked[1:], stacked[0]), refit.status
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def blended(
     inputs: Inputs, problem: Problem, path: Fit, refit: tuple[Params, Array], share: Array
 ) -> Fit:

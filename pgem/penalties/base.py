@@ -38,11 +38,6 @@ class Penalty(Pytree):
         vars(self).update({k: read(k, v) for k, v in vars(self).items() if k not in fixed})
 
     @property
-    def is_pgems(self) -> bool:
-        """What a user's own subclass makes of its settings is not known."""
-        return type(self).__module__.startswith("pgem.")
-
-    @property
     def spares_columns(self) -> bool:
         """Whether it may leave some columns free and not others."""
         return False

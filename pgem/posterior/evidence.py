@@ -9,7 +9,7 @@ from pgem.inference.derivatives import Solution, differentiable
 from pgem.inference.evidence import laplace
 from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant, constant_unless
 from pgem.objective import bind
 from pgem.penalties import Penalty
@@ -67,7 +67,7 @@ def log_evidence(
     return value
 
 
-@kernel(rounds=10)
+@executable(rounds=10)
 def _log_evidence(inputs: Inputs) -> tuple[Array, Array]:
     problem = bind(inputs)
     state = solve(constant(problem), Search.of())

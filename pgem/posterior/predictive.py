@@ -13,7 +13,7 @@ from pgem.inference.covariance import about_origin
 from pgem.inputs.arguments import Features, PerRow
 from pgem.mixed.result import refuse_mixed
 from pgem.numerics import matmul, root_of
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.prediction import NewRows, Result, fit_of
 from pgem.results import Fit, Posterior
 
@@ -76,7 +76,7 @@ def posterior_predictive(
     return Predictive(*map(rows.trimmed, found))
 
 
-@kernel(rounds=1000)
+@executable(rounds=1000)
 def _from_draws(
     family: Family, draws: Array, design: Design, offset: Array | None, *, level: float
 ) -> Predictive:
@@ -86,7 +86,7 @@ def _from_draws(
     return Predictive(values.mean(axis=0), *jnp.quantile(values, tails, axis=0))
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def _from_normal(fit: Fit, design: Design, offset: Array | None, *, level: float) -> Predictive:
     design, centre = about_origin(fit, design)
     root = jnp.asarray(fit.cov_root, centre.dtype)

@@ -15,7 +15,7 @@ from pgem.inputs import Inputs, Model, Source, as_key, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import require_count
-from pgem.numerics.compilation import kernel, program
+from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import drive, showing_progress
 from pgem.numerics.linalg import require_matrix_fits
@@ -172,7 +172,7 @@ def _sample(key: Array, inputs: Inputs, pace: ArrayLike, *, plan: _Plan) -> Post
     return _end(mode, sampler.problem.coordinates, *kept)
 
 
-@kernel()
+@executable()
 def _begin(
     key: Array, inputs: Inputs, pace: ArrayLike, *, plan: _Plan
 ) -> tuple[Fit, _Sampler, _Chains]:
@@ -226,7 +226,7 @@ def _sweep(sampler: _Sampler, chains: _Chains) -> _Chains:
     return _Chains(chains.done + 1, at, step, kept)
 
 
-@kernel()
+@executable()
 def _end(mode: Fit, coordinates: Coordinates, theta: Array, log_r: Array | None) -> Posterior:
     stacked = jax.vmap(jax.vmap(coordinates.to_user))(theta)
     mixing = r_hat(stacked)

@@ -16,7 +16,7 @@ from pgem.inputs import Data, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.m_steps import Surrogate
 from pgem.numerics import eps, finite_or_zero, inner, matmul, root_of
-from pgem.numerics.compilation import kernel, program
+from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant, constant_unless, fixed_point
 from pgem.numerics.driving import showing_progress
 from pgem.numerics.linalg import require_matrix_fits
@@ -152,7 +152,7 @@ def _fit_variational(inputs: Inputs, search: Search) -> Fit:
     return _end(inputs, problem, state)
 
 
-@kernel()
+@executable()
 def _begin(inputs: Inputs, search: Search) -> tuple[Problem, State]:
     problem = bind(inputs)
     fixed, start = constant((problem, inputs.start))
@@ -162,7 +162,7 @@ def _begin(inputs: Inputs, search: Search) -> tuple[Problem, State]:
     return problem, state.replace(status=status)
 
 
-@kernel()
+@executable()
 def _end(inputs: Inputs, problem: Problem, state: State) -> Fit:
     converged = is_at_optimum(problem, state.status, state.residual)
     eta = finite_or_zero(problem.predictor(state.theta))

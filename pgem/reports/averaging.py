@@ -1,6 +1,6 @@
 """Mean predictions and slopes over some rows, with their gradients in the parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from pgem.inputs.variables import Change, Encoding, Setting, Variables
 from pgem.numerics import is_traced, matmul
 from pgem.numerics import per_row as by_row
 from pgem.numerics.arrays import as_argument, rounded_up
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.results import Fit, warn
 
 # Estimates, and their gradient in the parameters if the fit has a covariance to carry through it.
@@ -44,6 +44,16 @@ class _Change(NamedTuple):
     def in_eta(self, theta: Array) -> Array:
         change = matmul(self.X, theta[1:][self.columns])
         return (change + by_row(self.offset, change))[self.cells]
+
+
+def checked_changes(
+    fit: Fit, variables: Variables, settings: Sequence[Setting], first: Encoding
+) -> Iterator[Change]:
+    """`variables.changes`, with a warning for rows whose prediction the fit cannot estimate."""
+    for change in variables.changes(settings, first):
+        if fit.remarks.dependencies is not None:
+            warn_unless_estimable(fit, change.X[change.cells] + first.X)
+        yield change
 
 
 class Averaging:
@@ -87,12 +97,10 @@ class Averaging:
         X, own = first = self.variables.set_to(settings[0])
         offset = self.other_offset if own is None else (self.other_offset.T + own).T  # type: ignore[union-attr]
         rows = self.rows(Encoding(X, offset))
-        found = []
-        for change in self.variables.changes(settings, first):
-            if self.fit.remarks.dependencies is not None:
-                warn_unless_estimable(self.fit, change.X[change.cells] + X)
-            found.append(_mean_after(self.bare, rows, self.shares, self._compact(change)))
-        return found
+        return [
+            _mean_after(self.bare, rows, self.shares, self._compact(change))
+            for change in checked_changes(self.fit, self.variables, settings, first)
+        ]
 
     def _compact(self, change: Change) -> _Change:
         """In a shape that other variables share."""
@@ -116,12 +124,12 @@ class Averaging:
         return _column_slopes(self.bare, self.as_given, self.shares)
 
 
-@kernel()
+@executable()
 def _mean_after(fit: Fit, rows: _Rows, shares: Array, change: _Change) -> Found:
     return _mean(fit, rows, shares, lambda theta, eta: fit.family.mean(eta + change.in_eta(theta)))
 
 
-@kernel()
+@executable()
 def _mean_slope(fit: Fit, rows: _Rows, shares: Array, along: _Rows) -> Found:
     def slopes(theta: Array, eta: Array) -> Array:
         change = along.design.matvec(theta.at[0].set(0))
@@ -142,7 +150,7 @@ def _mean(fit: Fit, rows: _Rows, shares: Array, values: Callable[[Array, Array],
     return of(theta), None if fit.cov is None else jax.jacrev(of)(theta)
 
 
-@kernel()
+@executable()
 def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> Found:
     design, theta = about_origin(fit, rows.design)
     eta = design.matvec(theta) + (0 if rows.offset is None else rows.offset)

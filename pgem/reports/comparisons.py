@@ -18,7 +18,7 @@ from pgem.inputs.arguments import Features
 from pgem.mixed import MixedFit
 from pgem.mixed.notes import differ_in_variances
 from pgem.numerics import eps, is_traced
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import chi_square_tail, coefficient_count, column_labels, one_fit
@@ -168,7 +168,7 @@ def _caveats(fits: list[Fit]) -> tuple[str, ...]:
     return ("Statistics are divided by the largest model's Pearson dispersion.",) * scaled
 
 
-@kernel()
+@executable()
 def _compare(
     fits: list[Fit],
     others: list[Fit],
@@ -271,7 +271,7 @@ def _refits(own: OwnRows, dropped: Iterable[np.ndarray]) -> list[Fit]:
     return fits
 
 
-@kernel(rounds=10)
+@executable(rounds=10)
 def _gain(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
     return log_likelihood_ratio(inputs, larger, smaller)
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from pgem.numerics import eps, finite_or_zero, identity, is_traced, matmul, per_row, ratio, root_of
 from pgem.numerics.arrays import as_argument, as_float, as_numbers
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import as_root_of
 from pgem.numerics.pytree import static
@@ -182,7 +182,7 @@ def _sides(text: str, names: Sequence[str]) -> list[dict[str, float]]:
     return sides
 
 
-@kernel()
+@executable()
 def _contrast(
     fit: Fit, matrix: Array, places: Array, value: Array, quantile: Array, *, exponentiate: bool
 ) -> tuple[Contrast, Array]:

@@ -15,7 +15,7 @@ from pgem.inputs.arguments import Features
 from pgem.inputs.padding import first_rows
 from pgem.inputs.tables import labels_of_rows
 from pgem.numerics import eps, per_row, root_of
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.pytree import static
 from pgem.penalties import Penalty
@@ -110,7 +110,7 @@ def diagnose(
     return found.remarked(row_labels=labels_of_rows(*rows))
 
 
-@kernel(rounds=30)
+@executable(rounds=30)
 def _diagnose(fit: Fit, inputs: Inputs) -> Diagnostics:
     problem, theta, eta, *_ = restore(fit, inputs)
     likelihood = problem.likelihood

@@ -19,7 +19,7 @@ from pgem.mixed.result import refuse_mixed
 from pgem.mixed.rows import Random, RandomRows, Unknown
 from pgem.numerics import einsum, is_traced, matmul, root_of
 from pgem.numerics.arrays import as_argument
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import static
 from pgem.prediction import NewRows, Result
 from pgem.reports.averaging import Averaging, Found
@@ -120,7 +120,7 @@ def predict_intervals(
     ).remarked(row_labels=labels_of_rows(X))
 
 
-@kernel(rounds=30)
+@executable(rounds=30)
 def _predictions(
     fit: Fit,
     design: Design,
@@ -153,7 +153,7 @@ def _predictions(
     return Estimates(estimate, std_error, mean(eta - z * error), mean(eta + z * error), None, level)
 
 
-@kernel()
+@executable()
 def _with_errors(
     fit: Fit, estimate: Array, gradient: Array | None, quantile: _Quantile
 ) -> Estimates:

@@ -14,7 +14,7 @@ from pgem.inputs import Inputs, RowOptions
 from pgem.inputs.arguments import Features
 from pgem.numerics import is_traced, matmul, per_row
 from pgem.numerics.arrays import as_argument
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.pytree import static
@@ -100,7 +100,7 @@ def profile_intervals(
     return Intervals(estimate, lower, upper, terms, level)
 
 
-@kernel(rounds=1000)
+@executable(rounds=1000)
 def _profile(fit: Fit, inputs: Inputs, places: Array, rise: Array) -> tuple[Array, ...]:
     # With no shift, theta's intercept is the user's.
     problem, theta, *_ = restore(fit, inputs, shift=False)

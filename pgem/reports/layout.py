@@ -10,7 +10,7 @@ from jax.scipy import special
 
 from pgem.numerics import eps
 from pgem.numerics.arrays import as_argument
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.settings import varying
 from pgem.prediction import Result, fit_of
 from pgem.results import Fit, Status
@@ -107,7 +107,7 @@ def wald_quantile(fit: Fit, level: float) -> Array:
     return _t_quantile(as_argument(1 - level, fit.coef.dtype), residual_df(fit))
 
 
-@kernel()
+@executable()
 def _t_quantile(tails: Array, left: Array) -> Array:
     """By bisection in its logarithm."""
 

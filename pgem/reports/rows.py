@@ -14,7 +14,7 @@ from pgem.inputs import Data, Inputs, RowOptions, read_rows_of
 from pgem.inputs.arguments import Features
 from pgem.mixed.result import refuse_mixed
 from pgem.numerics import is_traced
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.objective import Firth
 from pgem.penalties import Penalty
 from pgem.results import Fit, Status
@@ -82,6 +82,6 @@ def own_rows(
     return OwnRows(data, inputs, bare, ended_well)
 
 
-@kernel()
+@executable()
 def _agreement(fit: Fit, inputs: Inputs) -> tuple[Array, Array, Array]:
     return restore(fit, inputs)[3:]

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from pgem.inputs.arguments import Features
-from pgem.inputs.estimability import warn_unless_estimable
 from pgem.inputs.syntax import INTERCEPT, title_of
 from pgem.inputs.tables import read_table
 from pgem.inputs.variables import Variables
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
+from pgem.reports.averaging import checked_changes
 from pgem.reports.contrasts import Contrast, wald_test
 from pgem.reports.layout import column_labels, one_fit, ratios_note, require_level, residual_df
 from pgem.reports.table import Report, Summary
@@ -134,11 +134,9 @@ def pairwise(
     if (levels := variables.levels(variables.required(variable))) is None or len(levels) < 2:
         raise ValueError(f"{variable!r} is not a factor in the formula: write factor({variable}).")
     settings = [{variable: own} for own in levels]
-    first = variables.set_to(settings[0])
+    changes = checked_changes(fit, variables, settings, variables.set_to(settings[0]))
     means = {}  # less that of the first level
-    for own, change in zip(levels, variables.changes(settings, first), strict=True):
-        if fit.remarks.dependencies is not None:
-            warn_unless_estimable(fit, change.X[change.cells] + first.X)
+    for own, change in zip(levels, changes, strict=True):
         shares = np.bincount(change.cells) / len(change.cells)
         means[own] = change.X.T @ shares * ~np.asarray(fit.aliased)
     pairs = list(itertools.combinations(levels, 2))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.numerics import TROUBLE, all_of, eps, inner, largest, when
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
@@ -92,13 +92,13 @@ class Solver(Pytree):
         raise NotImplementedError
 
 
-@kernel()
+@executable()
 def _init(solver: Solver, problem: Problem, start: Params | None) -> State:
     theta = problem.null_theta() if start is None else problem.to_theta(start)
     return solver.init_at(problem, theta, problem.predictor(theta))
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def _step(solver: Solver, problem: Problem, state: State) -> State:
     local = problem.at(state.dispersion).tangent(state.eta)
     if problem.adjustment.majorises:  # nothing that was learnt of the last tangent holds

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from pgem.numerics import eps, highest, per_row, select, total, when
 from pgem.numerics.arrays import require_instance
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.driving import iterate
 from pgem.numerics.linalg import InverseRoot
@@ -79,7 +79,7 @@ def keeping_factor(problem: Problem, search: Search) -> Problem:
 
 
 def solve(problem: Problem, search: Search, start: Params | None = None) -> State:
-    """A whole fit, for use within a kernel."""
+    """A whole fit, for use within an executable."""
     return finish(problem, search, descend(problem, search, begin(problem, search, start)))
 
 
@@ -122,7 +122,7 @@ def _starting_point(problem: Problem, search: Search, start: Params | None) -> t
 
 
 def descend(problem: Problem, search: Search, run: Run) -> Run:
-    """Take the stages that are left. This only joins up kernels."""
+    """Take the stages that are left. This only joins up executables."""
     if len(run.stages) == 1:
         return run.replace(state=_descend(problem, search, run, run.state, search.max_iter))
 
@@ -149,7 +149,7 @@ def _descend(problem: Problem, search: Search, run: Run, state: State, max_iter:
     )
 
 
-@kernel()
+@executable()
 def _is_running(state: State) -> Array:
     return state.status == RUNNING
 
@@ -208,7 +208,7 @@ def with_other_solver(problem: Problem, search: Search, run: Run) -> Run:
     return run.replace(stage=stage, state=select(infinite, end, state), null=found.null)
 
 
-@kernel()
+@executable()
 def _restarted(problem: Problem, solver: Solver, state: State) -> State:
     fresh = solver.init_at(problem.at(state.dispersion), state.theta, state.eta)
     status = jnp.where(state.has_failed, state.status, fresh.status)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from pgem.design import Dense
 from pgem.numerics import eps, matmul, per_row, ratio, select, when
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import inverse_root
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
@@ -56,7 +56,7 @@ def _variances(problem: Problem) -> Array:
     return jnp.where(free, ratio(1, problem.penalty.diagonal), 0)
 
 
-@kernel(rounds=100)
+@executable(rounds=100)
 def solve(problem: Problem, basis: Basis, state: State, max_iter: ArrayLike) -> State:
     """`state`, moved to the optimum if no column is free of the ridge."""
     wanted = ~problem.may_separate & (state.status == RUNNING)

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from pgem.numerics import all_of, any_of, select, when
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective import Problem
@@ -116,7 +116,7 @@ def masked(problem: Problem, run: Run) -> Problem:
     return problem.replace(smooth_part=jnp.asarray(run.at(Stage.PILOT, Stage.FLAT)))
 
 
-@kernel()
+@executable()
 def enter(problem: Problem, run: Run, max_iter: Array) -> tuple[Problem, State, Array]:
     """The problem of the next stage, its first state, and the `n_iter` at which it must stop."""
     fit = run.state
@@ -180,7 +180,7 @@ def _lower_of(problem: Problem, fit: State, theta: Array) -> tuple[Array, Array]
     return select(lower, (theta, eta), (fit.theta, fit.eta))
 
 
-@kernel()
+@executable()
 def leave(problem: Problem, run: Run, end: State, max_iter: Array) -> Run:
     """The run after its next stage has come to this `end`."""
     if isinstance(memory := end.memory, newton.Memory):

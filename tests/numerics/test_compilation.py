@@ -21,7 +21,7 @@ from sklearn.model_selection import GridSearchCV
 import pgem
 from pgem import fitting
 from pgem.numerics import compilation, disk_cache, loop, when
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.sklearn import LogisticRegression
 from tests.compiling import quick_jit
 from tests.data import FAMILIES, sample, slow_but
@@ -118,7 +118,7 @@ def test_a_padded_fit_driven_by_python_is_the_traced_one(family, penalty):
 def test_a_rare_branch_is_compiled_only_once_it_is_taken():
     traced = []
 
-    @kernel()
+    @executable()
     def count_to(end):
         def leap(at):
             traced.append("leap")
@@ -149,7 +149,7 @@ def test_only_a_small_x_on_the_device_is_copied_to_pad_it(n, copied):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_programs_are_let_go_but_not_the_users(monkeypatch):
     monkeypatch.setattr(compilation, "_MOST_KEPT", 4)
-    own, total, maps = jax.jit(jnp.cumsum), kernel()(lambda x: jnp.exp(x).sum()), []
+    own, total, maps = jax.jit(jnp.cumsum), executable()(lambda x: jnp.exp(x).sum()), []
     own(np.ones(3))
     for n in range(41, 101):  # all above 32, where a sum becomes three kernels
         assert_allclose(total(np.zeros(n)), n)
@@ -218,7 +218,7 @@ def disk(tmp_path, monkeypatch):
 
 def test_the_disk_cache_is_bounded_and_keeps_none_of_the_users_code(disk, monkeypatch):
     monkeypatch.setattr(disk_cache, "_MOST_BYTES", 30_000)
-    assert kernel()(lambda x: x + 1)(np.ones(2)).tolist() == [2, 2] and not list(disk.iterdir())
+    assert executable()(lambda x: x + 1)(np.ones(2)).tolist() == [2, 2] and not list(disk.iterdir())
     for p in range(1, 6):
         pgem.online.init(70 + p)
     assert 0 < sum(path.stat().st_size for path in disk.iterdir()) <= 30_000

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special
 
 import pgem
-from pgem.numerics.compilation import kernel
+from pgem.numerics.compilation import executable
 from pgem.objective.damping import damped_hessian
 from pgem.objective.preconditioner import preconditioner
 from tests.certificate import Case
@@ -42,7 +42,7 @@ def dense_hessian(problem, case, row_hessians):
     return np.where(np.outer(free, free), matrix, np.eye(len(free)))
 
 
-@kernel()
+@executable()
 def derivatives(problem, theta, vector):
     eta = problem.predictor(theta)
     hessian = problem.hessian(problem.likelihood.curvature(eta))
