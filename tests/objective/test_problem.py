@@ -95,8 +95,8 @@ def test_damping_blends_the_observed_weights_with_those_of_em(damping):
     assert_allclose(found, dense_hessian(problem, case, weights[:, None, None]), 1e-10)
 
 
-@pytest.mark.parametrize(("kind", "condition"), [("diagonal", 5), ("shared", 1.001)])
-def test_a_preconditioner_is_near_the_inverse(kind, condition):
+@pytest.mark.parametrize("kind", ["diagonal", "shared"])
+def test_a_preconditioner_inverts_the_hessian_of_the_centred_columns_or_its_diagonal(kind):
     problem, case, params = posed("binomial")
 
     @jax.jit
@@ -105,8 +105,26 @@ def test_a_preconditioner_is_near_the_inverse(kind, condition):
         return jax.vmap(inverse)(np.eye(5))
 
     inverse = as_matrix(problem, problem.predictor(problem.to_theta(params)))
-    values = linalg.eigvals(inverse @ dense_hessian(problem, case, case.rows(params)[2])).real
-    assert 0 < values.min() <= 1.001 and values.max() < condition * values.min()
+    hessian = dense_hessian(problem, case, case.rows(params)[2])
+    centring = np.eye(5)
+    centring[0, 1:] = -hessian[0, 1:] / hessian[0, 0]
+    centred = centring.T @ hessian @ centring
+    kept = centred if kind == "shared" else np.diag(np.diag(centred))
+    assert_allclose(inverse, centring @ linalg.inv(kept) @ centring.T, 1e-4, 1e-6)
+
+
+def test_a_factor_in_float32_is_refined_until_it_inverts_nearly_dependent_columns():
+    X, y = sample()
+    X = np.column_stack([X[:, :3], X[:, 0] + 1e-4 * X[:, 3]]).astype(np.float32)
+    problem = pgem.Problem(X, y, penalty=pgem.Ridge(1e-12))
+
+    @executable()
+    def root_at(problem, eta):
+        return problem.hessian(problem.likelihood.curvature(eta)).inverse_root()
+
+    root = root_at(problem, np.zeros(len(y), np.float32))
+    whitened = np.column_stack([np.ones(len(y)), X - np.float64(problem.design.shift)]) @ root
+    assert_allclose(whitened.T @ whitened / 4, np.eye(5), atol=0.02)
 
 
 @pytest.mark.parametrize("family", ["binomial", "symmetric"])

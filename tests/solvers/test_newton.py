@@ -1,5 +1,7 @@
 """The default solver's own promises, and its parts against NumPy and SciPy."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +47,23 @@ def test_an_offset_and_minute_weights():
     fit = pgem.fit(X, y, offset=offset, weights=np.full(len(y), 1e-14))
     assert fit.converged and Case(X, y, offset=offset).decrement(fit) < 1e-4
     assert fit.residual < 1e-4 * 1e-7
+
+
+@pytest.mark.parametrize("outcome", [0.0, 1.0])
+def test_a_response_of_one_value_is_separated_before_any_step(outcome):
+    with pytest.warns(pgem.ConvergenceWarning, match="SEPARATED"):
+        assert pgem.fit(X, 0 * y + outcome, max_iter=0).n_iter == 0
+
+
+def test_a_step_to_a_bound_lands_exactly_on_it():
+    chosen = np.array([True, False, False, False])
+    free = pgem.fit(X, y)
+    sign = np.sign(free.coef[0])
+    start = pgem.Params(np.where(chosen, -0.013, sign * free.coef), free.intercept)
+    for bound in np.random.default_rng(0).uniform(0.001, 0.01, 20):
+        upper = np.where(chosen, bound, np.inf)
+        with warnings.catch_warnings(action="ignore"):
+            assert pgem.fit(sign * X, y, upper=upper, start=start, max_iter=1).coef[0] == bound
 
 
 def test_a_step_that_is_cut_short_is_followed_by_one_of_em():
