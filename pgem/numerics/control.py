@@ -118,16 +118,31 @@ def count(first: Array | int, end: Array | int, step: Callable[[Array, T], T], s
 def _while(turn: Callable[[T], tuple[Flag, T]], running: Flag, state: T) -> T:
     """For a `turn` that also says whether another follows, which then takes no kernel to ask."""
     if (speculation := _speculation()) is None:
-        first = varying((running, state))
-        return lax.while_loop(lambda at: at[0], lambda at: varying(turn(at[1])), first)[1]
+        return _while_flag(lambda last: varying(turn(last)), *varying((running, state)))
 
-    def until_missed(at: tuple[Flag, T, Array]) -> tuple[Flag, T, Array]:
-        (running, state), missed = speculation.nested(turn, at[1])
-        return running if missed is _NONE else running & (missed == 0), state, missed
+    def until_missed(last: tuple[T, Array]) -> tuple[Flag, tuple[T, Array]]:
+        (running, state), missed = speculation.nested(turn, last[0])
+        return running if missed is _NONE else running & (missed == 0), (state, missed)
 
-    _, state, missed = lax.while_loop(lambda at: at[0], until_missed, (running, state, _NONE))
+    state, missed = _while_flag(until_missed, running, (state, _NONE))
     speculation.note(missed)
     return state
+
+
+def _while_flag(turn: Callable[[T], tuple[Flag, T]], running: Flag, state: T) -> T:
+    """The flag is carried as a vector and read through a barrier, neither of which takes a kernel.
+
+    XLA would mistake a plain flag for a counter, and copy the loop's whole body at each of its many
+    attempts to count the turns.
+    """
+
+    def carried(running: Flag, state: T) -> tuple[Array, T]:
+        return lax.expand_dims(running, (0,)), state
+
+    def flag(at: tuple[Array, T]) -> Array:
+        return lax.optimization_barrier(at[0]).reshape(())
+
+    return lax.while_loop(flag, lambda at: carried(*turn(at[1])), carried(running, state))[1]
 
 
 def _scalars_fused(tree: T) -> T:

@@ -30,9 +30,10 @@ from pgem.solvers import Search
 # Twice the difference of two log-likelihoods is off by about so many roundings of either.
 _ROUNDINGS = 4
 _BOUNDARY = (
-    "A variance of 0 lies on the boundary, as does Poisson among negative binomials. There the "
-    "p-value is from an even mix of chi-squares with df and df - 1, which halves it for df = 1. It "
-    "errs on the large side if several variances are tested at once."
+    "A variance of 0 lies on the boundary, as does Poisson among negative binomials.",
+    "There the p-value is from an even mix of chi-squares with df and df - 1, which halves it for "
+    "df = 1.",
+    "It errs on the large side if several variances are tested at once.",
 )
 
 
@@ -98,7 +99,7 @@ def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
     names = [_formula_of(fit) or f"model {i + 1}" for i, fit in enumerate(models)]
     if len({type(fit.family) for fit in models}) > 1:
         names = [f"{type(f.family).__name__}: {n}" for f, n in zip(models, names, strict=True)]
-    notes = (_BOUNDARY,) * any(on_boundary) + _caveats(models)
+    notes = _BOUNDARY * any(on_boundary) + _caveats(models)
     return tests.replace(terms=tuple(names), heading="Likelihood-ratio tests", notes=notes)
 
 
