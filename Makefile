@@ -6,7 +6,8 @@ VENV ?= .venv
 PLUGIN ?= $(if $(filter accelerator,$(ONLY)),$(if $(shell command -v nvidia-smi),cuda12))
 BIN = $(VENV)/bin
 # Tests spend most of their time compiling, so XLA does not optimise and the workers share a cache.
-PYTEST = XLA_FLAGS=--xla_backend_optimization_level=0 \
+PYTEST = XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" \
+	PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX=$(abspath $(VENV))/bytecode \
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 \
 	$(BIN)/python -m pytest -q -n auto --dist worksteal

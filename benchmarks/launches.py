@@ -18,6 +18,7 @@ import pgem
 from benchmarks import workloads
 from pgem.solvers.batches import bytes_held
 
+OPTIONS: dict[str, Any] = {}  # of the compiler
 SHAPES = {"tall": (5_000, 100), "wide": (200, 2_000)}
 PENALTIES: dict[str, Callable[..., Any]] = {
     "ridge": pgem.Ridge,
@@ -34,7 +35,7 @@ class Cost(NamedTuple):
 
 def cost(function: Callable[..., Any], *arguments: Any, route: str = "accelerator") -> Cost:
     with mock.patch.dict(os.environ, PGEM_ROUTE=route):
-        compiled: Any = jax.jit(lambda *args: function(*args)).lower(*arguments).compile()
+        compiled: Any = jax.jit(lambda *args: function(*args)).lower(*arguments).compile(OPTIONS)
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
             result = jax.block_until_ready(compiled(*arguments))

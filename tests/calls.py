@@ -25,6 +25,12 @@ def drawn(X, y, **options):
     return pgem.sample_posterior(0, X, y, penalty=PRIOR, draws=200, chains=2, **options)
 
 
+def properties(result):
+    names = (name for name in dir(type(result)) if not name.startswith("_"))
+    own = {name for name in names if isinstance(getattr(type(result), name), property)}
+    return own - {"batch_shape", "schema"}
+
+
 # One for each type of result.
 RESULTS = {
     "fit": with_errors,

@@ -10,6 +10,8 @@ from pgem.numerics.settings import usual_promotion
 # A flag that XLA does not know would end the process.
 HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
 
+DEFAULT_EMITTERS = {"xla_cpu_use_fusion_emitters": True} if HAS_OLDER_EMITTERS else {}
+
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 

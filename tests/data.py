@@ -1,5 +1,7 @@
 """Seeded problems of a few fixed shapes, so that tests share compiled programs."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import special
@@ -21,6 +23,12 @@ def slow_but(cases, *quick):
     marks = [() if case in quick else pytest.mark.slow for case in cases]
     values = [case if isinstance(case, tuple) else (case,) for case in cases]
     return [pytest.param(*value, marks=mark) for value, mark in zip(values, marks, strict=True)]
+
+
+def covering(*axes):
+    """The fewest cases that hold every value of every axis. Each case costs a compilation."""
+    cycles = zip(*map(itertools.cycle, axes), strict=False)
+    return list(itertools.islice(cycles, max(map(len, axes))))
 
 
 def sample(family="binomial", seed=0, n=120, p=4):

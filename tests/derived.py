@@ -63,13 +63,13 @@ def figures(formula, table, options):
     return {name: np.asarray(values, float) for name, values in found.items()}
 
 
-def relative_errors(seed):
+def relative_errors(formula, table, options):
     """By figure; none if either fit failed or found an aliased column."""
     both = []
     for wide in (False, True):
         with jax.enable_x64(wide), warnings.catch_warnings(action="ignore"):
             try:
-                both.append(figures(*problem(seed)))
+                both.append(figures(formula, table, options))
             except ValueError:  # a report that refuses prints no figure
                 return {}
     single, double = both
@@ -84,7 +84,7 @@ if __name__ == "__main__":
     seeds = sorted(range(first, first + int(sys.argv[1])), key=lambda seed: seed % 16)
     compared = wrong = 0
     for seed in seeds:
-        errors = relative_errors(seed)
+        errors = relative_errors(*problem(seed))
         compared += bool(errors)
         if off := {name: f"{error:.3f}" for name, error in errors.items() if not error <= 0.01}:
             wrong += 1

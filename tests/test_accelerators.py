@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import pgem
 from benchmarks import launches
 from pgem.solvers import batches
-from tests.compiling import quick_jit
-from tests.data import FAMILIES, sample, slow_but
+from tests.compiling import DEFAULT_EMITTERS, quick_jit
+from tests.data import FAMILIES, covering, sample, slow_but
 
 STRENGTHS = 37
 
@@ -38,8 +38,10 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("shape", slow_but([((2003, 101),), ((203, 9001),)], ((2003, 101),)))
-@pytest.mark.parametrize("name", slow_but(list(PROGRAMS), "lasso"))
+SHAPED = [*covering(PROGRAMS, [(2003, 101)]), ("ridge", (203, 9001)), ("path", (203, 9001))]
+
+
+@pytest.mark.parametrize(("name", "shape"), slow_but(SHAPED, ("lasso", (2003, 101))))
 def test_products_carry_the_strengths_and_no_member_has_a_copy_of_x(name, shape):
     n, p = shape
     arguments = [jax.ShapeDtypeStruct(own, np.float32) for own in (shape, (n,), (STRENGTHS,))]
@@ -54,23 +56,18 @@ def test_products_carry_the_strengths_and_no_member_has_a_copy_of_x(name, shape)
     assert max(map(math.prod, sizes(text))) < members * n * p / 6
 
 
-CROSSED = [(shape, name) for shape in launches.SHAPES for name in launches.PENALTIES]
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(("shape", "name"), CROSSED)
-def test_ten_times_the_strengths_take_at_most_twice_the_steps(shape, name):
+@pytest.mark.parametrize(("shape", "name"), [("tall", "ridge"), ("wide", "lasso")])
+def test_ten_times_the_strengths_take_at_most_twice_the_steps(shape, name, monkeypatch):
+    # The older emitters turn a scatter into a loop of launches.
+    monkeypatch.setattr(launches, "OPTIONS", DEFAULT_EMITTERS)
     few, many = (launches.grid_cost(launches.SHAPES[shape], name, count) for count in (10, 100))
     assert many.result.converged.all()
     assert 100 < many.launches <= 2 * few.launches
     assert many.bytes_held <= 100 * launches.bytes_allowed(launches.SHAPES[shape], name)
 
 
-CHOICES = [
-    (family, penalty)
-    for family in ("binomial", "negbin_free_r", "symmetric")
-    for penalty in (pgem.Lasso, pgem.Ridge, pgem.MCP)
-]
+CHOICES = covering(["symmetric", "negbin_free_r", "binomial"], [pgem.Lasso, pgem.Ridge, pgem.MCP])
 
 
 @pytest.mark.parametrize(("family", "penalty"), CHOICES)

@@ -1,11 +1,16 @@
-"""Every public call at JAX's defaults, against the float64 answer that other tests check."""
+"""Every public call at JAX's defaults, against the float64 answer that other tests check.
+
+Each side costs a compilation, so the second also takes an accelerator's route, and neither may
+transfer an array implicitly.
+"""
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.calls import CALLS
+import pgem
+from tests.calls import CALLS, properties
 from tests.compiling import jax_defaults
 from tests.data import sample, slow_but
 
@@ -17,17 +22,24 @@ OF_THE_RUN = (".n_iter", ".residual", ".memory", ".ess")
 
 
 def answer(name):
-    leaves = jax.tree.leaves_with_path(CALLS[name](*sample()))
+    rows = jax.device_put(sample())
+    is_pgems_alone = "gradient" not in name and name != "PG"
+    with jax.transfer_guard("disallow" if is_pgems_alone else "allow"):
+        result = CALLS[name](*rows)
+        for attribute in properties(result) if isinstance(result, pgem.Fit) else ():
+            getattr(result, attribute)
+    leaves = jax.tree.leaves_with_path(result)
     named = {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
     return {key: leaf for key, leaf in named.items() if not any(w in key for w in OF_THE_RUN)}
 
 
 @pytest.mark.filterwarnings("ignore:The least effective sample")
 @pytest.mark.parametrize("name", slow_but(NAMES, "fit", "path", "diagnose", "estimates"))
-def test_float32_gives_the_answer_of_float64(name):
+def test_float32_gives_the_answer_of_float64(name, monkeypatch):
     with jax_defaults():
         single = answer(name)
     assert not any(leaf.dtype == np.float64 for leaf in single.values())
+    monkeypatch.setenv("PGEM_ROUTE", "accelerator")
     double = answer(name)
     assert single.keys() == double.keys()
     for key, leaf in double.items():

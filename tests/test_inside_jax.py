@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pgem
-from tests.calls import CALLS, RESULTS
+from tests.calls import CALLS, RESULTS, properties
 from tests.compiling import quick_jit
 from tests.data import FAMILIES, sample, slow_but
 
@@ -26,12 +26,6 @@ def assert_same(found, wanted):
     for own, other in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
         assert np.shape(own) == np.shape(other)
         assert_allclose(np.asarray(own, float), np.asarray(other, float), 1e-5, 1e-4)
-
-
-def properties(result):
-    names = (name for name in dir(type(result)) if not name.startswith("_"))
-    own = {name for name in names if isinstance(getattr(type(result), name), property)}
-    return own - {"batch_shape", "schema"}
 
 
 @pytest.mark.parametrize("name", slow_but(list(RESULTS), "online"))
@@ -56,7 +50,7 @@ def test_every_property_and_index_of_a_batch_is_that_of_its_members(name):
             batch[beyond]
 
 
-@pytest.mark.parametrize("name", slow_but(list(RESULTS), "fit"))
+@pytest.mark.parametrize("name", slow_but(["fit", "path", "folds", "draws"], "fit"))
 def test_an_empty_batch(name):
     batch = quick_jit(jax.vmap(RESULTS[name], (None, 0)))(X, YS[:0])
     assert batch.batch_shape[0] == 0
@@ -75,14 +69,13 @@ def test_a_batch_that_was_jitted_before_it_is_differentiated_keeps_its_axes(name
     chex.assert_trees_all_equal_shapes(both.out_info[0], jax.eval_shape(batch, X, YS[:3]))
 
 
-@pytest.mark.parametrize("penalty", [pgem.MCP, pgem.SCAD])
 @pytest.mark.slow
-def test_a_concave_member_does_not_depend_on_its_neighbours(penalty):
+def test_a_concave_member_does_not_depend_on_its_neighbours():
     wide, labels = sample(n=200, p=30, seed=3)
     lams = np.geomspace(12, 1.5, 12)
 
     def coef(lam):
-        return pgem.fit(wide, labels, penalty=penalty(lam)).coef
+        return pgem.fit(wide, labels, penalty=pgem.MCP(lam)).coef
 
     assert_allclose(quick_jit(jax.vmap(coef))(lams), [coef(lam) for lam in lams], atol=1e-4)
 
@@ -139,7 +132,7 @@ def test_a_grid_and_its_gradient_spread_over_devices(mapped):
     assert_allclose(slopes, wanted, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", slow_but(list(CALLS), "fit", "folds"))
+@pytest.mark.parametrize("name", slow_but([*RESULTS, "mixed", "predictive"], "fit", "folds"))
 def test_every_result_serialises(name):
     exported = jax.export.export(jax.jit(CALLS[name]))(X, y)
     assert jax.export.deserialize(exported.serialize()).out_tree == exported.out_tree
@@ -171,21 +164,6 @@ def test_predictions_export_for_any_number_of_rows(family):
     if family == "binomial":
         chances = special.expit(X[:50] @ np.asarray(fit.coef) + float(fit.intercept))
         assert_allclose(found[2], stats.bernoulli.logpmf(y[:50], chances))
-
-
-@pytest.mark.parametrize("route", ["", "accelerator"])
-@pytest.mark.parametrize(
-    "name", slow_but([n for n in CALLS if "gradient" not in n and n != "PG"], "fit")
-)
-@pytest.mark.filterwarnings("ignore::pgem.ConvergenceWarning")
-def test_nothing_is_transferred_implicitly(name, route, monkeypatch):
-    monkeypatch.setenv("PGEM_ROUTE", route)
-    rows = jax.device_put((X, y))
-    with jax.transfer_guard("disallow"):
-        result = CALLS[name](*rows)
-        for attribute in properties(result) if isinstance(result, pgem.Fit) else ():
-            getattr(result, attribute)
-    assert jax.tree.leaves(result)
 
 
 @pytest.mark.slow

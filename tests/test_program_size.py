@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import compiling
-from tests.compiling import HAS_OLDER_EMITTERS
+from tests.compiling import DEFAULT_EMITTERS
 from tests.data import slow_but
 
 # On JAX 0.10.2.
@@ -25,5 +25,4 @@ ROOM_FOR_OTHER_VERSIONS = 1.2
 
 @pytest.mark.parametrize("name", slow_but(list(KERNELS), "errors", "ridge", "grid", "gradient"))
 def test_programs_stay_small(name):
-    as_by_default = {"xla_cpu_use_fusion_emitters": True} if HAS_OLDER_EMITTERS else None
-    assert 50 < compiling.kernels(name, as_by_default) <= ROOM_FOR_OTHER_VERSIONS * KERNELS[name]
+    assert 50 < compiling.kernels(name, DEFAULT_EMITTERS) <= ROOM_FOR_OTHER_VERSIONS * KERNELS[name]

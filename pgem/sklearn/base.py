@@ -20,7 +20,7 @@ from pgem.families import Family
 from pgem.fitting import fit
 from pgem.inputs.arguments import Features, PerRow, Response
 from pgem.inputs.columns import read_column
-from pgem.inputs.matrices import Matrix
+from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.inputs.reading import per_row
 from pgem.inputs.tables import index_of, warn_if_misaligned
 from pgem.penalties import ElasticNet, Ridge, WeightedPenalty
@@ -34,6 +34,9 @@ _THEIR_SOLVERS: tuple[str, ...] = ("auto", "lbfgs", "liblinear", "sag", "saga")
 _THEIR_SOLVERS += ("newton-cg", "newton-cholesky", "newton-cd", "newton-cd-gram")
 # Up to this many parameters, covariance="auto" gives standard errors.
 _AUTOMATIC_ERRORS = 1024
+# A sparse X of up to this many cells is fitted as a dense one. It then shares those programs, and
+# rounds as they do however many of its rows are repeated.
+_TINY = 2**12
 
 
 class ConvergenceWarning(results.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -110,6 +113,7 @@ class Estimator(BaseEstimator):
         given = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
         warn_if_misaligned({name: index_of(value) for name, value in given.items()})
         X, y = validate_data(self, X, y, y_numeric=is_regressor(self), **FORMATS)
+        X = X.toarray() if is_scipy(X) and math.prod(X.shape) <= _TINY else X
         self._had_offset = offset is not None
         offset = None if offset is None else np.asarray(offset)
         return Rows(X, y, as_weights(sample_weight, len(y)), offset)

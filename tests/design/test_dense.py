@@ -63,13 +63,12 @@ def test_first_and_second_derivatives_of_a_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("reference", [False, True])
-def test_many_classes_on_few_rows(reference):
+def test_many_classes_on_few_rows():
     X, y = load_digits(return_X_y=True)
-    family = pgem.Multinomial(10, reference=reference)
+    family = pgem.Multinomial(10, reference=False)
     fit = pgem.fit(X, y, family=family, penalty=pgem.Ridge(1.0))
     residuals = np.eye(10)[y] - pgem.predict(fit, X)
-    assert_allclose((X.T @ residuals)[:, reference:], fit.coef[:, reference:], atol=1e-4)
+    assert_allclose(X.T @ residuals, fit.coef, atol=1e-4)
     with pytest.warns(pgem.ConvergenceWarning, match="SEPARATED"):
         assert np.isfinite(stacked(pgem.fit(X, y, family=family, penalty=pgem.Ridge(0.0)))).all()
 

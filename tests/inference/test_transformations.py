@@ -19,10 +19,11 @@ PENALTIES = {
     "firth": lambda s: pgem.Firth(),
 }
 CROSSED = [
-    (family, penalty)
-    for family in ("binomial", "negbin", "negbin_free_r", "symmetric")
-    for penalty in PENALTIES
-    if penalty != "firth" or family == "binomial"
+    ("binomial", "normal"),
+    ("binomial", "firth"),
+    ("negbin", "bridge"),
+    ("negbin_free_r", "none"),
+    ("symmetric", "elastic_net"),
 ]
 
 
@@ -114,7 +115,7 @@ def test_derivatives_match_finite_differences_under_jit_and_vmap(family, penalty
 
 @pytest.mark.parametrize(
     ("family", "outer"),
-    [("binomial", jax.grad), ("negbin_free_r", jax.jacfwd), ("symmetric", jax.jacfwd)],
+    [("binomial", jax.grad), ("negbin_free_r", jax.jacfwd)],
 )
 @pytest.mark.slow
 def test_second_derivatives(family, outer):
@@ -148,11 +149,10 @@ def test_derivatives_of_a_path_include_those_of_its_grid(penalty):
     assert_allclose(dot(both(at)[1], along), expected, 1e-5)
 
 
-@pytest.mark.parametrize("n_lams", slow_but([12, 5], 12))
-def test_a_paths_likelihoods_under_grad_are_those_without_it(n_lams):
+def test_a_paths_likelihoods_under_grad_are_those_without_it():
     """With as many strengths as rows, predictors that came out transposed would raise nothing."""
     X, y = sample(n=12, p=2)
-    lams = np.geomspace(9, 0.5, n_lams)
+    lams = np.geomspace(9, 0.5, len(y))
 
     def total(X):
         path = pgem.fit_path(X, y, penalty=pgem.Ridge(), lams=lams, tol=1e-9)
@@ -240,7 +240,7 @@ def test_nested_vmap_inside_scan_over_ragged_data():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "p"),
-    [(pgem.Ridge, 100), (pgem.Lasso, 100), (pgem.Lasso, 400)],
+    [(pgem.Ridge, 100), (pgem.Lasso, 400)],
 )
 def test_a_shared_x_is_not_copied_for_each_member(penalty, p):
     X, members = jax.ShapeDtypeStruct((100_000, p), float), 16

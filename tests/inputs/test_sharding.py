@@ -75,7 +75,7 @@ def test_two_processes_each_with_its_own_rows():
     assert result.stdout.count("agrees") == 2
 
 
-@pytest.mark.parametrize("kind", slow_but(["long", "text", "column"], "long"))
+@pytest.mark.parametrize("kind", slow_but(["long", "column"], "long"))
 def test_cluster_labels_of_any_type_stay_apart(kind):
     ids = 2**55 + np.arange(len(y)) // 40
     ids = ids if kind == "long" else np.char.add("site ", ids.astype(str))

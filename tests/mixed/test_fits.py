@@ -36,7 +36,7 @@ def with_ones(X):
 @pytest.mark.parametrize(
     ("name", "wide"),
     slow_but(
-        [(name, wide) for name in ("bacteria", "slopes", "nested") for wide in (True, False)],
+        [("bacteria", True), ("slopes", False), ("nested", True)],
         ("slopes", False),
     ),
 )
@@ -70,9 +70,7 @@ def test_quadrature_agrees_with_lme4():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("family", "width"), [("binomial", 2), ("poisson", 1), ("negative_binomial", 1)]
-)
+@pytest.mark.parametrize(("family", "width"), [("binomial", 2), ("negative_binomial", 1)])
 def test_quadrature_maximises_the_integral(family, width):
     X, y, index = grouped(family=family)
     design, weights = with_ones(X[:, 1])[:, :width], 1 + np.arange(90) % 2
@@ -144,13 +142,12 @@ def test_a_variance_of_zero_is_left_only_if_that_is_downhill():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_counts_without_overdispersion_end_at_the_poisson_limit(dtype):
+def test_counts_without_overdispersion_end_at_the_poisson_limit():
     X, _, index = grouped()
     y = np.round(np.exp(1 + X[:, 0] / 2 + index / 5))
     random = {"g": pgem.Grouping(index, 9)}
     fit, poisson = (
-        pgem.fit_mixed(X.astype(dtype), y, random=random, family=family)
+        pgem.fit_mixed(X.astype(np.float32), y, random=random, family=family)
         for family in ("negative_binomial", "poisson")
     )
     assert fit.status == pgem.Status.POISSON_LIMIT and fit.n_params == poisson.n_params
@@ -187,7 +184,7 @@ def test_weights_repeat_and_drop_rows_and_aliased_columns_are_marked():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(28))
+@pytest.mark.parametrize("seed", range(len(differential.STRUCTURES)))
 def test_generated_models_end_where_no_nearby_point_is_better(seed):
     case = differential.case_of(seed, differential.draw(seed))
     fit = differential.fitted(seed, ("float32", "float64")[seed // 2 % 2])

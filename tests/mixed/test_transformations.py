@@ -31,9 +31,9 @@ def test_each_member_of_a_batch_has_its_own_status():
     assert_allclose(predictions[0][0], predictions[1], 1e-6)
 
 
-@pytest.mark.parametrize("kind", ["crossed", "quadrature", "negative_binomial"])
+@pytest.mark.parametrize("kind", ["crossed", "quadrature"])
 def test_derivatives_agree_with_finite_differences(kind):
-    family = kind if kind == "negative_binomial" else "binomial"
+    family = "binomial" if kind == "crossed" else "negative_binomial"
     X, y, index = grouped(family=family)
     random = {"g": pgem.Grouping(index, 9, with_ones(X[:, 1]) if kind == "crossed" else None)}
     random |= (

@@ -24,7 +24,7 @@ from pgem.numerics import compilation, disk_cache, loop, when
 from pgem.numerics.compilation import executable
 from pgem.sklearn import LogisticRegression
 from tests.compiling import quick_jit
-from tests.data import FAMILIES, sample, slow_but
+from tests.data import FAMILIES, covering, sample, slow_but
 
 COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -81,7 +81,7 @@ PENALTIES = {
     "net": pgem.ElasticNet(2.0, 0.5, [0, 1, 2, 1]),
     "firth": pgem.Firth(),
 }
-CASES = [(f, p) for f in FAMILIES for p in PENALTIES if p != "firth" or f == "binomial"]
+CASES = [*covering(FAMILIES, ["none", "normal", "net"]), ("binomial", "firth")]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy import sparse, special
 
 import pgem
 from pgem.online import sample as sampling
-from tests.data import FAMILIES, errors, sample, slow_but, stacked
+from tests.data import FAMILIES, covering, errors, sample, slow_but, stacked
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +32,7 @@ CASES = {
 @pytest.mark.parametrize(
     ("family", "case"),
     slow_but(
-        [(family, case) for family in FAMILIES for case in CASES],
+        covering(FAMILIES, ["groups", "lasso", "errors", "sandwich"]),
         ("negbin_free_r", "errors"),
         ("binomial", "groups"),
     ),

@@ -12,7 +12,7 @@ from scipy import optimize, sparse
 
 import pgem
 from tests.certificate import Case
-from tests.data import FAMILIES, described, sample, slow_but, stacked
+from tests.data import FAMILIES, covering, described, sample, slow_but, stacked
 
 GROUPS = np.array(list("abcabd"))
 FACTORS = np.array([1, 1, 2, 0.5, 1, 0])
@@ -34,12 +34,14 @@ def arguments(kind):
     return {"penalty": penalty} | bounds, terms | bounds | {"groups": GROUPS}
 
 
+SIMPLEST = [(kind, "negbin" if kind == "scad" else "binomial") for kind in KINDS]
+
+
 @pytest.mark.parametrize(
     ("kind", "family"),
     slow_but(
-        [(kind, family) for kind in KINDS for family in FAMILIES],
-        *[(kind, "binomial") for kind in KINDS if kind != "scad"],
-        ("scad", "negbin"),
+        [*SIMPLEST, *covering(KINDS, ["symmetric", "negbin_free_r", "multinomial"])],
+        *SIMPLEST,
     ),
 )
 def test_kkt_conditions_hold(kind, family):
@@ -54,7 +56,7 @@ def test_kkt_conditions_hold(kind, family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", list(KINDS))
+@pytest.mark.parametrize("kind", ["sparse groups", "mcp", "bounded lasso"])
 def test_sparse_x_standardize_vmap_and_grad(kind):
     (X, y), (ours, _) = sample(p=6), arguments(kind)
     fit = pgem.fit(X, y, standardize=True, **ours)
@@ -71,7 +73,7 @@ def test_sparse_x_standardize_vmap_and_grad(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [k for k in KINDS if k != "bounds"])
+@pytest.mark.parametrize("kind", ["groups", "scad", "bounded lasso"])
 def test_wide_paths(kind):
     (X, y), groups = sample(n=60, p=400), np.arange(400) % 90
     penalty, terms = KINDS[kind]

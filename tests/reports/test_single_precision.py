@@ -1,5 +1,7 @@
 """Figures that follow a fit, in float32."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -14,9 +16,19 @@ from tests.data import slow_but
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(16), 78, 107])
+@pytest.mark.parametrize("seed", [1, 4, 11])  # each family but the next test's, and each covariance
 def test_figures_beside_a_calendar_year_are_those_of_float64(seed):
-    found = derived.relative_errors(seed)
+    found = derived.relative_errors(*derived.problem(seed))
+    assert found and max(found.values()) < 0.01, found
+
+
+@pytest.mark.slow
+def test_a_likelihood_ratio_of_fits_that_rounding_leaves_a_standard_error_out(monkeypatch):
+    """The table stands for 10⁸ observations, so the last digit of each predictor counts."""
+    monkeypatch.setenv("XLA_FLAGS", "")  # so that it is compiled, and rounds, as it does for users
+    table = pd.read_csv(Path(__file__).with_name("heavy_counts.csv"))
+    options = {"weights": "w", "family": "negative_binomial"}
+    found = derived.relative_errors("y ~ year * g + I(year^2)", table, options)
     assert found and max(found.values()) < 0.01, found
 
 

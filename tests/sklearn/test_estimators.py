@@ -30,11 +30,15 @@ def test_check_estimator(estimator):
     assert not [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"]
 
 
+def wide_and_sparse(X):
+    return sparse.csr_array(np.pad(X, ((0, 0), (0, 40))))
+
+
 @pytest.mark.parametrize(
     ("family", "container", "options"),
     [
         ("binomial", np.asarray, {"C": 0.1, "class_weight": "balanced"}),
-        ("binomial", sparse.csr_array, {"C": 0.2, "l1_ratio": 1.0, "fit_intercept": False}),
+        ("binomial", wide_and_sparse, {"C": 0.2, "l1_ratio": 1.0, "fit_intercept": False}),
         ("multinomial", np.asarray, {"C": 0.1, "l1_ratio": 0.5, "class_weight": {"a": 3}}),
         ("multinomial", np.asarray, {"C": np.inf}),
     ],

@@ -1,8 +1,11 @@
 """Each stored problem must get the certificate's verdict."""
 
+import collections
+
 import pytest
 
 import pgem
+from pgem.numerics import compilation
 from tests import differential, hard_problems
 
 pytestmark = pytest.mark.slow
@@ -21,6 +24,12 @@ CANCELLING = [
 KNOWN_WRONG = "a bounded lasso in a column of 1e11"
 
 
+@pytest.fixture(autouse=True)
+def _with_every_rare_branch_from_the_start(monkeypatch):
+    """These problems need them, and each kind then compiles once."""
+    monkeypatch.setattr(compilation, "is_sharded", lambda _: True)
+
+
 def kind_of(name):
     """Those of one kind share a program."""
     problem = PROBLEMS[name]
@@ -30,7 +39,9 @@ def kind_of(name):
 @pytest.mark.parametrize(
     "name", sorted(PROBLEMS.keys() - {*DISTANT, *CANCELLING, KNOWN_WRONG}, key=kind_of)
 )
-def test_a_hard_problem_is_solved(name):
+def test_a_hard_problem_is_solved(name, monkeypatch):
+    if name in ROUTES:  # or else the program of the usual route would be found, and run
+        monkeypatch.setattr(compilation, "_kept", collections.OrderedDict())
     assert differential.outcome(PROBLEMS[name], ROUTES.get(name, "plain"))[0] == "right"
 
 

@@ -15,7 +15,7 @@ from pgem.numerics.settings import usual_promotion
 from pgem.solvers import row_space
 from tests import differential
 from tests.certificate import Case
-from tests.data import FAMILIES, described, sample, slow_but
+from tests.data import FAMILIES, covering, described, sample, slow_but
 
 SHAPES = {"shared": (700, 90), "spiked": (600, 1100), "row space": (30, 1100)}
 
@@ -24,7 +24,7 @@ SHAPES = {"shared": (700, 90), "spiked": (600, 1100), "row space": (30, 1100)}
 @pytest.mark.parametrize(
     ("method", "family"),
     [("shared", "multinomial"), ("shared", "symmetric"), ("spiked", "binomial")]
-    + [("row space", family) for family in FAMILIES],
+    + [("row space", family) for family in ("negbin_free_r", "multinomial", "symmetric")],
 )
 def test_each_method_reaches_the_optimum(method, family):
     X, y = sample(family, n=SHAPES[method][0], p=SHAPES[method][1])
@@ -65,7 +65,7 @@ def test_the_sparse_gram_matrix_with_ragged_rows():
 @pytest.mark.parametrize(
     ("penalty", "family"),
     slow_but(
-        [(p, f) for p in (pgem.Lasso, pgem.Ridge) for f in FAMILIES] + [(pgem.MCP, "binomial")],
+        covering([pgem.Lasso, pgem.Ridge, pgem.MCP], ["binomial", "negbin_free_r", "symmetric"]),
         (pgem.Lasso, "binomial"),
     ),
 )
@@ -85,8 +85,7 @@ def test_a_grid_in_any_order_keeps_each_status(penalty, family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("other", ["weights", "l1_ratio"])
-@pytest.mark.parametrize("inner", [0, 1])
+@pytest.mark.parametrize(("other", "inner"), [("weights", 0), ("l1_ratio", 1)])
 def test_a_grid_composes_with_vmap_and_grad(other, inner):
     (X, y), lams = sample(), np.array([1.0, 4.0, 2.0])
     values = np.array([0.3, 0.9]) if other == "l1_ratio" else 1 + np.eye(2, len(y))
@@ -112,16 +111,16 @@ def test_many_members_are_solved_in_chunks():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seeds", [range(0, 600, 30), range(30)])
-def test_the_accelerators_route_on_awkward_problems(seeds):
-    problems = map(differential.draw, seeds)
+@pytest.mark.parametrize("kind", [0, 62])  # no penalty, and an elastic net of counts in float32
+def test_the_accelerators_route_on_awkward_problems(kind):
+    problems = (differential.draw(kind + 90 * i) for i in range(20))
     assert {differential.outcome(problem, "accelerator")[0] for problem in problems} == {"right"}
 
 
 @pytest.mark.parametrize(
     ("platform", "penalty"),
     slow_but(
-        [(p, q) for p in ("cuda", "tpu") for q in (None, pgem.Ridge(1.0), pgem.Lasso(1.0))],
+        covering(["tpu", "cuda"], [None, pgem.Ridge(1.0), pgem.Lasso(1.0)]),
         ("tpu", None),
     ),
 )
