@@ -12,13 +12,16 @@ PYTEST = XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codege
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 \
 	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-all test-oldest test-newest test-wheel lint docs benchmark notebooks
+.PHONY: demo test test-slow test-all test-oldest test-newest test-wheel lint docs benchmark notebooks
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
 
 test-all: $(VENV)/has-test
 	$(PYTEST)
