@@ -7,6 +7,7 @@ PLUGIN ?= $(if $(filter accelerator,$(ONLY)),$(if $(shell command -v nvidia-smi)
 BIN = $(VENV)/bin
 # Tests spend most of their time compiling, so XLA does not optimise and the workers share a cache.
 PYTEST = XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" \
+	JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0 OPENBLAS_NUM_THREADS=1 \
 	PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX=$(abspath $(VENV))/bytecode \
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 \

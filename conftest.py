@@ -33,6 +33,12 @@ def default_promotion():
         yield
 
 
+@pytest.fixture
+def optimised(monkeypatch):
+    """Plain calls are compiled as they are for users: for long work, and where rounding counts."""
+    monkeypatch.setenv("XLA_FLAGS", "")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
     """Each holds memory maps, of which Linux gives a process about 65,000."""

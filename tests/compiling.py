@@ -13,6 +13,7 @@ HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
 DEFAULT_EMITTERS = {"xla_cpu_use_fusion_emitters": True} if HAS_OLDER_EMITTERS else {}
 
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+OPTIMISED = {"xla_backend_optimization_level": 1}
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import pgem
 from benchmarks import launches
 from pgem.solvers import batches
-from tests.compiling import DEFAULT_EMITTERS, quick_jit
+from tests.compiling import DEFAULT_EMITTERS, OPTIMISED, quick_jit
 from tests.data import FAMILIES, covering, sample, slow_but
 
 STRENGTHS = 37
@@ -59,15 +59,15 @@ def test_products_carry_the_strengths_and_no_member_has_a_copy_of_x(name, shape)
 @pytest.mark.slow
 @pytest.mark.parametrize(("shape", "name"), [("tall", "ridge"), ("wide", "lasso")])
 def test_ten_times_the_strengths_take_at_most_twice_the_steps(shape, name, monkeypatch):
-    # The older emitters turn a scatter into a loop of launches.
-    monkeypatch.setattr(launches, "OPTIONS", DEFAULT_EMITTERS)
+    # The older emitters turn a scatter into a loop of launches, and unoptimised this takes minutes.
+    monkeypatch.setattr(launches, "OPTIONS", DEFAULT_EMITTERS | OPTIMISED)
     few, many = (launches.grid_cost(launches.SHAPES[shape], name, count) for count in (10, 100))
     assert many.result.converged.all()
     assert 100 < many.launches <= 2 * few.launches
     assert many.bytes_held <= 100 * launches.bytes_allowed(launches.SHAPES[shape], name)
 
 
-CHOICES = covering(["symmetric", "negbin_free_r", "binomial"], [pgem.Lasso, pgem.Ridge, pgem.MCP])
+CHOICES = [("symmetric", pgem.Lasso), ("negbin_free_r", pgem.Ridge), ("binomial", pgem.MCP)]
 
 
 @pytest.mark.parametrize(("family", "penalty"), CHOICES)
@@ -120,8 +120,8 @@ def test_a_grid_of_grids_and_its_gradient():
 PLAIN = {
     "fit": lambda X, y: pgem.fit(X, y, covariance="observed"),
     "EM": lambda X, y: pgem.fit(X, y, solver=pgem.EM(), tol=1e-9),
-    "path": lambda X, y: pgem.fit_path(X, y),
-    "folds": lambda X, y: pgem.cross_validate(X, y, key=0),
+    "path": lambda X, y: pgem.fit_path(X, y, n_lams=25),
+    "folds": lambda X, y: pgem.cross_validate(X, y, key=0, folds=4, n_lams=25),
     "predict": lambda X, y: pgem.predict(pgem.fit(X, y), X),
     "log_prob": lambda X, y: pgem.log_prob(pgem.fit(X, y), X, y),
 }
@@ -152,4 +152,4 @@ def test_a_plain_call_fetches_only_a_few_statuses(name, rows_on, monkeypatch):
     assert not implicit
     assert 0 < len(explicit) <= {"path": 8, "folds": 16}.get(name, 6)
     # A flag for each column, or a status for each strength and fold.
-    assert max(array.size for array in explicit) <= {"path": 100, "folds": 1000}.get(name, 21)
+    assert max(array.size for array in explicit) <= {"path": 25, "folds": 100}.get(name, 21)

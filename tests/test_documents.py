@@ -74,9 +74,8 @@ def test_the_network_learns_the_disc():
 
 
 WITH_SNIPPETS = {page.name: page for page in PAGES if SNIPPET.search(page.read_text("utf-8"))}
-QUICK = [
-    name for name in WITH_SNIPPETS if name not in ("mixed.md", "penalties.md", "large-data.md")
-]
+SLOW = "architecture.md", "large-data.md", "mixed.md", "penalties.md"
+QUICK = [name for name in WITH_SNIPPETS if name not in SLOW]
 
 
 @pytest.mark.parametrize("name", slow_but(list(WITH_SNIPPETS), *QUICK))

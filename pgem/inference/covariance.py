@@ -43,6 +43,7 @@ from pgem.numerics.linalg import (
     square_root,
     through_root,
 )
+from pgem.numerics.pytree import is_pgems
 from pgem.numerics.settings import usual_promotion
 from pgem.objective import Firth, Problem
 from pgem.objective.coordinates import Coordinates
@@ -108,7 +109,7 @@ def check_request(kind: str | None, data: Data) -> None:
 def _has_undeclared_kinks(data: Data) -> bool:
     """As a user's own penalty may."""
     penalty = data.model.penalty
-    if penalty is None or penalty.is_pgems:
+    if penalty is None or is_pgems(penalty):
         return False
     terms = partial(type(penalty).terms, class_shape=data.model.family.class_shape)
     with usual_promotion():

@@ -19,7 +19,7 @@ from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, is_symbolic, on_host, stays_on_device
 from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.numerics.meshes import is_sharded
-from pgem.numerics.pytree import Pytree
+from pgem.numerics.pytree import is_pgems
 from pgem.results import Fit, Params, Schema, Status, warn_of
 from pgem.results.schema import Labels
 
@@ -84,14 +84,14 @@ class Data:
                 parts[name] = (values if is_scipy(values) else np.asarray(values))[rows].copy()
         return dataclasses.replace(self, **parts)
 
-    def padded(self, solver: Pytree | None = None, rounds: float = 1) -> Inputs:
+    def padded(self, solver: object = None, rounds: float = 1) -> Inputs:
         """In a shape that neighbouring data share, for work of about `rounds` fits.
 
         Users' own classes may hold arrays by row or by column, and then see the true shape.
         """
         model = self.model
         p = self.shape[1]
-        own = all(part.is_pgems for part in (model.penalty, solver) if part)
+        own = all(is_pgems(part) for part in (model.penalty, solver) if part)
         scalars = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves((model.family, solver)))
         if not (can_pad(self.X) and scalars) or self.is_spread:
             return self.inputs()

@@ -30,11 +30,6 @@ class Pytree:
             jax.tree_util.register_dataclass(cls)
         _register_for_export(cls)
 
-    @property
-    def is_pgems(self) -> bool:
-        """What a user's own subclass makes of its fields is not known."""
-        return type(self).__module__.startswith("pgem.")
-
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""
         if unknown := changes.keys() - vars(type(self))["__dataclass_fields__"].keys():
@@ -42,6 +37,11 @@ class Pytree:
         changed = object.__new__(type(self))
         vars(changed).update(vars(self), **changes)
         return changed
+
+
+def is_pgems(part: object) -> bool:
+    """What a user's own subclass makes of its fields is not known."""
+    return type(part).__module__.startswith("pgem.")
 
 
 def _field_names(cls: type) -> tuple[list[str], list[str]]:

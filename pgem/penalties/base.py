@@ -10,7 +10,7 @@ from jax import Array
 
 from pgem.numerics import non_negative
 from pgem.numerics.arrays import Check, Setting, as_leaf
-from pgem.numerics.pytree import Pytree
+from pgem.numerics.pytree import Pytree, is_pgems
 from pgem.penalties.labelled import Columns, as_setting, in_order
 from pgem.penalties.terms import PenaltyTerms
 
@@ -34,7 +34,7 @@ class Penalty(Pytree):
 
     def __post_init__(self) -> None:
         fixed = {f.name for f in dataclasses.fields(self) if f.metadata.get("static")}  # type: ignore[arg-type]
-        read = as_setting if self.is_pgems else as_leaf
+        read = as_setting if is_pgems(self) else as_leaf
         vars(self).update({k: read(k, v) for k, v in vars(self).items() if k not in fixed})
 
     @property
@@ -58,7 +58,7 @@ class Penalty(Pytree):
 
     def matched(self, columns: Columns) -> Self:
         """This penalty with the settings that were given by name in the order of the `columns`."""
-        if not self.is_pgems:
+        if not is_pgems(self):
             return self
         defaults = {"factors": lambda _: 1.0, "groups": lambda j: -1.0 - j, "mean": lambda _: 0.0}
         named = {name: value for name, value in vars(self).items() if isinstance(value, dict)}
@@ -115,7 +115,7 @@ class WeightedPenalty(Penalty):
 
     @property
     def holds_every_column(self) -> bool:
-        return self.is_pgems and self.factors is None and is_surely_positive(self.lam)
+        return is_pgems(self) and self.factors is None and is_surely_positive(self.lam)
 
     def padded(self, p: int, extra: int) -> Self:
         if self.factors is None:

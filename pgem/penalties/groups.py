@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from pgem.numerics import is_traced, non_negative, per_row, ratio, root_of
 from pgem.numerics.arrays import Check, Setting, as_array, is_missing
-from pgem.numerics.pytree import Pytree, static
+from pgem.numerics.pytree import Pytree, is_pgems, static
 from pgem.penalties.base import with_intercept
 from pgem.penalties.bounds import Bounds
 from pgem.penalties.labelled import Columns, by_label
@@ -173,7 +173,7 @@ class GroupLasso(SparsePenalty):
     across_classes: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        if self.is_pgems and (labelled := by_label(self.groups)) is not None:
+        if is_pgems(self) and (labelled := by_label(self.groups)) is not None:
             codes = _as_codes(np.array([*labelled.values()], object))
             vars(self).update(groups=type(labelled)(zip(labelled, codes, strict=True)))
         elif self.groups is not None:

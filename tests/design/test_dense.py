@@ -63,6 +63,7 @@ def test_first_and_second_derivatives_of_a_fit():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_many_classes_on_few_rows():
     X, y = load_digits(return_X_y=True)
     family = pgem.Multinomial(10, reference=False)
@@ -77,6 +78,7 @@ def test_many_classes_on_few_rows():
 @pytest.mark.parametrize(
     ("n", "dtype"), [(5000, "float64"), (2**17, "float64"), (2**17, "float32")]
 )
+@pytest.mark.usefixtures("optimised")
 def test_a_rare_reference_level_among_many_sorted_rows(n, dtype):
     rng = np.random.default_rng(4)
     level = np.sort(rng.integers(1, 7, n))

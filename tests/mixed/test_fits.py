@@ -86,7 +86,8 @@ def test_quadrature_maximises_the_integral(family, width):
     assert np.abs(optimize.approx_fprime(np.zeros(5), nearby, 1e-6)).max() < 1e-3
 
 
-@pytest.mark.parametrize("pair_cost", slow_but([0, np.inf], 0))
+@pytest.mark.slow
+@pytest.mark.parametrize("pair_cost", [0, np.inf])
 def test_nested_and_crossed_slopes_agree_with_dense_algebra(pair_cost, monkeypatch):
     monkeypatch.setattr(pattern, "_PAIR_COST", pair_cost)
     X, y, index = grouped(n=240, size=24, family="poisson")
@@ -184,7 +185,7 @@ def test_weights_repeat_and_drop_rows_and_aliased_columns_are_marked():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(len(differential.STRUCTURES)))
+@pytest.mark.parametrize("seed", [2, 4, 5, 6])  # structures that no other test here has
 def test_generated_models_end_where_no_nearby_point_is_better(seed):
     case = differential.case_of(seed, differential.draw(seed))
     fit = differential.fitted(seed, ("float32", "float64")[seed // 2 % 2])

@@ -31,9 +31,9 @@ def test_each_member_of_a_batch_has_its_own_status():
     assert_allclose(predictions[0][0], predictions[1], 1e-6)
 
 
-@pytest.mark.parametrize("kind", ["crossed", "quadrature"])
+@pytest.mark.parametrize("kind", ["crossed", "quadrature", "negative_binomial"])
 def test_derivatives_agree_with_finite_differences(kind):
-    family = "binomial" if kind == "crossed" else "negative_binomial"
+    family = kind if kind == "negative_binomial" else "binomial"
     X, y, index = grouped(family=family)
     random = {"g": pgem.Grouping(index, 9, with_ones(X[:, 1]) if kind == "crossed" else None)}
     random |= (
@@ -42,11 +42,13 @@ def test_derivatives_agree_with_finite_differences(kind):
         else {}
     )
     options = {"family": family, "quadrature": 7 if kind == "quadrature" else 1, "tol": 1e-8}
+    options["covariance"] = "observed" if kind == "crossed" else None  # half of the compiling
 
     def figure(X, offset, weights):
         fit = pgem.fit_mixed(X, y, random=random, offset=offset, weights=weights, **options)
         own = fit.random["g"]
-        parts = fit.coef[0], fit.log_likelihood / 10, fit.std_errors[1], own.cov[0, 0]
+        parts = fit.coef[0], fit.log_likelihood / 10, own.cov[0, 0]
+        parts += (fit.std_errors[1],) if fit.covariance else ()
         return sum(parts) + own.modes[1, 0] + own.std_errors[2, 0]
 
     at = X, np.zeros(90), np.ones(90)

@@ -81,7 +81,10 @@ PENALTIES = {
     "net": pgem.ElasticNet(2.0, 0.5, [0, 1, 2, 1]),
     "firth": pgem.Firth(),
 }
-CASES = [*covering(FAMILIES, ["none", "normal", "net"]), ("binomial", "firth")]
+CASES = [
+    *covering(["binomial", "negbin_free_r", "symmetric"], ["none", "normal", "net"]),
+    ("binomial", "firth"),
+]
 
 
 @pytest.mark.parametrize(

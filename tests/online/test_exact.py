@@ -34,7 +34,6 @@ CASES = {
     slow_but(
         covering(FAMILIES, ["groups", "lasso", "errors", "sandwich"]),
         ("negbin_free_r", "errors"),
-        ("binomial", "groups"),
     ),
 )
 def test_sorted_rows_give_the_in_memory_fit(family, case):
@@ -107,6 +106,7 @@ def test_a_killed_run_resumes_to_the_same_answer(tmp_path, killed_at):
 
 
 @pytest.mark.parametrize("classes", slow_but([2, 3], 2))
+@pytest.mark.usefixtures("optimised")
 def test_wide_streams(classes):
     rng, n, p = np.random.default_rng(0), 3000, 20_000
     words = rng.zipf(1.3, (n, 8)) % p

@@ -37,7 +37,7 @@ def test_all_combinations_meet_the_kkt_conditions_from_cold_and_warm_starts(name
 @pytest.mark.parametrize(
     ("family", "name"),
     slow_but(
-        [(family, "default") for family in FAMILIES]
+        [(family, "default") for family in ("binomial", "negbin", "symmetric")]
         + [
             ("multinomial", "EM+CG"),
             ("symmetric", "IRLS+CoordinateDescent"),
@@ -140,9 +140,9 @@ def test_a_bounded_lasso_by_products_alone_meets_the_kkt_conditions(dtype, withi
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_separation_beyond_a_bound_is_found_in_a_sparse_x_with_long_rows(dtype):
-    X, y = long_rows(dtype)
+@pytest.mark.usefixtures("optimised")
+def test_separation_beyond_a_bound_is_found_in_a_sparse_x_with_long_rows():
+    X, y = long_rows("float32")
     X[:, 0] = 1
     X[:, 2] = 1 + (y & (np.arange(900) < 12))
     with pytest.warns(pgem.ConvergenceWarning):

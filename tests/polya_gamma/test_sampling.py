@@ -7,13 +7,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pgem import polya_gamma
+from tests.compiling import OPTIMISED
 from tests.data import slow_but
 
 N = 1_000_000
+many = jax.jit(lambda *args: polya_gamma.sample(*args, (N,)), compiler_options=OPTIMISED)
 
 
 def draws(b, c, dtype=np.float64, seed=0):
-    return np.asarray(polya_gamma.sample(jax.random.key(seed), dtype(b), dtype(c), (N,)), float)
+    return np.asarray(many(jax.random.key(seed), dtype(b), dtype(c)), float)
 
 
 def exact_cdf(b, c, x):

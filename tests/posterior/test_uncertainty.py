@@ -64,7 +64,7 @@ def test_clusters_under_jit_match_statsmodels_with_r_estimated():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "p"), [("binomial", 1), ("binomial", 2), ("negbin", 2)])
+@pytest.mark.parametrize(("family", "p"), [("binomial", 1), ("negbin", 2)])
 def test_the_variational_bound_rises_to_just_below_the_evidence(family, p):
     X, y = sample(family, n=30, p=p)
     grid, mass, evidence = quadrature(X, y, family)

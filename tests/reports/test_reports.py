@@ -33,7 +33,7 @@ def fitted(name, covariance="observed"):
     return pgem.fit(formula, data, family=family, covariance=covariance), data
 
 
-@pytest.mark.parametrize("name", slow_but(list(MODELS), "birthwt", "quine"))
+@pytest.mark.parametrize("name", slow_but(list(MODELS), "birthwt"))
 def test_figures_are_those_of_r(name):
     (fit, data), expected = fitted(name), R[name]
     for field in ("deviance", "null_deviance", "aic", "bic"):

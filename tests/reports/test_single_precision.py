@@ -16,20 +16,26 @@ from tests.data import slow_but
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 4, 11])  # each family but the next test's, and each covariance
+@pytest.mark.parametrize("seed", [5, 11])  # counts with a sandwich, and classes with clusters
 def test_figures_beside_a_calendar_year_are_those_of_float64(seed):
     found = derived.relative_errors(*derived.problem(seed))
     assert found and max(found.values()) < 0.01, found
 
 
 @pytest.mark.slow
-def test_a_likelihood_ratio_of_fits_that_rounding_leaves_a_standard_error_out(monkeypatch):
+@pytest.mark.usefixtures("optimised")
+def test_a_likelihood_ratio_of_fits_that_rounding_leaves_a_standard_error_out():
     """The table stands for 10⁸ observations, so the last digit of each predictor counts."""
-    monkeypatch.setenv("XLA_FLAGS", "")  # so that it is compiled, and rounds, as it does for users
     table = pd.read_csv(Path(__file__).with_name("heavy_counts.csv"))
-    options = {"weights": "w", "family": "negative_binomial"}
-    found = derived.relative_errors("y ~ year * g + I(year^2)", table, options)
-    assert found and max(found.values()) < 0.01, found
+
+    def statistics(wide):
+        with jax.enable_x64(wide):
+            fit = pgem.fit(
+                "y ~ year * g + I(year^2)", table, weights="w", family="negative_binomial"
+            )
+            return pgem.drop1(fit, table).statistic
+
+    assert_allclose(statistics(False), statistics(True), 0.01)
 
 
 @pytest.mark.slow

@@ -25,7 +25,9 @@ from tests.data import sample
     [LogisticRegression(), LogisticRegressionCV(), NegativeBinomialRegression()],
     ids=repr,
 )
-def test_check_estimator(estimator):
+def test_check_estimator(estimator, request):
+    if isinstance(estimator, LogisticRegressionCV):  # which fits hundreds of paths
+        request.getfixturevalue("optimised")
     results = check_estimator(estimator, on_fail=None)
     assert not [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"]
 

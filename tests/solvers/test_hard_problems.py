@@ -46,12 +46,14 @@ def test_a_hard_problem_is_solved(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", DISTANT)
+@pytest.mark.usefixtures("optimised")
 def test_a_distant_optimum_that_rounding_hides_is_not_called_separation(name):
     verdict, fit = differential.outcome(PROBLEMS[name])
     assert verdict == "right" or fit.status == pgem.Status.NUMERICAL_FAILURE
 
 
 @pytest.mark.parametrize("name", CANCELLING)
+@pytest.mark.usefixtures("optimised")
 def test_rounding_excuses_no_fit_whose_terms_cancel(name):
     assert differential.outcome(PROBLEMS[name])[0] != "wrong"
 

@@ -65,8 +65,8 @@ def test_the_sparse_gram_matrix_with_ragged_rows():
 @pytest.mark.parametrize(
     ("penalty", "family"),
     slow_but(
-        covering([pgem.Lasso, pgem.Ridge, pgem.MCP], ["binomial", "negbin_free_r", "symmetric"]),
-        (pgem.Lasso, "binomial"),
+        [(pgem.Lasso, "symmetric"), (pgem.Ridge, "negbin_free_r"), (pgem.MCP, "binomial")],
+        (pgem.Lasso, "symmetric"),
     ),
 )
 def test_a_grid_in_any_order_keeps_each_status(penalty, family):

@@ -7,7 +7,7 @@ import pgem
 from benchmarks.workloads import appendix_a
 from tests.certificate import Case
 from tests.compiling import quick_jit
-from tests.data import FAMILIES, VAGUE, described, sample, slow_but, stacked
+from tests.data import FAMILIES, VAGUE, covering, described, sample, slow_but, stacked
 
 SOLVERS = {
     "em": pgem.EM(),
@@ -35,9 +35,13 @@ def test_every_solver_reaches_the_optimum(family, name):
     assert_allclose(fit.objective, case.objective(fit), 1e-10)
 
 
-@pytest.mark.parametrize("name", ["em", "qnem", "accelerated"])
+MONOTONE = ["em", "qnem", "accelerated"]
+
+
 @pytest.mark.parametrize(
-    "family", slow_but(["binomial", "negbin_free_r", "multinomial"], "binomial")
+    ("family", "name"),
+    covering(["binomial"], MONOTONE)
+    + slow_but(covering(["multinomial", "negbin_free_r"], MONOTONE)),
 )
 def test_the_objective_never_rises(family, name):
     for seed in range(12):
