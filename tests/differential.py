@@ -2,9 +2,10 @@
 
 python -m tests.differential [count] [first seed] [--peers | --large] [--route=NAME] [--only=REGEX]
 
-Seeds from 100,000 on add the Poisson family, groups, MCP, SCAD and bounds. `ROUTES` names the other
-ways to the same fit, each of which must satisfy the same certificate. A problem that shows
-a fault is kept by name, with `python -m tests.hard_problems`.
+Blocks of 100,000 seeds take turns between the paper's families and penalties, and those with the
+Poisson family, groups, MCP, SCAD and bounds. `ROUTES` names the other ways to the same fit, each of
+which must satisfy the same certificate. A problem that shows a fault is kept by name, with
+`python -m tests.hard_problems`.
 
 With --large each problem's rows are repeated, some once and some thousands of times, sorted or
 shuffled. That brings in the solver's samples and blocks, and rounding errors that add up.
@@ -32,14 +33,14 @@ ROWS, COLUMNS, CLASSES = 80, 8, 3
 LARGE_ROWS = 100_003
 FAMILIES = ("binomial", "trials", "negbin", "negbin_free_r", "multinomial", "symmetric")
 PENALTIES = ("none", "ridge", "elastic_net", "none", "bridge")
-EXTENDED = 100_000
+BLOCK = 100_000
 MORE_FAMILIES = ("binomial", "poisson", "negbin_free_r", "multinomial", "symmetric")
 MORE_PENALTIES = ("groups", "mcp", "bounds", "scad", "bounded_lasso", "ridge", "none")
 
 
 def kind_of(seed):
     """The family, the penalty and whether it is in float32."""
-    if seed < EXTENDED:
+    if seed // BLOCK % 2 == 0:
         return FAMILIES[seed % 6], PENALTIES[seed % 5], seed // 30 % 3 == 2
     return MORE_FAMILIES[seed % 5], MORE_PENALTIES[seed % 7], seed % 3 == 2
 
