@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from pgem.numerics.control import is_eager, is_traced
+from pgem.numerics.meshes import is_sharded
 from pgem.numerics.platforms import is_cpu
 
 T = TypeVar("T")
@@ -63,7 +64,8 @@ def is_symbolic(shape: tuple[Any, ...]) -> bool:
 
 def on_host(array: Any) -> np.ndarray:
     """`np.asarray`, by an explicit transfer if it takes one."""
-    return np.asarray(jax.device_get(array) if stays_on_device(array) else array)
+    is_elsewhere = stays_on_device(array) or is_sharded(array)
+    return np.asarray(jax.device_get(array) if is_elsewhere else array)
 
 
 def is_missing(value: object) -> bool:
