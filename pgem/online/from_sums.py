@@ -76,6 +76,7 @@ def step(
 
     quadratic = active_set.of_matrix(matrix)
     errors = 100 * jnp.sqrt(quadratic.diagonal).reshape(theta.shape)
+    errors = jnp.where(errors > 0, errors, jnp.inf)  # where all rows have saturated, lam decides
     unit = jnp.fmin(
         per_row(jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf), theta), errors
     )

@@ -21,6 +21,7 @@ DISTANT = ["a distant optimum among many rows", "a distant optimum among classes
 CANCELLING = [
     f"{family} terms cancel to their last digit" for family in ("binomial", "multinomial")
 ]
+DRIFTING = "a stream drifts along the multinomial's flat direction"
 KNOWN_WRONG = "a bounded lasso in a column of 1e11"
 
 
@@ -37,7 +38,7 @@ def kind_of(name):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(PROBLEMS.keys() - {*DISTANT, *CANCELLING, KNOWN_WRONG}, key=kind_of)
+    "name", sorted(PROBLEMS.keys() - {*DISTANT, *CANCELLING, DRIFTING, KNOWN_WRONG}, key=kind_of)
 )
 def test_a_hard_problem_is_solved(name, monkeypatch):
     if name in ROUTES:  # or else the program of the usual route would be found, and run
@@ -56,6 +57,10 @@ def test_a_distant_optimum_that_rounding_hides_is_not_called_separation(name):
 @pytest.mark.usefixtures("optimised")
 def test_rounding_excuses_no_fit_whose_terms_cancel(name):
     assert differential.outcome(PROBLEMS[name])[0] != "wrong"
+
+
+def test_a_stream_whose_rows_have_all_saturated_is_no_success():
+    assert differential.outcome(PROBLEMS[DRIFTING], "stream")[0] != "wrong"
 
 
 def test_the_one_known_wrong_answer_comes_with_a_warning():
