@@ -42,7 +42,7 @@ def test_derivatives_agree_with_finite_differences(kind):
         else {}
     )
     options = {"family": family, "quadrature": 7 if kind == "quadrature" else 1, "tol": 1e-8}
-    options["covariance"] = "observed" if kind == "crossed" else None  # half of the compiling
+    options["covariance"] = "observed" if kind == "crossed" else None  # errors compile slowly
 
     def figure(X, offset, weights):
         fit = pgem.fit_mixed(X, y, random=random, offset=offset, weights=weights, **options)
