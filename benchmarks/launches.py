@@ -18,7 +18,6 @@ import pgem
 from benchmarks import workloads
 from pgem.solvers.batches import bytes_held
 
-OPTIONS: dict[str, Any] = {}  # of the compiler
 SHAPES = {"tall": (5_000, 100), "wide": (200, 2_000)}
 PENALTIES: dict[str, Callable[..., Any]] = {
     "ridge": pgem.Ridge,
@@ -33,9 +32,11 @@ class Cost(NamedTuple):
     result: Any
 
 
-def cost(function: Callable[..., Any], *arguments: Any, route: str = "accelerator") -> Cost:
+def cost(
+    function: Callable[..., Any], *arguments: Any, route: str = "accelerator", **compiler: Any
+) -> Cost:
     with mock.patch.dict(os.environ, PGEM_ROUTE=route):
-        compiled: Any = jax.jit(lambda *args: function(*args)).lower(*arguments).compile(OPTIONS)
+        compiled: Any = jax.jit(lambda *args: function(*args)).lower(*arguments).compile(compiler)
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
             result = jax.block_until_ready(compiled(*arguments))
@@ -45,7 +46,7 @@ def cost(function: Callable[..., Any], *arguments: Any, route: str = "accelerato
     return Cost(launches, compiled.memory_analysis().temp_size_in_bytes, result)
 
 
-def grid_cost(shape: tuple[int, int], name: str, count: int, route: str = "accelerator") -> Cost:
+def grid_cost(shape: tuple[int, int], name: str, count: int, **options: Any) -> Cost:
     """Of `count` strengths that span a factor of 100, from the one that zeroes a lasso."""
     X, y = (values.astype(np.float32) for values in workloads.path(*shape))
     lams = np.abs((y - y.mean()) @ X).max() * np.geomspace(1, 0.01, count, dtype=np.float32)
@@ -53,7 +54,7 @@ def grid_cost(shape: tuple[int, int], name: str, count: int, route: str = "accel
     def grid(X: Any, y: Any) -> pgem.Fit:
         return jax.vmap(lambda lam: pgem.fit(X, y, penalty=PENALTIES[name](lam)))(lams)
 
-    return cost(grid, X, y, route=route)
+    return cost(grid, X, y, **options)
 
 
 def bytes_allowed(shape: tuple[int, int], name: str) -> int:

@@ -58,10 +58,10 @@ def test_products_carry_the_strengths_and_no_member_has_a_copy_of_x(name, shape)
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("shape", "name"), [("tall", "ridge"), ("wide", "lasso")])
-def test_ten_times_the_strengths_take_at_most_twice_the_steps(shape, name, monkeypatch):
+def test_ten_times_the_strengths_take_at_most_twice_the_steps(shape, name):
     # The older emitters turn a scatter into a loop of launches, and unoptimised this takes minutes.
-    monkeypatch.setattr(launches, "OPTIONS", DEFAULT_EMITTERS | OPTIMISED)
-    few, many = (launches.grid_cost(launches.SHAPES[shape], name, count) for count in (10, 100))
+    options = DEFAULT_EMITTERS | OPTIMISED
+    few, many = (launches.grid_cost(launches.SHAPES[shape], name, n, **options) for n in (10, 100))
     assert many.result.converged.all()
     assert 100 < many.launches <= 2 * few.launches
     assert many.bytes_held <= 100 * launches.bytes_allowed(launches.SHAPES[shape], name)

@@ -107,7 +107,7 @@ class _Newton:
         self.steps = 0
         self.stalled = 0
         self.blind_passes = 0
-        self.residual = np.inf
+        self.residual = self.to_beat = np.inf
         self.suspect = not self.pilot.converged
         self.is_newtons = False
 
@@ -166,8 +166,9 @@ class _Newton:
         deep = extremes.depth > -math.log(self.eps) / 2
         settled = self.is_newtons and extremes.reach < SMALL_MOVE
         proven = not may_separate or (settled and (self.candidates.any() or not deep))
-        stuck = residual > 0.9 * self.residual and extremes.reach < self.eps**0.25
+        stuck = residual > 0.9 * self.to_beat and extremes.reach < self.eps**0.25
         self.stalled = self.stalled + 1 if stuck else 0
+        self.to_beat = min(self.to_beat, residual) if stuck else residual
         blind = may_separate and deep and self._is_blind(sums.hessian, loose)
         self.residual = residual
 

@@ -83,9 +83,8 @@ def step(
     allowed = jnp.where(free & (unit > 0), tol * unit / 10, jnp.inf)
 
     def improved(_: Array, at: Array) -> Array:
-        return proximal.target(
-            quadratic, terms, at, gradient + quadratic.apply(at - theta), allowed
-        )
+        aim = proximal.target(quadratic, terms, at, gradient + quadratic.apply(at - theta), allowed)
+        return aim if theta.ndim == 1 else proximal.recentred_if_no_worse(terms, free, at, aim)
 
     end = count(0, _ROUNDS, improved, theta)
     residual = jnp.max(jnp.where(free & (unit > 0), sparse.excess(theta, gradient, None) / unit, 0))

@@ -17,12 +17,10 @@ from pgem.m_steps import active_set, group_newton, projected_cg
 from pgem.numerics import dot, when
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
-from pgem.objective.classes import recentred
 from pgem.objective.damping import damped_hessian
 from pgem.objective.preconditioner import Preconditioner, preconditioner
 from pgem.penalties import PenaltyTerms
 from pgem.penalties.groups import GroupTerms
-from pgem.penalties.terms import SparseTerms
 from pgem.solvers.base import State
 from pgem.solvers.kkt import KKT
 from pgem.solvers.line_search import SURELY_DOWNHILL, Line
@@ -84,7 +82,7 @@ class Proximal(Pytree):
             allowed = jnp.where(wanted, kkt.allowed, jnp.inf)
             aim = target(quadratic, problem.penalty, theta, kkt.gradient, allowed)
             if problem.coordinates.symmetric and problem.penalty.bounds is None:
-                aim = _recentred_if_no_worse(problem, sparse, aim, sparse.slopes(theta))
+                aim = recentred_if_no_worse(problem.penalty, problem.free, theta, aim)
             eta_change = problem.eta_change(aim - theta)
             reach = problem.likelihood.reach(state.eta, eta_change)
             # Between theta and the target, the penalty lies below its chord.
@@ -145,15 +143,17 @@ def target(
     return minimise(quadratic, theta, gradient, penalty.slopes(theta), allowed, penalty.bounds)
 
 
-def _recentred_if_no_worse(
-    problem: Problem, sparse: SparseTerms, target: Array, slopes: Array
-) -> Array:
-    """`target`, recentred in the rows where that does not raise the lasso with these slopes.
+def recentred_if_no_worse(penalty: PenaltyTerms, free: Array, theta: Array, target: Array) -> Array:
+    """`target`, recentred in the rows where that does not raise the penalty's tangent at `theta`.
 
     Only the penalty resists moving all classes together. In a column of large units it is lost in
     rounding, and the solve can wander so far that eta loses its digits.
     """
-    centred = recentred(problem, target)
-    rise = jnp.sum(slopes * (jnp.abs(centred) - jnp.abs(target)), axis=1, keepdims=True)
+    sparse = penalty.sparse
+    assert sparse is not None
+    centred = jnp.where(free.all(axis=1, keepdims=True), penalty.recentred(target), target)
+    rise = jnp.sum(
+        sparse.slopes(theta) * (jnp.abs(centred) - jnp.abs(target)), axis=1, keepdims=True
+    )
     rise = rise if sparse.by_coordinate else sparse.rise(target, centred)
     return jnp.where(rise <= 0, centred, target)

@@ -59,8 +59,10 @@ def test_rounding_excuses_no_fit_whose_terms_cancel(name):
     assert differential.outcome(PROBLEMS[name])[0] != "wrong"
 
 
-def test_a_stream_whose_rows_have_all_saturated_is_no_success():
-    assert differential.outcome(PROBLEMS[DRIFTING], "stream")[0] != "wrong"
+def test_a_stream_does_not_drift_with_all_classes_together():
+    verdict, streamed = differential.outcome(PROBLEMS[DRIFTING], "stream")
+    in_memory = differential.outcome(PROBLEMS[DRIFTING])[1]
+    assert verdict != "wrong" and streamed.objective == pytest.approx(in_memory.objective, rel=1e-6)
 
 
 def test_the_one_known_wrong_answer_comes_with_a_warning():
