@@ -80,7 +80,6 @@ def sorted_streams():
 
 def wide_stream(p):
     X, y = workloads.text_like(220_000, p, seed=measure.SEED)
-    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
     (X, X_test), (y, y_test) = (X[:200_000], X[200_000:]), np.split(y, [200_000])
     batches = [(X[i : i + 10_000], y[i : i + 10_000]) for i in range(0, len(y), 10_000)]
 

@@ -83,7 +83,8 @@ def text_like(n=200_000, p=20_000, per_row=30, seed=0):
     popularity = 1 / (np.arange(p) + 10)
     words = rng.choice(p, size=n * per_row, p=popularity / popularity.sum())
     documents = np.arange(n).repeat(per_row)
-    X = sparse.coo_array((np.ones(words.size), (documents, words)), shape=(n, p)).tocsr()
+    places = np.array([documents, words], np.int32)  # liblinear refuses 64-bit indices
+    X = sparse.coo_array((np.ones(words.size), places), shape=(n, p)).tocsr()
     return X, _bernoulli(rng, X @ (0.3 * rng.standard_normal(p)))
 
 
