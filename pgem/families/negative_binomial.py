@@ -1,6 +1,6 @@
 """Overdispersed counts, with the log link."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import field
 from typing import NamedTuple
 
@@ -29,12 +29,6 @@ class _Odds(NamedTuple):
     p: Array  # mu / (mu + r)
     q: Array  # r / (mu + r)
     damped: Array  # mu·q, which tends to mu as r grows
-
-
-def _rise(function: Callable[[Array], Array], r: Array, y: Array) -> Array:
-    """function(r + y) - function(r), with one copy of the function in the program."""
-    values = function(r + jnp.pad(y, (0, 1)))
-    return values[:-1] - values[-1]
 
 
 class NegativeBinomialLikelihood(CountLikelihood):
@@ -71,13 +65,14 @@ class NegativeBinomialLikelihood(CountLikelihood):
         y = self.y
         r = self.dispersion
         log_expected, excess, of_r = self._saddle_point(eta)
-        correction = _rise(stirling_error, r, y) - jnp.log1p(y / r) / 2 - of_r
+        errors = stirling_error(r + jnp.pad(y, (0, 1)))  # the last is r's, at no further kernel
+        correction = errors[:-1] - errors[-1] - jnp.log1p(y / r) / 2 - of_r
         return inner(self.weights, correction - minus_log_poisson(y, log_expected, excess))
 
     def dispersion_gradient(self, eta: Array) -> Array:
         y = self.y
         r = self.dispersion
-        digammas = y / (2 * (y + r)) + r * _rise(stirling_slope, r, y)
+        digammas = y / (2 * (y + r)) + r * (stirling_slope(r + y) - stirling_slope(r))
         return self.weights * (self._saddle_point(eta)[2] - digammas)
 
     def dispersion_scale(self, eta: Array) -> Array:

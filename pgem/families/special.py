@@ -57,11 +57,23 @@ def _(coefficients: Sequence[float], x: tuple[Array], dx: tuple[Array]) -> tuple
     return _polynomial(coefficients, *x), _polynomial(derivative, *x) * dx[0]
 
 
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+@_reciprocal.defjvp
+def _(x: tuple[Array], dx: tuple[Array]) -> tuple[Array, Array]:
+    # JAX's own rule divides again, by a square that can overflow.
+    inverse = _reciprocal(*x)
+    return inverse, -inverse * (inverse * dx[0])
+
+
 def _raised_to_ten(x: Array) -> tuple[Array, Array, Array]:
     """Where x < 10, a safe copy of those values, and 1/x with 10 added to them."""
     small = x < 10
     low = jnp.where(small, x, 1)
-    return small, low, 1 / jnp.where(small, low + 10, x)
+    return small, low, _reciprocal(jnp.where(small, low + 10, x))
 
 
 def stirling_error(x: Array) -> Array:
@@ -77,16 +89,16 @@ def stirling_slope(x: Array) -> Array:
     """The derivative of `stirling_error`: digamma(x) - log(x) + 1/(2x)."""
     small, low, inverse = _raised_to_ten(x)
     series = _polynomial([-(2 * k + 1) * c for k, c in enumerate(_STIRLING)], inverse**2)
-    # The sum of 1/(x + k) for k from 1 to 9, taken in pairs from both ends as one fraction.
-    # One division for each row, in place of nine and their derivatives, takes 6% off a fit.
+    # The sum of 1/(x + k) for k from 0 to 10, with the ends halved, taken in pairs as one fraction.
+    # That is one division for each row, in place of eleven and their derivatives.
     u = low * (low + 10) / 100
-    top = jnp.full_like(u, 0.5)
-    bottom = u + 0.25
+    top = u + 0.125
+    bottom = u * (u + 0.25)
     for k in range(1, 5):
         pair = u + k * (10 - k) / 100
         top = top * pair + bottom
         bottom = bottom * pair
-    harmonic = (1 / low + inverse) / 2 + (low + 5) / 50 * top / bottom
+    harmonic = (low + 5) / 50 * top * _reciprocal(bottom)
     return series * inverse**2 + jnp.where(small, -jnp.log(low * inverse) - harmonic, 0)
 
 

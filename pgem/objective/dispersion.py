@@ -96,7 +96,8 @@ def _best(likelihood: Likelihood, eta: Array, tol: Array, coarse: Flag) -> Array
 
     def trial(at: _Search) -> _Search:
         log_r = at.log_r
-        slope, curvature = together(sums=jax.jvp(scores, (log_r,), (jnp.ones_like(log_r),)))
+        # Not `together`: XLA would do all this work inside that sum, one row at a time.
+        slope, curvature = map(jnp.sum, jax.jvp(scores, (log_r,), (jnp.ones_like(log_r),)))
         low = jnp.where(slope < 0, log_r, at.low)
         high = jnp.where(slope < 0, at.high, log_r)
         step, convex = step_in_log_r(slope, curvature, log_r < log_mean)
