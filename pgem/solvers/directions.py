@@ -215,15 +215,16 @@ class Iterated(Pytree):
         far = _is_set(self.far)
         inverse = self.preconditioner
         sound = inverse.correlation is not None and inverse.correlation.accurate
+        tightest = min(_TIGHT, eps(gradient) ** 0.5)
         tight: Array | float = _TIGHT
         if inverse.correlation is not None:  # it hides the directions that it cannot resolve
-            tight = jnp.where(sound, _TIGHT, min(_TIGHT, eps(gradient) ** 0.5))
+            tight = jnp.where(sound, _TIGHT, tightest)
         handover = _HANDOVER * problem.tolerance
         most = jnp.minimum(_FIRST_LBFGS << state.n_iter, _MOST_LBFGS)
         most = jnp.where(far, most, step_limit(gradient.size))
 
-        def is_solved(at: lbfgs.Iterate) -> Array:
-            return at.size <= tight**2 * at.first_size
+        def has_shrunk(at: lbfgs.Iterate, factor: Array | float) -> Array:
+            return at.size <= factor**2 * at.first_size
 
         def relative_error(at: lbfgs.Iterate) -> Array:
             """As far as the penalty's curvature vouches for it."""
@@ -235,10 +236,12 @@ class Iterated(Pytree):
 
         def unfinished(at: lbfgs.Iterate) -> Array:
             error = relative_error(at)
-            enough = (error <= _ACCURATE) & (
-                error * jnp.sqrt(at.total_gain) <= problem.tolerance / 2
-            )
-            done = jnp.where(far, at.gain <= handover**2, enough | is_solved(at))
+            vouched_for = error * jnp.sqrt(at.total_gain) <= problem.tolerance / 2
+            enough = (error <= _ACCURATE) & vouched_for
+            # A small residual can hide a weak direction, so a solve that may end the fit goes on.
+            decides = (at.total_gain <= problem.tolerance**2) & ~problem.may_separate
+            solved = has_shrunk(at, jnp.where(decides & ~vouched_for, tightest, tight))
+            done = jnp.where(far, at.gain <= handover**2, enough | solved)
             return ~done & (at.taken < most) & ~state.has_failed
 
         fast = problem.with_fast_sums()
@@ -247,7 +250,7 @@ class Iterated(Pytree):
         )
         error = relative_error(end)
         proved = error <= _ACCURATE
-        error = jnp.where(~far & ~proved & is_solved(end), 0, error)
+        error = jnp.where(~far & ~proved & has_shrunk(end, tight), 0, error)
         solved = _Solved(_centred(problem, state, end.change), end.eta_change, error, proved)
         if self.far is None:
             return solved, self

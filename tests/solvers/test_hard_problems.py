@@ -13,6 +13,7 @@ pytestmark = pytest.mark.slow
 PROBLEMS = hard_problems.load()
 ROUTES = {
     "a ridge on all classes, by the shared matrix": "shared",
+    "a small residual hides a weak direction": "spiked",
     "a stream with an unknown r": "stream",
     "a stream of classes with no penalty": "stream",
 }
