@@ -223,8 +223,12 @@ class Iterated(Pytree):
         most = jnp.minimum(_FIRST_LBFGS << state.n_iter, _MOST_LBFGS)
         most = jnp.where(far, most, step_limit(gradient.size))
 
+        def credible_size(at: lbfgs.Iterate) -> Array:
+            """If the preconditioner suits H, no eigenvalue of their product exceeds its side."""
+            return jnp.minimum(at.first_size, gradient.size * at.total_gain)
+
         def has_shrunk(at: lbfgs.Iterate, factor: Array | float) -> Array:
-            return at.size <= factor**2 * at.first_size
+            return at.size <= factor**2 * credible_size(at)
 
         def relative_error(at: lbfgs.Iterate) -> Array:
             """As far as the penalty's curvature vouches for it."""
@@ -252,12 +256,15 @@ class Iterated(Pytree):
         proved = error <= _ACCURATE
         error = jnp.where(~far & ~proved & has_shrunk(end, tight), 0, error)
         solved = _Solved(_centred(problem, state, end.change), end.eta_change, error, proved)
+        # A class can gain weight while the rows that had any stay put.
+        outworn = credible_size(end) < end.first_size
+        updated = self.replace(travel=jnp.where(outworn, jnp.inf, self.travel))
         if self.far is None:
-            return solved, self
+            return solved, updated
         # A matrix that will be formed anyway finishes from further off.
         arrived = end.gain <= jnp.where(needs_matrix, 1, handover**2)
         stalled = (end.gain <= 1) & (end.gain >= end.total_gain / 4)
-        return solved, self.replace(far=self.far & ~arrived & ~stalled)
+        return solved, updated.replace(far=self.far & ~arrived & ~stalled)
 
     def drifted(self, move: Array) -> Self:
         return self.replace(finisher=self.finisher and self.finisher.drifted(move))

@@ -14,6 +14,7 @@ PROBLEMS = hard_problems.load()
 ROUTES = {
     "a ridge on all classes, by the shared matrix": "shared",
     "a small residual hides a weak direction": "spiked",
+    "a class gains weight after the preconditioner was made": "spiked",
     "a stream with an unknown r": "stream",
     "a stream of classes with no penalty": "stream",
 }
