@@ -33,14 +33,16 @@ class IRLS(EM):
         return Surrogate(theta, problem.gradient(theta, eta), hessian)
 
     def remember(self, problem: Problem, state: State) -> Array:
-        """The number of steps that went uphill."""
+        """The number of steps that went uphill, or nowhere though far from the optimum."""
         return jnp.int32(0)
 
     def update(self, problem: Problem, state: State) -> State:
         moved = super().update(problem, state)
         objective = problem.value(moved.theta, moved.eta)
         rose = ~(objective <= state.objective + eps(objective) ** 0.5 * jnp.abs(state.objective))
-        rises = state.memory + rose.astype(jnp.int32)
+        # After a blow-up, theta can be too large for any step to change it.
+        stranded = (objective == state.objective) & (moved.residual > 1)
+        rises = state.memory + (rose | stranded).astype(jnp.int32)
         # Newton's method recovers from an overshoot or two; ten are a cycle or a blow-up.
         diverged = (moved.status == RUNNING) & ((rises >= 10) | ~jnp.isfinite(objective))
         status = status_of((diverged, Status.NUMERICAL_FAILURE), otherwise=moved.status)
