@@ -175,6 +175,6 @@ atexit.register(fit, ("covariance", "observed"))
 for _ in range(2):
     threading.Thread(target=lambda: (time.sleep(0.5), fit())).start()
 """
-    environment = os.environ | {"PGEM_CACHE_DIR": ""}
+    environment = os.environ | {"PGEM_CACHE_DIR": "", "JAX_COMPILATION_CACHE_DIR": ""}
     done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True)
     assert (done.stdout.count(b"True"), done.stderr) == (3, b"")
