@@ -8,6 +8,7 @@ from jax import Array
 
 from pgem.numerics import count
 from pgem.objective.problem import Problem
+from pgem.penalties import PenaltyTerms
 
 T = TypeVar("T")
 # theta, eta, and whatever else an update carries
@@ -44,7 +45,6 @@ def recentres(problem: Problem) -> bool:
     return problem.coordinates.symmetric and problem.penalty.sparse is None
 
 
-def recentred(problem: Problem, theta: Array) -> Array:
+def recentred(penalty: PenaltyTerms, free: Array, theta: Array) -> Array:
     """The same probabilities at a lower penalty."""
-    movable = problem.free.all(axis=1, keepdims=True)
-    return jnp.where(movable, problem.penalty.recentred(theta), theta)
+    return jnp.where(free.all(axis=1, keepdims=True), penalty.recentred(theta), theta)

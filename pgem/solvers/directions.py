@@ -302,7 +302,9 @@ def _is_set(flag: Array | None) -> Flag:
 
 def _centred(problem: Problem, state: State, change: Array) -> Array:
     """`change` with the best move of all classes together, which changes no probability."""
-    return recentred(problem, state.theta + change) - state.theta if recentres(problem) else change
+    if not recentres(problem):
+        return change
+    return recentred(problem.penalty, problem.free, state.theta + change) - state.theta
 
 
 def _newton_step(

@@ -65,7 +65,7 @@ class EM(Solver):
         start = state.theta, state.eta, state.replace(residual=jnp.zeros_like(state.residual))
         theta, eta, state = by_class(of_class, problem, start)
         if problem.coordinates.symmetric:
-            theta = recentred(problem, theta)
+            theta = recentred(problem.penalty, problem.free, theta)
             eta = problem.predictor(theta)
         return state.replace(theta=theta, eta=eta)
 

@@ -17,6 +17,7 @@ from pgem.m_steps import active_set, group_newton, projected_cg
 from pgem.numerics import dot, when
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
+from pgem.objective.classes import recentred
 from pgem.objective.damping import damped_hessian
 from pgem.objective.preconditioner import Preconditioner, preconditioner
 from pgem.penalties import PenaltyTerms
@@ -151,7 +152,7 @@ def recentred_if_no_worse(penalty: PenaltyTerms, free: Array, theta: Array, targ
     """
     sparse = penalty.sparse
     assert sparse is not None
-    centred = jnp.where(free.all(axis=1, keepdims=True), penalty.recentred(target), target)
+    centred = recentred(penalty, free, target)
     rise = jnp.sum(
         sparse.slopes(theta) * (jnp.abs(centred) - jnp.abs(target)), axis=1, keepdims=True
     )
