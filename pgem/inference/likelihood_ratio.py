@@ -13,7 +13,8 @@ from jax import Array
 
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs
-from pgem.numerics import matmul
+from pgem.numerics import eps, matmul
+from pgem.numerics.control import count
 from pgem.numerics.differentiation import constant
 from pgem.objective import Problem
 from pgem.results import Fit
@@ -21,16 +22,21 @@ from pgem.results import Fit
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 # Over a longer move the quadrature would lose digits, and a plain difference loses few.
 _SHORT = 1.0
+# In standard errors, by a bound that is far too large.
+_HARMLESS_ROUNDING = 0.05
+_MOST_PRODUCTS = 64
 
 
 def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
     """How much higher the log-likelihood of the first of two unpenalised fits is."""
     problem, theta, eta, *_ = restore(larger, inputs)
+    products = _products_needed(*constant((problem, theta)))
+    eta -= _rounding(constant(problem).eta_change, theta, products)
     r = problem.likelihood.dispersion if problem.likelihood.estimates_dispersion else None
     other_r = None if r is None else smaller.dispersion
     change = problem.eta_change(problem.to_theta(smaller) - theta)
-    own = _newton_step(problem, larger, eta)
-    change += _newton_step(problem.at(other_r), smaller, eta + change) - own
+    own = _newton_step(problem, larger, eta, products)
+    change += _newton_step(problem.at(other_r), smaller, eta + change, products) - own
     eta += own
 
     def by_row(values: Array) -> Array:
@@ -61,11 +67,33 @@ def _integral(function: Callable[[Array], Array], like: Array) -> Array:
     return matmul(values, jnp.asarray(_WEIGHTS / 2, like.dtype))
 
 
-def _newton_step(problem: Problem, fit: Fit, eta: Array) -> Array:
+def _newton_step(problem: Problem, fit: Fit, eta: Array, products: Array) -> Array:
     """In eta, by the fit's own columns. Far from zero, they round it by many standard errors."""
     if not problem.method.has_matrix:
         return jnp.zeros_like(eta)
     problem = problem.replace(free=problem.free & (fit.params.stacked != 0).at[0].set(True))
-    gradient = problem.gradient(jnp.zeros(problem.free.shape, eta.dtype), eta)
-    factor = constant(problem.hessian(problem.likelihood.curvature(eta))).factor()
-    return -problem.eta_change(constant(jnp.where(problem.free, factor.solve(gradient), 0)))
+    fixed, eta = constant((problem, eta))
+    rows = fixed.likelihood.gradient(eta)
+    gradient = fixed.design.rmatvec(rows) - _rounding(fixed.design.rmatvec, rows, products)
+    factor = fixed.hessian(fixed.likelihood.curvature(eta)).factor()
+    step = factor.solve(jnp.where(fixed.free, gradient, 0))
+    return -problem.eta_change(jnp.where(fixed.free, step, 0))
+
+
+def _products_needed(problem: Problem, theta: Array) -> Array:
+    """More than one only where many observations meet large terms that cancel."""
+    information = problem.likelihood.totals().min()
+    worst = eps(theta) * problem.bound_on_change(theta) * jnp.sqrt(information)
+    return jnp.clip((worst / _HARMLESS_ROUNDING) ** 2, 1, _MOST_PRODUCTS).astype(jnp.int32)
+
+
+def _rounding(linear: Callable[[Array], Array], vector: Array, products: Array) -> Array:
+    """The error of `linear(vector)`. Multiples round differently, so their mean has less."""
+    vector = constant(vector)
+    plain = linear(vector)
+
+    def add(k: Array, total: Array) -> Array:
+        multiple = jnp.exp2(k.astype(vector.dtype) / _MOST_PRODUCTS)
+        return total + (plain - linear(multiple * vector) / multiple)
+
+    return count(1, products, add, jnp.zeros_like(plain)) / products.astype(vector.dtype)

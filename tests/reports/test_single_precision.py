@@ -27,15 +27,14 @@ def test_figures_beside_a_calendar_year_are_those_of_float64(seed):
 def test_a_likelihood_ratio_of_fits_that_rounding_leaves_a_standard_error_out():
     """The table stands for 10⁸ observations, so the last digit of each predictor counts."""
     table = pd.read_csv(Path(__file__).with_name("heavy_counts.csv"))
-
-    def statistics(wide):
-        with jax.enable_x64(wide):
+    by_scipy = [11_757_176, 94.0104]
+    for shift in range(0, 60, 3):  # which changes only the rounding
+        shifted = table.assign(year=table["year"] + shift)
+        with jax.enable_x64(False):
             fit = pgem.fit(
-                "y ~ year * g + I(year^2)", table, weights="w", family="negative_binomial"
+                "y ~ year * g + I(year^2)", shifted, weights="w", family="negative_binomial"
             )
-            return pgem.drop1(fit, table).statistic
-
-    assert_allclose(statistics(False), statistics(True), 0.01)
+            assert_allclose(pgem.drop1(fit, shifted).statistic, by_scipy, 0.01)
 
 
 @pytest.mark.slow
