@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import jax
@@ -12,6 +13,7 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("PGEM_CACHE_DIR", "")  # tests leave nothing in the home folder
 if HAS_OLDER_EMITTERS:  # which compile a fifth sooner
     os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
+gc.set_threshold(100_000, 20, 20)  # tracing makes millions of objects, and few cycles
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -127,8 +127,13 @@ PLAIN = {
 }
 
 
-@pytest.mark.parametrize("rows_on", ["device", "host"])
-@pytest.mark.parametrize("name", slow_but(list(PLAIN), "predict"))
+@pytest.mark.parametrize(
+    ("name", "rows_on"),
+    slow_but(
+        [(name, "device") for name in PLAIN] + [("fit", "host"), ("predict", "host")],
+        ("predict", "device"),
+    ),
+)
 @pytest.mark.usefixtures("accelerator")
 def test_a_plain_call_fetches_only_a_few_statuses(name, rows_on, monkeypatch):
     X, y = sample(n=3001, p=21)

@@ -146,7 +146,9 @@ def test_an_exported_fit_runs_and_keeps_its_names():
     assert_same(quick_jit(jax.export.deserialize(saved).call)(X, y), fit(X, y))
 
 
-@pytest.mark.parametrize("family", slow_but(list(FAMILIES), "binomial", "multinomial"))
+@pytest.mark.parametrize(
+    "family", slow_but(["binomial", "negbin_free_r", "multinomial"], "binomial")
+)
 def test_predictions_export_for_any_number_of_rows(family):
     X, y = sample(family)
     fit = pgem.fit(X, y, family=FAMILIES[family])

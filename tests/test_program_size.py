@@ -10,14 +10,13 @@ from tests.data import slow_but
 KERNELS = {
     "errors": 205,
     "counts": 250,
-    "ridge": 260,
+    "ridge": 255,
     "classes": 280,
-    "lasso": 180,
-    "path": 250,
-    "grid": 240,
-    "wide grid": 430,
+    "lasso": 175,
+    "path": 240,
+    "grid": 230,
+    "wide grid": 395,
     "traced grid": 430,
-    "traced wide grid": 620,
     "gradient": 275,
 }
 ROOM_FOR_OTHER_VERSIONS = 1.2

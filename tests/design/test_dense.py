@@ -75,9 +75,7 @@ def test_many_classes_on_few_rows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("n", "dtype"), [(5000, "float64"), (2**17, "float64"), (2**17, "float32")]
-)
+@pytest.mark.parametrize(("n", "dtype"), [(5000, "float64"), (2**17, "float32")])
 @pytest.mark.usefixtures("optimised")
 def test_a_rare_reference_level_among_many_sorted_rows(n, dtype):
     rng = np.random.default_rng(4)

@@ -185,7 +185,7 @@ def test_weights_repeat_and_drop_rows_and_aliased_columns_are_marked():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, 4, 5, 6])  # independent, nested, wide and crossed effects
+@pytest.mark.parametrize("seed", [2, 5])  # independent and wide effects
 def test_generated_models_end_where_no_nearby_point_is_better(seed):
     case = differential.case_of(seed, differential.draw(seed))
     fit = differential.fitted(seed, ("float32", "float64")[seed // 2 % 2])

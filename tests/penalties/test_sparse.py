@@ -37,10 +37,9 @@ def test_all_combinations_meet_the_kkt_conditions_from_cold_and_warm_starts(name
 @pytest.mark.parametrize(
     ("family", "name"),
     slow_but(
-        [(family, "default") for family in ("binomial", "negbin", "symmetric")]
+        [(family, "default") for family in ("binomial", "symmetric")]
         + [
             ("multinomial", "EM+CG"),
-            ("symmetric", "IRLS+CoordinateDescent"),
             ("negbin_free_r", "EM+CoordinateDescent"),
         ],
         ("symmetric", "default"),

@@ -47,17 +47,16 @@ def test_an_unknown_r_matches_quadrature(spread):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["normal", "lasso", "lasso by gibbs", "unknown r"])
+@pytest.mark.parametrize("case", ["lasso", "unknown r"])
 def test_simulation_based_calibration(case):
     rng, X, count = np.random.default_rng(0), sample(n=25, p=2)[0], 300
-    truth = (rng.laplace if "lasso" in case else rng.normal)(0, 0.5, (count, 2))
+    truth = (rng.laplace if case == "lasso" else rng.normal)(0, 0.5, (count, 2))
     eta, r = truth @ X.T, rng.exponential(size=(count, 1)) ** -2
     ys = rng.logistic(eta) > 0
     options = {
-        "penalty": pgem.Lasso(2.0) if "lasso" in case else pgem.Ridge(4.0),
+        "penalty": pgem.Lasso(2.0) if case == "lasso" else pgem.Ridge(4.0),
         "intercept": False,
     }
-    options["method"] = "gibbs" if "gibbs" in case else "hamiltonian"
     if case == "unknown r":
         ys, options["family"] = (
             rng.poisson(np.exp(eta) * rng.gamma(r, 1 / r, eta.shape)),

@@ -247,15 +247,11 @@ def test_a_profile_estimates_r_again():
 
 @pytest.mark.slow
 def test_reports_pass_through_jit_and_vmap():
+    """The other kinds of report are among `tests.calls.RESULTS`."""
+
     def reports(X, y, rows):
         fit = pgem.fit(X, y, covariance="observed")
-        on_rows = [f(fit, X, rows) for f in (pgem.diagnose, pgem.drop1, pgem.profile_intervals)]
-        return (
-            on_rows,
-            pgem.contrast(fit, "x0"),
-            pgem.marginal_effects(fit, X),
-            pgem.anova(pgem.fit(X[:, :2], y), fit),
-        )
+        return [f(fit, X, rows) for f in (pgem.diagnose, pgem.drop1)], pgem.marginal_effects(fit, X)
 
     X, y = sample()
     batch = quick_jit(jax.vmap(reports, (None, None, 0)))(X, y, np.stack([y, y[::-1]]))

@@ -22,12 +22,10 @@ from tests.data import sample
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "estimator",
-    [LogisticRegression(), LogisticRegressionCV(), NegativeBinomialRegression()],
+    [LogisticRegression(), LogisticRegressionCV(Cs=3, cv=2), NegativeBinomialRegression()],
     ids=repr,
 )
-def test_check_estimator(estimator, request):
-    if isinstance(estimator, LogisticRegressionCV):  # which fits hundreds of paths
-        request.getfixturevalue("optimised")
+def test_check_estimator(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert not [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"]
 

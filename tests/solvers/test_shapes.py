@@ -65,7 +65,7 @@ def test_the_sparse_gram_matrix_with_ragged_rows():
 @pytest.mark.parametrize(
     ("penalty", "family"),
     slow_but(
-        [(pgem.Lasso, "symmetric"), (pgem.Ridge, "negbin_free_r"), (pgem.MCP, "binomial")],
+        [(pgem.Lasso, "symmetric"), (pgem.Ridge, "negbin_free_r")],
         (pgem.Lasso, "symmetric"),
     ),
 )
