@@ -113,6 +113,9 @@ class Case:
         for at, root in self._groups():
             if norm := np.linalg.norm(units[at] * theta[at]):
                 excess[at] += root * units[at] ** 2 * theta[at] / norm
+                # A member is known only to the last digits of its group's norm.
+                rounding = 4 * np.finfo(float).eps * root * units[at]
+                excess[at] -= np.clip(excess[at], -rounding, rounding)
             elif pull := np.linalg.norm(excess[at] / units[at]):
                 excess[at] *= max(1 - root / pull, 0)
         # At a bound only the slope into the interval counts.

@@ -105,7 +105,8 @@ def _step(solver: Solver, problem: Problem, state: State) -> State:
         fresh = state.replace(objective=local.value(state.theta, state.eta))
         state = fresh.replace(memory=solver.remember(local, fresh))
     moved = solver.update(local, state).replace(n_iter=state.n_iter + 1)
-    return settle(problem, moved, state.residual)
+    settled = settle(problem, moved, state.residual)
+    return settled.replace(status=moved.status) if solver.self_checking else settled
 
 
 def is_far(problem: Problem, state: State) -> Flag:
@@ -125,11 +126,13 @@ def settle(problem: Problem, state: State, last_residual: Array | float) -> Stat
     """Bring up to date what follows from theta: r, the objective and the KKT conditions."""
     dispersion = best_dispersion(problem, state)
     problem = problem.at(dispersion)
-    state = state.replace(dispersion=dispersion, objective=problem.value(state.theta, state.eta))
+    objective = problem.value(state.theta, state.eta)
+    gain = state.objective - objective
+    state = state.replace(dispersion=dispersion, objective=objective)
     if problem.penalty.sparse is None:
         return state
     gradient = problem.gradient(state.theta, state.eta)
-    conditions = kkt.examine(problem, state.theta, state.eta, gradient, last_residual)
+    conditions = kkt.examine(problem, state.theta, state.eta, gradient, last_residual, gain)
     status = jnp.where(state.has_failed, state.status, conditions.status)
     return state.replace(residual=conditions.residual, status=status)
 

@@ -36,6 +36,8 @@ _WORST_ETA_ERROR = 3e-4
 _NEGLIGIBLE = 1e-6
 # A step that leaves this share has failed: rounding can let a violation shrink a little for ever.
 _CREEPING = 0.999
+# The fall in the objective over a tenth of a standard error.
+_SLIGHT_GAIN = 0.005
 
 
 class KKT(NamedTuple):
@@ -63,8 +65,14 @@ class _Sums(NamedTuple):
 
 
 def examine(
-    problem: Problem, theta: Array, eta: Array, gradient: Array, last_residual: Array | float
+    problem: Problem,
+    theta: Array,
+    eta: Array,
+    gradient: Array,
+    last_residual: Array | float,
+    last_gain: Array,
 ) -> KKT:
+    """The last step began at `last_residual`, and had `last_gain` of the objective at stake."""
     sparse = problem.penalty.sparse
     spread = problem.spread
     assert sparse is not None and spread is not None
@@ -92,7 +100,9 @@ def examine(
         allowed = _by_own_errors(problem, theta, weights, excess, allowed, _STANDARD_ERRORS * tol)
     allowed = jnp.maximum(allowed, tiny(eta) ** 0.5)
     if problem.tol is None:
-        stalled = residual >= _CREEPING * last_residual
+        # Far from the optimum, too, a step can fail or raise a violation.
+        far = last_gain > _SLIGHT_GAIN + _WORST_ETA_ERROR**2 * sums.weight
+        stalled = (residual >= _CREEPING * last_residual) & ~far
         excused = _with_rounding(problem, theta, eta, gradient, excess, allowed, stalled, sums)
         # The estimate of rounding is generous, so beyond the promise it counts only if steps fail.
         promised = jnp.maximum(allowed, per_row(0.9 * PROMISED * unit, theta))

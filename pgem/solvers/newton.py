@@ -167,7 +167,8 @@ def _proximal_line(
 ) -> tuple[State, Line]:
     memory: Memory = state.memory
     assert memory.proximal is not None
-    conditions = kkt.examine(problem, state.theta, state.eta, gradient, state.residual)
+    gain = memory.proximal.gain
+    conditions = kkt.examine(problem, state.theta, state.eta, gradient, state.residual, gain)
     status = status_of((state.has_failed, state.status), otherwise=conditions.status)
     wanted = may_move & (status == RUNNING)
     line, proximal = memory.proximal.line(problem, state, conditions, memory.damping, wanted)
@@ -185,7 +186,7 @@ def _moved(problem: Problem, state: State, line: Line) -> State:
     memory = Memory(
         _next_damping(damping, line, length),
         direction and direction.after(state, line, length),
-        proximal and proximal.drifted(length * line.reach),
+        proximal and proximal.after(line, length),
     )
     return moved.replace(n_iter=state.n_iter + line.wanted, memory=memory)
 

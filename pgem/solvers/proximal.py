@@ -39,6 +39,7 @@ class Proximal(Pytree):
     drift: Array  # the most that a row has moved since that was made
     violations: Array  # as last measured, and -inf before that
     worst: Array  # of those before the last step
+    gain: Array  # the change in the objective that the last step foretold, even if it failed
     slopes: Array | None  # of a concave penalty's tangent, in the last step
 
     @classmethod
@@ -53,15 +54,16 @@ class Proximal(Pytree):
             drift=zero + jnp.inf,
             violations=zeros - jnp.inf,
             worst=zero,
+            gain=zero + jnp.inf,
             slopes=None if sparse.is_convex else zeros,
         )
 
-    def drifted(self, move: Array) -> Self:
-        return self.replace(drift=self.drift + move)
+    def after(self, line: Line, length: Array) -> Self:
+        return self.replace(drift=self.drift + length * line.reach, gain=jnp.abs(line.slope))
 
     def resumed(self) -> Self:
         """For a nearby problem, after an unknown move."""
-        return self.drifted(jnp.ones_like(self.drift)).replace(worst=self.worst + jnp.inf)
+        return self.replace(drift=self.drift + 1, worst=self.worst + jnp.inf)
 
     def line(
         self, problem: Problem, state: State, kkt: KKT, damping: Array, wanted: Array

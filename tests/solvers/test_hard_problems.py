@@ -2,11 +2,13 @@
 
 import collections
 
+import numpy as np
 import pytest
 
 import pgem
 from pgem.numerics import compilation
 from tests import differential, hard_problems
+from tests.certificate import Case
 
 pytestmark = pytest.mark.slow
 
@@ -59,6 +61,30 @@ def test_a_distant_optimum_that_rounding_hides_is_not_called_separation(name):
 @pytest.mark.usefixtures("optimised")
 def test_rounding_excuses_no_fit_whose_terms_cancel(name):
     assert differential.outcome(PROBLEMS[name])[0] != "wrong"
+
+
+def stepped(X, y, **model):
+    problem, solver = pgem.Problem(X, y, **model), pgem.AcceleratedEM()
+    state = solver.init(problem)
+    while state.status == pgem.Status.MAX_ITER and int(state.n_iter) < 100:
+        state = solver.step(problem, state)
+    return state.status, state.params
+
+
+@pytest.mark.filterwarnings("ignore::pgem.ConvergenceWarning")
+def test_a_step_that_fails_far_from_the_optimum_is_not_put_down_to_rounding():
+    """One count outweighs the rest, and float32 can barely factorise the Hessian."""
+    problem = PROBLEMS["a violation rises far from the optimum"]
+    X, model = problem["X"], {"family": pgem.Poisson(), "penalty": pgem.Lasso(10.0)}
+    gaps = []
+    for y in np.random.default_rng(0).poisson(problem["y"], (12, len(X))):
+        case = Case(X, y, "poisson", l1=10.0)
+        best, fit = (pgem.fit(X.astype(dtype), y, **model) for dtype in ("float64", "float32"))
+        assert case.decrement(best) < 1e-3
+        for status, found in ((fit.status, fit), stepped(X, y, **model)):
+            if status == pgem.Status.CONVERGED:
+                gaps.append(case.objective(found) - case.objective(best))
+    assert len(gaps) >= 12 and max(gaps) < 1
 
 
 def test_a_stream_does_not_drift_with_all_classes_together():
