@@ -61,6 +61,7 @@ class _Sums(NamedTuple):
     squared_error: Array
     cross: Array
     squared_weight: Array
+    moment: Array  # the curvatures times eta²
     live: Array
 
 
@@ -79,7 +80,8 @@ def examine(
     weights = problem.likelihood.curvature(eta).diagonal
     errors = jnp.abs(problem.likelihood.gradient(eta)) + weights * (1 + jnp.abs(eta))
     live = jnp.broadcast_to(per_row(jnp.sign(problem.weights), eta), eta.shape)
-    sums = _Sums(*together(sums=[weights, errors**2, errors * weights, weights**2, live]))
+    summed = [weights, errors**2, errors * weights, weights**2, weights * eta * eta, live]
+    sums = _Sums(*together(sums=summed))
 
     # With no strength to measure by, as under bounds alone, `tol` is in standard errors.
     in_errors = _STANDARD_ERRORS if problem.penalty.selects else 1.0
@@ -101,7 +103,8 @@ def examine(
     allowed = jnp.maximum(allowed, tiny(eta) ** 0.5)
     if problem.tol is None:
         # Far from the optimum, too, a step can fail or raise a violation.
-        far = last_gain > _SLIGHT_GAIN + _WORST_ETA_ERROR**2 * sums.weight
+        eta_error = eps(eta) * _largest_terms(problem, theta)
+        far = last_gain > _SLIGHT_GAIN + eta_error**2 * sums.weight + eps(eta) ** 2 * sums.moment
         stalled = (residual >= _CREEPING * last_residual) & ~far
         excused = _with_rounding(problem, theta, eta, gradient, excess, allowed, stalled, sums)
         # The estimate of rounding is generous, so beyond the promise it counts only if steps fail.
@@ -110,6 +113,11 @@ def examine(
     allowed = jnp.where(problem.free, allowed, jnp.inf)
     violations = jnp.where(problem.free, excess / allowed, -jnp.inf)
     return KKT(gradient, allowed, violations, highest(violations), residual)
+
+
+def _largest_terms(problem: Problem, theta: Array) -> Array:
+    """eta is usually rounded as a number of its own size, but at worst as one of this size."""
+    return jnp.minimum(problem.bound_on_change(theta), _WORST_ETA_ERROR / eps(theta))
 
 
 def _column_squares(problem: Problem, weights: Array) -> Array:
@@ -153,9 +161,7 @@ def _with_rounding(
     assert problem.spread is not None
     n = sums.live / math.prod(theta.shape[1:])
     spread = per_row(problem.spread, theta)
-    # eta is usually rounded as a number of its own size, but at worst as its largest terms are.
-    terms = jnp.minimum(problem.bound_on_change(theta), _WORST_ETA_ERROR / eps(eta))
-    terms = jnp.where(stalled, terms, 0)
+    terms = jnp.where(stalled, _largest_terms(problem, theta), 0)
     squares = sums.squared_error + terms * (2 * sums.cross + terms * sums.squared_weight)
     rounding = spread * eps(eta) * jnp.sqrt(n * squares)
     # Over identical rows, errors add up alike.

@@ -7,6 +7,7 @@ first replaced by its tangent at theta, a weighted lasso that lies above it (Zou
 be old, since the KKT conditions are checked on the true gradient.
 """
 
+import math
 from typing import Self
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps import active_set, group_newton, projected_cg
-from pgem.numerics import dot, when
+from pgem.numerics import dot, eps, identity, when
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
 from pgem.objective.classes import recentred
@@ -129,7 +130,12 @@ class Proximal(Pytree):
 
 def _to_keep(problem: Problem, eta: Array, damping: Array) -> Array | Preconditioner:
     hessian = damped_hessian(problem, eta, damping)
-    return preconditioner(hessian) if problem.method.preconditioner else hessian.matrix()
+    if problem.method.preconditioner:
+        return preconditioner(hessian)
+    # A step also fails if rounding has left the matrix indefinite, and the quadratic unbounded.
+    matrix = hessian.matrix()
+    lift = jnp.where(damping > 0, math.sqrt(len(matrix)) * eps(matrix), 0).astype(matrix.dtype)
+    return jnp.where(identity(len(matrix)), matrix * (1 + lift), matrix)
 
 
 def target(
