@@ -76,28 +76,32 @@ def posterior_predictive(
     return Predictive(*map(rows.trimmed, found))
 
 
+def _summarised(values: Array, level: float) -> Predictive:
+    tails = jnp.array([1 - level, 1 + level], values.dtype) / 2
+    return Predictive(values.mean(axis=0), *jnp.quantile(values, tails, axis=0))
+
+
 @executable(rounds=1000)
 def _from_draws(
     family: Family, draws: Array, design: Design, offset: Array | None, *, level: float
 ) -> Predictive:
     eta = jax.vmap(design.matvec)(draws.astype(design.shift.dtype))
-    values = family.mean(eta if offset is None else eta + offset)
-    tails = jnp.array([1 - level, 1 + level], values.dtype) / 2
-    return Predictive(values.mean(axis=0), *jnp.quantile(values, tails, axis=0))
+    return _summarised(family.mean(eta if offset is None else eta + offset), level)
 
 
 @executable(rounds=100)
 def _from_normal(fit: Fit, design: Design, offset: Array | None, *, level: float) -> Predictive:
     design, centre = about_origin(fit, design)
     root = jnp.asarray(fit.cov_root, centre.dtype)
+    eta = design.matvec(centre) + (0 if offset is None else offset)
     if centre.ndim == 2:
         shape = _CLASS_DRAWS // 2, root.shape[1]
         # The same draws in either precision.
         noise = jax.random.normal(jax.random.key(0), shape, jnp.float32).astype(root.dtype)
-        moves = matmul(jnp.concatenate([noise, -noise]), root.T).reshape(-1, *centre.shape)
-        return _from_draws(fit.family, centre + moves, design, offset, level=level)
+        # Added to the coefficients, a small move would drown in the rounding of their terms.
+        moves = jax.vmap(design.matvec)(matmul(noise, root.T).reshape(-1, *centre.shape))
+        return _summarised(fit.family.mean(eta + jnp.concatenate([moves, -moves])), level)
 
-    eta = design.matvec(centre) + (0 if offset is None else offset)
     spread = root_of(design.row_squares(root))
     mean = fit.family.mean_under_normal(eta, spread)
     half_width = NormalDist().inv_cdf((1 + level) / 2) * spread

@@ -23,6 +23,26 @@ def test_figures_beside_a_calendar_year_are_those_of_float64(seed):
 
 
 @pytest.mark.slow
+def test_narrow_bands_of_classes_beside_a_calendar_year():
+    """Each draw moves eta by little more than the rounding of the year's terms."""
+    rng = np.random.default_rng(0)
+    t = rng.integers(-10, 11, 340)
+    scores = np.outer(t / 20 - t**2 / 100, [0, 1, -0.5]) + rng.gumbel(size=(340, 3))
+    table = pd.DataFrame({"year": 2010 + t, "y": scores.argmax(axis=1), "w": 10**6})
+
+    def widths():
+        fit = pgem.fit("y ~ year + I(year^2)", table, weights="w", family="multinomial")
+        _, lower, upper = pgem.posterior_predictive(fit, table[:20])
+        return fit, np.asarray(upper - lower)
+
+    fit, wanted = widths()
+    by_delta_method = 2 * stats.norm.ppf(0.975) * pgem.predict_intervals(fit, table[:20]).std_error
+    assert_allclose(wanted.ravel(), np.ravel(by_delta_method), 0.06)  # 2,000 pairs of draws
+    with jax.enable_x64(False):
+        assert_allclose(widths()[1], wanted, 0.003)
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_a_likelihood_ratio_of_fits_that_rounding_leaves_a_standard_error_out():
     """The table stands for 10⁸ observations, so the last digit of each predictor counts."""
