@@ -2,8 +2,6 @@ PYTHON ?= python3
 NEWEST ?= python3.15
 SUITE ?= test-all
 VENV ?= .venv
-# JAX's extra for this machine's accelerator.
-PLUGIN ?= $(if $(filter accelerator,$(ONLY)),$(if $(shell command -v nvidia-smi),cuda12))
 BIN = $(VENV)/bin
 # Tests spend most of their time compiling, so XLA does not optimise and the workers share a cache.
 PYTEST = XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" \
@@ -46,7 +44,6 @@ lint: $(VENV)/has-lint
 	$(BIN)/lint-imports --no-cache
 
 benchmark: $(VENV)/has-benchmark
-	$(if $(PLUGIN),$(BIN)/python -m pip install --quiet "jax[$(PLUGIN)]")
 	$(BIN)/python -m benchmarks $(ONLY)
 
 notebooks: $(VENV)/has-notebooks

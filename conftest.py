@@ -10,14 +10,30 @@ from pgem.numerics.settings import usual_promotion
 from tests.compiling import HAS_OLDER_EMITTERS, jax_defaults
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers can share a GPU
 os.environ.setdefault("PGEM_CACHE_DIR", "")  # tests leave nothing in the home folder
 if HAS_OLDER_EMITTERS:  # which compile a fifth sooner
     os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
 gc.set_threshold(100_000, 20, 20)  # tracing makes millions of objects, and few cycles
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def _only_on_the_device(config):
+    return config.getoption("markexpr").split(" and ")[0] == "accelerator"
+
+
+def pytest_configure(config):
+    if not _only_on_the_device(config):
+        jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The other tests import peers and data sets, which a machine with a GPU may lack."""
+    if _only_on_the_device(config) and collection_path.is_file():
+        return collection_path.parent.name != "accelerator"
+    return None
 
 
 @pytest.fixture(autouse=True)

@@ -35,6 +35,7 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):
         sys.exit(f"No benchmark is called {min(unknown)!r}. Choose from: {', '.join(NAMES)}.")
     os.environ["PGEM_CACHE_DIR"] = ""  # so that a first call compiles
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # jobs have their own processes
     jax.config.update("jax_enable_x64", True)
     print(
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, "
