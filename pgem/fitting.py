@@ -232,7 +232,7 @@ def _end(
     *,
     covariance: str | None,
 ) -> Fit:
-    state = driver.finish(*constant((problem, search)), run)
+    state = driver.finish(*constant((problem, search)), run.state)
     result = conclude(inputs, problem, Outcome.of(state, problem), state.eta, covariance, clusters)
     if covariance != "quasi_newton":
         return result

@@ -21,6 +21,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -202,6 +203,29 @@ def traced(X, y, **arguments):
 _TRACED = jax.jit(pgem.fit)
 
 
+def in_a_grid(X, y, *, penalty, start, **arguments):
+    """Between a stronger and a weaker neighbour. No penalty is a ridge of strength 0."""
+    return _GRID(X, y, pgem.Ridge(0.0) if penalty is None else penalty, arguments)
+
+
+@jax.jit
+def _GRID(X, y, penalty, arguments):
+    lams = jnp.stack([5 * penalty.lam + 0.1, penalty.lam, penalty.lam / 5])
+    return jax.vmap(lambda lam: pgem.fit(X, y, penalty=penalty.replace(lam=lam), **arguments))(
+        lams
+    )[1]
+
+
+@contextlib.contextmanager
+def sharing_a_matrix():
+    """As the members of a larger problem would on an accelerator."""
+    with (
+        mock.patch.dict(os.environ, PGEM_ROUTE="accelerator"),
+        mock.patch.multiple(Costs, shares_matrix=True),
+    ):
+        yield
+
+
 def from_table(X, y, **arguments):
     return pgem.fit({f"x{j}": column for j, column in enumerate(X.T)}, y, **arguments)
 
@@ -225,6 +249,7 @@ ROUTES = {
     "table": (from_table, contextlib.nullcontext),
     "stream": (streamed, lambda: mock.patch.object(pgem.online.sample, "MOST_ROWS", 36)),
     "accelerator": (pgem.fit, lambda: mock.patch.dict(os.environ, PGEM_ROUTE="accelerator")),
+    "grid": (in_a_grid, sharing_a_matrix),
     "shared": (pgem.fit, lambda: preconditioned_by("shared")),
     "spiked": (pgem.fit, lambda: preconditioned_by("spiked")),
     "products": (pgem.fit, lambda: mock.patch.object(Costs, "lasso_keeps_matrix", False)),

@@ -109,6 +109,14 @@ class Design(Pytree):
         """
         raise NotImplementedError
 
+    def centred_gram(self, diagonal: Array, coupling: Array | None, centre: Array) -> Array:
+        """The `gram` of Z - centre, where centre[0] is 0."""
+        return self.shifted(self.shift + centre[1:]).gram(diagonal, coupling)
+
+    def for_many_members(self) -> "Design":
+        """This design in the form that suits an accelerator's grid. It may hide NaN."""
+        return self
+
     def take(self, columns: Array) -> "Design":
         """These columns of Z, of which the first must be 0."""
         raise NotImplementedError

@@ -13,6 +13,7 @@ from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.gram import Blocks, assembled, blocks_of
 from pgem.design.row_blocks import BLOCK_ENTRIES, PARTS, SHORT_SUM, RowBlocks
 from pgem.design.subset import Subset
+from pgem.design.tiles import Tiles
 from pgem.numerics import (
     all_of,
     any_of,
@@ -217,10 +218,14 @@ class Dense(RowBlocks):
     def _in_place(self, of_raw: Callable[[], Array], in_blocks: Callable[[], Array]) -> Array:
         """A product with X as it stands, unless it must be shifted or has NaN to leave out."""
         shifted = self.is_shifted is not None and self.is_shifted
-        if self.live is None:
-            return either(shifted, in_blocks, of_raw, rare=_SHIFTED)
-        raw = either(shifted, lambda: jnp.zeros_like(jax.eval_shape(of_raw)), of_raw, _SHIFTED)
-        return either(shifted | ~jnp.isfinite(raw).all(), in_blocks, lambda: raw, _SHIFTED)
+
+        def if_it_may() -> Array:
+            if self.live is None:
+                return either(shifted, in_blocks, of_raw, rare=_SHIFTED)
+            raw = either(shifted, lambda: jnp.zeros_like(jax.eval_shape(of_raw)), of_raw, _SHIFTED)
+            return either(shifted | ~jnp.isfinite(raw).all(), in_blocks, lambda: raw, _SHIFTED)
+
+        return by_platform(if_it_may, in_blocks)  # an accelerator would wait at the branch
 
     def matvec(self, theta: Array) -> Array:
         if self.Z is not None:
@@ -329,6 +334,9 @@ class Dense(RowBlocks):
             in_blocks_of(max(BLOCK_ENTRIES // n, n)),
             lambda: unless_mapped(in_blocks_of(p), in_blocks_of(-(-p // PARTS_OF_X))),
         )
+
+    def for_many_members(self) -> Tiles:
+        return Tiles.of(self.X, self.shift, self.extent, whole=self.whole)
 
     def take(self, columns: Array) -> Design:
         subset = Subset.of(self, columns)

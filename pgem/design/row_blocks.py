@@ -1,7 +1,8 @@
 """Working through a dense X in centred blocks of rows, so that a large one is never copied."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,11 @@ from pgem.numerics import (
     count,
     per_row,
 )
-from pgem.numerics.control import is_untransformed
+from pgem.numerics.control import counted, is_untransformed
 from pgem.numerics.platforms import PARTS_OF_X, by_platform, unless_mapped
 from pgem.numerics.pytree import static
+
+T = TypeVar("T")
 
 # Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
 BLOCK_ENTRIES = 2**19
@@ -23,6 +26,10 @@ BLOCK_ENTRIES = 2**19
 PARTS = 4
 # float32 sums this many rows at a time: over sorted rows, longer sums would drown a rare column.
 SHORT_SUM = 64
+# An accelerator copies an X of up to this many entries, and takes a larger one in parts.
+_COPIED_WHOLE = 2**27
+
+_FROM_0 = functools.partial(count, 0)
 
 
 class RowBlocks(Design):
@@ -73,7 +80,7 @@ class RowBlocks(Design):
         def at_once() -> Any:
             return function(self._block(np.int32(0), n), *rows)
 
-        def in_turn(size: int) -> Any:
+        def in_turn(size: int, stride: Array | int, times: Callable[..., Any]) -> Any:
             even = -(-n // -(-n // size))  # so that the last block repeats few rows
             size = min(-(-even // SHORT_SUM) * SHORT_SUM, size)
 
@@ -87,16 +94,20 @@ class RowBlocks(Design):
 
             visits = -(-n // (size * stride))
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, np.int32(0)))
-            total = count(0, visits, lambda i, t: jax.tree.map(jnp.add, t, at(i * stride)), zeros)
+            total = times(visits, lambda i, t: jax.tree.map(jnp.add, t, at(i * stride)), zeros)
             return jax.tree.map(lambda a: a * (-(-n // size) / jnp.asarray(visits, a.dtype)), total)
 
+        def in_parts() -> Any:
+            return in_turn(-(-n // PARTS_OF_X), 1, counted)
+
         def elsewhere() -> Any:
-            part = -(-n // PARTS_OF_X)
-            return unless_mapped(at_once, lambda: in_turn(part)) if copies else at_once()
+            return self._on_an_accelerator(at_once, in_parts, rows[0], copies=copies)
 
         if self.whole or (size == n and not copies):
             return at_once()
-        return by_platform(at_once if size == n else lambda: in_turn(size), elsewhere)
+        return by_platform(
+            at_once if size == n else lambda: in_turn(size, stride, _FROM_0), elsewhere
+        )
 
     def _by_blocks(self, function: Callable[[Array], Array], like: Array) -> Array:
         """The rows that `function` makes of each centred block, shaped as those of `like`."""
@@ -106,13 +117,29 @@ class RowBlocks(Design):
         if size == n:
             return function(self._block(np.int32(0), n))
 
-        def write(block: Array, out: Array) -> Array:
-            start = jnp.minimum(block * size, n - size)
-            return lax.dynamic_update_slice_in_dim(
-                out, function(self._block(start, size)), start, 0
+        def in_turn(size: int, times: Callable[..., Array]) -> Array:
+            def write(block: Array, out: Array) -> Array:
+                start = jnp.minimum(block * size, n - size)
+                return lax.dynamic_update_slice_in_dim(
+                    out, function(self._block(start, size)), start, 0
+                )
+
+            return times(-(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype))
+
+        def elsewhere() -> Array:
+            return self._on_an_accelerator(
+                lambda: function(self._block(np.int32(0), n)),
+                lambda: in_turn(-(-n // PARTS_OF_X), counted),
+                like,
             )
 
-        return by_platform(
-            lambda: count(0, -(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype)),
-            lambda: function(self._block(np.int32(0), n)),
-        )
+        return by_platform(lambda: in_turn(size, _FROM_0), elsewhere)
+
+    def _on_an_accelerator(
+        self, at_once: Callable[[], T], in_parts: Callable[[], T], like: Array, copies: bool = False
+    ) -> T:
+        """XLA centres X as it reads it for a product with one vector, and otherwise stores it."""
+        large = self.X.size > _COPIED_WHOLE
+        if large and (copies or like.ndim > 1):
+            return in_parts()
+        return unless_mapped(at_once, in_parts) if large or copies else at_once()

@@ -115,6 +115,26 @@ def count(first: Array | int, end: Array | int, step: Callable[[Array, T], T], s
     return _while(turn, first < end, (jnp.int32(first), state))[1]
 
 
+def counted(times: int, step: Callable[[Array, T], T], state: T) -> T:
+    """`count` from 0, as a loop whose length XLA knows, so that a GPU's host does not wait in it."""
+
+    def turn(at: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
+        return (at[0] + 1, varying(step(*at))), None
+
+    return lax.scan(turn, (jnp.int32(0), varying(state)), length=times)[0][1]
+
+
+def loop_together(running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """`loop` while any vmap member is `running`. The `step` must itself leave the others alone.
+
+    Under `loop`, vmap would give each member its own copy of whatever they share in the state.
+    """
+    return _while_flag(
+        lambda last: varying((_in_any_member(running(at := step(last))), at)),
+        *varying((_in_any_member(running(state)), state)),
+    )
+
+
 def _while(turn: Callable[[T], tuple[Flag, T]], running: Flag, state: T) -> T:
     """For a `turn` that also says whether another follows, which then takes no kernel to ask."""
     if (speculation := _speculation()) is None:

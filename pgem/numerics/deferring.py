@@ -5,12 +5,12 @@ double the first call. So the function enters a jaxpr as one primitive, which no
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
@@ -38,7 +38,7 @@ class Level(NamedTuple):
         pairs = zip(leaves, self.mapped, strict=True)
         return jax.tree.unflatten(structure, [leaf[index] if own else leaf for leaf, own in pairs])
 
-    def vmap(self, function: Callable[..., U]) -> Callable[..., U]:
+    def vmap(self, function: Callable[..., U], axis_name: Hashable = None) -> Callable[..., U]:
         """Over its last argument as this level maps it, and over all of any others."""
 
         def mapped(*args: Any) -> U:
@@ -48,9 +48,28 @@ class Level(NamedTuple):
             def of_member(others: Any, leaves: list[Array]) -> U:
                 return function(*others, jax.tree.unflatten(structure, leaves))
 
-            return jax.vmap(of_member, (0, axes), axis_size=self.size)(args[:-1], leaves)
+            each = jax.vmap(of_member, (0, axes), axis_name=axis_name, axis_size=self.size)
+            return each(args[:-1], leaves)
 
         return mapped
+
+    def in_blocks(
+        self, function: Callable[..., U], most: int, axis_name: Hashable = None
+    ) -> Callable[..., U]:
+        """`vmap`, for at `most` so many members at a time."""
+        blocks = -(-self.size // most)
+        each = self._replace(size=-(-self.size // blocks)).vmap(function, axis_name)
+
+        def in_turn(*args: Any) -> U:
+            def of_block(i: Array) -> U:
+                others = jax.tree.map(lambda leaf: leaf[i], args[:-1])
+                return each(*others, self.members(args[-1], i))
+
+            places = jnp.minimum(jnp.arange(self.size + -self.size % blocks), self.size - 1)
+            found = lax.map(of_block, places.reshape(blocks, -1))
+            return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: self.size], found)
+
+        return each if blocks == 1 else in_turn
 
 
 class _Deferred(NamedTuple):

@@ -253,13 +253,14 @@ def _eliminate_by_cholesky(gram: Array, threshold: Array) -> tuple[Array, Array]
 
 
 def in_basis(apply: Operator, basis: Array, chunk: int) -> Array:
-    """basisᵀ·A·basis from products with A, on a CPU `chunk` columns at a time."""
+    """basisᵀ·A·basis from products with A, about `chunk` columns at a time."""
 
     def products(chunk: int) -> Callable[[], Array]:
         return lambda: in_chunks(apply, basis.T, chunk)
 
-    few = products(min(chunk, -(-len(basis) // PARTS_OF_X)))
-    pushed = by_platform(products(chunk), lambda: unless_mapped(products(len(basis)), few))
+    part = -(-len(basis) // PARTS_OF_X)
+    alone, mapped = products(max(chunk, part)), products(min(chunk, part))
+    pushed = by_platform(products(chunk), lambda: unless_mapped(alone, mapped))
     return matmul(pushed, basis)
 
 

@@ -18,9 +18,9 @@ from pgem.numerics.settings import varying
 
 T = TypeVar("T")
 
-# What work that is done side by side on an accelerator may hold at once.
-BUDGET_BYTES = 2**32
-# Under vmap, an accelerator takes in this many parts what would give each member a copy of X.
+# The bytes of a device that does not say, or for which a program is only being exported.
+_USUAL_MEMORY = 2**34
+# An accelerator takes in this many parts what would copy a large X, or any X for each member.
 PARTS_OF_X = 16
 
 _FOR_CPU = contextvars.ContextVar[bool | None]("whether the program is a CPU's", default=None)
@@ -53,6 +53,13 @@ def is_cpu(arrays: object = None) -> bool:
             return bool(device.platform == "cpu")
     chosen: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
     return bool(getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu")
+
+
+def memory_budget() -> int:
+    """The bytes that work side by side may hold: half of the device's, which also holds the data."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    return int((device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)) // 2
 
 
 def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T], arrays: object = None) -> T:

@@ -36,6 +36,8 @@ LARGEST_PENALISED = 1024
 _SMALL_ARRAY = 2**18
 # A lasso keeps a matrix that costs up to this many iterations, or is of a dense X.
 _WORTH_KEEPING = 5
+# Up to this many columns, the members' own matrices cost less than the turns that they save.
+_FEW_COLUMNS = 32
 
 
 class Method(NamedTuple):
@@ -135,6 +137,21 @@ class Costs(NamedTuple):
     @property
     def lasso_keeps_matrix(self) -> bool:
         return self.nonzeros is None or self.gram < _WORTH_KEEPING * self.iteration
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether a grid's matrix is of the rows' products, and not of the columns'."""
+        too_many = self.columns > 2 * self.rows or self.size > LARGEST_MATRIX
+        return self.nonzeros is None and self.columns > self.rows and too_many
+
+    @property
+    def shared_side(self) -> int:
+        return self.rows * self.classes if self.is_wide else self.size
+
+    @property
+    def shares_matrix(self) -> bool:
+        """Whether a grid's members do better on an accelerator with one than with their own."""
+        return self.columns > _FEW_COLUMNS and self.shared_side <= LARGEST_MATRIX
 
     @property
     def favours_row_space(self) -> bool:

@@ -15,14 +15,18 @@ from pgem.objective.hessian import Hessian
 from pgem.objective.problem import Problem
 
 
+def positive_curvature(problem: Problem, eta: Array) -> RowCurvature:
+    """With a trace of each row's mass, which keeps it invertible where probabilities underflow."""
+    rows = problem.likelihood.curvature(eta)
+    # It fades with eta, or it would let one far outlier stiffen its column.
+    trace = eps(eta) ** 2.5 * per_row(problem.likelihood.mass, eta) / (1 + (eta / 100) ** 2)
+    return rows.replace(diagonal=rows.diagonal + trace)
+
+
 def damped_hessian(problem: Problem, eta: Array, damping: Array) -> Hessian:
     """The observed Hessian at a damping of 0, and the complete-data precision at 1."""
     likelihood = problem.likelihood
-    rows = likelihood.curvature(eta)
-    # A trace of each row's mass keeps it invertible where probabilities underflow. It fades with
-    # eta, or it would let one far outlier stiffen its column.
-    trace = eps(eta) ** 2.5 * per_row(likelihood.mass, eta) / (1 + (eta / 100) ** 2)
-    rows = rows.replace(diagonal=rows.diagonal + trace)
+    rows = positive_curvature(problem, eta)
 
     def damped(rows: RowCurvature) -> RowCurvature:
         return rows.toward(likelihood.cautious_weights(eta), damping)

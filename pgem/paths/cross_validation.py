@@ -175,10 +175,9 @@ def _cross_validate(
         return _round(*given, number, whole, metric=metric, shares=shares)
 
     def side_by_side() -> tuple[list[Fit], list[_Scores]]:
-        whole, first = fit_round(as_argument(0, np.int32), None)
-        scores = _other_rounds(*given, whole, first, metric=metric, shares=shares)
-        tick(folds.count * grid.count)
-        return whole, scores
+        rounds = _all_rounds(*given, metric=metric, shares=shares)
+        tick((folds.count + 1) * grid.count)
+        return rounds
 
     rounds = by_platform(lambda: sweep(folds.count + 1, fit_round), side_by_side, inputs)
     pairs = zip(*rounds, strict=True)
@@ -213,25 +212,23 @@ def _round(
 
 
 @executable(rounds=np.inf)
-def _other_rounds(
+def _all_rounds(
     inputs: Inputs,
     grid: Grid,
     search: Search,
     folds: Folds,
-    whole: list[Fit],
-    first: list[_Scores],
     *,
     metric: str,
     shares: tuple[float, ...] | None,
-) -> list[_Scores]:
-    """The scores of every round, with the folds solved side by side."""
-    grid = grid.replace(lams=whole[0].lams)  # so that no fold holds a pilot fit
+) -> tuple[list[Fit], list[_Scores]]:
+    """The paths of round 0 and the scores of every round, all solved side by side."""
+    grid = grid.replace(lams=following.strengths(inputs, grid))
 
-    def scores(number: Array) -> list[_Scores]:
-        return _round(inputs, grid, search, folds, number, None, metric=metric, shares=shares)[1]
+    def fit_round(number: Array) -> tuple[list[Fit], list[_Scores]]:
+        return _round(inputs, grid, search, folds, number, None, metric=metric, shares=shares)
 
-    rest = jax.vmap(scores)(jnp.arange(1, folds.count + 1, dtype=jnp.int32))
-    return jax.tree.map(lambda own, others: jnp.concatenate([own[None], others]), first, rest)
+    paths, scores = jax.vmap(fit_round)(jnp.arange(folds.count + 1, dtype=jnp.int32))
+    return jax.tree.map(lambda leaf: leaf[0], paths), scores
 
 
 @executable()

@@ -118,7 +118,8 @@ def _deal(key: Array, inputs: Inputs, groups: Groups | None, count: Array) -> Ar
 def _in_turn(key: Array, values: Array, live: Array, count: Array) -> Array:
     """Sort by `values`, ties at random and what is not `live` last, and deal in turn."""
     # Drawn by rank among the live rows, so that a dropped row changes no other's fold.
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.cumsum(live, dtype=jnp.uint32))
+    ranks = jnp.cumsum(lax.optimization_barrier(live), dtype=jnp.uint32)  # not while compiling
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, ranks)
     ties = jax.vmap(lambda key: jax.random.bits(key, dtype=jnp.uint32))(keys)
     places = jnp.arange(len(values), dtype=jnp.int32)
     order = lax.sort(

@@ -20,13 +20,14 @@ from pgem.numerics.control import is_eager, is_untransformed
 from pgem.numerics.deferring import Level, deferred
 from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.driving import drive, tick
-from pgem.numerics.platforms import BUDGET_BYTES, by_platform, is_cpu
+from pgem.numerics.platforms import by_platform, is_cpu, memory_budget
 from pgem.objective import Problem
 from pgem.objective.binding import bind_full_rank
 from pgem.paths.grid import Grid
 from pgem.results import Fit, Status, status_of
 from pgem.solvers import Outcome, Search
 from pgem.solvers.batches import solve_with_vmap_rule
+from pgem.solvers.pilot import Pilot
 from pgem.solvers.warm_start import WarmStart
 
 S = TypeVar("S")
@@ -35,20 +36,13 @@ T = TypeVar("T")
 _PATH_TOL = 1e-3
 # Rows times strengths for which predictors are held at once.
 _HELD_PREDICTORS = 2**22
-_HELD_ON_AN_ACCELERATOR = BUDGET_BYTES // 32
-
-
-class _Pilot(NamedTuple):
-    """What a sparse penalty's own grid is chosen from."""
-
-    theta: Array
-    status: Array
-    aliased: Array
+# An accelerator holds one for so many bytes of its budget: there are several arrays, and the folds.
+_BYTES_FOR_A_PREDICTOR = 512
 
 
 class _Found(NamedTuple):
     lams: Array  # in the user's order, as `outcomes` and `aliased` are
-    pilot: _Pilot
+    pilot: Pilot  # from which a sparse penalty's own grid is chosen
     outcomes: Outcome
     aliased: Array
 
@@ -101,11 +95,28 @@ def _in_turn(job: _Job) -> _Found:
 def _side_by_side(job: _Job) -> _Found:
     constants, progress = job
     unit, grid, search = constants
-    piloting = _waits_for_pilot(unit, grid) and progress.done < 0
-    found = when(piloting, lambda last: _next_strength(constants, last), progress).found
+    found = progress.found
+    if _waits_for_pilot(unit, grid):
+        pilot = _pilot(unit)
+        found = found._replace(lams=_filled(unit, grid, found.lams, pilot), pilot=pilot)
     each = jax.vmap(lambda lam: solve_with_vmap_rule(unit.scaled(lam), search))
     solved = each(non_negative(found.lams))
     return found._replace(outcomes=solved.outcome._replace(factor=None), aliased=solved.aliased)
+
+
+def strengths(inputs: Inputs, grid: Grid) -> Array:
+    """Those at which `follow` would solve."""
+    if grid.lams is not None:
+        return grid.lams
+    problem = bind_full_rank(inputs)
+    fixed = constant(problem)
+    pilot = _pilot(fixed) if _waits_for_pilot(problem, grid) else Pilot.none(fixed)
+    return _filled(problem, grid, grid.unchosen(inputs.y.dtype), pilot)
+
+
+def _pilot(unit: Problem) -> Pilot:
+    """Without an offset, the family's first guess at the intercept is exact."""
+    return Pilot.none(unit) if unit.all_penalised and unit.offset is None else Pilot.of(unit)
 
 
 def _waits_for_pilot(problem: Problem, grid: Grid) -> bool:
@@ -119,7 +130,7 @@ def _begin(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
     problem = problem.replace(default_kkt_tol=_PATH_TOL)
     fixed, grid, search, lams = constant((problem, grid, search, lams))
     start = WarmStart.none(fixed, search)
-    pilot = _Pilot(start.run.null, start.run.pilot, start.aliased)
+    pilot = Pilot(start.run.null, start.run.pilot, start.aliased)
     done = jnp.int32(0)
     if _waits_for_pilot(problem, grid):
         done = -jnp.isnan(lams[0]).astype(jnp.int32)
@@ -130,7 +141,7 @@ def _begin(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
     return problem, _Progress(done, start, _Found(lams, pilot, *blanks))
 
 
-def _filled(problem: Problem, grid: Grid, lams: Array, pilot: _Pilot) -> Array:
+def _filled(problem: Problem, grid: Grid, lams: Array, pilot: Pilot) -> Array:
     chosen = grid.chosen(problem.without(pilot.aliased), pilot.theta, pilot.status)
     return jnp.where(jnp.isnan(lams), chosen, lams)
 
@@ -161,7 +172,7 @@ def _next_strength(constants: _Constants, last: _Progress) -> _Progress:
     )
 
     def with_grid(progress: _Progress) -> _Progress:
-        pilot = _Pilot(start.run.null, start.run.pilot, start.aliased)
+        pilot = Pilot(start.run.null, start.run.pilot, start.aliased)
         lams = _filled(unit, grid, found.lams, pilot)
         first = start._replace(log_strengths=jnp.full(2, jnp.log(lams[0])))
         return _Progress(progress.done, first, progress.found._replace(lams=lams, pilot=pilot))
@@ -183,7 +194,7 @@ def map_strengths(function: Callable[[S], T], items: S, inputs: Inputs) -> T:
 
     if count * predictor_size <= _HELD_PREDICTORS:
         return within(_HELD_PREDICTORS)()
-    return by_platform(within(_HELD_PREDICTORS), within(_HELD_ON_AN_ACCELERATOR))
+    return by_platform(within(_HELD_PREDICTORS), within(memory_budget() // _BYTES_FOR_A_PREDICTOR))
 
 
 @executable(rounds=100)

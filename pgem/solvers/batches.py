@@ -2,28 +2,36 @@
 
 On a CPU, members that differ only in their penalty are solved in turn, strongest first, as a path
 is. Others are solved side by side, a few hundred at a time, so that a slow one holds up only its
-neighbours. An accelerator solves side by side as many as fit its budget. Derivatives never come
-here, because they are taken at the answer.
+neighbours. An accelerator solves side by side as many as fit its memory, by `grid` if they can share
+a matrix. Derivatives never come here, because they are taken at the answer.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.numerics import highest
+from pgem.numerics import highest, loop, select
 from pgem.numerics.deferring import Level, deferred
-from pgem.numerics.platforms import BUDGET_BYTES, PARTS_OF_X, is_cpu
+from pgem.numerics.platforms import is_cpu
 from pgem.numerics.settings import varying
 from pgem.objective import Problem
 from pgem.objective.rank import without_aliased
-from pgem.solvers import working_set
-from pgem.solvers.driver import Outcome, Search, begin, solve
+from pgem.solvers import grid
+from pgem.solvers.base import State
+from pgem.solvers.driver import Outcome, Search, begin, ends_on_factor, finish, solve
+from pgem.solvers.footprint import Footprint
+from pgem.solvers.pilot import Pilot
 from pgem.solvers.warm_start import WarmStart
 
+T = TypeVar("T")
+
 _MOST_ON_A_CPU = 256
+# With fewer rows for each column, those that a member leaves out change its Hessian too much.
+_ROWS_TO_SPARE = 4
 
 
 class Solved(NamedTuple):
@@ -59,41 +67,83 @@ def _unsolved(job: _Job) -> Solved:
 
 
 def _solve(job: _Job, levels: Sequence[Level]) -> Solved:
+    if not is_cpu():
+        return _on_an_accelerator(job, levels)
     method = _Method(_alone, lambda job: WarmStart.none(job.problem, job.search), _after)
-    room = _room(job, levels)
     for level in levels:
-        if is_cpu() and _differ_only_in_penalty(level.marks(job)):
+        if _differ_only_in_penalty(level.marks(job)):
             method = _in_turn(method, level)
-        elif is_cpu():
-            most = level.size if level.size <= 2 * _MOST_ON_A_CPU else _MOST_ON_A_CPU
-            method = _side_by_side(method, level, most)
         else:
-            method = _side_by_side(method, level, room)
-            room = max(room // level.size, 1)
+            most = level.size if level.size <= 2 * _MOST_ON_A_CPU else _MOST_ON_A_CPU
+            alone = level.in_blocks(method.alone, most)
+            method = _Method(alone, level.vmap(method.blank), level.vmap(method.after))
     return method.alone(job)
 
 
-def _room(job: _Job, levels: Sequence[Level]) -> int:
-    """How many members fit an accelerator's budget."""
+def _on_an_accelerator(job: _Job, levels: Sequence[Level]) -> Solved:
+    one = job
     for level in reversed(levels):
-        job = jax.eval_shape(lambda job, level=level: level.members(job, 0), job)
-    return max(BUDGET_BYTES // bytes_held(job.problem), 1)
+        one = jax.eval_shape(lambda job, level=level: level.members(job, 0), one)
+    axes = [f"members {i}" if _share_matrix(one, own) else None for i, own in enumerate(levels)]
+    if not any(axes):
+        return Footprint.of_newton(one.problem).side_by_side(_alone, levels)(job)
+    together = functools.partial(_together, axes=tuple(filter(None, axes)))
+    solve = Footprint.of_grid(one.problem).side_by_side(together, levels, axes)
+    return solve(_pilots(one, levels)(job), job)
 
 
-def bytes_held(problem: Problem) -> int:
-    """By each of the fits that an accelerator solves side by side on one X: a little too many."""
-    costs = problem.costs
-    method = problem.method
-    sides = [
-        costs.size * method.has_matrix,
-        costs.columns * (method.checks_rank and not problem.all_penalised),
-        costs.columns * (method.preconditioner == "shared"),
-        costs.rows * costs.favours_row_space,
-        *(size * costs.classes for size in working_set.sizes(problem)),
-    ]
-    of_x = costs.nonzeros or costs.rows * costs.columns // PARTS_OF_X
-    vectors = (3 * of_x + 12 * costs.rows + 64 * costs.columns) * costs.classes
-    return (vectors + 7 * max(sides) ** 2) * problem.weights.dtype.itemsize
+def _share_matrix(one: _Job, level: Level) -> bool:
+    problem, mapped = one.problem, level.marks(one).problem
+    if not grid.suits(problem) or any(jax.tree.leaves(mapped.design)):
+        return False
+    return not mapped.weights or problem.costs.rows >= _ROWS_TO_SPARE * problem.costs.columns
+
+
+def _together(pilot: Pilot, job: _Job, axes: grid.Axes) -> Solved:
+    given = job.problem.without(pilot.aliased)
+    problem = given.for_many_members().replace(all_penalised=True)
+    state = State.at(problem, pilot.theta, problem.predictor(pilot.theta))
+    state = state.replace(status=jnp.where(state.has_failed, state.status, pilot.verdict))
+    state = grid.descend(problem, state, job.search.max_iter, axes)
+    outcome = Outcome.of(finish(problem, job.search, state))
+    if ends_on_factor(given):  # XLA drops it unless a derivative or a covariance uses it
+        hessian = given.hessian(given.likelihood.curvature(state.eta))
+        outcome = outcome._replace(factor=hessian.factor())
+    return Solved(outcome, state.eta, given.aliased)
+
+
+def _pilots(one: _Job, levels: Sequence[Level]) -> Callable[[_Job], Pilot]:
+    if one.problem.all_penalised:
+        return _each(Pilot.none, levels)
+    if not levels:
+        return lambda job: Pilot.of(job.problem.for_many_members())
+    *inner, level = levels
+    fit = _pilots(one, inner)
+    if not _differ_only_in_penalty(level.marks(one)):
+        return Footprint.of_pilot(one.problem).side_by_side(fit, [level])
+
+    def once_for_each_set(job: _Job) -> Pilot:
+        """Of unpenalised columns. Most members have none."""
+        sets = _each(lambda own: own.penalty.unpenalised[1:], levels)(job)
+        sets = sets.reshape(level.size, -1)
+
+        def next_set(last: tuple[Array, Pilot]) -> tuple[Array, Pilot]:
+            waiting, pilots = last
+            first = jnp.argmax(waiting)
+            alike = jnp.all(sets == sets[first], axis=1)
+            found = fit(level.members(job, first))
+            return waiting & ~alike, jax.vmap(select, (0, None, 0))(alike, found, pilots)
+
+        first = sets.any(axis=1), _each(Pilot.none, levels)(job)
+        return loop(lambda last: last[0].any(), next_set, first)[1]
+
+    return once_for_each_set
+
+
+def _each(function: Callable[[Problem], T], levels: Sequence[Level]) -> Callable[[_Job], T]:
+    return functools.reduce(
+        lambda f, level: level.vmap(f), levels, lambda job: function(job.problem)
+    )
 
 
 def _differ_only_in_penalty(mapped: _Job) -> bool:
@@ -129,15 +179,3 @@ def _in_turn(method: _Method, level: Level) -> _Method:
         return carry, jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], solved)
 
     return _Method(lambda job: after(blank(job), job)[1], blank, after)
-
-
-def _side_by_side(method: _Method, level: Level, most: int) -> _Method:
-    def in_blocks(job: _Job) -> Solved:
-        blocks = -(-level.size // most)
-        block = level._replace(size=-(-level.size // blocks))
-        places = jnp.minimum(jnp.arange(blocks * block.size), level.size - 1).reshape(blocks, -1)
-        solved = lax.map(lambda i: block.vmap(method.alone)(level.members(job, i)), places)
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: level.size], solved)
-
-    mapped = _Method(level.vmap(method.alone), level.vmap(method.blank), level.vmap(method.after))
-    return mapped if level.size <= most else mapped._replace(alone=in_blocks)

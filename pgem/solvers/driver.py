@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
         outcome = cls(state.theta, state.dispersion, state.status, state.n_iter, state.residual)
         if problem is None or not isinstance(state.memory, newton.Memory):
             return outcome
-        if not (_factors_own_hessian(problem) and (problem.keeps_factor or problem.costs.costly)):
+        if not ends_on_factor(problem):
             return outcome
         assert isinstance(state.memory.direction, Factored)
         return outcome._replace(factor=state.memory.direction.factor)
@@ -72,6 +72,10 @@ def _factors_own_hessian(problem: Problem) -> bool:
     return problem.penalty.sparse is None and problem.method.preconditioner is None and not altered
 
 
+def ends_on_factor(problem: Problem) -> bool:
+    return _factors_own_hessian(problem) and (problem.keeps_factor or problem.costs.costly)
+
+
 def keeping_factor(problem: Problem, search: Search) -> Problem:
     """`problem`, set to end on the factor that a covariance needs, if each step makes a new one."""
     keeps = search.is_default and _factors_own_hessian(problem)
@@ -80,7 +84,7 @@ def keeping_factor(problem: Problem, search: Search) -> Problem:
 
 def solve(problem: Problem, search: Search, start: Params | None = None) -> State:
     """A whole fit, for use within an executable."""
-    return finish(problem, search, descend(problem, search, begin(problem, search, start)))
+    return finish(problem, search, descend(problem, search, begin(problem, search, start)).state)
 
 
 def begin(problem: Problem, search: Search, start: Params | None = None) -> Run:
@@ -154,9 +158,8 @@ def _is_running(state: State) -> Array:
     return state.status == RUNNING
 
 
-def finish(problem: Problem, search: Search, run: Run) -> State:
+def finish(problem: Problem, search: Search, state: State) -> State:
     """The last state, with its final status."""
-    state = run.state
     if not search.is_default and problem.penalty.has_flat_part:
         state = _checked_for_separation(problem, state)
 

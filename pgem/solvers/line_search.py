@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.numerics import inner, largest, loop, select, together
+from pgem.numerics.control import counted
 from pgem.objective.problem import Problem
 from pgem.solvers.base import State
 
@@ -56,14 +57,15 @@ class _Bracket(NamedTuple):
     trials: Array
 
 
-def line_search(problem: Problem, state: State, line: Line) -> Array:
-    """A length at which the objective is no higher than at 0."""
+def line_search(problem: Problem, state: State, line: Line, trials: int | None = None) -> Array:
+    """A length at which the objective is no higher than at 0; if asked, after so many `trials`."""
     searching = line.wanted & ~line.surely_downhill & (line.slope < 0)
     length = (line.wanted & line.surely_downhill).astype(line.slope.dtype)
-    return jnp.where(searching, _search(problem, state, line, searching), length)
+    return jnp.where(searching, _search(problem, state, line, searching, trials), length)
 
 
-def _search(problem: Problem, state: State, line: Line, wanted: Array) -> Array:
+def _search(problem: Problem, state: State, line: Line, wanted: Array, trials: int | None) -> Array:
+    most = trials or _MAX_TRIALS
     pulls = problem.penalty.gradient(state.theta), problem.penalty.times(line.change)
     penalty_slope, penalty_curvature = together(sums=[pull * line.change for pull in pulls])
     penalty_slope += line.penalty_slope
@@ -82,7 +84,7 @@ def _search(problem: Problem, state: State, line: Line, wanted: Array) -> Array:
         allowed = jnp.where(high.length >= line.longest, 0.4, _FLAT_ENOUGH)
         high_is_flat = high.slope <= -allowed * line.slope
         high_will_do = high_is_flat & (rise + width * high.slope <= 0)
-        done = low_will_do | high_will_do | (last.trials == _MAX_TRIALS - 1)
+        done = low_will_do | high_will_do | (last.trials == most - 1)
 
         inside = jnp.where(high_is_flat, 0.5, low.slope / (low.slope - high.slope))
         inside = low.length + width * jnp.fmin(jnp.fmax(inside, 1 / 8), 7 / 8)
@@ -90,7 +92,7 @@ def _search(problem: Problem, state: State, line: Line, wanted: Array) -> Array:
         beyond = jnp.fmin(jnp.fmax(beyond, 1.1 * t), jnp.minimum(4 * t, line.longest))
         following = jnp.where(jnp.isfinite(width), inside, beyond)
         length = jnp.where(done, jnp.where(high_will_do, high.length, low.length), following)
-        return _Bracket(length, low, high, rise, jnp.where(done, _MAX_TRIALS, last.trials + 1))
+        return _Bracket(length, low, high, rise, jnp.where(done, most, last.trials + 1))
 
     # Where curvature has vanished a step can be astronomically long: begin at a sane one.
     sane = (16 + 2 * largest(state.eta)) / largest(line.eta_change)
@@ -100,6 +102,10 @@ def _search(problem: Problem, state: State, line: Line, wanted: Array) -> Array:
         _Point(zero, line.slope),
         _Point(zero + jnp.inf, zero + jnp.inf),
         zero,
-        jnp.where(wanted, 0, _MAX_TRIALS).astype(jnp.int32),
+        jnp.where(wanted, 0, most).astype(jnp.int32),
     )
-    return loop(lambda last: last.trials < _MAX_TRIALS, trial, first).length
+    if trials is None:
+        return loop(lambda last: last.trials < most, trial, first).length
+    return counted(
+        most, lambda _, last: select(last.trials < most, trial(last), last), first
+    ).length

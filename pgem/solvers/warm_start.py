@@ -104,7 +104,7 @@ class WarmStart(NamedTuple):
         run = self.run
         problem = problem.without(self.aliased)
         run = driver.descend(problem, search, run)
-        state = driver.finish(problem, search, run)
+        state = driver.finish(problem, search, run.state)
 
         convex = run.convex or Point.of(run.state)
         found = (convex.status == Status.CONVERGED) | (convex.status == RUNNING)
