@@ -217,11 +217,11 @@ def _GRID(X, y, penalty, arguments):
 
 
 @contextlib.contextmanager
-def sharing_a_matrix():
+def sharing_a_matrix(wide):
     """As the members of a larger problem would on an accelerator."""
     with (
         mock.patch.dict(os.environ, PGEM_ROUTE="accelerator"),
-        mock.patch.multiple(Costs, shares_matrix=True),
+        mock.patch.multiple(Costs, shares_matrix=True, is_wide=wide),
     ):
         yield
 
@@ -249,7 +249,8 @@ ROUTES = {
     "table": (from_table, contextlib.nullcontext),
     "stream": (streamed, lambda: mock.patch.object(pgem.online.sample, "MOST_ROWS", 36)),
     "accelerator": (pgem.fit, lambda: mock.patch.dict(os.environ, PGEM_ROUTE="accelerator")),
-    "grid": (in_a_grid, sharing_a_matrix),
+    "grid": (in_a_grid, lambda: sharing_a_matrix(wide=False)),
+    "wide grid": (in_a_grid, lambda: sharing_a_matrix(wide=True)),
     "shared": (pgem.fit, lambda: preconditioned_by("shared")),
     "spiked": (pgem.fit, lambda: preconditioned_by("spiked")),
     "products": (pgem.fit, lambda: mock.patch.object(Costs, "lasso_keeps_matrix", False)),

@@ -59,9 +59,7 @@ def advance(
         push = firmness * (change + _RELAXATION * (smooth - change)) + residual
         change = jnp.clip(-theta, give * (push - if_positive), give * (push - if_negative))
         ends = change, push - firmness * change
-        return *ends, *(
-            jnp.where(i < STEPS // 2, *pair) for pair in zip(ends, halfway, strict=True)
-        )
+        return *ends, *select(i < STEPS // 2, ends, tuple(halfway))
 
     first = last.change, last.dual + gradient
     change, residual, *halfway = counted(STEPS, step, first + first)

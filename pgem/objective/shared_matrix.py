@@ -65,7 +65,9 @@ class SharedMatrix(NamedTuple):
             by_class = free.reshape(len(free), -1)
             variances = design.squares(weights, centre) / by_class.shape[1]
             metric = metric_for(variances, jnp.abs(theta).reshape(by_class.shape).sum(axis=1))
-            metric = _tamed(metric, variances, len(weights)) * by_class.any(axis=1)
+            if problem.penalty.sparse is None:
+                metric = _tamed(metric, variances, len(weights))
+            metric *= by_class.any(axis=1)
             spectrum = _of_rows(design, rows, centre, metric, by_class.any(axis=0))
             return cls(rows, centre, per_row(metric, free) * free.any(axis=0), spectrum)
 
@@ -84,6 +86,11 @@ class SharedMatrix(NamedTuple):
         leak = jnp.sum(per_row(self.centre, change) * change, axis=0)
         return change - jnp.where(per_row(jnp.arange(len(change)) == 0, change), leak, 0)
 
+    def least_strength(self, problem: Problem, stiffness: Array) -> Array:
+        """`inverse` takes any that is weaker for this."""
+        resolved = _RESOLVED * eps(stiffness) * stiffness * self.spectrum.values.max()
+        return resolved if problem.costs.is_wide else jnp.zeros_like(stiffness)
+
     def inverse(self, problem: Problem, stiffness: Array, strength: Array) -> Operator:
         """Of stiffness·G + strength·F, in the centred columns."""
         basis, values, of_metric = self.spectrum
@@ -96,7 +103,7 @@ class SharedMatrix(NamedTuple):
             shares = ratio(1, values + strength * (1 if of_metric is None else of_metric))
             return lambda right: through(shares, right)
 
-        strength = jnp.maximum(strength, _RESOLVED * eps(values) * values.max())
+        strength = jnp.maximum(strength, self.least_strength(problem, stiffness))
         shares, scale = stiffness / (values + strength), ratio(1, self.metric)
 
         def by_woodbury(right: Array) -> Array:
@@ -163,7 +170,7 @@ def _tamed(metric: Array, variances: Array, n: int) -> Array:
     """Raised in the few columns that it hardly holds, which would drown the rest in Z·F⁻¹·Zᵀ."""
     looseness = lax.top_k(ratio(variances, metric).astype(jnp.float32), min(n, len(metric)))[0]
     most = n * jnp.min(jnp.where(looseness > 0, looseness, jnp.inf)).astype(metric.dtype)
-    return jnp.maximum(metric, variances / most)
+    return jnp.maximum(metric, variances / jnp.maximum(most, eps(metric) ** -0.5))
 
 
 def _eigen(matrix: Array) -> tuple[Array, Array]:

@@ -45,8 +45,9 @@ Axes = tuple[Hashable, ...]
 _REFRESH = 4
 # After this many turns, every other matrix is that of one member.
 _PATIENCE = 32
-# A member whose distance has not halved in this many turns may have been stopped by rounding.
-_STALLED = 3 * _REFRESH
+# A member that has come no nearer by this factor in so many turns may be stopped by rounding.
+_NEARER = 0.8
+_STALLED = 5 * _REFRESH
 # The decrement is taken for this many times what the flattest direction so far would make it.
 _MARGIN = 2.0
 # Of the line search, which begins at the minimum of the member's own quadratic.
@@ -77,7 +78,7 @@ class _Turn(NamedTuple):
     matrix: Any  # a `SharedMatrix`
     state: State
     running: Array  # whether the member is still to be measured
-    best: Array  # its distance when that had last halved
+    best: Array  # its distance when it last came nearer
     idle: Array  # turns since then
 
 
@@ -137,23 +138,29 @@ def _step(problem: Problem, last: _Turn, max_iter: Array) -> _Turn:
     gradient = problem.design.rmatvec(problem.likelihood.gradient(state.eta))
     gradient = jnp.where(per_row(problem.columns, gradient), gradient, 0)
     # Rounding is blamed only when many turns have not helped, since one alone may well not.
-    before = state.replace(residual=jnp.where(last.idle >= _STALLED, last.best / 2, jnp.inf))
+    stalled = last.idle >= _STALLED
+    before = state.replace(residual=jnp.where(stalled, _NEARER * last.best, jnp.inf))
     line_of = _ridge_line if problem.penalty.sparse is None else _lasso_line
     judged, line = line_of(problem, last.matrix, before, gradient)
 
     finite = jnp.isfinite(line.slope + line.reach)
     broken = ~finite & (judged.status == RUNNING)
-    status = status_of((broken, Status.NUMERICAL_FAILURE), otherwise=judged.status)
+    # The distance swings from turn to turn, and a stalled member waits for one of its better ones.
+    waits = stalled & (judged.residual > last.best * last.idle.astype(last.best.dtype) / _STALLED)
+    status = status_of(
+        (broken, Status.NUMERICAL_FAILURE), (waits, RUNNING), otherwise=judged.status
+    )
     status, residual = select(
         last.running, (status, judged.residual), (state.status, state.residual)
     )
     may_move = last.running & finite & (state.n_iter < max_iter)
     state = judged.replace(status=status, residual=residual)
-    state = _moved(problem, state, line._replace(wanted=line.wanted & may_move))
-
-    halved = residual < last.best / 2
-    best, idle = select(halved, (residual, 0), (last.best, last.idle + 1))
-    return _Turn(last.number + 1, last.matrix, state, may_move & (status == RUNNING), best, idle)
+    running = may_move & (status == RUNNING)
+    # A smooth fit that has converged still takes its step.
+    wanted = may_move if problem.penalty.sparse is None else running
+    state = _moved(problem, state, line._replace(wanted=wanted))
+    best, idle = select(residual < _NEARER * last.best, (residual, 0), (last.best, last.idle + 1))
+    return _Turn(last.number + 1, last.matrix, state, running, best, idle)
 
 
 def _moved(problem: Problem, state: State, line: Line) -> State:
@@ -184,7 +191,8 @@ def _ridge_line(
     gradient += problem.penalty.gradient(state.theta)
     precision = per_row(problem.penalty.diagonal, gradient)
     stiffness = jnp.sum(rows.diagonal)
-    solve = matrix.inverse(problem, stiffness, jnp.max(ratio(precision, matrix.metric)))
+    strength = jnp.max(ratio(precision, matrix.metric))
+    solve = matrix.inverse(problem, stiffness, strength)
     downhill = _in_theta(problem, matrix, state.theta, solve(-matrix.centred(gradient)))
 
     rise = gradient - last.gradient
@@ -197,7 +205,8 @@ def _ridge_line(
     line, _ = _line(problem, state, rows, change, share * old_slope - size)
 
     stretch = jnp.maximum(last.stretch, ratio(-line.slope, size))
-    decrement = _MARGIN * jnp.sqrt(jnp.abs(size) * stretch)
+    unseen = ratio(matrix.least_strength(problem, stiffness), strength)
+    decrement = _MARGIN * jnp.sqrt(jnp.abs(size) * jnp.maximum(stretch, unseen))
     extent = jnp.pad(problem.design.extent, (1, 0), constant_values=1)
     step = NewtonStep(
         gradient=gradient,
@@ -247,7 +256,7 @@ def _lasso_line(
         splitting, jnp.abs(line.slope), jnp.where(stretch > 0, stretch, last.stretch)
     )
     state = state.replace(status=conditions.status, residual=conditions.residual, memory=memory)
-    return state, line._replace(wanted=state.status == RUNNING)
+    return state, line
 
 
 def _in_theta(problem: Problem, matrix: SharedMatrix, theta: Array, change: Array) -> Array:
@@ -280,6 +289,5 @@ def _line(
         slope=length * slope,
         penalty_slope=length * (0 if chord is None else chord),
         longest=jnp.full_like(length, _LONGEST if chord is None else 1),
-        wanted=jnp.array(True),
     )
     return line, length**2 * curvature
