@@ -52,6 +52,11 @@ class RowBlocks(Design):
             rows = min(rows, max(-(-n // at_least_blocks), 32, least))
         return min(n, -(-rows // PARTS) * PARTS)
 
+    @property
+    def _part_rows(self) -> int:
+        rows = -(-self.shape[0] // PARTS_OF_X)
+        return rows if rows < SHORT_SUM else rows + -rows % SHORT_SUM
+
     def _block(self, start: Array | np.int32, size: int) -> Array:
         """These rows of X - shift, with 0 for whatever in a dropped row could spoil a sum."""
         if self.Z is not None:
@@ -98,7 +103,7 @@ class RowBlocks(Design):
             return jax.tree.map(lambda a: a * (-(-n // size) / jnp.asarray(visits, a.dtype)), total)
 
         def in_parts() -> Any:
-            return in_turn(-(-n // PARTS_OF_X), 1, counted)
+            return in_turn(self._part_rows, 1, counted)
 
         def elsewhere() -> Any:
             return self._on_an_accelerator(at_once, in_parts, rows[0], copies=copies)
@@ -129,7 +134,7 @@ class RowBlocks(Design):
         def elsewhere() -> Array:
             return self._on_an_accelerator(
                 lambda: function(self._block(np.int32(0), n)),
-                lambda: in_turn(-(-n // PARTS_OF_X), counted),
+                lambda: in_turn(self._part_rows, counted),
                 like,
             )
 

@@ -7,16 +7,18 @@ is exact and its iterates are those of conjugate gradients (Nazareth 1979).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.families import RowCurvature
-from pgem.numerics import count, dot, inner, loop, ratio, together, when
+from pgem.numerics import count, dot, inner, loop, ratio, select, together, when
 from pgem.numerics.control import Flag, negated, repeat
 from pgem.objective import Problem
 from pgem.objective.preconditioner import Preconditioner
+
+T = TypeVar("T")
 
 PAIRS = 8
 # A length will do once the slope has shrunk by this factor, which the first usually has.
@@ -64,7 +66,7 @@ def minimise(
         return together(sums=[gradient * preconditioned, terms])
 
     def step(last: Iterate) -> Iterate:
-        kept = jnp.where(on_objective, PAIRS, 1)
+        kept = select(on_objective, PAIRS, 1)
         way = direction(last.gradient, last.preconditioned, last.pairs, last.taken, kept)
         eta_way = problem.eta_change(way)
         pull = problem.penalty.times(way)
@@ -149,6 +151,10 @@ def direction(
     """The two-loop recursion over the `kept` last pairs, with M at the scale of the very last."""
     oldest = jnp.maximum(taken - kept, 0)
 
+    def over_pairs(step: Callable[[Array, T], T], start: T) -> T:
+        only_last = isinstance(kept, int) and kept == 1  # before any step, that pair is all zeros
+        return step(oldest, start) if only_last else count(oldest, taken, step, start)
+
     def backward(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, shares = carry
         place = _place(taken - 1 - (i - oldest))
@@ -163,8 +169,8 @@ def direction(
         return way + (shares[_place(i)] - dot(difference, way)) * step
 
     downhill = -jnp.stack([gradient, preconditioned])
-    rest, shares = count(oldest, taken, backward, (downhill, jnp.zeros(PAIRS, downhill.dtype)))
+    rest, shares = over_pairs(backward, (downhill, jnp.zeros(PAIRS, downhill.dtype)))
     _, difference, pushed = pairs[_place(taken - 1)]
     stiffness = dot(difference, pushed)
     scaled = rest[1] / jnp.where((stiffness > 0) & (taken > 0), stiffness, 1)
-    return count(oldest, taken, forward, scaled)
+    return over_pairs(forward, scaled)

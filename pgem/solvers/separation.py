@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import Likelihood, RowCurvature
-from pgem.numerics import all_of, count, eps, highest, largest, loop, per_row, ratio
+from pgem.numerics import all_of, eps, highest, largest, loop, per_row, ratio
 from pgem.numerics.conjugate_gradients import conjugate_gradients
+from pgem.numerics.control import counted
 from pgem.numerics.linalg import Operator, inverse_root
 from pgem.objective import Problem
 from pgem.objective.hessian import Hessian
@@ -91,8 +92,8 @@ def moves_along(
     terms = problem.design.magnitudes(direction)
     terms = terms if eta.ndim == 1 else jnp.max(terms, axis=1, keepdims=True)
     moves = against_the_likeliest(eta, problem.eta_change(direction))
-    counted = per_row(problem.likelihood.mass > 0, eta)
-    return jnp.where(counted & (jnp.abs(moves) > tolerance * terms), moves, 0), terms
+    has_mass = per_row(problem.likelihood.mass > 0, eta)
+    return jnp.where(has_mass & (jnp.abs(moves) > tolerance * terms), moves, 0), terms
 
 
 def holding(likelihood: Likelihood, eta: Array, released: Array) -> RowCurvature:
@@ -126,7 +127,7 @@ def null_part(
         def solve(right: Array) -> Array:
             return conjugate_gradients(held, right, inverse, tolerance**0.5, 1000).solution
 
-    projected = count(0, times, lambda _, way: way - solve(held(way)), direction)
+    projected = counted(times, lambda _, way: way - solve(held(way)), direction)
     root = jnp.sqrt(jnp.where(free, diagonal, 0))
     vanished = (root > 0) & (root * jnp.abs(projected) <= tolerance * largest(root * direction))
     return jnp.where(vanished | ~free, 0, projected)
