@@ -58,7 +58,7 @@ def _fista(job: Job, loss: Callable[..., Array], zeros: Array, lam: Array, step:
         following = jnp.where(error > GOAL, moved + run / (run + 3) * (moved - theta), ahead)
         return moved, following, run, error, steps + 1
 
-    first = zeros, zeros, jnp.float32(0), jnp.float32(jnp.inf), jnp.int32(0)
+    first: tuple[Array, ...] = zeros, zeros, jnp.float32(0), jnp.float32(jnp.inf), jnp.int32(0)
     return lax.while_loop(lambda at: (at[3] > GOAL) & (at[4] < _MAX_STEPS), turn, first)[1]
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from pgem.design.base import Design
 from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.gram import Blocks, assembled, blocks_of
-from pgem.design.row_blocks import BLOCK_ENTRIES, PARTS, SHORT_SUM, RowBlocks
+from pgem.design.row_blocks import BLOCK_ENTRIES, PARTS, SHORT_SUM, RowBlocks, tile_rows
 from pgem.design.subset import Subset
 from pgem.design.tiles import Tiles
 from pgem.numerics import (
@@ -192,16 +192,18 @@ class Dense(RowBlocks):
         if rows.ndim == 2 and not self.whole:
             # Fenced in, or XLA would fold a transposition into a product several times as slow.
             return lax.optimization_barrier(matmul(rows.T, x))
+
+        def in_parts(length: int) -> Array:
+            parts = jnp.pad(x, ((0, -n % length), (0, 0))).reshape(-1, length, p)
+            weights = jnp.pad(rows, (0, -n % length)).reshape(-1, length)
+            return einsum("bn,bnp->bp", weights, parts).sum(axis=0)
+
         if splits and eps(rows) > 1e-10 and n > 16 * SHORT_SUM and not self.fast_sums:
-            length = SHORT_SUM
-            x = jnp.pad(x, ((0, -n % length), (0, 0)))
-            rows = jnp.pad(rows, (0, -n % length))
-        elif not (splits and self._is_large and n > p):
+            return by_platform(lambda: in_parts(SHORT_SUM), lambda: in_parts(min(tile_rows(p), n)))
+        if not (splits and self._is_large and n > p):
             return matmul(rows.T, x)
-        elif not (length := _part_length(n, p) or 0):
-            return _weighted_sum(rows, x)
-        parts = x.reshape(len(x) // length, length, p)
-        return einsum("bn,bnp->bp", rows.reshape(-1, length), parts).sum(axis=0)
+        length = _part_length(n, p)
+        return in_parts(length) if length else _weighted_sum(rows, x)
 
     def _transposed_times(self, rows: Array) -> Array:
         def in_blocks() -> Array:

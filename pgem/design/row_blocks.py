@@ -1,6 +1,7 @@
 """Working through a dense X in centred blocks of rows, so that a large one is never copied."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from pgem.numerics import (
     count,
     per_row,
 )
+from pgem.numerics.arrays import rounded_up
 from pgem.numerics.control import counted, is_untransformed
 from pgem.numerics.platforms import PARTS_OF_X, by_platform, unless_mapped
 from pgem.numerics.pytree import static
@@ -29,7 +31,10 @@ SHORT_SUM = 64
 # An accelerator copies an X of up to this many entries, and takes a larger one in parts.
 _COPIED_WHOLE = 2**27
 
-_FROM_0 = functools.partial(count, 0)
+
+def tile_rows(columns: int) -> int:
+    """An accelerator's `SHORT_SUM`, with which the sums of all tiles are no larger than eta."""
+    return rounded_up(columns, SHORT_SUM, 2)
 
 
 class RowBlocks(Design):
@@ -54,8 +59,8 @@ class RowBlocks(Design):
 
     @property
     def _part_rows(self) -> int:
-        rows = -(-self.shape[0] // PARTS_OF_X)
-        return rows if rows < SHORT_SUM else rows + -rows % SHORT_SUM
+        rows, tile = -(-self.shape[0] // PARTS_OF_X), tile_rows(self.X.shape[1])
+        return rows if rows < tile else rows + -rows % tile
 
     def _block(self, start: Array | np.int32, size: int) -> Array:
         """These rows of X - shift, with 0 for whatever in a dropped row could spoil a sum."""
@@ -86,9 +91,6 @@ class RowBlocks(Design):
             return function(self._block(np.int32(0), n), *rows)
 
         def in_turn(size: int, stride: Array | int, times: Callable[..., Any]) -> Any:
-            even = -(-n // -(-n // size))  # so that the last block repeats few rows
-            size = min(-(-even // SHORT_SUM) * SHORT_SUM, size)
-
             def at(block: Array) -> Any:
                 # The last block is moved back to fit, and the rows it repeats are given zeros.
                 start = jnp.minimum(block * size, n - size)
@@ -102,6 +104,10 @@ class RowBlocks(Design):
             total = times(visits, lambda i, t: jax.tree.map(jnp.add, t, at(i * stride)), zeros)
             return jax.tree.map(lambda a: a * (-(-n // size) / jnp.asarray(visits, a.dtype)), total)
 
+        def in_blocks() -> Any:
+            even = -(-n // -(-n // size))  # so that the last block repeats few rows
+            return in_turn(min(even + -even % SHORT_SUM, size), stride, functools.partial(count, 0))
+
         def in_parts() -> Any:
             return in_turn(self._part_rows, 1, counted)
 
@@ -110,9 +116,7 @@ class RowBlocks(Design):
 
         if self.whole or (size == n and not copies):
             return at_once()
-        return by_platform(
-            at_once if size == n else lambda: in_turn(size, stride, _FROM_0), elsewhere
-        )
+        return by_platform(at_once if size == n else in_blocks, elsewhere)
 
     def _by_blocks(self, function: Callable[[Array], Array], like: Array) -> Array:
         """The rows that `function` makes of each centred block, shaped as those of `like`."""
@@ -122,29 +126,36 @@ class RowBlocks(Design):
         if size == n:
             return function(self._block(np.int32(0), n))
 
-        def in_turn(size: int, times: Callable[..., Array]) -> Array:
-            def write(block: Array, out: Array) -> Array:
-                start = jnp.minimum(block * size, n - size)
-                return lax.dynamic_update_slice_in_dim(
-                    out, function(self._block(start, size)), start, 0
-                )
-
-            return times(-(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype))
-
-        def elsewhere() -> Array:
-            return self._on_an_accelerator(
-                lambda: function(self._block(np.int32(0), n)),
-                lambda: in_turn(self._part_rows, counted),
-                like,
+        def write(block: Array, out: Array) -> Array:
+            start = jnp.minimum(block * size, n - size)
+            return lax.dynamic_update_slice_in_dim(
+                out, function(self._block(start, size)), start, 0
             )
 
-        return by_platform(lambda: in_turn(size, _FROM_0), elsewhere)
+        def in_parts() -> Array:
+            rows = self._part_rows
+            starts = np.arange(0, n, rows, dtype=np.int32).clip(max=n - rows)
+            parts = lax.map(lambda start: function(self._block(start, rows)), starts)
+            repeated = -n % rows  # by the last part, which was moved back to fit
+            return jnp.concatenate([parts[:-1].reshape(-1, *like.shape[1:]), parts[-1, repeated:]])
+
+        def at_once() -> Array:
+            return function(self._block(np.int32(0), n))
+
+        return by_platform(
+            lambda: count(0, -(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype)),
+            lambda: self._on_an_accelerator(at_once, in_parts, like),
+        )
 
     def _on_an_accelerator(
         self, at_once: Callable[[], T], in_parts: Callable[[], T], like: Array, copies: bool = False
     ) -> T:
-        """XLA centres X as it reads it for a product with one vector, and otherwise stores it."""
-        large = self.X.size > _COPIED_WHOLE
-        if large and (copies or like.ndim > 1):
+        """XLA centres X as it reads it for a product with one vector, and otherwise stores it.
+
+        That does no harm beside predictors which are about as large.
+        """
+        classes = math.prod(like.shape[1:])
+        large = self.X.size > _COPIED_WHOLE and (copies or 2 * classes < self.shape[1])
+        if large and (copies or classes > 1):
             return in_parts()
         return unless_mapped(at_once, in_parts) if large or copies else at_once()

@@ -15,6 +15,7 @@ from pgem.numerics.arrays import new_buffer, to_bits
 from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import sparing_jvp
 from pgem.numerics.elementary import sum_of
+from pgem.numerics.platforms import by_platform
 from pgem.numerics.pytree import Pytree, static
 
 # XLA gathers in parallel but scatters in series, so runs of entries are summed first. They have one
@@ -67,6 +68,8 @@ class Runs(Pytree):
 
         line: Any = new_buffer((total,), np.int32)
         line[:used] = np.repeat(np.arange(len(runs), dtype=np.int32), runs)
+        # Empty runs are spread over the lines: on a GPU, additions to one place go in turn.
+        line[used:] = np.arange(total - used) % max(len(runs), 1)
         values = laid_out(matrix.data, matrix.dtype)
         return cls(values, laid_out(matrix.indices, np.int32), line, len(lengths), one_each)
 
@@ -117,7 +120,9 @@ class Runs(Pytree):
             value, own, other = (lax.dynamic_slice_in_dim(a, lag, len(at)) for a in doubled)
             paired = (own == line) & (at + lag < len(at)) & (place < size) & (other < size)
             product = jnp.where(paired, weighted * value / jnp.where(lag == 0, 2, 1), 0)
-            return total.at[jnp.where(paired, place * size + other, 0)].add(
+            # A CPU has one place in its cache, but on a GPU additions to it would go in turn.
+            idle = by_platform(lambda: jnp.zeros_like(at), lambda: at % size**2)
+            return total.at[jnp.where(paired, place * size + other, idle)].add(
                 product, mode="promise_in_bounds", wrap_negative_indices=False
             )
 
@@ -147,8 +152,9 @@ class Sparse(Design):
         row, column = X.indices.T
         stored = (row < n) & (column < p)  # BCOO pads with indices out of range
         values = jnp.where(stored, X.data, 0).astype(dtype)[:, None]
-        row = jnp.where(stored, row, 0)
-        column = jnp.where(stored, column, 0)
+        spread = jnp.arange(len(row), dtype=row.dtype)
+        row = jnp.where(stored, row, spread % n)
+        column = jnp.where(stored, column, spread % p)
         by_row = Runs(values, column[:, None], row, n)
         by_column = Runs(values, row[:, None], column, p)
         return cls(jnp.zeros(p, dtype), jnp.zeros(p, dtype), by_row, by_column)

@@ -4,12 +4,13 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from pgem.design.base import Design
-from pgem.design.gram import Blocks, assembled, blocks_of
-from pgem.design.row_blocks import SHORT_SUM
+from pgem.design.gram import assembled, blocks_of
+from pgem.design.row_blocks import tile_rows
 from pgem.numerics import einsum, finite_or_zero, matmul
+from pgem.numerics.control import counted
 from pgem.numerics.platforms import PARTS_OF_X
 from pgem.numerics.pytree import static
 
@@ -23,8 +24,7 @@ class Tiles(Design):
     @classmethod
     def of(cls, X: Array, shift: Array, extent: Array, *, whole: bool) -> Self:
         n, p = X.shape
-        # With as many rows as columns in a tile, its sums take no more memory than eta does.
-        tiles = 1 if whole else max(n // max(p, SHORT_SUM), 1)
+        tiles = 1 if whole else max(n // tile_rows(p), 1)
         Z = jnp.pad(finite_or_zero(X - shift), ((0, 0), (1, 0)), constant_values=1)
         return cls(shift, extent, _tiled(Z, tiles), n)
 
@@ -40,6 +40,9 @@ class Tiles(Design):
     def _rows(self) -> Array:
         return self.Z.reshape(-1, self.shape[1])
 
+    def _filled_up(self, rows: Array) -> Array:
+        return _tiled(rows, len(self.Z)).reshape(-1, *rows.shape[1:])
+
     def matvec(self, theta: Array) -> Array:
         return matmul(self._rows, theta)[: self.n]
 
@@ -50,16 +53,23 @@ class Tiles(Design):
         return self.replace(Z=jnp.abs(self.Z)).matvec(jnp.abs(theta))
 
     def gram(self, diagonal: Array, coupling: Array | None = None, **_: object) -> Array:
-        def of_rows(z: Array, w: Array, u: Array | None) -> Blocks:
-            return blocks_of(z, w, u, single=False, by_pairs=False)
+        """Of all rows and columns, in the precision of Z."""
+        rows = self._rows, *jax.tree.map(self._filled_up, (diagonal, coupling))
+        # Each class weights its own copy of the rows, so with classes they go in parts.
+        count = 1 if coupling is None else min(2 * coupling.shape[1], PARTS_OF_X)
+        parts = jax.tree.map(lambda values: _tiled(values, count), rows)
 
-        # Each class weights its own copy of the rows, so they go in as many parts, or more.
-        parts = min(PARTS_OF_X, 1 if coupling is None else 2 * coupling.shape[1])
-        rows = jax.tree.map(lambda a: _tiled(a, parts), (self._rows[: self.n], diagonal, coupling))
-        return assembled(*jax.tree.map(lambda a: a.sum(0), lax.map(lambda a: of_rows(*a), rows)))
+        def of_part(i: Array | int) -> Array:
+            z, w, u = jax.tree.map(lambda values: values[i], parts)
+            return assembled(*blocks_of(z, w, u, single=False, by_pairs=False))
+
+        if count == 1:
+            return of_part(0)
+        zeros = jnp.zeros_like(jax.eval_shape(of_part, 0))
+        return counted(count, lambda i, total: total + of_part(i), zeros)
 
     def squares(self, weights: Array, centre: Array) -> Array:
-        return matmul(_tiled(weights, len(self.Z)).ravel(), (self._rows - centre) ** 2)
+        return matmul(self._filled_up(weights), (self._rows - centre) ** 2)
 
     def centred_gram(self, diagonal: Array, coupling: Array | None, centre: Array) -> Array:
         return self.replace(Z=self.Z - centre).gram(diagonal, coupling)

@@ -15,7 +15,7 @@ from pgem.families.special import (
     minus_log_poisson,
     softplus_pair,
 )
-from pgem.numerics import any_of, either, inner, ratio, sum_of, together
+from pgem.numerics import any_of, either, inner, log, ratio, sum_of, together
 from pgem.numerics.arrays import Check, is_symbolic
 
 # From here on it pays to look whether all rows are labels, whose best loss needs no logarithm.
@@ -45,7 +45,7 @@ class BinomialLikelihood(Likelihood):
         """For successes and for failures: the count, log(expected), and expected - count."""
         p, q = logistic_pair(eta)
         minus_log_q, minus_log_p = softplus_pair(eta)
-        log_trials = jnp.log(jnp.where(trials > 0, trials, 1))
+        log_trials = log(jnp.where(trials > 0, trials, 1))
         excess = (trials - y) * p - y * q
         return [
             (y, log_trials - minus_log_p, excess),
@@ -56,7 +56,7 @@ class BinomialLikelihood(Likelihood):
         if self.counts is None:
             return -self.loss(eta)
         y, trials, weights = self.counts
-        log_trials = jnp.log(jnp.where(trials > 0, trials, 1))
+        log_trials = log(jnp.where(trials > 0, trials, 1))
         terms = minus_log_poisson(trials, log_trials, jnp.zeros_like(trials))
         terms -= sum(minus_log_poisson(*cell) for cell in self._cells(eta, y, trials))
         return inner(weights, terms)
@@ -70,7 +70,7 @@ class BinomialLikelihood(Likelihood):
         def at_best() -> Array:
             mass = jnp.where(mixed, self.mass, 1)
             parts = (jnp.where(mixed, part, 1) for part in (self.successes, self.failures))
-            return sum_of(part * jnp.log(mass / part) for part in parts)
+            return sum_of(part * log(mass / part) for part in parts)
 
         few = is_symbolic(mixed.shape) or len(mixed) < _MANY_ROWS
         least = either(few or any_of(mixed), at_best, lambda: jnp.zeros_like(self.successes))
@@ -90,7 +90,7 @@ class BinomialLikelihood(Likelihood):
         failures, successes = self.totals()
         odds = jnp.where(successes * failures > 0, ratio(successes, failures), 1)
         typical = 0 if offset is None else ratio(inner(self.mass, offset), successes + failures)
-        return jnp.log(odds) - typical
+        return log(odds) - typical
 
     def reach(self, eta: Array, change: Array) -> Array:
         counted = change if self.counts is None else jnp.where(self.mass > 0, change, 0)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move, sum_of_others
 from pgem.families.binomial import BinomialLikelihood
 from pgem.families.special import half_deviance, minus_log_poisson
-from pgem.numerics import inner, largest, matmul, ratio, root_of, tiny
+from pgem.numerics import exp, inner, largest, log, log1p, matmul, ratio, root_of, tiny
 from pgem.numerics.arrays import Check
 from pgem.numerics.pytree import static
 
@@ -34,7 +34,7 @@ _class_max = functools.partial(_over_classes, lax.max, jnp.max)
 
 
 def _softmax(eta: Array) -> Array:
-    odds = jnp.exp(eta - lax.stop_gradient(_class_max(eta)))
+    odds = exp(eta - lax.stop_gradient(_class_max(eta)))
     return odds / _class_sum(odds)
 
 
@@ -48,7 +48,7 @@ def _minus_log_probabilities(eta: Array) -> Array:
     # log_softmax would round the likeliest class's to 0, which is all the loss of a good fit.
     top = jnp.arange(eta.shape[1]) == jnp.argmax(eta, axis=1, keepdims=True)
     gap = jnp.sum(jnp.where(top, eta, 0), axis=1, keepdims=True) - eta
-    return gap + jnp.log1p(jnp.sum(jnp.where(top, 0, jnp.exp(-gap)), axis=1, keepdims=True))
+    return gap + log1p(jnp.sum(jnp.where(top, 0, exp(-gap)), axis=1, keepdims=True))
 
 
 class MultinomialLikelihood(Likelihood):
@@ -70,7 +70,7 @@ class MultinomialLikelihood(Likelihood):
             return -self.loss(eta)
         y, weights = self.unweighted
         total = jnp.sum(y, axis=1)
-        log_total = jnp.log(jnp.where(total > 0, total, 1))
+        log_total = log(jnp.where(total > 0, total, 1))
         log_expected = log_total[:, None] - _minus_log_probabilities(eta)
         classes = minus_log_poisson(y, log_expected, MultinomialLikelihood(y, total).gradient(eta))
         whole = minus_log_poisson(total, log_total, jnp.zeros_like(total))
@@ -79,7 +79,7 @@ class MultinomialLikelihood(Likelihood):
     def deviances(self, eta: Array) -> Array:
         if self.unweighted is None:
             return 2 * jnp.sum(self.counts * _minus_log_probabilities(eta), axis=1)
-        log_mass = jnp.log(jnp.where(self.mass > 0, self.mass, 1))
+        log_mass = log(jnp.where(self.mass > 0, self.mass, 1))
         log_expected = log_mass[:, None] - _minus_log_probabilities(eta)
         return 2 * jnp.sum(half_deviance(self.counts, log_expected, self.gradient(eta)), axis=1)
 
@@ -98,7 +98,7 @@ class MultinomialLikelihood(Likelihood):
         return RowCurvature(mass * p * q, root_of(mass) * p)
 
     def polya_gamma(self, eta: Array) -> tuple[Array, Array]:
-        log_q = jnp.log(jnp.maximum(_probabilities(eta)[1], tiny(eta)))
+        log_q = log(jnp.maximum(_probabilities(eta)[1], tiny(eta)))
         return self.mass[:, None], -_minus_log_probabilities(eta) - log_q
 
     def conditional(self, eta: Array, k: Array) -> tuple[Likelihood, Array]:
@@ -109,7 +109,7 @@ class MultinomialLikelihood(Likelihood):
 
     def null_intercept(self, offset: Array | None) -> Array:
         totals = self.totals()
-        logs = jnp.log(jnp.where(totals > 0, totals, 1))
+        logs = log(jnp.where(totals > 0, totals, 1))
         if offset is not None:
             logs -= ratio(matmul(self.mass, offset), jnp.sum(totals))
         return logs - logs[0]

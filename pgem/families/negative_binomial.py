@@ -16,7 +16,7 @@ from pgem.families.special import (
     stirling_error,
     stirling_slope,
 )
-from pgem.numerics import highest, inner
+from pgem.numerics import exp, highest, inner, log, log1p
 from pgem.numerics.arrays import Check, Setting, as_leaf
 from pgem.numerics.pytree import static
 
@@ -39,8 +39,8 @@ class NegativeBinomialLikelihood(CountLikelihood):
 
     def _odds(self, eta: Array) -> _Odds:
         r = self.dispersion
-        below = eta < jnp.log(r)
-        power = jnp.exp(jnp.where(below, eta, -eta))
+        below = eta < log(r)
+        power = exp(jnp.where(below, eta, -eta))
         odds = power * jnp.where(below, 1 / r, r)
         large = 1 / (1 + odds)
         p = jnp.where(below, odds, 1) * large
@@ -52,9 +52,9 @@ class NegativeBinomialLikelihood(CountLikelihood):
         r = self.dispersion
         at = self._odds(eta)
         excess = at.damped - self.y * at.q
-        common = jnp.log1p((self.y / r - at.odds) / (1 + at.odds))
-        of_r = divergence(r, jnp.where(at.below, 0, eta - jnp.log(r)) - common, -excess)
-        return jnp.where(at.below, eta, jnp.log(r)) + common, excess, of_r
+        common = log1p((self.y / r - at.odds) / (1 + at.odds))
+        of_r = divergence(r, jnp.where(at.below, 0, eta - log(r)) - common, -excess)
+        return jnp.where(at.below, eta, log(r)) + common, excess, of_r
 
     def deviances(self, eta: Array) -> Array:
         log_expected, excess, of_r = self._saddle_point(eta)
@@ -66,7 +66,7 @@ class NegativeBinomialLikelihood(CountLikelihood):
         r = self.dispersion
         log_expected, excess, of_r = self._saddle_point(eta)
         errors = stirling_error(r + jnp.pad(y, (0, 1)))  # the last is r's, at no further kernel
-        correction = errors[:-1] - errors[-1] - jnp.log1p(y / r) / 2 - of_r
+        correction = errors[:-1] - errors[-1] - log1p(y / r) / 2 - of_r
         return inner(self.weights, correction - minus_log_poisson(y, log_expected, excess))
 
     def dispersion_gradient(self, eta: Array) -> Array:
@@ -76,7 +76,7 @@ class NegativeBinomialLikelihood(CountLikelihood):
         return self.weights * (self._saddle_point(eta)[2] - digammas)
 
     def dispersion_scale(self, eta: Array) -> Array:
-        return highest(jnp.where(self.weights > 0, jnp.maximum(eta, jnp.log1p(self.y)), 0))
+        return highest(jnp.where(self.weights > 0, jnp.maximum(eta, log1p(self.y)), 0))
 
     def gradient(self, eta: Array) -> Array:
         at = self._odds(eta)
@@ -90,7 +90,7 @@ class NegativeBinomialLikelihood(CountLikelihood):
         return RowCurvature(self.weights * self._odds(eta).damped)
 
     def polya_gamma(self, eta: Array) -> tuple[Array, Array]:
-        return self.weights * (self.y + self.dispersion), eta - jnp.log(self.dispersion)
+        return self.weights * (self.y + self.dispersion), eta - log(self.dispersion)
 
     def cautious_weights(self, eta: Array) -> Array:
         # omega grows with r, without limit; Poisson's curvature between mu and y does not.

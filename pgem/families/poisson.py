@@ -9,7 +9,7 @@ from jax import Array
 
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
 from pgem.families.special import half_deviance, minus_log_poisson
-from pgem.numerics import dot, inner, ratio, together
+from pgem.numerics import dot, exp, inner, log, ratio, together
 from pgem.numerics.arrays import Check
 
 # Beyond this mean JAX's sampler, which works in float32, is further from Poisson than a normal is.
@@ -35,9 +35,9 @@ class CountLikelihood(Likelihood):
         exposures = self.weights
         if offset is not None:
             top = jnp.max(jnp.where(self.weights > 0, offset, -jnp.inf))
-            exposures *= jnp.exp(jnp.where(self.weights > 0, offset - top, 0))
+            exposures *= exp(jnp.where(self.weights > 0, offset - top, 0))
         rate = ratio(*together(sums=[self.weights * self.y, exposures]))
-        return jnp.where(rate > 0, jnp.log(rate) - top, 0)
+        return jnp.where(rate > 0, log(rate) - top, 0)
 
     def reach(self, eta: Array, change: Array) -> Array:
         return largest_move(change, -eta)
@@ -53,7 +53,7 @@ class CountLikelihood(Likelihood):
 
 class PoissonLikelihood(CountLikelihood):
     def _mean(self, eta: Array) -> Array:
-        return jnp.exp(jnp.where(self.weights > 0, eta, jnp.minimum(eta, 40)))  # 0·inf is NaN
+        return exp(jnp.where(self.weights > 0, eta, jnp.minimum(eta, 40)))  # 0·inf is NaN
 
     def log_likelihood(self, eta: Array) -> Array:
         return -inner(self.weights, minus_log_poisson(self.y, eta, self._mean(eta) - self.y))
@@ -82,7 +82,7 @@ class CountFamily(Family):
         yield Check("y", y, y >= 0, "counts cannot be negative.")
 
     def mean(self, eta: Array) -> Array:
-        return jnp.exp(eta)
+        return exp(eta)
 
     def draw(self, key: Array, eta: Array, trials: Array | None, dispersion: Array | None) -> Array:
         key, of_rates, of_large = jax.random.split(key, 3)
@@ -95,7 +95,7 @@ class CountFamily(Family):
         return jnp.where(large, jnp.round(normal), exact)
 
     def mean_under_normal(self, eta: Array, spread: Array) -> Array:
-        return jnp.exp(eta + spread**2 / 2)
+        return exp(eta + spread**2 / 2)
 
 
 class Poisson(CountFamily):

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem.numerics import exp, log, log1p
+
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 def _fold_at_zero(x: Array) -> tuple[Array, Array]:
     # Not abs(x): each branch must be analytic for the derivatives at 0 to be right.
     positive = x >= 0
-    return positive, jnp.exp(jnp.where(positive, -x, x))
+    return positive, exp(jnp.where(positive, -x, x))
 
 
 def logistic_pair(x: Array) -> tuple[Array, Array]:
@@ -34,7 +36,7 @@ def logistic_contrast(x: Array, a: Array, b: Array) -> Array:
 def softplus_pair(x: Array) -> tuple[Array, Array]:
     """log(1 + exp(x)) and log(1 + exp(-x))."""
     positive, decay = _fold_at_zero(x)
-    tail = jnp.log1p(decay)
+    tail = log1p(decay)
     return jnp.where(positive, x, 0) + tail, jnp.where(positive, 0, -x) + tail
 
 
@@ -81,7 +83,7 @@ def stirling_error(x: Array) -> Array:
     small, low, inverse = _raised_to_ten(x)
     step = jnp.where(small, inverse, 0.1)
     rising = math.prod((low + k) * step for k in range(1, 10))
-    descent = (low + 0.5) * -jnp.log(low * step) - jnp.log(rising) - 10
+    descent = (low + 0.5) * -log(low * step) - log(rising) - 10
     return _polynomial(_STIRLING, inverse**2) * inverse + jnp.where(small, descent, 0)
 
 
@@ -99,7 +101,7 @@ def stirling_slope(x: Array) -> Array:
         top = top * pair + bottom
         bottom = bottom * pair
     harmonic = (low + 5) / 50 * top * _reciprocal(bottom)
-    return series * inverse**2 + jnp.where(small, -jnp.log(low * inverse) - harmonic, 0)
+    return series * inverse**2 + jnp.where(small, -log(low * inverse) - harmonic, 0)
 
 
 def divergence(count: Array, log_ratio: Array, excess: Array) -> Array:
@@ -117,7 +119,7 @@ def divergence(count: Array, log_ratio: Array, excess: Array) -> Array:
 def half_deviance(count: Array, log_expected: Array, excess: Array) -> Array:
     """count·log(count/expected) + excess, given excess = expected - count."""
     safe = jnp.where(count > 0, count, 1)
-    return jnp.where(count > 0, divergence(safe, jnp.log(safe) - log_expected, excess), excess)
+    return jnp.where(count > 0, divergence(safe, log(safe) - log_expected, excess), excess)
 
 
 def minus_log_poisson(count: Array, log_expected: Array, excess: Array) -> Array:
@@ -127,7 +129,7 @@ def minus_log_poisson(count: Array, log_expected: Array, excess: Array) -> Array
     that form their large terms never meet.
     """
     safe = jnp.where(count > 0, count, 1)
-    log_count = jnp.log(safe)
+    log_count = log(safe)
     general = stirling_error(safe) + log_count / 2 + HALF_LOG_TWO_PI
     general += divergence(safe, log_count - log_expected, excess)
     # The Taylor series at 0, so that derivatives in the count are right there too.

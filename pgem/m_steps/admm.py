@@ -61,8 +61,8 @@ def advance(
         ends = change, push - firmness * change
         return *ends, *select(i < STEPS // 2, ends, tuple(halfway))
 
-    first = last.change, last.dual + gradient
-    change, residual, *halfway = counted(STEPS, step, first + first)
+    first: tuple[Array, ...] = 2 * (last.change, last.dual + gradient)
+    change, residual, *halfway = counted(STEPS, step, first)
     primal = jnp.sum(firmness * (change - halfway[0]) ** 2)
     dual = jnp.sum(ratio((residual - halfway[1]) ** 2, firmness))
     balance = jnp.where(primal + dual > 0, (dual / primal) ** 0.25, 1)

@@ -116,7 +116,7 @@ def count(first: Array | int, end: Array | int, step: Callable[[Array, T], T], s
 
 
 def counted(times: int, step: Callable[[Array, T], T], state: T) -> T:
-    """`count` from 0, as a loop whose length XLA knows, so that a GPU's host does not wait in it."""
+    """`count` from 0, as a loop whose length XLA knows: a GPU's host does not wait in it."""
 
     def turn(at: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
         return (at[0] + 1, varying(step(*at))), None

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import cast
 
 import jax.numpy as jnp
@@ -13,6 +13,17 @@ from jax.typing import ArrayLike, DTypeLike
 # GPUs and TPUs round float32 operands unless told not to.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def _accurately(function: Callable[..., Array], x: ArrayLike) -> Array:
+    """A TPU's float32 is coarse unless told not to be."""
+    x = jnp.asarray(x, jnp.result_type(x, float))
+    return function(x, accuracy=lax.AccuracyMode.HIGHEST if x.dtype == np.float32 else None)
+
+
+exp = functools.partial(_accurately, lax.exp)
+log = functools.partial(_accurately, lax.log)
+log1p = functools.partial(_accurately, lax.log1p)
 
 
 def inner(a: Array, b: Array) -> Array:

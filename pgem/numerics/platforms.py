@@ -56,7 +56,7 @@ def is_cpu(arrays: object = None) -> bool:
 
 
 def memory_budget() -> int:
-    """The bytes that work side by side may hold: half of the device's, which also holds the data."""
+    """The bytes for work side by side: half of the device's, which also holds the data."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
     return int((device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)) // 2

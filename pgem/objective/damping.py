@@ -10,6 +10,7 @@ from jax import Array
 
 from pgem.families import RowCurvature
 from pgem.numerics import TROUBLE, eps, per_row, when
+from pgem.numerics.platforms import by_platform
 from pgem.objective.classes import recentres
 from pgem.objective.hessian import Hessian
 from pgem.objective.problem import Problem
@@ -31,7 +32,9 @@ def damped_hessian(problem: Problem, eta: Array, damping: Array) -> Hessian:
     def damped(rows: RowCurvature) -> RowCurvature:
         return rows.toward(likelihood.cautious_weights(eta), damping)
 
-    hessian = problem.hessian(when(damping > 0, damped, rows, TROUBLE))
+    # On an accelerator the branch would cost a wait, and the memory to hold what comes out of it.
+    blend = by_platform(lambda: when(damping > 0, damped, rows, TROUBLE), lambda: damped(rows))
+    hessian = problem.hessian(blend)
     if not recentres(problem):
         return hessian
     # Only the penalty resists moving all classes together, and it may be lost in rounding. The

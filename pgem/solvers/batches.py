@@ -2,8 +2,8 @@
 
 On a CPU, members that differ only in their penalty are solved in turn, strongest first, as a path
 is. Others are solved side by side, a few hundred at a time, so that a slow one holds up only its
-neighbours. An accelerator solves side by side as many as fit its memory, by `grid` if they can share
-a matrix. Derivatives never come here, because they are taken at the answer.
+neighbours. An accelerator solves side by side as many as fit its memory, by `grid` if they can
+share a matrix. Derivatives never come here, because they are taken at the answer.
 """
 
 import functools
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.numerics import highest, loop, select
+from pgem.numerics import either, highest, loop, select
 from pgem.numerics.deferring import Level, deferred
 from pgem.numerics.platforms import is_cpu
 from pgem.numerics.settings import varying
@@ -113,19 +113,18 @@ def _together(pilot: Pilot, job: _Job, axes: grid.Axes) -> Solved:
 
 
 def _pilots(one: _Job, levels: Sequence[Level]) -> Callable[[_Job], Pilot]:
-    if one.problem.all_penalised:
-        return _each(Pilot.none, levels)
     if not levels:
         return lambda job: Pilot.of(job.problem.for_many_members())
-    *inner, level = levels
-    fit = _pilots(one, inner)
-    if not _differ_only_in_penalty(level.marks(one)):
-        return Footprint.of_pilot(one.problem).side_by_side(fit, [level])
+    fit, level = _pilots(one, levels[:-1]), levels[-1]
+    none = _each(Pilot.none, levels)
+    unpenalised = _each(lambda own: own.penalty.unpenalised[1:], levels)
+
+    def side_by_side(job: _Job) -> Pilot:
+        each = Footprint.of_pilot(one.problem).side_by_side(fit, [level])
+        return either(unpenalised(job).any(), lambda: each(job), lambda: none(job))
 
     def once_for_each_set(job: _Job) -> Pilot:
-        """Of unpenalised columns. Most members have none."""
-        sets = _each(lambda own: own.penalty.unpenalised[1:], levels)(job)
-        sets = sets.reshape(level.size, -1)
+        sets = unpenalised(job).reshape(level.size, -1)
 
         def next_set(last: tuple[Array, Pilot]) -> tuple[Array, Pilot]:
             waiting, pilots = last
@@ -134,10 +133,11 @@ def _pilots(one: _Job, levels: Sequence[Level]) -> Callable[[_Job], Pilot]:
             found = fit(level.members(job, first))
             return waiting & ~alike, jax.vmap(select, (0, None, 0))(alike, found, pilots)
 
-        first = sets.any(axis=1), _each(Pilot.none, levels)(job)
-        return loop(lambda last: last[0].any(), next_set, first)[1]
+        return loop(lambda last: last[0].any(), next_set, (sets.any(axis=1), none(job)))[1]
 
-    return once_for_each_set
+    if one.problem.all_penalised:
+        return none
+    return once_for_each_set if _differ_only_in_penalty(level.marks(one)) else side_by_side
 
 
 def _each(function: Callable[[Problem], T], levels: Sequence[Level]) -> Callable[[_Job], T]:

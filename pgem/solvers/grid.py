@@ -26,7 +26,7 @@ from jax import Array, lax
 
 from pgem.families import RowCurvature
 from pgem.m_steps import admm
-from pgem.numerics import either, per_row, ratio, scrambled, select, together, when
+from pgem.numerics import either, finite_or_zero, per_row, ratio, scrambled, select, together, when
 from pgem.numerics.control import loop_together
 from pgem.objective import Problem
 from pgem.objective.classes import recentred
@@ -128,7 +128,8 @@ def _mean_over(axes: Axes, turn: _Turn) -> Mean:
     alone = (turn.number >= _PATIENCE) & (turn.number % (2 * _REFRESH) == 0)
     counts = turn.running & (~alone | (lot == lax.pmax(lot, axes)))
     count = jnp.maximum(lax.psum(counts.astype(turn.best.dtype), axes), 1)
-    return lambda values: lax.psum(jnp.where(counts, values, 0), axes) / count
+    # One that has overflowed must not spoil the others' matrix.
+    return lambda values: lax.psum(jnp.where(counts, finite_or_zero(values), 0), axes) / count
 
 
 def _step(problem: Problem, last: _Turn, max_iter: Array) -> _Turn:
@@ -159,7 +160,8 @@ def _step(problem: Problem, last: _Turn, max_iter: Array) -> _Turn:
     # A smooth fit that has converged still takes its step.
     wanted = may_move if problem.penalty.sparse is None else running
     state = _moved(problem, state, line._replace(wanted=wanted))
-    best, idle = select(residual < _NEARER * last.best, (residual, 0), (last.best, last.idle + 1))
+    nearer = residual < _NEARER * last.best
+    best, idle = jnp.where(nearer, residual, last.best), jnp.where(nearer, 0, last.idle + 1)
     return _Turn(last.number + 1, last.matrix, state, running, best, idle)
 
 

@@ -41,7 +41,9 @@ class IRLS(EM):
         objective = problem.value(moved.theta, moved.eta)
         rose = ~(objective <= state.objective + eps(objective) ** 0.5 * jnp.abs(state.objective))
         # After a blow-up, theta can be too large for any step to change it.
-        stranded = (objective == state.objective) & (moved.residual > 1)
+        stranded = jnp.isclose(objective, state.objective, 4 * eps(objective), 0) & (
+            moved.residual > 1
+        )
         rises = state.memory + (rose | stranded).astype(jnp.int32)
         # Newton's method recovers from an overshoot or two; ten are a cycle or a blow-up.
         diverged = (moved.status == RUNNING) & ((rises >= 10) | ~jnp.isfinite(objective))

@@ -11,7 +11,7 @@ from jax import Array
 
 from pgem.objective import Problem
 from pgem.objective.rank import without_aliased
-from pgem.results import Status, status_of
+from pgem.results import RUNNING, Status, status_of
 from pgem.solvers import newton
 from pgem.solvers.base import State
 from pgem.solvers.stages import NOT_PILOTED
@@ -31,8 +31,7 @@ class Pilot(NamedTuple):
         part = problem.unpenalised_part().replace(tol=None, keeps_factor=False)
         if part.method.has_matrix:
             part = part.replace(method=part.method._replace(preconditioner=None))
-        # With no strength left to be 0, nothing is kept for the case that all columns are held.
-        part = without_aliased(part.replace(penalised=part.all_penalised))
+        part = without_aliased(part.replace(penalised=False))
         theta = part.null_theta()
         state = State.at(part, theta, part.null_eta(theta))
         state = state.replace(memory=newton.Memory.of(part, exact=True))
@@ -42,5 +41,6 @@ class Pilot(NamedTuple):
     @property
     def verdict(self) -> Array:
         """The status with which the whole fit begins."""
-        ended = (self.status != Status.CONVERGED) & (self.status != NOT_PILOTED)
-        return status_of((ended, self.status))
+        finite = (self.status == Status.CONVERGED) | (self.status == NOT_PILOTED)
+        undecided = self.status == RUNNING, Status.NUMERICAL_FAILURE
+        return status_of((finite, RUNNING), undecided, otherwise=self.status)

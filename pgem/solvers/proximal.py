@@ -92,7 +92,7 @@ class Proximal(Pytree):
             # Between theta and the target, the penalty lies below its chord.
             chord = sparse.rise(theta, aim)
             # A matrix that saturated rows have left singular may yield no move, time after time.
-            stuck = (kkt.worst == self.worst) & (reach == 0)
+            stuck = jnp.isclose(kkt.worst, self.worst, 1e-3, 0) & (reach == 0)
             return Line(
                 change=aim - theta,
                 eta_change=eta_change,
