@@ -7,6 +7,8 @@ each turn of a loop whose length XLA does not know. XLA's profiler counts both.
 import collections
 import os
 import re
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -27,7 +29,7 @@ KINDS = (
 )
 TOL = 1e-3
 # Otherwise the CPU runs a small loop as one kernel, and its turns go uncounted.
-XLA_FLAGS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0"
+_EVERY_LOOP = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0"
 
 
 class Cost(NamedTuple):
@@ -102,6 +104,12 @@ def grid_cost(kind: str, shape: tuple[int, int], count: int = 100, **compiler: A
 
 
 def main() -> None:
+    """XLA reads its flags once, so this takes a new process."""
+    settings = os.environ | {"XLA_FLAGS": _EVERY_LOOP, "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-m", __name__], env=settings, check=True)
+
+
+if __name__ == "__main__":
     for shape in SHAPES.values():
         for kind in KINDS:
             found = grid_cost(kind, shape)

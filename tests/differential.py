@@ -203,22 +203,18 @@ def traced(X, y, **arguments):
 _TRACED = jax.jit(pgem.fit)
 
 
+@jax.jit
 def in_a_grid(X, y, *, penalty, start, **arguments):
     """Between a stronger and a weaker neighbour. No penalty is a ridge of strength 0."""
-    return _GRID(X, y, pgem.Ridge(0.0) if penalty is None else penalty, arguments)
-
-
-@jax.jit
-def _GRID(X, y, penalty, arguments):
-    lams = jnp.stack([5 * penalty.lam + 0.1, penalty.lam, penalty.lam / 5])
-    return jax.vmap(lambda lam: pgem.fit(X, y, penalty=penalty.replace(lam=lam), **arguments))(
-        lams
-    )[1]
+    penalty = pgem.Ridge(0.0) if penalty is None else penalty
+    lams = jnp.stack([5 * penalty.lam + 0.1, penalty.lam, penalty.lam / 5]).astype(X.dtype)
+    each = jax.vmap(lambda lam: pgem.fit(X, y, penalty=penalty.replace(lam=lam), **arguments))
+    return each(lams)[1]
 
 
 @contextlib.contextmanager
 def sharing_a_matrix(wide):
-    """As the members of a larger problem would on an accelerator."""
+    """As the members of a larger problem would on an accelerator. JAX's caches do not see this."""
     with (
         mock.patch.dict(os.environ, PGEM_ROUTE="accelerator"),
         mock.patch.multiple(Costs, shares_matrix=True, is_wide=wide),

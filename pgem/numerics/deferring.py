@@ -5,7 +5,7 @@ double the first call. So the function enters a jaxpr as one primitive, which no
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -38,7 +38,7 @@ class Level(NamedTuple):
         pairs = zip(leaves, self.mapped, strict=True)
         return jax.tree.unflatten(structure, [leaf[index] if own else leaf for leaf, own in pairs])
 
-    def vmap(self, function: Callable[..., U], axis_name: Hashable = None) -> Callable[..., U]:
+    def vmap(self, function: Callable[..., U]) -> Callable[..., U]:
         """Over its last argument as this level maps it, and over all of any others."""
 
         def mapped(*args: Any) -> U:
@@ -48,17 +48,14 @@ class Level(NamedTuple):
             def of_member(others: Any, leaves: list[Array]) -> U:
                 return function(*others, jax.tree.unflatten(structure, leaves))
 
-            each = jax.vmap(of_member, (0, axes), axis_name=axis_name, axis_size=self.size)
-            return each(args[:-1], leaves)
+            return jax.vmap(of_member, (0, axes), axis_size=self.size)(args[:-1], leaves)
 
         return mapped
 
-    def in_blocks(
-        self, function: Callable[..., U], most: int, axis_name: Hashable = None
-    ) -> Callable[..., U]:
+    def in_blocks(self, function: Callable[..., U], most: int) -> Callable[..., U]:
         """`vmap`, for at `most` so many members at a time."""
         blocks = -(-self.size // most)
-        each = self._replace(size=-(-self.size // blocks)).vmap(function, axis_name)
+        each = self._replace(size=-(-self.size // blocks)).vmap(function)
 
         def in_turn(*args: Any) -> U:
             def of_block(i: Array) -> U:
@@ -70,6 +67,24 @@ class Level(NamedTuple):
             return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: self.size], found)
 
         return each if blocks == 1 else in_turn
+
+
+def across_members(reduce: Callable[..., Array], values: Array, levels: Sequence[bool]) -> Array:
+    """`reduce` over the `vmap`s that are marked, from the innermost out. All must map `values`.
+
+    JAX's own collectives over a `vmap`'s axis fail inside `shard_map`.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def reduced(values: Array) -> Array:
+        return values
+
+    @reduced.def_vmap
+    def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+        own = reduce(values, axis=0) if levels[0] else values
+        return across_members(reduce, own, levels[1:]), not levels[0]
+
+    return reduced(values) if levels else values
 
 
 class _Deferred(NamedTuple):

@@ -33,7 +33,8 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     mass = constant(likelihood.mass)
     adjustment = _adjustment(inputs.penalty, likelihood)
     penalty = _penalty_terms(inputs, design, weights, likelihood.mass)
-    coordinates = Coordinates.of(design.shift, inputs.family, penalty)
+    all_penalised = inputs.all_penalised and inputs.penalty is not None
+    coordinates = Coordinates.of(design.shift, inputs.family, penalty, all_penalised)
 
     spread = None
     if penalty.sparse is not None:
@@ -59,7 +60,7 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
         has_intercept=inputs.intercept,
         penalised=inputs.penalty is not None or inputs.bounds is not None,
         method=_method(inputs, penalty, adjustment, matrix_free),
-        all_penalised=inputs.all_penalised and inputs.penalty is not None,
+        all_penalised=all_penalised,
         spares_columns=inputs.penalty is not None and inputs.penalty.spares_columns,
     )
 

@@ -22,8 +22,15 @@ class Coordinates(Pytree):
     symmetric: bool = static(default=False)  # whether users see those rows summing to zero
 
     @classmethod
-    def of(cls, shift: Array, family: Family, penalty: PenaltyTerms) -> "Coordinates":
-        pinned = penalty.unpenalised | (not family.symmetric) if family.class_shape else None
+    def of(
+        cls, shift: Array, family: Family, penalty: PenaltyTerms, all_penalised: bool = False
+    ) -> "Coordinates":
+        """What is known is not read from the penalty, so that a grid's members share it."""
+        if not family.class_shape:
+            return cls(shift, None, family.symmetric)
+        if family.symmetric and not all_penalised:
+            return cls(shift, penalty.unpenalised, symmetric=True)
+        pinned = jnp.arange(len(shift) + 1) <= (0 if family.symmetric else len(shift))
         return cls(shift, pinned, family.symmetric)
 
     def free(self, columns: Array, shape: tuple[int, ...]) -> Array:

@@ -144,10 +144,6 @@ class Problem(Pytree):
         """For products that the answer does not rest on."""
         return self.replace(design=self.design.with_fast_sums())
 
-    def for_many_members(self) -> Self:
-        valid = self.valid & (not self.design.shows_nan or self.has_finite_design())
-        return self.replace(design=self.design.for_many_members(), valid=valid)
-
     def to_theta(self, params: Params | Fit) -> Array:
         """`params` in the solvers' coordinates, with what is not free set to 0."""
         start = as_start(params, self.free[1:].shape, self.weights.dtype)

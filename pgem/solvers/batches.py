@@ -32,6 +32,8 @@ T = TypeVar("T")
 _MOST_ON_A_CPU = 256
 # With fewer rows for each column, those that a member leaves out change its Hessian too much.
 _ROWS_TO_SPARE = 4
+# The fields of a problem that follow from its penalty.
+_OF_THE_PENALTY = "penalty", "coordinates", "free", "valid"
 
 
 class Solved(NamedTuple):
@@ -81,30 +83,32 @@ def _solve(job: _Job, levels: Sequence[Level]) -> Solved:
 
 
 def _on_an_accelerator(job: _Job, levels: Sequence[Level]) -> Solved:
-    one = job
+    # Or else XLA would work through a grid of constants while it compiles, and slowly.
+    own = {name: getattr(job.problem, name) for name in _OF_THE_PENALTY}
+    one = job = job._replace(problem=job.problem.replace(**lax.optimization_barrier(own)))
     for level in reversed(levels):
         one = jax.eval_shape(lambda job, level=level: level.members(job, 0), one)
-    axes = [f"members {i}" if _share_matrix(one, own) else None for i, own in enumerate(levels)]
-    if not any(axes):
+    sharing = [_shares_matrix(one, level) for level in levels]
+    if not any(sharing):
         return Footprint.of_newton(one.problem).side_by_side(_alone, levels)(job)
-    together = functools.partial(_together, axes=tuple(filter(None, axes)))
-    solve = Footprint.of_grid(one.problem).side_by_side(together, levels, axes)
+    together = functools.partial(_together, sharing=sharing)
+    solve = Footprint.of_grid(one.problem).side_by_side(together, levels, sharing)
     return solve(_pilots(one, levels)(job), job)
 
 
-def _share_matrix(one: _Job, level: Level) -> bool:
+def _shares_matrix(one: _Job, level: Level) -> bool:
     problem, mapped = one.problem, level.marks(one).problem
     if not grid.suits(problem) or any(jax.tree.leaves(mapped.design)):
         return False
     return not mapped.weights or problem.costs.rows >= _ROWS_TO_SPARE * problem.costs.columns
 
 
-def _together(pilot: Pilot, job: _Job, axes: grid.Axes) -> Solved:
+def _together(pilot: Pilot, job: _Job, sharing: Sequence[bool]) -> Solved:
     given = job.problem.without(pilot.aliased)
-    problem = given.for_many_members().replace(all_penalised=True)
-    state = State.at(problem, pilot.theta, problem.predictor(pilot.theta))
+    state = State.at(given, pilot.theta, given.predictor(pilot.theta))  # which shows NaN in X
+    problem = _on_tiles(given).replace(all_penalised=True)
     state = state.replace(status=jnp.where(state.has_failed, state.status, pilot.verdict))
-    state = grid.descend(problem, state, job.search.max_iter, axes)
+    state = grid.descend(problem, state, job.search.max_iter, sharing)
     outcome = Outcome.of(finish(problem, job.search, state))
     if ends_on_factor(given):  # XLA drops it unless a derivative or a covariance uses it
         hessian = given.hessian(given.likelihood.curvature(state.eta))
@@ -114,7 +118,7 @@ def _together(pilot: Pilot, job: _Job, axes: grid.Axes) -> Solved:
 
 def _pilots(one: _Job, levels: Sequence[Level]) -> Callable[[_Job], Pilot]:
     if not levels:
-        return lambda job: Pilot.of(job.problem.for_many_members())
+        return lambda job: Pilot.of(_on_tiles(job.problem))
     fit, level = _pilots(one, levels[:-1]), levels[-1]
     none = _each(Pilot.none, levels)
     unpenalised = _each(lambda own: own.penalty.unpenalised[1:], levels)
@@ -140,6 +144,10 @@ def _pilots(one: _Job, levels: Sequence[Level]) -> Callable[[_Job], Pilot]:
     return once_for_each_set if _differ_only_in_penalty(level.marks(one)) else side_by_side
 
 
+def _on_tiles(problem: Problem) -> Problem:
+    return problem.replace(design=problem.design.for_many_members())
+
+
 def _each(function: Callable[[Problem], T], levels: Sequence[Level]) -> Callable[[_Job], T]:
     return functools.reduce(
         lambda f, level: level.vmap(f), levels, lambda job: function(job.problem)
@@ -147,8 +155,7 @@ def _each(function: Callable[[Problem], T], levels: Sequence[Level]) -> Callable
 
 
 def _differ_only_in_penalty(mapped: _Job) -> bool:
-    of_penalty = dict.fromkeys(("penalty", "coordinates", "free", "valid"))
-    rest = mapped.problem.replace(**of_penalty), mapped.search
+    rest = mapped.problem.replace(**dict.fromkeys(_OF_THE_PENALTY)), mapped.search
     return any(jax.tree.leaves(mapped.problem.penalty)) and not any(jax.tree.leaves(rest))
 
 

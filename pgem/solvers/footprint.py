@@ -3,7 +3,8 @@
 The counts of arrays are a little above those in XLA's plans, to which the tests hold them.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 from pgem.numerics.deferring import Level
@@ -49,14 +50,14 @@ class Footprint(NamedTuple):
         return cls(*(size * problem.weights.dtype.itemsize for size in (member, matrix)))
 
     def side_by_side(
-        self, function: Callable[..., T], levels: Sequence[Level], axes: Sequence[Hashable] = ()
+        self, function: Callable[..., T], levels: Sequence[Level], sharing: Sequence[bool] = ()
     ) -> Callable[..., T]:
-        """`function` mapped over the `levels`. Those whose axes have names share a matrix."""
+        """`function` mapped over the `levels`, with one matrix for each that is `sharing`."""
         members, matrices = self
-        for level, name in zip(levels, axes or [None] * len(levels), strict=True):
-            shared = matrices if name else 0
+        for level, shares in itertools.zip_longest(levels, sharing):
+            shared = matrices if shares else 0
             most = max((memory_budget() - shared) // (members + matrices - shared), 1)
-            function = level.in_blocks(function, most, name)
+            function = level.in_blocks(function, most)
             members *= min(most, level.size)
-            matrices *= 1 if name else min(most, level.size)
+            matrices *= 1 if shares else min(most, level.size)
         return function

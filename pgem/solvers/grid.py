@@ -14,10 +14,10 @@ few steps of `admm`, and the stiffness is the curvature that the last change met
 G is made anew every few turns from the members that are left, and so comes to suit the slow ones.
 In the end they take turns to have it to themselves, which is Newton's method.
 
-This is one member's code. It runs under `vmap`s whose `axes` are named.
+This is one member's code. Of the `vmap`s around it, `sharing` marks those that have one matrix.
 """
 
-from collections.abc import Hashable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +28,7 @@ from pgem.families import RowCurvature
 from pgem.m_steps import admm
 from pgem.numerics import either, finite_or_zero, per_row, ratio, scrambled, select, together, when
 from pgem.numerics.control import loop_together
+from pgem.numerics.deferring import across_members
 from pgem.objective import Problem
 from pgem.objective.classes import recentred
 from pgem.objective.damping import positive_curvature
@@ -38,8 +39,6 @@ from pgem.solvers import kkt
 from pgem.solvers.base import State
 from pgem.solvers.line_search import SURELY_DOWNHILL, Line, line_search
 from pgem.solvers.verdict import NewtonStep, verdict
-
-Axes = tuple[Hashable, ...]
 
 # Turns from one matrix to the next. A matrix costs the arithmetic of a few turns.
 _REFRESH = 4
@@ -91,12 +90,12 @@ def suits(problem: Problem) -> bool:
     return plain and lasso and penalty.precision.ndim == 1 and problem.costs.shares_matrix
 
 
-def descend(problem: Problem, state: State, max_iter: Array, axes: Axes) -> State:
+def descend(problem: Problem, state: State, max_iter: Array, sharing: Sequence[bool]) -> State:
     """As `newton.descend`, for a problem whose optimum is known to be finite."""
 
     def turn(last: _Turn) -> _Turn:
         due = last.number % _REFRESH == 0
-        last = either(due, lambda: _refreshed(problem, last, axes), lambda: last)
+        last = either(due, lambda: _refreshed(problem, last, sharing), lambda: last)
         return _step(problem, last, max_iter)
 
     zeros, one = jnp.zeros_like(state.theta), jnp.ones((), state.theta.dtype)
@@ -105,31 +104,35 @@ def descend(problem: Problem, state: State, max_iter: Array, axes: Axes) -> Stat
         memory = _Proximal(admm.Progress.none(zeros), one * jnp.inf, one)
     none, state = jnp.int32(0), state.replace(memory=memory)
     first = _Turn(none, None, state, state.status == RUNNING, one * jnp.inf, none)
-    like = jax.eval_shape(lambda: _refreshed(problem, first, axes).matrix)
+    like = jax.eval_shape(lambda: _refreshed(problem, first, sharing).matrix)
     first = first._replace(matrix=jax.tree.map(jnp.zeros_like, like))
     return loop_together(lambda at: at.running, turn, first).state.replace(memory=None)
 
 
-def _refreshed(problem: Problem, last: _Turn, axes: Axes) -> _Turn:
+def _refreshed(problem: Problem, last: _Turn, sharing: Sequence[bool]) -> _Turn:
     state = last.state
     rows = positive_curvature(problem, state.eta)
-    matrix = SharedMatrix.of(problem, state.theta, rows, _mean_over(axes, last))
+    matrix = SharedMatrix.of(problem, state.theta, rows, _mean_over(sharing, last))
     if problem.penalty.sparse is None:  # eta is a sum of changes, whose rounding is shed here
         state = state.replace(eta=problem.predictor(state.theta))
     memory = state.memory._replace(stretch=jnp.sqrt(state.memory.stretch))
     return last._replace(matrix=matrix, state=state.replace(memory=memory))
 
 
-def _mean_over(axes: Axes, turn: _Turn) -> Mean:
+def _mean_over(sharing: Sequence[bool], turn: _Turn) -> Mean:
     """Over the members that are running, or over one of them by lot."""
-    place = lax.axis_index(axes).astype(jnp.uint32)
-    lot = scrambled(scrambled(place + scrambled(turn.number.astype(jnp.uint32))))
+    ticket = lax.bitcast_convert_type(turn.best.astype(jnp.float32), jnp.uint32)
+    lot = scrambled(scrambled(ticket + scrambled(turn.number.astype(jnp.uint32))))
     lot = jnp.where(turn.running, lot, 0)
     alone = (turn.number >= _PATIENCE) & (turn.number % (2 * _REFRESH) == 0)
-    counts = turn.running & (~alone | (lot == lax.pmax(lot, axes)))
-    count = jnp.maximum(lax.psum(counts.astype(turn.best.dtype), axes), 1)
-    # One that has overflowed must not spoil the others' matrix.
-    return lambda values: lax.psum(jnp.where(counts, finite_or_zero(values), 0), axes) / count
+    counts = turn.running & (~alone | (lot == across_members(jnp.max, lot, sharing)))
+
+    def total(values: Array) -> Array:
+        # A member that has overflowed must not spoil the others' matrix.
+        return across_members(jnp.sum, jnp.where(counts, finite_or_zero(values), 0), sharing)
+
+    count = jnp.maximum(total(jnp.ones_like(turn.best)), 1)
+    return lambda values: total(values) / count
 
 
 def _step(problem: Problem, last: _Turn, max_iter: Array) -> _Turn:

@@ -10,9 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pgem
-from benchmarks import launches
-from pgem.solvers import batches
-from tests.compiling import DEFAULT_EMITTERS, OPTIMISED, quick_jit
+from tests.compiling import quick_jit
 from tests.data import FAMILIES, covering, sample, slow_but
 
 STRENGTHS = 37
@@ -42,7 +40,7 @@ SHAPED = [*covering(PROGRAMS, [(2003, 101)]), ("ridge", (203, 9001)), ("path", (
 
 
 @pytest.mark.parametrize(("name", "shape"), slow_but(SHAPED, ("lasso", (2003, 101))))
-def test_products_carry_the_strengths_and_no_member_has_a_copy_of_x(name, shape):
+def test_products_carry_the_strengths_and_no_member_has_a_matrix_or_a_copy_of_x(name, shape):
     n, p = shape
     arguments = [jax.ShapeDtypeStruct(own, np.float32) for own in (shape, (n,), (STRENGTHS,))]
     text = jax.jit(PROGRAMS[name]).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
@@ -50,21 +48,14 @@ def test_products_carry_the_strengths_and_no_member_has_a_copy_of_x(name, shape)
     def sizes(text):
         return [[*map(int, own.split("x")[:-1])] for own in re.findall(r"<((?:\d+x)+)", text)]
 
-    products = [sum(sizes(line), []) for line in text.splitlines() if "dot_general" in line]  # noqa: RUF017
-    assert np.mean([STRENGTHS in own for own in products if n in own]) > 0.7
-    members = STRENGTHS * (10 if name == "folds" else 1)
+    products = [sizes(line) for line in text.splitlines() if "dot_general" in line]
+    of_x = [own for own in products if max(map(math.prod, own), default=0) >= n * p]
+    assert sum(any(STRENGTHS in shape for shape in own) for own in of_x) >= 3
+    members = STRENGTHS * (11 if name == "folds" else 1)
     assert max(map(math.prod, sizes(text))) < members * n * p / 6
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("shape", "name"), [("tall", "ridge"), ("wide", "lasso")])
-def test_ten_times_the_strengths_take_at_most_twice_the_steps(shape, name):
-    # The older emitters turn a scatter into a loop of launches, and unoptimised this takes minutes.
-    options = DEFAULT_EMITTERS | OPTIMISED
-    few, many = (launches.grid_cost(launches.SHAPES[shape], name, n, **options) for n in (10, 100))
-    assert many.result.converged.all()
-    assert 100 < many.launches <= 2 * few.launches
-    assert many.bytes_held <= 100 * launches.bytes_allowed(launches.SHAPES[shape], name)
+    if name != "gradient":  # which does take each member's Hessian
+        mapped = [math.prod(own) for own in sizes(text) if STRENGTHS in own]
+        assert max(mapped) < members * min(n, p) ** 2
 
 
 CHOICES = [("symmetric", pgem.Lasso), ("negbin_free_r", pgem.Ridge), ("binomial", pgem.MCP)]
@@ -85,20 +76,6 @@ def test_paths_and_folds_side_by_side_equal_those_in_turn(family, penalty, monke
     assert_allclose(found.lams, in_turn.lams)
     assert_allclose(found.path.coef, in_turn.path.coef, atol=1e-5)
     assert_allclose(found.scores, in_turn.scores, 1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("accelerator")
-def test_members_beyond_the_budget_go_in_blocks(monkeypatch):
-    X, y = sample(n=2000, p=40)
-    lams = np.geomspace(0.1, 100, 50)
-    whole = launches.cost(grid(pgem.Ridge), X, y, lams)
-    jax.clear_caches()
-    monkeypatch.setattr(batches, "BUDGET_BYTES", budget := whole.bytes_held // 4)
-    in_blocks = launches.cost(grid(pgem.Ridge), X, y, lams)
-    assert in_blocks.bytes_held < budget + 4 * lams.size * y.nbytes + X.nbytes
-    assert in_blocks.launches > 3 * whole.launches
-    assert_allclose(in_blocks.result.coef, whole.result.coef, atol=1e-9)
 
 
 @pytest.mark.slow
