@@ -28,6 +28,7 @@ class Column:
     absent: np.ndarray | None = None  # the rows that are null. Floats may also hold NaN
     levels: tuple[Hashable, ...] | None = None
     declared: bool = False  # whether the levels were categories, and not just text
+    zone: str | None = None  # of times, whose `values` are in UTC
 
     @property
     def missing(self) -> np.ndarray:
@@ -185,7 +186,8 @@ def of_series(name: str, series: "narwhals.Series[Any]") -> Column:
     if kind in (narwhals.Categorical, narwhals.Enum):
         return _of_categories(name, series)
     if kind.is_temporal() and kind != narwhals.Time:
-        return Column(name, np.asarray(series.to_numpy()), series.is_null().to_numpy())
+        zone = getattr(kind, "time_zone", None)
+        return Column(name, np.asarray(series.to_numpy()), series.is_null().to_numpy(), zone=zone)
     if kind == narwhals.String and _is_pandas_on_arrow(native := series.to_native()):
         rows, entries = native.factorize()  # -1 where missing. It makes no string for each row
         return _of_objects(name, [*entries, None]).take(rows)

@@ -23,8 +23,11 @@ _TOKEN = re.compile(
 )
 # R's binary operators between percent signs bind as tightly as a power.
 _SPECIAL = {"%in%": "_is_in", "%%": "_remainder", "%/%": "_quotient"}
-_RESPELT = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
-_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod)
+_RESPELT = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "^": "**"}
+_MAY_WRAP: dict[type, str] = {ast.Add: "_sum", ast.Sub: "_difference", ast.Mult: "_product"}
+_DIVISIONS = (ast.Div, ast.FloorDiv, ast.Mod)
+# Stands between two `**` for a caret, which so keeps its spelling and gets a power's precedence.
+_CARET = "_pgem_caret"
 _SUMMARIES = re.compile(
     r"(nan)?(mean|median|average|sd|std|var|min|max|sum|quantile|percentile|IQR|len|length)"
 )
@@ -41,8 +44,6 @@ def column_of(identifier: str) -> str:
 
 
 def as_python(text: str, columns: Collection[str]) -> str:
-    caret = "^" if _is_logical(text) else "**"
-
     def respelt(token: re.Match[str]) -> str:
         if token["quoted"]:
             return f" {alias(token[0][1:-1])} " if token[0][0] == "`" else token[0]
@@ -52,21 +53,38 @@ def as_python(text: str, columns: Collection[str]) -> str:
             return f"_range({token['first']}, {token['last']})"
         if token[0] in _SPECIAL:
             return f" ** {_SPECIAL[token[0]]} ** "
-        return _RESPELT.get(token[0], caret)
+        return _RESPELT[token[0]]
 
     source = " ".join(_TOKEN.sub(respelt, text).splitlines()).strip()
     return ast.unparse(_AsInR(source).visit(ast.parse(source, mode="eval")))
 
 
 def as_shown(text: str) -> str:
-    """With the spacing that Python would print, if it is Python; and none about a power."""
-    ticked = re.sub(QUOTED, lambda m: alias(m[0][1:-1]) if m[0][0] == "`" else m[0], text)
+    """With the spacing that Python would print, if it is Python; and none about a caret."""
+
+    def respelt(token: re.Match[str]) -> str:
+        if token[0] == "^":
+            return f" ** {_CARET} ** "
+        return alias(token[0][1:-1]) if token[0][0] == "`" else token[0]
+
     try:
-        spaced = ast.unparse(ast.parse(ticked.strip(), mode="eval"))
+        spaced = ast.unparse(ast.parse(re.sub(rf"{QUOTED}|\^", respelt, text).strip(), mode="eval"))
     except SyntaxError:
         return " ".join(text.split())
-    spaced = re.sub(rf"{_ALIAS}[0-9a-f]*", lambda m: f"`{column_of(m[0])}`", spaced)
-    return spaced if _is_logical(text) else re.sub(rf"({QUOTED})|\s*(\^)\s*", r"\1\2", spaced)
+    spaced = re.sub(rf"(?<={_CARET} \*\* )\((-[\w.]+)\)", r"\1", spaced)
+    spaced = spaced.replace(f" ** {_CARET} ** ", "^")
+    return re.sub(rf"{_ALIAS}[0-9a-f]*", lambda m: f"`{column_of(m[0])}`", spaced)
+
+
+def argument_of(code: str, function: str) -> str | None:
+    """If `code` is a call of this `function`, the code of its one argument."""
+    call = ast.parse(code, mode="eval").body
+    name = getattr(getattr(call, "func", None), "id", "").removeprefix(FUNCTION)
+    if not isinstance(call, ast.Call) or name != function:
+        return None
+    if len(call.args) != 1 or call.keywords:
+        raise ValueError(f"In a formula, {function}() takes one argument.")
+    return ast.unparse(call.args[0])
 
 
 def _name(name: str, after: str, columns: Collection[str]) -> str:
@@ -78,16 +96,6 @@ def _name(name: str, after: str, columns: Collection[str]) -> str:
     if owner in columns and (keyword.iskeyword(owner) or not owner.isidentifier()):
         return alias(owner) + name[len(owner) :] + after
     return name + after
-
-
-def _is_logical(text: str) -> bool:
-    """Whether every `^` joins two comparisons, and so must be an exclusive or."""
-    try:
-        nodes = ast.walk(ast.parse(re.sub("`[^`]*`", "name", text.strip())))
-    except SyntaxError:
-        return False
-    carets = [n for n in nodes if isinstance(n, ast.BinOp) and isinstance(n.op, ast.BitXor)]
-    return all(isinstance(side, ast.Compare) for n in carets for side in (n.left, n.right))
 
 
 def _call(function: str, *arguments: ast.expr) -> ast.Call:
@@ -127,7 +135,9 @@ class _AsInR(ast.NodeTransformer):
         if isinstance(node.op, ast.Pow):
             return self._chain(_powers(node))
         left, right = self.visit(node.left), self.visit(node.right)
-        if isinstance(node.op, _ARITHMETIC):
+        if type(node.op) in _MAY_WRAP:
+            return _call(_MAY_WRAP[type(node.op)], left, right)
+        if isinstance(node.op, _DIVISIONS):
             return ast.BinOp(_call("_number", left), node.op, _call("_number", right))
         return ast.BinOp(left, node.op, right)
 

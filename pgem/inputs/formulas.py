@@ -201,7 +201,10 @@ class Encoder:
             if column.levels is None and name not in levels:
                 values = np.asarray(column.values)[rows]
                 if column.is_time:
-                    return pandas.Series(values).infer_objects()
+                    times = pandas.Series(values).infer_objects()
+                    if column.zone is None:
+                        return times
+                    return pandas.to_datetime(times, utc=True).dt.tz_convert(column.zone)
                 return values.astype(np.int64) if values.dtype.kind in "iu" else values
             if not (column.declared or name in self._bare_columns()):
                 return column.labels()[rows]

@@ -8,8 +8,6 @@ import numpy as np
 import pandas
 from formulaic.transforms import stateful_transform
 
-from pgem.results import warn
-
 
 def _kind(values: Any) -> str:
     return np.asarray(values).dtype.kind
@@ -25,15 +23,20 @@ def _power(base: Any, exponent: Any) -> Any:
     return (base * 1.0) ** _number(exponent)
 
 
-def _logical(join: Callable[[Any, Any], Any], sign: str) -> Callable[[Any, Any], Any]:
-    def joined(*sides: Any) -> Any:
-        whole = all(_kind(side) in "biu" for side in sides)
-        if whole and not all(np.isin(side, (0, 1)).all() for side in sides):
-            warn(f"{sign} joins whole numbers bit by bit, unlike R's. Compare each with 0 first.")
-            return join(*sides)
-        return join(*(side != 0 for side in sides))
+def _arithmetic(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Whole numbers stay whole, unless they would wrap around."""
 
-    return joined
+    def applied(*sides: Any) -> Any:
+        left, right = map(_number, sides)
+        result = operation(left, right)
+        if not hasattr(result, "dtype") or _kind(result) not in "iu":
+            return result
+        rounded = operation(left * 1.0, right * 1.0)
+        limits = np.iinfo(np.asarray(result).dtype)
+        fits = (rounded >= limits.min / 2) & (rounded <= limits.max / 2)
+        return result if np.all(fits) else rounded
+
+    return applied
 
 
 @stateful_transform
@@ -48,13 +51,16 @@ def _as_fitted(value: Any, place: int, most_axes: int, _state: Any = None) -> An
 
 OPERATORS: dict[str, object] = {
     "_as_fitted": _as_fitted,
-    "_both": _logical(operator.and_, "&"),
-    "_either": _logical(operator.or_, "|"),
+    "_both": lambda a, b: (a != 0) & (b != 0),
+    "_difference": _arithmetic(operator.sub),
+    "_either": lambda a, b: (a != 0) | (b != 0),
     "_is_in": lambda values, among: pandas.Series(values).isin(np.ravel(among).tolist()),
     "_negation": lambda values: values == 0,
     "_number": _number,
     "_power": _power,
+    "_product": _arithmetic(operator.mul),
     "_quotient": lambda a, b: _number(a) // _number(b),
     "_range": lambda a, b: list(range(a, b + 1) if a <= b else range(a, b - 1, -1)),
     "_remainder": lambda a, b: _number(a) % _number(b),
+    "_sum": _arithmetic(operator.add),
 }

@@ -10,8 +10,7 @@ import re
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
-from pgem.inputs.expressions import NAME, QUOTED, as_python, as_shown, column_of
-from pgem.results import warn
+from pgem.inputs.expressions import NAME, QUOTED, argument_of, as_python, as_shown, column_of
 
 _VARIABLE = re.compile(
     rf"Q\(\s*([\"'])(?P<q>.*?)\1\s*\)|`(?P<ticked>[^`]*)`|{QUOTED}"
@@ -84,7 +83,7 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
             )
         found = expanded(masked)
         if "%in%" in masked and set(found) != set(expanded(masked.replace("%in%", ":"))):
-            warn(f"In {formula!r}, a %in% b means b + a:b, unlike R's. For a:b alone, write that.")
+            raise SyntaxError("Without b itself, write a %in% b as a:b.")
         factors = {place: factor for factor, place in places.items()}
         terms = [
             tuple(
@@ -97,11 +96,11 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
         texts = {place: factor.text for factor, place in places.items()}
         reason = re.sub(r"_factor_\d+", lambda m: texts[m[0]], str(error).partition("\n")[0])
         raise ValueError(f"The formula {formula!r} cannot be parsed. {reason}") from None
-    shifts = [term for term in terms if any(_is_offset(factor) for factor in term)]
+    shifts = [term for term in terms if any(map(_offset_in, term))]
     if any(len(term) > 1 for term in shifts):
         raise ValueError("offset() cannot be part of an interaction.")
     _require_distinct({factor for term in terms for factor in term})
-    offsets = (_expression(_OFFSET.sub(r"\1", term[0].text), columns) for term in shifts)
+    offsets = filter(None, (_offset_in(term[0]) for term in shifts))
     return Parsed(response, tuple(term for term in terms if term not in shifts), tuple(offsets))
 
 
@@ -181,8 +180,10 @@ def _require_distinct(factors: Collection[Factor]) -> None:
             )
 
 
-def _is_offset(factor: Factor) -> bool:
-    return factor.method == "python" and _OFFSET.fullmatch(factor.text) is not None
+def _offset_in(factor: Factor) -> Factor | None:
+    if factor.method != "python" or (code := argument_of(factor.code, "offset")) is None:
+        return None
+    return Factor(_OFFSET.sub(r"\1", factor.text), "python", code)
 
 
 def _partition(text: str, mark: str) -> tuple[str, str, str]:

@@ -51,6 +51,16 @@ def relevel(values: Any, ref: Hashable, _state: Any = None) -> object:
     return C(values, levels=_state["levels"])
 
 
+def _as_numbers(values: Any) -> np.ndarray:
+    """R counts a time in days or in seconds by its class, which a table does not keep."""
+    if pandas.Series(values).dtype.kind in "mM":
+        raise ValueError(
+            "A date or time has no one unit as a number. Name it, as in (left - admitted).dt.days "
+            "or (left - admitted).dt.total_seconds()."
+        )
+    return np.asarray(values, float)
+
+
 @stateful_transform
 def as_numeric(values: Any, _state: Any = None) -> np.ndarray:
     """Of a factor, the place of each level from 1, as in R."""
@@ -60,7 +70,7 @@ def as_numeric(values: Any, _state: Any = None) -> np.ndarray:
     )
     values = _plain(values)
     if not _state.setdefault("is_factor", is_factor or values.dtype == "category"):
-        return np.asarray(values, float)
+        return _as_numbers(values)
     levels = _state.setdefault("levels", pandas.Categorical(values).categories.tolist())
     return _plain(C(values, levels=levels)).cat.codes.to_numpy() + 1.0
 
@@ -180,7 +190,7 @@ FUNCTIONS: dict[str, object] = {
     "Inf": np.inf,
     "as_character": lambda values: _plain(values).astype(str).astype(object),
     "as_factor": factor,
-    "as_integer": lambda values: np.trunc(np.asarray(values, float)),
+    "as_integer": lambda values: np.trunc(_as_numbers(values)),
     "c": lambda *values: [item for v in values for item in (v if np.ndim(v) else [v])],
     "ceiling": np.ceil,
     "ifelse": lambda test, yes, no: pandas.Series(np.where(test, yes, no)),
