@@ -2,10 +2,11 @@
 
 import dataclasses
 import datetime
+import decimal
 import itertools
 import re
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -29,6 +30,7 @@ class Column:
     levels: tuple[Hashable, ...] | None = None
     declared: bool = False  # whether the levels were categories, and not just text
     zone: str | None = None  # of times, whose `values` are in UTC
+    exact: np.ndarray | None = None  # whole numbers beyond int64, which `values` has rounded
 
     @property
     def missing(self) -> np.ndarray:
@@ -41,12 +43,13 @@ class Column:
         return self.levels is None and self.values.dtype.kind in "mMO"
 
     def take(self, rows: np.ndarray) -> Self:
-        absent = None if self.absent is None else self.absent[rows]
-        return dataclasses.replace(self, values=on_host(self.values)[rows], absent=absent)
+        absent, exact = (None if own is None else own[rows] for own in (self.absent, self.exact))
+        values = on_host(self.values)[rows]
+        return dataclasses.replace(self, values=values, absent=absent, exact=exact)
 
     def labels(self) -> np.ndarray:
         """Each row's level or value as an object, None where it is missing."""
-        values = on_host(self.values)
+        values = on_host(self.values) if self.exact is None else self.exact
         found = values.astype(object) if self.levels is None else _objects(self.levels)[values]
         return np.where(self.missing, np.array(None), found)
 
@@ -54,7 +57,7 @@ class Column:
         """This column with its distinct values as levels."""
         if self.levels is not None:
             return self
-        values = on_host(self.values)
+        values = on_host(self.values) if self.exact is None else self.exact
         missing = self.missing
         levels, codes = distinct(values[~missing])
         if levels.dtype.kind in "mM":  # in nanoseconds they would become plain numbers
@@ -132,6 +135,15 @@ def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(values, return_inverse=True)
 
 
+def in_order(labels: Iterable[Any]) -> list[Any]:
+    """As R sorts them in most locales, where a capital does not put a word first."""
+
+    def key(label: Any) -> Any:
+        return (label.lower(), label.swapcase()) if isinstance(label, str | bytes) else label
+
+    return sorted(labels, key=key)
+
+
 def is_numeral(value: object) -> bool:
     return isinstance(value, str) and _NUMBER.fullmatch(value) is not None
 
@@ -172,8 +184,10 @@ def read_column(name: str, value: Any) -> Column:
         if narwhals.dependencies.is_into_series(value):
             return of_series(name, narwhals.from_native(value, series_only=True))
     array = as_array(name, value)
-    if array.dtype.kind in "US" and isinstance(value, list | tuple):
-        array = np.array(value, object)  # NumPy would spell a NaN among the text as "nan"
+    if isinstance(value, list | tuple) and isinstance(array, np.ndarray):
+        # Beside a NaN, NumPy would round long whole numbers; among text, spell it as "nan".
+        rounded = array.dtype.kind == "f" and np.any(np.abs(array) >= 2.0**53)
+        array = np.array(value, object) if rounded or array.dtype.kind in "US" else array
     if array.dtype.kind in "OUST" and array.shape[1:] in ((), (1,)) and array.ndim:
         return _of_objects(name, array.ravel().tolist())
     return Column(name, array if array.dtype.kind in "mM" else as_numbers(name, array))
@@ -191,7 +205,8 @@ def of_series(name: str, series: "narwhals.Series[Any]") -> Column:
     if kind == narwhals.String and _is_pandas_on_arrow(native := series.to_native()):
         rows, entries = native.factorize()  # -1 where missing. It makes no string for each row
         return _of_objects(name, [*entries, None]).take(rows)
-    if not (kind.is_float() or kind.is_integer() or kind == narwhals.Boolean):
+    numpy_lacks_it = kind in (narwhals.Int128, narwhals.UInt128)
+    if numpy_lacks_it or not (kind.is_float() or kind.is_integer() or kind == narwhals.Boolean):
         return _of_objects(name, series.to_list())
     if not series.null_count():
         return Column(name, as_numbers(name, series.to_numpy()))
@@ -204,7 +219,10 @@ def _is_pandas_on_arrow(series: object) -> bool:
 
 
 def _of_categories(name: str, series: "narwhals.Series[Any]") -> Column:
-    """In their declared order, which narwhals does not keep. A Polars Categorical has none."""
+    """In their declared order, which narwhals does not keep.
+
+    A Polars Categorical has none, and nor has an Arrow dictionary unless it is `ordered`.
+    """
     categories: Any = getattr(getattr(series.to_native(), "dtype", None), "categories", None)
     if categories is not None or series.implementation.is_polars():
         levels = categories.to_list() if hasattr(categories, "to_list") else None
@@ -214,6 +232,7 @@ def _of_categories(name: str, series: "narwhals.Series[Any]") -> Column:
     whole = arrow.combine_chunks() if hasattr(arrow, "combine_chunks") else arrow
     entries = whole.dictionary.to_pylist()
     levels = [entry for entry in dict.fromkeys(entries) if entry is not None]
+    levels = levels if whole.type.ordered else in_order(levels)
     rows = whole.indices.cast("int64").fill_null(len(entries)).to_numpy()
     return _of_labels(name, [*entries, None], levels, declared=True).take(rows)
 
@@ -226,12 +245,23 @@ def _of_objects(name: str, values: list[Any]) -> Column:
     present = [value for value, gone in zip(values, absent, strict=True) if not gone]
     if any(isinstance(value, _TIMES) for value in present):
         return Column(name, _objects(values), absent)
+    if present and all(map(_is_whole, present)):
+        whole = _objects([0 if gone else int(v) for v, gone in zip(values, absent, strict=True)])
+        if max(map(abs, whole)) < 2**63:
+            return Column(name, whole.astype(np.int64), absent)
+        return Column(name, whole.astype(float), absent, exact=whole)
     array = np.array(present) if all(map(np.isscalar, present)) else None
     if array is None or array.dtype.kind not in "biuf":  # decimals, or what is no number at all
         return Column(name, as_numbers(name, _objects(values)))
     numbers = np.zeros(len(values), array.dtype)
     numbers[~absent] = array
     return Column(name, numbers, absent)
+
+
+def _is_whole(value: object) -> bool:
+    if isinstance(value, decimal.Decimal):
+        return value.is_finite() and value == value.to_integral_value()
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def _of_labels(
@@ -242,7 +272,7 @@ def _of_labels(
         if len(set(map(type, found))) > 1:  # numbers among text
             values = [None if is_missing(value) else str(value) for value in values]
             found = list(set(map(str, found)))
-        levels = sorted(found)
+        levels = in_order(found)
     place = {level: i for i, level in enumerate(levels)}
     codes = np.fromiter(map(place.get, values, itertools.repeat(-1)), np.intp, len(values))
     plain = tuple(level.item() if isinstance(level, np.generic) else level for level in levels)

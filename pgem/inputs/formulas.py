@@ -15,7 +15,7 @@ from pgem.inputs.expressions import alias
 from pgem.inputs.labels import warn_if_suspect
 from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.inputs.suspect_terms import warn_of_suspect_terms
-from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, variables_of
+from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, title_of, variables_of
 from pgem.inputs.tables import Table
 from pgem.numerics import is_traced
 
@@ -24,6 +24,8 @@ Terms = dict[Term, int] | None  # how many columns of X each makes, in order
 
 # X is sparse if factors give it this many more columns than it has terms.
 _MANY_LEVELS = 256
+# formulaic makes a column for each combination of a term's levels, one at a time.
+_MOST_CELLS = 500_000
 
 
 class Encoded(NamedTuple):
@@ -116,6 +118,7 @@ class Encoder:
             spec = alone._evaluator.model_matrix(frame, transforms, {}, wide).model_spec
             transforms |= spec.transform_state
             levels |= levels_in(spec)
+        self._require_room(levels)
         for factor in (*self.offsets, *self.response):
             if factor.method != "lookup":
                 self._evaluator.evaluate(factor, frame, transforms)
@@ -165,12 +168,22 @@ class Encoder:
         sizes = {code: len(levels) for code, levels in (self.levels or {}).items()}
         return self._has_many_levels(lambda factor: sizes.get(factor.code, 1))
 
+    def _require_room(self, levels: Mapping[str, tuple[Hashable, ...]]) -> None:
+        def cells(term: Term) -> int:
+            return math.prod(len(levels.get(factor.code, [None])) for factor in term)
+
+        if self.terms and cells(largest := max(self.terms, key=cells)) > _MOST_CELLS:
+            raise ValueError(
+                f"{title_of(largest)} has {cells(largest):,} levels, and the limit for a term is "
+                f"{_MOST_CELLS:,}. Leave it out, or make one factor of the levels that occur."
+            )
+
     def _may_be_wide(self, frame: Frame) -> bool:
         """Before the levels are known: judged by the columns that the factors are made of."""
 
         def most_levels(factor: Factor) -> int:
             columns = [frame[name] for name in factor.variables if name in frame]
-            coded = factor.code.startswith(("C(", "factor(", "as_factor("))
+            coded = _is_coded(factor)
             return math.prod(c.nunique() for c in columns if coded or c.dtype.kind == "O")
 
         return self._has_many_levels(most_levels)
@@ -197,6 +210,8 @@ class Encoder:
                     "one plain column may be. For successes use trials=; otherwise pass arrays."
                 )
 
+        factors = *self.response, *self.factors, *self.offsets
+
         def series(name: str, column: Column) -> object:
             if column.levels is None and name not in levels:
                 values = np.asarray(column.values)[rows]
@@ -205,6 +220,8 @@ class Encoder:
                     if column.zone is None:
                         return times
                     return pandas.to_datetime(times, utc=True).dt.tz_convert(column.zone)
+                if column.exact is not None and name in variables_of(filter(_is_coded, factors)):
+                    return column.exact[rows]
                 return values.astype(np.int64) if values.dtype.kind in "iu" else values
             if not (column.declared or name in self._bare_columns()):
                 return column.labels()[rows]
@@ -215,7 +232,7 @@ class Encoder:
         data = {
             name: series(name, own) for name, own in columns.items() if not is_traced(own.values)
         }
-        words = {word for f in (*self.response, *self.factors, *self.offsets) for word in f.words}
+        words = {word for factor in factors for word in factor.words}
         data |= {alias(name): values for name, values in data.items() if alias(name) in words}
         return pandas.DataFrame(data, index=pandas.RangeIndex(int(rows.sum())))
 
@@ -248,6 +265,10 @@ class Encoder:
 
     def __repr__(self) -> str:
         return f"Encoder({self.formula!r})"
+
+
+def _is_coded(factor: Factor) -> bool:
+    return factor.code.startswith(("C(", "factor(", "as_factor("))
 
 
 def _frozen(value: Any) -> Any:

@@ -16,6 +16,7 @@ from pgem.results.schema import Labels
 _LIKE_A_NUMBER = re.compile(r"[\s$€£<>(+−-]*\d[\d\s.,'’]*(e[-+]?\d+)?[\s%$€£)-]*", re.IGNORECASE)
 _LIKE_A_DATE = re.compile(r"\s*\d{1,4}[-/. ](\d{1,2}|[a-z]{3,9})[-/. ]\d{2,4}([\sT].*)?", re.I)
 _LIKE_NOTHING = frozenset(["", "?", ".", "-", "na", "n/a", "#n/a", "nan", "null"])
+_MOST_CLASSES = 10_000
 
 
 def read_response(
@@ -51,6 +52,8 @@ def _holds_numbers(y: Column, count: int) -> bool:
 
 
 def _whole_numbers(y: Column) -> Column:
+    if y.values.ndim == 1 and (y.values.dtype.kind in "iu" or y.exact is not None):
+        return y
     values = on_host(y.numbers()).ravel()
     if values.dtype.kind != "f":
         return Column(y.name, values)
@@ -77,6 +80,11 @@ def _classes(
         if not (family.infers_classes or family.class_shape):
             raise ValueError(message)
         warn(message)
+    if family.infers_classes and len(used) > _MOST_CLASSES:
+        raise ValueError(
+            f"{y.name} has {len(used):,} different labels, and Multinomial() counts at most "
+            f"{_MOST_CLASSES:,}. If they are classes and not ids, pass Multinomial({len(used)})."
+        )
     if family.infers_classes:
         choices = [y.levels if more_to_come and y.declared else used, y.levels]
     else:
@@ -129,6 +137,10 @@ def warn_if_suspect(name: str, levels: Sequence[Hashable]) -> None:
                 f"factor of {len(texts)} levels. Convert it, or read the file with the right "
                 "decimal= and na_values=. If a factor is meant, write factor() around it."
             )
+    warn_if_spelt_twice(name, levels)
+    _warn_of_blanks(name, levels)
+
+
+def warn_if_spelt_twice(name: str, levels: Sequence[Hashable]) -> None:
     if twins := _spelt_twice(levels):
         warn(f"{name} has the levels {twins[0]!r} and {twins[1]!r}: are they one, spelt twice?")
-    _warn_of_blanks(name, levels)

@@ -16,7 +16,7 @@ from pgem.inputs.arguments import SECOND_CLUSTERS, Model, PerRow, Source, as_sta
 from pgem.inputs.columns import Column, read_column, shown
 from pgem.inputs.data import Data, Grouping
 from pgem.inputs.formulas import Encoder, Terms
-from pgem.inputs.labels import read_response
+from pgem.inputs.labels import read_response, warn_if_spelt_twice
 from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix
 from pgem.inputs.missing import any_missing, dropping_missing, refuse_missing
 from pgem.inputs.syntax import title_of
@@ -296,6 +296,8 @@ def _as_grouping(column: Column, live: np.ndarray | None, n: int, more_to_come: 
     column = column.as_levels()
     if len(levels := column.used_levels(live)) < 2 and not more_to_come:
         raise ValueError(f"{column.name} must hold at least two different labels.")
+    if not column.declared:
+        warn_if_spelt_twice(column.name, levels)
     return Grouping(np.maximum(column.places_in(levels, live), 0), len(levels), levels)
 
 

@@ -11,6 +11,8 @@ import pandas
 from formulaic.transforms import stateful_transform
 from jax.typing import ArrayLike
 
+from pgem.inputs.columns import in_order
+
 
 def cbind(*columns: ArrayLike) -> np.ndarray:
     return np.column_stack([np.asarray(column, float) for column in columns])
@@ -20,6 +22,11 @@ def _plain(values: Any) -> pandas.Series:
     return pandas.Series(getattr(values, "__wrapped__", values))
 
 
+def _levels_of(values: Any) -> list[Any]:
+    categories = pandas.Categorical(values := _plain(values)).categories.tolist()
+    return categories if values.dtype == "category" else in_order(categories)
+
+
 def C(values: Any, *args: Any, levels: Sequence[Hashable] | None = None, **options: Any) -> object:
     """formulaic's, with the order of the `levels` kept in the values, where a response sees it."""
     values = _plain(values)
@@ -27,6 +34,8 @@ def C(values: Any, *args: Any, levels: Sequence[Hashable] | None = None, **optio
         if len(strays := values[~values.isin(levels) & values.notna()].tolist()):
             raise ValueError(f"{strays[0]!r} was not seen among the levels {list(levels)}.")
         values = pandas.Series(pandas.Categorical(values.astype(object), list(levels)))
+    elif pandas.api.types.is_string_dtype(values):
+        values = pandas.Series(pandas.Categorical(values, _levels_of(values)))
     return formulaic.transforms.C(values, *args, levels=levels, **options)
 
 
@@ -44,7 +53,7 @@ def factor(
 def relevel(values: Any, ref: Hashable, _state: Any = None) -> object:
     """A factor with `ref` as its reference level."""
     if "levels" not in _state:
-        levels = pandas.Categorical(_plain(values)).categories.tolist()
+        levels = _levels_of(values)
         if not (first := [level for level in levels if ref in (level, str(level))]):
             raise ValueError(f"{ref!r} is not among the levels {levels}.")
         _state["levels"] = [*first, *(level for level in levels if level not in first)]
@@ -71,7 +80,7 @@ def as_numeric(values: Any, _state: Any = None) -> np.ndarray:
     values = _plain(values)
     if not _state.setdefault("is_factor", is_factor or values.dtype == "category"):
         return _as_numbers(values)
-    levels = _state.setdefault("levels", pandas.Categorical(values).categories.tolist())
+    levels = _state.setdefault("levels", _levels_of(values))
     return _plain(C(values, levels=levels)).cat.codes.to_numpy() + 1.0
 
 

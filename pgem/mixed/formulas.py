@@ -10,6 +10,7 @@ import numpy as np
 from pgem.inputs.arguments import Context
 from pgem.inputs.columns import Column, distinct, spelling
 from pgem.inputs.formulas import Encoder
+from pgem.inputs.labels import warn_if_spelt_twice
 from pgem.inputs.matrices import is_scipy
 from pgem.inputs.missing import any_missing
 from pgem.inputs.syntax import random_terms, split
@@ -60,6 +61,9 @@ class RandomTerm:
             else part
             for part in self.parts
         )
+        for column in map(table.__getitem__, self.factors):
+            if column.levels is not None and not column.declared:
+                warn_if_spelt_twice(column.name, column.used_levels(rows))
         levels, index = self.occurring(table, rows)
         return dataclasses.replace(self, parts=parts, levels=levels), index
 

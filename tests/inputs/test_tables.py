@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import pgem
+from pgem.inputs import Model, Source, read
 from pgem.inputs.columns import read_column
 from tests.data import sample, stacked
 
@@ -110,10 +111,66 @@ def test_arrow_dictionaries_may_differ_by_chunk_and_hold_nulls_and_repeats():
 
     chunked = pa.chunked_array([coded([0, 1, None], ["b", "a"]), coded([0, 1], ["c", "b"])])
     column = read_column("g", chunked)
-    assert column.levels == ("b", "a", "c")
+    assert column.levels == ("a", "b", "c")
     assert column.labels().tolist() == ["b", "a", None, "c", "b"]
     column = read_column("g", coded([3, 2, 1, 0], ["b", None, "a", "b"]))
-    assert column.levels == ("b", "a") and column.labels().tolist() == ["b", "a", None, "b"]
+    assert column.levels == ("a", "b") and column.labels().tolist() == ["b", "a", None, "b"]
+    ordered = pa.DictionaryArray.from_arrays([0, 1], ["low", "high"], ordered=True)
+    assert read_column("g", ordered).levels == ("low", "high")
+
+
+def as_read(formula, table, family=pgem.Binomial(), **roles):
+    return read(Source(formula, table, **roles), Model(family))
+
+
+LONG_IDS = {
+    "decimals": lambda ids: pl.Series([10**17 + i for i in ids]).cast(pl.Decimal(38, 0)),
+    "128 bits": lambda ids: pl.Series([10**30 + i for i in ids], dtype=pl.Int128),
+    "objects": lambda ids: pd.Series([2**63 + i for i in ids], dtype=object),
+    "a list": lambda ids: [10**25 + i for i in ids],
+}
+
+
+@pytest.mark.parametrize("kind", LONG_IDS)
+def test_long_ids_stay_apart_as_a_factor_a_response_and_clusters(kind):
+    ids = np.arange(120) % 4
+    table = {"y": y, "x": X[:, 0], "id": LONG_IDS[kind](ids.tolist())}
+    assert_allclose(as_read("y ~ factor(id)", table).X, np.eye(4)[ids, 1:])
+    assert_allclose(as_read("id ~ x", table, pgem.Multinomial()).y, ids)
+    assert_allclose(as_read("y ~ x", table, groups="id").groups, ids)
+    assert as_read("y ~ I(id / 1e17)", table).X.min() >= 1
+
+
+def test_a_missing_id_does_not_merge_the_others():
+    ids = [10**17, 10**17 + 1, float("nan"), 10**17 + 2]
+    for column in (ids, pd.array(ids, object), pl.Series([*ids[:2], None, ids[3]])):
+        assert read_column("id", column).as_levels().levels == (*ids[:2], ids[3])
+        table = {"id": column, "x": np.arange(4.0)}
+        assert len(as_read("id ~ x", table, pgem.Multinomial(), missing="drop").schema.classes) == 3
+
+
+@pytest.mark.parametrize("term", ["g", "factor(g)", "relevel(g, 'a')"])
+def test_a_capital_chooses_neither_the_success_nor_the_reference(term):
+    table = pd.DataFrame({"y": np.where(y, "Yes", "no"), "g": list("cBa") * 40})
+    data = as_read(f"y ~ {term}", table)
+    assert data.schema.classes == ("no", "Yes")
+    assert [name[-2] for name in data.schema.names] == ["B", "c"]
+    again = read(Source(f"y ~ {term}", table[:2]), data.model, data.schema)
+    assert_allclose(again.X, data.X[:2])
+
+
+def test_clusters_spelt_in_two_ways_are_flagged():
+    with pytest.warns(UserWarning, match="spelt twice"):
+        as_read("y ~ x", {"y": y, "x": X[:, 0], "g": ["a", "b", "A "] * 40}, groups="g")
+
+
+def test_ids_as_classes_and_millions_of_cells_are_refused():
+    ids = np.arange(10_001)
+    with pytest.raises(ValueError, match="10,001 different labels"):
+        as_read("id ~ x", {"id": ids, "x": ids}, pgem.Multinomial())
+    table = {"y": y} | {name: [f"k{i}" for i in range(120)] for name in "abc"}
+    with pytest.raises(ValueError, match="a:b:c has 1,728,000 levels"):
+        as_read("y ~ a * b * c", table)
 
 
 @pytest.mark.parametrize(
@@ -139,7 +196,7 @@ def test_labels_are_kept_and_printed(container):
         (["1.5", "2", "?"], r"like numbers.*'\?'"),
         (["$1,000", "$20", "$3"], "like numbers"),
         (["2020-01-05", "2020-02-01", "2021-03-04"], "like dates"),
-        (["north", "North ", "south"], "'North ' and 'north'"),
+        (["north", "North ", "south"], "'north' and 'North '"),
         (["north", "", "south"], "missing value"),
     ],
 )
@@ -153,7 +210,7 @@ def test_text_that_may_not_be_a_factor_gets_a_warning(values, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"y": ["yes", "no", "Yes"] * 40}, "'y' holds both 'Yes' and 'yes'"),
+        ({"y": ["yes", "no", "Yes"] * 40}, "'y' holds both 'yes' and 'Yes'"),
         ({"y": ["yes", "no", "?"] * 40}, r"'y' has 3 labels \('\?'"),
         ({"x": pd.date_range("2020-01-01", periods=120)}, "'x' is 2020-01-01.* a date"),
         ({"x": datetime.date(2020, 1, 2)}, "'x' is 2020-01-02.* a date"),
