@@ -104,7 +104,7 @@ def shard_rows(
         placed(_numbered(way.labels or ())[way.codes], np.int32) for way in given.groupings
     ]:
         arguments["clusters"] = ways[0] if len(ways) == 1 else ways
-    if schema.encoder is not None or schema.classes is not None:
+    if schema.names is not None or schema.classes is not None:
         arguments["X"] = Encoded(arguments["X"], schema)
     return arguments if family is None else arguments | {"family": given.model.family}
 

@@ -92,6 +92,7 @@ class Order:
 
     def __init__(self) -> None:
         self.sums = np.zeros(5)
+        self.largest = 0.0
 
     def add(self, data: Data) -> None:
         y = np.asarray(data.y, float).reshape(len(data.y), -1)[:, 0]
@@ -100,9 +101,14 @@ class Order:
             y = np.log1p(y[np.isfinite(y) & (data.weights is None or np.asarray(data.weights) > 0)])
         if len(y):
             self.sums += 1, len(y), y.sum(), y.sum() ** 2 / len(y), np.sum(y**2)
+            self.largest = max(self.largest, y.max())
 
     def looks_sorted(self) -> bool:
         batches, rows, total, between, squares = self.sums
-        base = total**2 / max(rows, 1)
-        varies = squares - base > 1e-9 * squares
-        return bool(varies and between - base > (0.2 + 5 * batches / rows) * (squares - base))
+        mean = total / max(rows, 1)
+        between, variance = (sums / max(rows, 1) - mean**2 for sums in (between, squares))
+        if not variance > 1e-9 * mean**2:
+            return False
+        # Where one outcome is rare, little variance lies between batches even if one has it all.
+        tolerated = min(0.2 * variance, min(mean, self.largest - mean) ** 2)
+        return bool(between > tolerated + 5 * batches / rows * variance)

@@ -14,7 +14,7 @@ from pgem.online.estimate import check_covariance, finalize
 from pgem.online.options import Options
 from pgem.online.prefetching import prefetched
 from pgem.online.state import OnlineState
-from pgem.results import ConvergenceWarning, Fit, warn
+from pgem.results import Fit
 
 # Steps are padded to a power of two, from the first of these up. Without a schedule, batches are
 # also cut down to the second, so that a large one is not all expanded about one poor iterate.
@@ -68,13 +68,13 @@ class Feeder:
             self.lap = lap
             self.source = opened()
             self._one_pass(repeat or self.lap > 0, advanced)
+            if self.order.looks_sorted():
+                raise BatchError(
+                    "The batches differ so much in y that they seem to be sorted by it, which "
+                    "spoils online EM: pass tol=, or shuffle the rows.",
+                    state=self.state,
+                )
         assert self.state is not None
-        if self.order.looks_sorted():
-            warn(
-                "The batches differ so much in y that they seem to be sorted by it: pass tol=, or "
-                "shuffle the rows.",
-                ConvergenceWarning,
-            )
         return finalize(self.state, self.covariance)
 
     def _one_pass(self, repeat: bool, advanced: Callable[[int], object]) -> None:

@@ -9,6 +9,7 @@ Version 2 adds the header's "schema", and is written only for a state that has o
 import contextlib
 import dataclasses
 import json
+import math
 import os
 import stat
 import uuid
@@ -193,9 +194,14 @@ def _rebuild(
         model = family, setting("penalty"), header["intercept"], header["standardize"]
         return PassState(params, *progress, *model).described(schema)
 
+    # `init` makes matrices of this side, so a file must hold one before it may ask for them.
+    family = setting("family")
+    size = (len(arrays["shift"]) + 1) * math.prod(family.class_shape)
+    if arrays["observed.matrix"].shape != (size, size):
+        raise ValueError("The matrix is not that of the parameters.")
     blank = init(
         len(arrays["shift"]),
-        family=setting("family"),
+        family=family,
         penalty=setting("penalty"),
         schedule=schedule or setting("schedule"),
         burn_in=header["burn_in"],

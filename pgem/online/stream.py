@@ -67,7 +67,7 @@ def fit_stream(
     Args:
         batches: an iterable, or a function that returns one for each pass. A batch is (X, y), a
             dict of `online.update`'s arguments, or a pandas, Polars or Arrow table. Sizes may
-            differ. Without `tol`, rows should come in random order; one by y gets a warning.
+            differ. Without `tol`, rows must come in random order; one by y is refused.
         data: the batches, after a formula.
         tol: as in `fit`. It allows an unknown r, `standardize`, and every penalty but Firth's.
             Under `jax.distributed` each process then passes its own batches, and gets the same fit.
@@ -76,7 +76,8 @@ def fit_stream(
             transforms and levels: make a column categorical to name levels that come later.
         y, trials, weights, offset: for tables, the names of these columns. Without a formula, the
             rest are X.
-        state: one that `callback` was given, to go on from. With `tol`, pass all the batches.
+        state: one that `callback` was given, to go on from. With `tol`, pass all the batches. It
+            remembers the formula, and the columns of the trials, the weights and the offset.
         repeat: whether `state` has seen these rows before.
         covariance: as in `online.finalize`; with `tol`, also "sandwich", "survey" or "quasi".
         callback: called with the state after each batch, for instance to save it.
@@ -89,7 +90,8 @@ def fit_stream(
 
     Raises:
         ValueError: for options that conflict, or several passes over an iterator.
-        online.BatchError: for a batch that is invalid or cannot be read. It holds the state.
+        online.BatchError: for a batch that is invalid or cannot be read, and without `tol` for
+            batches that are sorted by y. It holds the state.
 
     >>> batches = [([[0.0], [0.0], [1.0], [1.0]] * 50, [0, 1, 1, 1, 0, 1, 0, 1] * 25)] * 20
     >>> round(float(pgem.fit_stream(batches).coef[0]), 1)  # log(3)
@@ -130,6 +132,8 @@ def fit_stream(
         formula = formula or (state.encoder and state.encoder.formula)
         if offset is None and isinstance(state.offset_source, str):
             offset = state.offset_source
+        named = dict(state.role_columns)
+        trials, weights = trials or named.get("trials"), weights or named.get("weights")
     if standardize and tol is None:
         raise ValueError("standardize= needs to see every row first: pass tol= too.")
     layout = Layout(formula, y, trials, weights, offset, missing, context)

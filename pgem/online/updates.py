@@ -139,6 +139,8 @@ def _blank(
 def read_batch(state: OnlineState, source: Source) -> Data:
     """Rows for `state`, read as its earlier ones were."""
     known = None if state.schema == Schema() else state.schema
+    unsaid = {role: name for role, name in state.role_columns if getattr(source, role) is None}
+    source = dataclasses.replace(source, **unsaid)  # type: ignore[arg-type]
     model = Model(state.family, intercept=state.intercept, dtype=state.theta.dtype)
     data = read(source, model, known, more_to_come=True)
     if data.shape[1] != len(state.shift):

@@ -95,3 +95,11 @@ def test_a_sharded_fit_returns_to_python_to_show_progress(kind, capsys):
     assert f"{fit.n_iter} iterations" in capsys.readouterr().err
     assert_allclose(fit.coef, pgem.fit(X, y).coef, 1e-7)
     assert fit.coef.sharding.mesh == data["X"].sharding.mesh
+
+
+def test_a_sharded_table_keeps_its_names():
+    rng = np.random.default_rng(0)
+    table = {"a": rng.standard_normal(40), "b": rng.standard_normal(40)}
+    fit = pgem.fit(**pgem.shard_rows(table, rng.logistic(table["a"]) > 0))
+    assert fit.names == ("a", "b")
+    assert_allclose(pgem.predict(fit, dict(reversed(table.items()))), pgem.predict(fit, table))

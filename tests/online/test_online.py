@@ -179,10 +179,34 @@ def test_under_jit_a_bad_batch_is_counted():
         online.finalize(after)
 
 
-def test_rows_sorted_by_label_get_a_warning():
-    order = np.argsort(y).reshape(30, 200)
-    with pytest.warns(pgem.ConvergenceWarning, match="sorted"):
-        pgem.fit_stream([(X[rows], y[rows]) for rows in order])
+@pytest.mark.parametrize("labels", [y, np.arange(6000) < 20, np.arange(6000) >= 20])
+def test_rows_sorted_by_label_are_refused_however_rare_one_is(labels):
+    order = np.argsort(labels).reshape(30, 200)
+    with pytest.raises(online.BatchError, match="sorted") as refusal:
+        pgem.fit_stream([(X[rows], labels[rows]) for rows in order])
+    assert refusal.value.state.n_rows == 6000
+    shuffled = np.random.default_rng(0).permutation(order.ravel()).reshape(30, 200)
+    assert pgem.fit_stream([(X[rows], labels[rows]) for rows in shuffled]).n_obs == 6000
+
+
+def test_a_resumed_stream_keeps_its_weights(tmp_path):
+    table = pd.DataFrame(X, columns=list("abcd")).assign(y=y, w=np.where(y, 1, 3))
+    first, second = table[:200], table[200:400]
+    whole = pgem.fit_stream("y ~ .", [first, second], weights="w")
+    pgem.fit_stream(
+        "y ~ .", [first], weights="w", callback=lambda s: online.save(s, tmp_path / "s")
+    )
+    state = online.load(tmp_path / "s")
+    assert_allclose(pgem.fit_stream([second], state=state).coef, whole.coef)
+    assert online.update(state, "y ~ .", second).n_rows == whole.n_obs
+
+
+def test_a_small_damaged_checkpoint_asks_for_no_large_matrix(tmp_path, monkeypatch):
+    online.save(online.init(3), path := tmp_path / "state.npz")
+    np.savez(path, **dict(np.load(path)) | {"shift": np.zeros(9000)})
+    monkeypatch.setattr(online.storage, "init", lambda *_, **__: pytest.fail("It was made."))
+    with pytest.raises(ValueError, match="damaged"):
+        online.load(path)
 
 
 def fixture_state():
