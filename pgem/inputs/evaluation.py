@@ -8,6 +8,7 @@ import builtins
 import contextlib
 import importlib
 import re
+import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from types import ModuleType
@@ -20,6 +21,15 @@ from pgem.inputs.expressions import FUNCTION, alias
 from pgem.inputs.syntax import Factor, Term
 
 Frame = Any  # of pandas
+
+_FILTERS = threading.RLock()
+
+
+@contextlib.contextmanager
+def own_filters() -> Iterator[None]:
+    """Filters are global, so two threads that restored them out of turn would leave one behind."""
+    with _FILTERS, warnings.catch_warnings():
+        yield
 
 
 class Module(NamedTuple):
@@ -98,7 +108,7 @@ class Evaluator(NamedTuple):
     def _explained(self) -> Iterator[None]:
         from formulaic.errors import DataMismatchWarning
 
-        with warnings.catch_warnings(), np.errstate(all="ignore"):  # a check names any NaN
+        with own_filters(), np.errstate(all="ignore"):  # a check names any NaN
             warnings.simplefilter("error", DataMismatchWarning)
             try:
                 yield

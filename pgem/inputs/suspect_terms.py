@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pgem.inputs.columns import Column
+from pgem.inputs.evaluation import own_filters
 from pgem.inputs.syntax import INTERCEPT, Factor, Term, title_of
 from pgem.results import warn
 
@@ -42,7 +43,8 @@ def warn_of_suspect_terms(
 def _tried(values: Values, factor: Factor, rows: slice) -> np.ndarray | None:
     """None if it cannot be had for some of the rows, as with an array from `context=`."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with own_filters():
+            warnings.simplefilter("ignore")
             found = values(factor, rows)
     except ValueError:
         return None

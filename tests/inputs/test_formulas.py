@@ -2,6 +2,9 @@
 
 import pickle
 import shutil
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -277,3 +280,19 @@ def test_a_response_keeps_the_order_of_its_levels(left):
     fit = pgem.fit(f"{left} ~ z", DATA.assign(y=np.where(DATA.y, "well", "ill")))
     assert fit.classes == ("well", "ill")
     assert_allclose(stacked(fit), -peer(DATA.y, DATA.z).params, 1e-5)
+
+
+def test_threads_that_read_formulas_leave_no_warnings_filter_behind():
+    def slowly(values):
+        time.sleep(0.002)
+        return values
+
+    def reading(_):
+        source = Source("y ~ slowly(z)", DATA, context={"slowly": slowly})
+        return read(source, Model(pgem.Binomial()))
+
+    reading(0)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(reading, range(12)))
+    assert warnings.filters == before
