@@ -112,6 +112,8 @@ def main() -> None:
 if __name__ == "__main__":
     for shape in SHAPES.values():
         for kind in KINDS:
+            if kind == "100 resamples" and shape[0] < shape[1]:
+                continue  # these share no matrix
             found = grid_cost(kind, shape)
             assert (found.result == pgem.Status.CONVERGED).all()
             print(

@@ -9,7 +9,7 @@ from jax import Array
 from pgem.design.base import Design
 from pgem.design.gram import assembled, blocks_of
 from pgem.design.row_blocks import tile_rows
-from pgem.numerics import einsum, finite_or_zero, matmul
+from pgem.numerics import einsum, matmul, squarable
 from pgem.numerics.control import counted
 from pgem.numerics.platforms import PARTS_OF_X
 from pgem.numerics.pytree import static
@@ -18,14 +18,15 @@ from pgem.numerics.pytree import static
 class Tiles(Design):
     """Sums over the rows are taken tile by tile, which limits how their rounding adds up."""
 
-    Z: Array  # (tiles, rows of each, p + 1), with 0 for NaN, infinity and the rows that fill it up
+    Z: Array  # (tiles, rows of each, p + 1), with 0 in added rows and for what could spoil a sum
     n: int = static()
 
     @classmethod
     def of(cls, X: Array, shift: Array, extent: Array, *, whole: bool) -> Self:
         n, p = X.shape
         tiles = 1 if whole else max(n // tile_rows(p), 1)
-        Z = jnp.pad(finite_or_zero(X - shift), ((0, 0), (1, 0)), constant_values=1)
+        x = jnp.where(jnp.abs(X - shift) < squarable(X.dtype)[1], X - shift, 0)
+        Z = jnp.pad(x, ((0, 0), (1, 0)), constant_values=1)
         return cls(shift, extent, _tiled(Z, tiles), n)
 
     @property
@@ -74,9 +75,9 @@ class Tiles(Design):
     def centred_gram(self, diagonal: Array, coupling: Array | None, centre: Array) -> Array:
         return self.replace(Z=self.Z - centre).gram(diagonal, coupling)
 
-    def row_products(self, weights: Array, centre: Array) -> Array:
-        """(n, n): (Z - centre)·diag(weights)·(Z - centre)ᵀ."""
-        rooted = (self._rows[: self.n] - centre) * jnp.sqrt(weights)
+    def row_products(self, weights: Array, centre: Array, live: Array) -> Array:
+        """(n, n): (Z - centre)·diag(weights)·(Z - centre)ᵀ, between the `live` rows."""
+        rooted = jnp.where(live[:, None], self._rows[: self.n] - centre, 0) * jnp.sqrt(weights)
         return matmul(rooted, rooted.T)
 
 

@@ -160,7 +160,9 @@ def _of_rows(
         contrasts = identity(len(classes), sums.dtype) - ratio(rows.coupling, sums)[:, :, None]
         roots = classes[:, None] * contrasts * jnp.sqrt(rows.coupling * sums)[:, None]
     n, k, _ = roots.shape
-    products = design.row_products(ratio(1, metric), centre)[:, None, :, None]
+    products = design.row_products(ratio(1, metric), centre, roots.any(axis=(1, 2)))[
+        :, None, :, None
+    ]
     vectors, values = _eigen((einsum("ika,jkb->iajb", roots, roots) * products).reshape(n * k, -1))
     basis = einsum("ika,iab->ikb", roots, vectors.reshape(n, k, -1))
     return _Spectrum(basis.reshape(n * k, -1), values)

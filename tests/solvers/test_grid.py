@@ -76,6 +76,18 @@ def test_resamples_with_a_free_column_and_nan_in_a_row_that_some_drop():
         assert Case(X, y, weights=weights[i], l2=0.1 * factors).decrement(fits[i]) < 1e-4
 
 
+def test_a_wide_grid_without_an_intercept_ignores_what_dropped_rows_hold():
+    X, y = (values.astype(np.float32) for values in sample(n=40, p=120))
+    X[:3] = np.array([1e30, 1e17, np.nan])[:, None]
+    options = {"weights": 1.0 * (np.arange(40) > 2), "offset": np.linspace(-1, 1, 40)}
+    with jax_defaults():
+        path = pgem.fit_path(X, y, n_lams=4, intercept=False, **options)
+    assert path.converged.all() and path.coef[-1].any() and not path.intercept.any()
+    for i, lam in enumerate(np.asarray(path.lams)):
+        excess = Case(X, y, l1=lam, **options).excess(path[i], centred=False)
+        assert np.abs(excess[1:]).max() < 1.1e-3 * lam
+
+
 def test_members_beyond_the_devices_memory_go_in_blocks(monkeypatch):
     X, y = sample(n=2000, p=40)
     lams = np.geomspace(0.1, 100, 120)
