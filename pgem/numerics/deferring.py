@@ -153,3 +153,5 @@ ad.primitive_jvps[_PRIMITIVE] = _no_derivatives
 batching.fancy_primitive_batchers[_PRIMITIVE] = _batch
 mlir.register_lowering(_PRIMITIVE, functools.partial(_lower, cpu=True), platform="cpu")
 mlir.register_lowering(_PRIMITIVE, functools.partial(_lower, cpu=False))
+# Apart, so that a program for several platforms gives each only its own library calls.
+mlir.register_lowering(_PRIMITIVE, functools.partial(_lower, cpu=False), platform="tpu")

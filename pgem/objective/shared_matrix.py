@@ -9,6 +9,7 @@ rows' matrix √W·Z·F⁻¹·Zᵀ·√W that is decomposed, and Woodbury's iden
 This is one member's code. Under `vmap`, `mean` averages over the members and so unmaps its result.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -177,5 +178,8 @@ def _tamed(metric: Array, variances: Array, n: int) -> Array:
 
 def _eigen(matrix: Array) -> tuple[Array, Array]:
     """No value is below what rounding can resolve."""
-    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    eigh = functools.partial(lax.linalg.eigh, symmetrize_input=False)
+    # JAX's default for a TPU would bring float64 into a float32 program, if x64 is on.
+    jacobi = functools.partial(eigh, implementation=lax.linalg.EighImplementation.JACOBI)
+    vectors, values = lax.platform_dependent(matrix, tpu=jacobi, default=eigh)
     return vectors, jnp.maximum(values, eps(values) * values.max())
