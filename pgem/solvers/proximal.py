@@ -31,6 +31,7 @@ from pgem.solvers.line_search import SURELY_DOWNHILL, Line
 _CONTRACTION = 0.1
 # A poor preconditioner does not show in that, so it is also made anew after this much drift.
 _FURTHEST = 8
+_MOST_DOUBLINGS = 10
 
 
 class Proximal(Pytree):
@@ -41,6 +42,7 @@ class Proximal(Pytree):
     violations: Array  # as last measured, and -inf before that
     worst: Array  # of those before the last step
     gain: Array  # the change in the objective that the last step foretold, even if it failed
+    uphill: Array  # how many steps in a row have pointed that way
     slopes: Array | None  # of a concave penalty's tangent, in the last step
 
     @classmethod
@@ -49,18 +51,23 @@ class Proximal(Pytree):
         zero = jnp.zeros((), zeros.dtype)
         sparse = problem.penalty.sparse
         assert sparse is not None
-        blank = jax.eval_shape(lambda own: _to_keep(own, own.null_eta(zeros), zero), problem)
+        blank = jax.eval_shape(lambda own: _to_keep(own, own.null_eta(zeros), zero, zero), problem)
         return cls(
             kept=jax.tree.map(jnp.zeros_like, blank),
             drift=zero + jnp.inf,
             violations=zeros - jnp.inf,
             worst=zero,
             gain=zero + jnp.inf,
+            uphill=zero,
             slopes=None if sparse.is_convex else zeros,
         )
 
     def after(self, line: Line, length: Array) -> Self:
-        return self.replace(drift=self.drift + length * line.reach, gain=jnp.abs(line.slope))
+        return self.replace(
+            drift=self.drift + length * line.reach,
+            gain=jnp.abs(line.slope),
+            uphill=jnp.where(line.slope > 0, self.uphill + 1, 0),
+        )
 
     def resumed(self) -> Self:
         """For a nearby problem, after an unknown move."""
@@ -120,7 +127,7 @@ class Proximal(Pytree):
             worst = jnp.max(kkt.violations - jnp.abs(slopes - self.slopes) / kkt.allowed)
 
         def rebuilt(old: Self) -> Self:
-            kept = _to_keep(problem, state.eta, damping)
+            kept = _to_keep(problem, state.eta, damping, self.uphill)
             return old.replace(kept=kept, drift=jnp.zeros_like(old.drift))
 
         outworn = self.drift >= (_FURTHEST if problem.method.preconditioner else jnp.inf)
@@ -128,13 +135,15 @@ class Proximal(Pytree):
         return when(wanted & stale, rebuilt, self.replace(slopes=slopes))
 
 
-def _to_keep(problem: Problem, eta: Array, damping: Array) -> Array | Preconditioner:
+def _to_keep(problem: Problem, eta: Array, damping: Array, uphill: Array) -> Array | Preconditioner:
     hessian = damped_hessian(problem, eta, damping)
     if problem.method.preconditioner:
         return preconditioner(hessian)
     # A step also fails if rounding has left the matrix indefinite, and the quadratic unbounded.
     matrix = hessian.matrix()
     lift = jnp.where(damping > 0, math.sqrt(len(matrix)) * eps(matrix), 0).astype(matrix.dtype)
+    # If that fails at both dampings, it doubles until it has made up for the rounding.
+    lift *= 2 ** jnp.clip(uphill - 2, 0, _MOST_DOUBLINGS)
     return jnp.where(identity(len(matrix)), matrix * (1 + lift), matrix)
 
 
