@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 import pgem
 from pgem import families, m_steps, mixed, objective, penalties, reports, results, solvers, stepwise
@@ -21,6 +22,7 @@ from pgem.mixed.formulas import Part, RandomTerm
 from pgem.mixed.pattern import Cells, FewCells, Link, Pattern
 from pgem.mixed.precision import Factor, Pivot
 from pgem.numerics import arrays, pytree
+from pgem.numerics.precision import as_numpy
 from pgem.online import state
 from pgem.posterior import Predictive
 from pgem.reports import Summary
@@ -64,6 +66,15 @@ def _restore(name: str, *arguments: object) -> object:
 _restore.__module__ = "pgem"
 
 
+def _with_digits(attributes: Any) -> Any:
+    """A float64 `jax.Array` would be unpickled as float32 wherever `jax_enable_x64` is off."""
+
+    def kept(value: object) -> object:
+        return as_numpy(value) if isinstance(value, Array) and value.dtype == np.float64 else value
+
+    return attributes and {name: kept(value) for name, value in attributes.items()}
+
+
 def _save_as(name: str, kind: type) -> None:
     """Pickle instances of exactly this class under a name that no move can change."""
 
@@ -73,7 +84,7 @@ def _save_as(name: str, kind: type) -> None:
         if isinstance(value, int):
             return _restore, (name, int(value))
         arguments = (name, str(value)) if isinstance(value, str) else (name,)
-        return _restore, arguments, value.__getstate__()
+        return _restore, arguments, _with_digits(value.__getstate__())
 
     _SAVED[name] = kind
     copyreg.pickle(kind, reduce)

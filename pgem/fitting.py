@@ -21,6 +21,7 @@ from pgem.numerics.compilation import executable, program
 from pgem.numerics.control import is_eager, is_traced, is_untransformed
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress, tick
+from pgem.numerics.precision import in_data_precision
 from pgem.objective import Problem
 from pgem.objective.binding import bind_full_rank
 from pgem.objective.costs import Costs
@@ -38,6 +39,7 @@ _CHEAP_ERRORS = 512
 _LONGEST_CALL = 1e10
 
 
+@in_data_precision
 def fit(
     X: Features,
     y: Response = None,

@@ -15,6 +15,7 @@ from pgem.families import Binomial, Family, as_family
 from pgem.inputs import Inputs, Model, RowOptions, Source, read, read_new_rows
 from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.matrices import precision_of
+from pgem.inputs.narrowing import is_narrowed, refuse_coarse_predictions
 from pgem.inputs.padding import as_design, first_rows, padded_rows, padded_shape
 from pgem.mixed.quadrature import log_average
 from pgem.mixed.result import ByGrouping, effects_of
@@ -24,12 +25,14 @@ from pgem.numerics.arrays import on_host, rearranged, stays_on_device
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import is_eager
 from pgem.numerics.meshes import is_sharded
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.settings import varying
 from pgem.results import CrossValidation, Fit, Params, Posterior
 
 Result = Fit | CrossValidation | Posterior
 
 
+@in_data_precision
 def linear_predictor(
     fit: Result,
     X: Features,
@@ -60,6 +63,7 @@ def linear_predictor(
     return _predicted(fit, X, offset, random, new_levels, linked=False)
 
 
+@in_data_precision
 def predict(
     fit: Result,
     X: Features,
@@ -93,6 +97,7 @@ def predict(
     return _predicted(fit, X, offset, random, new_levels, linked=True)
 
 
+@in_data_precision
 def log_prob(
     fit: Result | Params,
     *rows: Features,
@@ -238,7 +243,8 @@ class NewRows(NamedTuple):
     ) -> "NewRows":
         matrix, given = read_new_rows(fit, X, offset)
         n, p = padded_shape(matrix)
-        dtype = precision_of(matrix)
+        if is_narrowed(matrix, dtype := precision_of(matrix)) and not is_traced(fit.coef):
+            refuse_coarse_predictions(matrix, fit)
         design = as_design(matrix, (n, p if pad_columns else matrix.shape[1]), dtype)
         shift = None if given is None else padded_rows(given, n, dtype)
         groups = RandomRows.of(fit, X, matrix.shape[0], random, new_levels)

@@ -18,10 +18,12 @@ from pgem.mixed.result import ByGrouping, effects_of
 from pgem.mixed.rows import Random, drawn, to_draw
 from pgem.numerics import per_row
 from pgem.numerics.compilation import executable
+from pgem.numerics.precision import in_data_precision
 from pgem.prediction import Result, fit_of
 from pgem.results import Params, Posterior, warn
 
 
+@in_data_precision
 def simulate(
     key: Array | int,
     fit: Result,

@@ -12,6 +12,7 @@ from pgem.m_steps import Cholesky, MStep, Surrogate
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, require_count
 from pgem.numerics.compilation import executable
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree
 from pgem.numerics.settings import varying
 from pgem.penalties import Penalty
@@ -46,18 +47,22 @@ class Problem(objective.Problem):
         missing: Missing = "raise",
         context: Context = None,
     ) -> None:
-        given = read(
-            Source(X, y_or_data(y, data), trials, weights, offset, missing, context),
-            Model(as_family(family), penalty, intercept, standardize, tol=tol),
-        )
-        problem, is_sound = _bind(given.inputs())
-        if not (is_traced(is_sound) or on_host(is_sound)):
-            given.explain()
-        vars(self).update(vars(problem))
+        source = Source(X, y_or_data(y, data), trials, weights, offset, missing, context)
+        model = Model(as_family(family), penalty, intercept, standardize, tol=tol)
+        vars(self).update(vars(_problem_of(source, model)))
 
     def __repr__(self) -> str:
         n, d = self.design.shape
         return f"Problem({type(self.likelihood).__name__}, {n} rows, {d - 1} columns)"
+
+
+@in_data_precision
+def _problem_of(source: Source, model: Model) -> objective.Problem:
+    given = read(source, model)
+    problem, is_sound = _bind(given.inputs())
+    if not (is_traced(is_sound) or on_host(is_sound)):
+        given.explain()
+    return problem
 
 
 @executable()
@@ -66,6 +71,7 @@ def _bind(inputs: Inputs) -> tuple[objective.Problem, Array]:
     return problem, problem.valid & problem.has_finite_design()
 
 
+@in_data_precision
 def e_step(problem: objective.Problem, params: Params | Fit) -> Surrogate:
     """The expected complete-data objective at `params`, a quadratic that touches the objective
     there and lies above it elsewhere. Its `omega` is (n,): weight·trials·tanh(psi/2) / (2·psi).
@@ -85,6 +91,7 @@ def _e_step(problem: objective.Problem, params: Params) -> Surrogate:
     return expectation(local, theta, eta)
 
 
+@in_data_precision
 def m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep = Cholesky()) -> Params:
     """The parameters that solve (XᵀΩX + Σ⁻¹)·beta = Xᵀkappa + Σ⁻¹mu, given `e_step`'s result.
 
@@ -101,7 +108,7 @@ def m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep = Cho
     >>> round(float(params.intercept), 3)
     -0.667
     """
-    return _m_step(problem, surrogate, method)
+    return _m_step(problem.in_precision_of(surrogate.theta), surrogate, method)
 
 
 @executable()
@@ -127,6 +134,7 @@ class Trace(Batched, Pytree):
     params: Params
 
 
+@in_data_precision
 def trace(
     problem: objective.Problem, solver: Solver, n_iter: int, start: Params | Fit | None = None
 ) -> Trace:

@@ -19,6 +19,7 @@ from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, is_symbolic, on_host, stays_on_device
 from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.numerics.meshes import is_sharded
+from pgem.numerics.precision import for_caller
 from pgem.numerics.pytree import is_pgems
 from pgem.results import Fit, Params, Schema, Status, warn_of
 from pgem.results.schema import Labels
@@ -175,8 +176,9 @@ class Data:
     def reported(self, fit: F, runaways: tuple[str, ...] = ()) -> F:
         """`fit` in the user's shape and names, after `report`."""
         self.report(fit.status, runaways)
-        # An executable returns what it only passed on, such as a known r, as it came: on the host.
-        fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
+        if isinstance((fit := for_caller(fit)).coef, Array):
+            # An executable returns what it only passed on, such as a known r, as it came.
+            fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
         fit = fit.first_columns(self.shape[1]).described(self.schema)
         if not is_traced(fit):
             fit = self._remarked(fit).remarked(runaways=runaways)

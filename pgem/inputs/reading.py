@@ -17,8 +17,9 @@ from pgem.inputs.columns import Column, read_column, shown
 from pgem.inputs.data import Data, Grouping
 from pgem.inputs.formulas import Encoder, Terms
 from pgem.inputs.labels import read_response, warn_if_spelt_twice
-from pgem.inputs.matrices import Matrix, check_narrowing, precision_of, read_matrix
+from pgem.inputs.matrices import Matrix, precision_of, read_matrix
 from pgem.inputs.missing import any_missing, dropping_missing, refuse_missing
+from pgem.inputs.narrowing import is_narrowed, refuse_blurred, refuse_vanishing
 from pgem.inputs.syntax import title_of
 from pgem.inputs.tables import Table, index_of, read_table, table_for_formula, warn_if_misaligned
 from pgem.numerics import is_traced
@@ -100,8 +101,10 @@ def read(
 
     schema = schema._replace(classes=classes)
     model = _suited(model, family, X, schema, terms)
-    if n != 0:
-        check_narrowing(X, np.dtype(model.dtype), schema.names)
+    if is_narrowed(X, np.dtype(model.dtype)):
+        refuse_vanishing(X, schema.names)
+        if not more_to_come:  # a batch may hold only a little of a column's range
+            refuse_blurred(X, live, schema.names, jointly=model.penalty is None and known is None)
     offset = per_row(others.get("offset"), (n, *family.class_shape))
     rows = X, numbers, trials, weights, offset
     return Data(*rows, groupings, n_dropped, model, schema, terms, weighted)

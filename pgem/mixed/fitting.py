@@ -33,6 +33,7 @@ from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
+from pgem.numerics.precision import in_data_precision
 from pgem.objective.binding import bind_full_rank
 from pgem.results import RUNNING, Fit, Params, Status, status_of, warn
 from pgem.solvers import Search
@@ -40,6 +41,7 @@ from pgem.solvers import Search
 _MAX_ITER = 200
 
 
+@in_data_precision
 def fit_mixed(
     X: Features,
     y: Response = None,

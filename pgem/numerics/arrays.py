@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from pgem.numerics.control import is_eager, is_traced
 from pgem.numerics.meshes import is_sharded
 from pgem.numerics.platforms import is_cpu
+from pgem.numerics.precision import default_float
 
 T = TypeVar("T")
 # Before a compiled function has read it, an array may be on the host.
@@ -45,10 +46,6 @@ class Check(NamedTuple):
         where = ", ".join(f"{axis} {i + first_row * (axis == 'row')}" for axis, i in shown)
         value = np.asarray(self.values)[place]
         return f"{self.name} is {value:g}{where and ' at ' + where}: {self.remedy}"
-
-
-def default_float() -> np.dtype:
-    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def stays_on_device(tree: object) -> bool:
@@ -152,12 +149,14 @@ def as_argument(values: object, dtype: DTypeLike) -> Array:
 
 def as_leaf(name: str, value: object) -> Any:
     """A setting as one pytree leaf, so that a list is an array and 1 compiles as 1.0 does."""
-    if value is None or isinstance(value, Array):
+    if value is None or isinstance(value, Array | np.floating):
         return value
     if isinstance(value, int | float):
         return float(value)
     array = as_numbers(name, value)
-    return array if array.dtype.kind == "f" else array.astype(default_float())
+    if array.dtype.kind == "f":
+        return array
+    return array.astype(default_float() if isinstance(array, Array) else float)
 
 
 def cast_leaves(tree: T, dtype: DTypeLike) -> T:

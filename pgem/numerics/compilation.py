@@ -55,9 +55,11 @@ def _keep(key: Hashable, program: T) -> T:
 
 def _type_of(leaf: Any) -> Hashable:
     """`jax.typeof` would take a third of a small fit's time."""
-    if isinstance(leaf := getattr(leaf, "aval", leaf), int | float):
+    if isinstance(leaf, np.ndarray | np.generic):  # which JAX may narrow, unlike its own arrays
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    if isinstance(leaf, int | float):
         return type(leaf).__name__
-    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return leaf.aval.shape, leaf.aval.dtype, leaf.aval.weak_type
 
 
 class _Call(NamedTuple):

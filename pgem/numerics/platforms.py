@@ -51,15 +51,21 @@ def is_cpu(arrays: object = None) -> bool:
         if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed:
             device: Any = next(iter(leaf.sharding.device_set))
             return bool(device.platform == "cpu")
-    chosen: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return bool(getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu")
+    return default_platform() == "cpu"
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def default_platform() -> str:
+    return str(_default_device().platform)
 
 
 def memory_budget() -> int:
     """The bytes for work side by side: half of the device's, which also holds the data."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-    return int((device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)) // 2
+    return int((_default_device().memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)) // 2
 
 
 def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T], arrays: object = None) -> T:

@@ -2,11 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
 import pickle
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self, dataclass_transform
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
+
+T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
@@ -44,6 +47,20 @@ def is_pgems(part: object) -> bool:
     return type(part).__module__.startswith("pgem.")
 
 
+def map_leaves(function: Callable[[Any], Any], tree: T) -> T:
+    """`jax.tree.map`, but a `Pytree` keeps the attributes that are not among its fields."""
+
+    def mapped(node: Any) -> Any:
+        if not isinstance(node, Pytree):
+            return function(node)
+        names = _field_names(type(node))[1]
+        fields = map_leaves(function, [getattr(node, name) for name in names])
+        return node.replace(**dict(zip(names, fields, strict=True)))
+
+    return jax.tree.map(mapped, tree, is_leaf=lambda node: isinstance(node, Pytree))
+
+
+@functools.cache
 def _field_names(cls: type) -> tuple[list[str], list[str]]:
     """Those that are static, and the others."""
     fields = dataclasses.fields(cls)

@@ -13,6 +13,7 @@ from pgem.numerics import all_of, any_of, dot, eps, per_row
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import Operator
+from pgem.numerics.precision import in_data_precision, narrowed
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.costs import Costs, Method
@@ -93,12 +94,17 @@ class Problem(Pytree):
     smooth_part: Array | None = None  # whether the kinks of a sparse penalty are ignored for now
     held: Array | None = None  # parameters of the model that a profile keeps where they are
 
+    @in_data_precision
     def objective(self, params: Params | Fit) -> Array:
         """Minus the weighted sum of log-likelihood terms, plus the penalty.
 
         An unknown r is given its best value for these parameters.
         """
         return _objective(self, params.params if isinstance(params, Fit) else params)
+
+    def in_precision_of(self, theta: Array) -> Self:
+        """For a `theta` that has been through a transformation, and so may be float32."""
+        return self if theta.dtype == self.weights.dtype else narrowed(self)
 
     def at(self, dispersion: Array | None) -> "Problem":
         """This problem with its estimated dispersion, if it has one, held at this value."""

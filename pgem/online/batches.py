@@ -9,6 +9,7 @@ import numpy as np
 from pgem.inputs import Data, Source
 from pgem.inputs.arguments import Context, Missing
 from pgem.inputs.tables import read_table
+from pgem.numerics.precision import for_caller
 
 _ROLES = ("trials", "weights", "offset")
 
@@ -29,7 +30,7 @@ class BatchError(ValueError):
     def __init__(self, message: str, batch: int = 0, state: Any = None) -> None:
         super().__init__(message)
         self.batch = batch
-        self.state = state
+        self.state = for_caller(state)
 
     @classmethod
     def at(cls, number: int, lap: int, error: Exception, state: object) -> Self:

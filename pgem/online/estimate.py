@@ -7,12 +7,14 @@ from pgem.inference import covariance as covariances
 from pgem.numerics import eps, is_traced, matmul, per_row
 from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import inverse_root
+from pgem.numerics.precision import in_data_precision
 from pgem.objective.rank import dependent_in
 from pgem.online.m_step import sparse_optimum
 from pgem.online.state import OnlineState
 from pgem.results import Fit, Status, status_of, warn_of
 
 
+@in_data_precision
 def finalize(state: OnlineState, covariance: str | None = None) -> Fit:
     """The estimate so far. The state can go on being updated.
 

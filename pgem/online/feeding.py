@@ -44,7 +44,7 @@ class Feeder:
         layout: Layout,
         options: Options,
         covariance: str | None,
-        callback: Callable[[OnlineState], object] | None,
+        callback: Callable[[OnlineState], object],
     ) -> None:
         self.state = state
         self.ahead = state  # with the schema of all that has been read
@@ -90,8 +90,7 @@ class Feeder:
             self.state = state
             rows += batch.data.shape[0]
             advanced(batch.data.shape[0])
-            if self.callback is not None:
-                self.callback(state)
+            self.callback(state)
         if self.state is None:
             raise ValueError("The stream held no rows.")
         if rows == 0 and self.lap > 0:

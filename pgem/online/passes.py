@@ -16,6 +16,7 @@ from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, 
 from pgem.numerics import per_row, ratio, root_of
 from pgem.numerics.arrays import require_count
 from pgem.numerics.compilation import executable
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.settings import varying
 from pgem.objective.binding import bind_full_rank
 from pgem.objective.rank import without_aliased
@@ -71,6 +72,7 @@ def _sweep(
     return lax.scan(take, varying(carry), jnp.arange(passes * batches, dtype=jnp.int32))[0]
 
 
+@in_data_precision
 def fit_online(
     X: Features,
     y: Response = None,
@@ -123,7 +125,7 @@ def fit_online(
     state = updates.init(
         given.shape[1],
         family=given.model.family,
-        penalty=penalty,
+        penalty=given.model.penalty,
         intercept=given.model.intercept,
         schedule=schedule,
         burn_in=burn_in,
@@ -167,6 +169,7 @@ def _fit_online(
     return fit.replace(objective=objective, log_likelihood=likelihood.log_likelihood(eta))
 
 
+@in_data_precision
 def fit_sgd(
     X: Features,
     y: Response = None,

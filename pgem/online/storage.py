@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pgem import families, penalties
+from pgem.numerics.precision import in_data_precision
 from pgem.online.saved_schema import schema_from_json, schema_to_json
 from pgem.online.state import OnlineState, PassState, PowerSchedule, Schedule
 from pgem.online.updates import init
@@ -127,6 +128,7 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
             os.close(folder)
 
 
+@in_data_precision
 def load(path: str | os.PathLike[str], schedule: Schedule | None = None) -> Any:
     """The state that `save` wrote: updating it equals not having stopped.
 
@@ -157,7 +159,8 @@ def load(path: str | os.PathLike[str], schedule: Schedule | None = None) -> Any:
         )
     if dtype == np.float64 and jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError(
-            f"{os.fspath(path)} holds {dtype}: set jax_enable_x64, or digits would be lost."
+            f"{os.fspath(path)} holds {dtype}, which JAX would round here: load it outside "
+            "any transformation, and not for a TPU."
         )
     if (header.get("schedule") == "function") != (schedule is not None):
         raise ValueError(

@@ -13,6 +13,7 @@ from pgem.inference.covariance import check_kind
 from pgem.inputs.arguments import Context, Missing
 from pgem.inputs.tables import read_table
 from pgem.numerics.arrays import require_count
+from pgem.numerics.precision import callers_precision, for_caller, in_data_precision
 from pgem.objective.costs import LARGEST_MATRIX
 from pgem.online.batches import Layout
 from pgem.online.exact import fit_exactly
@@ -31,6 +32,7 @@ Batches = Iterable[object] | Callable[[], Iterable[object]]
 _MOST_PASSES = 200
 
 
+@in_data_precision
 def fit_stream(
     batches: Batches | str,
     data: Batches | None = None,
@@ -140,12 +142,18 @@ def fit_stream(
     begun: list[Iterator[object]] = []
 
     def opened() -> Iterator[object]:
-        return begun.pop() if begun else iter(batches() if callable(batches) else batches)
+        return begun.pop() if begun else _opened(batches)
+
+    def show(state: object) -> None:
+        if callback is not None:
+            state = for_caller(state)
+            with callers_precision():
+                callback(state)
 
     hidden = None if progress is None else not progress
     with tqdm(unit=" rows", unit_scale=True, disable=hidden) as bar:
         if tol is None and not isinstance(state, PassState):
-            feeder = Feeder(state, layout, options, covariance, callback)
+            feeder = Feeder(state, layout, options, covariance, show)
             try:
                 return feeder.fit(opened, passes, repeat, bar.update)
             except TooWide as wide:
@@ -153,13 +161,27 @@ def fit_stream(
 
         def advanced(rows: int) -> None:
             bar.update(rows)
-            if callback is not None:
-                callback(reader.state)
+            show(reader.state)
 
         reader = options.reader(opened, layout, state, advanced)
         if tol is not None:
             begun.append(reader.peeked(opened()))
         return _by_passes(reader, tol, passes, covariance)
+
+
+def _opened(batches: Any) -> Iterator[object]:
+    with callers_precision():
+        source = iter(batches() if callable(batches) else batches)
+
+    def each() -> Iterator[object]:
+        while True:
+            with callers_precision():
+                taken = list(itertools.islice(source, 1))
+            if not taken:
+                return
+            yield taken.pop()
+
+    return each()
 
 
 def _by_passes(reader: Rereader, tol: float | None, passes: int, covariance: str | None) -> Fit:

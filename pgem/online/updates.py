@@ -12,22 +12,25 @@ from jax.typing import ArrayLike, DTypeLike
 from pgem.families import Binomial, Family, as_family
 from pgem.inputs import Data, Inputs, Model, Source, as_start, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
+from pgem.inputs.matrices import precision_of
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import (
     as_float,
     cast_leaves,
-    default_float,
+    on_host,
     require_count,
     require_instance,
 )
 from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import require_matrix_fits
+from pgem.numerics.precision import callers_float, default_float, in_data_precision, narrowed
 from pgem.online.algorithm import absorb
 from pgem.online.state import Average, OnlineState, Schedule, Total
 from pgem.penalties import Penalty
 from pgem.results import Fit, Params, Schema, warn
 
 
+@in_data_precision
 def init(
     n_features: int,
     *,
@@ -49,7 +52,7 @@ def init(
         burn_in: with a schedule, average the iterates after this many batches (Polyak-Ruppert).
         expected_rows: the total weight to come, if known. Early iterates then get only their share
             of the penalty, which speeds convergence when it is strong.
-        dtype: by default JAX's.
+        dtype: by default float64 where JAX allows it; see `update`.
 
     The other arguments are those of `pgem.fit`. A negative binomial's r must be given.
 
@@ -177,6 +180,7 @@ def counting_dropped(state: OnlineState, data: Data, repeat: ArrayLike) -> Onlin
     return state.replace(n_dropped=jax.device_put(np.int32(earlier + int(data.n_dropped))))
 
 
+@in_data_precision
 def update(
     state: OnlineState,
     X: Features,
@@ -190,6 +194,8 @@ def update(
     context: Context = None,
 ) -> OnlineState:
     """One E-step on a batch, and one M-step. Pure, so it can be jitted and scanned.
+
+    With `jax_enable_x64` off, a first batch in float32 makes the state float32.
 
     Args:
         state: from `init`, or from the last update.
@@ -209,8 +215,12 @@ def update(
     >>> int(pgem.online.update(pgem.online.init(1), [[0.0], [1.0]], [0, 1]).n_rows)
     2
     """
-    data = read_batch(state, Source(X, y, trials, weights, offset, missing, context))
+    source = Source(X, y, trials, weights, offset, missing, context)
+    data = read_batch(state, source)
     if data.shape[0] == 0:
         raise ValueError("X has no rows.")
+    is_wider = data.dtype == np.float64 and precision_of(data.X) == callers_float() == np.float32
+    if is_wider and on_host(state.n_batches) == 0:
+        data = read_batch(state := narrowed(state), source)
     inputs = data.padded_in_rows()
     return counting_dropped(absorb_batch(state, data, inputs, repeat), data, repeat)

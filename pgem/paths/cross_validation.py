@@ -19,6 +19,7 @@ from pgem.numerics.compilation import executable, program
 from pgem.numerics.driving import showing_progress, sweep, tick
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.platforms import by_platform
+from pgem.numerics.precision import in_data_precision
 from pgem.objective import Problem
 from pgem.paths import following, metrics, relaxing
 from pgem.paths.folds import Folds, Splitter, are_labels, is_leave_one_out
@@ -33,6 +34,7 @@ from pgem.solvers.kkt import warn_if_short
 _HARMLESS_VIOLATION = 0.05
 
 
+@in_data_precision
 def cross_validate(
     X: Features,
     y: Response = None,

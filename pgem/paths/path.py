@@ -9,6 +9,7 @@ from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, 
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import program
 from pgem.numerics.driving import showing_progress
+from pgem.numerics.precision import in_data_precision
 from pgem.paths import following, relaxing
 from pgem.paths.grid import Grid, as_grid
 from pgem.penalties import Bounds, Lasso, WeightedPenalty
@@ -31,6 +32,7 @@ def at_unit_strength(penalty: object) -> WeightedPenalty:
     return penalty.replace(lam=1.0)
 
 
+@in_data_precision
 def fit_path(
     X: Features,
     y: Response = None,

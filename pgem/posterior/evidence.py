@@ -11,6 +11,7 @@ from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant, constant_unless
+from pgem.numerics.precision import in_data_precision
 from pgem.objective import bind
 from pgem.penalties import Penalty
 from pgem.posterior.variational import require_normal_prior
@@ -18,6 +19,7 @@ from pgem.results import has_converged
 from pgem.solvers import Search, solve
 
 
+@in_data_precision
 def log_evidence(
     X: Features,
     y: Response = None,

@@ -14,6 +14,7 @@ from pgem.inputs.arguments import Features, PerRow
 from pgem.mixed.result import refuse_mixed
 from pgem.numerics import matmul, root_of
 from pgem.numerics.compilation import executable
+from pgem.numerics.precision import in_data_precision
 from pgem.prediction import NewRows, Result, fit_of
 from pgem.results import Fit, Posterior
 
@@ -37,6 +38,7 @@ class Predictive(NamedTuple):
 jax.export.register_namedtuple_serialization(Predictive, serialized_name="pgem.Predictive")
 
 
+@in_data_precision
 def posterior_predictive(
     result: Result, X: Features, offset: PerRow = None, *, level: float = 0.95
 ) -> Predictive:

@@ -19,6 +19,7 @@ from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import drive, showing_progress
 from pgem.numerics.linalg import require_matrix_fits
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective import Problem, bind
 from pgem.objective.coordinates import Coordinates
@@ -34,6 +35,7 @@ _WORST_R_HAT = 1.05
 _FEWEST_EFFECTIVE = 100
 
 
+@in_data_precision
 def sample_posterior(
     key: Array | int,
     X: Features,

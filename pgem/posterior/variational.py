@@ -20,6 +20,7 @@ from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant, constant_unless, fixed_point
 from pgem.numerics.driving import showing_progress
 from pgem.numerics.linalg import require_matrix_fits
+from pgem.numerics.precision import in_data_precision
 from pgem.objective import Problem, bind
 from pgem.penalties import Normal, Penalty, Ridge
 from pgem.polya_gamma.moments import log_cosh_of_half
@@ -91,6 +92,7 @@ def require_normal_prior(method: str, data: Data) -> None:
     )
 
 
+@in_data_precision
 def fit_variational(
     X: Features,
     y: Response = None,

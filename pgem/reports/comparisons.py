@@ -19,6 +19,7 @@ from pgem.mixed import MixedFit
 from pgem.mixed.notes import differ_in_variances
 from pgem.numerics import eps, is_traced
 from pgem.numerics.compilation import executable
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import chi_square_tail, coefficient_count, column_labels, one_fit
@@ -64,6 +65,7 @@ class Tests(Report):
         return Summary.of(self.heading, self.terms, columns, self.notes)
 
 
+@in_data_precision
 def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
     """Test each of some nested fits of the same rows against the one before. The first gets NaN.
 
@@ -215,6 +217,7 @@ def _compare(
     ), nested.all()
 
 
+@in_data_precision
 def drop1(fit: Result, *rows: Features, **options: Unpack[RowOptions]) -> Tests:
     """Refit without each term that no interaction contains, and test it by the likelihood ratio.
 

@@ -14,6 +14,7 @@ from pgem.numerics.arrays import as_argument, as_float, as_numbers
 from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import as_root_of
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import one_fit, parameter_places, ratios_note, wald_quantile, wald_tail
@@ -53,6 +54,7 @@ class Contrast(Report):
         return Summary.of("Linear hypotheses", self.terms, columns, [*self.notes, note])
 
 
+@in_data_precision
 def contrast(
     fit: Result,
     L: ArrayLike | Hypothesis | Sequence[Hypothesis],

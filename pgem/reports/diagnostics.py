@@ -17,6 +17,7 @@ from pgem.inputs.tables import labels_of_rows
 from pgem.numerics import eps, per_row, root_of
 from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import require_matrix_fits
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.penalties import Penalty
 from pgem.prediction import Result
@@ -70,6 +71,7 @@ class Diagnostics(Report):
 _BY_ROW = list(Diagnostics.__annotations__)[:6]
 
 
+@in_data_precision
 def diagnose(
     fit: Result,
     *rows: Features,

@@ -20,6 +20,7 @@ from pgem.mixed.rows import Random, RandomRows, Unknown
 from pgem.numerics import einsum, is_traced, matmul, root_of
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import executable
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import NewRows, Result
 from pgem.reports.averaging import Averaging, Found
@@ -75,6 +76,7 @@ def _quantile(fit: Fit, level: float) -> _Quantile:
     return as_argument(level, fit.coef.dtype), wald_quantile(fit, level)
 
 
+@in_data_precision
 def predict_intervals(
     fit: Result,
     X: Features,
@@ -166,6 +168,7 @@ def _with_errors(
     return Estimates(estimate, error, estimate - z * error, estimate + z * error, p_value, level)
 
 
+@in_data_precision
 def marginal_effects(
     fit: Result,
     data: Features,
@@ -220,6 +223,7 @@ def marginal_effects(
     )
 
 
+@in_data_precision
 def average_predictions(
     fit: Result, data: Features, settings: Sequence[Setting], level: float
 ) -> Estimates:

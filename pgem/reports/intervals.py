@@ -17,6 +17,7 @@ from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import require_matrix_fits
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import one_fit, parameter_places, require_level
@@ -48,6 +49,7 @@ class Intervals(Report):
         return Summary.of(f"{100 * self.level:g}% profile intervals", self.terms, columns)
 
 
+@in_data_precision
 def profile_intervals(
     fit: Result, *rows: Features, level: float = 0.95, **options: Unpack[RowOptions]
 ) -> Intervals:

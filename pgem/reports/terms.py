@@ -14,6 +14,7 @@ from pgem.inputs.syntax import INTERCEPT, title_of
 from pgem.inputs.tables import read_table
 from pgem.inputs.variables import Variables
 from pgem.numerics.arrays import as_argument
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.averaging import checked_changes
@@ -44,6 +45,7 @@ class WaldTests(Report):
         return Summary.of("Wald tests of each term, given all the others", self.terms, columns)
 
 
+@in_data_precision
 def wald_tests(fit: Result) -> WaldTests:
     """Test that all the coefficients of a term are 0, in every class, under the fit's covariance.
 
@@ -92,6 +94,7 @@ def _terms_of_columns(fit: Fit) -> list[str]:
     ]
 
 
+@in_data_precision
 def pairwise(
     fit: Result,
     data: Features,

@@ -10,6 +10,7 @@ import numpy as np
 
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import rearranged
+from pgem.numerics.precision import in_data_precision
 from pgem.results.remarks import Remarked
 
 B = TypeVar("B", bound="Batched")
@@ -68,4 +69,4 @@ def for_each_member(method: Callable[[B], T]) -> Callable[[B], T]:
     def mapped(self: B) -> T:
         return jax.vmap(mapped)(self) if self.batch_shape else method(self)
 
-    return mapped
+    return in_data_precision(mapped)

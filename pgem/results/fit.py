@@ -12,6 +12,7 @@ from jax import Array
 from pgem.families import Family
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import Setting, all_rearranged, as_leaf, rearranged, stays_on_device
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree, static
 from pgem.results.batches import Batched
 from pgem.results.schema import Described, Encoder, Labels, Names, Roles
@@ -130,10 +131,12 @@ class Fit(Described, Batched, Pytree):
     n_clusters: Array | None = None
 
     @property
+    @in_data_precision
     def aic(self) -> Array:
         return _aic(self.log_likelihood, self.n_params)
 
     @property
+    @in_data_precision
     def bic(self) -> Array:
         return _bic(self.log_likelihood, self.n_params, self.n_obs)
 

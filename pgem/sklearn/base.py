@@ -49,11 +49,10 @@ class ConvergenceWarning(results.ConvergenceWarning, exceptions.ConvergenceWarni
 
 @contextlib.contextmanager
 def as_estimator() -> Iterator[None]:
-    """Compute in the precision of X whatever JAX's setting, and warn as scikit-learn does."""
+    """Warn as scikit-learn does."""
     token = CATEGORY.set(ConvergenceWarning)
     try:
-        with jax.enable_x64(True):
-            yield
+        yield
     finally:
         CATEGORY.reset(token)
 
@@ -177,5 +176,4 @@ class Estimator(BaseEstimator):
         check_is_fitted(self, "result_")
         names = getattr(self, "feature_names_in_", None)
         classes = getattr(self, "classes_", None)
-        with as_estimator():
-            return summary(self.result_, names, level=level, classes=classes)
+        return summary(self.result_, names, level=level, classes=classes)

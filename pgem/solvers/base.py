@@ -8,6 +8,7 @@ from jax import Array
 from pgem.numerics import TROUBLE, all_of, eps, inner, largest, when
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
+from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
@@ -67,13 +68,15 @@ class Solver(Pytree):
     # Whether `update` itself decides on convergence. If not, the default solver does.
     self_checking: ClassVar[bool] = False
 
+    @in_data_precision
     def init(self, problem: Problem, start: Params | Fit | None = None) -> State:
         """The state at `start`; by default at zero coefficients and the null intercept."""
         return _init(self, problem, start.params if isinstance(start, Fit) else start)
 
+    @in_data_precision
     def step(self, problem: Problem, state: State) -> State:
         """One iteration."""
-        return _step(self, problem, state)
+        return _step(self, problem.in_precision_of(state.theta), state)
 
     def init_at(self, problem: Problem, theta: Array, eta: Array) -> State:
         state = settle(problem, State.at(problem, theta, eta), jnp.inf)
