@@ -70,7 +70,8 @@ def fit(
 
     Args:
         X: (n, p): an array, a table, a dict of columns, or a SciPy or BCOO sparse matrix. Its
-            precision decides that of the fit. Or a formula, such as "y ~ x + factor(site)".
+            precision decides that of the fit, whose arrays are NumPy's if JAX would round them.
+            Or a formula, such as "y ~ x + factor(site)".
         y: (n,) numbers or labels; for `Multinomial`, also (n, K) counts. After a formula, the
             table, whose columns `trials`, `weights`, `offset` and `clusters` may then name.
         data: the table, in the place of `y`.
@@ -130,7 +131,7 @@ def fit(
     given = read(source, model)
     search = Search.of(solver, max_iter)
     if covariance is None and _has_cheap_errors(given, solver):
-        covariance = "observed"
+        covariances.warn_unless_frequencies(covariance := "observed", given)
     covariances.check_request(covariance, given)
     inputs = given.padded(solver)
     with showing_progress(progress, "iterations"):

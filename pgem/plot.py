@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from pgem.inputs import RowOptions, read_rows_of
-from pgem.inputs.arguments import Features
+from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.tables import read_table
 from pgem.inputs.variables import Variables
 from pgem.mixed import MixedFit
@@ -49,6 +49,8 @@ _LONGEST_LINE = 32
 _LEVEL_TEXT = 48
 # An intercept that would widen the axis more than this many times is left out.
 _FLATTENING = 2.5
+_DASHES = "-", "--", ":", "-."
+_MARKERS = "osD^vP*"
 _SIDES = (4, 1), (-4, -9), (4, -9)
 
 
@@ -87,6 +89,14 @@ def _legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[object]) -> No
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(_label(label))
+
+
+def _style(i: int) -> dict[str, Any]:
+    """Of the i-th curve: where the colours run out, its dashes and its marker change."""
+    colours = pyplot.rcParams["axes.prop_cycle"].by_key().get("color", ["black"])
+    lap, place = divmod(i, len(colours))
+    dashes, marker = _DASHES[lap % len(_DASHES)], _MARKERS[lap % len(_MARKERS)]
+    return {"color": colours[place], "linestyle": dashes, "marker": marker}
 
 
 def _strength_axis(ax: Axes, lams: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
@@ -431,7 +441,7 @@ def calibration(
     data = read_rows_of(fit, rows, options)
     n = data.shape[0]
     ax = _axes(ax)
-    lines = []
+    lines: list[Artist] = []
     weights = np.ones(n) if data.weights is None else np.asarray(data.weights)
     offset = 0 if data.offset is None else data.offset
     live = weights > 0
@@ -440,17 +450,21 @@ def calibration(
     y = (y if y.shape[1] == mean.shape[1] else y == np.arange(mean.shape[1]))[live]
     trials = np.ones(n)[live] if data.trials is None else np.asarray(data.trials)[live]
     mass = weights[live] * (y.sum(axis=1) if mean.shape[1] > 1 else trials)
+    # A survey's row is one observation, however many it stands for.
+    inflation = weights[live] if fit.covariance == "survey" else 1
     inverse_r = 0 if fit.dispersion is None else 1 / float(fit.dispersion)
     variance = mean * (1 - mean) if fit.family.has_labels else mean + inverse_r * mean**2
     for own, spread, counts in zip(mean.T, variance.T, y.T, strict=True):
         place = _bins(own, mass, bins)
-        parts = mass, mass * own, weights[live] * counts, mass * spread
+        parts = mass, mass * own, weights[live] * counts, inflation * mass * spread
         total, expected, observed, squares = (np.bincount(place, part) for part in parts)
         error = 2 * np.sqrt(squares) / total
         rate = observed / total
         room = rate, 1 - rate if fit.family.has_labels else error
         bars = np.clip(room, 0, error)
-        lines.append(ax.errorbar(expected / total, rate, bars, marker="o", elinewidth=1)[0])
+        lines.append(
+            ax.errorbar(expected / total, rate, bars, elinewidth=1, **_style(len(lines)))[0]
+        )
     ax.axline((0, 0), slope=1, color="black", linewidth=0.5)
     if len(lines) > 1:
         _legend(ax, lines, class_labels(fit))
@@ -465,6 +479,8 @@ def effect(
     *,
     by: str | None = None,
     level: float = 0.95,
+    weights: PerRow = None,
+    trials: PerRow = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The mean prediction over `data` if `variable` had each value in every row, with its band.
@@ -475,6 +491,8 @@ def effect(
         variable: the column for the horizontal axis.
         by: another column. Each of its levels, or each quartile of a number, gets a line.
         level: the probability that an interval is to have.
+        weights: as in `marginal_effects`.
+        trials: likewise.
         ax: where to draw; by default in a new figure.
 
     Returns:
@@ -492,14 +510,16 @@ def effect(
     if fit.encoder is None or table is None:
         raise ValueError("plot.effect needs a fit made by a formula, and a table.")
     variables = Variables(fit.encoder, table)
-    if (levels := variables.levels(variables.required(variable))) is None:
+    shown_at = variables.levels(variable := variables.required(variable))
+    if (levels := shown_at and shown_at.values) is None:
         numbers = variables.columns[variable].numbers()
         x = np.linspace(numbers.min(), numbers.max(), 50)
     else:
         x = np.arange(len(levels), dtype=float)
     groups = {"": {}} if by is None else _settings_of(variables, by, variable)
-    settings = [{variable: at} | own for own in groups.values() for at in levels or x.tolist()]
-    found = average_predictions(fit, data, settings, level)
+    places = x.tolist() if levels is None else levels.values()
+    settings = [{variable: at} | own for own in groups.values() for at in places]
+    found = average_predictions(fit, data, settings, level, weights, trials)
     curves = (
         np.reshape(values, (len(groups), len(x), -1)).swapaxes(1, 2).reshape(-1, len(x))
         for values in (found.estimate, found.lower, found.upper)
@@ -511,11 +531,12 @@ def effect(
     lines = []
     for i, (mean, lower, upper) in enumerate(zip(*curves, strict=True)):
         if levels is None:
-            lines += ax.plot(x, mean)
+            lines += ax.plot(x, mean, **_style(i), markevery=10, markersize=4 * (len(labels) > 10))
             ax.fill_between(x, lower, upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
         else:
             beside = x + 0.5 * ((i + 0.5) / len(labels) - 0.5)
-            lines += ax.plot(beside, mean, "o")
+            lines += ax.plot(beside, mean, **_style(i))
+            lines[-1].set_linestyle("none")
             ax.vlines(beside, lower, upper, color=lines[-1].get_color())
     if levels is not None:
         crowded = len(levels) * max(len(str(own)) + 1 for own in levels) > _LEVEL_TEXT
@@ -538,10 +559,10 @@ def effect(
 
 def _settings_of(variables: Variables, by: str, variable: str) -> dict[str, dict[str, Hashable]]:
     """By the label of each line."""
-    if variables.required(by) == variable:
+    if (by := variables.required(by)) == variable:
         raise ValueError(f"by= must name another variable than {variable!r}.")
-    if (values := variables.levels(by)) is not None:
-        return {f"{by} = {value}": {by: value} for value in values}
+    if (levels := variables.levels(by)) is not None:
+        return {f"{levels.title} = {label}": {by: value} for label, value in levels.values.items()}
     numbers = np.asarray(variables.columns[by].numbers(), float)
     if len(distinct := np.unique(numbers)) > 3:
         distinct = np.quantile(numbers, [0.25, 0.5, 0.75])

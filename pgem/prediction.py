@@ -14,6 +14,7 @@ from pgem.design import Design
 from pgem.families import Binomial, Family, as_family
 from pgem.inputs import Inputs, Model, RowOptions, Source, read, read_new_rows
 from pgem.inputs.arguments import Features, PerRow
+from pgem.inputs.estimability import inestimable_rows
 from pgem.inputs.matrices import precision_of
 from pgem.inputs.narrowing import is_narrowed, refuse_coarse_predictions
 from pgem.inputs.padding import as_design, first_rows, padded_rows, padded_shape
@@ -157,10 +158,17 @@ def log_prob(
     draws = isinstance(fit, Posterior)
     inputs = data.padded_in_rows()
     groups = groups and groups.padded(len(inputs.y))
-    found, valid = _log_prob(inputs, groups, *arrays, batch=batch, draws=draws)
+    survey = isinstance(fit, Fit) and fit.covariance == "survey"
+    found, valid = _log_prob(inputs, groups, *arrays, batch=batch, draws=draws, survey=survey)
     if not (is_traced(valid) or on_host(valid)):
         data.explain()
-    return first_rows(found, data.shape[0], batch)
+    found = first_rows(found, data.shape[0], batch)
+    if (
+        isinstance(fit, Fit)
+        and (unknown := inestimable_rows(fit, data.X, data.weights)) is not None
+    ):
+        return found + np.where(unknown, np.nan, 0).astype(found.dtype)
+    return found
 
 
 @executable()
@@ -174,6 +182,7 @@ def _log_prob(
     *,
     batch: int,
     draws: bool,
+    survey: bool,
 ) -> tuple[Array, Array]:
     weights = inputs.usable_weights()
     dtype = inputs.y.dtype
@@ -206,9 +215,11 @@ def _log_prob(
     function: Callable[..., Array] = averaged if draws else at
     for _ in range(batch):
         function = jax.vmap(function)
-    return jnp.where(
-        valid, weights * function(coef, intercept, dispersion, effects), jnp.nan
-    ), valid
+    likelihood = inputs.likelihood(weights)
+    found = weights * function(coef, intercept, dispersion, effects) + likelihood.orderings()
+    if survey:
+        found *= jnp.sum(jnp.sign(weights)) / jnp.sum(likelihood.observations(weights))
+    return jnp.where(valid, found, jnp.nan), valid
 
 
 def fit_of(result: Result) -> Fit:

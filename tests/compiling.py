@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+from unittest import mock
 
 import jax
 
+from pgem.numerics import precision
 from pgem.numerics.settings import usual_promotion
 
 # A flag that XLA does not know would end the process.
@@ -18,6 +20,13 @@ OPTIMISED = {"xla_backend_optimization_level": 1}
 
 @contextlib.contextmanager
 def jax_defaults():
-    """float32 and the usual promotion, as users have them."""
+    """x64 off and the usual promotion, as users have them."""
     with jax.enable_x64(False), usual_promotion():
+        yield
+
+
+@contextlib.contextmanager
+def single_precision():
+    """As on a TPU, where even a plain call on a float64 table computes in float32."""
+    with jax.enable_x64(False), mock.patch.object(precision, "_PLATFORMS_WITH_FLOAT64", ()):
         yield

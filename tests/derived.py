@@ -3,15 +3,16 @@
 python -m tests.derived COUNT [FIRST_SEED]
 """
 
+import contextlib
 import sys
 import warnings
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import pgem
+from tests.compiling import single_precision
 
 FORMULAS = ("year + I(year^2)", "year * x", "year * g + I(year^2)", "x + I(x^2) + year")
 FAMILIES = ("binomial", "poisson", "negative_binomial", "multinomial")
@@ -67,7 +68,10 @@ def relative_errors(formula, table, options):
     """By figure; none if either fit failed or found an aliased column."""
     both = []
     for wide in (False, True):
-        with jax.enable_x64(wide), warnings.catch_warnings(action="ignore"):
+        with (
+            contextlib.nullcontext() if wide else single_precision(),
+            warnings.catch_warnings(action="ignore"),
+        ):
             try:
                 both.append(figures(formula, table, options))
             except ValueError:  # a report that refuses prints no figure

@@ -41,3 +41,10 @@ def test_reports_on_a_wide_fit_refuse_or_need_no_matrix():
     p = special.expit(X @ np.asarray(fit.coef) + float(fit.intercept))
     expected = np.mean(p * (1 - p)) * np.asarray(fit.coef)
     np.testing.assert_allclose(pgem.marginal_effects(fit, X).estimate, expected, atol=1e-12)
+
+
+def test_too_many_classes_or_coefficients_are_refused_at_once():
+    with pytest.raises(ValueError, match="the limit is 100,000"):
+        pgem.Multinomial(10**6)
+    with pytest.raises(ValueError, match="the limit is 268,435,456"):
+        pgem.fit(sparse.csr_array((300, 10**10)), y, **RIDGE)

@@ -73,6 +73,18 @@ class Likelihood(Pytree):
         """With every normalising constant."""
         raise NotImplementedError
 
+    def of_users_weights(self) -> Self:
+        """This likelihood, told that its weights were given, and so may stand for trials."""
+        return self
+
+    def observations(self, weights: Array) -> Array:
+        """(n,) how many independent rows each stands for: its weight, unless that is its trials."""
+        return weights
+
+    def orderings(self) -> Array | float:
+        """(n,) the log binomial coefficients, if the weights are trials of proportions."""
+        return 0.0
+
     def gradient(self, eta: Array) -> Array:
         """The derivative of `loss` in eta."""
         raise NotImplementedError

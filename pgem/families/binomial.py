@@ -1,11 +1,11 @@
 """Successes out of trials, with the logit link."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
 from pgem.families.special import (
@@ -15,11 +15,15 @@ from pgem.families.special import (
     minus_log_poisson,
     softplus_pair,
 )
-from pgem.numerics import any_of, either, inner, log, ratio, sum_of, together
+from pgem.numerics import any_of, either, eps, inner, log, ratio, sum_of, together, when
 from pgem.numerics.arrays import Check, is_symbolic
+from pgem.numerics.differentiation import constant
+from pgem.numerics.pytree import static
 
 # From here on it pays to look whether all rows are labels, whose best loss needs no logarithm.
 _MANY_ROWS = 2**15
+# A count of successes is whole to within this, which allows for proportions that were rounded.
+_WHOLE = 0.02
 
 
 class BinomialLikelihood(Likelihood):
@@ -29,10 +33,38 @@ class BinomialLikelihood(Likelihood):
     failures: Array  # b - a, times the weight
     trials: Array  # their sum, apart because under vmap it is often shared when they are not
     counts: tuple[Array, Array, Array] | None = None  # y, trials and weights, if there are trials
+    is_weighted: bool = static(default=False)  # by the user, and with no trials
 
     @property
     def mass(self) -> Array:
         return self.trials
+
+    def of_users_weights(self) -> Self:
+        return self.replace(is_weighted=self.counts is None)
+
+    def _are_proportions(self) -> Array:
+        """Whether the weights make whole successes and failures of y, as trials do in R's glm."""
+        parts = constant((self.successes, self.failures))
+        gap = jnp.maximum(*(jnp.abs(part - jnp.round(part)) for part in parts))
+        is_broken = gap > _WHOLE + 4 * eps(gap) * constant(self.trials)
+        some, broken = together(maxima=[jnp.minimum(*parts) > 0.5, is_broken])
+        return some & ~broken
+
+    def observations(self, weights: Array) -> Array:
+        if not self.is_weighted:
+            return weights
+        return jnp.where(self._are_proportions(), jnp.sign(weights), weights)
+
+    def orderings(self) -> Array | float:
+        def log_choose(_: Array) -> Array:
+            total, *parts = (
+                lax.lgamma(1 + a) for a in (self.trials, self.successes, self.failures)
+            )
+            return total - sum_of(parts)
+
+        if not self.is_weighted:
+            return 0.0
+        return when(self._are_proportions(), log_choose, jnp.zeros_like(self.trials), "proportions")
 
     def _losses(self, eta: Array) -> Array:
         if_failure, if_success = softplus_pair(eta)
@@ -54,7 +86,11 @@ class BinomialLikelihood(Likelihood):
 
     def log_likelihood(self, eta: Array) -> Array:
         if self.counts is None:
-            return -self.loss(eta)
+            return (
+                jnp.sum(self.orderings() - self._losses(eta))
+                if self.is_weighted
+                else -self.loss(eta)
+            )
         y, trials, weights = self.counts
         log_trials = log(jnp.where(trials > 0, trials, 1))
         terms = minus_log_poisson(trials, log_trials, jnp.zeros_like(trials))
@@ -108,8 +144,9 @@ class BinomialLikelihood(Likelihood):
 class Binomial(Family):
     """y ~ Binomial(trials, p) with log(p / (1 - p)) = X·coef + intercept + offset.
 
-    y is (n,): 0 or 1, a proportion, or with `trials=` a number of successes. Of two text or
-    categorical labels, the one that sorts or is listed last is the success.
+    y is (n,): 0 or 1, a proportion, or with `trials=` a number of successes. Weights that make
+    whole numbers of all the proportions are their trials. Of two text or categorical labels, the
+    one that sorts or is listed last is the success.
 
     >>> fit = pgem.fit([[0], [1]], [2, 8], trials=[10, 10], family=pgem.Binomial())
     >>> [round(p, 3) for p in pgem.predict(fit, [[0], [1]]).tolist()]

@@ -19,6 +19,8 @@ from pgem.numerics.pytree import static
 # XLA reduces slowly along a short last axis, so up to this many classes are taken one by one.
 _UNROLLED = 16
 
+_MOST_CLASSES = 100_000
+
 
 def _over_classes(
     operation: Callable[..., Array], whole: Callable[..., Array], values: Array
@@ -152,6 +154,10 @@ class Multinomial(Family):
             if not hasattr(self.n_classes, "__index__") or self.n_classes < 2:
                 raise ValueError(
                     f"n_classes must be an integer, 2 or more, not {self.n_classes!r}."
+                )
+            if self.n_classes > _MOST_CLASSES:
+                raise ValueError(
+                    f"n_classes is {self.n_classes:,}; the limit is {_MOST_CLASSES:,}."
                 )
             vars(self).update(n_classes=operator.index(self.n_classes))
         vars(self).update(reference=bool(self.reference))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.inference.covariance import with_errors
+from pgem.inference.covariance import as_survey, with_errors
 from pgem.inference.derivatives import Solution, differentiable
 from pgem.inference.deviance import both_deviances, deviance
 from pgem.inputs import Groups, Inputs
@@ -64,7 +64,7 @@ def conclude(
         n_iter=outcome.n_iter,
         residual=outcome.residual,
         aliased=problem.aliased[1:],
-        n_obs=jnp.sum(problem.weights),
+        n_obs=jnp.sum(problem.observations),
         n_params=total(problem.support(theta).astype(jnp.int32)).astype(jnp.int32) + counts_r,
         family=inputs.family,
         has_intercept=inputs.intercept,
@@ -75,4 +75,6 @@ def conclude(
     if covariance not in (None, "quasi_newton", "variational"):
         factor = outcome.factor if problem.keeps_factor else None
         result = with_errors(result, problem, theta, eta, clusters, factor)
+    if covariance == "survey":
+        result = as_survey(result, jnp.sum(jnp.sign(problem.weights)))
     return constant_unless(converged, result) if with_derivatives else result

@@ -87,23 +87,31 @@ def check_request(kind: str | None, data: Data) -> None:
         )
     if kind == "quasi":
         model.family.require("covariance='quasi'", classes=True)
-        if _are_not_frequencies(data):
-            warn(
-                'covariance="quasi" counts weights= as identical rows in its degrees of freedom, '
-                "which these do not seem to be. For proportions, pass successes and trials=."
-            )
     if kind in ("complete", "quasi_newton"):
         model.family.require(f"covariance={kind!r}", classes=False)
     if kind == "quasi_newton" and isinstance(model.penalty, Firth):
         raise ValueError('With Firth(), QN-EM learns no remainder. Use covariance="observed".')
     size = (data.shape[1] + 1) * math.prod(model.family.class_shape)
     require_matrix_fits(size, f"covariance={kind!r}", "Leave it out, or fit fewer columns.")
-    if kind in ("sandwich", *CORRECTED) and data.groups is None and _are_not_frequencies(data):
+    if kind in ("sandwich", "quasi", *CORRECTED) and data.groups is None:
+        warn_unless_frequencies(kind, data)
+
+
+def warn_unless_frequencies(kind: str, data: Data) -> None:
+    if data.weights is None or is_traced(data.weights) or data.is_spread:
+        return
+    if np.any(np.asarray(data.weights) % 1 > 0):
         warn(
             f'covariance="{kind}" takes weights= for numbers of identical rows, which these do '
-            "not seem to be. For survey weights, or proportions weighted by their trials, use "
+            "not seem to be. For survey or inverse-probability weights, use "
             """covariance="survey", which is R's sandwich()."""
         )
+
+
+def as_survey(fit: F, rows: Array) -> F:
+    """`fit` with the sums over its `rows` as if the weights had a mean of 1, as in R's svyglm."""
+    sums = {name: getattr(fit, name) for name in ("log_likelihood", "deviance", "null_deviance")}
+    return fit.replace(**jax.tree.map(lambda own: own * (rows / fit.n_obs), sums), n_obs=rows)
 
 
 def _has_undeclared_kinks(data: Data) -> bool:
@@ -115,14 +123,6 @@ def _has_undeclared_kinks(data: Data) -> bool:
     with usual_promotion():
         found = jax.eval_shape(terms, penalty, np.ones(data.shape[1], data.dtype))
     return found.sparse is not None
-
-
-def _are_not_frequencies(data: Data) -> bool:
-    if data.weights is None or is_traced((data.weights, data.y)) or data.is_spread:
-        return False
-    weights = np.asarray(data.weights)
-    y = np.asarray(data.y)
-    return bool(np.any(weights % 1 > 0) or np.any(y[weights > 1] % 1 > 0))
 
 
 def _bordered(matrix: Array, edge: Array, corner: Array) -> Array:
@@ -146,7 +146,9 @@ def _row_scores(
 ) -> tuple[Array, Array | None]:
     """In eta, and in log r if it is estimated."""
     # A row of frequency w stands for w independent rows, each with 1/w of its score.
-    share = root_of(ratio(1, problem.weights)) if frequencies else jnp.ones_like(problem.weights)
+    share = (
+        root_of(ratio(1, problem.observations)) if frequencies else jnp.ones_like(problem.weights)
+    )
     share *= inflation
     scores = per_row(share, eta) * problem.likelihood.gradient(eta)
     if not problem.likelihood.estimates_dispersion:
@@ -170,7 +172,7 @@ def _row_meat(problem: Problem, eta: Array, root: Array, kind: str) -> Array:
     if kind in _BY_LEVERAGE:
         rows = problem.likelihood.information(eta)
         spread = finite_or_zero(problem.design.row_squares(problem.hessian(rows).free_root()))
-        inflation = (1 - ratio(rows.diagonal * spread, problem.weights)) ** -_BY_LEVERAGE[kind]
+        inflation = (1 - ratio(rows.diagonal * spread, problem.observations)) ** -_BY_LEVERAGE[kind]
     meat = score_products(problem, eta, kind != "survey", inflation)
     whitened = matmul(root.T, matmul(meat, root))
     problem, eta, root, meat, found = constant((problem, eta, root, meat, whitened))
@@ -235,7 +237,7 @@ def with_errors(
         meat, count = _cluster_meat(problem, eta, root, clusters)
         if clusters.crossed is not None:  # Cameron, Gelbach & Miller (2011)
             second, both = (_cluster_meat(problem, eta, root, own) for own in clusters.crossed)
-            meat += second[0] - both[0]
+            meat = _without_negative_part(meat + second[0] - both[0])
             count = jnp.minimum(count, second[1])
         fit = fit.replace(n_clusters=count.astype(jnp.int32))
     elif fit.covariance in ROBUST:
@@ -251,8 +253,7 @@ def with_errors(
         fit = fit.replace(
             missing_information=jnp.where(fit.aliased | jnp.isnan(fit.coef), jnp.nan, missing)
         )
-    two_way = clusters is not None and clusters.crossed is not None
-    return attach(fit, problem.coordinates, root, meat, at_bound, indefinite=two_way)
+    return attach(fit, problem.coordinates, root, meat, at_bound)
 
 
 def attach(
@@ -261,13 +262,8 @@ def attach(
     root: Array,
     meat: Array | None = None,
     at_bound: Array | None = None,
-    *,
-    indefinite: bool = False,
 ) -> F:
-    """`fit` with the covariance root·meat·rootᵀ times its `scale`, in the user's coordinates.
-
-    If the meat may be `indefinite`, `cov` keeps its negative part, as R's does. The root cannot.
-    """
+    """`fit` with the covariance root·meat·rootᵀ times its `scale`, in the user's coordinates."""
     stacked = fit.params.stacked
     shape = stacked.shape
     size = stacked.size
@@ -290,11 +286,7 @@ def attach(
     lost = jnp.broadcast_to(invalid, shape) if at_bound is None else invalid | at_bound
     unknown = (lost | per_row(jnp.pad(fit.aliased, (1, 0)), stacked)).ravel()
     covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
-    variances = diagonal_of(covariance).reshape(shape)
-    errors = root_of(variances)
-    if indefinite and meat is not None:
-        errors = jnp.where(variances < 0, jnp.nan, errors)
-        meat = _without_negative_part(meat)
+    errors = root_of(diagonal_of(covariance).reshape(shape))
     centred = centred if meat is None else matmul(centred, square_root(meat))
     first = 0 if fit.has_intercept else errors[0].size
     return fit.replace(

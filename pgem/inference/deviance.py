@@ -48,7 +48,7 @@ def _fitted_intercept(problem: Problem, theta: Array) -> Array:
 
 def pearson_dispersion(problem: Problem, eta: Array, n_params: Array) -> Array:
     """Pearson's statistic over its degrees of freedom; NaN if there are none."""
-    cells = jnp.sum(problem.weights, where=problem.likelihood.mass > 0)
+    cells = jnp.sum(problem.observations, where=problem.likelihood.mass > 0)
     cells *= max(problem.free[0].size - 1, 1)
     left = cells - n_params.astype(eta.dtype)
     return jnp.where(left > 0, ratio(jnp.sum(problem.likelihood.pearson(eta) ** 2), left), jnp.nan)

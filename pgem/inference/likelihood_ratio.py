@@ -11,13 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem.inference.deviance import deviance
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs
 from pgem.numerics import eps, matmul
+from pgem.numerics.compilation import executable
 from pgem.numerics.control import count
 from pgem.numerics.differentiation import constant
 from pgem.objective import Problem
-from pgem.results import Fit
+from pgem.results import Fit, Status, status_of
+from pgem.solvers import State, newton
+from pgem.solvers.verdict import NewtonStep
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 # Over a longer move the quadrature would lose digits, and a plain difference loses few.
@@ -25,6 +29,9 @@ _SHORT = 1.0
 # In standard errors, by a bound that is far too large.
 _HARMLESS_ROUNDING = 0.05
 _MOST_PRODUCTS = 64
+# On the way to infinity, about the square of the Newton decrement is left to gain.
+_LEVEL = 1e-3
+_MOST_STEPS = 100
 
 
 def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
@@ -59,6 +66,25 @@ def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
 
     plainly = between - log_probs(eta + change, other_r)
     return jnp.sum(rows + jnp.where(jnp.abs(step) < _SHORT, _integral(slopes, eta), plainly))
+
+
+@executable(rounds=100)
+def at_the_limit(inputs: Inputs, fit: Fit) -> Fit:
+    """A separated fit with the likelihood that it tends to. Its solver stopped once it was sure."""
+    problem, theta, eta, *_ = restore(fit, inputs)
+    state = State.at(problem, theta, eta).replace(memory=newton.Memory.of(problem, exact=True))
+    state = newton.descend(problem, state, jnp.int32(_MOST_STEPS), _has_levelled_off)
+    problem = problem.at(state.dispersion)
+    found = {
+        "log_likelihood": problem.likelihood.log_likelihood(state.eta),
+        "deviance": deviance(problem, state.eta),
+        "residual": state.residual,
+    }
+    return fit.replace(**found)
+
+
+def _has_levelled_off(problem: Problem, state: State, step: NewtonStep) -> Array:
+    return status_of((step.decrement < _LEVEL, Status.CONVERGED))
 
 
 def _integral(function: Callable[[Array], Array], like: Array) -> Array:

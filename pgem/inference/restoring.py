@@ -35,8 +35,10 @@ def restore(fit: Fit, inputs: Inputs, *, shift: bool = True) -> Restored:
     def agree(found: Array, recorded: Array) -> Array:
         return jnp.abs(found - recorded) <= rounding * (1 + jnp.abs(recorded))
 
-    same_rows = agree(problem.likelihood.log_likelihood(eta), fit.log_likelihood)
-    same_rows &= agree(jnp.sum(problem.weights), fit.n_obs)
+    count = jnp.sum(problem.observations)
+    unit = fit.n_obs / count if fit.covariance == "survey" else 1
+    same_rows = agree(unit * problem.likelihood.log_likelihood(eta), fit.log_likelihood)
+    same_rows &= agree(unit * count, fit.n_obs)
     same_penalty = agree(problem.value(theta, eta), fit.objective)
     return Restored(
         problem, theta, eta, problem.valid & jnp.isfinite(eta).all(), same_rows, same_penalty

@@ -105,21 +105,22 @@ class Inputs(Pytree):
         return None if self.offset is None else finite_or_zero(self.offset)
 
     def present_columns(self) -> Array:
-        """(p + 1,) the intercept if there is one, and the columns that are not padding."""
+        """(p + 1,) the intercept if there is one, and the columns that may have a coefficient."""
         place = jnp.arange(self.design.shape[1], dtype=jnp.int32)
-        present = place >= int(not self.intercept)
+        present = (self.penalty or Penalty()).admitted(len(place), self.intercept)
         present = present if self.dropped is None else present & ~self.dropped
         return present if self.shape is None else present & (place <= self.shape[1])
 
     def likelihood(self, weights: Array) -> Likelihood:
         trials = None if self.trials is None else finite_or_zero(self.trials)
-        return self.family.bind(finite_or_zero(self.y), trials, weights)
+        likelihood = self.family.bind(finite_or_zero(self.y), trials, weights)
+        return likelihood if self.weights is None else likelihood.of_users_weights()
 
     def log_probs(self, eta: Array, dispersion: Array | None = None) -> Array:
         """(n,) at a weight of 1: the derivative of any family's log-likelihood in the weights."""
 
         def summed(weights: Array) -> Array:
-            likelihood = self.likelihood(weights)
+            likelihood = self.replace(weights=None).likelihood(weights)
             if dispersion is not None:
                 likelihood = likelihood.replace(dispersion=dispersion.astype(eta.dtype))
             return likelihood.log_likelihood(eta)

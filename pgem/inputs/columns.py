@@ -42,6 +42,13 @@ class Column:
     def is_time(self) -> bool:
         return self.levels is None and self.values.dtype.kind in "mMO"
 
+    def is_indicator(self, rows: np.ndarray | slice = slice(None)) -> bool:
+        """Whether these rows hold the numbers 0 and 1, and no others."""
+        if self.levels is not None or self.values.dtype.kind not in "iuf":
+            return False
+        values = on_host(self.values)[rows]
+        return values.min() == 0 and values.max() == 1 and not np.any(values % 1)
+
     def take(self, rows: np.ndarray) -> Self:
         absent, exact = (None if own is None else own[rows] for own in (self.absent, self.exact))
         values = on_host(self.values)[rows]
@@ -151,6 +158,9 @@ def is_numeral(value: object) -> bool:
 def spelling(level: object) -> str:
     if isinstance(level, float) and level.is_integer():
         return str(int(level))
+    if isinstance(level, datetime.datetime):  # some tables hold a date as its midnight, in UTC
+        naive = level.replace(tzinfo=None) - (level.utcoffset() or datetime.timedelta())
+        return str(naive).removesuffix(" 00:00:00")
     return str(level)
 
 
@@ -201,7 +211,10 @@ def of_series(name: str, series: "narwhals.Series[Any]") -> Column:
         return _of_categories(name, series)
     if kind.is_temporal() and kind != narwhals.Time:
         zone = getattr(kind, "time_zone", None)
-        return Column(name, np.asarray(series.to_numpy()), series.is_null().to_numpy(), zone=zone)
+        times, absent = np.asarray(series.to_numpy()), series.is_null().to_numpy()
+        if times.dtype == object:  # pandas' NA cannot be compared
+            times = np.where(absent, np.array(None), times)
+        return Column(name, times, absent, zone=zone)
     if kind == narwhals.String and _is_pandas_on_arrow(native := series.to_native()):
         rows, entries = native.factorize()  # -1 where missing. It makes no string for each row
         return _of_objects(name, [*entries, None]).take(rows)

@@ -15,6 +15,7 @@ from pgem.inputs.estimability import dependencies
 from pgem.inputs.formulas import Terms
 from pgem.inputs.matrices import Matrix, column_title, first_non_finite, is_scipy, out_of_range
 from pgem.inputs.padding import as_design, can_pad, padded_rows, padded_shape
+from pgem.inputs.sketches import sketch_of
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, is_symbolic, on_host, stays_on_device
 from pgem.numerics.linalg import MATRIX_LIMIT
@@ -165,17 +166,17 @@ class Data:
         both = Grouping(cells[1].ravel(), len(cells[0]))
         return padded(first).replace(crossed=(padded(second), padded(both)))
 
-    def report(self, status: Array, runaways: Sequence[str] = ()) -> None:
+    def report(self, status: Array, runaways: Sequence[str] = (), *, mixed: bool = False) -> None:
         """Outside transformations, raise or warn if that is a failure."""
         if is_traced(status):
             return
         if np.any((statuses := on_host(status)) == Status.INVALID_INPUT):
             self.explain()
-        warn_of(statuses, runaways=runaways)
+        warn_of(statuses, runaways=runaways, mixed=mixed)
 
     def reported(self, fit: F, runaways: tuple[str, ...] = ()) -> F:
         """`fit` in the user's shape and names, after `report`."""
-        self.report(fit.status, runaways)
+        self.report(fit.status, runaways, mixed=fit.is_mixed)
         if isinstance((fit := for_caller(fit)).coef, Array):
             # An executable returns what it only passed on, such as a known r, as it came.
             fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
@@ -196,19 +197,24 @@ class Data:
 
     def _remarked(self, fit: F) -> F:
         """Rows that are on an accelerator, or on several devices, are not fetched for this."""
-        fit = fit.remarked(
-            weighted=self.is_weighted, counted=self.trials is not None or self.y.ndim == 2
-        )
-        rows = self.X, self.weights, self.offset
+        counted = self.trials is not None or self.y.ndim == 2
+        fit = fit.remarked(weighted=self.is_weighted, counted=counted, uneven=counted)
+        rows = self.X, self.y, self.trials, self.weights, self.offset
         if stays_on_device(rows) or is_sharded(rows):
             return fit
+        live = self._live
+        if counted:
+            trials = np.asarray(self.y).sum(axis=1) if self.trials is None else self.trials
+            fit = fit.remarked(uneven=bool(np.ptp(np.asarray(trials, float)[live]) > 0))
         fit = fit.remarked(offset=self._offset_checksum())
         if fit.penalised or fit.batch_shape or self.shape[1] > _MOST_COMPARED:
             return fit
+        X = self.X if is_scipy(self.X) else np.asarray(self.X)
+        offset = None if self.offset is None else np.asarray(self.offset)
+        fit = fit.remarked(sketch=sketch_of(X, offset, live))
         if not (aliased := on_host(fit.aliased)).any():
             return fit
-        X = self.X if is_scipy(self.X) else np.asarray(self.X)
-        return fit.remarked(dependencies=dependencies(X, self._live, aliased, fit.has_intercept))
+        return fit.remarked(dependencies=dependencies(X, live, aliased, fit.has_intercept))
 
     def explain(self, first_row: int = 0, *, may_be_empty: bool = False) -> NoReturn:
         """Raise the reason for INVALID_INPUT. It is slow, so call it only once a fit has failed."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pgem.inputs.matrices import Matrix, is_scipy
+from pgem.inputs.matrices import Matrix, column_title, is_scipy
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host
 from pgem.results import Fit, warn
@@ -17,6 +17,13 @@ from pgem.results.remarks import Dependencies
 
 # Entries of X that are in float64 at a time.
 _BLOCK = 2**22
+# A share of an aliased column's spread, and of its size, below which another has no part in it.
+_FAINT, _ROUNDING = 1e-6, 1e-13
+
+NOT_ESTIMABLE = (
+    "NA is not estimable: it needs rows unlike any that were fitted, such as those of an empty "
+    "cell. Drop the aliased term, or add a prior."
+)
 
 
 def dependencies(X: Matrix, live: np.ndarray, aliased: np.ndarray, intercept: bool) -> Dependencies:
@@ -38,6 +45,9 @@ def dependencies(X: Matrix, live: np.ndarray, aliased: np.ndarray, intercept: bo
     weights = np.eye(len(gram))[:, aliased]
     kept = ~aliased
     weights[kept] = -np.linalg.solve(gram[kept][:, kept], gram[kept][:, aliased])
+    # What is only rounding would make a column seem to take part.
+    sizes = np.hypot(scale[:, 0], np.sqrt(len(rows)) * mean)[aliased] / scale[aliased, 0]
+    weights[kept] *= np.abs(weights[kept]) > np.maximum(_FAINT, _ROUNDING * sizes)
     weights /= scale
     constants = mean @ weights
     limits = [
@@ -47,15 +57,45 @@ def dependencies(X: Matrix, live: np.ndarray, aliased: np.ndarray, intercept: bo
     return Dependencies(weights, constants, np.max(limits, axis=0))
 
 
-def warn_unless_estimable(fit: Fit, X: Matrix) -> None:
+def misses(fit: Fit, X: Matrix, *, of_changes: bool = False) -> np.ndarray | None:
+    """(n, aliased) which dependency each row breaks; or each difference of two rows."""
     if (known := fit.remarks.dependencies) is None or is_traced(X):
-        return
-    misses = (X if is_scipy(X) else on_host(X)) @ known.weights - known.constants
-    if (broken := np.abs(misses) > known.limits).any():
-        row, which = np.argwhere(broken)[0]
-        j = int(np.flatnonzero(on_host(fit.aliased))[which])
-        warn(
-            f"{broken.any(axis=1).sum()} predictions are not estimable, first at row {row}: no "
-            f"fitted row was like it, so the column {j if fit.names is None else fit.names[j]!r} "
-            "was aliased, and is taken to have no effect. Drop that term, or add a prior."
-        )
+        return None
+    constants = 0 if of_changes else known.constants
+    return np.abs((X if is_scipy(X) else on_host(X)) @ known.weights - constants) > known.limits
+
+
+def is_estimable(fit: Fit, X: Matrix, *, of_changes: bool = False) -> np.ndarray:
+    """(n,) for each row."""
+    broken = misses(fit, X, of_changes=of_changes)
+    return np.ones(X.shape[0], bool) if broken is None else np.asarray(~broken.any(axis=1))
+
+
+def inestimable_rows(fit: Fit, X: Matrix, weights: Any = None) -> np.ndarray | None:
+    """A mask, with a warning that gives the reason; None if there are none."""
+    if (broken := misses(fit, X)) is None:
+        return None
+    if weights is not None and not is_traced(weights):
+        broken &= on_host(weights)[:, None] > 0
+    if not broken.any():
+        return None
+    row, which = np.argwhere(broken)[0]
+    j = int(np.flatnonzero(on_host(fit.aliased))[which])
+    warn(
+        f"{broken.any(axis=1).sum()} predictions are not estimable, first at row {row}, and are "
+        f"NaN: no fitted row was like it, so the {column_title(fit.names, j)} was aliased. Drop "
+        "that term, or add a prior."
+    )
+    return np.asarray(broken.any(axis=1))
+
+
+def testable(fit: Fit, columns: np.ndarray) -> np.ndarray:
+    """(k, columns) the combinations of these coefficients that no other column can make up."""
+    if (known := fit.remarks.dependencies) is None:
+        return np.eye(len(columns))
+    null = known.weights[columns]
+    units = np.abs(null / np.abs(known.weights).max(axis=0)).max(axis=1, keepdims=True)
+    units = np.where(units > 0, units, 1)
+    null = null / units
+    left, singular, _ = np.linalg.svd(null / np.abs(null).max(axis=0).clip(1e-300))
+    return np.asarray((left[:, np.sum(singular > _FAINT) :] / units).T)

@@ -88,6 +88,8 @@ def argument_of(code: str, function: str) -> str | None:
 
 
 def _name(name: str, after: str, columns: Collection[str]) -> str:
+    if name == "contr.treatment" and after:
+        return "_treatment" + after
     if "=" in after or (after and name.startswith(("as.", "is."))):
         return name.replace(".", "_") + after
     if after and name in columns and not keyword.iskeyword(name):

@@ -14,7 +14,7 @@ from pgem.inputs.evaluation import Evaluator, Frame, levels_in, needed
 from pgem.inputs.expressions import alias
 from pgem.inputs.labels import warn_if_suspect
 from pgem.inputs.matrices import Matrix, is_scipy
-from pgem.inputs.suspect_terms import warn_of_suspect_terms
+from pgem.inputs.suspect_terms import is_logical, warn_if_it_reads_other_rows, with_both_levels
 from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, title_of, variables_of
 from pgem.inputs.tables import Table
 from pgem.numerics import is_traced
@@ -48,6 +48,7 @@ class Encoder:
     context: dict[str, object]  # the other names that are used
     levels: dict[str, tuple[Hashable, ...]] | None = None  # by factor, once they are known
     transforms: dict[str, Any] = dataclasses.field(default_factory=dict)  # formulaic's state
+    indicators: tuple[str, ...] | None = None  # the columns of 0 and 1, if all rows were seen
 
     @classmethod
     def of(
@@ -127,8 +128,28 @@ class Encoder:
             some = frame.iloc[rows].reset_index(drop=True)
             return self._evaluator.evaluate(factor, some, copy.deepcopy(transforms))
 
-        warn_of_suspect_terms(self.terms, self.offsets, levels, values, len(frame))
-        return dataclasses.replace(self, levels=levels, transforms=transforms)
+        if split := with_both_levels(
+            self.terms, levels, lambda f: is_logical(f, values, len(frame))
+        ):
+            terms = tuple(
+                tuple(split.get(factor, factor) for factor in term) for term in self.terms
+            )
+            return dataclasses.replace(self, terms=terms).learn(columns, rows, all_levels)
+        for factor in (f for f in (*self.factors, *self.offsets) if f.method == "python"):
+            warn_if_it_reads_other_rows(factor, values, len(frame))
+        used = set(variables_of(self.factors)).intersection(columns)
+        indicators = tuple(name for name in sorted(used) if columns[name].is_indicator(rows))
+        learnt = dataclasses.replace(self, levels=levels, transforms=transforms)
+        return learnt if all_levels else dataclasses.replace(learnt, indicators=indicators)
+
+    def column_of(self, factor: Factor, columns: Mapping[str, Column], n: int) -> Column | None:
+        """The levels of one factor in `n` complete rows. None if it makes numbers."""
+        frame = self._frame(columns, np.ones(n, bool), {})
+        value = self._evaluator.evaluate(factor, frame, copy.deepcopy(self.transforms))
+        if isinstance(value, Column):
+            return value
+        has_levels = factor.code in (self.levels or {}) or np.asarray(value).dtype == bool
+        return read_column(factor.text, value).as_levels() if has_levels else None
 
     def encode(
         self, columns: Mapping[str, Column], rows: np.ndarray, response: bool, sparse: bool = False
@@ -172,10 +193,12 @@ class Encoder:
         def cells(term: Term) -> int:
             return math.prod(len(levels.get(factor.code, [None])) for factor in term)
 
-        if self.terms and cells(largest := max(self.terms, key=cells)) > _MOST_CELLS:
+        if (total := sum(map(cells, self.terms))) > _MOST_CELLS:
+            largest = max(self.terms, key=cells)
             raise ValueError(
-                f"{title_of(largest)} has {cells(largest):,} levels, and the limit for a term is "
-                f"{_MOST_CELLS:,}. Leave it out, or make one factor of the levels that occur."
+                f"The formula's terms have {total:,} levels, and the limit is {_MOST_CELLS:,}. "
+                f"Leave out {title_of(largest)}, which has {cells(largest):,}, or make one factor "
+                "of the levels that occur."
             )
 
     def _may_be_wide(self, frame: Frame) -> bool:

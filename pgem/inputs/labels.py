@@ -16,6 +16,8 @@ from pgem.results.schema import Labels
 _LIKE_A_NUMBER = re.compile(r"[\s$€£<>(+−-]*\d[\d\s.,'’]*(e[-+]?\d+)?[\s%$€£)-]*", re.IGNORECASE)
 _LIKE_A_DATE = re.compile(r"\s*\d{1,4}[-/. ](\d{1,2}|[a-z]{3,9})[-/. ]\d{2,4}([\sT].*)?", re.I)
 _LIKE_NOTHING = frozenset(["", "?", ".", "-", "na", "n/a", "#n/a", "nan", "null"])
+_LIKE_A_RANGE = re.compile(r"[\s$€£]*\d[\d.,]*\s*(-|–|to)[\s$€£]*\d[\d.,]*[\s%]*")
+_MOST_BANDS = 25
 _MOST_CLASSES = 10_000
 
 
@@ -83,7 +85,8 @@ def _classes(
     if family.infers_classes and len(used) > _MOST_CLASSES:
         raise ValueError(
             f"{y.name} has {len(used):,} different labels, and Multinomial() counts at most "
-            f"{_MOST_CLASSES:,}. If they are classes and not ids, pass Multinomial({len(used)})."
+            f"{_MOST_CLASSES:,}. If they are classes and not ids, pass Multinomial({len(used)}), "
+            "which takes text, or numbers from 0 up."
         )
     if family.infers_classes:
         choices = [y.levels if more_to_come and y.declared else used, y.levels]
@@ -124,10 +127,17 @@ def _warn_of_blanks(name: str, levels: Sequence[Hashable]) -> None:
             return
 
 
+def _are_bands(texts: Sequence[str]) -> bool:
+    """Such as "<25", "25-29" and ">29"; or "<40" and ">=40"."""
+    has_range = len(texts) <= _MOST_BANDS and any(map(_LIKE_A_RANGE.fullmatch, texts))
+    return has_range or all(text.lstrip()[:1] in "<>" for text in texts)
+
+
 def warn_if_suspect(name: str, levels: Sequence[Hashable]) -> None:
     """For text that a formula takes for a factor, though nobody declared it one."""
     texts = [str(level) for level in levels]
-    for kind, pattern in (("dates", _LIKE_A_DATE), ("numbers", _LIKE_A_NUMBER)):
+    patterns = {"dates": _LIKE_A_DATE} | ({} if _are_bands(texts) else {"numbers": _LIKE_A_NUMBER})
+    for kind, pattern in patterns.items():
         alike = [text for text in texts if pattern.fullmatch(text)]
         if 2 * len(alike) > len(texts) or (len(alike) >= 2 and 2 * len(alike) == len(texts)):
             strays = [text for text in texts if not pattern.fullmatch(text)]

@@ -5,6 +5,7 @@ status. A dropped row stays, with a weight of 0, so that messages count rows as 
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -36,6 +37,8 @@ from pgem.numerics.pytree import Pytree, static
 from pgem.penalties.labelled import Columns
 from pgem.results import Schema, warn
 from pgem.results.schema import Labels
+
+_MOST_COEFFICIENTS = 2**28
 
 
 class Encoded(Pytree):
@@ -313,6 +316,11 @@ def _suited(model: Model, family: Family, X: Matrix, schema: Schema, terms: Term
     """`model` with its numbers in the fit's precision, and checked against the shape of X."""
     dtype = precision_of(X) if model.dtype is None else np.dtype(model.dtype)
     coef_shape = (X.shape[1], *family.class_shape)
+    if math.prod(coef_shape) > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"The model has {math.prod(coef_shape):,} coefficients, and the limit is "
+            f"{_MOST_COEFFICIENTS:,}. Drop the empty columns, or hash them into fewer."
+        )
     start = model.start
     columns = columns_of(X.shape[1], schema, terms)
     if (penalty := model.penalty) is not None:

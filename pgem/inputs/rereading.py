@@ -9,7 +9,7 @@ import numpy as np
 from pgem.inputs.arguments import Features, Missing, Model, PerRow, Source
 from pgem.inputs.columns import Column
 from pgem.inputs.data import Data
-from pgem.inputs.estimability import warn_unless_estimable
+from pgem.inputs.estimability import inestimable_rows
 from pgem.inputs.matrices import Matrix, read_matrix
 from pgem.inputs.missing import any_missing
 from pgem.inputs.reading import (
@@ -85,8 +85,7 @@ def read_rows_to_draw(
     X, offset = read_new_rows(fit, rows[0], options.get("offset"))
     table = read_table(rows[0])
     if fit.n_dropped is not None and (gaps := _lacking_response(fit, rows, table)).any():
-        offset = np.zeros((len(gaps), *fit.family.class_shape)) if offset is None else offset
-        offset = (offset.T + np.where(gaps, np.nan, 0).astype(offset.dtype)).T
+        offset = _blanked(fit, offset, gaps)
     trials = options.get("trials", dict(fit.role_columns).get("trials"))
     if trials is not None and not fit.family.has_labels:
         raise ValueError(f"{type(fit.family).__name__} takes no trials=.")
@@ -119,7 +118,20 @@ def _require_width(X: Matrix, fit: Fit) -> None:
 
 
 def read_new_rows(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArray | None]:
-    """X and the offset for a prediction. A row with a missing value holds NaN."""
+    """X and the offset for a prediction, with NaN where that is missing or not estimable."""
+    matrix, shift = read_columns(fit, X, offset)
+    if (unknown := inestimable_rows(fit, matrix)) is None:
+        return matrix, shift
+    return matrix, _blanked(fit, shift, unknown)
+
+
+def _blanked(fit: Fit, offset: AnyArray | None, rows: np.ndarray) -> AnyArray:
+    offset = np.zeros((len(rows), *fit.family.class_shape)) if offset is None else offset
+    return (offset.T + np.where(rows, np.nan, 0).astype(np.result_type(offset.dtype, "f4"))).T
+
+
+def read_columns(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArray | None]:
+    """X and the offset of rows that need no response. A row with a missing value holds NaN."""
     schema = fit.schema
     table = read_table(X)
     shift = None
@@ -134,7 +146,6 @@ def read_new_rows(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArr
         matrix, names, shift, *_ = schema.encoder.encode(columns, rows, response=False)
         require_same_columns(names, schema)
     _require_width(matrix, fit)
-    warn_unless_estimable(fit, matrix)
 
     if offset is None and table is not None and isinstance(schema.offset_source, str):
         offset = schema.offset_source

@@ -1,4 +1,4 @@
-"""Terms of a formula that run, but would not do what an R user expects."""
+"""What only its values can tell of a factor: whether it is Boolean, or reads other rows."""
 
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -8,7 +8,8 @@ import numpy as np
 
 from pgem.inputs.columns import Column
 from pgem.inputs.evaluation import own_filters
-from pgem.inputs.syntax import INTERCEPT, Factor, Term, title_of
+from pgem.inputs.expressions import alias
+from pgem.inputs.syntax import INTERCEPT, Factor, Term
 from pgem.results import warn
 
 Values = Callable[[Factor, slice], Any]  # of a factor on some rows, by what the fit has learnt
@@ -16,28 +17,19 @@ Values = Callable[[Factor, slice], Any]  # of a factor on some rows, by what the
 _TRIED_ROWS = 200
 
 
-def warn_of_suspect_terms(
-    terms: Sequence[Term], offsets: Sequence[Factor], coded: Collection[str], values: Values, n: int
-) -> None:
-    """`coded` holds the code of each factor that has levels."""
+def warn_if_it_reads_other_rows(factor: Factor, values: Values, n: int) -> None:
     step = max(n // _TRIED_ROWS, 1)
-    logical = set()
-    for factor in dict.fromkeys([*(own for term in terms for own in term), *offsets]):
-        if factor.method == "literal" or (factor.method == "lookup" and factor.code in coded):
-            continue
-        found = _tried(values, factor, slice(0, n, step))
-        if found is not None and found.dtype == bool and factor.code not in coded:
-            logical.add(factor)
-        if (
-            found is not None
-            and factor.method == "python"
-            and _reads_other_rows(values, factor, found, n, step)
-        ):
-            warn(
-                f"{factor.text} reads other rows than its own, so a prediction would depend on the "
-                "rows beside it. Make what it computes a column of its own."
-            )
-    _warn_of_single_columns(terms, logical, coded)
+    found = _tried(values, factor, slice(0, n, step))
+    if found is not None and _reads_other_rows(values, factor, found, n, step):
+        warn(
+            f"{factor.text} reads other rows than its own, so a prediction would depend on the "
+            "rows beside it. Make what it computes a column of its own."
+        )
+
+
+def is_logical(factor: Factor, values: Values, n: int) -> bool:
+    found = _tried(values, factor, slice(0, n, max(n // _TRIED_ROWS, 1)))
+    return found is not None and found.dtype == bool
 
 
 def _tried(values: Values, factor: Factor, rows: slice) -> np.ndarray | None:
@@ -75,17 +67,21 @@ def _reads_other_rows(values: Values, factor: Factor, found: np.ndarray, n: int,
     return False
 
 
-def _warn_of_single_columns(
-    terms: Sequence[Term], logical: Collection[Factor], coded: Collection[str]
-) -> None:
-    """R gives a factor a column for each level where the term without it is not in the model."""
+def with_both_levels(
+    terms: Sequence[Term], coded: Collection[str], logical: Callable[[Factor], bool]
+) -> dict[Factor, Factor]:
+    """A factor for each Boolean that needs a column for False too.
+
+    R gives it one where the term without it is not in the model. `coded` holds the code of each
+    factor that has levels.
+    """
     present = {frozenset(term) - set(INTERCEPT) for term in terms}
-    for term in terms:
-        for factor in (own for own in term if own in logical):
-            if frozenset(term) - {factor} not in present:
-                warn(
-                    f"In {title_of(term)}, {factor.text} is a number, "
-                    f"where R would give False a column too. For that, write factor({factor.text})."
-                )
-        if len(term) == 1 and (term[0].code in coded or term[0] in logical):
+    found = {}
+    for term in (term for term in terms if term != INTERCEPT):
+        for factor in (own for own in term if own.code not in coded):
+            if frozenset(term) - {factor} not in present and logical(factor):
+                code = alias(factor.code) if factor.method == "lookup" else factor.code
+                found[factor] = Factor(factor.text, "python", f"_logical({code})")
+        if len(term) == 1 and (term[0].code in coded or term[0] in found):
             present.add(frozenset())  # its levels make up an intercept
+    return found

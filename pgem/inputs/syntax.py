@@ -18,6 +18,10 @@ _VARIABLE = re.compile(
 )
 _OFFSET = re.compile(r"offset\((.*)\)", re.DOTALL)
 _OPERAND = re.compile(rf"`[^`]*`|(?<![\w.%]){NAME}|\{{")
+# glmmTMB's, around a random term. Its exp() cannot be told from the function.
+_STRUCTURES = ("ar1", "cs", "diag", "gau", "homcs", "homdiag", "mat", "ou", "rr", "toep", "us")
+_MOST_FACTORS = 20_000
+_MOST_TERMS = 500_000
 
 
 class Factor(NamedTuple):
@@ -81,6 +85,12 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
             raise SyntaxError(
                 "A random term stands alone in brackets, for pgem.fit_mixed: (1 | g)."
             )
+        typed = masked.count("_factor_") + len(available) * ("." in masked)
+        if typed > _MOST_FACTORS or _products_in(masked, len(available)) > _MOST_TERMS:
+            raise ValueError(
+                f"The formula is too large: the limits are {_MOST_FACTORS:,} variables, and "
+                f"{_MOST_TERMS:,} terms when it is multiplied out. For more, pass a matrix."
+            )
         found = expanded(masked)
         if "%in%" in masked and set(found) != set(expanded(masked.replace("%in%", ":"))):
             raise SyntaxError("Without b itself, write a %in% b as a:b.")
@@ -104,6 +114,27 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
     return Parsed(response, tuple(term for term in terms if term not in shifts), tuple(offsets))
 
 
+def _products_in(text: str, dot: int) -> float:
+    """How many terms a right side multiplies out to, repeats included. `.` stands for `dot`."""
+    sums = [
+        (0.0, 0.0, "+")
+    ]  # for each open bracket: the finished terms, the last, and its operator
+    for token, power in re.findall(r"(%in%|[\w.]+|\S)\s*(?:(?:\^|\*\*)\s*(\d{1,9}))?", text):
+        if token == "(":
+            sums.append((0.0, 0.0, "+"))
+        elif token in ("+", "-", "*", "/", ":", "%in%"):
+            sums[-1] = (*sums[-1][:2], token)
+        else:
+            count = sum(sums.pop()[:2]) if token == ")" and sums[1:] else dot if token == "." else 1
+            count = min(count, 1e9) ** min(int(power or 1), 30)
+            done, last, operator = sums[-1]
+            joined = {"*": last * count + last + count, ":": last * count}.get(
+                operator, last + count
+            )
+            sums[-1] = (done + last, count, "+") if operator in "+-" else (done, joined, "+")
+    return sum(sums[0][:2])
+
+
 @functools.lru_cache(64)
 def _expanded(available: tuple[str, ...], text: str) -> tuple[Any, ...]:
     """formulaic's terms for a right side, in which `.` stands for the `available` names."""
@@ -120,7 +151,18 @@ def random_terms(formula: str) -> tuple[str, list[tuple[str, str, str]]]:
     found = []
     for piece in split(right, "+"):
         term, minus, rest = (part.strip() for part in _partition(piece, "-"))
-        effects, bar, grouping = _partition(_unbracketed(term), "|")
+        inner = _unbracketed(term)
+        effects, bar, grouping = _partition(inner, "|")
+        if inner and not bar and (nested := random_terms(f"~{inner}"))[1]:
+            found += nested[1]
+            others = nested[0].removeprefix("~").strip()
+            kept += [f"{'' if others == '1' else f'({others})'} {minus} {rest}".strip()]
+            continue
+        if (name := term.partition("(")[0].strip()) in _STRUCTURES and "|" in term:
+            raise ValueError(
+                f"The covariance structure {name}() is not offered. Write (x | g) for any "
+                "covariance, or (x || g) for a diagonal one."
+            )
         if bar:
             bar += "|" * grouping.startswith("|")
             found.append((effects.strip(), bar, grouping.removeprefix("|").strip()))

@@ -3,12 +3,13 @@
 import functools
 import itertools
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic.transforms
 import numpy as np
 import pandas
 from formulaic.transforms import stateful_transform
+from formulaic.transforms.contrasts import TreatmentContrasts
 from jax.typing import ArrayLike
 
 from pgem.inputs.columns import in_order
@@ -27,7 +28,27 @@ def _levels_of(values: Any) -> list[Any]:
     return categories if values.dtype == "category" else in_order(categories)
 
 
-def C(values: Any, *args: Any, levels: Sequence[Hashable] | None = None, **options: Any) -> object:
+class _Treatment(NamedTuple):
+    """R's `contr.treatment`, whose `base` counts the levels from 1. It may also name one."""
+
+    n: object = None
+    base: Hashable = 1
+
+    def among(self, levels: Sequence[Hashable]) -> TreatmentContrasts:
+        base = self.n if isinstance(self.n, str) else self.base
+        counts = isinstance(base, int) and 1 <= base <= len(levels)
+        return TreatmentContrasts(levels[base - 1] if counts else base)  # type: ignore[operator]
+
+
+@stateful_transform
+def C(
+    values: Any,
+    contrasts: Any = None,
+    *,
+    levels: Sequence[Hashable] | None = None,
+    _state: Any = None,
+    **options: Any,
+) -> object:
     """formulaic's, with the order of the `levels` kept in the values, where a response sees it."""
     values = _plain(values)
     if levels is not None:
@@ -36,17 +57,29 @@ def C(values: Any, *args: Any, levels: Sequence[Hashable] | None = None, **optio
         values = pandas.Series(pandas.Categorical(values.astype(object), list(levels)))
     elif pandas.api.types.is_string_dtype(values):
         values = pandas.Series(pandas.Categorical(values, _levels_of(values)))
-    return formulaic.transforms.C(values, *args, levels=levels, **options)
+    if isinstance(contrasts, _Treatment):
+        contrasts = contrasts.among(_state.setdefault("levels", _levels_of(values)))
+    return formulaic.transforms.C(values, contrasts, levels=levels, **options)
 
 
+@stateful_transform
 def factor(
-    values: Any, levels: Sequence[Hashable] | None = None, labels: Sequence[Hashable] | None = None
+    values: Any,
+    levels: Sequence[Hashable] | None = None,
+    labels: Sequence[Hashable] | None = None,
+    _state: Any = None,
 ) -> object:
     if labels is None:
         return C(values, levels=levels)
-    if levels is None or len(levels) != len(labels):
-        raise ValueError("factor needs as many levels= as labels=.")
+    if levels is None:
+        levels = _state.setdefault("levels", _levels_of(values))
+    if len(levels) != len(labels):
+        raise ValueError(f"factor needs one of labels= for each of the levels {list(levels)}.")
     return C(_plain(C(values, levels=levels)).cat.rename_categories(labels), levels=labels)
+
+
+def quantile(x: ArrayLike, probs: Any = (0, 0.25, 0.5, 0.75, 1), **options: Any) -> Any:
+    return np.quantile(x, options.pop("q", probs), **options)
 
 
 @stateful_transform
@@ -82,6 +115,11 @@ def as_numeric(values: Any, _state: Any = None) -> np.ndarray:
         return _as_numbers(values)
     levels = _state.setdefault("levels", _levels_of(values))
     return _plain(C(values, levels=levels)).cat.codes.to_numpy() + 1.0
+
+
+@stateful_transform
+def as_integer(values: Any, _state: Any = None) -> np.ndarray:
+    return np.trunc(as_numeric(values, _state=_state))
 
 
 @stateful_transform
@@ -187,19 +225,19 @@ def ns(
 
 
 FUNCTIONS: dict[str, object] = {
-    **{
-        own.__name__: own for own in (C, as_numeric, bs, cbind, cut, factor, log, ns, poly, relevel)
-    },
+    **{own.__name__: own for own in (C, as_integer, as_numeric, cbind, cut, factor, relevel)},
+    **{own.__name__: own for own in (bs, log, ns, poly, quantile)},
     **{
         name: getattr(np, name) for name in ("abs", "cos", "floor", "log1p", "round", "sign", "sin")
     },
-    **{name: getattr(np, name) for name in ("mean", "median", "pi", "quantile", "sqrt")},
+    **{name: getattr(np, name) for name in ("mean", "median", "pi", "sqrt")},
     **dict.fromkeys(("TRUE", "T"), True),
     **dict.fromkeys(("FALSE", "F"), False),
     "Inf": np.inf,
+    "_logical": lambda values: C(_plain(values).astype(bool), levels=[False, True]),
+    "_treatment": _Treatment,
     "as_character": lambda values: _plain(values).astype(str).astype(object),
     "as_factor": factor,
-    "as_integer": lambda values: np.trunc(_as_numbers(values)),
     "c": lambda *values: [item for v in values for item in (v if np.ndim(v) else [v])],
     "ceiling": np.ceil,
     "ifelse": lambda test, yes, no: pandas.Series(np.where(test, yes, no)),

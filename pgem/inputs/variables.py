@@ -9,7 +9,7 @@ from pgem.inputs.columns import Column, distinct
 from pgem.inputs.formulas import Encoder
 from pgem.inputs.matrices import Matrix, is_scipy
 from pgem.inputs.missing import any_missing
-from pgem.inputs.syntax import variables_of
+from pgem.inputs.syntax import Factor, variables_of
 from pgem.inputs.tables import Table
 from pgem.numerics.arrays import AnyArray
 
@@ -34,12 +34,20 @@ class Change(NamedTuple):
     offset: np.ndarray  # (cells,)
 
 
+class Levels(NamedTuple):
+    """The few values at which a variable's effect is shown."""
+
+    title: str
+    values: dict[Hashable, Hashable]  # the variable's own, by the label of each level
+    is_indicator: bool = False  # a number that is 0 or 1
+
+
 class Variables:
     """The complete rows of a table."""
 
-    def __init__(self, encoder: Encoder, table: Table) -> None:
+    def __init__(self, encoder: Encoder, table: Table, among: np.ndarray | bool = True) -> None:
         columns = {name: table[name] for name in encoder.columns_for(response=False)}
-        self.rows = ~any_missing(list(columns.values()), table.n_rows)
+        self.rows = ~any_missing(list(columns.values()), table.n_rows) & among
         if not self.rows.any():
             raise ValueError("No row is left: each lacks a value.")
         self.encoder = encoder
@@ -50,26 +58,72 @@ class Variables:
         return (name for name in variables_of(self.encoder.factors) if name in self.columns)
 
     def required(self, name: str) -> str:
+        """A variable, by its own name or by that of a factor that is made of it alone."""
+        for factor in self.encoder.factors:
+            if name not in self and factor.text == name and len(own := self._in(factor)) == 1:
+                return own[0]
         if name not in self:
             raise ValueError(f"The formula has no variable {name!r} among {list(self)}.")
         return name
+
+    def _in(self, factor: Factor) -> list[str]:
+        return [name for name in dict.fromkeys(factor.variables) if name in self.columns]
 
     def encoded(self, changes: dict[str, Column] | None = None) -> Encoding:
         every = np.ones(self.rows.sum(), bool)
         found = self.encoder.encode(self.columns | (changes or {}), every, response=False)
         return Encoding(found.X, found.offset)
 
-    def levels(self, name: str, columns: Sequence[str] = ()) -> tuple[Hashable, ...] | None:
-        """None for a number. Given the fit's `columns`, the level that has none comes first."""
+    def levels(self, name: str, columns: Sequence[str] = ()) -> Levels | None:
+        """None for a number with a slope. Given the fit's `columns`, the reference comes first."""
         column = self.columns[name]
-        known = self.encoder.levels or {}
         own = set(column.as_levels().used_levels())
-        for factor in self.encoder.factors:
-            levels = known.get(factor.code) if factor.variables == [name] else None
+        for factor in (f for f in self.encoder.factors if self._in(f) == [name]):
+            levels = self._coded(factor, columns)
             if levels is not None and (factor.method == "lookup" or own <= set(levels)):
-                coded = ":".join(columns)
-                return tuple(sorted(levels, key=lambda own: f"{factor.text}[T.{own}]" in coded))
-        return (False, True) if column.values.dtype == bool else column.levels
+                return Levels(name, {level: level for level in levels})
+        if plain := (False, True) if column.values.dtype == bool else column.levels:
+            return Levels(name, {level: level for level in plain})
+        known = self.encoder.indicators
+        if column.is_indicator() if known is None else name in known:
+            return Levels(name, {0: 0, 1: 1}, is_indicator=True)
+        return self._bands(name, columns)
+
+    def _coded(self, factor: Factor, columns: Sequence[str]) -> list[Hashable] | None:
+        if (levels := (self.encoder.levels or {}).get(factor.code)) is None:
+            return None
+        parts = {part for name in columns for part in name.split(":")} | set(columns)
+        return sorted(levels, key=lambda level: f"{factor.text}[T.{level}]" in parts)
+
+    def _steps(self, name: str) -> dict[Factor, Column | None]:
+        """For each factor that uses a variable, its levels in these rows, if it has any."""
+        factors = (f for f in (*self.encoder.factors, *self.encoder.offsets) if name in self._in(f))
+        n = int(self.rows.sum())
+        return {
+            f: self.encoder.column_of(f, self.columns, n) if f.method == "python" else None
+            for f in factors
+        }
+
+    def _bands(self, name: str, columns: Sequence[str]) -> Levels | None:
+        """Those of a number that the formula only cuts or compares, each with a value within it."""
+        steps = self._steps(name)
+        if any(made is None or self._in(f) != [name] for f, made in steps.items()):
+            return None
+        made = [column for column in steps.values() if column is not None]
+        orders = [self._coded(factor, columns) or [False, True] for factor in steps]
+        places = np.column_stack(
+            [c.places_in(order) for c, order in zip(made, orders, strict=True)]
+        )
+        bands, examples = np.unique(places, axis=0, return_index=True)
+        title = ", ".join(factor.text for factor in steps)
+        if len(steps) == 1 and bands[0, 0] > 0:
+            raise ValueError(f"No row is at {orders[0][0]!r}, the reference of {title}: add one.")
+        labels = (
+            ", ".join(str(order[i]) for order, i in zip(orders, band, strict=True))
+            for band in bands
+        )
+        values = np.asarray(self.columns[name].values)[examples].tolist()
+        return Levels(title, dict(zip(labels, values, strict=True)))
 
     def set_to(self, setting: Setting) -> Encoding:
         return self.encoded(self._repeated([setting], int(self.rows.sum())))
@@ -128,8 +182,10 @@ class Variables:
         offset = _offset_of(Encoding(found.X, found.offset))
         return [(found.X[at : at + n], offset[at : at + n]) for at in range(0, len(rows), n)]
 
-    def slope(self, name: str) -> Encoding:
-        """The derivative of X and the offset in a number."""
+    def slope(self, name: str) -> tuple[Encoding, float] | None:
+        """The derivative of X and the offset in a number, and its spread. None if they jump."""
+        if any(made is not None for made in self._steps(name).values()):
+            return None
         values = np.asarray(self.columns[name].numbers(), float)
         spread = values.std() or np.abs(values).max() or 1
         # A logarithm of small values needs steps of their own size, and a timestamp larger ones.
@@ -148,18 +204,14 @@ class Variables:
             change = change.multiply(inverse).tocsr() if is_scipy(change) else change * inverse
             return [change, shift * inverse[:, 0]]
 
-        refusal = (
-            f"The formula has no derivative in {name!r} at some rows, as with a threshold or at "
-            "the end of a spline's range. Make what it computes a column of its own."
-        )
         try:
             X, offset = difference(steps)
             coarser, _ = difference(2 * steps)
-        except ValueError as error:
-            raise ValueError(refusal) from error
-        if not abs(X - coarser).sum() <= 1e-2 * abs(X).sum():
-            raise ValueError(refusal)
-        return Encoding(X, offset)
+        except ValueError:  # as beyond the end of a spline's range
+            return None
+        size = abs(X).sum()
+        is_smooth = abs(X - coarser).sum() <= 1e-2 * size and (size > 0 or offset.any())
+        return (Encoding(X, offset), float(spread)) if is_smooth else None
 
 
 def _offset_of(encoding: Encoding) -> np.ndarray:

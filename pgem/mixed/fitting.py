@@ -24,6 +24,7 @@ from pgem.mixed.reading import (
     live_rows,
     named,
     read_mixed,
+    require_distinct,
     require_size,
     warn_unless_identified,
 )
@@ -123,6 +124,7 @@ def fit_mixed(
     padded = plain.padded()
     pilot = fit_inputs(constant(padded), Search.of())
     explain_if_invalid(pilot.status, rows, unpadded)
+    require_distinct(rows)
     with showing_progress(progress, "iterations"):
         fit = _fit(
             unpadded,
@@ -183,7 +185,7 @@ def _begin(
 ) -> tuple[Marginal, Basis, search.Limits, search.State, Fit]:
     problem = bind_full_rank(inputs).without(jnp.pad(pilot.aliased, (1, 0)))
     marginal, basis = whitened(problem, groupings, pattern, points)
-    facts = pilot.replace(n_obs=jnp.sum(problem.weights), deviance=None, covariance=covariance)
+    facts = pilot.replace(n_obs=jnp.sum(problem.observations), deviance=None, covariance=covariance)
     problem, inputs, roots, groupings = constant((problem, inputs, roots, groupings))
     plain, fixed = (
         finite_or_zero(problem.eta_change(problem.to_theta(own)))

@@ -1,6 +1,7 @@
 """Reading the rows and the groupings of a mixed model, and naming its result by them."""
 
 import dataclasses
+import itertools
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -111,6 +112,33 @@ def explain_if_invalid(status: Array, rows: Rows, inputs: Inputs) -> None:
                 if message := check.message():
                     raise ValueError(message)
     rows.data.explain()
+
+
+def require_distinct(rows: Rows) -> None:
+    """Of two groupings that split the rows alike, only the sum of the variances is identified."""
+    live = live_rows(rows.data)
+    at_hand = {
+        k: own for k, own in rows.groupings.items() if not stays_on_device((own.index, own.design))
+    }
+    for (first, one), (second, other) in itertools.combinations(at_hand.items(), 2):
+        a, b = (np.asarray(own.codes)[live] for own in (one, other))
+        if not (_is_nested(a, b) and _is_nested(b, a)):
+            continue
+        designs = [
+            np.ones((len(a), 1)) if g.design is None else np.asarray(g.design)[live]
+            for g in (one, other)
+        ]
+        if any(np.array_equal(x, z) for x in designs[0].T for z in designs[1].T):
+            raise ValueError(
+                f"The groupings {first!r} and {second!r} split the rows in the same way, so their "
+                "variances cannot be told apart. Leave one out."
+            )
+
+
+def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    parents = np.zeros(inner.max(initial=0) + 1, outer.dtype)
+    parents[inner] = outer
+    return np.array_equal(parents[inner], outer)
 
 
 def warn_unless_identified(rows: Rows) -> None:

@@ -80,6 +80,8 @@ class MixedFit(Fit):
     formula: str | None = static(default=None)
     random_terms: tuple[RandomTerm, ...] = static(default=())
 
+    is_mixed: ClassVar[bool] = True
+
     __repr__ = Fit.__repr__
 
     def unnamed(self) -> "MixedFit":

@@ -62,8 +62,16 @@ class RandomRows(Pytree):
         if random == "average":
             groupings = _without_levels(fit, table, n)
         elif random is None and table is not None:
-            if fit.n_dropped is not None:  # then a row that lacks a value gives NaN
-                live = live & ~any_missing(needed_columns(fit.random_terms, table), n)
+            # A row that lacks a value gives NaN, and needs no level.
+            needed = (
+                [table[name] for name in fit.encoder.columns_for(response=False)]
+                if fit.encoder
+                else []
+            )
+            if fit.n_dropped is not None:
+                needed += needed_columns(fit.random_terms, table)
+                needed += [table[name] for name in _other_columns(fit) if name in table.names]
+            live = live & ~any_missing(needed, n)
             groupings = [
                 _of_table(term, table, live & (new_levels is None)) for term in fit.random_terms
             ]
@@ -89,13 +97,13 @@ class RandomRows(Pytree):
 
     def spread(self, effects: ByGrouping) -> Array | None:
         """(n,) the standard deviation of the part that is averaged over, if any is."""
-        if self.unknown != "average":
-            return None
-        variance = sum_of(
+        return root_of(self._unknown_variance(effects)) if self.unknown == "average" else None
+
+    def _unknown_variance(self, effects: ByGrouping) -> Array:
+        return sum_of(
             jnp.where(own.known, 0, jnp.sum(matmul(fitted.root.T, z) ** 2, axis=0))
             for own, z, fitted in self._each(effects)
         )
-        return root_of(variance)
 
     def predictions(
         self, fit: Fit, fixed: Array, moves: Array, *, link: bool
@@ -118,7 +126,10 @@ class RandomRows(Pytree):
             by_spread = jax.jvp(partial(fit.family.mean_under_normal, eta), (spread,), (ones,))[1]
             worth = ratio(by_spread, 2 * spread * by_eta)
             moves += worth[:, None] * self._variance_moves(fit.random)
-        return eta, jnp.sum(moves**2, axis=1) + self._variance(fit.random, fit.precision), mean
+        variance = jnp.sum(moves**2, axis=1) + self._variance(fit.random, fit.precision)
+        if self.unknown == "zero":  # a new level has an effect of its own, of which 0 is a guess
+            variance += self._unknown_variance(fit.random)
+        return eta, variance, mean
 
     def _shift_moves(self, effects: ByGrouping) -> Array:
         return sum_of(
@@ -191,6 +202,11 @@ def to_draw(fit: Fit, X: Features, n: int, random: Random) -> list[Grouping]:
             levels, index = term.occurring(table, labelled)
             groupings += [term.grouping(table, index, max(len(levels[0]), 1))[0]]
     return [own.copied(fit.coef.dtype) for own in groupings]
+
+
+def _other_columns(fit: Fit) -> list[str]:
+    """For want of these, too, the fit may have dropped all the rows of a level."""
+    return [*(fit.encoder.columns if fit.encoder else ()), *dict(fit.role_columns).values()]
 
 
 def _of_table(term: RandomTerm, table: Table, required: np.ndarray | bool) -> Grouping:

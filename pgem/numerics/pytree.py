@@ -53,7 +53,8 @@ def map_leaves(function: Callable[[Any], Any], tree: T) -> T:
     def mapped(node: Any) -> Any:
         if not isinstance(node, Pytree):
             return function(node)
-        names = _field_names(type(node))[1]
+        kind: type = type(node)
+        names = _field_names(kind)[1]
         fields = map_leaves(function, [getattr(node, name) for name in names])
         return node.replace(**dict(zip(names, fields, strict=True)))
 

@@ -217,6 +217,11 @@ class Problem(Pytree):
         return self.free & self.penalty.leaves_free(theta)
 
     @property
+    def observations(self) -> Array:
+        """(n,) how many independent rows each stands for."""
+        return self.likelihood.observations(self.weights)
+
+    @property
     def costs(self) -> Costs:
         return Costs.of(self.design, self.free.size // len(self.free))
 

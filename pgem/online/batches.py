@@ -8,8 +8,10 @@ import numpy as np
 
 from pgem.inputs import Data, Source
 from pgem.inputs.arguments import Context, Missing
-from pgem.inputs.tables import read_table
+from pgem.inputs.columns import shown
+from pgem.inputs.tables import Table, read_table
 from pgem.numerics.precision import for_caller
+from pgem.results.schema import Names
 
 _ROLES = ("trials", "weights", "offset")
 
@@ -50,6 +52,7 @@ class Layout:
     offset: str | None
     missing: Missing
     context: Context
+    features: Names = None  # of a resumed state that may have lost the names of its other columns
 
     def __post_init__(self) -> None:
         for role in ("y", *_ROLES):
@@ -80,12 +83,21 @@ class Layout:
         elif self.formula is None and self.y is None:
             raise ValueError("for a table, give a formula or name the response's column with y=.")
         else:
+            self._require_no_unnamed_columns(table)
             X, y = (table, self.y) if self.formula is None else (self.formula, table)
             n_rows = (table.n_rows,)
         source = Source(
             X, y, roles["trials"], roles["weights"], roles["offset"], self.missing, self.context
         )
         return None if n_rows == (0,) else source
+
+    def _require_no_unnamed_columns(self, table: Table) -> None:
+        named = [getattr(self, role) for role in ("y", *_ROLES)]
+        if self.features and (others := table.without([*self.features, *named]).names):
+            raise ValueError(
+                f"the state does not say what the columns {shown(others)} are for. Name them as "
+                "weights=, trials= or offset=, which release 0.1 did not save; or leave them out."
+            )
 
 
 class Order:

@@ -293,7 +293,7 @@ class _Newton:
         status = np.int32(Status.MAX_ITER if self.status is None else self.status)
         fit = self.pilot.replace(status=status, aliased=self.aliased[1:], digest=None)
         fit = fit.replace(n_iter=np.int32(self.reader.passes), covariance=self.covariance)
-        fit = fit.replace(**self._cast({"residual": self.residual, "n_obs": self.sample.weight}))
+        fit = fit.replace(**self._cast({"residual": self.residual, "n_obs": sums.observations}))
         fit = fit if self.r is None else fit.replace(dispersion=self._cast(self.r))
         numbers = self._cast((self.theta, sums))
         return from_sums.concluded(fit, self.terms, self.coordinates, self.free, *numbers)

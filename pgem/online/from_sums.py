@@ -36,7 +36,7 @@ def bound(
 ) -> tuple[PenaltyTerms, Coordinates, Array, Array]:
     terms = penalty.terms(scale, family.class_shape)
     terms = terms.replace(sparse=terms.sparse and terms.sparse.for_total_weight(weight))
-    present = jnp.ones(len(gram), bool).at[0].set(intercept)
+    present = penalty.admitted(len(gram), intercept)
     gram += terms.replace(mean=gram[0]).matrix
     # A Gram matrix holds half the digits, but the sample's fit has examined its columns with all.
     aliased = dependent_in(gram, present & terms.maybe_flat, jnp.pad(suspects, (1, 0)))
@@ -134,6 +134,8 @@ def concluded(
     if fit.covariance == "quasi":
         left = sums.cells * max(theta[0].size - 1, 1) - fit.n_params
         fit = fit.replace(scale=jnp.where(left > 0, sums.pearson / left, jnp.nan))
+    if fit.covariance == "survey":
+        fit = covariances.as_survey(fit, sums.rows)
     root = covariances.joint_root(root, profile)
     meat = None if sums.meat is None else matmul(root.T, matmul(sums.meat, root))
     return covariances.attach(fit, coordinates, root, meat)

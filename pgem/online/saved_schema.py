@@ -25,7 +25,8 @@ def schema_to_json(schema: Schema) -> dict[str, Any] | None:
         # Functions cannot be saved. They are passed again, as context=, with the next rows.
         context = {k: v for k, v in schema.encoder.context.items() if not callable(v)}
         kept = dataclasses.replace(schema.encoder, context=context)
-        encoder = {f.name: _to_json(getattr(kept, f.name)) for f in dataclasses.fields(kept)}
+        names = (f.name for f in dataclasses.fields(kept) if f.name != "indicators")
+        encoder = {name: _to_json(getattr(kept, name)) for name in names}
     columns = {"offset_source": schema.offset_source, "role_columns": _to_json(schema.role_columns)}
     return {"classes": _to_json(classes), "encoder": encoder, **columns}
 

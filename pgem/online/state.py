@@ -175,9 +175,8 @@ class OnlineState(Described, Batched, Pytree):
     @property
     @for_each_member
     def free(self) -> Array:
-        return self.coordinates.free(
-            jnp.ones(len(self.theta), bool).at[0].set(self.intercept), self.theta.shape
-        )
+        admitted = (self.penalty or Penalty()).admitted(len(self.theta), self.intercept)
+        return self.coordinates.free(admitted, self.theta.shape)
 
     @property
     @for_each_member

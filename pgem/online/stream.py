@@ -23,7 +23,7 @@ from pgem.online.rereading import Rereader, from_every_host
 from pgem.online.state import OnlineState, PassState, Schedule
 from pgem.online.wide import Wide
 from pgem.penalties import Penalty
-from pgem.results import Fit, Params, warn_of
+from pgem.results import Fit, Params, Schema, warn_of
 
 Batches = Iterable[object] | Callable[[], Iterable[object]]
 
@@ -138,7 +138,9 @@ def fit_stream(
         trials, weights = trials or named.get("trials"), weights or named.get("weights")
     if standardize and tol is None:
         raise ValueError("standardize= needs to see every row first: pass tol= too.")
-    layout = Layout(formula, y, trials, weights, offset, missing, context)
+    known = Schema() if state is None else state.schema
+    features = None if known.encoder or known.role_columns or known.offset_source else known.names
+    layout = Layout(formula, y, trials, weights, offset, missing, context, features)
     begun: list[Iterator[object]] = []
 
     def opened() -> Iterator[object]:

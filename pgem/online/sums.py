@@ -44,6 +44,8 @@ class Sums(NamedTuple):
     deviance: Array | None
     pearson: Array
     cells: Array
+    observations: Array
+    rows: Array  # of positive weight
     totals: Array
     gradient: Array
     hessian: Array
@@ -104,7 +106,9 @@ def sums_of(
         log_likelihood=likelihood.log_likelihood(eta),
         deviance=deviance(problem, eta),
         pearson=jnp.sum(likelihood.pearson(eta) ** 2 if covariance == "quasi" else 0 * eta),
-        cells=jnp.sum(problem.weights, where=likelihood.mass > 0),
+        cells=jnp.sum(problem.observations, where=likelihood.mass > 0),
+        observations=jnp.sum(problem.observations),
+        rows=jnp.sum(jnp.sign(problem.weights)),
         totals=likelihood.totals(),
         gradient=design.rmatvec(likelihood.gradient(eta)),
         hessian=design.gram(rows.diagonal, rows.coupling),

@@ -138,7 +138,7 @@ def _bound(
 ) -> tuple[PenaltyTerms, Coordinates, Array]:
     terms = penalty.terms(jnp.ones_like(like), family.class_shape)
     coordinates = Coordinates.of(jnp.zeros_like(like), family, terms)
-    present = jnp.ones(len(like) + 1, bool).at[0].set(intercept)
+    present = penalty.admitted(len(like) + 1, intercept)
     return terms, coordinates, coordinates.free(present, terms.mean.shape)
 
 

@@ -24,9 +24,10 @@ from pgem.objective import Problem
 from pgem.paths import following, metrics, relaxing
 from pgem.paths.folds import Folds, Splitter, are_labels, is_leave_one_out
 from pgem.paths.grid import Grid, as_grid
+from pgem.paths.lengthening import until_level
 from pgem.paths.path import FITS_IN_A_STRENGTH, at_unit_strength
 from pgem.penalties import Bounds, Lasso, WeightedPenalty
-from pgem.results import CrossValidation, Fit, warn_of
+from pgem.results import CrossValidation, Fit, has_converged, warn_of
 from pgem.solvers import Search, Solver
 from pgem.solvers.kkt import warn_if_short
 
@@ -67,7 +68,8 @@ def cross_validate(
     """Choose a strength by cross-validation. Folds are weights over one X, compiled once.
 
     A fold is fitted at lam times its share of the total weight, so that a strength means the same
-    for each row in the folds and in the refit.
+    for each row in the folds and in the refit. Without `lams` or `min_ratio`, the strengths are
+    spread over twice and then three times the usual range while weaker ones may score better.
 
     Args:
         key: a `jax.random.key` that deals rows to folds, stratified by y.
@@ -86,12 +88,12 @@ def cross_validate(
         A `CrossValidation`, with the scores, the path on all rows, and the best fit on it.
 
     Raises:
-        ValueError: as `fit_path` does, for a metric that the family lacks, and if no fold has a
-            score.
+        ValueError: as `fit_path` does, for a metric that the family lacks, and if no strength has
+            a score.
 
     Warns:
-        ConvergenceWarning: outside transformations, if some fit did not converge. In a fold it then
-            gets no score.
+        ConvergenceWarning: outside transformations, if some fit did not converge. If that is a
+            fold's, its strength gets no score.
 
     >>> X, y = [[-2.0], [-1.0], [1.0], [2.0]] * 5, [0, 0, 1, 1] * 5
     >>> cv = pgem.cross_validate(X, y, key=jax.random.key(0), folds=2, n_lams=4)
@@ -128,25 +130,29 @@ def cross_validate(
     inputs = given.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8))
     dealt = Folds.of(folds, key, given, inputs)
     with showing_progress(progress, "strengths", grid.count * (1 if alone else dealt.count + 1)):
-        if alone:
-            result = _leave_one_out(inputs, grid, search, dealt, metric=metric)
-        else:
-            result = _cross_validate(
-                inputs, grid, search, dealt, metric=metric, shares=shares if relax else None
-            )
+        result = _validated(
+            inputs,
+            grid,
+            search,
+            dealt,
+            metric=metric,
+            shares=shares if relax else None,
+            alone=alone,
+        )
 
     path = given.reported(result.path)
     if not is_traced(result):
         chosen = on_host(result.best_index), on_host(result.one_se_index)
         warn_if_short(path[np.unique(chosen)], given.model, _HARMLESS_VIOLATION)
-    warn_of(result.fold_status, "fits of folds, which get no score")
+    warn_of(result.fold_status, "fits of folds, whose strengths get no score")
     if (
         not is_traced(result)
         and np.isnan(on_host(result.mean)).all()
         and on_host(path.converged).any()
     ):
         raise ValueError(
-            f"No fold has a {metric} score: use fewer folds, so that each holds every class."
+            f"No strength has a {metric} score: at each some fold's fit fails, or no fold can be "
+            "scored. Use other folds, so that the fitted and the held rows have every class."
         )
     return result.replace(path=path, folds=rearranged(lambda f: f[: given.shape[0]], result.folds))
 
@@ -162,6 +168,24 @@ class _Fold(NamedTuple):
 
 
 @program
+def _validated(
+    inputs: Inputs,
+    grid: Grid,
+    search: Search,
+    folds: Folds,
+    *,
+    metric: str,
+    shares: tuple[float, ...] | None,
+    alone: bool,
+) -> CrossValidation:
+    def on(grid: Grid) -> CrossValidation:
+        if alone:
+            return _leave_one_out(inputs, grid, search, folds, metric=metric)
+        return _cross_validate(inputs, grid, search, folds, metric=metric, shares=shares)
+
+    return until_level(on, inputs, grid).replace(leaves_one_out=alone)
+
+
 def _cross_validate(
     inputs: Inputs,
     grid: Grid,
@@ -321,7 +345,9 @@ def _scores(inputs: Inputs, weights: Array, path: Fit, *, metric: str) -> Array:
 @executable()
 def _choose(path: Fit, by_fold: _Scores, folds: Array, *, metric: str) -> CrossValidation:
     scores, status, sizes = (values[1:] for values in by_fold)
-    mean, std_error = _pooled(scores, sizes)
+    # A fold that no fit could be scored on, as for want of a class, says nothing of any strength.
+    says_nothing = jnp.all(jnp.isnan(scores), axis=1) & jnp.any(has_converged(status), axis=1)
+    mean, std_error = _pooled(scores, jnp.where(says_nothing, 0, sizes))
     loss = jnp.where(
         path.converged & jnp.isfinite(mean), -mean if metric == "auc" else mean, jnp.inf
     )
@@ -335,10 +361,9 @@ def _choose(path: Fit, by_fold: _Scores, folds: Array, *, metric: str) -> CrossV
 
 
 def _pooled(scores: Array, sizes: Array) -> tuple[Array, Array]:
-    known = jnp.isfinite(scores)
-    shares = jnp.where(known, sizes[:, None], 0)
-    shares = shares / jnp.sum(shares, axis=0)
-    scores = jnp.where(known, scores, 0)
+    counted = (sizes > 0)[:, None]
+    shares = sizes[:, None] / jnp.sum(sizes)
+    scores = jnp.where(counted, scores, 0)
     mean = jnp.sum(shares * scores, axis=0)
     variance = jnp.sum(shares * (scores - mean) ** 2, axis=0)
-    return mean, jnp.sqrt(variance / (jnp.sum(known, axis=0, dtype=mean.dtype) - 1))
+    return mean, jnp.sqrt(variance / (jnp.sum(counted, dtype=mean.dtype) - 1))

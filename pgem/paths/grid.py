@@ -25,6 +25,7 @@ class Grid(Pytree):
     min_ratio: Array | None
     count: int = static()
     may_hold_zero: bool = static()
+    depth: Array | None = None  # how many times its usual range an automatic grid spans
 
     def unchosen(self, dtype: DTypeLike) -> Array:
         """The user's strengths, or NaN for those that are still to be chosen."""
@@ -35,6 +36,7 @@ class Grid(Pytree):
         selects = problem.penalty.selects
         largest, least = _for_sparse(problem, null, pilot) if selects else _for_ridge(problem)
         least = least if self.min_ratio is None else self.min_ratio
+        least = least if self.depth is None else least ** self.depth.astype(largest.dtype)
         largest = jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1)
         return largest * least ** jnp.linspace(0, 1, self.count, dtype=largest.dtype)
 

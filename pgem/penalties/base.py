@@ -47,6 +47,10 @@ class Penalty(Pytree):
         """Whether it is known, before any tracing, to leave none free."""
         return False
 
+    def admitted(self, size: int, intercept: bool) -> Array:
+        """(size,) the rows of theta that may be other than 0."""
+        return jnp.arange(size, dtype=jnp.int32) >= int(not intercept)
+
     def check_shapes(self, coef_shape: tuple[int, ...]) -> None:
         """Raise unless this penalty suits coefficients of that shape."""
 
@@ -129,13 +133,27 @@ class WeightedPenalty(Penalty):
         self._require_shape("lam", ())
         self._require_shape("factors", coef_shape[:1])
 
+    def admitted(self, size: int, intercept: bool) -> Array:
+        """An infinite factor leaves its column out, as in glmnet."""
+        admitted = super().admitted(size, intercept)
+        return (
+            admitted if self.factors is None else admitted & ~with_intercept(self.factors == np.inf)
+        )
+
     def checks(self) -> Iterator[Check]:
-        for name in ("lam", "factors"):
-            if (value := getattr(self, name)) is not None:
-                ok = jnp.isfinite(value) & (value >= 0)
-                remedy = "it must be finite and not negative."
-                yield Check(f"The penalty's {name}", value, ok, remedy, ("column",))
+        if self.lam is not None:
+            ok = jnp.isfinite(self.lam) & (self.lam >= 0)
+            yield Check("The penalty's lam", self.lam, ok, "it must be finite and not negative.")
+        if self.factors is not None:
+            ok, remedy = self.factors >= 0, "it must be 0 or more."
+            yield Check("The penalty's factors", self.factors, ok, remedy, ("column",))
+
+    def finite_factors(self) -> Array | int:
+        """With 1 for a column that is left out."""
+        if self.factors is None:
+            return 1
+        return jnp.where(self.factors == np.inf, 1, non_negative(self.factors))
 
     def strengths(self) -> Array:
         """lam·factors."""
-        return non_negative(self.lam) * (1 if self.factors is None else non_negative(self.factors))
+        return non_negative(self.lam) * self.finite_factors()

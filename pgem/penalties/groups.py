@@ -223,9 +223,7 @@ class GroupLasso(SparsePenalty):
         sparse = GroupTerms(
             **vars(self._sparse_terms(scale, share)),
             strengths=(1 - share) * non_negative(self.lam) * jnp.sqrt(sizes),
-            units=with_intercept(
-                scale * (1 if self.factors is None else non_negative(self.factors))
-            ),
+            units=with_intercept(scale * self.finite_factors()),
             grouping=grouping,
         )
         return super().terms(scale, class_shape).replace(sparse=sparse)

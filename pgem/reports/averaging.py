@@ -1,7 +1,7 @@
 """Mean predictions and slopes over some rows, with their gradients in the parameters."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,18 @@ from jax import Array, lax
 from pgem.design import Design
 from pgem.inference.covariance import about_origin
 from pgem.inputs.arguments import Features, PerRow
-from pgem.inputs.estimability import warn_unless_estimable
+from pgem.inputs.estimability import NOT_ESTIMABLE, is_estimable
 from pgem.inputs.matrices import rows_with_nan
 from pgem.inputs.padding import as_design, padded_rows, padded_shape
 from pgem.inputs.reading import named_column, per_row
-from pgem.inputs.rereading import read_new_rows
-from pgem.inputs.tables import read_table
+from pgem.inputs.rereading import read_columns, read_rows_of
+from pgem.inputs.tables import Table, read_table
 from pgem.inputs.variables import Change, Encoding, Setting, Variables
 from pgem.numerics import is_traced, matmul
 from pgem.numerics import per_row as by_row
 from pgem.numerics.arrays import as_argument, rounded_up
 from pgem.numerics.compilation import executable
-from pgem.results import Fit, warn
+from pgem.results import Fit
 
 # Estimates, and their gradient in the parameters if the fit has a covariance to carry through it.
 Found = tuple[Array, Array | None]
@@ -46,33 +46,65 @@ class _Change(NamedTuple):
         return (change + by_row(self.offset, change))[self.cells]
 
 
-def checked_changes(
-    fit: Fit, variables: Variables, settings: Sequence[Setting], first: Encoding
-) -> Iterator[Change]:
-    """`variables.changes`, with a warning for rows whose prediction the fit cannot estimate."""
-    for change in variables.changes(settings, first):
-        if fit.remarks.dependencies is not None:
-            warn_unless_estimable(fit, change.X[change.cells] + first.X)
-        yield change
+def mass_of(fit: Fit, data: Features, n: int, weights: PerRow, trials: PerRow) -> Any:
+    """(n,) how much each row counts in an average: its weight times its trials.
+
+    Weights that the fit did not have are taken for the whole of that.
+    """
+    table = read_table(data)
+    named = {role: name for role, name in fit.role_columns if table and name in table.names}
+    had_weights = fit.remarks.weighted or "weights" in dict(fit.role_columns)
+    if trials is None and (weights is None or had_weights):
+        trials = named.get("trials", _counted(fit, table))
+        if trials is None and fit.remarks.uneven:
+            raise ValueError(
+                "The fit's rows differed in their trials: pass trials=, which may be 1."
+            )
+    if (weights := named.get("weights") if weights is None else weights) is None and had_weights:
+        raise ValueError(
+            "The fit had weights, but these rows have none: pass weights=, which may be 1."
+        )
+    given = {"weights": weights, "trials": trials}
+    first, second = (
+        per_row(named_column(role, 1.0 if value is None else value, table), (n,))
+        for role, value in given.items()
+    )
+    if is_traced(mass := 1.0 * first * second):
+        return mass
+    mass = np.asarray(mass) if fit.n_dropped is None else np.nan_to_num(mass)
+    if not np.all(mass >= 0) or not np.any(mass > 0):
+        raise ValueError("weights and trials must not be negative or missing, nor all 0.")
+    return mass
+
+
+def _counted(fit: Fit, table: Table | None) -> np.ndarray | None:
+    """The trials of a response such as cbind(successes, failures), if the table has it."""
+    if table is None or fit.encoder is None or len(fit.encoder.response) < 2:
+        return None
+    if not set(fit.encoder.columns_for(response=True)) <= set(table.names):
+        return None
+    data = read_rows_of(fit, (table,), {"missing": "drop", "weights": None, "offset": 0})
+    return np.nan_to_num(np.sum(data.y, axis=1) if data.trials is None else data.trials)
 
 
 class Averaging:
-    """Weighted means over the rows of a table or a matrix, as functions of a fit's parameters."""
+    """Weighted means over the rows of a table or a matrix, as functions of a fit's parameters.
 
-    def __init__(self, fit: Fit, data: Features, offset: PerRow, weights: PerRow) -> None:
+    One that the fit cannot estimate is NaN, and `notes` then says why.
+    """
+
+    def __init__(
+        self, fit: Fit, data: Features, offset: PerRow, weights: PerRow, trials: PerRow
+    ) -> None:
         table = read_table(data)
-        X, total = read_new_rows(fit, data, offset)
-        if weights is None and table and dict(fit.role_columns).get("weights") in table.names:
-            weights = dict(fit.role_columns)["weights"]
-        if weights is None and fit.remarks.weighted:
-            warn("The fit had weights, but this average has none. Pass weights=, which may be 1.")
-        given = named_column("weights", 1.0 if weights is None else weights, table)
-        shares = per_row(given, X.shape[:1])
-        self.variables = None if None in (table, fit.encoder) else Variables(fit.encoder, table)  # type: ignore[arg-type]
+        X, total = read_columns(fit, data, offset)
+        shares = mass_of(fit, data, X.shape[0], weights, trials)
+        counted = True if is_traced(shares) else shares > 0
+        self.variables = None
+        if table is not None and fit.encoder is not None:
+            self.variables = Variables(fit.encoder, table, counted)
         if not is_traced((X, total, shares)):
-            if not np.all(shares >= 0) or not np.any(shares > 0):
-                raise ValueError("weights must not be negative or missing, nor all 0.")
-            kept = ~rows_with_nan(X) if self.variables is None else self.variables.rows
+            kept = counted & ~rows_with_nan(X) if self.variables is None else self.variables.rows
             X = X[kept]
             total = None if total is None else total[kept]
             shares = shares[kept]
@@ -84,8 +116,19 @@ class Averaging:
         self.fit = fit
         self.bare = fit.unnamed()
         self.as_given = self.rows(Encoding(X, total))
+        self.is_estimable = is_estimable(fit, X).all()
+        self.notes: dict[str, None] = {}
         own = None if self.variables is None else self.variables.encoded().offset
         self.other_offset = total if own is None else (total.T - own).T  # type: ignore[union-attr]
+
+    def _where(
+        self, known: np.ndarray | np.bool_ | bool, found: Found, reason: str = NOT_ESTIMABLE
+    ) -> Found:
+        if np.all(known):
+            return found
+        self.notes[reason] = None
+        estimate = found[0]
+        return (estimate.T + np.where(known, 0, np.nan).astype(estimate.dtype)).T, found[1]
 
     def rows(self, encoding: Encoding) -> _Rows:
         offset = encoding.offset
@@ -97,10 +140,14 @@ class Averaging:
         X, own = first = self.variables.set_to(settings[0])
         offset = self.other_offset if own is None else (self.other_offset.T + own).T  # type: ignore[union-attr]
         rows = self.rows(Encoding(X, offset))
-        return [
-            _mean_after(self.bare, rows, self.shares, self._compact(change))
-            for change in checked_changes(self.fit, self.variables, settings, first)
-        ]
+
+        def mean_after(change: Change) -> Found:
+            is_full_rank = self.fit.remarks.dependencies is None
+            known = is_full_rank or is_estimable(self.fit, change.X[change.cells] + X).all()
+            found = _mean_after(self.bare, rows, self.shares, self._compact(change))
+            return self._where(known, found)
+
+        return [*map(mean_after, self.variables.changes(settings, first))]
 
     def _compact(self, change: Change) -> _Change:
         """In a shape that other variables share."""
@@ -117,11 +164,24 @@ class Averaging:
 
     def slope(self, name: str) -> Found:
         assert self.variables is not None
-        along = self.rows(self.variables.slope(name))
-        return _mean_slope(self.bare, self.as_given, self.shares, along)
+        if (slope := self.variables.slope(name)) is None:
+            reason = (
+                f"NA: the formula has no derivative in {name!r}, as with a threshold beside a "
+                "slope. Compare predictions at values of your choice."
+            )
+            return self._where(
+                False, _mean_slope(self.bare, self.as_given, self.shares, self.as_given), reason
+            )
+        along, spread = slope
+        known = self.is_estimable & is_estimable(self.fit, spread * along.X, of_changes=True).all()
+        return self._where(
+            known, _mean_slope(self.bare, self.as_given, self.shares, self.rows(along))
+        )
 
     def column_slopes(self) -> Found:
-        return _column_slopes(self.bare, self.as_given, self.shares)
+        tied = self.fit.remarks.dependencies
+        known = self.is_estimable & (tied is None or ~tied.weights.any(axis=1))
+        return self._where(known, _column_slopes(self.bare, self.as_given, self.shares))
 
 
 @executable()

@@ -1,7 +1,6 @@
 """Likelihood-ratio tests: `pgem.anova` and `pgem.drop1`."""
 
 import itertools
-import math
 from collections.abc import Iterable
 from typing import ClassVar, Unpack
 
@@ -11,21 +10,23 @@ from jax import Array
 
 from pgem.families import NegativeBinomial, Poisson
 from pgem.fitting import fit_inputs
+from pgem.inference.conclusion import NEAR
 from pgem.inference.covariance import ROBUST
-from pgem.inference.likelihood_ratio import log_likelihood_ratio
+from pgem.inference.likelihood_ratio import at_the_limit, log_likelihood_ratio
 from pgem.inputs import Data, Inputs, RowOptions
 from pgem.inputs.arguments import Features
 from pgem.mixed import MixedFit
-from pgem.mixed.notes import differ_in_variances
 from pgem.numerics import eps, is_traced
+from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import chi_square_tail, coefficient_count, column_labels, one_fit
-from pgem.reports.rows import OwnRows, own_rows, require_status
+from pgem.reports.nesting import are_nested, differ_in_variances
+from pgem.reports.rows import CONVERGED, OwnRows, own_rows, refuse_survey, require_status
 from pgem.reports.table import Report, Summary
-from pgem.results import Fit, warn, warn_of
+from pgem.results import Fit, Status, warn, warn_of
 from pgem.solvers import Search
 
 # Twice the difference of two log-likelihoods is off by about so many roundings of either.
@@ -36,6 +37,16 @@ _BOUNDARY = (
     "df = 1.",
     "It errs on the large side if several variances are tested at once.",
 )
+_NOT_NESTED = (
+    "NA: that fit and the one before are not nested. Each has a column, an offset or a random "
+    "effect that the other cannot make up. Compare their aic.",
+)
+_UNCHECKED = ("These fits do not show whether they are nested, which the test needs.",)
+_SEPARATED = (
+    "The data are separated, so a likelihood is a limit and its p-value is rough. For a fit that "
+    "stopped short of its limit there is a test only by a plain call with the rows.",
+)
+_WITH_A_LIKELIHOOD = (*CONVERGED, Status.SEPARATED)
 
 
 class Tests(Report):
@@ -69,6 +80,7 @@ class Tests(Report):
 def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
     """Test each of some nested fits of the same rows against the one before. The first gets NaN.
 
+    So does a fit that neither contains the one before nor is contained in it.
     Given one fit and its rows, as `drop1` takes them, it adds the terms in order, as R does.
     Quasi-likelihood statistics are divided by the largest model's dispersion.
 
@@ -90,18 +102,26 @@ def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
         _require_likelihood("anova", fit)
     on_boundary = (False, *itertools.starmap(_is_on_boundary, itertools.pairwise(models)))
     bare = [fit.unnamed() for fit in models]
-    tests, nested = _compare(
-        bare, [bare[0], *bare[:-1]], None, on_boundary=on_boundary, first=False
+    verdicts = [True, *itertools.starmap(are_nested, itertools.pairwise(models))]
+    tested = tuple(i > 0 and nested is not False for i, nested in enumerate(verdicts))
+    tests, gained, blurred = _compare(
+        bare, [bare[0], *bare[:-1]], None, on_boundary=on_boundary, tested=tested
     )
-    if not is_traced(nested) and not nested:
+    if not is_traced(gained) and not gained:
         raise ValueError(
             "These fits are not nested: a larger one fits no better. Compare their aic."
         )
-    _warn_of_rounding(tests)
+    if not is_traced(blurred) and blurred:
+        warn(
+            f"Rounding in {tests.statistic.dtype} hides some statistics, which are NaN. Fit in "
+            "float64, by a plain call or with jax_enable_x64; or without random effects use drop1 "
+            "or anova(fit, data), which work from the rows."
+        )
     names = [_formula_of(fit) or f"model {i + 1}" for i, fit in enumerate(models)]
     if len({type(fit.family) for fit in models}) > 1:
         names = [f"{type(f.family).__name__}: {n}" for f, n in zip(models, names, strict=True)]
-    notes = _BOUNDARY * any(on_boundary) + _caveats(models)
+    notes = _BOUNDARY * any(map(all, zip(on_boundary, tested, strict=True))) + _caveats(models)
+    notes += _NOT_NESTED * (False in verdicts) + _UNCHECKED * (None in verdicts)
     return tests.replace(terms=tuple(names), heading="Likelihood-ratio tests", notes=notes)
 
 
@@ -109,16 +129,10 @@ def _formula_of(fit: Fit) -> str | None:
     return fit.formula if isinstance(fit, MixedFit) else fit.encoder and fit.encoder.formula
 
 
-def _warn_of_rounding(tests: Tests) -> None:
-    if is_traced(tests):
-        return
-    rounding = _ROUNDINGS * eps(tests.statistic) * np.abs(tests.log_likelihood).max()
-    if np.any(rounding > 0.01 * np.maximum(np.asarray(tests.statistic), 0.1)):
-        warn(
-            f"Rounding in {tests.statistic.dtype} may have moved these statistics by "
-            f"{rounding:.2g}. Set jax_enable_x64, or without random effects use drop1 or "
-            "anova(fit, data), which work from the rows."
-        )
+def _is_blurred(statistic: Array, log_likelihood: Array) -> Array:
+    """Whether rounding may have moved a difference of two such totals by 1%."""
+    rounding = _ROUNDINGS * eps(statistic) * jnp.abs(log_likelihood)
+    return rounding > 0.01 * jnp.maximum(statistic, 1)
 
 
 def _require_likelihood(method: str, fit: Fit) -> None:
@@ -127,7 +141,8 @@ def _require_likelihood(method: str, fit: Fit) -> None:
             f"{method} refuses penalised fits, and bounded ones: their likelihood ratios are not "
             "chi-square. Refit without the penalty and the bounds, or use contrast or log_evidence."
         )
-    require_status(method, fit)
+    refuse_survey(method, fit)
+    require_status(method, fit, _WITH_A_LIKELIHOOD)
 
 
 def _is_on_boundary(one: Fit, other: Fit) -> bool:
@@ -140,11 +155,8 @@ def _is_on_boundary(one: Fit, other: Fit) -> bool:
                 f"{float(other.n_obs):g} observations) differ in y, trials, weights or order. Drop "
                 "the rows that any model lacks, and fit all on that table."
             )
-        if _have_different_offsets(one, other):
-            warn(
-                "These fits have different offsets, so they are nested only if the larger one's "
-                "columns can make up the difference. Otherwise give both the same offset."
-            )
+    if len({fit.quadrature for fit in (one, other) if isinstance(fit, MixedFit)}) > 1:
+        raise ValueError("These fits differ in quadrature=, which moves the log-likelihood too.")
     families = one.family, other.family
     sizes = [getattr(family, "r", None) for family in families]
     if not is_traced(sizes) and all(r is not None for r in sizes) and sizes[0] != sizes[1]:
@@ -156,19 +168,12 @@ def _is_on_boundary(one: Fit, other: Fit) -> bool:
     raise ValueError("anova needs fits of one family, or a Poisson and a NegativeBinomial().")
 
 
-def _have_different_offsets(one: Fit, other: Fit) -> bool:
-    sums = one.remarks.offset, other.remarks.offset
-    if sums[0] is not None and sums[1] is not None:
-        return not math.isclose(sums[0], sums[1], rel_tol=1e-6)
-    present = {bool(f.offset_source or (f.encoder and f.encoder.offsets)) for f in (one, other)}
-    return len(present) > 1
-
-
 def _caveats(fits: list[Fit]) -> tuple[str, ...]:
+    notes = _SEPARATED * any(map(_is_separated, fits))
     if any(fit.covariance in ROBUST for fit in fits):
-        return ("These tests trust the model's own variance. For robust ones, use contrast.",)
+        return *notes, "These tests trust the model's own variance. For robust ones, use contrast."
     scaled = any(fit.scale is not None for fit in fits)
-    return ("Statistics are divided by the largest model's Pearson dispersion.",) * scaled
+    return notes + ("Statistics are divided by the largest model's Pearson dispersion.",) * scaled
 
 
 @executable()
@@ -178,10 +183,11 @@ def _compare(
     gains: list[Array] | None,
     *,
     on_boundary: tuple[bool, ...],
-    first: bool,
-) -> tuple[Tests, Array]:
-    """Each fit against its other, and whether all are nested. The `first` may be left untested.
+    tested: tuple[bool, ...],
+) -> tuple[Tests, Array, Array]:
+    """Each fit against its other, where it is to be `tested`.
 
+    Also whether no larger fit is worse, and whether rounding hides some statistic.
     The `gains` in log-likelihood of the larger of each pair are given if the rows were at hand.
     """
 
@@ -191,12 +197,16 @@ def _compare(
     def sizes(fits: list[Fit]) -> Array:
         return jnp.stack([coefficient_count(f) + f.family.estimates_dispersion for f in fits])
 
+    def at_the_top(fits: list[Fit]) -> Array:
+        at_limit = (column(fits, "status") == Status.SEPARATED) & (column(fits, "residual") < NEAR)
+        return column(fits, "converged") | at_limit
+
     own = column(fits, "log_likelihood")
     theirs = column(others, "log_likelihood")
     more = (sizes(fits) - sizes(others)).astype(own.dtype)
     gain = jnp.sign(more) * (own - theirs) if gains is None else jnp.stack(gains)
     df = jnp.abs(more)
-    nested = gain >= -1e-6 - 64 * eps(own) * jnp.abs(own)
+    gained = gain >= -(NEAR**2) - 64 * eps(own) * jnp.abs(own)
     scales = column(fits + others, "scale")
     scale = scales[jnp.argmax(jnp.where(jnp.isnan(scales), -1, sizes(fits + others)))]
     statistic = jnp.where(df > 0, 2 * jnp.maximum(gain, 0), 2 * (own - theirs)) / jnp.nan_to_num(
@@ -205,16 +215,16 @@ def _compare(
     p_value = chi_square_tail(statistic, df)
     fewer = jnp.where(df > 1, chi_square_tail(statistic, df - 1), 0)
     p_value = jnp.where(np.array(on_boundary), (p_value + fewer) / 2, p_value)
-    tested = nested & column(fits, "converged") & column(others, "converged")
     digests = column(fits, "digest"), column(others, "digest")
-    tested &= (digests[0] == digests[1]) | (jnp.minimum(*digests) == 0)
-    tested &= (jnp.arange(len(fits)) > 0) | first
+    same_rows = (digests[0] == digests[1]) | (jnp.minimum(*digests) == 0)
+    valid = np.array(tested) & gained & at_the_top(fits) & at_the_top(others) & same_rows
+    blurred = valid & (gains is None and _is_blurred(statistic, own))
+    valid &= ~blurred
     statistic, df, p_value = (
-        jnp.where(tested, v, jnp.nan) for v in (statistic, df, jnp.where(df > 0, p_value, jnp.nan))
+        jnp.where(valid, v, jnp.nan) for v in (statistic, df, jnp.where(df > 0, p_value, jnp.nan))
     )
-    return Tests(
-        own, column(fits, "deviance"), column(fits, "aic"), statistic, df, p_value
-    ), nested.all()
+    tests = Tests(own, column(fits, "deviance"), column(fits, "aic"), statistic, df, p_value)
+    return tests, jnp.all(gained | ~np.array(tested)), blurred.any()
 
 
 @in_data_precision
@@ -224,7 +234,7 @@ def drop1(fit: Result, *rows: Features, **options: Unpack[RowOptions]) -> Tests:
     Without a formula each column is a term. An unknown r is estimated again in each model.
 
     Args:
-        fit: one that converged, with no penalty and no random effects.
+        fit: one that converged or is separated, with no penalty and no random effects.
         *rows: those that were fitted: (X, y), or after a formula the table.
         **options: `trials`, `weights`, `offset` and `missing`, as in `fit`. Columns that the fit
             named need not be given again.
@@ -240,7 +250,7 @@ def drop1(fit: Result, *rows: Features, **options: Unpack[RowOptions]) -> Tests:
     2.027
     """
     _require_likelihood("drop1", fit := one_fit(fit))
-    own = own_rows("drop1", fit, rows, options, "")
+    own = own_rows("drop1", fit, rows, options, "", statuses=_WITH_A_LIKELIHOOD)
     columns = _columns_of_terms(fit, own.data)
     terms = {
         _title(term): mask
@@ -248,36 +258,49 @@ def drop1(fit: Result, *rows: Features, **options: Unpack[RowOptions]) -> Tests:
         if not any(set(term) < set(other) for other in columns)
     }
     smaller = _refits(own, terms.values())
-    gains = [_gain(own.inputs, own.fit, each) for each in smaller]
-    tests, _ = _compare(smaller, [own.fit] * len(terms), gains, on_boundary=(False,), first=True)
+    whole = _finished(own.inputs, own.fit)
+    gains = [_gain(own.inputs, whole, each) for each in smaller]
+    tests, *_ = _compare(smaller, [whole] * len(terms), gains, on_boundary=(False,), tested=(True,))
     heading = "Likelihood-ratio tests of dropping each term"
     return own.or_nan(tests).replace(terms=tuple(terms), heading=heading, notes=_caveats([fit]))
 
 
 def _in_sequence(fit: Fit, rows: tuple[Features, ...], options: RowOptions) -> Tests:
     _require_likelihood("anova", fit)
-    own = own_rows("anova", fit, rows, options, "")
+    own = own_rows("anova", fit, rows, options, "", statuses=_WITH_A_LIKELIHOOD)
     columns = _columns_of_terms(fit, own.data)
     still_out = np.logical_or.accumulate([*columns.values()][::-1])[::-1]
-    fits = [*_refits(own, still_out), own.fit]
+    fits = [*_refits(own, still_out), _finished(own.inputs, own.fit)]
     before = [fits[0], *fits[:-1]]
     gains = [_gain(own.inputs, *pair) for pair in zip(fits, before, strict=True)]
-    tests, _ = _compare(fits, before, gains, on_boundary=(False,), first=False)
+    tested = (False, *[True] * len(columns))
+    tests, *_ = _compare(fits, before, gains, on_boundary=(False,), tested=tested)
     terms = ("NULL", *map(_title, columns))
     heading = "Likelihood-ratio tests of adding the terms in order"
     return own.or_nan(tests).replace(terms=terms, heading=heading, notes=_caveats([fit]))
 
 
 def _refits(own: OwnRows, dropped: Iterable[np.ndarray]) -> list[Fit]:
-    fits = [fit_inputs(own.inputs.replace(dropped=mask), Search.of()) for mask in dropped]
-    for each in fits:
-        warn_of(each.status)
+    fits = []
+    for inputs in (own.inputs.replace(dropped=mask) for mask in dropped):
+        fits.append(each := _finished(inputs, fit_inputs(inputs, Search.of())))
+        if not _is_separated(each):  # as the whole model then is, which the table says
+            warn_of(each.status)
     return fits
+
+
+def _is_separated(fit: Fit) -> bool:
+    return not is_traced(fit) and bool(on_host(fit.status) == Status.SEPARATED)
+
+
+def _finished(inputs: Inputs, fit: Fit) -> Fit:
+    return at_the_limit(inputs, fit) if _is_separated(fit) else fit
 
 
 @executable(rounds=10)
 def _gain(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
-    return log_likelihood_ratio(inputs, larger, smaller)
+    plainly = larger.log_likelihood - smaller.log_likelihood
+    return jnp.where(larger.converged, log_likelihood_ratio(inputs, larger, smaller), plainly)
 
 
 def _columns_of_terms(fit: Fit, data: Data) -> dict[tuple[str, ...], np.ndarray]:

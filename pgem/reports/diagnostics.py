@@ -115,6 +115,8 @@ def diagnose(
 @executable(rounds=30)
 def _diagnose(fit: Fit, inputs: Inputs) -> Diagnostics:
     problem, theta, eta, *_ = restore(fit, inputs)
+    # A survey's weights are given a mean of 1.
+    unit = (fit.n_obs / jnp.sum(problem.observations)).astype(eta.dtype)
     likelihood = problem.likelihood
     plain = problem.tangent(eta)
     expected = influence(problem, theta, eta, likelihood.information(eta))
@@ -123,18 +125,19 @@ def _diagnose(fit: Fit, inputs: Inputs) -> Diagnostics:
     null = deviance(problem, null_model_eta(problem))
     if deviances is None or null is None:
         raise ValueError(f"{type(fit.family).__name__}'s likelihood defines no deviances.")
-    pearson = likelihood.pearson(eta)
-    scale = coefficient_count(fit) * (1 if fit.scale is None else fit.scale)
+    pearson = jnp.sqrt(unit) * likelihood.pearson(eta)
+    scale = coefficient_count(fit) * (1 if fit.scale is None else fit.scale) / unit
     alone = (eta.ndim == 1) & (expected.leverage > 1 - 64 * eps(eta))
     left_out = problem.weights * inputs.log_probs(eta + observed.move, likelihood.dispersion)
+    left_out = unit * (left_out + likelihood.orderings())
     by_row = (
         inputs.family.mean(eta),
         pearson,
-        root_of(deviances) * (jnp.sign(pearson) if eta.ndim == 1 else 1),
+        root_of(unit * deviances) * (jnp.sign(pearson) if eta.ndim == 1 else 1),
         expected.leverage,
         jnp.where(alone, jnp.nan, expected.distance / scale.astype(eta.dtype)),
         jnp.where(alone, jnp.nan, left_out),
     )
     shown = [jnp.where(per_row(problem.weights > 0, a), a, jnp.nan) for a in by_row]
     fitted, pearson, signed, leverage, cook, left_out = shown
-    return Diagnostics(fitted, pearson, signed, leverage, cook, left_out, null)
+    return Diagnostics(fitted, pearson, signed, leverage, cook, left_out, unit * null)

@@ -1,5 +1,6 @@
 """Effects and predictions on the scale of the response, with delta-method errors."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
@@ -50,6 +51,7 @@ class Estimates(Report):
     terms: Sequence[object] = static(default=())
     classes: tuple[object, ...] = static(default=())
     heading: str = static(default="")
+    notes: tuple[str, ...] = static(default=())
     _gauge: ClassVar = "level", 0
 
     def _table(self) -> Summary:
@@ -67,9 +69,8 @@ class Estimates(Report):
         elif self.estimate.ndim == 2:
             terms = [f"{k}: {term}" for k in self.classes for term in terms]
             columns = {name: values.T.ravel() for name, values in columns.items()}
-        return Summary.of(
-            f"{self.heading}, with {100 * float(self.level):.4g}% intervals", terms, columns
-        )
+        heading = f"{self.heading}, with {100 * float(self.level):.4g}% intervals"
+        return Summary.of(heading, terms, columns, self.notes)
 
 
 def _quantile(fit: Fit, level: float) -> _Quantile:
@@ -175,25 +176,29 @@ def marginal_effects(
     offset: PerRow = None,
     *,
     weights: PerRow = None,
+    trials: PerRow = None,
     level: float = 0.95,
 ) -> Estimates:
     """The average effect of each variable on `predict`, over the complete rows of `data`.
 
-    After a formula, a number has a slope through all its transforms and interactions, and each
-    level of a factor a difference from the reference. Otherwise each column of X has a slope.
+    After a formula, a number has a slope through all its transforms and interactions. Each level
+    of a factor has its difference from the reference, as has each band of a number that is only cut
+    or compared, and a column of 0 and 1. Without a formula each column of X has a slope.
 
     Args:
         fit: one without random effects.
         data: the table, or X.
         offset: as in `predict`.
-        weights: of the average; by default the column that the fit named, or else equal.
+        weights: of the rows; by default the column that the fit named.
+        trials: likewise. A row counts as its weight times its trials, or as the weight alone if the
+            fit had none.
         level: the probability that an interval is to have.
 
     Returns:
-        `Estimates`, with a line for each effect.
+        `Estimates`, with a line for each effect. One that the data cannot give is NaN.
 
     Raises:
-        ValueError: for a mixed fit, or a variable in which the formula has no derivative.
+        ValueError: for a mixed fit, or without the weights or trials that the fit had.
 
     >>> data = {"y": [5, 8], "arm": ["control", "drug"]}
     >>> effects = pgem.marginal_effects(pgem.fit("y ~ arm", data, trials=10), data)
@@ -201,7 +206,7 @@ def marginal_effects(
     (('arm[T.drug]',), 0.3)
     """
     refuse_mixed("marginal_effects", fit := one_fit(fit), 'Compare predict(random="average").')
-    rows = Averaging(fit, data, offset, weights)
+    rows = Averaging(fit, data, offset, weights, trials)
     if rows.variables is None:
         terms = column_labels(fit)
         found = rows.column_slopes()
@@ -211,27 +216,36 @@ def marginal_effects(
             if (levels := rows.variables.levels(name, fit.names or ())) is None:
                 effects[name] = rows.slope(name)
                 continue
-            reference, *others = rows.at([{name: value} for value in levels])
-            for value, own in zip(levels[1:], others, strict=True):
-                effects[f"{name}[T.{value}]"] = jax.tree.map(jnp.subtract, own, reference)
+            reference, *others = rows.at([{name: value} for value in levels.values.values()])
+            for label, own in zip(list(levels.values)[1:], others, strict=True):
+                term = name if levels.is_indicator else f"{levels.title}[T.{label}]"
+                effects[term] = jax.tree.map(operator.sub, own, reference)
         if not effects:
             raise ValueError("The formula has no variable.")
         terms = list(effects)
         found = _stacked(list(effects.values()))
     return _with_errors(rows.bare, *found, _quantile(fit, level)).replace(
-        terms=tuple(terms), classes=tuple(class_labels(fit)), heading="Average marginal effects"
+        terms=tuple(terms),
+        classes=tuple(class_labels(fit)),
+        heading="Average marginal effects",
+        notes=tuple(rows.notes),
     )
 
 
 @in_data_precision
 def average_predictions(
-    fit: Result, data: Features, settings: Sequence[Setting], level: float
+    fit: Result,
+    data: Features,
+    settings: Sequence[Setting],
+    level: float,
+    weights: PerRow = None,
+    trials: PerRow = None,
 ) -> Estimates:
     """The mean prediction if some of a formula's variables had these values in every row.
 
     The interval is Wald's for its log odds or logarithm, so it holds no impossible value.
     """
-    rows = Averaging(fit := one_fit(fit), data, None, None)
+    rows = Averaging(fit := one_fit(fit), data, None, weights, trials)
     means = _stacked(rows.at(settings))
     found = _with_errors(rows.bare, *means, _quantile(fit, level))
     mean = np.asarray(found.estimate, float)

@@ -21,7 +21,7 @@ from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import one_fit, parameter_places, require_level
-from pgem.reports.rows import CONVERGED, own_rows
+from pgem.reports.rows import CONVERGED, own_rows, refuse_survey
 from pgem.reports.table import Report, Summary
 from pgem.results import ConvergenceWarning, Fit, Status, warn
 
@@ -83,6 +83,7 @@ def profile_intervals(
     fit = one_fit(fit)
     method = "profile_intervals"
     require_level(level)
+    refuse_survey(method, fit)
     require_matrix_fits(fit.coef.size + fit.intercept.size, method, "Fit fewer columns.")
     if fit.family.symmetric:
         raise ValueError(f"{method} needs a reference class: fit Multinomial(reference=True).")

@@ -47,6 +47,14 @@ def require_status(method: str, fit: Fit, allowed: Collection[Status] = CONVERGE
     return jax.device_put(True)
 
 
+def refuse_survey(method: str, fit: Fit) -> None:
+    if fit.covariance == "survey" and fit.remarks.weighted:
+        raise ValueError(
+            f"{method} needs a likelihood, which survey weights do not give. Use wald_tests or "
+            "contrast. For proportions weighted by their trials, fit with another covariance."
+        )
+
+
 def own_rows(
     method: str,
     fit: Fit,

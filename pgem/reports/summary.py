@@ -25,8 +25,7 @@ _CAVEATS = {
     "complete": ", which are too small",
     "variational": ", which are too small",
     "quasi": ", scaled by Pearson's dispersion",
-    "sandwich": ", with any weights as numbers of identical rows",
-    "survey": ", a sandwich with each row as one unit, whatever its weight",
+    "survey": ", a sandwich with each row as one unit. The sums above give weights a mean of 1",
 }
 
 
@@ -181,12 +180,17 @@ def _notes(fit: Fit) -> list[str]:
     if aliased := int(np.asarray(fit.aliased).sum()):
         notes.append(f"{aliased} not defined because of singularities (aliased).")
     if fit.covariance is None:
-        notes.append('For standard errors, fit with covariance="observed" and no sparse penalty.')
+        selects = fit.penalised and bool(
+            np.any(np.asarray(fit.coef)[~np.asarray(fit.aliased)] == 0)
+        )
+        proviso = " and no sparse penalty" * (selects and not fit.family.class_shape)
+        notes.append(f'For standard errors, fit with covariance="observed"{proviso}.')
     else:
-        caveat = _CAVEATS.get(fit.covariance, "")
+        repeats = ", with weights as numbers of identical rows or of trials" * fit.remarks.weighted
+        caveat = _CAVEATS.get(fit.covariance, repeats)
         caveat = caveat if fit.n_clusters is None else f", in {int(fit.n_clusters)} clusters"
         notes.append(f"Standard errors: {fit.covariance}{caveat}.")
     ending = f"{status.name} after {int(fit.n_iter)} iterations."
     if status != Status.CONVERGED:
-        ending += f" {explained(status, fit.remarks.runaways)}"
+        ending += f" {explained(status, fit.remarks.runaways, fit.is_mixed)}"
     return [*notes, ending]

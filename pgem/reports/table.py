@@ -116,7 +116,9 @@ class Report(Batched, Pytree):
         raise NotImplementedError
 
     def _is_single(self) -> bool:
-        arrays = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(self))
+        arrays = all(
+            isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in jax.tree.leaves(self)
+        )
         return arrays and not is_traced(self) and not self.batch_shape
 
     def to_frame(self) -> Any:

@@ -1,5 +1,6 @@
 """Wald tests of whole terms, and comparisons among a factor's levels."""
 
+import functools
 import itertools
 import re
 from typing import ClassVar
@@ -9,21 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.inputs.arguments import Features
+from pgem.inputs.arguments import Features, PerRow
+from pgem.inputs.estimability import NOT_ESTIMABLE, is_estimable, testable
 from pgem.inputs.syntax import INTERCEPT, title_of
 from pgem.inputs.tables import read_table
 from pgem.inputs.variables import Variables
+from pgem.numerics import is_traced
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
-from pgem.reports.averaging import checked_changes
+from pgem.reports.averaging import mass_of
 from pgem.reports.contrasts import Contrast, wald_test
 from pgem.reports.layout import column_labels, one_fit, ratios_note, require_level, residual_df
 from pgem.reports.table import Report, Summary
 from pgem.results import Fit
 
 _ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+_ABSORBED = ("NA: other terms can make up that one's columns, so it has no test of its own.",)
 
 
 class WaldTests(Report):
@@ -38,11 +42,13 @@ class WaldTests(Report):
     df: Array
     p_value: Array
     terms: tuple[str, ...] = static(default=())
+    notes: tuple[str, ...] = static(default=())
     _gauge: ClassVar = "statistic", 1
 
     def _table(self) -> Summary:
         columns = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value}
-        return Summary.of("Wald tests of each term, given all the others", self.terms, columns)
+        heading = "Wald tests of each term, given all the others"
+        return Summary.of(heading, self.terms, columns, self.notes)
 
 
 @in_data_precision
@@ -50,7 +56,8 @@ def wald_tests(fit: Result) -> WaldTests:
     """Test that all the coefficients of a term are 0, in every class, under the fit's covariance.
 
     These are `car::Anova(type = 3, test = "Wald")`: a term that an interaction contains is tested
-    where the other variables are 0 or at their reference. Aliased columns are left out.
+    where the other variables are 0 or at their reference. Only what no other term can make up is
+    tested, so a term that is absorbed by another has no degrees of freedom, and NaN.
 
     >>> data = {"y": [5, 8, 2], "arm": ["a", "b", "c"]}
     >>> pgem.wald_tests(pgem.fit("y ~ arm", data, trials=10)).df.tolist()
@@ -68,13 +75,16 @@ def wald_tests(fit: Result) -> WaldTests:
     zero = as_argument(0, fit.coef.dtype)
     found = []
     for term in terms:
-        own = np.flatnonzero((owners == term).repeat(classes))
+        own = np.kron(testable(fit, np.flatnonzero(owners == term)), np.eye(classes))
         matrix = np.zeros((most, len(places)), fit.coef.dtype)
-        matrix[np.arange(len(own)), own] = 1
+        matrix[: len(own), (owners == term).repeat(classes)] = own
         test = wald_test(fit, jnp.where(fit.aliased.repeat(classes), 0, matrix), places, zero)[0]
         found.append((test.joint_statistic, test.joint_df, test.joint_p_value))
     statistic, df, p_value = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
-    return WaldTests(statistic, df, p_value, terms)
+    statistic, p_value = (jnp.where(df > 0, values, jnp.nan) for values in (statistic, p_value))
+    return WaldTests(
+        statistic, df, p_value, terms, _ABSORBED * (not is_traced(df) and 0 in df.tolist())
+    )
 
 
 def _terms_of_columns(fit: Fit) -> list[str]:
@@ -103,20 +113,25 @@ def pairwise(
     adjust: str = "tukey",
     level: float = 0.95,
     exponentiate: bool = False,
+    weights: PerRow = None,
+    trials: PerRow = None,
 ) -> Contrast:
     """The difference in the linear predictor between each two levels of a factor.
 
     Args:
         fit: one made by a formula, with a covariance. Not a multinomial.
         data: the table. Where the factor interacts, differences are averaged over its rows.
-        variable: the factor's column.
+        variable: the column of a factor, of 0 and 1, or of a number that is cut into bands.
         adjust: how p-values and intervals allow for their number: "tukey", "holm" (whose intervals
             are Bonferroni's), "bonferroni" or "none".
         level: of the intervals, taken together.
         exponentiate: whether to give odds ratios or rate ratios.
+        weights: as in `marginal_effects`.
+        trials: likewise.
 
     Returns:
-        A `Contrast`, whose joint test is that all levels are alike.
+        A `Contrast`, whose joint test is that all levels are alike. A difference that the data
+        cannot give is NaN, and is left out of that test.
 
     Raises:
         ValueError: for any other fit, or a variable that is not a factor in its formula.
@@ -134,19 +149,28 @@ def pairwise(
             "pairwise needs a fit made by a formula, not a multinomial, and its table."
         )
     variables = Variables(fit.encoder, table)
-    if (levels := variables.levels(variables.required(variable))) is None or len(levels) < 2:
+    variable = variables.required(variable)
+    if (shown_at := variables.levels(variable)) is None or len(levels := shown_at.values) < 2:
         raise ValueError(f"{variable!r} is not a factor in the formula: write factor({variable}).")
-    settings = [{variable: own} for own in levels]
-    changes = checked_changes(fit, variables, settings, variables.set_to(settings[0]))
+    settings = [{variable: value} for value in levels.values()]
+    mass = functools.cache(
+        lambda: mass_of(fit, table, table.n_rows, weights, trials)[variables.rows]
+    )
     means = {}  # less that of the first level
-    for own, change in zip(levels, changes, strict=True):
-        shares = np.bincount(change.cells) / len(change.cells)
-        means[own] = change.X.T @ shares * ~np.asarray(fit.aliased)
+    for own, change in zip(
+        levels, variables.changes(settings, variables.set_to(settings[0])), strict=True
+    ):
+        shares = np.bincount(change.cells, mass() if change.cells.any() else None)
+        means[own] = change.X.T @ (shares / shares.sum())
     pairs = list(itertools.combinations(levels, 2))
-    matrix = as_argument([means[a] - means[b] for a, b in pairs], fit.coef.dtype)
+    differences = np.array([means[a] - means[b] for a, b in pairs])
+    known = is_estimable(fit, differences, of_changes=True)
+    matrix = as_argument(differences * known[:, None] * ~np.asarray(fit.aliased), fit.coef.dtype)
     found = wald_test(fit, matrix, range(1, matrix.shape[1] + 1), as_argument(0, matrix.dtype))[0]
 
-    estimate, error = (np.asarray(a, float) for a in (found.estimate, found.std_error))
+    estimate, error = (
+        np.where(known, np.asarray(a, float), np.nan) for a in (found.estimate, found.std_error)
+    )
     df = np.inf if fit.scale is None else float(residual_df(fit))
     p_value, quantile = _adjusted(np.abs(estimate / error), len(levels), df, adjust, level)
     shown = {"estimate": 0, "lower": -quantile, "upper": quantile}
@@ -155,10 +179,13 @@ def pairwise(
     notes = [f"Intervals at {100 * level:g}%. Adjustment for {len(pairs)} comparisons: {adjust}."]
     return found.replace(
         **jax.device_put(
-            {k: v.astype(matrix.dtype) for k, v in (numbers | {"p_value": p_value}).items()}
+            {
+                k: v.astype(matrix.dtype)
+                for k, v in (numbers | {"p_value": p_value, "std_error": error}).items()
+            }
         ),
         terms=tuple(f"{a} {'/' if exponentiate else '-'} {b}" for a, b in pairs),
-        notes=(*notes, *[ratios_note(fit)] * exponentiate),
+        notes=(*notes, *[ratios_note(fit)] * exponentiate, *[NOT_ESTIMABLE] * (not known.all())),
     )
 
 

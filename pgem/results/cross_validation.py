@@ -16,13 +16,14 @@ class CrossValidation(Batched, Pytree):
 
     Attributes:
         scores: (F, L); NaN where a fold's fit failed or its score is undefined.
-        mean, std_error: (L,) over the folds that have a score, weighted by their size.
+        mean, std_error: (L,) over the folds, weighted by their size; NaN where one's fit failed.
         best_index, one_se_index: the best strength, and the largest within one standard error.
         path: the `Fit` of all rows at each strength.
         fold_status: (F, L).
         folds: (n,) each row's fold.
         relax: with `relax=`, the chosen share of the unpenalised refit, to which all else refers.
         relaxed_means: with `relax=`, `mean` for each share that was tried.
+        leaves_one_out: whether each row was left out alone. The F parts then only group the scores.
 
     >>> X, y = [[-2.0], [-1.0], [1.0], [2.0]] * 5, [0, 0, 1, 1] * 5
     >>> pgem.cross_validate(X, y, folds=[0] * 8 + [1] * 12, n_lams=4).scores.shape
@@ -42,6 +43,7 @@ class CrossValidation(Batched, Pytree):
     metric: str = static()
     relax: Array | None = None
     relaxed_means: Array | None = None
+    leaves_one_out: bool = static(default=False)
 
     @property
     def lams(self) -> Array:
@@ -89,7 +91,8 @@ class CrossValidation(Batched, Pytree):
         if not isinstance(self.scores, Array | np.ndarray) or is_traced(self):
             return f"CrossValidation({self.metric}, traced)"
         *batch, folds, strengths = self.scores.shape
-        heading = f"CrossValidation({self.metric}, {folds} folds, {strengths} strengths"
+        held = "leaving one out" if self.leaves_one_out else f"{folds} folds"
+        heading = f"CrossValidation({self.metric}, {held}, {strengths} strengths"
         if batch:
             return f"{heading}, batch {tuple(batch)})"
 

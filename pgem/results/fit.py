@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,8 @@ class Fit(Described, Batched, Pytree):
         n_iter: the number of iterations taken.
         residual: the distance from optimality that `tol` bounds, when it was last measured.
         aliased: (p,) True for an unpenalised column that is a combination of earlier ones.
-        n_obs: the sum of the weights.
+        n_obs: the sum of the weights. For the trials of proportions, and under
+            `covariance="survey"`, the number of rows.
         n_params: the number of parameters estimated, as AIC counts them.
         dispersion: the negative binomial's r, given or estimated.
         cov: with `covariance=`, the covariance of the intercept (first, if one was fitted) and
@@ -129,6 +130,7 @@ class Fit(Described, Batched, Pytree):
     cov_root: Array | None = None
     cov_origin: Array | None = None
     n_clusters: Array | None = None
+    is_mixed: ClassVar[bool] = False
 
     @property
     @in_data_precision

@@ -24,6 +24,8 @@ class Remarks(NamedTuple):
     runaways: tuple[str, ...] = ()  # the columns that separate the data
     row_labels: Any = None  # pandas' index, for a report with a line for each row
     counted: bool = False  # whether there were trials, or counts of classes
+    uneven: bool = False  # whether those differed between rows
+    sketch: np.ndarray | None = None  # see `inputs.sketches`
 
 
 class Remarked:

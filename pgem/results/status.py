@@ -50,6 +50,11 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+_SEPARATED = (
+    "The data are separated: a combination of unpenalised columns predicts some rows perfectly, so "
+    "no finite estimate exists. That is so when a group's counts are all zero, and usually when "
+    "there are more columns than rows."
+)
 _MESSAGES = {
     Status.CONVERGED: "The fit converged.",
     Status.MAX_ITER: (
@@ -57,12 +62,9 @@ _MESSAGES = {
         "or leave tol to its default, which allows for the dtype's rounding."
     ),
     Status.SEPARATED: (
-        "The data are separated: a combination of unpenalised columns predicts some rows "
-        "perfectly, so no finite estimate exists. That is so when a group's counts are all zero, "
-        "and usually when there are more columns than rows. Use penalty=Firth() for a binomial, "
-        "or a prior such as penalty=Ridge(1.0), or drop the columns whose coefficients ran off, "
-        "which is the remedy in fit_mixed. If y has only one value or lacks a class, only Firth() "
-        "helps, because the intercept is free."
+        f"{_SEPARATED} Use penalty=Firth() for a binomial, or a prior such as penalty=Ridge(1.0), "
+        "or drop the columns whose coefficients ran off. If y has only one value or lacks a class, "
+        "only Firth() helps, because the intercept is free."
     ),
     Status.POISSON_LIMIT: (
         "The counts are no more spread than Poisson counts, so the estimate of r is infinite. "
@@ -100,14 +102,19 @@ def status_of(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = RUNNIN
     return status
 
 
-def explained(status: Status, runaways: Sequence[str]) -> str:
+def explained(status: Status, runaways: Sequence[str], mixed: bool = False) -> str:
+    message = status.message
+    if mixed and status == Status.SEPARATED:
+        message = f"{_SEPARATED} Drop those columns, merge their levels, or make them a grouping."
     if not runaways:
-        return status.message
+        return message
     names = ", ".join(map(repr, runaways[:8])) + (", ..." if len(runaways) > 8 else "")
-    return f"The coefficients of {names} run off. {status.message}"
+    return f"The coefficients of {names} run off. {message}"
 
 
-def warn_of(status: ArrayLike, what: str = "fits", runaways: Sequence[str] = ()) -> None:
+def warn_of(
+    status: ArrayLike, what: str = "fits", runaways: Sequence[str] = (), *, mixed: bool = False
+) -> None:
     if is_traced(status):
         return
     statuses = on_host(status)
@@ -116,4 +123,5 @@ def warn_of(status: ArrayLike, what: str = "fits", runaways: Sequence[str] = ())
         share = (
             f" in {np.sum(statuses == value)} of {statuses.size} {what}" if statuses.ndim else ""
         )
-        warn(f"{Status(value).name}{share}: {explained(Status(value), runaways)}", CATEGORY.get())
+        reason = explained(Status(value), runaways, mixed)
+        warn(f"{Status(value).name}{share}: {reason}", CATEGORY.get())

@@ -165,7 +165,8 @@ def _with_rounding(
     squares = sums.squared_error + terms * (2 * sums.cross + terms * sums.squared_weight)
     rounding = spread * eps(eta) * jnp.sqrt(n * squares)
     # Over identical rows, errors add up alike.
-    alike = jnp.minimum(rounding * n / 64, _NEGLIGIBLE * spread * jnp.sqrt(sums.weight))
+    negligible = max(_NEGLIGIBLE, 512 * eps(eta))
+    alike = jnp.minimum(rounding * n / 64, negligible * spread * jnp.sqrt(sums.weight))
     allowed = jnp.maximum(allowed, jnp.where(stalled, alike, 0) + 4 * eps(eta) * jnp.abs(gradient))
     if eps(eta) < 1e-10:  # too small to matter in any column
         return jnp.maximum(allowed, rounding)

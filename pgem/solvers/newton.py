@@ -63,12 +63,12 @@ class Memory(NamedTuple):
         direction = self.direction and self.direction.resumed(problem, move, precision_change)
         return Memory(jnp.zeros_like(self.damping), direction, None)
 
-    def restarted(self, other_columns: Flag) -> "Memory":
-        """For another stage of the same fit, which may have `other_columns` free."""
+    def restarted(self, other_columns: Flag, afresh: Flag = np.False_) -> "Memory":
+        """For another stage of the same fit, which may free `other_columns` or start `afresh`."""
         return Memory(
             jnp.zeros_like(self.damping),
             self.direction and select(other_columns, self.direction.forgotten(), self.direction),
-            self.proximal and self.proximal.resumed(),
+            self.proximal and self.proximal.resumed(afresh),
         )
 
 

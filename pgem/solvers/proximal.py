@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps import active_set, group_newton, projected_cg
-from pgem.numerics import dot, eps, identity, when
+from pgem.numerics import dot, eps, identity, select, when
+from pgem.numerics.control import Flag
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
 from pgem.objective.classes import recentred
@@ -69,9 +70,12 @@ class Proximal(Pytree):
             uphill=jnp.where(line.slope > 0, self.uphill + 1, 0),
         )
 
-    def resumed(self) -> Self:
-        """For a nearby problem, after an unknown move."""
-        return self.replace(drift=self.drift + 1, worst=self.worst + jnp.inf)
+    def resumed(self, afresh: Flag) -> Self:
+        """For a nearby problem, after an unknown move. `afresh`, the matrix is renewed."""
+        worst = select(
+            afresh, jnp.full_like(self.worst, -jnp.inf), jnp.full_like(self.worst, jnp.inf)
+        )
+        return self.replace(drift=self.drift + 1, worst=worst)
 
     def line(
         self, problem: Problem, state: State, kkt: KKT, damping: Array, wanted: Array

@@ -166,7 +166,10 @@ def enter(problem: Problem, run: Run, max_iter: Array) -> tuple[Problem, State, 
     )
     max_iter = select(aside, jnp.int32(newton.AcceleratedEM.default_max_iter), max_iter)
     if isinstance(memory := state.memory, newton.Memory):
-        state = state.replace(memory=memory.restarted(aside))
+        # Which local optimum is reached depends on the steps, so those must not on an old matrix.
+        state = state.replace(
+            memory=memory.restarted(aside, run.at(Stage.CONCAVE, Stage.FROM_NULL))
+        )
     if Stage.FROM_NULL in run.stages:
         state = select(run.at(Stage.FROM_NULL) & all_of(theta == fit.theta), fit, state)
     return part, state, max_iter

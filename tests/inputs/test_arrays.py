@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import pgem
 from pgem.numerics.arrays import new_buffer
-from tests.compiling import quick_jit
+from tests.compiling import quick_jit, single_precision
 from tests.data import errors, sample, stacked
 
 X, y = sample()
@@ -134,17 +134,17 @@ import pgem
 heavy = "pandas sklearn matplotlib polars formulaic narwhals scipy optax tqdm"
 extras = set(heavy.split()) & set(sys.modules)
 assert not extras, extras
-assert pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0]).coef.dtype == "float32"
+assert pgem.fit([[0.0], [1.0], [3.0]], [0, 1, 0]).coef.dtype == "float64"
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     assert subprocess.run([sys.executable, "-W", "error", "-c", script]).returncode == 0
 
 
 def test_what_float32_would_lose_is_named():
-    with jax.enable_x64(False):
+    with single_precision():
         with pytest.raises(ValueError, match=r"column 3 reaches only .* rescale"):
             pgem.fit(X * [1, 1, 1, 1e-50], y, penalty=pgem.Ridge(1.0), standardize=True)
-        with pytest.warns(UserWarning, match="column 1 varies by .* Subtract an origin"):
+        with pytest.raises(ValueError, match=r"column 1 varies by .* Subtract an origin"):
             pgem.fit(X + np.array([0, 1e9, 0, 0]), y)
 
 

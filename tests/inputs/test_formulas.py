@@ -251,10 +251,9 @@ def test_a_time_is_read_in_its_own_zone(container):
     [
         ("I(z.rank())", "reads other rows"),
         ("np.cumsum(z)", "reads other rows"),
-        ("g:u", r"factor\(u\)"),
     ],
 )
-def test_terms_that_differ_from_r_are_flagged(terms, message):
+def test_terms_that_read_other_rows_are_flagged(terms, message):
     with pytest.warns(UserWarning, match=message):
         columns(terms, ODD)
 
@@ -296,3 +295,38 @@ def test_threads_that_read_formulas_leave_no_warnings_filter_behind():
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(reading, range(12)))
     assert warnings.filters == before
+
+
+def test_a_boolean_without_its_margin_has_both_levels():
+    x, u = np.arange(1.0, len(DATA) + 1), np.arange(len(DATA)) % 3 == 0
+    table = DATA.assign(x=x, u=u)
+    assert_allclose(columns("x:u", table), np.column_stack([x * ~u, x * u]))
+    assert_allclose(columns("x + x:u", table), np.column_stack([x, x * u]))
+    assert_allclose(columns("0 + I(x > 5)", table), np.column_stack([x <= 5, x > 5]))
+
+
+def test_more_of_rs_functions():
+    dose = np.resize([0, 1, 2, 50], len(DATA))
+    table = DATA.assign(dose=dose)
+    assert_allclose(columns("as.integer(factor(dose))", table)[:4, 0], [1, 2, 3, 4])
+    assert_allclose(
+        columns("factor(dose, labels=c('w', 'x', 'y', 'z'))", table)[:4], np.eye(4)[:, 1:]
+    )
+    assert_allclose(
+        columns("C(dose, contr.treatment(4, base=2))", table)[:4], np.eye(4)[:, [0, 2, 3]]
+    )
+    assert columns("cut(age, quantile(age), include.lowest=TRUE)", table).shape[1] == 3
+    assert_allclose(
+        columns("band", table.assign(band=np.resize(["<25", "25-29", ">29"], len(DATA))))
+        .sum(1)
+        .max(),
+        1,
+    )
+
+
+@pytest.mark.parametrize(
+    "terms", ["*".join(f"log(z + {i})" for i in range(30)), "(z + age + g)^40"]
+)
+def test_a_formula_of_too_many_terms_is_refused_before_it_is_multiplied_out(terms):
+    with pytest.raises(ValueError, match="500,000 terms"):
+        columns(terms, DATA)

@@ -169,7 +169,7 @@ def test_ids_as_classes_and_millions_of_cells_are_refused():
     with pytest.raises(ValueError, match="10,001 different labels"):
         as_read("id ~ x", {"id": ids, "x": ids}, pgem.Multinomial())
     table = {"y": y} | {name: [f"k{i}" for i in range(120)] for name in "abc"}
-    with pytest.raises(ValueError, match="a:b:c has 1,728,000 levels"):
+    with pytest.raises(ValueError, match="a:b:c, which has 1,728,000"):
         as_read("y ~ a * b * c", table)
 
 

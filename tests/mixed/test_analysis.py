@@ -170,7 +170,32 @@ def test_dropped_rows_stay_dropped_and_dates_match_in_any_unit():
 
 
 @pytest.mark.slow
-def test_fits_that_are_not_nested_get_a_warning():
+def test_fits_that_are_not_nested_get_no_test():
     fixed = pgem.fit("cbind(incidence, size - incidence) ~ factor(period) + factor(herd)", HERDS)
-    with pytest.warns(UserWarning, match="not nested"):
-        pgem.anova(herds(), fixed)
+    assert np.isnan((tests := pgem.anova(herds(), fixed)).p_value[1]) and "not nested" in str(tests)
+
+
+def test_a_new_level_adds_its_variance_to_an_interval():
+    rows = {"period": [1], "herd": [99]}
+    typical, new = (
+        pgem.predict_intervals(herds(), rows, link=True, **{name: "zero"}).std_error
+        for name in ("random", "new_levels")
+    )
+    assert_allclose(new**2 - typical**2, herds().random["herd"].cov[0])
+
+
+def test_a_row_that_lacks_a_value_needs_no_level():
+    found = pgem.predict(herds(), {"period": [1, None], "herd": [1, 99]})
+    assert np.isnan(found).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("(1 | herd) + (1 | farm)", "'herd' and 'farm' split"),
+        ("ar1(0 + period | herd)", "ar1.. is not"),
+    ],
+)
+def test_random_terms_that_cannot_be_estimated_are_named(terms, message):
+    with pytest.raises(ValueError, match=message):
+        pgem.fit_mixed(f"incidence ~ {terms}", HERDS.assign(farm=-HERDS.herd), trials="size")

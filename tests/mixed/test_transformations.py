@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pgem
+from tests.compiling import single_precision
 from tests.mixed.test_fits import grouped, with_ones
 
 pytestmark = pytest.mark.slow
@@ -74,7 +75,7 @@ def test_a_failed_member_adds_nothing_to_a_gradient():
 def test_a_bootstrap_from_a_table_reproduces_the_standard_errors():
     X, y, index = grouped(n=400, size=40, family="poisson")
     table = {"y": y, "x": X[:, 0], "g": index}
-    with jax.enable_x64(False):
+    with single_precision():
         fit = pgem.fit_mixed("y ~ x + (1 | g)", table, family="poisson")
 
         def refit(key):

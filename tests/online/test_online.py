@@ -15,7 +15,7 @@ from scipy import sparse
 
 import pgem
 from pgem import online
-from tests.compiling import quick_jit
+from tests.compiling import quick_jit, single_precision
 from tests.data import FAMILIES, errors, sample, slow_but, stacked
 
 KEY = jax.random.key(0)
@@ -251,7 +251,7 @@ def test_damaged_and_newer_files_are_refused_and_a_failed_save_loses_nothing(tmp
         patch.setattr("os.fsync", lambda _: 1 / 0)
         online.save(online.init(9), path)
     assert path.read_bytes() == whole and len(list(tmp_path.iterdir())) == 1
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+    with single_precision(), pytest.raises(ValueError, match="which JAX would round"):
         online.load(path)
     for length in (0, 10, len(whole) // 2, len(whole) - 1):
         path.write_bytes(whole[:length])
@@ -353,3 +353,16 @@ def test_no_flipped_byte_gives_another_state_or_a_raw_error(tmp_path):
             chex.assert_trees_all_equal(online.load(path), state)
         except ValueError as error:
             assert "state.npz" in str(error)
+
+
+def test_a_state_that_names_no_columns_resumes_only_when_told_what_they_are(tmp_path):
+    table = pd.DataFrame(X, columns=list("abcd")).assign(y=y, w=np.where(y, 1, 3))[:400]
+    states = []
+    whole = pgem.fit_stream([table[:200], table[200:]], y="y", weights="w", callback=states.append)
+    online.save(states[0].replace(role_columns=()), tmp_path / "s")  # as release 0.1 wrote it
+    state = online.load(tmp_path / "s")
+    with pytest.raises(ValueError, match="what the columns 'w' are for"):
+        pgem.fit_stream([table[200:]], y="y", state=state)
+    assert_allclose(
+        pgem.fit_stream([table[200:]], y="y", weights="w", state=state).coef, whole.coef
+    )

@@ -161,3 +161,12 @@ def test_standard_errors_under_a_users_own_sparse_penalty_get_a_warning():
     with pytest.warns(UserWarning, match="OwnLasso has sparse terms"):
         fit = pgem.fit(*sample(), penalty=OwnLasso(9.0), covariance="observed")
     assert Case(*sample(), l1=9.0).violation(fit) < 1e-5
+
+
+@pytest.mark.parametrize("penalty", slow_but([pgem.Lasso, pgem.Ridge], pgem.Lasso))
+def test_an_infinite_factor_leaves_its_column_out(penalty):
+    X, y = sample()
+    fewer = pgem.fit(X[:, 1:], y, penalty=penalty(2.0))
+    spared = penalty(2.0, factors=np.array([np.inf, 1, 1, 1]))
+    assert_allclose(pgem.fit(X, y, penalty=spared).coef, np.r_[0, fewer.coef], 1e-4)
+    assert pgem.fit_stream([(X, y)], penalty=spared).coef[0] == 0

@@ -195,3 +195,14 @@ def test_cross_validation_chooses_the_blend():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         pgem.fit(*sample(), **options)
+
+
+@pytest.mark.slow
+def test_a_concave_fit_in_a_grid_takes_the_steps_of_its_own_call():
+    rng = np.random.default_rng(4)
+    X = rng.standard_normal((350, 35)) + rng.standard_normal((350, 1))
+    y = rng.logistic(X[:, :6] @ np.resize([1.0, -1.0], 6)) > 0
+    lams = np.geomspace(60, 2, 40)
+    grid = jax.vmap(lambda lam: pgem.fit(X, y, penalty=pgem.SCAD(lam)))(lams)
+    alone = [pgem.fit(X, y, penalty=pgem.SCAD(lam)).coef for lam in lams]
+    assert_allclose(grid.coef, alone, atol=1e-4)

@@ -28,10 +28,22 @@ def test_small_sample_corrections(kind):
 
 @pytest.mark.parametrize("kind", slow_but(["HC0", "HC1"], "HC1"))
 def test_two_way_clusters(kind):
+    """R's matrix is indefinite here. Ours lacks the negative part, in the Hessian's own metric."""
     ways = BIRTHS[["ward", "age"]]
+    parts = [
+        np.asarray(pgem.fit(MODEL, BIRTHS, covariance=kind, clusters=labels).cov)
+        for labels in (ways.ward, ways.age, 100 * ways.ward + ways.age)
+    ]
+    whole = parts[0] + parts[1] - parts[2]
+    assert_allclose(np.sqrt(whole.diagonal()), R["two_way"][kind], 1e-5)
+    root = np.linalg.cholesky(pgem.fit(MODEL, BIRTHS).cov)
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, whole).T))
+    assert values[0] < 0
+    wanted = np.linalg.norm(root @ vectors * np.sqrt(values.clip(0)), axis=1)
     for clusters in (["ward", "age"], ways, ways.to_numpy(), (ways.ward, ways.age.astype(str))):
         fit = pgem.fit(MODEL, BIRTHS, covariance=kind, clusters=clusters)
-        assert_allclose(errors(fit), R["two_way"][kind], 1e-5)
+        assert_allclose(errors(fit), wanted, 1e-5)
+    assert_allclose(pgem.contrast(fit, list(fit.names)).std_error, fit.std_errors)
     assert "12 clusters" in fit.summary()
 
 
@@ -79,7 +91,10 @@ def test_a_prediction_that_is_not_estimable_says_so():
     assert np.isfinite(pgem.predict(fit, rows)).all()
     for changed in ({"smoke": 1, "race": 3}, {"kg": 50}):
         with pytest.warns(UserWarning, match="not estimable"):
-            pgem.predict(fit, rows.assign(**changed))
+            assert np.isnan(pgem.predict(fit, rows.assign(**changed))).all()
+    with pytest.warns(UserWarning, match="not estimable"):
+        found = pgem.log_prob(fit, BIRTHS.eval("kg = lwt * 0.45"))
+    assert np.isnan(found).tolist() == (~BIRTHS.index.isin(rows.index)).tolist()
 
 
 @pytest.mark.slow
@@ -93,14 +108,16 @@ def test_an_empty_cell_among_many_levels():
         pgem.predict(fit, table)
 
 
-def test_offsets_that_differ_are_flagged():
+def test_offsets_differ_only_by_what_the_larger_fit_makes_up():
     fits = [
         pgem.fit(formula, BIRTHS, offset=BIRTHS.age * share)
         for formula, share in (("low ~ 1", 0.01), ("low ~ lwt", 0.01), ("low ~ lwt", 0.005))
     ]
     assert pgem.anova(*fits[:2]).df[1] == 1
-    with pytest.warns(UserWarning, match="different offsets"):
-        pgem.anova(fits[0], fits[2])
+    assert np.isnan((tests := pgem.anova(fits[0], fits[2])).p_value[1]) and "not nested" in str(
+        tests
+    )
+    assert pgem.anova(fits[0], pgem.fit("low ~ lwt + age", BIRTHS)).df[1] == 2
 
 
 def test_separation_names_the_level_at_fault():
@@ -116,7 +133,7 @@ def test_effects_and_frames_follow_the_labels():
     rates = table.groupby("race").low.mean()
     assert_allclose(pgem.marginal_effects(fit, table).estimate, rates[[1, 2]] - rates[3], 1e-5)
     assert pgem.predict_intervals(fit, table).to_frame().index.equals(table.index)
-    with pytest.warns(UserWarning, match="had weights"):
+    with pytest.raises(ValueError, match="had weights"):
         pgem.marginal_effects(pgem.fit("low ~ lwt", table, weights=table.age), table)
 
 

@@ -156,8 +156,9 @@ def test_effects_pass_through_transforms_and_interactions():
             1e-5,
         )
     assert_allclose(found["race[T.3]"], mean(race=3) - mean(race=1))
-    with pytest.raises(ValueError, match="no derivative in 'age'"):
-        pgem.marginal_effects(pgem.fit("low ~ I(age > 20)", data), data)
+    kinked = pgem.marginal_effects(pgem.fit("low ~ age + I(age > 20) + lwt", data), data)
+    assert np.isnan(kinked.estimate).tolist() == [True, False]
+    assert "no derivative in 'age'" in str(kinked)
 
 
 @pytest.mark.filterwarnings("ignore:.*other rows")
