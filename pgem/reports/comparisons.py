@@ -38,8 +38,8 @@ _BOUNDARY = (
     "It errs on the large side if several variances are tested at once.",
 )
 _NOT_NESTED = (
-    "NA: that fit and the one before are not nested. Each has a column, an offset or a random "
-    "effect that the other cannot make up. Compare their aic.",
+    "A fit and the one before are not nested, so they have no test. Each has a column, an offset "
+    "or a random effect that the other cannot make up. Compare their aic.",
 )
 _UNCHECKED = ("These fits do not show whether they are nested, which the test needs.",)
 _SEPARATED = (
@@ -117,6 +117,8 @@ def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
             "float64, by a plain call or with jax_enable_x64; or without random effects use drop1 "
             "or anova(fit, data), which work from the rows."
         )
+    if False in verdicts:
+        warn(_NOT_NESTED[0])
     names = [_formula_of(fit) or f"model {i + 1}" for i, fit in enumerate(models)]
     if len({type(fit.family) for fit in models}) > 1:
         names = [f"{type(f.family).__name__}: {n}" for f, n in zip(models, names, strict=True)]

@@ -172,7 +172,8 @@ def test_dropped_rows_stay_dropped_and_dates_match_in_any_unit():
 @pytest.mark.slow
 def test_fits_that_are_not_nested_get_no_test():
     fixed = pgem.fit("cbind(incidence, size - incidence) ~ factor(period) + factor(herd)", HERDS)
-    assert np.isnan((tests := pgem.anova(herds(), fixed)).p_value[1]) and "not nested" in str(tests)
+    with pytest.warns(UserWarning, match="not nested"):
+        assert np.isnan(pgem.anova(herds(), fixed).p_value[1])
 
 
 def test_a_new_level_adds_its_variance_to_an_interval():

@@ -108,6 +108,7 @@ def test_an_empty_cell_among_many_levels():
         pgem.predict(fit, table)
 
 
+@pytest.mark.filterwarnings("ignore:A fit and the one before are not nested")
 def test_offsets_differ_only_by_what_the_larger_fit_makes_up():
     fits = [
         pgem.fit(formula, BIRTHS, offset=BIRTHS.age * share)

@@ -96,12 +96,14 @@ def test_columns_that_move_together_have_no_slopes_or_tests_of_their_own():
         ("I(x^2)", "x + z", False),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A fit and the one before are not nested")
 def test_anova_tests_only_what_is_nested(small, large, nested):
     table = DATA.assign(town=DATA.g + DATA.h)
     tests = pgem.anova(*(pgem.fit(f"y ~ {terms}", table) for terms in (small, large)))
     assert np.isfinite(tests.p_value[1]) == nested and ("not nested" in str(tests)) != nested
 
 
+@pytest.mark.filterwarnings("ignore:A fit and the one before are not nested")
 def test_nesting_is_checked_for_arrays_too():
     X = DATA[["z", "x", "u"]].to_numpy()
     small, *others = (pgem.fit(own, DATA.y) for own in (X[:, :1], X[:, :2], X[:, 1:]))
