@@ -4,6 +4,7 @@ For the algorithm, read three files in `solvers`: `newton` has the loop, `direct
 each step, and `verdict` judges it. `driver` starts that loop, and has the last word on the status.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -18,9 +19,9 @@ from pgem.inputs import Data, Groups, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import executable, program
-from pgem.numerics.control import is_eager, is_traced, is_untransformed
+from pgem.numerics.control import is_eager, is_traced
 from pgem.numerics.differentiation import constant
-from pgem.numerics.driving import showing_progress, tick
+from pgem.numerics.driving import driven_or_traced, showing_progress, tick
 from pgem.numerics.precision import in_data_precision
 from pgem.objective import Problem
 from pgem.objective.binding import bind_full_rank
@@ -185,33 +186,42 @@ def fit_formula(formula: str, data: Response, *, context: Context = None, **opti
 def fit_inputs(
     inputs: Inputs, search: Search, clusters: Groups | None = None, *, covariance: str | None = None
 ) -> Fit:
-    """A brief fit is one compiled call. Python drives a longer one, so that Ctrl-C is seen."""
-    if not (is_eager() and _is_brief(inputs, search)):
-        return _in_parts(inputs, search, clusters, covariance=covariance)
-    result = _at_once(inputs, search, clusters, covariance=covariance)
-    tick(result.n_iter)
-    return result
+    """As one program, unless a plain call could take so long that Ctrl-C must be seen."""
+    whole = functools.partial(_as_one_program, inputs, search, clusters, covariance=covariance)
+
+    def plainly() -> Fit:
+        if not _ends_soon(inputs, search):
+            return _step_by_step(inputs, search, clusters, covariance=covariance)
+        tick((result := whole()).n_iter)
+        return result
+
+    return driven_or_traced(plainly, whole)
 
 
-def _is_brief(inputs: Inputs, search: Search) -> bool:
+def _ends_soon(inputs: Inputs, search: Search) -> bool:
     costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
     at_worst = costs.matrix * int(on_host(search.max_iter))
     return search.is_default and not costs.costly and at_worst < _LONGEST_CALL
 
 
-def _fit(inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None) -> Fit:
-    if not is_untransformed() and search.is_default and inputs.start is None:
-        # The same three parts as below, with a rule for what `vmap` should do to them.
-        problem = _problem_of(inputs, search, covariance)
-        outcome, eta, aliased = solve_with_vmap_rule(*constant((problem, search)))
-        return conclude(inputs, problem.without(aliased), outcome, eta, covariance, clusters)
+@executable(rounds=np.inf)
+def _as_one_program(
+    inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None
+) -> Fit:
+    if not search.is_default or inputs.start is not None:
+        return _step_by_step(inputs, search, clusters, covariance=covariance)
+    problem = _problem_of(inputs, search, covariance)
+    outcome, eta, aliased = solve_with_vmap_rule(*constant((problem, search)))
+    return conclude(inputs, problem.without(aliased), outcome, eta, covariance, clusters)
+
+
+@program
+def _step_by_step(
+    inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None
+) -> Fit:
     problem, run = _begin(inputs, search, covariance=covariance)
     run = driver.descend(*constant((problem, search)), run)
     return _end(inputs, problem, search, run, clusters, covariance=covariance)
-
-
-_in_parts = program(_fit)
-_at_once = executable(rounds=np.inf)(_fit)
 
 
 def _problem_of(inputs: Inputs, search: Search, covariance: str | None) -> Problem:

@@ -25,7 +25,6 @@ from pgem.numerics import (
     squarable,
 )
 from pgem.numerics.arrays import AnyArray, is_symbolic
-from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import constant
 from pgem.numerics.meshes import mesh_of
 from pgem.numerics.platforms import PARTS_OF_X, by_platform, unless_mapped
@@ -49,7 +48,6 @@ _SAMPLED_ROWS = 2048
 _MILD_SHIFT = 4
 # More rows than this are always summed in blocks, which limits how their rounding adds up.
 _LONGEST_SUM = 2**21
-_SHIFTED = "columns far from zero"
 
 
 def _part_length(n: int, p: int) -> int | None:
@@ -141,8 +139,8 @@ class Dense(RowBlocks):
         return self.replace(shift=origin, Z=None, is_shifted=any_of(origin != 0))
 
     def restricted(self, live: Array | None) -> Self:
-        if live is None or is_untransformed():
-            return self.replace(live=live)
+        if live is None:
+            return self.replace(live=None)
         return self.replace(live=_live_in_any_member(constant(self.X), live))
 
     def centred(self, *, shift: bool) -> Self:
@@ -223,9 +221,9 @@ class Dense(RowBlocks):
 
         def if_it_may() -> Array:
             if self.live is None:
-                return either(shifted, in_blocks, of_raw, rare=_SHIFTED)
-            raw = either(shifted, lambda: jnp.zeros_like(jax.eval_shape(of_raw)), of_raw, _SHIFTED)
-            return either(shifted | ~jnp.isfinite(raw).all(), in_blocks, lambda: raw, _SHIFTED)
+                return either(shifted, in_blocks, of_raw)
+            raw = either(shifted, lambda: jnp.zeros_like(jax.eval_shape(of_raw)), of_raw)
+            return either(shifted | ~jnp.isfinite(raw).all(), in_blocks, lambda: raw)
 
         return by_platform(if_it_may, in_blocks)  # an accelerator would wait at the branch
 

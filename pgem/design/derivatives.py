@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import sparing_jvp
 from pgem.numerics.settings import own_settings
 
@@ -29,7 +28,7 @@ def differentiated_whole(product: Product, transposed: Product | None = None) ->
 
     @functools.wraps(product)
     def wrapped(design: Any, *arrays: Any, **options: Any) -> Array:
-        if design.whole or is_untransformed():
+        if design.whole:
             return product(design, *arrays, **options)
         blocked = jax.custom_jvp(lambda *args: product(*args, **options))
 

@@ -16,7 +16,7 @@ from pgem.numerics import (
     per_row,
 )
 from pgem.numerics.arrays import rounded_up
-from pgem.numerics.control import counted, is_untransformed
+from pgem.numerics.control import counted
 from pgem.numerics.platforms import PARTS_OF_X, by_platform, unless_mapped
 from pgem.numerics.pytree import static
 
@@ -53,7 +53,7 @@ class RowBlocks(Design):
             return n
         rows = max(int(BLOCK_ENTRIES / (d * width)), 256)
         # Under vmap each member weights its own copy of a block.
-        if not is_untransformed() and n * d * width > BLOCK_ENTRIES:
+        if n * d * width > BLOCK_ENTRIES:
             rows = min(rows, max(-(-n // at_least_blocks), 32, least))
         return min(n, -(-rows // PARTS) * PARTS)
 

@@ -12,7 +12,6 @@ from pgem.design.base import Design
 from pgem.design.subset import Subset
 from pgem.numerics import count, matmul, per_row
 from pgem.numerics.arrays import new_buffer, to_bits
-from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import sparing_jvp
 from pgem.numerics.elementary import sum_of
 from pgem.numerics.platforms import by_platform
@@ -226,8 +225,6 @@ class Sparse(Design):
         columns: Array | None = None,
     ) -> Array:
         chosen = jnp.arange(self.shape[1]) if columns is None else columns
-        if is_untransformed():
-            return self._gram_by_pairs(diagonal, coupling, chosen)
         return _gram(self, diagonal, coupling, chosen)
 
     def _gram_by_pairs(self, diagonal: Array, coupling: Array | None, chosen: Array) -> Array:

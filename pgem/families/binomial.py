@@ -64,7 +64,7 @@ class BinomialLikelihood(Likelihood):
 
         if not self.is_weighted:
             return 0.0
-        return when(self._are_proportions(), log_choose, jnp.zeros_like(self.trials), "proportions")
+        return when(self._are_proportions(), log_choose, jnp.zeros_like(self.trials))
 
     def _losses(self, eta: Array) -> Array:
         if_failure, if_success = softplus_pair(eta)

@@ -20,7 +20,6 @@ from pgem.families import RowCurvature
 from pgem.inference.deviance import pearson_dispersion
 from pgem.inputs import Data, Groups
 from pgem.numerics import (
-    TROUBLE,
     any_of,
     diagonal_of,
     einsum,
@@ -189,7 +188,7 @@ def _row_meat(problem: Problem, eta: Array, root: Array, kind: str) -> Array:
     noise = WORST_ROUNDINGS * eps(eta) * matmul(diagonal_of(meat), root**2)
     blurred = any_of(noise > diagonal_of(found))
     chunk = problem.costs.products_at_once
-    found = when(blurred, lambda _: in_basis(times, root, chunk), found, TROUBLE)
+    found = when(blurred, lambda _: in_basis(times, root, chunk), found)
     return with_derivatives_of(found, whitened)
 
 

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from pgem.numerics import eps, finite_or_zero, inner
 from pgem.numerics.conjugate_gradients import conjugate_gradients, step_limit
-from pgem.numerics.control import is_untransformed
 from pgem.numerics.differentiation import batch_first, constant_unless, sparing_jvp
 from pgem.numerics.linalg import InverseRoot, Operator, inverse_root
 from pgem.numerics.settings import own_settings
@@ -37,8 +36,6 @@ def differentiable(
 
     The `factor` of a recent Hessian spares the derivatives from forming the exact one.
     """
-    if is_untransformed():
-        return problem.at(found.dispersion), found
     data = {name: getattr(problem, name) for name in ("likelihood", "penalty", "offset", "weights")}
     problem = problem.replace(**constant_unless(converged, data))
     solution = _solution(problem, *lax.stop_gradient((found, converged, factor)))

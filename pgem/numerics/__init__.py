@@ -1,6 +1,6 @@
 """Foundations that know nothing of regression: algebra, control flow, pytrees, compilation."""
 
-from pgem.numerics.control import TROUBLE, both, count, either, is_traced, loop, select, when
+from pgem.numerics.control import both, count, either, is_traced, loop, select, when
 from pgem.numerics.elementary import (
     diagonal_of,
     einsum,
@@ -25,7 +25,6 @@ from pgem.numerics.elementary import (
 from pgem.numerics.reductions import all_of, any_of, dot, highest, largest, together, total
 
 __all__ = [
-    "TROUBLE",
     "all_of",
     "any_of",
     "both",

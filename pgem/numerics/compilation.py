@@ -18,9 +18,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
 from pgem.numerics import disk_cache
-from pgem.numerics.arrays import on_host
-from pgem.numerics.control import EVERYTHING, Speculation, is_eager, is_traced
-from pgem.numerics.meshes import is_sharded, traced_with_automatic_axes, with_automatic_axes
+from pgem.numerics.control import is_eager, is_traced
+from pgem.numerics.meshes import traced_with_automatic_axes, with_automatic_axes
 from pgem.numerics.platforms import is_cpu, is_forced, tracing_for
 from pgem.numerics.settings import own_settings
 
@@ -107,60 +106,50 @@ class _Layout(NamedTuple):
 
     structure: Any
     sources: tuple[int, ...]  # each leaf's place among the inputs followed by the outputs
-    left_out: tuple[str, ...]
 
     def result(self, inputs: list[Any], outputs: list[Any]) -> Any:
         values = inputs + outputs
         return self.structure.unflatten([values[i] for i in self.sources])
 
 
-_Outputs = tuple[list[Any], jax.Array | None]  # and the rare branches that were missed, as bits
-
-
 class _Executable(NamedTuple):
     compiled: jax.stages.Compiled
     layout: _Layout
-    included: frozenset[str]
 
 
-def _compile(
-    call: _Call, leaves: list[Any], included: frozenset[str], options: dict[str, Any]
-) -> _Executable:
+def _compile(call: _Call, leaves: list[Any], options: dict[str, Any]) -> _Executable:
     layouts = []
 
-    def flat(*inputs: object) -> _Outputs:
-        speculation = Speculation(included)
-        results, structure = jax.tree.flatten(speculation.run(call.apply, *inputs))
+    def flat(*inputs: object) -> list[Any]:
+        results, structure = jax.tree.flatten(call.apply(*inputs))
         # An input that is returned as it came, such as X, would otherwise be copied.
         given = {id(leaf): leaf for leaf in inputs}
         outputs = list({id(leaf): leaf for leaf in results if id(leaf) not in given}.values())
         place = {id(leaf): i for i, leaf in enumerate([*inputs, *outputs])}
         sources = tuple(place[id(leaf)] for leaf in results)
-        layouts.append(_Layout(structure, sources, tuple(speculation.left_out)))
-        return outputs, speculation.missed if speculation.left_out else None
+        layouts.append(_Layout(structure, sources))
+        return outputs
 
     flat.__name__ = call.function.__name__
     known = {name: value for name, value in options.items() if _is_known(name, value)}
     with tracing_for(is_cpu(leaves)):
         compiled = jax.jit(flat).lower(*leaves).compile(known)
-    return _Executable(compiled, layouts[0], included)
+    return _Executable(compiled, layouts[0])
 
 
-def _first_run(
-    call: _Call, leaves: list[Any], included: frozenset[str], rounds: float
-) -> tuple[_Executable, _Outputs]:
+def _first_run(call: _Call, leaves: list[Any], rounds: float) -> tuple[_Executable, list[Any]]:
     """The executable, from the disk if one there works, and what it makes of `leaves`."""
     placed = next(filter(None, _placement(leaves)), None)
     device = None if placed is None else next(iter(placed.device_set))
     options = _options(rounds * max(map(np.size, leaves)), device)
     entry = None
     if device is None and CONFIG.jax_default_device is None and not _has_mesh():
-        entry = disk_cache.entry_for((tuple(call), sorted(included), options))
+        entry = disk_cache.entry_for((tuple(call), options))
     if stored := disk_cache.read(entry):
-        built = _Executable(*stored, included)
+        built = _Executable(*stored)
         with contextlib.suppress(Exception):  # XLA can raise almost anything
             return built, jax.block_until_ready(built.compiled(*leaves))
-    built = _compile(call, leaves, included, options)
+    built = _compile(call, leaves, options)
     disk_cache.write(entry, built.compiled, built.layout)
     return built, built.compiled(*leaves)
 
@@ -215,21 +204,12 @@ def _is_known(option: str, value: Any) -> bool:
 def _run_executable(call: _Call, leaves: list[Any], rounds: float) -> Any:
     leaves = _sent(leaves)
     key = (call, _placement(leaves))
-    built = _recall(key)
-    # Work on several devices is long, and to compile it again would hold up Ctrl-C.
-    included = frozenset([EVERYTHING] if is_sharded(leaves) else [])
-    while True:
-        if built is None:
-            built, (outputs, missed) = _first_run(call, leaves, included, rounds)
-            _keep(key, built)
-        else:
-            outputs, missed = built.compiled(*leaves)
-        if missed is None or not (bits := int(on_host(missed))):
-            return built.layout.result(leaves, outputs)
-        needed = {name for i, name in enumerate(built.layout.left_out) if bits >> i & 1}
-        # A second miss brings in all, so that nothing is compiled more than three times.
-        included = frozenset({EVERYTHING} if built.included else needed)
-        built = None
+    if (built := _recall(key)) is None:
+        built, outputs = _first_run(call, leaves, rounds)
+        _keep(key, built)
+    else:
+        outputs = built.compiled(*leaves)
+    return built.layout.result(leaves, outputs)
 
 
 def _run_whole(call: _Call, leaves: list[Any]) -> Any:

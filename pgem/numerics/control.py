@@ -1,17 +1,9 @@
-"""How loops and branches run. Only this module and `driving` choose between Python and `lax`.
+"""Loops and branches that cost few kernels, and under `vmap` do only what some member needs."""
 
-There are three settings. On concrete values, Python takes the branch. Under a user's
-transformation, `lax` does, and the program holds every case. In an `executable`, which is compiled
-for a call on concrete values, a branch marked `rare` is left out: the executable only reports that
-it was needed, and is then compiled again with it.
-"""
-
-import contextvars
-import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +16,6 @@ from pgem.numerics.settings import varying
 T = TypeVar("T")
 Flag = Array | np.bool_ | bool
 
-# The name of all that ill-conditioned, saturated or separated data call for: one brings the others.
-TROUBLE = "trouble"
-EVERYTHING = "every rare branch"
-
-_NONE = cast(Array, np.int32(0))
-
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
@@ -41,52 +27,6 @@ def is_eager() -> bool:
 
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-@dataclasses.dataclass
-class Speculation:
-    """The tracing of an executable, or of a loop or branch in it, without most rare branches."""
-
-    included: frozenset[str]
-    left_out: list[str] = dataclasses.field(default_factory=list)
-    missed: Array | None = None  # bit i is set if a branch called left_out[i] was needed
-    trace: object = None
-
-    def run(self, function: Callable[..., T], *args: object) -> T:
-        self.trace = get_opaque_trace_state()
-        token = _SPECULATION.set(self)
-        try:
-            return function(*args)
-        finally:
-            _SPECULATION.reset(token)
-
-    def nested(self, function: Callable[..., T], *args: object) -> tuple[T, Array]:
-        """The result of a loop's body or of a branch, and what it missed."""
-        inner = Speculation(self.included, self.left_out)
-        result = inner.run(function, *args)
-        return result, _NONE if inner.missed is None else inner.missed
-
-    def note(self, missed: Array) -> None:
-        self.missed = missed if self.missed is None else self.missed | missed
-
-    def leave_out(self, name: str, needed: Flag) -> None:
-        if name not in self.left_out:
-            self.left_out.append(name)
-        self.note(lax.convert_element_type(needed, np.int32) << self.left_out.index(name))
-
-
-_SPECULATION = contextvars.ContextVar[Speculation | None]("speculation", default=None)
-
-
-def _speculation() -> Speculation | None:
-    """None also in an executable's `vmap`, `jit` or `lax` loop, which no report could leave."""
-    current = _SPECULATION.get()
-    return current if current is not None and current.trace == get_opaque_trace_state() else None
-
-
-def is_untransformed() -> bool:
-    """Whether this code is sure never to be differentiated or mapped."""
-    return is_eager() or _speculation() is not None
 
 
 def loop(running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
@@ -129,34 +69,23 @@ def loop_together(running: Callable[[T], Array], step: Callable[[T], T], state: 
 
     Under `loop`, vmap would give each member its own copy of whatever they share in the state.
     """
-    return _while_flag(
-        lambda last: varying((_in_any_member(running(at := step(last))), at)),
-        *varying((_in_any_member(running(state)), state)),
+    return _while(
+        lambda last: (_in_any_member(running(at := step(last))), at),
+        _in_any_member(running(state)),
+        state,
     )
 
 
 def _while(turn: Callable[[T], tuple[Flag, T]], running: Flag, state: T) -> T:
-    """For a `turn` that also says whether another follows, which then takes no kernel to ask."""
-    if (speculation := _speculation()) is None:
-        return _while_flag(lambda last: varying(turn(last)), *varying((running, state)))
+    """For a `turn` that also says whether another follows, which then takes no kernel to ask.
 
-    def until_missed(last: tuple[T, Array]) -> tuple[Flag, tuple[T, Array]]:
-        (running, state), missed = speculation.nested(turn, last[0])
-        return running if missed is _NONE else running & (missed == 0), (state, missed)
-
-    state, missed = _while_flag(until_missed, running, (state, _NONE))
-    speculation.note(missed)
-    return state
-
-
-def _while_flag(turn: Callable[[T], tuple[Flag, T]], running: Flag, state: T) -> T:
-    """The flag is carried as a vector and read through a barrier, neither of which takes a kernel.
-
+    The flag is carried as a vector and read through a barrier, neither of which takes a kernel.
     XLA would mistake a plain flag for a counter, and copy the loop's whole body at each of its many
     attempts to count the turns.
     """
 
     def carried(running: Flag, state: T) -> tuple[Array, T]:
+        running, state = varying((running, state))
         return lax.expand_dims(running, (0,)), state
 
     def flag(at: tuple[Array, T]) -> Array:
@@ -245,35 +174,22 @@ def _(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return condition, True
 
 
-def either(
-    condition: Flag, general: Callable[[], T], shortcut: Callable[[], T], rare: str | None = None
-) -> T:
+def either(condition: Flag, general: Callable[[], T], shortcut: Callable[[], T]) -> T:
     """`general()`, which is always right, if `condition` holds in any vmap member.
 
-    A plain `lax.cond` under vmap would always run both, and could broadcast a shared X. Branches
-    with the same `rare` name enter an executable together.
+    A plain `lax.cond` under vmap would always run both, and could broadcast a shared X.
     """
     if not is_traced(condition):
         return general() if condition else shortcut()
-    if (speculation := _speculation()) is None:
-        needed = _in_any_member(condition)
-        return lax.cond(needed, lambda: varying(general()), lambda: varying(shortcut()))
-    if rare is not None and not speculation.included & {rare, EVERYTHING}:
-        speculation.leave_out(rare, condition)
-        return shortcut()
-    result, missed = lax.cond(
-        condition, lambda: speculation.nested(general), lambda: speculation.nested(shortcut)
-    )
-    speculation.note(missed)
-    return result
+    needed = _in_any_member(condition)
+    return lax.cond(needed, lambda: varying(general()), lambda: varying(shortcut()))
 
 
-def when(condition: Flag, update: Callable[[T], T], value: T, rare: str | None = None) -> T:
+def when(condition: Flag, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`. Under vmap it runs if some member needs it."""
-    one_member = is_untransformed() or not is_traced(condition)
 
     def general() -> T:
-        own = True if one_member else _in_this_member(jnp.asarray(condition))
+        own = _in_this_member(jnp.asarray(condition)) if is_traced(condition) else True
         return select(own, update(value), value)
 
-    return either(condition, general, lambda: value, rare)
+    return either(condition, general, lambda: value)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from pgem.numerics.control import is_untransformed
+from pgem.numerics.control import is_eager
 from pgem.numerics.elementary import eps
 from pgem.numerics.reductions import largest
 from pgem.numerics.settings import own_settings, varying
@@ -23,13 +23,11 @@ _MAX_TERMS = 20_000
 
 def constant(tree: T) -> T:
     """`lax.stop_gradient`, which costs nothing where there can be no derivative."""
-    return tree if is_untransformed() else lax.stop_gradient(tree)
+    return tree if is_eager() else lax.stop_gradient(tree)
 
 
 def constant_unless(condition: Array, tree: T) -> T:
     """`tree`, with zero derivatives unless `condition` holds, even where they would be NaN."""
-    if is_untransformed():
-        return tree
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, lax.stop_gradient(leaf)), tree)
 
 
@@ -55,8 +53,6 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 def fixed_point(contraction: Callable[[Array], Array], found: Array, wanted: Array) -> Array:
     """`found`, which `contraction` leaves as it is, as a function of what that closes over."""
-    if is_untransformed():
-        return found
 
     def by_series(apply: Callable[[Array], Array], right: Array) -> Array:
         def add(at: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -90,17 +86,13 @@ def implicit(gradient: Callable[[T], T], found: T, solve: Callable[[T], T]) -> T
     return lax.custom_root(gradient, found, lambda _, x: x, by_solving)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def as_result_of(function: Callable[[A, T], T], argument: A, found: T) -> T:
     """`found`, which equals `function(argument, found)`. That is traced only for derivatives."""
-    return found if is_untransformed() else _as_result_of(function, argument, found)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _as_result_of(function: Callable[[A, T], T], argument: A, found: T) -> T:
     return batch_first(found)
 
 
-@functools.partial(_as_result_of.defjvp, symbolic_zeros=True)
+@functools.partial(as_result_of.defjvp, symbolic_zeros=True)
 def _(function: Callable[[A, T], T], primals: tuple[A, T], tangents: tuple[A, T]) -> tuple[T, T]:
     with own_settings(primals) as (argument, found):
         held = lax.stop_gradient(found)

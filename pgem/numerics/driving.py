@@ -31,6 +31,11 @@ _PATIENCE = 3.0
 _TICK = contextvars.ContextVar[Callable[[int], None] | None]("progress", default=None)
 
 
+def driven_or_traced(driven: Callable[[], T], traced: Callable[[], T]) -> T:
+    """The two ways to run: Python joins executables in a plain call, or all is one program."""
+    return driven() if is_eager() else traced()
+
+
 def drive(
     running: Callable[[C, T], Flag],
     step: Callable[..., T],

@@ -17,8 +17,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import DTypeLike
 
-from pgem.numerics.control import count, either, is_untransformed, loop
-from pgem.numerics.differentiation import Operator, constant
+from pgem.numerics.control import count, either, loop
+from pgem.numerics.differentiation import Operator, constant, with_derivatives_of
 from pgem.numerics.elementary import diagonal_of, eps, identity, matmul, tiny
 from pgem.numerics.platforms import PARTS_OF_X, by_platform, in_chunks, unless_mapped
 from pgem.numerics.reductions import all_of, highest, total
@@ -282,7 +282,7 @@ def square_root(matrix: Array) -> Array:
     scaled, scale, lift = equilibrate(filled, eps(matrix) / 8)
     first = _raised_cholesky(*constant((scaled, lift)))
     extra = constant(jnp.sum(first[0] ** 2) - scaled[0, 0]) * jnp.eye(len(scaled), dtype=lift.dtype)
-    lower = first if is_untransformed() else jnp.linalg.cholesky(scaled + extra)
+    lower = with_derivatives_of(first, jnp.linalg.cholesky(scaled + extra))
     return jnp.where(empty[:, None], 0, lower / scale[:, None])
 
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from pgem.numerics.control import is_eager, is_traced, is_untransformed
+from pgem.numerics.control import is_eager, is_traced
 from pgem.numerics.settings import varying
 
 T = TypeVar("T")
@@ -79,7 +79,7 @@ def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T], arrays: obj
 
 def unless_mapped(alone: Callable[[], T], mapped: Callable[[], T]) -> T:
     """`alone()`, or under `vmap` the equal `mapped()`. Reverse mode cannot cross it."""
-    if is_untransformed():
+    if is_eager():
         return alone()
     first, like = jax.make_jaxpr(alone, return_shape=True)()
     second = jax.make_jaxpr(mapped)()

@@ -14,8 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pgem.numerics.control import is_untransformed
-
 # XLA splits a reduction over more numbers than the first, unless from the second on it is a call to
 # a library. That library takes only floating-point numbers.
 _SPLIT_ABOVE = 32
@@ -33,8 +31,6 @@ def together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tup
         if by_library:  # whose maximum passes over NaN
             maxima = [jnp.where(jnp.isnan(values), jnp.inf, values) for values in maxima]
         return (*map(jnp.sum, sums), *map(jnp.max, maxima))
-    if is_untransformed():
-        return _in_one_pass(len(sums), *arrays)
     return _differentiable(len(sums), *arrays)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import RowCurvature
-from pgem.numerics import TROUBLE, eps, per_row, when
+from pgem.numerics import eps, per_row, when
 from pgem.numerics.platforms import by_platform
 from pgem.objective.classes import recentres
 from pgem.objective.hessian import Hessian
@@ -33,7 +33,7 @@ def damped_hessian(problem: Problem, eta: Array, damping: Array) -> Hessian:
         return rows.toward(likelihood.cautious_weights(eta), damping)
 
     # On an accelerator the branch would cost a wait, and the memory to hold what comes out of it.
-    blend = by_platform(lambda: when(damping > 0, damped, rows, TROUBLE), lambda: damped(rows))
+    blend = by_platform(lambda: when(damping > 0, damped, rows), lambda: damped(rows))
     hessian = problem.hessian(blend)
     if not recentres(problem):
         return hessian

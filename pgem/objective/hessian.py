@@ -10,7 +10,6 @@ from jax import Array
 from pgem.design import Design
 from pgem.families import RowCurvature
 from pgem.numerics import (
-    TROUBLE,
     diagonal_of,
     dot,
     either,
@@ -20,7 +19,7 @@ from pgem.numerics import (
     select,
     when,
 )
-from pgem.numerics.control import Flag, is_untransformed, negated
+from pgem.numerics.control import Flag, negated
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, as_root_of, in_basis, inverse_root
 from pgem.numerics.pytree import Pytree
@@ -113,22 +112,21 @@ class Hessian(Pytree):
                 negated(single),
                 lambda: self.matrix(stride=stride),
                 lambda: self.matrix(stride=stride, single=True),
-                rare="beyond float32",
             )
 
         def attempt(last: _Attempt) -> _Attempt:
             refining = last.number > 0
             chunk = self.costs.products_at_once
             again = functools.partial(in_basis, self.flat, last.factor.root, chunk)
-            factor = inverse_root(either(refining, again, directly, TROUBLE), last.rounding)
+            factor = inverse_root(either(refining, again, directly), last.rounding)
             # Over many rows, or in another basis, a matrix may have gathered far more rounding.
             benign = factor.inflation * WORST_ROUNDINGS * first_rounding < 0.25
             # One that proves indefinite in the basis is next raised by that much.
             indefinite = refining & ~jnp.isfinite(factor.error)
             rounding = unit * jnp.where(indefinite, WORST_ROUNDINGS / 8, 4).astype(dtype)
-            factor = when(refining, last.factor.refined_by, factor, TROUBLE)
+            factor = when(refining, last.factor.refined_by, factor)
             in_doubt = many_rows and ~refining & ~subsampled & factor.accurate & ~benign
-            factor = when(in_doubt, self._checked, factor, TROUBLE)
+            factor = when(in_doubt, self._checked, factor)
             done = (factor.accurate & (benign | ~refining)) | subsampled | single
             return _Attempt(factor, rounding, jnp.where(done, _MAX_ATTEMPTS, last.number + 1))
 
@@ -138,7 +136,7 @@ class Hessian(Pytree):
     def inverse_root(self, factor: InverseRoot | None = None) -> Array:
         """The triangular T with T·Tᵀ the inverse, differentiable to any order."""
         root = (factor or constant(self).factor()).unlifted()
-        return root if is_untransformed() else as_root_of(root, self.matrix())
+        return as_root_of(root, self.matrix())
 
     def free_root(self, factor: InverseRoot | None = None) -> Array:
         """`inverse_root` with 0 for the parameters that are not free."""

@@ -30,7 +30,6 @@ from pgem.objective.problem import Problem
 from pgem.penalties import PenaltyTerms
 
 _MAX_PASSES = 5
-_DEPENDENT = "dependent columns"
 
 
 class _Pass(NamedTuple):
@@ -72,7 +71,6 @@ def _dependent(gram: Hessian) -> Array:
             last.number > 0 if screens else True,
             lambda: in_basis(gram, last.basis, gram.costs.products_at_once),
             lambda: gram.matrix(stride=gram.costs.stride),
-            rare=_DEPENDENT,
         )
         norms = diagonal_of(matrix)
         # eps^0.7 is R's 1e-11 in float64.
@@ -85,7 +83,7 @@ def _dependent(gram: Hessian) -> Array:
         conclusive = last.number >= subsampled
         settled = all_of(~suspect | (conclusive & (norms <= floor)))
         goes_on = conclusive & ~settled if screens else True
-        basis = when(goes_on, lambda old: matmul(old, basis), last.basis, _DEPENDENT)
+        basis = when(goes_on, lambda old: matmul(old, basis), last.basis)
         return _Pass(jnp.where(settled, _MAX_PASSES, last.number + 1), basis, noise, suspect)
 
     first = _Pass(jnp.int32(0), identity(d, bulk.dtype), bulk, jnp.zeros(d, bool))

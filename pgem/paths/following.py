@@ -5,6 +5,7 @@ An accelerator solves all the strengths side by side instead, as `vmap` over the
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -16,10 +17,9 @@ from pgem.inference.conclusion import conclude
 from pgem.inputs import Inputs
 from pgem.numerics import non_negative, select, when
 from pgem.numerics.compilation import executable
-from pgem.numerics.control import is_eager, is_untransformed
 from pgem.numerics.deferring import Level, deferred
 from pgem.numerics.differentiation import constant, with_derivatives_of
-from pgem.numerics.driving import drive, tick
+from pgem.numerics.driving import drive, driven_or_traced, tick
 from pgem.numerics.platforms import by_platform, is_cpu, memory_budget
 from pgem.objective import Problem
 from pgem.objective.binding import bind_full_rank
@@ -64,16 +64,21 @@ def follow(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
     """
     problem, progress = _begin(inputs, grid, search, lams)
     job = constant(((problem, grid, search), progress))
-    if is_eager() and (is_cpu(inputs) or not search.is_default):
-        found = _in_turn(job)
-    else:
-        found = _as_the_platform_likes(job)
+
+    def as_one_program() -> _Found:
+        found = _in_the_platforms_order(job)
         tick(grid.count)
+        return found
+
+    may_be_driven = is_cpu(inputs) or not search.is_default
+    found = driven_or_traced(
+        partial(_in_turn, job) if may_be_driven else as_one_program, as_one_program
+    )
     return problem, _conclude(inputs, problem, grid, lams, found)
 
 
 @executable(rounds=np.inf)
-def _as_the_platform_likes(job: _Job) -> _Found:
+def _in_the_platforms_order(job: _Job) -> _Found:
     return deferred(_solve, job, like=job[1].found)
 
 
@@ -199,11 +204,8 @@ def map_strengths(function: Callable[[S], T], items: S, inputs: Inputs) -> T:
 
 @executable(rounds=100)
 def _conclude(inputs: Inputs, problem: Problem, grid: Grid, given: Array, found: _Found) -> Fit:
-    lams = found.lams
-    differentiated = not is_untransformed()  # within `map_strengths` that can no longer be told
-    if differentiated:
-        twin = given if grid.lams is not None else _filled(problem, grid, given, found.pilot)
-        lams = with_derivatives_of(lams, twin)
+    twin = given if grid.lams is not None else _filled(problem, grid, given, found.pilot)
+    lams = with_derivatives_of(found.lams, twin)
 
     def concluded(own: tuple[Array, Outcome, Array]) -> Fit:
         lam, outcome, aliased = own
@@ -212,7 +214,7 @@ def _conclude(inputs: Inputs, problem: Problem, grid: Grid, given: Array, found:
         eta = constant(problem).predictor(outcome.theta)
         at_lam = problem.scaled(non_negative(lam)).without(aliased).at(outcome.dispersion)
         outcome = outcome._replace(status=status)
-        return conclude(inputs, at_lam, outcome, eta, with_derivatives=differentiated)
+        return conclude(inputs, at_lam, outcome, eta)
 
     path = map_strengths(concluded, (lams, found.outcomes, found.aliased), inputs)
     return path.replace(lams=lams)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import TROUBLE, all_of, eps, inner, largest, when
+from pgem.numerics import all_of, eps, inner, largest, when
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.precision import in_data_precision
@@ -155,7 +155,7 @@ def advance(
         due = size > 0  # KKT conditions are to hold at theta as it was rounded
     elif single:
         due |= state.n_iter % _RESYNC == _RESYNC - 1
-    eta = when(due, lambda _: problem.predictor(theta), eta, rare=None if single else TROUBLE)
+    eta = when(due, lambda _: problem.predictor(theta), eta)
     failed = ~finite & ~state.has_failed
     status = status_of((failed, Status.NUMERICAL_FAILURE), otherwise=state.status)
     return state.replace(theta=theta, eta=eta, status=status)

@@ -192,8 +192,7 @@ class Iterated(Pytree):
             jnp.zeros_like(gradient), jnp.zeros_like(state.eta), unknown, jnp.array(False)
         )
         found = when(negated(by_matrix), iterate, (none, self))
-        rare = "a matrix after all" if problem.penalised else None
-        solved, updated = when(by_matrix, finish, found, rare)
+        solved, updated = when(by_matrix, finish, found)
         solved = solved._replace(error=jnp.where(damping == 0, solved.error, jnp.inf))
 
         diagonal = updated.preconditioner.diagonal

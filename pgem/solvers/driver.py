@@ -148,9 +148,7 @@ def _descend(problem: Problem, search: Search, run: Run, state: State, max_iter:
     if run.basis is None:
         return newton.descend(problem, state, max_iter)
     state = row_space.solve(problem, run.basis, state, max_iter)
-    return when(
-        _is_running(state), lambda at: newton.descend(problem, at, max_iter), state, "all columns"
-    )
+    return when(_is_running(state), lambda at: newton.descend(problem, at, max_iter), state)
 
 
 @executable()
@@ -202,7 +200,7 @@ def with_other_solver(problem: Problem, search: Search, run: Run) -> Run:
         return run.replace(state=state)
     default = Search.of()
     usual = problem.replace(tol=None)
-    found = when(wanted, lambda run: descend(usual, default, run), begin(usual, default), "EM")
+    found = when(wanted, lambda run: descend(usual, default, run), begin(usual, default))
     end = found.state.replace(memory=state.memory, objective=state.objective)
     infinite = end.status == Status.SEPARATED
     infinite |= (end.status == Status.CONVERGED) & _is_poisson(problem, end)

@@ -121,7 +121,7 @@ def step(problem: Problem, state: State, may_move: Array, judge: Verdict = verdi
     elif problem.smooth_part is None:
         found = sparse(found)
     else:
-        found = when(problem.smooth_part, smooth, found, rare="a smooth part")
+        found = when(problem.smooth_part, smooth, found)
         found = when(~problem.smooth_part, sparse, found)
     return _moved(problem, *found)
 

@@ -150,7 +150,6 @@ def enter(problem: Problem, run: Run, max_iter: Array) -> tuple[Problem, State, 
             run.at(Stage.FLAT),
             lambda _: flat_part.start(problem, fit, look),
             (part.free, offset, theta, eta),
-            rare="a smooth part",
         )
         part = part.replace(free=free, offset=offset)
         theta, eta = select(run.at(Stage.POLISH), run.polished[:2], (theta, eta))

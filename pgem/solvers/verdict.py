@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.numerics import TROUBLE, all_of, eps, largest, per_row, ratio, together, when
+from pgem.numerics import all_of, eps, largest, per_row, ratio, together, when
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import InverseRoot
 from pgem.objective.problem import Problem
@@ -82,10 +82,7 @@ def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
         overdue = stationary | (state.n_iter >= _PATIENCE)
         doubtful |= problem.may_separate & ~(small_move & well_conditioned) & overdue
     status = status_of((stationary & small_move, Status.CONVERGED), otherwise=RUNNING)
-    # A plain call compiles a `rare` branch only once some fit needs it.
-    return when(
-        doubtful, lambda _: _examine(problem, state, step, stationary), status, rare=TROUBLE
-    )
+    return when(doubtful, lambda _: _examine(problem, state, step, stationary), status)
 
 
 def _is_within_tolerance(problem: Problem, state: State, distance: Array) -> Array:

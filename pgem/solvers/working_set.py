@@ -65,7 +65,6 @@ def on_smallest_set(
             jnp.sum(needed) >= _FULL * sizes[0],
             lambda: from_size(sizes[1:]),
             lambda: within(top_rows(priority, sizes[0])),
-            rare=f"over {sizes[0]} columns",
         )
 
     return from_size(sizes(problem))

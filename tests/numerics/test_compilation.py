@@ -20,7 +20,7 @@ from sklearn.model_selection import GridSearchCV
 
 import pgem
 from pgem import fitting
-from pgem.numerics import compilation, disk_cache, loop, when
+from pgem.numerics import compilation, disk_cache
 from pgem.numerics.compilation import executable
 from pgem.sklearn import LogisticRegression
 from tests.compiling import quick_jit
@@ -116,24 +116,6 @@ def test_a_padded_fit_driven_by_python_is_the_traced_one(family, penalty):
     for own, other in zip(*map(jax.tree.leaves, (driven, traced)), strict=True):
         assert isinstance(own, jax.Array) and (own.shape, own.dtype) == (other.shape, other.dtype)
         assert_allclose(own, other, 1e-6, 1e-8)
-
-
-def test_a_rare_branch_is_compiled_only_once_it_is_taken():
-    traced = []
-
-    @executable()
-    def count_to(end):
-        def leap(at):
-            traced.append("leap")
-            return at + 100
-
-        return loop(
-            lambda at: at < end, lambda at: when(at == 5, leap, at + 1, "leap"), jnp.int32(0)
-        )
-
-    assert count_to(np.int32(4)) == 4 and not traced
-    assert [int(count_to(np.int32(end))) for end in (9, 4, 9)] == [106, 4, 106] and len(traced) == 1
-    assert jax.vmap(count_to)(np.array([4, 9])).tolist() == [4, 106]
 
 
 @pytest.mark.parametrize(("n", "copied"), [(2**18 + 3, False), (2**12 + 3, True)])

@@ -29,12 +29,6 @@ DRIFTING = "a stream drifts along the multinomial's flat direction"
 KNOWN_WRONG = "a bounded lasso in a column of 1e11"
 
 
-@pytest.fixture(autouse=True)
-def _with_every_rare_branch_from_the_start(monkeypatch):
-    """These problems need them, and each kind then compiles once."""
-    monkeypatch.setattr(compilation, "is_sharded", lambda _: True)
-
-
 def kind_of(name):
     """Those of one kind share a program."""
     problem = PROBLEMS[name]
