@@ -4,7 +4,6 @@ import importlib
 from types import ModuleType
 
 from pgem import online, polya_gamma
-from pgem._released import _restore  # noqa: F401
 from pgem.families import Binomial, Multinomial, NegativeBinomial, Poisson
 from pgem.fitting import fit, fit_formula
 from pgem.inputs.sharding import shard_rows
@@ -15,6 +14,7 @@ from pgem.online.passes import fit_online, fit_sgd
 from pgem.online.stream import fit_stream
 from pgem.paths import cross_validate, fit_path
 from pgem.penalties import MCP, SCAD, Bridge, ElasticNet, GroupLasso, Lasso, Normal, Ridge
+from pgem.pickling import _restore  # noqa: F401
 from pgem.posterior import fit_variational, log_evidence, posterior_predictive, sample_posterior
 from pgem.prediction import linear_predictor, log_prob, predict
 from pgem.reports import (

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from pgem.design import Dense
 from pgem.families import Binomial, Family, as_family
@@ -91,7 +90,6 @@ def fit_online(
     schedule: Schedule | None = None,
     burn_in: int | None = None,
     start: Params | Fit | None = None,
-    expected_rows: ArrayLike = 0,
     missing: Missing = "raise",
     context: Context = None,
 ) -> Fit:
@@ -130,7 +128,6 @@ def fit_online(
         schedule=schedule,
         burn_in=burn_in,
         start=start,
-        expected_rows=expected_rows,
         dtype=given.dtype,
     )
     check_covariance(state, covariance)
@@ -188,7 +185,6 @@ def fit_sgd(
     intercept: bool = True,
     standardize: bool = False,
     start: Params | Fit | None = None,
-    tol: ArrayLike | None = None,
     missing: Missing = "raise",
     context: Context = None,
 ) -> Fit:
@@ -204,7 +200,7 @@ def fit_sgd(
         passes: over all the rows.
         average: whether to return the mean iterate of the second half of the run.
 
-    The other arguments are those of `fit`, but `tol` has no effect.
+    The other arguments are those of `fit`.
 
     Returns:
         A `Fit`, without a covariance.
@@ -219,7 +215,7 @@ def fit_sgd(
     """
     given = read(
         Source(X, y_or_data(y, data), trials, weights, offset, missing, context),
-        Model(as_family(family), penalty, intercept, standardize, start, tol),
+        Model(as_family(family), penalty, intercept, standardize, start),
     )
     inputs = given.inputs()
     inputs.family.require("fit_sgd", classes=True)

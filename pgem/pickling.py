@@ -1,4 +1,4 @@
-"""Keeping released imports and saved objects working, wherever their code has moved.
+"""Saving objects by pickle, and opening those of every release, wherever their code has moved.
 
 Release 0.1 pickled each class by its module, so those modules live on here as aliases. Pickles now
 name only `pgem._restore` and a key of `_SAVED`, which must therefore never change.
@@ -8,20 +8,17 @@ import copyreg
 import importlib
 import math
 import sys
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-import pgem
 from pgem import families, m_steps, mixed, objective, penalties, reports, results, solvers, stepwise
 from pgem.inputs import evaluation, formulas, syntax
 from pgem.mixed.formulas import Part, RandomTerm
 from pgem.mixed.pattern import Cells, FewCells, Link, Pattern
 from pgem.mixed.precision import Factor, Pivot
-from pgem.numerics import arrays, pytree
 from pgem.numerics.precision import as_numpy
 from pgem.online import state
 from pgem.posterior import Predictive
@@ -167,16 +164,11 @@ def _root_of_saved(saved: dict[str, Any]) -> np.ndarray:
 
 results.Fit.__setstate__ = _upgrade_fit  # type: ignore[attr-defined]
 
-_MOVED: dict[str, dict[str, type | Callable[..., object]]] = {
-    "arrays": {"Check": arrays.Check, "as_leaf": arrays.as_leaf},
-    "coordinates": {"Coordinates": objective.coordinates.Coordinates},
+# Where the pickles of release 0.1 look for these classes.
+_MOVED: dict[str, dict[str, type]] = {
     "draws": {"Posterior": results.Posterior},
     "formulas": {"Encoder": _FirstEncoder},
-    "penalties": {"Firth": objective.Firth},
     "penalties.smooth": {"Firth": objective.Firth},
-    "problem": {"Problem": stepwise.Problem},
-    "pytree": {"Pytree": pytree.Pytree, "static": pytree.static},
-    "solvers": {"Trace": stepwise.Trace},
     "solvers.accelerated": {"AcceleratedEM": solvers.AcceleratedEM},
     "solvers.driver": {"Trace": stepwise.Trace},
     "summaries": {"Summary": Summary},
@@ -186,4 +178,3 @@ _MOVED: dict[str, dict[str, type | Callable[..., object]]] = {
 for _name, _members in _MOVED.items():
     _module = sys.modules.setdefault(f"pgem.{_name}", ModuleType(f"pgem.{_name}"))
     vars(_module).update(_members)
-    vars(pgem).setdefault(_name.partition(".")[0], _module)
