@@ -194,3 +194,6 @@ def _notes(fit: Fit) -> list[str]:
     if status != Status.CONVERGED:
         ending += f" {explained(status, fit.remarks.runaways, fit.is_mixed)}"
     return [*notes, ending]
+
+
+Fit.summary = summary

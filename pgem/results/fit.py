@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -131,6 +132,7 @@ class Fit(Described, Batched, Pytree):
     cov_origin: Array | None = None
     n_clusters: Array | None = None
     is_mixed: ClassVar[bool] = False
+    summary: ClassVar[Callable[..., Any]]  # `pgem.summary`, which `reports` puts here
 
     @property
     @in_data_precision
@@ -149,12 +151,6 @@ class Fit(Described, Batched, Pytree):
     @property
     def params(self) -> Params:
         return Params(self.coef, self.intercept)
-
-    def summary(self, *args: Any, **options: Any) -> Any:
-        """`pgem.summary` of this fit."""
-        from pgem.reports.summary import summary
-
-        return summary(self, *args, **options)
 
     def first_columns(self, p: int) -> Self:
         """This fit without the columns that only padded X."""
