@@ -15,7 +15,9 @@ import numpy as np
 from jax import Array
 
 from pgem import families, m_steps, mixed, objective, penalties, reports, results, solvers, stepwise
-from pgem.inputs import evaluation, formulas, syntax
+from pgem.inputs.formulas import syntax
+from pgem.inputs.formulas.encoder import Encoder
+from pgem.inputs.formulas.evaluation import Module, levels_in, needed
 from pgem.mixed.formulas import Part, RandomTerm
 from pgem.mixed.pattern import Cells, FewCells, Link, Pattern
 from pgem.mixed.precision import Factor, Pivot
@@ -36,7 +38,7 @@ _SAVED: dict[str, type] = {
         *(m_steps.CG, m_steps.Cholesky, m_steps.CoordinateDescent),
         *(results.Fit, results.Params, results.CrossValidation, results.Posterior, results.Status),
         *(state.OnlineState, state.PassState, state.Average, state.Total, state.PowerSchedule),
-        *(formulas.Encoder, evaluation.Module, syntax.Factor),
+        *(Encoder, Module, syntax.Factor),
         *(remarks.Remarks, remarks.Dependencies),
         *(stepwise.Trace, Predictive, Summary),
         *(
@@ -104,7 +106,7 @@ def keep_estimators(*kinds: type) -> None:
             setattr(sys.modules["pgem.sklearn.logistic"], kind.__name__, kind)
 
 
-class _FirstEncoder(formulas.Encoder):
+class _FirstEncoder(Encoder):
     """Release 0.1 kept formulaic's own record of a formula, and the name of the offset's column."""
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
@@ -116,18 +118,18 @@ class _FirstEncoder(formulas.Encoder):
         factors = [factor for term in terms for factor in term]
         columns = spec.variables_by_source.get("data", ())
         roots = {str(name) for name in columns} | {name.partition(".")[0] for name in columns}
-        encoder = formulas.Encoder(
+        encoder = Encoder(
             formula=f"~ {spec.formula}",
             response=(),
             terms=terms,
             offsets=(),
             columns=tuple(name for name in syntax.variables_of(factors) if name in roots),
-            context=evaluation.needed(saved["context"], factors),
-            levels=evaluation.levels_in(spec),
+            context=needed(saved["context"], factors),
+            levels=levels_in(spec),
             transforms=spec.transform_state,
         )
         vars(self).update(vars(encoder), offset=saved["offset"])
-        object.__setattr__(self, "__class__", formulas.Encoder)
+        object.__setattr__(self, "__class__", Encoder)
 
 
 def _upgrade_fit(fit: results.Fit, saved: dict[str, Any]) -> None:

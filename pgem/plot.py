@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from pgem.inputs import RowOptions, read_rows_of
 from pgem.inputs.arguments import Features, PerRow
-from pgem.inputs.tables import read_table
-from pgem.inputs.variables import Variables
+from pgem.inputs.formulas.variables import Variables
+from pgem.inputs.tables.table import read_table
 from pgem.mixed import MixedFit
 from pgem.mixed.result import refuse_mixed
 from pgem.numerics.arrays import require_count

@@ -14,10 +14,10 @@ from pgem.design import Design
 from pgem.families import Binomial, Family, as_family
 from pgem.inputs import Inputs, Model, RowOptions, Source, read, read_new_rows
 from pgem.inputs.arguments import Features, PerRow
-from pgem.inputs.estimability import inestimable_rows
-from pgem.inputs.matrices import precision_of
-from pgem.inputs.narrowing import is_narrowed, refuse_coarse_predictions
-from pgem.inputs.padding import as_design, first_rows, padded_rows, padded_shape
+from pgem.inputs.arrays.estimability import inestimable_rows
+from pgem.inputs.arrays.matrices import precision_of
+from pgem.inputs.arrays.narrowing import is_narrowed, refuse_coarse_predictions
+from pgem.inputs.arrays.padding import as_design, first_rows, padded_rows, padded_shape
 from pgem.mixed.quadrature import log_average
 from pgem.mixed.result import ByGrouping, effects_of
 from pgem.mixed.rows import Random, RandomRows, Unknown, rows_with_response

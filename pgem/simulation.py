@@ -11,7 +11,7 @@ from pgem.design import Design
 from pgem.families import Family
 from pgem.inputs import RowOptions, as_key
 from pgem.inputs.arguments import Features
-from pgem.inputs.padding import as_design, padded_rows
+from pgem.inputs.arrays.padding import as_design, padded_rows
 from pgem.inputs.rereading import read_rows_to_draw
 from pgem.mixed import Grouping
 from pgem.mixed.result import ByGrouping, effects_of

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from pgem.families import Family
-from pgem.inputs.columns import Column
+from pgem.inputs.tables.columns import Column
 from pgem.numerics.arrays import cast_leaves, require_instance
 from pgem.penalties import Bounds, Penalty
 from pgem.results import Fit, Params

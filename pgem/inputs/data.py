@@ -10,12 +10,18 @@ import numpy as np
 from jax import Array
 
 from pgem.inputs.arguments import Model
-from pgem.inputs.checked import NOT_FINITE, Groups, Inputs
-from pgem.inputs.estimability import dependencies
-from pgem.inputs.formulas import Terms
-from pgem.inputs.matrices import Matrix, column_title, first_non_finite, is_scipy, out_of_range
-from pgem.inputs.padding import as_design, can_pad, padded_rows, padded_shape
-from pgem.inputs.sketches import sketch_of
+from pgem.inputs.arrays.checked import NOT_FINITE, Groups, Inputs
+from pgem.inputs.arrays.estimability import dependencies
+from pgem.inputs.arrays.matrices import (
+    Matrix,
+    column_title,
+    first_non_finite,
+    is_scipy,
+    out_of_range,
+)
+from pgem.inputs.arrays.padding import as_design, can_pad, padded_rows, padded_shape
+from pgem.inputs.arrays.sketches import sketch_of
+from pgem.inputs.formulas.encoder import Terms
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, is_symbolic, on_host, stays_on_device
 from pgem.numerics.linalg import MATRIX_LIMIT

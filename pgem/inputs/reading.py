@@ -14,15 +14,21 @@ from jax import Array
 
 from pgem.families import Family
 from pgem.inputs.arguments import SECOND_CLUSTERS, Model, PerRow, Source, as_start
-from pgem.inputs.columns import Column, read_column, shown
+from pgem.inputs.arrays.matrices import Matrix, precision_of, read_matrix
+from pgem.inputs.arrays.narrowing import is_narrowed, refuse_blurred, refuse_vanishing
 from pgem.inputs.data import Data, Grouping
-from pgem.inputs.formulas import Encoder, Terms
-from pgem.inputs.labels import read_response, warn_if_spelt_twice
-from pgem.inputs.matrices import Matrix, precision_of, read_matrix
-from pgem.inputs.missing import any_missing, dropping_missing, refuse_missing
-from pgem.inputs.narrowing import is_narrowed, refuse_blurred, refuse_vanishing
-from pgem.inputs.syntax import title_of
-from pgem.inputs.tables import Table, index_of, read_table, table_for_formula, warn_if_misaligned
+from pgem.inputs.formulas.encoder import Encoder, Terms
+from pgem.inputs.formulas.syntax import title_of
+from pgem.inputs.tables.columns import Column, read_column, shown
+from pgem.inputs.tables.labels import read_response, warn_if_spelt_twice
+from pgem.inputs.tables.missing import any_missing, dropping_missing, refuse_missing
+from pgem.inputs.tables.table import (
+    Table,
+    index_of,
+    read_table,
+    table_for_formula,
+    warn_if_misaligned,
+)
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import (
     AnyArray,

@@ -7,11 +7,10 @@ from typing import TypedDict
 import numpy as np
 
 from pgem.inputs.arguments import Features, Missing, Model, PerRow, Source
-from pgem.inputs.columns import Column
+from pgem.inputs.arrays.estimability import inestimable_rows
+from pgem.inputs.arrays.matrices import Matrix, read_matrix
 from pgem.inputs.data import Data
-from pgem.inputs.estimability import inestimable_rows
-from pgem.inputs.matrices import Matrix, read_matrix
-from pgem.inputs.missing import any_missing
+from pgem.inputs.formulas.syntax import variables_of
 from pgem.inputs.reading import (
     Encoded,
     named_column,
@@ -20,8 +19,9 @@ from pgem.inputs.reading import (
     read,
     require_same_columns,
 )
-from pgem.inputs.syntax import variables_of
-from pgem.inputs.tables import Table, index_of, read_table, warn_if_misaligned
+from pgem.inputs.tables.columns import Column
+from pgem.inputs.tables.missing import any_missing
+from pgem.inputs.tables.table import Table, index_of, read_table, warn_if_misaligned
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, on_host
 from pgem.penalties import Penalty

@@ -20,10 +20,10 @@ from pgem.inputs.arguments import (
     Source,
     y_or_data,
 )
-from pgem.inputs.columns import spelling
-from pgem.inputs.matrices import is_scipy
-from pgem.inputs.padding import padded_rows
+from pgem.inputs.arrays.matrices import is_scipy
+from pgem.inputs.arrays.padding import padded_rows
 from pgem.inputs.reading import Encoded, read
+from pgem.inputs.tables.columns import spelling
 from pgem.numerics.arrays import AnyArray, on_host
 
 

@@ -8,13 +8,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pgem.inputs.arguments import Context
-from pgem.inputs.columns import Column, distinct, spelling
-from pgem.inputs.formulas import Encoder
-from pgem.inputs.labels import warn_if_spelt_twice
-from pgem.inputs.matrices import is_scipy
-from pgem.inputs.missing import any_missing
-from pgem.inputs.syntax import random_terms, split
-from pgem.inputs.tables import Table
+from pgem.inputs.arrays.matrices import is_scipy
+from pgem.inputs.formulas.encoder import Encoder
+from pgem.inputs.formulas.syntax import random_terms, split
+from pgem.inputs.tables.columns import Column, distinct, spelling
+from pgem.inputs.tables.labels import warn_if_spelt_twice
+from pgem.inputs.tables.missing import any_missing
+from pgem.inputs.tables.table import Table
 from pgem.mixed.groupings import Grouping
 
 _AS_FACTOR = re.compile(r"(?:factor|as\.factor|C)\((.*)\)", re.DOTALL)

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from pgem.inputs import Inputs
-from pgem.inputs.checked import NOT_FINITE
-from pgem.inputs.padding import padded_rows
+from pgem.inputs.arrays.checked import NOT_FINITE
+from pgem.inputs.arrays.padding import padded_rows
 from pgem.numerics import all_of, any_of, is_traced
 from pgem.numerics.arrays import Check, as_numbers, require_instance
 from pgem.numerics.pytree import Pytree, static

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.inputs.columns import distinct
+from pgem.inputs.tables.columns import distinct
 from pgem.mixed.groupings import Grouping
 from pgem.numerics import is_traced, matmul, sum_of
 from pgem.numerics.pytree import Pytree, static

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from pgem.inputs import Data, Inputs, Model, Source, read
-from pgem.inputs.columns import Column
-from pgem.inputs.missing import any_missing
-from pgem.inputs.tables import table_for_formula
+from pgem.inputs.tables.columns import Column
+from pgem.inputs.tables.missing import any_missing
+from pgem.inputs.tables.table import table_for_formula
 from pgem.mixed import formulas
 from pgem.mixed.formulas import RandomTerm
 from pgem.mixed.groupings import Grouping, as_groupings

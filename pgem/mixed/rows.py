@@ -11,9 +11,9 @@ from jax import Array
 
 from pgem.inputs import Data, RowOptions, read_rows_of
 from pgem.inputs.arguments import Features
-from pgem.inputs.missing import any_missing
-from pgem.inputs.padding import padded_rows
-from pgem.inputs.tables import Table, read_table
+from pgem.inputs.arrays.padding import padded_rows
+from pgem.inputs.tables.missing import any_missing
+from pgem.inputs.tables.table import Table, read_table
 from pgem.mixed.formulas import RandomTerm, needed_columns
 from pgem.mixed.groupings import Grouping, as_groupings
 from pgem.mixed.precision import Factor

@@ -8,8 +8,8 @@ import numpy as np
 
 from pgem.inputs import Data, Source
 from pgem.inputs.arguments import Context, Missing
-from pgem.inputs.columns import shown
-from pgem.inputs.tables import Table, read_table
+from pgem.inputs.tables.columns import shown
+from pgem.inputs.tables.table import Table, read_table
 from pgem.numerics.precision import for_caller
 from pgem.results.schema import Names
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pgem.inputs import Data, Model, read
-from pgem.inputs.matrices import is_scipy
+from pgem.inputs.arrays.matrices import is_scipy
 from pgem.online.batches import BatchError, Layout
 from pgem.online.prefetching import prefetched
 from pgem.online.state import PassState

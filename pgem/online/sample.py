@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pgem.inputs import Data
-from pgem.inputs.matrices import is_scipy
+from pgem.inputs.arrays.matrices import is_scipy
 
 # A sample holds about this many numbers, in no more rows than the second, nor fewer than the third.
 ENTRIES = 2**22

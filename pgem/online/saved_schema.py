@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pgem.inputs.evaluation import Module
-from pgem.inputs.formulas import Encoder
-from pgem.inputs.syntax import Factor
+from pgem.inputs.formulas.encoder import Encoder
+from pgem.inputs.formulas.evaluation import Module
+from pgem.inputs.formulas.syntax import Factor
 from pgem.results import Schema
 
 _RECORDS: dict[str, Any] = {"Factor": Factor, "Module": Module, "tuple": lambda *items: items}

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from pgem.families import Family, as_family
 from pgem.inference.covariance import check_kind
 from pgem.inputs.arguments import Context, Missing
-from pgem.inputs.tables import read_table
+from pgem.inputs.tables.table import read_table
 from pgem.numerics.arrays import require_count
 from pgem.numerics.precision import callers_precision, for_caller, in_data_precision
 from pgem.objective.costs import LARGEST_MATRIX

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from pgem.families import Binomial, Family, as_family
 from pgem.inputs import Data, Inputs, Model, Source, as_start, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response
-from pgem.inputs.matrices import precision_of
+from pgem.inputs.arrays.matrices import precision_of
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import (
     as_float,

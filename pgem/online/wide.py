@@ -17,7 +17,7 @@ from jax import Array
 
 from pgem.families import Family
 from pgem.inputs import Data, Inputs
-from pgem.inputs.matrices import is_scipy
+from pgem.inputs.arrays.matrices import is_scipy
 from pgem.numerics.arrays import rounded_up
 from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import MATRIX_LIMIT

@@ -11,13 +11,13 @@ from jax import Array, lax
 from pgem.design import Design
 from pgem.inference.covariance import about_origin
 from pgem.inputs.arguments import Features, PerRow
-from pgem.inputs.estimability import NOT_ESTIMABLE, is_estimable
-from pgem.inputs.matrices import rows_with_nan
-from pgem.inputs.padding import as_design, padded_rows, padded_shape
+from pgem.inputs.arrays.estimability import NOT_ESTIMABLE, is_estimable
+from pgem.inputs.arrays.matrices import rows_with_nan
+from pgem.inputs.arrays.padding import as_design, padded_rows, padded_shape
+from pgem.inputs.formulas.variables import Change, Encoding, Setting, Variables
 from pgem.inputs.reading import named_column, per_row
 from pgem.inputs.rereading import read_columns, read_rows_of
-from pgem.inputs.tables import Table, read_table
-from pgem.inputs.variables import Change, Encoding, Setting, Variables
+from pgem.inputs.tables.table import Table, read_table
 from pgem.numerics import is_traced, matmul
 from pgem.numerics import per_row as by_row
 from pgem.numerics.arrays import as_argument, rounded_up

@@ -12,8 +12,8 @@ from pgem.inference.influence import influence
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs, RowOptions
 from pgem.inputs.arguments import Features
-from pgem.inputs.padding import first_rows
-from pgem.inputs.tables import labels_of_rows
+from pgem.inputs.arrays.padding import first_rows
+from pgem.inputs.tables.table import labels_of_rows
 from pgem.numerics import eps, per_row, root_of
 from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import require_matrix_fits

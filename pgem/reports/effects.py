@@ -14,8 +14,8 @@ from pgem.families.base import sum_of_others
 from pgem.inference.covariance import about_origin
 from pgem.inference.influence import row_covariances
 from pgem.inputs.arguments import Features, PerRow
-from pgem.inputs.tables import labels_of_rows
-from pgem.inputs.variables import Setting
+from pgem.inputs.formulas.variables import Setting
+from pgem.inputs.tables.table import labels_of_rows
 from pgem.mixed.result import refuse_mixed
 from pgem.mixed.rows import Random, RandomRows, Unknown
 from pgem.numerics import einsum, is_traced, matmul, root_of

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from pgem.inputs.sketches import spans
-from pgem.inputs.syntax import variables_of
+from pgem.inputs.arrays.sketches import spans
+from pgem.inputs.formulas.syntax import variables_of
 from pgem.mixed import MixedFit
 from pgem.numerics import eps, is_traced
 from pgem.results import Fit

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from pgem.inputs.arguments import Features, PerRow
-from pgem.inputs.estimability import NOT_ESTIMABLE, is_estimable, testable
-from pgem.inputs.syntax import INTERCEPT, title_of
-from pgem.inputs.tables import read_table
-from pgem.inputs.variables import Variables
+from pgem.inputs.arrays.estimability import NOT_ESTIMABLE, is_estimable, testable
+from pgem.inputs.formulas.syntax import INTERCEPT, title_of
+from pgem.inputs.formulas.variables import Variables
+from pgem.inputs.tables.table import read_table
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.precision import in_data_precision

@@ -25,7 +25,7 @@ class Remarks(NamedTuple):
     row_labels: Any = None  # pandas' index, for a report with a line for each row
     counted: bool = False  # whether there were trials, or counts of classes
     uneven: bool = False  # whether those differed between rows
-    sketch: np.ndarray | None = None  # see `inputs.sketches`
+    sketch: np.ndarray | None = None  # see `inputs.arrays.sketches`
 
 
 class Remarked:

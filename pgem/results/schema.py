@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 Names = tuple[str, ...] | None
 Labels = tuple[Hashable, ...] | None
 Roles = tuple[tuple[str, str], ...]
-Encoder = Any  # an `inputs.formulas.Encoder`, which results only carry
+Encoder = Any  # an `inputs.formulas.encoder.Encoder`, which results only carry
 
 
 class Schema(NamedTuple):

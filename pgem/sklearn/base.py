@@ -19,10 +19,10 @@ from pgem import results
 from pgem.families import Family
 from pgem.fitting import fit
 from pgem.inputs.arguments import Features, PerRow, Response
-from pgem.inputs.columns import read_column
-from pgem.inputs.matrices import Matrix, is_scipy
+from pgem.inputs.arrays.matrices import Matrix, is_scipy
 from pgem.inputs.reading import per_row
-from pgem.inputs.tables import index_of, warn_if_misaligned
+from pgem.inputs.tables.columns import read_column
+from pgem.inputs.tables.table import index_of, warn_if_misaligned
 from pgem.penalties import ElasticNet, Ridge, WeightedPenalty
 from pgem.reports import Summary, summary
 from pgem.results import Fit, Params, warn

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import pgem
 from pgem.inputs import Model, Source, read
-from pgem.inputs.columns import read_column
+from pgem.inputs.tables.columns import read_column
 from tests.data import sample, stacked
 
 X, y = sample()

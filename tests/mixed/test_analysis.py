@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pgem
-from pgem.inputs.syntax import random_terms
+from pgem.inputs.formulas.syntax import random_terms
 from tests.mixed.test_fits import grouped
 
 FORMULA = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"

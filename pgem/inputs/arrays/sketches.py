@@ -6,7 +6,7 @@ so a sketch never denies a nesting that is true, and it holds no row of the data
 
 import numpy as np
 
-from pgem.inputs.matrices import Matrix, is_scipy
+from pgem.inputs.arrays.matrices import Matrix, is_scipy
 
 _MOST_LINES = 256
 _FEWEST_SUMMED, _MOST_SUMMED = 4, 8

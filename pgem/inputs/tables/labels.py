@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from pgem.families import Family
-from pgem.inputs.columns import Column, is_numeral, shown
+from pgem.inputs.tables.columns import Column, is_numeral, shown
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, on_host
 from pgem.results import warn

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pgem.inputs.columns import Column, distinct
-from pgem.inputs.formulas import Encoder
-from pgem.inputs.matrices import Matrix, is_scipy
-from pgem.inputs.missing import any_missing
-from pgem.inputs.syntax import Factor, variables_of
-from pgem.inputs.tables import Table
+from pgem.inputs.arrays.matrices import Matrix, is_scipy
+from pgem.inputs.formulas.encoder import Encoder
+from pgem.inputs.formulas.syntax import Factor, variables_of
+from pgem.inputs.tables.columns import Column, distinct
+from pgem.inputs.tables.missing import any_missing
+from pgem.inputs.tables.table import Table
 from pgem.numerics.arrays import AnyArray
 
 # Relative to a variable's spread: the step at which a central difference is best in float64.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pgem.inputs.matrices import Matrix, column_title, is_scipy
+from pgem.inputs.arrays.matrices import Matrix, column_title, is_scipy
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host
 from pgem.results import Fit, warn

@@ -10,7 +10,14 @@ import re
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
-from pgem.inputs.expressions import NAME, QUOTED, argument_of, as_python, as_shown, column_of
+from pgem.inputs.formulas.expressions import (
+    NAME,
+    QUOTED,
+    argument_of,
+    as_python,
+    as_shown,
+    column_of,
+)
 
 _VARIABLE = re.compile(
     rf"Q\(\s*([\"'])(?P<q>.*?)\1\s*\)|`(?P<ticked>[^`]*)`|{QUOTED}"

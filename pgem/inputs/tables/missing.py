@@ -6,8 +6,8 @@ import operator
 import jax.numpy as jnp
 import numpy as np
 
-from pgem.inputs.columns import Column
-from pgem.inputs.matrices import Matrix, rows_with_nan
+from pgem.inputs.arrays.matrices import Matrix, rows_with_nan
+from pgem.inputs.tables.columns import Column
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, on_host
 

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from pgem.design import Dense, Design, Sparse
-from pgem.inputs.matrices import Matrix, is_scipy
+from pgem.inputs.arrays.matrices import Matrix, is_scipy
 from pgem.numerics.arrays import (
     AnyArray,
     as_float,

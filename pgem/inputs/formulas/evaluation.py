@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pgem.inputs.columns import read_column
-from pgem.inputs.expressions import FUNCTION, alias
-from pgem.inputs.syntax import Factor, Term
+from pgem.inputs.formulas.expressions import FUNCTION, alias
+from pgem.inputs.formulas.syntax import Factor, Term
+from pgem.inputs.tables.columns import read_column
 
 Frame = Any  # of pandas
 
@@ -46,8 +46,8 @@ class Evaluator(NamedTuple):
     def _environment(self) -> dict[str, object]:
         from formulaic.transforms import TRANSFORMS
 
-        from pgem.inputs.operators import OPERATORS
-        from pgem.inputs.transforms import FUNCTIONS
+        from pgem.inputs.formulas.operators import OPERATORS
+        from pgem.inputs.formulas.transforms import FUNCTIONS
 
         names = vars(builtins) | TRANSFORMS | FUNCTIONS | OPERATORS
         names |= {

@@ -12,7 +12,7 @@ from formulaic.transforms import stateful_transform
 from formulaic.transforms.contrasts import TreatmentContrasts
 from jax.typing import ArrayLike
 
-from pgem.inputs.columns import in_order
+from pgem.inputs.tables.columns import in_order
 
 
 def cbind(*columns: ArrayLike) -> np.ndarray:

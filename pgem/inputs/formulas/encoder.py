@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pgem.inputs.columns import Column, read_column
-from pgem.inputs.evaluation import Evaluator, Frame, levels_in, needed
-from pgem.inputs.expressions import alias
-from pgem.inputs.labels import warn_if_suspect
-from pgem.inputs.matrices import Matrix, is_scipy
-from pgem.inputs.suspect_terms import is_logical, warn_if_it_reads_other_rows, with_both_levels
-from pgem.inputs.syntax import INTERCEPT, Factor, Term, parse, title_of, variables_of
-from pgem.inputs.tables import Table
+from pgem.inputs.arrays.matrices import Matrix, is_scipy
+from pgem.inputs.formulas.evaluation import Evaluator, Frame, levels_in, needed
+from pgem.inputs.formulas.expressions import alias
+from pgem.inputs.formulas.factors import is_logical, warn_if_it_reads_other_rows, with_both_levels
+from pgem.inputs.formulas.syntax import INTERCEPT, Factor, Term, parse, title_of, variables_of
+from pgem.inputs.tables.columns import Column, read_column
+from pgem.inputs.tables.labels import warn_if_suspect
+from pgem.inputs.tables.table import Table
 from pgem.numerics import is_traced
 
 Terms = dict[Term, int] | None  # how many columns of X each makes, in order

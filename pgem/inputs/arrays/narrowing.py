@@ -5,7 +5,7 @@ That arises under a transformation, in `shard_rows` and on a TPU, where JAX's ru
 
 import numpy as np
 
-from pgem.inputs.matrices import Matrix, column_sizes, column_title, is_scipy
+from pgem.inputs.arrays.matrices import Matrix, column_sizes, column_title, is_scipy
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, rearranged
 from pgem.results import Fit

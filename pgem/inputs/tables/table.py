@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from pgem.inputs.columns import Column, is_foreign, of_series, read_column
+from pgem.inputs.tables.columns import Column, is_foreign, of_series, read_column
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray
 from pgem.results import warn

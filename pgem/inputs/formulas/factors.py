@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pgem.inputs.columns import Column
-from pgem.inputs.evaluation import own_filters
-from pgem.inputs.expressions import alias
-from pgem.inputs.syntax import INTERCEPT, Factor, Term
+from pgem.inputs.formulas.evaluation import own_filters
+from pgem.inputs.formulas.expressions import alias
+from pgem.inputs.formulas.syntax import INTERCEPT, Factor, Term
+from pgem.inputs.tables.columns import Column
 from pgem.results import warn
 
 Values = Callable[[Factor, slice], Any]  # of a factor on some rows, by what the fit has learnt

@@ -1,0 +1,1 @@
+"""Any library's tables: a `table` of `columns`, their `labels`, and what is `missing`."""
