@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from pgem.families import Binomial, Family, as_family
 from pgem.inference import covariance as covariances
 from pgem.inference.conclusion import conclude
-from pgem.inference.runaways import runaway_columns
+from pgem.inference.separating import separating_columns
 from pgem.inputs import Data, Groups, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics.arrays import on_host
@@ -138,7 +138,7 @@ def fit(
     with showing_progress(progress, "iterations"):
         result = fit_inputs(inputs, search, given.grouped(inputs), covariance=covariance)
     warn_if_short(result, given.model)
-    return given.reported(result, runaways(given, inputs, result))
+    return given.reported(result, separating_names(given, inputs, result))
 
 
 def _has_cheap_errors(data: Data, solver: Solver | None) -> bool:
@@ -150,11 +150,11 @@ def _has_cheap_errors(data: Data, solver: Solver | None) -> bool:
     return (model.penalty, model.bounds, solver) == (None, None, None) and size <= _CHEAP_ERRORS
 
 
-def runaways(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
+def separating_names(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
     """The names of the columns that separate the data, in a plain call."""
     if is_traced(result) or on_host(result.status) != Status.SEPARATED:
         return ()
-    found = runaway_columns(inputs, result.params, result.aliased, result.dispersion)
+    found = separating_columns(inputs, result.params, result.aliased, result.dispersion)
     names = data.schema.names
     return tuple(f"x{j}" if names is None else names[j] for j in np.flatnonzero(on_host(found)))
 

@@ -20,7 +20,7 @@ from pgem.inputs.formulas.encoder import Encoder
 from pgem.inputs.formulas.evaluation import Module, levels_in, needed
 from pgem.mixed.formulas import Part, RandomTerm
 from pgem.mixed.pattern import Cells, FewCells, Link, Pattern
-from pgem.mixed.precision import Factor, Pivot
+from pgem.mixed.precision import BlockFactor, Pivot
 from pgem.numerics.precision import as_numpy
 from pgem.online import state
 from pgem.posterior import Predictive
@@ -93,9 +93,10 @@ for _name, _kind in list(_SAVED.items()):
     _save_as(_name, _kind)
 for _kind in (
     *(mixed.MixedFit, mixed.RandomEffects, mixed.Grouping, RandomTerm, Part),
-    *(Factor, Pivot, Pattern, Link, Cells, FewCells),
+    *(Pivot, Pattern, Link, Cells, FewCells),
 ):
     _save_as(f"mixed.{_kind.__name__}", _kind)
+_save_as("mixed.Factor", BlockFactor)
 
 
 def keep_estimators(*kinds: type) -> None:

@@ -128,7 +128,7 @@ class Trace(Batched, Pytree):
         params: `Params` with a leading axis of n_iter + 1.
     """
 
-    _gauge = ("objective", 1)
+    _unbatched_axes = ("objective", 1)
 
     objective: Array
     params: Params

@@ -37,7 +37,7 @@ F = TypeVar("F", bound=Fit)
 _MOST_COMPARED = 4096
 
 
-class Grouping(NamedTuple):
+class Partition(NamedTuple):
     codes: AnyArray  # (n,) from 0 up, and below `size`
     size: int
     labels: Labels = None  # unless they are traced
@@ -52,7 +52,7 @@ class Data:
     trials: AnyArray | None
     weights: AnyArray | None  # 0 in the rows that were dropped
     offset: AnyArray | None
-    groupings: tuple[Grouping, ...]  # two for two-way clusters
+    groupings: tuple[Partition, ...]  # two for two-way clusters
     n_dropped: AnyArray | None
     model: Model
     schema: Schema
@@ -157,7 +157,7 @@ class Data:
         )
 
     def grouped(self, inputs: Inputs) -> Groups | None:
-        def padded(grouping: Grouping) -> Groups:
+        def padded(grouping: Partition) -> Groups:
             codes = padded_rows(grouping.codes, len(inputs.y), np.int32)
             return Groups(codes, min(1 << grouping.size.bit_length(), len(codes)))
 
@@ -169,26 +169,26 @@ class Data:
             cells = jax.numpy.unique(pairs, axis=0, return_inverse=True, size=len(pairs))
         else:
             cells = np.unique(first.codes * second.size + second.codes, return_inverse=True)
-        both = Grouping(cells[1].ravel(), len(cells[0]))
+        both = Partition(cells[1].ravel(), len(cells[0]))
         return padded(first).replace(crossed=(padded(second), padded(both)))
 
-    def report(self, status: Array, runaways: Sequence[str] = (), *, mixed: bool = False) -> None:
+    def report(self, status: Array, separating: Sequence[str] = (), *, mixed: bool = False) -> None:
         """Outside transformations, raise or warn if that is a failure."""
         if is_traced(status):
             return
         if np.any((statuses := on_host(status)) == Status.INVALID_INPUT):
             self.explain()
-        warn_of(statuses, runaways=runaways, mixed=mixed)
+        warn_of(statuses, separating=separating, mixed=mixed)
 
-    def reported(self, fit: F, runaways: tuple[str, ...] = ()) -> F:
+    def reported(self, fit: F, separating: tuple[str, ...] = ()) -> F:
         """`fit` in the user's shape and names, after `report`."""
-        self.report(fit.status, runaways, mixed=fit.is_mixed)
+        self.report(fit.status, separating, mixed=fit.is_mixed)
         if isinstance((fit := for_caller(fit)).coef, Array):
             # An executable returns what it only passed on, such as a known r, as it came.
             fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
         fit = fit.first_columns(self.shape[1]).described(self.schema)
         if not is_traced(fit):
-            fit = self._remarked(fit).remarked(runaways=runaways)
+            fit = self._remarked(fit).remarked(separating=separating)
         if self.n_dropped is None:
             return fit
         xp = jax.numpy if isinstance(self.n_dropped, Array) else np

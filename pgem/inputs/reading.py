@@ -16,7 +16,7 @@ from pgem.families import Family
 from pgem.inputs.arguments import SECOND_CLUSTERS, Model, PerRow, Source, as_start
 from pgem.inputs.arrays.matrices import Matrix, precision_of, read_matrix
 from pgem.inputs.arrays.narrowing import is_narrowed, refuse_blurred, refuse_vanishing
-from pgem.inputs.data import Data, Grouping
+from pgem.inputs.data import Data, Partition
 from pgem.inputs.formulas.encoder import Encoder, Terms
 from pgem.inputs.formulas.syntax import title_of
 from pgem.inputs.tables.columns import Column, read_column, shown
@@ -298,11 +298,11 @@ def _warn_of_proportions(y: AnyArray, trials: AnyArray | None) -> None:
         )
 
 
-def _as_grouping(column: Column, live: np.ndarray | None, n: int, more_to_come: bool) -> Grouping:
+def _as_grouping(column: Column, live: np.ndarray | None, n: int, more_to_come: bool) -> Partition:
     if column.values.shape != (n,):
         raise ValueError(f"{column.name} has shape {column.values.shape}, but X has {n} rows.")
     if not _is_at_hand(column.values):
-        return Grouping(jnp.unique(column.values, return_inverse=True, size=n)[1], n)
+        return Partition(jnp.unique(column.values, return_inverse=True, size=n)[1], n)
     if (gaps := column.missing & (True if live is None else live)).any():
         raise ValueError(f"{column.name} is missing at row {gaps.argmax()}.")
     column = column.as_levels()
@@ -310,7 +310,7 @@ def _as_grouping(column: Column, live: np.ndarray | None, n: int, more_to_come: 
         raise ValueError(f"{column.name} must hold at least two different labels.")
     if not column.declared:
         warn_if_spelt_twice(column.name, levels)
-    return Grouping(np.maximum(column.places_in(levels, live), 0), len(levels), levels)
+    return Partition(np.maximum(column.places_in(levels, live), 0), len(levels), levels)
 
 
 def columns_of(count: int, schema: Schema, terms: Terms) -> Columns:

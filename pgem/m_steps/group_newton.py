@@ -24,7 +24,7 @@ _LENGTHS = (1.0, 0.4, 0.1)
 _SHORTEST = 1e-7
 
 
-class _Round(NamedTuple):
+class _GroupRound(NamedTuple):
     at: Array
     gradient: Array
     excess: Array  # in units of the allowance
@@ -45,7 +45,7 @@ def minimise(
     def violations(at: Array, gradient: Array) -> Array:
         return jnp.where(movable, terms.excess(at, gradient, None) / allowed, 0)
 
-    def let_in(this: _Round) -> tuple[Array, Array]:
+    def let_in(this: _GroupRound) -> tuple[Array, Array]:
         at = this.at
         gradient = this.gradient
         held = terms.holds(at)
@@ -69,7 +69,7 @@ def minimise(
         length = jnp.clip(ratio(fall, dot(direction, pushed)), 0, 1)
         return at + length * direction, gradient + length * pushed
 
-    def next_round(this: _Round) -> _Round:
+    def next_round(this: _GroupRound) -> _GroupRound:
         at, gradient = let_in(this)
         face = movable & ~terms.holds(at)
         curvature = _tempered(terms.curvature(at), diagonal)
@@ -95,16 +95,18 @@ def minimise(
         gradient = jnp.where(fell, gradient + pushes[best], gradient)
         settled = jnp.min(to_zero) > 1
         longest = jnp.where(fell, jnp.minimum(30 * this.longest, 1), this.longest / 30)
-        return _Round(at, gradient, violations(at, gradient), settled, longest, this.rounds + 1)
+        return _GroupRound(
+            at, gradient, violations(at, gradient), settled, longest, this.rounds + 1
+        )
 
-    def unfinished(this: _Round) -> Array:
+    def unfinished(this: _GroupRound) -> Array:
         return (
             (jnp.max(this.excess) > goal) & (this.rounds < MAX_ROUNDS) & (this.longest > _SHORTEST)
         )
 
     excess = violations(theta, gradient)
     goal = jnp.maximum(0.3, quadratic.forcing * jnp.max(excess))
-    start = _Round(
+    start = _GroupRound(
         theta, gradient, excess, jnp.array(True), jnp.ones((), theta.dtype), jnp.int32(0)
     )
     return loop(unfinished, next_round, start).at

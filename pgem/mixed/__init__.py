@@ -1,7 +1,13 @@
 """Mixed models, by Laplace's approximation or adaptive quadrature.
 
-`laplace` has the objective, `search` minimises it, and `precision` factorises the matrix that both
-rest on. `fitting` joins them up.
+Read in this order:
+
+1. `fitting`, which joins up the rest.
+2. `reading`, `formulas` and `groupings`: from the user's arguments to arrays.
+3. `laplace`, the objective. It rests on `binding` (its coordinates), `losses` and `quadrature`.
+4. `pattern` and `precision`: the sparse matrix of the random effects, and its Cholesky factor.
+5. `search`, the trust region, with its `spectrum` and its `restarts`.
+6. `conclusion` and `result`; then `rows` for predictions, and `notes` for the summary.
 """
 
 from pgem.mixed.fitting import fit_mixed

@@ -23,7 +23,7 @@ _MODERATE = 100.0
 _LARGEST_START = 2.0
 
 
-class Basis(NamedTuple):
+class Whitening(NamedTuple):
     """The user's columns times these are the whitened ones."""
 
     coordinates: Coordinates
@@ -34,7 +34,7 @@ class Basis(NamedTuple):
 
 def whitened(
     problem: Problem, groupings: Sequence[Grouping], pattern: Pattern, points: int
-) -> tuple[Marginal, Basis]:
+) -> tuple[Marginal, Whitening]:
     """Any basis of X, or of a correlated block, gives the same model. So these are constants."""
     held = constant(problem)
     mass = held.likelihood.mass
@@ -59,7 +59,7 @@ def whitened(
             changes += [change := _gram_schmidt(counted, share)]
             overlaps += [matmul(matmul(change.T, counted) * share, counted.T)]
             slopes += [*usable(matmul(change.T, given))]
-    basis = Basis(
+    basis = Whitening(
         held.coordinates,
         held.hessian(RowCurvature(share)).free_root(),
         block_diag(*changes),

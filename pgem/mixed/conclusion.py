@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from pgem.inference.conclusion import NEAR
 from pgem.inference.covariance import attach
-from pgem.mixed.binding import Basis
-from pgem.mixed.laplace import Curvature, Effects, Marginal, Point
+from pgem.mixed.binding import Whitening
+from pgem.mixed.laplace import Curvature, Effects, Evaluation, Marginal
 from pgem.mixed.losses import at_size
 from pgem.mixed.precision import mixed_by
 from pgem.mixed.restarts import VAST
 from pgem.mixed.result import MixedFit, RandomEffects
-from pgem.mixed.search import Limits, State, spectrum_of
+from pgem.mixed.search import Limits, SearchState, spectrum_of
 from pgem.mixed.spectrum import Spectrum
 from pgem.numerics import einsum, finite_or_zero, identity, matmul, root_of, total
 from pgem.numerics.compilation import executable
@@ -32,7 +32,7 @@ _NEGLIGIBLE = 1e-6
 
 @executable(rounds=100)
 def conclude(
-    marginal: Marginal, basis: Basis, limits: Limits, state: State, plain: Fit
+    marginal: Marginal, basis: Whitening, limits: Limits, state: SearchState, plain: Fit
 ) -> MixedFit:
     """`plain` has what does not depend on the random effects, and the verdict on separation."""
     status = status_of(
@@ -110,16 +110,16 @@ def _optimum(at: tuple[Marginal, Effects, Array], theta: Array) -> Array:
 
 
 def _evaluated(
-    at: tuple[Marginal, Array, Effects], found: tuple[Point, Curvature | None]
-) -> tuple[Point, Curvature | None]:
+    at: tuple[Marginal, Array, Effects], found: tuple[Evaluation, Curvature | None]
+) -> tuple[Evaluation, Curvature | None]:
     point, second_derivatives = Marginal.evaluate(*at)
     return point, found[1] and second_derivatives(found[1].basis)
 
 
 def _random_effects(
     marginal: Marginal,
-    basis: Basis,
-    point: Point,
+    basis: Whitening,
+    point: Evaluation,
     moves: tuple[Array, Effects] | None,
 ) -> OrderedDict[str, RandomEffects]:
     """In the user's order and units."""

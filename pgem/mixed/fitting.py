@@ -9,11 +9,11 @@ from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
 from pgem.families import Binomial, Family, as_family
-from pgem.fitting import fit_inputs, runaways
+from pgem.fitting import fit_inputs, separating_names
 from pgem.inputs import Inputs, Model, Source
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.mixed import restarts, search
-from pgem.mixed.binding import Basis, starting_point, whitened
+from pgem.mixed.binding import Whitening, starting_point, whitened
 from pgem.mixed.conclusion import conclude
 from pgem.mixed.groupings import Grouping
 from pgem.mixed.laplace import Marginal
@@ -140,7 +140,7 @@ def fit_mixed(
     warn_unless_identified(rows)
     if not is_traced(fit) and on_host(fit.vast) and on_host(fit.converged):
         warn(VAST_NOTE)
-    return named(given.reported(fit, runaways(plain, padded, pilot)), rows)
+    return named(given.reported(fit, separating_names(plain, padded, pilot)), rows)
 
 
 def _starting_roots(start: object, groupings: dict[str, Grouping]) -> list[Array] | None:
@@ -182,7 +182,7 @@ def _begin(
     *,
     points: int,
     covariance: str | None,
-) -> tuple[Marginal, Basis, search.Limits, search.State, Fit]:
+) -> tuple[Marginal, Whitening, search.Limits, search.SearchState, Fit]:
     problem = bind_full_rank(inputs).without(jnp.pad(pilot.aliased, (1, 0)))
     marginal, basis = whitened(problem, groupings, pattern, points)
     facts = pilot.replace(n_obs=jnp.sum(problem.observations), deviance=None, covariance=covariance)
@@ -207,4 +207,10 @@ def _begin(
         otherwise=pilot.status,
     )
     limits = search.Limits.of(problem, max_iter)
-    return marginal, basis, limits, search.State.at(constant(marginal), theta, mode, status), facts
+    return (
+        marginal,
+        basis,
+        limits,
+        search.SearchState.at(constant(marginal), theta, mode, status),
+        facts,
+    )

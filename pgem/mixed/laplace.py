@@ -24,7 +24,7 @@ from jax import Array, lax
 from pgem.families import Likelihood
 from pgem.mixed.losses import CURVATURE, GRADIENT, LOSS, Order, at_size, derivative
 from pgem.mixed.pattern import Pattern, sums, take
-from pgem.mixed.precision import Factor, factorise, mixed_by
+from pgem.mixed.precision import BlockFactor, factorise, mixed_by
 from pgem.mixed.quadrature import log_correction
 from pgem.numerics import diagonal_of, eps, inner, matmul, sum_of, when
 from pgem.numerics.control import repeat
@@ -47,12 +47,12 @@ class Mode(NamedTuple):
     eta: Array
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     theta: Array
     mode: Mode
     value: Array
     gradient: Array
-    factor: Factor  # without its pattern
+    factor: BlockFactor  # without its pattern
     inverse: list[Array]  # the diagonal blocks of H⁻¹: (width, width, size) for each grouping
 
 
@@ -62,7 +62,7 @@ class Curvature(NamedTuple):
     moves: Effects  # of the mode, with a leading axis for those columns
 
 
-class _Iterate(NamedTuple):
+class _ModeIterate(NamedTuple):
     mode: Mode
     corner: Array | None  # of the factor: the costly part, which is reused
     drift: Array  # how far eta has moved since that was made
@@ -103,11 +103,11 @@ class Conditional(Pytree):
 
     def factor(
         self, eta: Array, corner: Array | None = None, extra: list[Array] | None = None
-    ) -> tuple[Factor, Array]:
+    ) -> tuple[BlockFactor, Array]:
         weights = self.loss(CURVATURE, eta)
         return factorise(self.pattern, self.root, self.slopes, weights, corner, extra)
 
-    def find_mode(self, last: Point, short: Array) -> tuple[Mode, Array]:
+    def find_mode(self, last: Evaluation, short: Array) -> tuple[Mode, Array]:
         """The mode, and whether it was found: by Newton's method, until a step in eta is `short`.
 
         It starts from the `last` theta's eta, which moves less than u. These losses have
@@ -115,7 +115,7 @@ class Conditional(Pytree):
         to log(1 + reach) (Sun & Tran-Dinh 2019), and none needs a search.
         """
 
-        def step(at: _Iterate) -> _Iterate:
+        def step(at: _ModeIterate) -> _ModeIterate:
             u, eta = at.mode
             gap = self.eta(u) - eta
             rows = self.loss(GRADIENT, eta) + self.loss(CURVATURE, eta) * gap
@@ -127,16 +127,16 @@ class Conditional(Pytree):
             length = jnp.where(reach > 1, jnp.log1p(reach) / reach, 1)
             u = [own - length * change for own, change in zip(u, excess, strict=True)]
             drift = jnp.where(stale, 0, at.drift) + reach
-            return _Iterate(
+            return _ModeIterate(
                 Mode(u, eta + length * move), corner, drift, reach * drift, at.taken + 1
             )
 
         infinity = jnp.full_like(short, np.inf)
-        first = _Iterate(last.mode, last.factor.corner, infinity, infinity, jnp.int32(0))
+        first = _ModeIterate(last.mode, last.factor.corner, infinity, infinity, jnp.int32(0))
         end = repeat(step, lambda at: (at.error > short**2) & (at.taken < _MAX_STEPS), first)
         return end.mode, end.error <= short**2
 
-    def as_mode(self, found: Effects, factor: Factor) -> Effects:
+    def as_mode(self, found: Effects, factor: BlockFactor) -> Effects:
         """`found`, with the derivatives of the mode, given the factor there."""
         at, held = constant((found, factor))
         return implicit(lambda u: self.score(u, self.loss(GRADIENT, self.eta(u))), at, held.solve)
@@ -185,7 +185,7 @@ class Marginal(Pytree):
 
     def objective(
         self, theta: Array, extra: list[Array] | None, found: Effects
-    ) -> tuple[Array, tuple[Mode, Factor]]:
+    ) -> tuple[Array, tuple[Mode, BlockFactor]]:
         """Given the mode that was `found` at theta. `extra` is as in `factorise`, and is 0."""
         given = self.given(theta)
         held = lax.stop_gradient(given).factor(lax.stop_gradient(given.eta(found)))[0]
@@ -199,15 +199,17 @@ class Marginal(Pytree):
             value -= log_correction(likelihood, given.times, plain, u[0], eta, self.points)
         return value + inner(self.unused, theta**2) / 2, (Mode(u, eta), factor)
 
-    def evaluate(self, theta: Array, found: Effects) -> tuple[Point, Callable[[Array], Curvature]]:
+    def evaluate(
+        self, theta: Array, found: Effects
+    ) -> tuple[Evaluation, Callable[[Array], Curvature]]:
         """And what computes the second derivatives in a basis, from the same work."""
         blank = [jnp.zeros((k, k, size), theta.dtype) for k, size in self.pattern.shapes]
         with_gradients = jax.value_and_grad(self.objective, (0, 1), has_aux=True)
 
-        def first(theta: Array) -> tuple[tuple[Array, Effects], Point]:
+        def first(theta: Array) -> tuple[tuple[Array, Effects], Evaluation]:
             (value, (mode, factor)), (gradient, halves) = with_gradients(theta, blank, found)
             inverse = [2 * own for own in halves]
-            point = Point(theta, mode, value, gradient, factor.replace(pattern=None), inverse)
+            point = Evaluation(theta, mode, value, gradient, factor.replace(pattern=None), inverse)
             return (gradient, mode.u), point
 
         _, along, point = jax.linearize(first, theta, has_aux=True)

@@ -30,7 +30,7 @@ class Pivot(Pytree):
     in_cells: Any  # (cells,), if anything is crossed
 
 
-class Factor(Pytree):
+class BlockFactor(Pytree):
     """L, where H = L·Lᵀ."""
 
     pattern: Pattern
@@ -106,7 +106,7 @@ def factorise(
     weights: Array,
     corner: Array | None = None,
     extra: list[Array] | None = None,
-) -> tuple[Factor, Array]:
+) -> tuple[BlockFactor, Array]:
     """The factor, and log det H. The corner's derivatives are only those of that determinant.
 
     `root` is Λ and `slopes` are the columns of Z, for one level of each grouping. The `corner` may
@@ -148,14 +148,14 @@ def factorise(
             half_gram = jax.checkpoint(type(cells).half_gram, prevent_cse=False)
             removed.append(half_gram(cells, jnp.stack([pivot.in_cells for pivot in own])))
     if not pattern.crossed:
-        return Factor(pattern, tuple(pivots), None), log_det
+        return BlockFactor(pattern, tuple(pivots), None), log_det
 
     half = _with_crossed_rows(pattern, -sum_of(removed), values, weights)
     if extra is not None:
         half = _with_blocks(pattern.crossed, half, extra[len(pattern.chain) :])
     half = half.reshape(pattern.crossed, -1)
     corner = _inverse_root(constant(half)) if corner is None else corner
-    return Factor(pattern, tuple(pivots), corner), log_det + _log_det(half, corner)
+    return BlockFactor(pattern, tuple(pivots), corner), log_det + _log_det(half, corner)
 
 
 def _symmetric(lower: Array, size: int) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from pgem.families import Likelihood
 from pgem.mixed.pattern import sums
-from pgem.mixed.precision import Factor
+from pgem.mixed.precision import BlockFactor
 from pgem.numerics import count
 from pgem.numerics.differentiation import Operator, constant
 from pgem.numerics.settings import varying
@@ -42,7 +42,7 @@ def _moved(eta: Array, change: Array) -> Array:
 def log_correction(
     likelihood: Likelihood,
     times: Callable[[list[Array]], Array],
-    factor: Factor,
+    factor: BlockFactor,
     u: Array,
     eta: Array,
     points: int,

@@ -29,7 +29,7 @@ _MOST_POINTS = 100
 _MOST_NODES = 10_000
 
 
-class Rows(NamedTuple):
+class MixedRows(NamedTuple):
     data: Data
     groupings: dict[str, Grouping]
     formula: str | None = None
@@ -37,11 +37,11 @@ class Rows(NamedTuple):
     names: tuple[tuple[str, ...], ...] = ()  # of each term's columns
 
 
-def read_mixed(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> Rows:
+def read_mixed(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> MixedRows:
     return (_by_formula if isinstance(source.X, str) else _as_given)(source, model, random)
 
 
-def _as_given(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> Rows:
+def _as_given(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> MixedRows:
     groupings = as_groupings(random)
     needed = [
         Column(f"random[{name!r}]", values)
@@ -50,10 +50,10 @@ def _as_given(source: Source, model: Model, random: Mapping[str, Grouping] | Non
         if values is not None
     ]
     data = read(dataclasses.replace(source, needed=tuple(needed)), model)
-    return Rows(data, as_groupings(random, data.shape[0]))
+    return MixedRows(data, as_groupings(random, data.shape[0]))
 
 
-def _by_formula(source: Source, model: Model, random: object) -> Rows:
+def _by_formula(source: Source, model: Model, random: object) -> MixedRows:
     if random is not None:
         raise ValueError("A formula has its own random terms: leave random= out.")
     table = table_for_formula(source.y)
@@ -69,7 +69,7 @@ def _by_formula(source: Source, model: Model, random: object) -> Rows:
         for term, index in zip(terms, indices, strict=True)
     ]
     groupings = {term.name: own for term, (own, _) in zip(terms, made, strict=True)}
-    return Rows(data, groupings, source.X, terms, tuple(names for _, names in made))
+    return MixedRows(data, groupings, source.X, terms, tuple(names for _, names in made))
 
 
 def live_rows(data: Data) -> np.ndarray | slice:
@@ -101,7 +101,7 @@ def require_size(data: Data, groupings: list[Grouping], points: object) -> None:
         )
 
 
-def explain_if_invalid(status: Array, rows: Rows, inputs: Inputs) -> None:
+def explain_if_invalid(status: Array, rows: MixedRows, inputs: Inputs) -> None:
     if is_traced(status) or on_host(status) != Status.INVALID_INPUT:
         return
     with usual_promotion():
@@ -114,7 +114,7 @@ def explain_if_invalid(status: Array, rows: Rows, inputs: Inputs) -> None:
     rows.data.explain()
 
 
-def require_distinct(rows: Rows) -> None:
+def require_distinct(rows: MixedRows) -> None:
     """Of two groupings that split the rows alike, only the sum of the variances is identified."""
     live = live_rows(rows.data)
     at_hand = {
@@ -141,7 +141,7 @@ def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     return np.array_equal(parents[inner], outer)
 
 
-def warn_unless_identified(rows: Rows) -> None:
+def warn_unless_identified(rows: MixedRows) -> None:
     live = live_rows(rows.data)
     for name, own in rows.groupings.items():
         at_hand = own.design is not None and not stays_on_device((own.index, own.design))
@@ -171,7 +171,7 @@ def _is_identified(grouping: Grouping, live: np.ndarray | slice) -> bool:
     return bool(np.linalg.eigvalsh(overlaps / scale / scale[:, None])[0] > 1e-12)
 
 
-def named(fit: MixedFit, rows: Rows) -> MixedFit:
+def named(fit: MixedFit, rows: MixedRows) -> MixedFit:
     random = OrderedDict()
     for i, (name, grouping) in enumerate(rows.groupings.items()):
         numbered = tuple(f"z{j}" for j in range(grouping.width))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from pgem.mixed.laplace import Marginal, entries
-from pgem.mixed.search import Limits, State, descend, spectrum_of
+from pgem.mixed.search import Limits, SearchState, descend, spectrum_of
 from pgem.numerics import highest, ratio, select
 from pgem.numerics.compilation import executable
 from pgem.numerics.driving import iterate
@@ -32,12 +32,12 @@ _LEAST_GAIN = 1e-3
 
 
 class _Run(NamedTuple):
-    best: State
-    start: State
+    best: SearchState
+    start: SearchState
     left: Array
 
 
-def solve(marginal: Marginal, limits: Limits, first: State) -> State:
+def solve(marginal: Marginal, limits: Limits, first: SearchState) -> SearchState:
     if marginal.fixed.shape[1] > _MOST_ROWS or marginal.pattern.crossed > _MOST_CROSSED:
         return descend(marginal, limits, first)
 
@@ -53,11 +53,11 @@ def _descents(marginal: Marginal) -> int:
 
 
 @executable()
-def _following(marginal: Marginal, limits: Limits, run: _Run, end: State) -> _Run:
+def _following(marginal: Marginal, limits: Limits, run: _Run, end: SearchState) -> _Run:
     rows, columns = entries(marginal.blocks)
     of_root = slice(len(marginal.fixed), len(marginal.fixed) + len(rows))
 
-    def is_vast(state: State) -> Array:
+    def is_vast(state: SearchState) -> Array:
         return highest(marginal.deviations(state.point.theta)) > VAST
 
     first = run.left == _descents(marginal)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from pgem.mixed.formulas import RandomTerm
-from pgem.mixed.precision import Factor
+from pgem.mixed.precision import BlockFactor
 from pgem.numerics.pytree import Pytree, static
 from pgem.results import Fit
 from pgem.results.batches import Batched
@@ -42,7 +42,7 @@ class RandomEffects(Batched, Pytree):
     levels: Sequence[Hashable] = static(default=())
     names: tuple[str, ...] = static(default=())
     blocks: tuple[int, ...] = static(default=())
-    _gauge: ClassVar = "cov", 2
+    _unbatched_axes: ClassVar = "cov", 2
 
     def to_frame(self) -> Any:
         """A pandas DataFrame by level, with each column of `modes` and then of `std_errors`."""
@@ -75,7 +75,7 @@ class MixedFit(Fit):
     random: OrderedDict[str, RandomEffects] = None  # type: ignore[assignment]
     singular: Array = None  # type: ignore[assignment]
     vast: Array = None  # type: ignore[assignment]
-    precision: Factor | None = None  # of the random effects, for the errors of predictions
+    precision: BlockFactor | None = None  # of the random effects, for the errors of predictions
     quadrature: int = static(default=1)
     formula: str | None = static(default=None)
     random_terms: tuple[RandomTerm, ...] = static(default=())

@@ -16,7 +16,7 @@ from pgem.inputs.tables.missing import any_missing
 from pgem.inputs.tables.table import Table, read_table
 from pgem.mixed.formulas import RandomTerm, needed_columns
 from pgem.mixed.groupings import Grouping, as_groupings
-from pgem.mixed.precision import Factor
+from pgem.mixed.precision import BlockFactor
 from pgem.mixed.result import ByGrouping, MixedFit, RandomEffects
 from pgem.numerics import einsum, is_traced, matmul, ratio, root_of, sum_of
 from pgem.numerics.arrays import on_host
@@ -144,7 +144,7 @@ class RandomRows(Pytree):
             for own, z, fitted in self._each(effects)
         )
 
-    def _variance(self, effects: ByGrouping, precision: Factor) -> Array:
+    def _variance(self, effects: ByGrouping, precision: BlockFactor) -> Array:
         """(n,) of `shift`, given the other parameters."""
         order = precision.pattern.order
         values = [matmul(fitted.root.T, z) * own.known for own, z, fitted in self._each(effects)]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.mixed.laplace import Curvature, Marginal, Mode, Point
+from pgem.mixed.laplace import Curvature, Evaluation, Marginal, Mode
 from pgem.mixed.spectrum import Spectrum, secant_update
 from pgem.numerics import all_of, any_of, eps, inner, matmul, select, when
 from pgem.numerics.driving import drive
@@ -50,8 +50,8 @@ class Limits(NamedTuple):
         return cls(problem.tolerance, near, max_iter, problem.typical_mass, noise)
 
 
-class State(NamedTuple):
-    point: Point
+class SearchState(NamedTuple):
+    point: Evaluation
     curvature: Curvature
     age: Array  # the steps since that was exact
     step: Array  # the next, in its basis
@@ -71,7 +71,7 @@ class State(NamedTuple):
         inverse = [jnp.zeros((len(u), *u.shape), u.dtype) for u in mode.u]
         moves = [jnp.zeros((len(theta), *u.shape), u.dtype) for u in mode.u]
         return cls(
-            point=Point(theta, mode, infinity, zeros, factor, inverse),
+            point=Evaluation(theta, mode, infinity, zeros, factor, inverse),
             curvature=Curvature(unit, unit, moves),
             age=jnp.int32(_PATIENCE),
             step=zeros,
@@ -86,15 +86,15 @@ def spectrum_of(curvature: Curvature, limits: Limits) -> Spectrum:
     return Spectrum.of(curvature.basis, curvature.hessian, limits.typical_mass)
 
 
-def descend(marginal: Marginal, limits: Limits, state: State) -> State:
+def descend(marginal: Marginal, limits: Limits, state: SearchState) -> SearchState:
     return drive(_is_running, _turn, (marginal, limits), state, 200 * marginal.work)
 
 
-def _is_running(constants: tuple[Marginal, Limits], state: State) -> Array:
+def _is_running(constants: tuple[Marginal, Limits], state: SearchState) -> Array:
     return (state.n_iter < 0) | ((state.status == RUNNING) & (state.n_iter < constants[1].max_iter))
 
 
-def _turn(constants: tuple[Marginal, Limits], state: State) -> State:
+def _turn(constants: tuple[Marginal, Limits], state: SearchState) -> SearchState:
     """Try the step, update the Hessian, judge the result, and choose the next step."""
     marginal, limits = constants
     last = state.point
@@ -149,7 +149,7 @@ def _turn(constants: tuple[Marginal, Limits], state: State) -> State:
         (~jnp.isfinite(point.value + decrement), Status.NUMERICAL_FAILURE),
         (converged, Status.CONVERGED),
     )
-    return State(point, curvature, age, step, radius, decrement, state.n_iter + 1, status)
+    return SearchState(point, curvature, age, step, radius, decrement, state.n_iter + 1, status)
 
 
 def _next_radius(radius: Array, length: Array, poor: Array, good: Array) -> Array:
@@ -157,7 +157,7 @@ def _next_radius(radius: Array, length: Array, poor: Array, good: Array) -> Arra
     return jnp.where(poor & (length > 0), jnp.minimum(length, radius) / 4, grown)
 
 
-def _gain(last: Point, trial: Point, noise: Array) -> Array:
+def _gain(last: Evaluation, trial: Evaluation, noise: Array) -> Array:
     """The fall in the objective. Where the trapezoid rule agrees to rounding, it is more exact."""
     fall = last.value - trial.value
     by_slopes = inner(last.gradient + trial.gradient, last.theta - trial.theta) / 2

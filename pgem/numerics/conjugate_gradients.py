@@ -15,7 +15,7 @@ from pgem.numerics.linalg import Operator
 from pgem.numerics.reductions import dot
 
 
-class Iterate(NamedTuple):
+class CGIterate(NamedTuple):
     solution: Array
     residual: Array
     direction: Array
@@ -39,10 +39,10 @@ def conjugate_gradients(
     precondition: Operator,
     tol: float | Array,
     max_steps: int | Array,
-) -> Iterate:
+) -> CGIterate:
     """Until the residual has shrunk by the factor `tol`."""
 
-    def step(at: Iterate) -> Iterate:
+    def step(at: CGIterate) -> CGIterate:
         product = apply(at.direction)
         length = ratio(at.size, dot(at.direction, product))
         residual = at.residual - length * product
@@ -58,5 +58,5 @@ def conjugate_gradients(
 
     direction = precondition(right)
     size = dot(right, direction)
-    first = Iterate(jnp.zeros_like(right), right, direction, size, tol**2 * size, jnp.int32(0))
+    first = CGIterate(jnp.zeros_like(right), right, direction, size, tol**2 * size, jnp.int32(0))
     return loop(lambda at: (at.size > at.goal) & (at.steps < max_steps), step, first)

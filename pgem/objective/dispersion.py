@@ -30,7 +30,7 @@ _MAX_TRIALS = 60
 LONGEST_STEP = 3.0
 
 
-class _Search(NamedTuple):
+class _SearchInR(NamedTuple):
     log_r: Array
     low: Array
     high: Array
@@ -94,7 +94,7 @@ def _best(likelihood: Likelihood, eta: Array, tol: Array, coarse: Flag) -> Array
     def scores(log_r: Array) -> Array:
         return likelihood.replace(dispersion=jnp.exp(log_r)).dispersion_gradient(eta)
 
-    def trial(at: _Search) -> _Search:
+    def trial(at: _SearchInR) -> _SearchInR:
         log_r = at.log_r
         # Not `together`: XLA would do all this work inside that sum, one row at a time.
         slope, curvature = map(jnp.sum, jax.jvp(scores, (log_r,), (jnp.ones_like(log_r),)))
@@ -111,11 +111,13 @@ def _best(likelihood: Likelihood, eta: Array, tol: Array, coarse: Flag) -> Array
         stuck = ~(jnp.abs(following - log_r) > 8 * eps(log_r) * (1 + jnp.abs(log_r)))
         following = jnp.where(jnp.isfinite(following), following, log_r)
         following = jnp.where((log_r >= ceiling) & (slope <= 0), jnp.inf, following)
-        return _Search(following, low, high, jnp.where(close | stuck, _MAX_TRIALS, at.trials + 1))
+        return _SearchInR(
+            following, low, high, jnp.where(close | stuck, _MAX_TRIALS, at.trials + 1)
+        )
 
     log_r = jnp.minimum(jnp.log(likelihood.dispersion), ceiling)
     infinity = jnp.full_like(log_r, jnp.inf)
-    start = _Search(log_r, -infinity, infinity, jnp.int32(0))
+    start = _SearchInR(log_r, -infinity, infinity, jnp.int32(0))
     end = loop(lambda at: at.trials < _MAX_TRIALS, trial, start)
     return jnp.minimum(jnp.exp(end.log_r), POISSON)
 

@@ -69,7 +69,7 @@ def absorb(state: OnlineState, inputs: Inputs, repeat: ArrayLike) -> OnlineState
         n_batches=state.n_batches + 1,
     )
 
-    def again(last: _Attempt) -> _Attempt:
+    def again(last: _Expansion) -> _Expansion:
         about = counted.moved_to(last.state.theta)
         state = maximise(_expect(about, inputs, likelihood, weights, last.eta, last.variance))
         eta = inputs.predictor(state.theta, weights > 0)
@@ -82,12 +82,12 @@ def absorb(state: OnlineState, inputs: Inputs, repeat: ArrayLike) -> OnlineState
         )
         # Rows too few to pin the predictor down would only lead it astray.
         wanted = unsettled & (inner(weights, variance) < _WELL_KNOWN * total)
-        return _Attempt(state, eta, variance, jnp.where(wanted, last.left - 1, 0))
+        return _Expansion(state, eta, variance, jnp.where(wanted, last.left - 1, 0))
 
     eta = inputs.predictor(theta, weights > 0)
     attempts = jnp.int32(_MOST_ATTEMPTS if state.schedule is None else 1)
     variance = _predictor_variance(state, inputs.design)
-    start = _Attempt(state.replace(theta=theta), eta, variance, attempts)
+    start = _Expansion(state.replace(theta=theta), eta, variance, attempts)
     state = loop(lambda attempt: attempt.left > 0, again, start).state
     valid = inputs.valid() & jnp.isfinite(eta).all()
     valid &= (total == 0) | jnp.isfinite(state.theta + state.observed.gradient).all()
@@ -95,7 +95,7 @@ def absorb(state: OnlineState, inputs: Inputs, repeat: ArrayLike) -> OnlineState
     return select(valid & (total > 0), state, before)
 
 
-class _Attempt(NamedTuple):
+class _Expansion(NamedTuple):
     state: OnlineState
     eta: Array
     variance: Array

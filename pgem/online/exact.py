@@ -23,7 +23,7 @@ from pgem.objective.dispersion import LONGEST_STEP, POISSON
 from pgem.online import from_sums
 from pgem.online.rereading import Rereader, from_every_host
 from pgem.online.sample import Sample
-from pgem.online.sums import Extremes, Point, Sums, added, is_valid, parts_of, sums_of
+from pgem.online.sums import Extremes, PassPoint, Sums, added, is_valid, parts_of, sums_of
 from pgem.penalties import Penalty, Ridge
 from pgem.results import Fit, Status
 from pgem.solvers import Outcome, Search, solve
@@ -51,7 +51,7 @@ def fit_exactly(reader: Rereader, tol: float, most_passes: int, covariance: str 
         return fit
     search = _Newton(reader, sample, tol, covariance)
     while search.status is None and reader.passes < most_passes:
-        search.look()
+        search.take_pass()
     return search.result()
 
 
@@ -117,7 +117,7 @@ class _Newton:
     def _one_pass(self) -> tuple[Sums, Extremes]:
         self.theta = self._cast(self.theta).astype(float)
         probed = self.r and min(self.r, self.largest_probed)
-        point = Point._make(
+        point = PassPoint._make(
             self._cast((self.shift, self.theta, self.change, self.r, probed, self.candidates))
         )
         summed = functools.partial(
@@ -140,7 +140,7 @@ class _Newton:
                 add(sums, extremes)
         return total[0], total[1]
 
-    def look(self) -> None:
+    def take_pass(self) -> None:
         """One pass, and the verdict or the step that follows from it."""
         sums, extremes = self._one_pass()
         if self.steps == 0:
@@ -230,13 +230,13 @@ class _Newton:
             )
         if not self.theta[self.aliased].any():
             return False
-        heirs = self.free.reshape(len(self.free), -1).any(axis=1) & np.asarray(
+        others = self.free.reshape(len(self.free), -1).any(axis=1) & np.asarray(
             self.terms.maybe_flat
         )
-        root = np.sqrt(np.diagonal(sums.gram)[heirs])
-        scaled = sums.gram[np.ix_(heirs, heirs)] / root / root[:, None]
-        push = sums.gram[np.ix_(heirs, self.aliased)] / root[:, None]
-        self.theta[heirs] += (
+        root = np.sqrt(np.diagonal(sums.gram)[others])
+        scaled = sums.gram[np.ix_(others, others)] / root / root[:, None]
+        push = sums.gram[np.ix_(others, self.aliased)] / root[:, None]
+        self.theta[others] += (
             np.linalg.lstsq(scaled, push)[0] / root[:, None] @ self.theta[self.aliased]
         )
         self.theta[self.aliased] = 0

@@ -129,7 +129,7 @@ class OnlineState(Described, Batched, Pytree):
     0
     """
 
-    _gauge = ("n_batches", 0)
+    _unbatched_axes = ("n_batches", 0)
 
     theta: Array
     shift: Array

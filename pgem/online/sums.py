@@ -26,8 +26,8 @@ _PART_ENTRIES = 2**19
 _FEWEST_ROWS = 256
 
 
-class Point(NamedTuple):
-    """Where a pass looks."""
+class PassPoint(NamedTuple):
+    """The parameters at which a pass takes its sums."""
 
     shift: Array
     theta: Array
@@ -92,7 +92,7 @@ def is_valid(inputs: Inputs) -> Array:
 
 @executable(rounds=100)
 def sums_of(
-    inputs: Inputs, point: Point, *, first: bool, suspect: bool, covariance: str | None
+    inputs: Inputs, point: PassPoint, *, first: bool, suspect: bool, covariance: str | None
 ) -> tuple[Sums, Extremes]:
     problem = bare(inputs, point.shift).at(point.dispersion)
     design = problem.design

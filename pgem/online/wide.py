@@ -38,7 +38,7 @@ _GAIN_IN_A_PART = 0.01
 _FIRST_PRECISION = 1.0
 
 
-class _Sums(NamedTuple):
+class _WideSums(NamedTuple):
     loss: Any
     log_likelihood: Any
     weight: Any
@@ -114,13 +114,13 @@ def _filtered(inputs: Inputs, theta: Array, precision: Array, free: Array) -> Ar
 
 
 @executable(rounds=100)
-def _sums_of(inputs: Inputs, theta: Array) -> tuple[_Sums, Array]:
+def _sums_of(inputs: Inputs, theta: Array) -> tuple[_WideSums, Array]:
     problem = bare(inputs, inputs.design.shift)
     design = problem.design
     likelihood = problem.likelihood
     eta = problem.predictor(theta)
     weights = likelihood.curvature(eta).diagonal.reshape(len(eta), -1).mean(axis=1)
-    sums = _Sums(
+    sums = _WideSums(
         likelihood.loss(eta),
         likelihood.log_likelihood(eta),
         jnp.sum(problem.weights),
@@ -177,8 +177,8 @@ class Wide:
                 np.array(a, float) for a in (state.params.stacked, state.precision)
             )
 
-    def _pass(self, filtering: bool) -> _Sums:
-        total: list[_Sums] = []
+    def _pass(self, filtering: bool) -> _WideSums:
+        total: list[_WideSums] = []
 
         def work(data: Data) -> None:
             if self.theta is None:
@@ -187,7 +187,7 @@ class Wide:
                 outcomes = max(data.model.family.n_outcomes, 1)
                 width = len(self.theta)
                 shapes = 1, 1, 1, outcomes, self.theta.shape, width, width
-                total.append(_Sums._make(map(np.zeros, shapes)))
+                total.append(_WideSums._make(map(np.zeros, shapes)))
             for first, part, rows, inputs in _parts(data):
                 theta = _taken(self.theta, rows, inputs)
                 if filtering:
@@ -220,13 +220,13 @@ class Wide:
             n_passes=state.n_passes + passes,
         )
 
-    def _objective(self, sums: _Sums) -> tuple[float, np.ndarray]:
+    def _objective(self, sums: _WideSums) -> tuple[float, np.ndarray]:
         away = self.theta - self.terms.mean
         pull = (self.ridge * away.T).T
         value = float(sums.loss[0] + np.sum(away * pull) / 2)
         return value, np.where(self.free, sums.gradient + pull, 0)
 
-    def _preconditioner(self, sums: _Sums) -> Preconditioner:
+    def _preconditioner(self, sums: _WideSums) -> Preconditioner:
         free = self.free.reshape(len(self.free), -1)
         centre = sums.firsts / sums.firsts[0] * free[0].any()
         centre[0] = 0
@@ -251,7 +251,7 @@ class Wide:
         status = Status.SEPARATED if self.free[0].any() and not sums.totals.all() else status
         return self._result(sums, objective, residual, status)
 
-    def _descend(self, most_passes: int) -> tuple[_Sums, float, float]:
+    def _descend(self, most_passes: int) -> tuple[_WideSums, float, float]:
         sums = self._pass(filtering=False)
         objective, gradient = self._objective(sums)
         inverse = self._preconditioner(sums)
@@ -292,7 +292,7 @@ class Wide:
     def _is_tie(self, one: float, other: float) -> bool:
         return abs(one - other) <= 8 * float(np.finfo(self.dtype).eps) * abs(other)
 
-    def _result(self, sums: _Sums, objective: float, residual: float, status: Status) -> Fit:
+    def _result(self, sums: _WideSums, objective: float, residual: float, status: Status) -> Fit:
         model = self.reader.model
         stacked = self.theta
         if model.family.symmetric:

@@ -27,7 +27,7 @@ from pgem.penalties.terms import (
 _ROOT_STEPS = 12
 
 
-class Grouping(Pytree):
+class ColumnGroups(Pytree):
     labels: Array  # (d,) each below d
     across_classes: bool = static()
 
@@ -53,7 +53,7 @@ class GroupCurvature(PenaltyCurvature):
     """A norm has no curvature along its own vector: the diagonal, less radial·radialᵀ by groups."""
 
     radial: Array
-    grouping: Grouping
+    grouping: ColumnGroups
 
     def times(self, change: Array) -> Array:
         return self.diagonal * change - self.radial * self.grouping.totals(self.radial * change)
@@ -70,7 +70,7 @@ class GroupTerms(SparseTerms):
 
     strengths: Array  # (d,) that of each column's group
     units: Array  # (d,)
-    grouping: Grouping
+    grouping: ColumnGroups
 
     by_coordinate: ClassVar[bool] = False
 
@@ -218,7 +218,7 @@ class GroupLasso(SparsePenalty):
     def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
         share = jnp.where(self._usable(), self.l1_ratio, 0)
         labels = jnp.pad(1 + jnp.asarray(self.groups).astype(jnp.int32), (1, 0))
-        grouping = Grouping(labels, self.across_classes)
+        grouping = ColumnGroups(labels, self.across_classes)
         sizes = grouping.totals(jnp.ones(len(labels), scale.dtype))
         sparse = GroupTerms(
             **vars(self._sparse_terms(scale, share)),

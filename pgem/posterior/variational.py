@@ -30,7 +30,7 @@ from pgem.solvers.base import advance
 from pgem.solvers.em import expectation
 
 
-class _Memory(NamedTuple):
+class _LastStep(NamedTuple):
     variances: Array  # xᵀVx
     length: Array  # of the last step, in the approximation's standard deviations
 
@@ -52,8 +52,8 @@ class _VariationalEM(Solver):
     default_max_iter: ClassVar[int] = EM.default_max_iter
     self_checking: ClassVar[bool] = True
 
-    def remember(self, problem: Problem, state: State) -> _Memory:
-        return _Memory(jnp.zeros_like(state.eta), jnp.zeros_like(state.residual))
+    def remember(self, problem: Problem, state: State) -> _LastStep:
+        return _LastStep(jnp.zeros_like(state.eta), jnp.zeros_like(state.residual))
 
     def update(self, problem: Problem, state: State) -> State:
         psi = problem.likelihood.polya_gamma(state.eta)[1]
@@ -79,7 +79,7 @@ class _VariationalEM(Solver):
             residual=jnp.where(done, jnp.minimum(residual, problem.tolerance), residual),
         )
         moved = advance(problem, state, change, problem.eta_change(change))
-        return moved.replace(memory=_Memory(variances, length))
+        return moved.replace(memory=_LastStep(variances, length))
 
 
 def require_normal_prior(method: str, data: Data) -> None:

@@ -69,7 +69,7 @@ class Tests(Report):
     heading: str = static(default="")
     notes: tuple[str, ...] = static(default=())
     __test__ = False  # for pytest
-    _gauge: ClassVar = "statistic", 1
+    _unbatched_axes: ClassVar = "statistic", 1
 
     def _table(self) -> Summary:
         columns = {name: getattr(self, name) for name in list(Tests.__annotations__)[:6]}

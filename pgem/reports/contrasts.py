@@ -44,7 +44,7 @@ class Contrast(Report):
     lower: Array | None = None
     upper: Array | None = None
     notes: tuple[str, ...] = static(default=())
-    _gauge: ClassVar = "estimate", 1
+    _unbatched_axes: ClassVar = "estimate", 1
 
     def _table(self) -> Summary:
         names = "estimate", "std_error", "p_value", "lower", "upper"

@@ -52,7 +52,7 @@ class Diagnostics(Report):
     loo_log_prob: Array
     null_deviance: Array
     classes: tuple[object, ...] = static(default=())
-    _gauge: ClassVar = "leverage", 1
+    _unbatched_axes: ClassVar = "leverage", 1
 
     def _table(self) -> Summary:
         columns = {}

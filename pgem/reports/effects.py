@@ -52,7 +52,7 @@ class Estimates(Report):
     classes: tuple[object, ...] = static(default=())
     heading: str = static(default="")
     notes: tuple[str, ...] = static(default=())
-    _gauge: ClassVar = "level", 0
+    _unbatched_axes: ClassVar = "level", 0
 
     def _table(self) -> Summary:
         names = [

@@ -42,7 +42,7 @@ class Intervals(Report):
     upper: Array
     terms: tuple[str, ...] = static()
     level: float = static()
-    _gauge: ClassVar = "lower", 1
+    _unbatched_axes: ClassVar = "lower", 1
 
     def _table(self) -> Summary:
         columns = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}

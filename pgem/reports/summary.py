@@ -192,7 +192,7 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(f"Standard errors: {fit.covariance}{caveat}.")
     ending = f"{status.name} after {int(fit.n_iter)} iterations."
     if status != Status.CONVERGED:
-        ending += f" {explained(status, fit.remarks.runaways, fit.is_mixed)}"
+        ending += f" {explained(status, fit.remarks.separating, fit.is_mixed)}"
     return [*notes, ending]
 
 

@@ -43,7 +43,7 @@ class WaldTests(Report):
     p_value: Array
     terms: tuple[str, ...] = static(default=())
     notes: tuple[str, ...] = static(default=())
-    _gauge: ClassVar = "statistic", 1
+    _unbatched_axes: ClassVar = "statistic", 1
 
     def _table(self) -> Summary:
         columns = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value}

@@ -21,12 +21,12 @@ class Batched(Remarked):
     """A pytree that is indexed along those axes, and no others."""
 
     # A field, and how many axes it has outside a batch.
-    _gauge: ClassVar[tuple[str, int]] = ("status", 0)
+    _unbatched_axes: ClassVar[tuple[str, int]] = ("status", 0)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """() for a single result."""
-        name, axes = self._gauge
+        name, axes = self._unbatched_axes
         shape = np.shape(getattr(self, name))
         return shape[: len(shape) - axes]
 

@@ -30,7 +30,7 @@ class CrossValidation(Batched, Pytree):
     (2, 4)
     """
 
-    _gauge = ("best_index", 0)
+    _unbatched_axes = ("best_index", 0)
 
     scores: Array
     mean: Array

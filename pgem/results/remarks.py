@@ -21,7 +21,7 @@ class Remarks(NamedTuple):
     weighted: bool = False
     offset: float | None = None  # a checksum, 0 for no offset
     dependencies: Dependencies | None = None
-    runaways: tuple[str, ...] = ()  # the columns that separate the data
+    separating: tuple[str, ...] = ()  # the columns that separate the data
     row_labels: Any = None  # pandas' index, for a report with a line for each row
     counted: bool = False  # whether there were trials, or counts of classes
     uneven: bool = False  # whether those differed between rows

@@ -102,18 +102,18 @@ def status_of(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = RUNNIN
     return status
 
 
-def explained(status: Status, runaways: Sequence[str], mixed: bool = False) -> str:
+def explained(status: Status, separating: Sequence[str], mixed: bool = False) -> str:
     message = status.message
     if mixed and status == Status.SEPARATED:
         message = f"{_SEPARATED} Drop those columns, merge their levels, or make them a grouping."
-    if not runaways:
+    if not separating:
         return message
-    names = ", ".join(map(repr, runaways[:8])) + (", ..." if len(runaways) > 8 else "")
+    names = ", ".join(map(repr, separating[:8])) + (", ..." if len(separating) > 8 else "")
     return f"The coefficients of {names} run off. {message}"
 
 
 def warn_of(
-    status: ArrayLike, what: str = "fits", runaways: Sequence[str] = (), *, mixed: bool = False
+    status: ArrayLike, what: str = "fits", separating: Sequence[str] = (), *, mixed: bool = False
 ) -> None:
     if is_traced(status):
         return
@@ -123,5 +123,5 @@ def warn_of(
         share = (
             f" in {np.sum(statuses == value)} of {statuses.size} {what}" if statuses.ndim else ""
         )
-        reason = explained(Status(value), runaways, mixed)
+        reason = explained(Status(value), separating, mixed)
         warn(f"{Status(value).name}{share}: {reason}", CATEGORY.get())

@@ -45,8 +45,8 @@ _MOST_LBFGS = 24
 _HANDOVER = 8
 # A solve shrinks its residual by this factor.
 _TIGHT = 1e-3
-# With a shared matrix its own estimate of its error is believed, down to this share of a proof.
-_BENEFIT_OF_DOUBT = 8
+# With a shared matrix, a solve's estimated error may be this many times below the proved bound.
+_MOST_BELOW_BOUND = 8
 
 
 class _Solved(NamedTuple):
@@ -233,7 +233,7 @@ class Iterated(Pytree):
             """As far as the penalty's curvature vouches for it."""
             bound = jnp.sqrt(at.bound)
             estimate = 2 * jnp.sqrt(jnp.abs(at.size) * at.longest)
-            error = jnp.where(sound, jnp.clip(estimate, bound / _BENEFIT_OF_DOUBT, bound), bound)
+            error = jnp.where(sound, jnp.clip(estimate, bound / _MOST_BELOW_BOUND, bound), bound)
             unknown = far | problem.may_separate | ~(at.total_gain > 0)
             return jnp.where(unknown, jnp.inf, error / jnp.sqrt(at.total_gain))
 

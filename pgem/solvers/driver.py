@@ -161,7 +161,7 @@ def finish(problem: Problem, search: Search, state: State) -> State:
     if not search.is_default and problem.penalty.has_flat_part:
         state = _checked_for_separation(problem, state)
 
-    # NaN in an X that `shows_nan` derails the first step, so only a failed fit looks for it.
+    # NaN in an X that `shows_nan` derails the first step, so only a failed fit searches for it.
     def blame(status: Array) -> Array:
         return status_of((~problem.has_finite_design(), Status.INVALID_INPUT), otherwise=status)
 
@@ -217,13 +217,13 @@ def _restarted(problem: Problem, solver: Solver, state: State) -> State:
 
 
 def _checked_for_separation(problem: Problem, state: State) -> State:
-    """Another solver's last state, after the default solver's looks at the flat part."""
+    """Another solver's last state, after the default solver's checks of the flat part."""
     default = Search.of()
     run = begin(problem, default)
     wanted = ~state.has_failed & flat_part.may_separate(problem, state.theta)
     run = run.replace(
         stage=status_of((wanted, Stage.FLAT), otherwise=Stage.DONE),
         state=state.replace(memory=run.state.memory),
-        look=flat_part.Look.first(problem, state.theta),
+        check=flat_part.SeparationCheck.first(problem, state.theta),
     )
     return descend(problem, default, run).state.replace(memory=state.memory)

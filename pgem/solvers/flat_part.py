@@ -1,8 +1,8 @@
-"""Looking for separation where a sparse penalty has levelled off, or a bound is left behind.
+"""Checking for separation where a sparse penalty has levelled off, or a bound is left behind.
 
 The KKT conditions also hold on the way to infinity. So the flat part, the smooth problem in the
 coefficients that nothing holds back, is fitted once more, by Newton steps that can tell. As in an
-active-set method, a coefficient that runs toward its bound is held for the next look, and is let go
+active-set method, a coefficient that runs toward its bound is held for the next check, and is let go
 again if it then pulls away from the bound.
 
 Rows may have saturated too far for any verdict, or for their pull on a held coefficient to be seen.
@@ -23,25 +23,25 @@ from pgem.solvers import working_set
 from pgem.solvers.base import State
 from pgem.solvers.separation import against_the_likeliest, desaturated, saturated
 
-_MAX_LOOKS = 8
+_MAX_CHECKS = 8
 # A move under this share of the largest is that of a finite coefficient, as it settles.
 _SETTLING = 1e-3
 
 
-class Look(NamedTuple):
+class SeparationCheck(NamedTuple):
     """The next fit of the flat part."""
 
     left: Array  # how many more there may be; 0 at the end
     held: Array
-    let_go: Array  # each only once, so that the looks cannot cycle
+    let_go: Array  # each only once, so that the checks cannot cycle
     afresh: Array
 
     @classmethod
-    def first(cls, problem: Problem, theta: Array) -> "Look":
+    def first(cls, problem: Problem, theta: Array) -> "SeparationCheck":
         bounds = problem.penalty.bounds
         none = jnp.zeros_like(problem.free)
         held = none if bounds is None else _loose(problem, theta)[1] & bounds.reached(theta)
-        return cls(jnp.int32(_MAX_LOOKS), held, none, jnp.array(False))
+        return cls(jnp.int32(_MAX_CHECKS), held, none, jnp.array(False))
 
 
 def _loose(problem: Problem, theta: Array) -> tuple[Array, Array]:
@@ -62,37 +62,43 @@ def may_separate(problem: Problem, theta: Array) -> Array:
     return jnp.asarray(problem.smooth().replace(free=_loose(problem, theta)[0]).may_separate)
 
 
-def start(problem: Problem, fit: State, look: Look) -> tuple[Array, Array, Array, Array]:
-    """The free parameters and the offset of a look, and the theta and eta from which it starts."""
-    free = _independent(problem, _loose(problem, fit.theta)[0] & ~look.held)
+def start(
+    problem: Problem, fit: State, check: SeparationCheck
+) -> tuple[Array, Array, Array, Array]:
+    """The free parameters and the offset of a check, and the theta and eta from which it starts."""
+    free = _independent(problem, _loose(problem, fit.theta)[0] & ~check.held)
     offset = jnp.zeros_like(fit.eta) if problem.offset is None else problem.offset
     shallow = desaturated(problem.likelihood, fit.eta)
     afresh = shallow, jnp.zeros_like(fit.theta), shallow
-    return free, *select(look.afresh, afresh, (offset, fit.theta, fit.eta))
+    return free, *select(check.afresh, afresh, (offset, fit.theta, fit.eta))
 
 
-def following(problem: Problem, fit: State, look: Look, end: State) -> tuple[Look, Array]:
-    """What to do after a look that came to this `end`, and the status if that is nothing."""
+def following(
+    problem: Problem, fit: State, check: SeparationCheck, end: State
+) -> tuple[SeparationCheck, Array]:
+    """What to do after a check that came to this `end`, and the status if that is nothing."""
     bounds = problem.penalty.bounds
     converged = end.status == Status.CONVERGED
-    blocked = let_go = jnp.zeros_like(look.held)
+    blocked = let_go = jnp.zeros_like(check.held)
     unseen = jnp.array(False)
     if bounds is not None:
         loose, holdable = _loose(problem, fit.theta)
-        move = end.theta - jnp.where(look.afresh, 0, fit.theta)
+        move = end.theta - jnp.where(check.afresh, 0, fit.theta)
         blocked = ~converged & bounds.lie_ahead(_heading(problem, move, fit.theta))
-        blocked &= holdable & ~look.held
+        blocked &= holdable & ~check.held
         uphill = problem.replace(free=loose).gradient(end.theta, end.eta)
-        let_go = converged & look.held & ~look.let_go & bounds.lie_ahead(uphill)
-        unseen = converged & ~look.afresh & look.held.any() & _has_lost_rows(problem, end.eta)
+        let_go = converged & check.held & ~check.let_go & bounds.lie_ahead(uphill)
+        unseen = converged & ~check.afresh & check.held.any() & _has_lost_rows(problem, end.eta)
     again = (blocked | let_go).any()
     decided = ~again & (converged | (end.status == Status.SEPARATED))
-    left = jnp.where(again, look.left - 1, 0)
-    held = (look.held | blocked) & ~let_go
-    restart = (~decided | unseen) & (left == 0) & ~look.afresh
-    afresh = Look(jnp.int32(_MAX_LOOKS), held, jnp.zeros_like(held), restart)
-    next_look = select(restart, afresh, Look(left, held, look.let_go | let_go, look.afresh))
-    return next_look, jnp.where(decided, end.status, jnp.int32(Status.NUMERICAL_FAILURE))
+    left = jnp.where(again, check.left - 1, 0)
+    held = (check.held | blocked) & ~let_go
+    restart = (~decided | unseen) & (left == 0) & ~check.afresh
+    afresh = SeparationCheck(jnp.int32(_MAX_CHECKS), held, jnp.zeros_like(held), restart)
+    next_check = select(
+        restart, afresh, SeparationCheck(left, held, check.let_go | let_go, check.afresh)
+    )
+    return next_check, jnp.where(decided, end.status, jnp.int32(Status.NUMERICAL_FAILURE))
 
 
 def _has_lost_rows(problem: Problem, eta: Array) -> Array:

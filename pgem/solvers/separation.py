@@ -31,7 +31,7 @@ _FACTORED_SOLVES = 24
 _ITERATED_SOLVES = 3
 
 
-class _Round(NamedTuple):
+class _Projection(NamedTuple):
     direction: Array
     released: Array
     certified: Array
@@ -45,7 +45,7 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
     free = problem.free & per_row(problem.penalty.maybe_flat, theta)
     side, released = saturated(likelihood, eta)
 
-    def next_round(this: _Round) -> _Round:
+    def next_round(this: _Projection) -> _Projection:
         rows = holding(likelihood, eta, this.released)
         held = Hessian(problem.design, rows, problem.penalty, free)
         matrix = held.matrix() if problem.method.has_matrix else None
@@ -59,9 +59,11 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
         harm = jnp.where(this.released, ratio(-side * moves, terms), 0)
         worst = highest(harm)
         left = jnp.where(certified | ~(worst > 0), 0, this.left - 1)
-        return _Round(direction, this.released & (harm < worst / 8), certified, left)
+        return _Projection(direction, this.released & (harm < worst / 8), certified, left)
 
-    start = _Round(jnp.where(free, theta, 0), released, jnp.array(False), jnp.int32(_MAX_ROUNDS))
+    start = _Projection(
+        jnp.where(free, theta, 0), released, jnp.array(False), jnp.int32(_MAX_ROUNDS)
+    )
     return loop(lambda this: this.left > 0, next_round, start).certified
 
 

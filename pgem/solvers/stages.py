@@ -6,11 +6,11 @@ Most fits have one, CONVEX. Those that need others take them in this order:
     CONVEX     the fit itself, or under a concave penalty the lasso
     CONCAVE    the true penalty, from there or from the user's start if that is lower
     FROM_NULL  again from the pilot fit, if that is lower still: it is always a local optimum
-    FLAT       looks for separation where the penalty is flat (see `flat_part`)
-    POLISH     checks the KKT conditions where the last look ended, which is nearer the optimum
+    FLAT       checks for separation where the penalty is flat (see `flat_part`)
+    POLISH     checks the KKT conditions where the last check ended, which is nearer the optimum
 
 A smooth penalty takes the pilot fit only if CONVEX is slow to end, because a penalty that is lost
-in rounding looks like separation. CONVEX then goes on, knowing that its optimum is finite.
+in rounding resembles separation. CONVEX then goes on, knowing that its optimum is finite.
 """
 
 import enum
@@ -55,7 +55,7 @@ def needed(problem: Problem, solver: Solver) -> tuple[int, ...]:
     return tuple(map(int, stages))
 
 
-class Point(NamedTuple):
+class Endpoint(NamedTuple):
     theta: Array
     eta: Array
     status: Array
@@ -74,9 +74,9 @@ class Run(Pytree):
     null: Array  # theta at the end of the pilot fit, and before that of the null model
     pilot: Array  # the status of that fit
     start: Array | None  # the user's theta, for a concave penalty
-    convex: Point | None  # the end of that stage, if others follow
-    look: flat_part.Look | None
-    polished: Point | None  # the end of the last look
+    convex: Endpoint | None  # the end of that stage, if others follow
+    check: flat_part.SeparationCheck | None
+    polished: Endpoint | None  # the end of the last check
     basis: Basis | None
 
     @classmethod
@@ -90,9 +90,9 @@ class Run(Pytree):
             null=problem.null_theta(),
             pilot=jnp.int32(NOT_PILOTED),
             start=start,
-            convex=Point.of(state) if stages[-1] > Stage.CONVEX else None,
-            look=flat_part.Look.first(problem, state.theta) if flat else None,
-            polished=Point.of(state) if flat else None,
+            convex=Endpoint.of(state) if stages[-1] > Stage.CONVEX else None,
+            check=flat_part.SeparationCheck.first(problem, state.theta) if flat else None,
+            polished=Endpoint.of(state) if flat else None,
             basis=None,
         )
         if Stage.PILOT not in stages or problem.penalty.sparse is None:
@@ -143,12 +143,12 @@ def enter(problem: Problem, run: Run, max_iter: Array) -> tuple[Problem, State, 
         # Each has `max_iter` steps of its own.
         max_iter = fit.n_iter + jnp.minimum(max_iter, np.iinfo(np.int32).max - fit.n_iter)
 
-    if run.look is not None and run.polished is not None:
-        look = run.look
+    if run.check is not None and run.polished is not None:
+        check = run.check
         offset = jnp.zeros_like(eta) if problem.offset is None else problem.offset
         free, offset, theta, eta = when(
             run.at(Stage.FLAT),
-            lambda _: flat_part.start(problem, fit, look),
+            lambda _: flat_part.start(problem, fit, check),
             (part.free, offset, theta, eta),
         )
         part = part.replace(free=free, offset=offset)
@@ -192,7 +192,7 @@ def leave(problem: Problem, run: Run, end: State, max_iter: Array) -> Run:
     own = run.at(Stage.CONVEX, Stage.CONCAVE, Stage.FROM_NULL)
     after = run.replace(
         state=select(own, end, fit),
-        convex=run.convex and select(run.at(Stage.CONVEX), Point.of(end), run.convex),
+        convex=run.convex and select(run.at(Stage.CONVEX), Endpoint.of(end), run.convex),
     )
 
     if Stage.PILOT in run.stages:
@@ -205,12 +205,14 @@ def leave(problem: Problem, run: Run, end: State, max_iter: Array) -> Run:
         following += [(run.at(Stage.CONVEX), Stage.CONCAVE)]
         following += [(run.at(Stage.CONCAVE), Stage.FROM_NULL)]
 
-    if run.look is not None:
-        look = run.look
-        after = when(run.at(Stage.FLAT), lambda _: _after_look(problem, after, look, end), after)
+    if run.check is not None:
+        check = run.check
+        after = when(run.at(Stage.FLAT), lambda _: _after_check(problem, after, check, end), after)
         polishes = run.at(Stage.POLISH) & (end.status == Status.CONVERGED)
         after = after.replace(state=select(polishes, end, after.state))
-        after = select(own, after.replace(look=flat_part.Look.first(problem, end.theta)), after)
+        after = select(
+            own, after.replace(check=flat_part.SeparationCheck.first(problem, end.theta)), after
+        )
         following += [(own & flat_part.may_separate(problem, end.theta), Stage.FLAT)]
         following += [(run.at(Stage.FLAT), after.stage)]
 
@@ -230,22 +232,22 @@ def _after_pilot(problem: Problem, run: Run, end: State) -> Run:
     return run.replace(state=fit, null=end.theta, pilot=end.status)
 
 
-def _after_look(problem: Problem, run: Run, look: flat_part.Look, end: State) -> Run:
+def _after_check(problem: Problem, run: Run, check: flat_part.SeparationCheck, end: State) -> Run:
     fit = run.state
     penalty = problem.penalty
-    next_look, status = flat_part.following(problem.at(end.dispersion), fit, look, end)
-    ended = next_look.left == 0
-    usable = ~look.afresh & (status != Status.NUMERICAL_FAILURE)
+    next_check, status = flat_part.following(problem.at(end.dispersion), fit, check, end)
+    ended = next_check.left == 0
+    usable = ~check.afresh & (status != Status.NUMERICAL_FAILURE)
     usable &= all_of(end.theta == penalty.feasible(end.theta))
-    # A look afresh only gives its verdict on the point that the looks before it reached.
+    # A check afresh only gives its verdict on the point that the checks before it reached.
     assert run.polished is not None
-    best = select(look.afresh, run.polished, Point.of(fit))
+    best = select(check.afresh, run.polished, Endpoint.of(fit))
     theta, eta = select(usable, (end.theta, end.eta), (best.theta, best.eta))
     failed = fit.replace(theta=theta, eta=eta, status=status)
     level = any_of(theta != fit.theta) & all_of(penalty.slopes(theta) == penalty.slopes(fit.theta))
     return run.replace(
         stage=status_of((~ended, Stage.FLAT), (level, Stage.POLISH), otherwise=Stage.DONE),
         state=select(ended & (status != Status.CONVERGED), failed, fit),
-        look=next_look,
-        polished=Point(theta, eta, status),
+        check=next_check,
+        polished=Endpoint(theta, eta, status),
     )

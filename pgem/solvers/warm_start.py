@@ -18,7 +18,7 @@ from pgem.results import RUNNING, Status, status_of
 from pgem.solvers import driver
 from pgem.solvers.base import State
 from pgem.solvers.driver import Search
-from pgem.solvers.stages import Point, Run, Stage
+from pgem.solvers.stages import Endpoint, Run, Stage
 
 # A gap in the strengths that is wider than this many of the last is not extrapolated in full.
 _FASTEST_PACE = 1.5
@@ -106,7 +106,7 @@ class WarmStart(NamedTuple):
         run = driver.descend(problem, search, run)
         state = driver.finish(problem, search, run.state)
 
-        convex = run.convex or Point.of(run.state)
+        convex = run.convex or Endpoint.of(run.state)
         found = (convex.status == Status.CONVERGED) | (convex.status == RUNNING)
         one_sided = problem.likelihood.one_sided(problem.has_intercept)
         theta, eta = select(found, convex[:2], self.before)

@@ -28,7 +28,7 @@ _MANY_LEVELS = 256
 _MOST_CELLS = 500_000
 
 
-class Encoded(NamedTuple):
+class EncodedRows(NamedTuple):
     X: Matrix
     names: tuple[str, ...]
     offset: np.ndarray | None
@@ -153,7 +153,7 @@ class Encoder:
 
     def encode(
         self, columns: Mapping[str, Column], rows: np.ndarray, response: bool, sparse: bool = False
-    ) -> Encoded:
+    ) -> EncodedRows:
         """The `rows` of a mask, with NaN in the others. Many levels make X `sparse` anyway."""
         assert self.levels is not None
         sparse |= self.is_sparse
@@ -182,7 +182,7 @@ class Encoder:
         outcome = [self._response(f, columns, frame, rows) for f in self.response * response]
         widths = [len(part.columns) for part in matrix.model_spec.structure]
         terms = dict(list(zip(self.terms, widths, strict=True))[first:])
-        return Encoded(_spread(values[:, first:], rows), names[first:], offset, outcome, terms)
+        return EncodedRows(_spread(values[:, first:], rows), names[first:], offset, outcome, terms)
 
     @property
     def is_sparse(self) -> bool:

@@ -18,7 +18,7 @@ _LEAST_SHARE = 0.05
 
 
 @executable(rounds=10)
-def runaway_columns(inputs: Inputs, params: Params, aliased: Array, r: Array | None) -> Array:
+def separating_columns(inputs: Inputs, params: Params, aliased: Array, r: Array | None) -> Array:
     """(p,) Booleans; none if the Hessian is too large to form, or only the intercept runs off."""
     problem = bind_full_rank(inputs).without(jnp.pad(aliased, (1, 0)))
     if not problem.method.has_matrix:
