@@ -61,7 +61,7 @@ class SearchState(NamedTuple):
     status: Array
 
     @classmethod
-    def at(cls, marginal: Marginal, theta: Array, mode: Mode, status: Array) -> "State":
+    def at(cls, marginal: Marginal, theta: Array, mode: Mode, status: Array) -> "SearchState":
         """Before theta has been evaluated."""
         infinity = jnp.full((), jnp.inf, theta.dtype)
         zeros = jnp.zeros_like(theta)

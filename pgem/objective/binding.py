@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.design import Design
-from pgem.families import Likelihood
+from pgem.families import Family, Likelihood
 from pgem.inputs import Inputs
 from pgem.numerics import ratio, together
 from pgem.numerics.differentiation import constant
@@ -32,7 +32,7 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     likelihood = inputs.likelihood(weights)
     mass = constant(likelihood.mass)
     adjustment = _adjustment(inputs.penalty, likelihood)
-    penalty = _penalty_terms(inputs, design, weights, likelihood.mass)
+    penalty = _bounded_terms(inputs, design, weights, likelihood.mass)
     all_penalised = inputs.all_penalised and inputs.penalty is not None
     coordinates = Coordinates.of(design.shift, inputs.family, penalty, all_penalised)
 
@@ -65,16 +65,22 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     )
 
 
-def _penalty_terms(inputs: Inputs, design: Design, weights: Array, mass: Array) -> PenaltyTerms:
+def penalty_terms(
+    penalty: Penalty | None, family: Family, scale: Array, weight: Array
+) -> PenaltyTerms:
+    """On columns of this `scale`, for rows of this total `weight`."""
+    terms = (penalty or Penalty()).terms(scale, family.class_shape)
+    return terms.replace(sparse=terms.sparse and terms.sparse.for_total_weight(weight))
+
+
+def _bounded_terms(inputs: Inputs, design: Design, weights: Array, mass: Array) -> PenaltyTerms:
     family = inputs.family
     d = design.shape[1]
     scale = jnp.ones(d - 1, weights.dtype)
     if inputs.standardize and inputs.penalty is not None:
         variance = design.moments(mass)[1][1:]
         scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
-    penalty = (inputs.penalty or Penalty()).terms(scale, family.class_shape)
-    if penalty.sparse is not None:
-        penalty = penalty.replace(sparse=penalty.sparse.for_total_weight(jnp.sum(weights)))
+    penalty = penalty_terms(inputs.penalty, family, scale, jnp.sum(weights))
     if inputs.bounds is None:
         return penalty
     pinned = jnp.full(d, not family.symmetric) if family.class_shape else None

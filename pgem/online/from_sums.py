@@ -10,6 +10,7 @@ from pgem.numerics import count, eps, identity, inner, matmul, per_row
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import inverse_root, through_root
+from pgem.objective.binding import penalty_terms
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.dispersion import POISSON, Derivatives, step_in_log_r
 from pgem.objective.rank import dependent_in
@@ -34,8 +35,7 @@ def bound(
     *,
     intercept: bool,
 ) -> tuple[PenaltyTerms, Coordinates, Array, Array]:
-    terms = penalty.terms(scale, family.class_shape)
-    terms = terms.replace(sparse=terms.sparse and terms.sparse.for_total_weight(weight))
+    terms = penalty_terms(penalty, family, scale, weight)
     present = penalty.admitted(len(gram), intercept)
     gram += terms.replace(mean=gram[0]).matrix
     # A Gram matrix holds half the digits, but the sample's fit has examined its columns with all.

@@ -2,8 +2,8 @@
 
 The KKT conditions also hold on the way to infinity. So the flat part, the smooth problem in the
 coefficients that nothing holds back, is fitted once more, by Newton steps that can tell. As in an
-active-set method, a coefficient that runs toward its bound is held for the next check, and is let go
-again if it then pulls away from the bound.
+active-set method, a coefficient that runs toward its bound is held for the next check, and is let
+go again if it then pulls away from the bound.
 
 Rows may have saturated too far for any verdict, or for their pull on a held coefficient to be seen.
 But whether data are separated does not depend on the offset, so the question is then put afresh,

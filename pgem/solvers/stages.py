@@ -61,7 +61,7 @@ class Endpoint(NamedTuple):
     status: Array
 
     @classmethod
-    def of(cls, state: State) -> "Point":
+    def of(cls, state: State) -> "Endpoint":
         return cls(state.theta, state.eta, state.status)
 
 
