@@ -26,6 +26,7 @@ nav:
   - statuses.md
   - migrating.md
   - transformations.md
+  - building-models.md
   - accelerators.md
   - large-data.md
   - mathematics.md

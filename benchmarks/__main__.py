@@ -19,6 +19,7 @@ NAMES = [
     "reports",
     "mixed",
     "batches",
+    "steps",
     "online",
     "large",
     "sampling",

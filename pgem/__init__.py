@@ -4,10 +4,12 @@ import importlib
 from types import ModuleType
 
 from pgem import online, polya_gamma
+from pgem.augmentation import augment
 from pgem.families import Binomial, Multinomial, NegativeBinomial, Poisson
+from pgem.families.sites import Sites
 from pgem.fitting import fit, fit_formula
 from pgem.inputs.sharding import shard_rows
-from pgem.m_steps import CG, Cholesky, CoordinateDescent
+from pgem.m_steps import CG, Cholesky, CoordinateDescent, Surrogate
 from pgem.mixed import Grouping, MixedFit, RandomEffects, fit_mixed
 from pgem.objective import Firth
 from pgem.online.passes import fit_online, fit_sgd
@@ -16,6 +18,7 @@ from pgem.paths import cross_validate, fit_path
 from pgem.penalties import MCP, SCAD, Bridge, ElasticNet, GroupLasso, Lasso, Normal, Ridge
 from pgem.pickling import _restore  # noqa: F401
 from pgem.posterior import fit_variational, log_evidence, posterior_predictive, sample_posterior
+from pgem.posterior.gibbs import gibbs_step
 from pgem.prediction import linear_predictor, log_prob, predict
 from pgem.reports import (
     anova,
@@ -31,8 +34,8 @@ from pgem.reports import (
 )
 from pgem.results import ConvergenceWarning, CrossValidation, Fit, Params, Posterior, Status
 from pgem.simulation import simulate
-from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM
-from pgem.stepwise import Problem, e_step, m_step, trace
+from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM, State
+from pgem.stepwise import Problem, Trace, e_step, m_step, trace
 
 __version__ = "0.2.0"
 
@@ -66,8 +69,13 @@ __all__ = [
     "Problem",
     "RandomEffects",
     "Ridge",
+    "Sites",
+    "State",
     "Status",
+    "Surrogate",
+    "Trace",
     "anova",
+    "augment",
     "contrast",
     "cross_validate",
     "diagnose",
@@ -81,6 +89,7 @@ __all__ = [
     "fit_sgd",
     "fit_stream",
     "fit_variational",
+    "gibbs_step",
     "linear_predictor",
     "log_evidence",
     "log_prob",

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from pgem import families, m_steps, mixed, objective, penalties, reports, results, solvers, stepwise
+from pgem.families.sites import Sites
 from pgem.inputs.formulas import syntax
 from pgem.inputs.formulas.encoder import Encoder
 from pgem.inputs.formulas.evaluation import Module, levels_in, needed
@@ -40,7 +41,7 @@ _SAVED: dict[str, type] = {
         *(state.OnlineState, state.PassState, state.Average, state.Total, state.PowerSchedule),
         *(Encoder, Module, syntax.Factor),
         *(remarks.Remarks, remarks.Dependencies),
-        *(stepwise.Trace, Predictive, Summary),
+        *(stepwise.Trace, Sites, Predictive, Summary),
         *(
             reports.Contrast,
             reports.Diagnostics,
@@ -146,6 +147,8 @@ def _upgrade_fit(fit: results.Fit, saved: dict[str, Any]) -> None:
     if "cov_root" not in saved and saved.get("cov") is not None:  # releases 0.1 and 0.2
         saved["cov_root"] = _root_of_saved(saved)
         saved["cov_origin"] = np.zeros(np.shape(saved["aliased"]), saved["cov"].dtype)
+    if isinstance(saved["penalised"], bool):  # it was part of the tree's structure
+        saved["penalised"] = np.full(np.shape(saved["status"]), saved["penalised"])
     vars(fit).update(saved)
 
 
@@ -165,6 +168,13 @@ def _root_of_saved(saved: dict[str, Any]) -> np.ndarray:
     return np.where(lost[..., None], np.nan, root).astype(saved["cov"].dtype)
 
 
+def _upgrade_state(online: state.OnlineState, saved: dict[str, Any]) -> None:
+    vars(online).update(
+        saved if "squared_shares" in saved else saved | state.fields_since_0_2(saved)
+    )
+
+
+state.OnlineState.__setstate__ = _upgrade_state  # type: ignore[attr-defined]
 results.Fit.__setstate__ = _upgrade_fit  # type: ignore[attr-defined]
 
 # Where the pickles of release 0.1 look for these classes.

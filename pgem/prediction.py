@@ -21,8 +21,8 @@ from pgem.inputs.arrays.padding import as_design, first_rows, padded_rows, padde
 from pgem.mixed.quadrature import log_average
 from pgem.mixed.result import ByGrouping, effects_of
 from pgem.mixed.rows import Random, RandomRows, Unknown, rows_with_response
-from pgem.numerics import is_traced
-from pgem.numerics.arrays import on_host, rearranged, stays_on_device
+from pgem.numerics import is_traced, per_row
+from pgem.numerics.arrays import cast_leaves, on_host, rearranged, stays_on_device
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import is_eager
 from pgem.numerics.meshes import is_sharded
@@ -35,10 +35,11 @@ Result = Fit | CrossValidation | Posterior
 
 @in_data_precision
 def linear_predictor(
-    fit: Result,
+    fit: Result | Params,
     X: Features,
     offset: PerRow = None,
     *,
+    family: Family | str | None = None,
     random: Random = None,
     new_levels: Unknown | None = None,
 ) -> Array:
@@ -48,6 +49,7 @@ def linear_predictor(
         fit: as in `predict`.
         X: new rows, as in `predict`.
         offset: as in `predict`.
+        family: as in `predict`.
         random: for a mixed fit, as in `predict`.
         new_levels: likewise.
 
@@ -61,15 +63,16 @@ def linear_predictor(
     >>> round(float(pgem.linear_predictor(fit, [[1]])[0]), 3)  # log(8/2)
     1.386
     """
-    return _predicted(fit, X, offset, random, new_levels, linked=False)
+    return _predicted(_described(fit, family), X, offset, random, new_levels, linked=False)
 
 
 @in_data_precision
 def predict(
-    fit: Result,
+    fit: Result | Params,
     X: Features,
     offset: PerRow = None,
     *,
+    family: Family | str | None = None,
     random: Random = None,
     new_levels: Unknown | None = None,
 ) -> Array:
@@ -77,10 +80,11 @@ def predict(
 
     Args:
         fit: a `CrossValidation` predicts by its best fit, and a `Posterior` by the average over its
-            draws. A mixed fit adds the modes of each row's levels.
+            draws. A mixed fit adds the modes of each row's levels. `Params` may have leading axes.
         X: (n, p). A table is read as the fit's own was: by its formula, or else by the names of its
             columns.
         offset: by default the table's column that the fit used.
+        family: for `Params` only; by default binomial.
         random: for a mixed fit, "zero" to set every random effect to 0, or "average" to integrate
             over them. After arrays, otherwise, the groupings of these rows.
         new_levels: "zero" or "average", for a row whose level the mixed fit has not seen.
@@ -95,7 +99,7 @@ def predict(
     >>> round(float(pgem.predict(fit, [[1]])[0]), 3)
     0.8
     """
-    return _predicted(fit, X, offset, random, new_levels, linked=True)
+    return _predicted(_described(fit, family), X, offset, random, new_levels, linked=True)
 
 
 @in_data_precision
@@ -193,7 +197,9 @@ def _log_prob(
 
     def at(coef: Array, intercept: Array, dispersion: Array | None, effects: Any = None) -> Array:
         theta = zeros.at[0].set(intercept.astype(dtype)).at[1:].set(coef.astype(dtype))
-        eta = inputs.predictor(theta, weights > 0)
+        eta = inputs.predictor(theta, jnp.ones_like(weights, bool))
+        # A row of weight 0 keeps a moderate value, on which the derivative in its weight depends.
+        eta = jnp.where(per_row(weights > 0, eta) | (jnp.abs(eta) < 40), eta, 0)
         if groups is not None:
             eta += jnp.where(weights > 0, groups.shift(effects), 0).astype(dtype)
             if (spread := groups.spread(effects)) is not None:
@@ -220,6 +226,24 @@ def _log_prob(
     if survey:
         found *= jnp.sum(jnp.sign(weights)) / jnp.sum(likelihood.observations(weights))
     return jnp.where(valid, found, jnp.nan), valid
+
+
+def _described(fit: Result | Params, family: Family | str | None) -> Result:
+    if not isinstance(fit, Params):
+        if family is not None:
+            raise ValueError("A fit has its own family: leave family= out.")
+        return fit
+    family = as_family(family or Binomial())
+    coef = fit.coef
+    if np.ndim(coef) < 1 + (family.infers_classes or len(family.class_shape)):
+        raise ValueError(
+            f"coef has shape {np.shape(coef)}; it must be (p,), or (p, K) for classes."
+        )
+    family = family.with_classes(coef.shape[-1]) if family.infers_classes else family
+    shape = (*coef.shape[: coef.ndim - 1 - len(family.class_shape)], *family.class_shape)
+    xp = jnp if stays_on_device(fit) else np
+    intercept = xp.broadcast_to(xp.asarray(fit.intercept, coef.dtype), shape)
+    return Fit.unmeasured(fit.replace(intercept=intercept), cast_leaves(family, coef.dtype))
 
 
 def fit_of(result: Result) -> Fit:

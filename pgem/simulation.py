@@ -9,7 +9,7 @@ from jax import Array
 
 from pgem.design import Design
 from pgem.families import Family
-from pgem.inputs import RowOptions, as_key
+from pgem.inputs import RowOptions
 from pgem.inputs.arguments import Features
 from pgem.inputs.arrays.padding import as_design, padded_rows
 from pgem.inputs.rereading import read_rows_to_draw
@@ -17,6 +17,7 @@ from pgem.mixed import Grouping
 from pgem.mixed.result import ByGrouping, effects_of
 from pgem.mixed.rows import Random, drawn, to_draw
 from pgem.numerics import per_row
+from pgem.numerics.arrays import as_key
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.prediction import Result, fit_of

@@ -5,12 +5,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pgem import objective
-from pgem.families import Binomial, Family, as_family
+from pgem.families import Binomial, Family, RowCurvature, as_family
+from pgem.families.sites import Sites
 from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.m_steps import Cholesky, MStep, Surrogate
-from pgem.numerics import is_traced
-from pgem.numerics.arrays import on_host, require_count
+from pgem.numerics import is_traced, per_row
+from pgem.numerics.arrays import cast_leaves, on_host, require_count, require_instance
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree
@@ -18,7 +19,8 @@ from pgem.numerics.settings import varying
 from pgem.penalties import Penalty
 from pgem.results import Fit, Params
 from pgem.results.batches import Batched
-from pgem.solvers import Solver, State
+from pgem.solvers import Solver, State, proximal
+from pgem.solvers.base import unchecked_step
 from pgem.solvers.em import expectation
 
 
@@ -87,37 +89,83 @@ def e_step(problem: objective.Problem, params: Params | Fit) -> Surrogate:
 def _e_step(problem: objective.Problem, params: Params) -> Surrogate:
     theta = problem.to_theta(params)
     eta = problem.predictor(theta)
-    local = problem.at(problem.adjustment.estimate(problem, eta)).tangent(eta)
-    return expectation(local, theta, eta)
+    local = problem.at(problem.adjustment.estimate(problem, eta))
+    # A problem knows only the sum of its rows' log-likelihoods, so they share that equally.
+    share = local.likelihood.log_likelihood(eta) / len(eta)
+    sites = Sites.of(local.likelihood, eta, jnp.full(len(eta), share))
+    at = problem.coordinates.to_params(theta)
+    return expectation(local, theta, eta).replace(sites=sites, params=at)
 
 
 @in_data_precision
-def m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep = Cholesky()) -> Params:
-    """The parameters that solve (XᵀΩX + Σ⁻¹)·beta = Xᵀkappa + Σ⁻¹mu, given `e_step`'s result.
+def m_step(
+    problem: objective.Problem, surrogate: Surrogate | Sites, method: MStep = Cholesky()
+) -> Params:
+    """The parameters that solve (XᵀΩX + Σ⁻¹)·beta = Xᵀkappa + Σ⁻¹mu, with `problem`'s own penalty.
+
+    With classes, each moves as if it alone had to make a share of the way, which is safe for all.
 
     Args:
         problem: from `Problem`.
-        surrogate: from `e_step`.
-        method: `Cholesky()`, `CG()` or `CoordinateDescent()`.
+        surrogate: from `e_step`; or `Sites` for the problem's rows, such as `augment` gives, whose
+            predictor includes the offset.
+        method: `Cholesky()`, `CG()` or `CoordinateDescent()`. It starts where the E-step was taken.
+            `Sites` do not say where that was, so there it starts from 0, and a sparse penalty is
+            minimised exactly by an active set.
 
     Returns:
         `Params`.
+
+    Raises:
+        ValueError: if the sites do not have the shape of the problem's predictor.
 
     >>> problem = pgem.Problem([[0.0], [1.0], [2.0]], [0, 1, 0])
     >>> params = pgem.m_step(problem, pgem.e_step(problem, pgem.Params([0.0], 0.0)))
     >>> round(float(params.intercept), 3)
     -0.667
     """
-    return _m_step(problem.in_precision_of(surrogate.theta), surrogate, method)
+    sites, start = surrogate, None
+    if isinstance(surrogate, Surrogate):
+        sites, start = surrogate.sites, surrogate.params  # type: ignore[assignment]
+    require_instance("surrogate", sites, Sites, "e_step(...) or pgem.augment(...)")
+    assert isinstance(sites, Sites)
+    shape = (len(problem.weights), *problem.free.shape[1:])
+    if (given := jnp.shape(sites.omega)) != shape:
+        raise ValueError(f"The sites have shape {given}, but this problem needs {shape}.")
+    if sites.eta is None and (len(shape) > 1 or problem.adjustment.majorises):
+        raise ValueError("With classes or Firth(), Sites need the eta at which they were made.")
+    return _m_step(problem, cast_leaves(sites, problem.weights.dtype), start, method)
 
 
 @executable()
-def _m_step(problem: objective.Problem, surrogate: Surrogate, method: MStep) -> Params:
-    change = method.minimise(surrogate)
-    if change.ndim == 2:
-        # Each class's quadratic holds the others fixed; by convexity their average is safe.
-        change /= jnp.maximum(jnp.sum(problem.free.any(axis=0), dtype=change.dtype), 1)
-    return problem.coordinates.to_params(surrogate.theta + change)
+def _m_step(
+    problem: objective.Problem, sites: Sites, start: Params | None, method: MStep
+) -> Params:
+    theta = jnp.zeros_like(problem.penalty.mean) if start is None else problem.to_theta(start)
+    omega, kappa = _for_all_parameters(problem, sites)
+    slopes = omega * problem.predictor(theta) - kappa
+    surrogate = Surrogate(
+        theta, problem.gradient_from(theta, slopes), problem.hessian(RowCurvature(omega))
+    )
+    exactly = start is None and problem.penalty.sparse is not None
+    change = proximal.minimum(surrogate) if exactly else method.minimise(surrogate)
+    return problem.coordinates.to_params(theta + change)
+
+
+def _for_all_parameters(problem: objective.Problem, sites: Sites) -> tuple[Array, Array]:
+    """omega and kappa of a bound that holds when all parameters move at once."""
+    omega, kappa, eta = sites.omega, sites.kappa, sites.eta
+    if eta is not None and eta.ndim == 2:
+        # Each class's site holds the others fixed. By convexity, K times its curvature is safe.
+        classes = jnp.maximum(jnp.sum(problem.free.any(axis=0), dtype=eta.dtype), 1)
+        omega, kappa = classes * omega, kappa + (classes - 1) * omega * eta
+    if eta is not None and problem.adjustment.majorises:
+        # Firth's penalty adds as many successes as failures, which leaves kappa as it is.
+        omega += problem.tangent(eta).likelihood.omega(eta) - problem.likelihood.omega(eta)
+    if problem.live is None:
+        return omega, kappa
+    live = per_row(problem.live, omega)
+    return jnp.where(live, omega, 0), jnp.where(live, kappa, 0)
 
 
 class Trace(Batched, Pytree):
@@ -126,6 +174,9 @@ class Trace(Batched, Pytree):
     Attributes:
         objective: (n_iter + 1,).
         params: `Params` with a leading axis of n_iter + 1.
+
+    >>> pgem.trace(pgem.Problem([[0.0], [1.0], [3.0]], [0, 1, 0]), pgem.EM(), 2).objective.shape
+    (3,)
     """
 
     _unbatched_axes = ("objective", 1)
@@ -165,6 +216,6 @@ def _trace(
     problem: objective.Problem, solver: Solver, start: Params | None, *, n_iter: int
 ) -> Trace:
     def record(state: State, _: None) -> tuple[State, Trace]:
-        return varying(solver.step(problem, state)), Trace(state.objective, state.params)
+        return varying(unchecked_step(solver, problem, state)), Trace(state.objective, state.params)
 
     return lax.scan(record, varying(solver.init(problem, start)), length=n_iter + 1)[1]

@@ -240,6 +240,13 @@ class Dense(RowBlocks):
     def _product(self, product: Product, transposed: Product, vector: Array) -> Array:
         return differentiated_whole(product, transposed if self._is_large else None)(self, vector)
 
+    @differentiated_whole
+    def row_squares(self, root: Array) -> Array:
+        def of_block(x: Array) -> Array:
+            return jnp.sum((root[0] + matmul(x, root[1:])) ** 2, axis=1)
+
+        return self.replace(live=None)._by_blocks(of_block, root[:, 0], copies=True)
+
     def squares(self, weights: Array, centre: Array) -> Array:
         if self.Z is None:
             return self._squares(weights, centre)

@@ -118,10 +118,12 @@ class RowBlocks(Design):
             return at_once()
         return by_platform(at_once if size == n else in_blocks, elsewhere)
 
-    def _by_blocks(self, function: Callable[[Array], Array], like: Array) -> Array:
+    def _by_blocks(
+        self, function: Callable[[Array], Array], like: Array, copies: bool = False
+    ) -> Array:
         """The rows that `function` makes of each centred block, shaped as those of `like`."""
         n = self.shape[0]
-        size = self._block_rows()
+        size = self._block_rows(at_least_blocks=PARTS_OF_X if copies else 1)
 
         if size == n:
             return function(self._block(np.int32(0), n))
@@ -144,7 +146,7 @@ class RowBlocks(Design):
 
         return by_platform(
             lambda: count(0, -(-n // size), write, jnp.zeros((n, *like.shape[1:]), like.dtype)),
-            lambda: self._on_an_accelerator(at_once, in_parts, like),
+            lambda: self._on_an_accelerator(at_once, in_parts, like, copies),
         )
 
     def _on_an_accelerator(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +13,7 @@ from pgem import polya_gamma
 from pgem.numerics import eps, largest, matmul, ratio, root_of
 from pgem.numerics.arrays import Check
 from pgem.numerics.pytree import Pytree
+from pgem.polya_gamma.moments import mean_at_square
 
 # Up to this many classes, one product of O(K²) beats several sums of O(K).
 _FEW_CLASSES = 64
@@ -50,7 +52,7 @@ class RowCurvature(Pytree):
 
     def toward(self, omega: Array, share: Array) -> Self:
         """The blend with a `share` of the complete-data weights `omega`."""
-        coupling = None if self.coupling is None else jnp.sqrt(1 - share) * self.coupling
+        coupling = None if self.coupling is None else root_of(1 - share) * self.coupling
         return self.replace(diagonal=(1 - share) * self.diagonal + share * omega, coupling=coupling)
 
 
@@ -109,9 +111,21 @@ class Likelihood(Pytree):
         """b (times the weight) and psi: given the parameters, omega ~ PG(b, psi)."""
         raise NotImplementedError
 
-    def omega(self, eta: Array) -> Array:
-        """The E-step: each Polya-Gamma variable's conditional mean."""
-        return polya_gamma.mean(*self.polya_gamma(eta))
+    def omega(self, eta: Array, variance: Array | None = None, key: Array | None = None) -> Array:
+        """The E-step: each Polya-Gamma variable's conditional mean.
+
+        Given eta's `variance`, it is the variational mean; given a `key`, a draw.
+        """
+        b, psi = self.polya_gamma(eta)
+        if key is not None:
+            return polya_gamma.sample(key, b, psi)
+        if variance is not None:
+            return mean_at_square(b, psi**2 + variance)
+        return polya_gamma.mean(b, psi)
+
+    def slopes(self, eta: Array, omega: Array) -> Array:
+        """The derivative in eta of the complete-data loss. At omega's mean it is `gradient`."""
+        return self.gradient(eta) + (omega - self.omega(eta)) * self.polya_gamma(eta)[1]
 
     def cautious_weights(self, eta: Array) -> Array:
         """The curvature to fall back on when Newton's misleads."""
@@ -207,6 +221,19 @@ class Family(Pytree):
     def bind(self, y: Array, trials: Array | None, weights: Array) -> Likelihood:
         """The likelihood of finite data. Rows that fail `checks` must not make it NaN."""
         raise NotImplementedError
+
+    def log_probs(
+        self, y: Array, trials: Array | None, eta: Array, dispersion: Array | None = None
+    ) -> Array:
+        """(n,) at a weight of 1: the derivative of the log-likelihood in the weights."""
+
+        def summed(weights: Array) -> Array:
+            likelihood = self.bind(y, trials, weights)
+            if dispersion is not None:
+                likelihood = likelihood.replace(dispersion=dispersion.astype(eta.dtype))
+            return likelihood.log_likelihood(eta)
+
+        return jax.grad(summed)(jnp.ones(eta.shape[0], eta.dtype))
 
     def mean(self, eta: Array) -> Array:
         """The inverse link."""

@@ -68,7 +68,7 @@ def conclude(
         n_params=total(problem.support(theta).astype(jnp.int32)).astype(jnp.int32) + counts_r,
         family=inputs.family,
         has_intercept=inputs.intercept,
-        penalised=problem.penalised,
+        penalised=jnp.asarray(problem.penalised),
         covariance=covariance,
         digest=inputs.digest(),
     )

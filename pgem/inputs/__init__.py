@@ -4,7 +4,7 @@
 reads each argument by `formulas` or `tables` as need be, and `arrays` prepares the numbers.
 """
 
-from pgem.inputs.arguments import Model, Source, as_key, as_start
+from pgem.inputs.arguments import Model, Source, as_start
 from pgem.inputs.arrays.checked import Groups, Inputs
 from pgem.inputs.data import Data
 from pgem.inputs.reading import read
@@ -17,7 +17,6 @@ __all__ = [
     "Model",
     "RowOptions",
     "Source",
-    "as_key",
     "as_start",
     "read",
     "read_new_rows",

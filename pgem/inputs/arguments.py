@@ -4,16 +4,13 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from pgem.families import Family
 from pgem.inputs.tables.columns import Column
 from pgem.numerics.arrays import cast_leaves, require_instance
-from pgem.penalties import Bounds, Penalty
+from pgem.penalties import Bounds, Normal, Penalty, WeightedPenalty
 from pgem.results import Fit, Params
 
 # Types of other libraries cannot be named without importing them.
@@ -100,6 +97,12 @@ class Model:
         if self.tol is not None and np.ndim(self.tol) > 0:
             raise ValueError("tol must be a scalar.")
 
+    @property
+    def has_prior(self) -> bool:
+        """Whether that covers every parameter, and so is the fit of no rows."""
+        is_free = self.intercept or self.family.estimates_dispersion
+        return isinstance(self.penalty, Normal | WeightedPenalty) and not is_free
+
 
 def y_or_data(y: Response, data: Response) -> Response:
     if y is not None and data is not None:
@@ -115,17 +118,3 @@ def as_start(start: Params | Fit, coef_shape: tuple[int, ...], dtype: DTypeLike)
         if (given := getattr(params, name).shape) not in ((), shape):
             raise ValueError(f"start's {name} has shape {given}; it must be {shape}.")
     return params
-
-
-def as_key(key: object) -> Array:
-    """A JAX key, of either style, or one made from a whole number."""
-    if isinstance(key, int | np.integer):
-        with jax.transfer_guard_host_to_device("allow"):  # of the seed
-            return jax.random.key(key)
-    if isinstance(key, Array | np.ndarray):
-        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
-            return jax.random.key(key)
-        is_key = key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        if is_key or (key.shape in ((2,), (4,)) and key.dtype == np.uint32):
-            return key  # type: ignore[return-value]
-    raise ValueError(f"key must be one jax.random.key(seed), or a whole number, not {key!r:.60}.")

@@ -102,7 +102,7 @@ class Data:
         own = all(is_pgems(part) for part in (model.penalty, solver) if part)
         scalars = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves((model.family, solver)))
         if not (can_pad(self.X) and scalars) or self.is_spread:
-            return self.inputs()
+            return self.inputs() if self.shape[0] else self.in_rows(1)
         rows, columns = padded_shape(self.X, rounds)
         limited = (columns + 1) * math.prod(model.family.class_shape) > MATRIX_LIMIT
         # A refusal must give the true size, and the default solver refuses none.
@@ -153,6 +153,7 @@ class Data:
             bounds=model.bounds.padded(extra) if model.bounds and extra else model.bounds,
             intercept=model.intercept,
             standardize=model.standardize,
+            may_be_empty=model.has_prior,
             all_penalised=model.penalty is not None and model.penalty.holds_every_column,
         )
 
@@ -187,7 +188,10 @@ class Data:
             # An executable returns what it only passed on, such as a known r, as it came.
             fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
         fit = fit.first_columns(self.shape[1]).described(self.schema)
-        if not is_traced(fit):
+        if is_traced(fit):  # so that reports in the same program know it
+            penalised = self.model.penalty is not None or self.model.bounds is not None
+            fit = fit.replace(penalised=np.full(fit.batch_shape, penalised))
+        else:
             fit = self._remarked(fit).remarked(separating=separating)
         if self.n_dropped is None:
             return fit
@@ -211,9 +215,9 @@ class Data:
         live = self._live
         if counted:
             trials = np.asarray(self.y).sum(axis=1) if self.trials is None else self.trials
-            fit = fit.remarked(uneven=bool(np.ptp(np.asarray(trials, float)[live]) > 0))
+            fit = fit.remarked(uneven=len(np.unique(np.asarray(trials)[live])) > 1)
         fit = fit.remarked(offset=self._offset_checksum())
-        if fit.penalised or fit.batch_shape or self.shape[1] > _MOST_COMPARED:
+        if fit.is_penalised or fit.batch_shape or self.shape[1] > _MOST_COMPARED:
             return fit
         X = self.X if is_scipy(self.X) else np.asarray(self.X)
         offset = None if self.offset is None else np.asarray(self.offset)
@@ -231,7 +235,9 @@ class Data:
             )
         names = self.schema.names
         dtype = self.dtype
-        for check in self.padded().replace(may_be_empty=may_be_empty).checks():
+        for check in (
+            self.padded().replace(may_be_empty=may_be_empty or self.model.has_prior).checks()
+        ):
             if message := check.message(first_row):
                 raise ValueError(message)
         live = self._live

@@ -72,7 +72,7 @@ def read(
     else:
         parts = _as_given(source, known, more_to_come)
     X, y, others, schema, absent, terms = parts
-    if (n := X.shape[0]) == 0 and not more_to_come:
+    if (n := X.shape[0]) == 0 and not (more_to_come or model.has_prior):
         raise ValueError("X has no rows.")
     if y.values.shape[:1] != (n,):
         raise ValueError(

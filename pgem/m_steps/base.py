@@ -4,9 +4,11 @@ from typing import ClassVar
 
 from jax import Array
 
+from pgem.families.sites import Sites
 from pgem.m_steps.mixture import mixture_step
 from pgem.numerics.pytree import Pytree
 from pgem.objective.hessian import Hessian
+from pgem.results import Params
 
 
 class Surrogate(Pytree):
@@ -15,11 +17,22 @@ class Surrogate(Pytree):
     The paper solves (S + Σ⁻¹)·beta = Xᵀkappa + Σ⁻¹mu. Subtracting (S + Σ⁻¹)·theta from both sides
     leaves the same equations for the step, with minus the objective's gradient on the right. In
     that form an inexact solve slows the iteration but cannot move its fixed point.
+
+    Attributes:
+        omega: (n,) or (n, K), the rows' weights in S.
+        sites: from `e_step`, the likelihood's part of it. Of their constants only the sum holds.
+        params: from `e_step`, where it was made.
+
+    >>> problem = pgem.Problem([[0.0], [1.0]], [0, 1])
+    >>> pgem.e_step(problem, pgem.Params([0.0], 0.0)).sites.kappa.tolist()
+    [-0.5, 0.5]
     """
 
     theta: Array
     gradient: Array
     hessian: Hessian
+    sites: Sites | None = None
+    params: Params | None = None
 
     @property
     def omega(self) -> Array:

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps.base import MStep, check_limits
+from pgem.m_steps.derivatives import as_solution
 from pgem.numerics import eps
 from pgem.numerics.arrays import Setting
 from pgem.numerics.conjugate_gradients import conjugate_gradients, step_limit
+from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import static
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
@@ -37,5 +39,11 @@ class CG(MStep):
     def solve(self, hessian: Hessian, right: Array) -> Array:
         default = 1e-3 if self.max_steps is None else 16 * eps(right)
         tol = jnp.asarray(default if self.tol is None else self.tol, right.dtype)
-        max_steps = self.max_steps or step_limit(right.size)
-        return conjugate_gradients(hessian, right, preconditioner(hessian), tol, max_steps).solution
+        if self.max_steps is not None:  # these few steps are the method, and are differentiated
+            inverse = preconditioner(hessian)
+            return conjugate_gradients(
+                hessian, right, inverse, tol, self.max_steps, reversible=True
+            ).solution
+        fixed, aim, tol = constant((hessian, right, tol))
+        end = conjugate_gradients(fixed, aim, preconditioner(fixed), tol, step_limit(right.size))
+        return as_solution(end.solution, hessian, right)

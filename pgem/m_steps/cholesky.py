@@ -3,6 +3,8 @@
 from jax import Array
 
 from pgem.m_steps.base import MStep
+from pgem.m_steps.derivatives import as_solution
+from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.objective.hessian import Hessian
 
@@ -19,4 +21,5 @@ class Cholesky(MStep):
 
     def solve(self, hessian: Hessian, right: Array) -> Array:
         require_matrix_fits(right.size, "Cholesky()", "Use CG() or the default solver.")
-        return hessian.factor().solve(right)
+        factor = constant(hessian).factor()
+        return as_solution(factor.solve(constant(right)), hessian, right, factor)

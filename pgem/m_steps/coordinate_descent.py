@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps.base import MStep, Surrogate, check_limits
+from pgem.m_steps.derivatives import as_minimum
 from pgem.numerics import count, diagonal_of, loop, ratio, root_of, top_rows
 from pgem.numerics.arrays import Setting
+from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import static
 from pgem.objective.preconditioner import preconditioner
 from pgem.penalties.terms import excess_slope, soft_threshold
@@ -39,6 +41,10 @@ class CoordinateDescent(MStep):
         check_limits("CoordinateDescent", "max_sweeps", self.max_sweeps, self.tol)
 
     def minimise(self, surrogate: Surrogate) -> Array:
+        change = constant(self)._change(constant(surrogate))
+        return as_minimum(change, surrogate.theta, surrogate.gradient, surrogate.hessian)
+
+    def _change(self, surrogate: Surrogate) -> Array:
         theta = surrogate.theta
         gradient = surrogate.gradient
         hessian = surrogate.hessian

@@ -189,3 +189,17 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 def require_instance(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an instance such as pgem.{example}, not {value!r:.80}.")
+
+
+def as_key(key: object) -> Array:
+    """A JAX key, of either style, or one made from a whole number."""
+    if isinstance(key, int | np.integer):
+        with jax.transfer_guard_host_to_device("allow"):  # of the seed
+            return jax.random.key(key)
+    if isinstance(key, Array | np.ndarray):
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key)
+        is_key = key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if is_key or (key.shape in ((2,), (4,)) and key.dtype == np.uint32):
+            return key  # type: ignore[return-value]
+    raise ValueError(f"key must be one jax.random.key(seed), or a whole number, not {key!r:.60}.")

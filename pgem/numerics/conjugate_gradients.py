@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics.control import loop
+from pgem.numerics.control import counted, loop, when
 from pgem.numerics.elementary import ratio
 from pgem.numerics.linalg import Operator
 from pgem.numerics.reductions import dot
@@ -39,8 +39,10 @@ def conjugate_gradients(
     precondition: Operator,
     tol: float | Array,
     max_steps: int | Array,
+    *,
+    reversible: bool = False,
 ) -> CGIterate:
-    """Until the residual has shrunk by the factor `tol`."""
+    """Until the residual has shrunk by the factor `tol`. If `reversible`, `grad` can follow it."""
 
     def step(at: CGIterate) -> CGIterate:
         product = apply(at.direction)
@@ -51,7 +53,7 @@ def conjugate_gradients(
         return at._replace(
             solution=at.solution + length * at.direction,
             residual=residual,
-            direction=preconditioned + size / at.size * at.direction,
+            direction=preconditioned + ratio(size, at.size) * at.direction,
             size=size,
             steps=jnp.where(length > 0, at.steps + 1, max_steps),
         )
@@ -59,4 +61,10 @@ def conjugate_gradients(
     direction = precondition(right)
     size = dot(right, direction)
     first = CGIterate(jnp.zeros_like(right), right, direction, size, tol**2 * size, jnp.int32(0))
-    return loop(lambda at: (at.size > at.goal) & (at.steps < max_steps), step, first)
+
+    def unfinished(at: CGIterate) -> Array:
+        return (at.size > at.goal) & (at.steps < max_steps)
+
+    if reversible:
+        return counted(int(max_steps), lambda _, at: when(unfinished(at), step, at), first)
+    return loop(unfinished, step, first)

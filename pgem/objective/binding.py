@@ -31,6 +31,7 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     design = inputs.design.restricted(inputs.live).centred(shift=inputs.intercept)
     likelihood = inputs.likelihood(weights)
     mass = constant(likelihood.mass)
+    total, rows = together(sums=[mass, jnp.sign(mass)])
     adjustment = _adjustment(inputs.penalty, likelihood)
     penalty = _bounded_terms(inputs, design, weights, likelihood.mass)
     all_penalised = inputs.all_penalised and inputs.penalty is not None
@@ -38,7 +39,7 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
 
     spread = None
     if penalty.sparse is not None:
-        squares = design.squares(weights, jnp.zeros(d, weights.dtype)) / jnp.sum(weights)
+        squares = ratio(design.squares(weights, jnp.zeros(d, weights.dtype)), jnp.sum(weights))
         spread = jnp.sqrt(constant(squares))
 
     return Problem(
@@ -55,7 +56,7 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
         valid=inputs.valid(None if design.shows_nan else design.finite_rows())
         & design.is_representable(scale_free=inputs.standardize),
         tol=inputs.tol,
-        typical_mass=ratio(*together(sums=[mass, jnp.sign(mass)])),
+        typical_mass=jnp.where(rows > 0, ratio(total, rows), 1),
         spread=spread,
         has_intercept=inputs.intercept,
         penalised=inputs.penalty is not None or inputs.bounds is not None,

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import count
+from pgem.numerics.control import counted
 from pgem.objective.problem import Problem
 from pgem.penalties import PenaltyTerms
 
@@ -37,7 +37,8 @@ def by_class(
         own, own_eta, carried = update(binomial, (theta[:, k], eta[:, k] - rest, carried))
         return theta.at[:, k].set(own), eta.at[:, k].set(own_eta + rest), carried
 
-    return count(0 if problem.coordinates.symmetric else 1, at[0].shape[1], of_class, at)
+    first = int(not problem.coordinates.symmetric)
+    return counted(at[0].shape[1] - first, lambda k, at: of_class(first + k, at), at)
 
 
 def recentres(problem: Problem) -> bool:

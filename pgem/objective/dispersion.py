@@ -16,7 +16,7 @@ from jax import Array
 from pgem.families.base import Likelihood
 from pgem.numerics import eps, inner, loop, ratio, together
 from pgem.numerics.control import Flag
-from pgem.numerics.differentiation import constant
+from pgem.numerics.differentiation import as_result_of, constant, implicit
 from pgem.numerics.linalg import Operator
 from pgem.objective.problem import Adjustment, Problem
 
@@ -61,7 +61,8 @@ class Derivatives(NamedTuple):
 
 class Dispersion(Adjustment):
     def estimate(self, problem: Problem, eta: Array, coarse: Flag = False) -> Array:
-        return _best(*constant((problem.likelihood, eta, problem.tolerance)), coarse)
+        found = _best(*constant((problem.likelihood, eta, problem.tolerance)), coarse)
+        return as_result_of(_stationary, (problem.likelihood, eta), found)
 
     def at(self, problem: Problem, dispersion: Array) -> Problem:
         return problem.replace(likelihood=problem.likelihood.replace(dispersion=dispersion))
@@ -77,6 +78,19 @@ class Dispersion(Adjustment):
     ) -> tuple[Array, Array]:
         found = Derivatives.of(problem, eta, problem.likelihood.dispersion)
         return found._replace(cross=jnp.where(problem.free, found.cross, 0)).profile(inverse, moves)
+
+
+def _stationary(given: tuple[Likelihood, Array], r: Array) -> Array:
+    """`r`, at which the loss is level, as a function of the likelihood and the means."""
+    finite = r < POISSON / 2
+    log_r = jnp.log(jnp.where(finite, r, 1))
+
+    def slope(log_r: Array, given: tuple[Likelihood, Array] = given) -> Array:
+        return jnp.sum(given[0].replace(dispersion=jnp.exp(log_r)).dispersion_gradient(given[1]))
+
+    curvature = jax.grad(slope)(log_r, constant(given))
+    moved = implicit(slope, log_r, lambda right: right * ratio(1, curvature))
+    return jnp.where(finite, r * jnp.exp(moved - log_r), r)
 
 
 def _best(likelihood: Likelihood, eta: Array, tol: Array, coarse: Flag) -> Array:

@@ -12,7 +12,8 @@ from jax import Array
 
 from pgem.families import Binomial
 from pgem.families.binomial import BinomialLikelihood
-from pgem.numerics.linalg import require_matrix_fits
+from pgem.numerics.differentiation import constant
+from pgem.numerics.linalg import as_root_of, require_matrix_fits
 from pgem.objective.hessian import Hessian
 from pgem.objective.problem import Adjustment, Problem
 from pgem.penalties import Penalty
@@ -62,7 +63,8 @@ class Firth(Penalty, Adjustment):
         likelihood = problem.likelihood
         assert isinstance(likelihood, BinomialLikelihood)
         information = _information(problem, eta)
-        root = information.factor().root * information.free[:, None]
+        root = as_root_of(constant(information).factor().root, information.matrix())
+        root *= information.free[:, None]
         leverages = information.rows.diagonal * problem.design.row_squares(root)
         half = jnp.where(likelihood.mass > 0, leverages / 2, 0)
         likelihood = likelihood.replace(

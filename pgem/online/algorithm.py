@@ -5,6 +5,8 @@ large, so the poor early iterates at which they were taken are slow to be forgot
 curvature has no such fault, but is unsafe while a row's predictor is still unknown. So by default
 each row gets a blend that moves from omega to the observed curvature as its predictor's variance
 falls, and early rows are forgotten only as fast as the iterates' wandering calls for.
+
+Under a schedule the paper's own recursion runs beside that one, which still gives the error bars.
 """
 
 from typing import NamedTuple
@@ -17,16 +19,20 @@ from jax.typing import ArrayLike
 from pgem.design import Design
 from pgem.families import Likelihood, RowCurvature
 from pgem.inputs import Inputs
-from pgem.numerics import inner, loop, matmul, per_row, select, when
+from pgem.numerics import inner, matmul, non_negative, per_row, root_of, select, when
 from pgem.numerics.compilation import executable
-from pgem.online.m_step import maximise
+from pgem.numerics.control import counted
+from pgem.online.m_step import maximise, maximise_exactly
 from pgem.online.state import OnlineState
 
 # A row's share of omega is this times its predictor's variance.
-_CAUTION = 0.5
+_CAUTION = 0.15
 # Below this variance the share falls faster. omega far exceeds a rare event's curvature, so a trace
 # of it would leave error bars too narrow.
 _WELL_KNOWN = 0.5
+# A predictor of more variance than this is no guide: a few rows can be separated, and their
+# estimate vast. Such a row is expanded nearer to where the batch's own mean would put it.
+_UNKNOWN = 4.0
 # Rows count in proportion to (rows before them)^a, where a is this times the typical predictor's
 # distance from where it should have been expanded, up to a limit.
 _FORGETTING = 2.0
@@ -39,14 +45,20 @@ _SETTLED = 0.15
 # And while the expansion's error, the square of that move, is over this many standard errors.
 _TOLERATED = 0.1
 _MOST_ATTEMPTS = 6
+# A move beyond this could not be squared in float32.
+_VAST = 1e15
 
 
 @executable(rounds=100)
-def absorb(state: OnlineState, inputs: Inputs, repeat: ArrayLike) -> OnlineState:
+def absorb(
+    state: OnlineState, inputs: Inputs, repeat: ArrayLike, is_new: ArrayLike = True
+) -> OnlineState:
+    """The state after one more batch; or unless that `is_new`, after more rows of the last one."""
     weights = inputs.usable_weights()
     likelihood = inputs.likelihood(weights)
     total = jnp.sum(weights)
-    before = state
+    rejected = state.replace(n_rejected=state.n_rejected + 1)
+    before = _forgotten(state, is_new)
     design = inputs.design.restricted(inputs.live)
     first = state.n_batches == 0
 
@@ -59,97 +71,165 @@ def absorb(state: OnlineState, inputs: Inputs, repeat: ArrayLike) -> OnlineState
         return jnp.where(state.free, theta, 0), shift
 
     theta, shift = when(first, begin, (state.theta, state.shift))
-    inputs = inputs.replace(design=design.replace(shift=shift))
-    counted = state.replace(
+    batch = _Batch(
+        inputs.replace(design=design.replace(shift=shift)),
+        likelihood,
+        weights,
+        jnp.where(total > 0, total, 1),
+    )
+    counted_in = before.replace(
         theta=theta,
+        iterate=state.iterate if state.iterate is None else jnp.where(first, theta, state.iterate),
         shift=shift,
-        seen=state.seen.plus(total),
-        distinct=state.distinct.plus(jnp.where(jnp.logical_and(repeat, ~first), 0, total)),
-        outcomes=state.outcomes + likelihood.totals(),
+        seen=before.seen.plus(batch.total),
+        distinct=before.distinct.plus(jnp.where(jnp.logical_and(repeat, ~first), 0, total)),
+        outcomes=before.outcomes + likelihood.totals(),
         n_batches=state.n_batches + 1,
     )
+    eta = batch.predictor(theta)
+    variance = _predictor_variance(before, batch.inputs.design)
+    # The start is trusted as a place to expand about.
+    state = _observe(counted_in, batch, eta, jnp.where(first, _UNKNOWN, variance))
+    if state.schedule is not None:
+        state = _by_the_schedule(state, batch)
 
-    def again(last: _Expansion) -> _Expansion:
-        about = counted.moved_to(last.state.theta)
-        state = maximise(_expect(about, inputs, likelihood, weights, last.eta, last.variance))
-        eta = inputs.predictor(state.theta, weights > 0)
-        squared_move = jnp.sum(per_row(weights, eta) * (eta - last.eta) ** 2) / total
-        assumed = inner(weights, last.variance) / total
-        unsettled = squared_move > jnp.minimum(_SETTLED**2, _TOLERATED * jnp.sqrt(assumed))
-        unsettled |= assumed >= _WELL_KNOWN  # omega has then kept the move short
-        variance = when(
-            unsettled, lambda _: _predictor_variance(state, inputs.design), last.variance
-        )
-        # Rows too few to pin the predictor down would only lead it astray.
-        wanted = unsettled & (inner(weights, variance) < _WELL_KNOWN * total)
-        return _Expansion(state, eta, variance, jnp.where(wanted, last.left - 1, 0))
-
-    eta = inputs.predictor(theta, weights > 0)
-    attempts = jnp.int32(_MOST_ATTEMPTS if state.schedule is None else 1)
-    variance = _predictor_variance(state, inputs.design)
-    start = _Expansion(state.replace(theta=theta), eta, variance, attempts)
-    state = loop(lambda attempt: attempt.left > 0, again, start).state
     valid = inputs.valid() & jnp.isfinite(eta).all()
     valid &= (total == 0) | jnp.isfinite(state.theta + state.observed.gradient).all()
-    before = before.replace(n_rejected=before.n_rejected + (~valid).astype(jnp.int32))
-    return select(valid & (total > 0), state, before)
+    if state.iterate is not None:
+        valid &= (total == 0) | jnp.isfinite(state.iterate).all()
+    if state.forgetting is not None:
+        valid &= (state.forgetting > 0) & (state.forgetting <= 1)
+    return select(valid, select(total > 0, state, before), rejected)
+
+
+class _Batch(NamedTuple):
+    inputs: Inputs
+    likelihood: Likelihood
+    weights: Array
+    total: Array  # of those, or 1 if they are all 0
+
+    def predictor(self, theta: Array) -> Array:
+        return self.inputs.predictor(theta, self.weights > 0)
+
+    def mean(self, values: Array) -> Array:
+        return jnp.sum(per_row(self.weights, values) * values) / self.total
+
+    def typical(self, variance: Array) -> Array:
+        return self.mean(jnp.minimum(variance, _UNKNOWN))
+
+    def matrix(self, rows: RowCurvature) -> Array:
+        return self.inputs.design.gram(rows.diagonal, rows.coupling) / self.total
+
+    def gradient(self, rows: Array) -> Array:
+        return self.inputs.design.rmatvec(rows) / self.total
+
+
+def _forgotten(state: OnlineState, is_new: ArrayLike) -> OnlineState:
+    """The averages stay as they are, and stand for fewer rows."""
+    if state.forgetting is None:
+        return state
+    factor = jnp.where(is_new, state.forgetting, 1)
+    return state.replace(
+        seen=state.seen.times(factor),
+        distinct=state.distinct.times(factor),
+        rooted_at=factor * state.rooted_at,
+    )
+
+
+def _by_the_schedule(state: OnlineState, batch: _Batch) -> OnlineState:
+    """Algorithm 2 of the paper."""
+    paper = state.as_scheduled()
+    assert state.schedule is not None
+    eta = batch.predictor(paper.theta)
+    step = jnp.clip(jnp.asarray(state.schedule(state.n_batches - 1), eta.dtype), 0, 1)
+    matrix = batch.matrix(RowCurvature(batch.likelihood.omega(eta)))  # E-step
+    complete = paper.observed.absorb(step, matrix, batch.gradient(batch.likelihood.gradient(eta)))
+    paper = maximise_exactly(paper.replace(observed=complete))  # M-step
+    averaged = 1 if state.burn_in is None else jnp.maximum(state.n_batches - state.burn_in, 1)
+    nudge = (paper.theta - state.mean_theta) / jnp.asarray(averaged, eta.dtype)
+    return state.replace(
+        iterate=paper.theta, complete=paper.observed, mean_theta=state.mean_theta + nudge
+    )
 
 
 class _Expansion(NamedTuple):
     state: OnlineState
     eta: Array
     variance: Array
-    left: Array
+    wanted: Array  # whether another should follow
 
 
-def _expect(
-    state: OnlineState,
-    inputs: Inputs,
-    likelihood: Likelihood,
-    weights: Array,
-    eta: Array,
-    variance: Array,
-) -> OnlineState:
-    """The E-step: the averages with a batch's quadratic about theta, which has been counted."""
-    design = inputs.design
+def _observe(state: OnlineState, batch: _Batch, eta: Array, variance: Array) -> OnlineState:
+    """Add the batch's quadratic to `observed`, and move theta to the minimum."""
+
+    def again(last: _Expansion) -> _Expansion:
+        about = state.moved_to(last.state.theta)
+        moved = maximise(_expect(about, batch, last.eta, last.variance))
+        eta = batch.predictor(moved.theta)
+        moves = (eta - last.eta).reshape(len(eta), -1) ** 2
+        assumed = batch.typical(last.variance)
+        tolerated = jnp.minimum(_SETTLED**2, _TOLERATED * jnp.sqrt(assumed))
+        # Or else omega has kept the move short.
+        unsettled = (batch.mean(moves) > tolerated) | (assumed >= _WELL_KNOWN)
+        variance = when(
+            unsettled, lambda _: _predictor_variance(moved, batch.inputs.design), last.variance
+        )
+        # Rows too few to pin the predictor down would only lead it astray.
+        curvature = batch.likelihood.curvature(eta).diagonal.reshape(moves.shape).sum(axis=1)
+        doubt = inner(curvature, jnp.minimum(variance, _UNKNOWN))
+        wanted = unsettled & (doubt < _WELL_KNOWN * jnp.sum(curvature))
+        # A move that made the batch less likely has overshot, and is a measure of the doubt.
+        overshot = batch.likelihood.loss(eta) > batch.likelihood.loss(last.eta)
+        variance += jnp.where(overshot, non_negative(jnp.mean(moves, axis=1) - 1), 0)
+        return _Expansion(moved, eta, variance, wanted)
+
+    first = _Expansion(state, eta, variance, jnp.array(True))
+    return counted(_MOST_ATTEMPTS, lambda _, last: when(last.wanted, again, last), first).state
+
+
+def _expect(state: OnlineState, batch: _Batch, eta: Array, variance: Array) -> OnlineState:
+    """The E-step: the averages with the quadratic of a batch that has been counted."""
+    likelihood = batch.likelihood
+    offset = batch.inputs.usable_offset()
+    null = likelihood.null_intercept(offset) + (0 if offset is None else offset)
+    excess = per_row(1 - _UNKNOWN / jnp.maximum(variance, _UNKNOWN), eta) * (eta - null)
+    eta = eta - excess
     theta = state.theta
-    total = jnp.sum(weights)
-    gradient = design.rmatvec(likelihood.gradient(eta)) / total
-
-    def matrix(rows: RowCurvature) -> Array:
-        return design.gram(rows.diagonal, rows.coupling) / total
-
-    share = jnp.minimum(_CAUTION * variance, 1)
-    if state.schedule is None:  # a schedule's iterates lag, and stay in need of damping
-        share *= jnp.minimum(variance / _WELL_KNOWN, 1)
-    share = per_row(share, eta)
-    blend = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), share)
-    drift = jnp.where(per_row(weights > 0, eta), design.matvec(theta - state.anchor), 0)
+    share = jnp.minimum(_CAUTION * variance, 1) * jnp.minimum(variance / _WELL_KNOWN, 1)
+    blend = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), per_row(share, eta))
+    drift = batch.inputs.design.matvec(theta - state.anchor)
+    drift = jnp.where(per_row(batch.weights > 0, eta), drift, 0)
     # A quadratic's gradient errs by the square of the distance from where it was taken.
-    spread = jnp.sum(per_row(weights, eta) * drift**2) / total
-    spread += jnp.sqrt(inner(weights, variance) / total)
+    spread = batch.mean(drift**2) + root_of(batch.typical(variance))
+    if state.forgetting is not None:  # once rows fade as fast as they come, none is early
+        faded = (state.seen.value - batch.total) * (1 / state.forgetting - 1)
+        spread *= jnp.maximum(1 - faded / batch.total, 0)
     power = 1 + jnp.minimum(_FORGETTING * spread, _MOST_FORGETTING)
-    step = -jnp.expm1(power * jnp.log1p(-jnp.minimum(total / state.seen.value, 1)))
-    curvature = matrix(blend)
+    even = jnp.minimum(batch.total / state.seen.value, 1)
+    step = jnp.where(even < 1, -jnp.expm1(power * jnp.log1p(-jnp.where(even < 1, even, 0))), 1)
+    curvature = batch.matrix(blend)
     if state.family.symmetric:  # omega would resist moving all classes together, which no row does
         blocks = curvature.reshape(theta.shape * 2)
         blocks -= jnp.mean(blocks, axis=1, keepdims=True)
         curvature = (blocks - jnp.mean(blocks, axis=3, keepdims=True)).reshape(curvature.shape)
-    observed = state.observed.absorb(step, curvature, gradient)
-    complete = state.complete
-    anchor = state.anchor + step * (theta - state.anchor)
-    if complete is not None and state.schedule is not None:
-        step = jnp.clip(jnp.asarray(state.schedule(state.n_batches - 1), eta.dtype), 0, 1)
-        complete = complete.absorb(step, matrix(RowCurvature(likelihood.omega(eta))), gradient)
-    return state.replace(observed=observed, complete=complete, anchor=anchor)
+    steps = jnp.stack([step, even])
+    gradient = batch.gradient(likelihood.gradient(eta) + blend(excess))
+    return state.replace(
+        observed=state.observed.absorb(step, curvature, gradient),
+        anchor=state.anchor + step * (theta - state.anchor),
+        squared_shares=(1 - steps) ** 2 * state.squared_shares + steps**2 / batch.total,
+    )
 
 
 def _predictor_variance(state: OnlineState, design: Design) -> Array:
-    """(n,) roughly, and no more than 4. A row with a column that is new gets the most."""
+    """(n,) roughly. That of a row with a column that is new is vast."""
     noise = np.random.default_rng(0).standard_normal((state.theta.size, _PROBES))
     probes = matmul(state.root, noise.astype(state.root.dtype)) * state.free.reshape(-1, 1)
     moves = design.matvec(probes.reshape(len(state.theta), -1))
     moves = moves.reshape(len(moves), -1, _PROBES)
     if state.theta.ndim == 2:
         moves -= jnp.mean(moves, axis=1, keepdims=True)
-    return jnp.fmin(jnp.mean(moves**2, axis=(1, 2)) / state.seen.value, 4)
+    seen = state.seen.value
+    is_known = (jnp.abs(moves) < _VAST).all(axis=(1, 2)) & (seen > 0)
+    squares = jnp.mean(jnp.where(is_known[:, None, None], moves, 0) ** 2, axis=(1, 2))
+    return jnp.where(is_known, squares / jnp.where(seen > 0, seen, 1), _VAST)

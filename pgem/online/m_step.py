@@ -6,48 +6,65 @@ from jax import Array
 from pgem.m_steps import active_set
 from pgem.numerics import count, diagonal_of, eps, matmul, tiny, when
 from pgem.numerics.conjugate_gradients import conjugate_gradients
-from pgem.numerics.linalg import InverseRoot, inverse_root, through_root
+from pgem.numerics.differentiation import as_result_of, constant, implicit
+from pgem.numerics.linalg import as_root_of, inverse_root, solve_principal, through_root
 from pgem.online.state import OnlineState
+from pgem.penalties import PenaltyTerms
 
 # The factor is renewed when the rows have grown by this much, or when it no longer serves.
 _GROWTH = 1.25
 
 
-def _factor(matrix: Array) -> InverseRoot:
+def root_of_inverse(matrix: Array, rounding: float) -> Array:
+    """With derivatives."""
+    return as_root_of(inverse_root(constant(matrix), rounding).root, matrix)
+
+
+def _lifted_root(matrix: Array) -> Array:
     # Early on the matrix is singular; the lift keeps rounding from wandering in its null space.
-    return inverse_root(matrix, max(eps(matrix), 1e-12))
+    return root_of_inverse(matrix, max(eps(matrix), 1e-12))
 
 
 def maximise(state: OnlineState) -> OnlineState:
-    """The M-step."""
-    matrix, gradient = state.quadratic(state.complete or state.observed, state.free)
+    """The M-step, by a few iterations on an earlier factor while that serves."""
+    matrix, gradient = state.quadratic(state.free)
     gradient = gradient.ravel()
-    stale = (state.seen.value > _GROWTH * state.rooted_at) | (state.schedule is not None)
+    stale = state.seen.value > _GROWTH * state.rooted_at
     end = conjugate_gradients(
-        lambda v: matmul(v, matrix), -gradient, lambda v: through_root(state.root, v), 1e-2, 4
+        lambda v: matmul(v, matrix),
+        -gradient,
+        lambda v: through_root(state.root, v),
+        1e-2,
+        4,
+        reversible=True,
     )
     # A column that was empty until now would swamp the test of whether that solve succeeded.
     stale |= ~end.solved | (jnp.max(diagonal_of(matrix) * diagonal_of(state.root) ** 2) > 1e14)
 
     def afresh(_: object) -> tuple[Array, Array, Array]:
-        factor = _factor(matrix)
-        return -factor.solve(gradient), factor.root, state.seen.value
+        root = _lifted_root(matrix)
+        return -through_root(root, gradient), root, state.seen.value
 
     change, root, rooted_at = when(stale, afresh, (end.solution, state.root, state.rooted_at))
     theta = state.theta + change.reshape(state.theta.shape)
     if state.terms.sparse is not None:
         theta = sparse_optimum(state, matrix, gradient, state.free, rounds=4)
-    state = state.moved_to(theta).replace(root=root, rooted_at=rooted_at)
-    averaged = 1 if state.burn_in is None else jnp.maximum(state.n_batches - state.burn_in, 1)
-    nudge = (theta - state.mean_theta) / jnp.asarray(averaged, theta.dtype)
-    return state.replace(mean_theta=state.mean_theta + nudge)
+    return state.moved_to(theta).replace(root=root, rooted_at=rooted_at)
+
+
+def maximise_exactly(state: OnlineState) -> OnlineState:
+    matrix, gradient = state.quadratic(state.free)
+    if state.terms.sparse is not None:
+        return state.moved_to(sparse_optimum(state, matrix, gradient, state.free, rounds=4))
+    return state.moved_to(state.theta - through_root(_lifted_root(matrix), gradient))
 
 
 def sparse_optimum(
     state: OnlineState, matrix: Array, gradient: Array, free: Array, rounds: int
 ) -> Array:
     """The lasso's optimum, and for a bridge `rounds` of descent from it."""
-    terms = state.terms_per_row
+    given = state.terms_per_row, state.theta, matrix, gradient.reshape(free.shape), free
+    terms, start, matrix, gradient, _ = constant(given)
     quadratic = active_set.of_matrix(matrix)
     scale = jnp.sqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix))).reshape(free.shape)
     allowed = jnp.where(free, max(16 * eps(matrix), 1e-10) * scale, jnp.inf)
@@ -55,7 +72,27 @@ def sparse_optimum(
 
     def descend(i: Array, theta: Array) -> Array:
         staged = terms.as_lasso_if(i < rounds // 2)
-        there = gradient.reshape(free.shape) + quadratic.apply(theta - state.theta)
+        there = gradient + quadratic.apply(theta - start)
         return active_set.minimise(quadratic, theta, there, staged.slopes(theta), allowed)
 
-    return count(0, rounds // 4 if convex else rounds, descend, state.theta)
+    return as_result_of(
+        _on_support, given, count(0, rounds // 4 if convex else rounds, descend, start)
+    )
+
+
+def _on_support(given: tuple[PenaltyTerms, Array, Array, Array, Array], found: Array) -> Array:
+    terms, start, matrix, gradient, free = given
+    sparse = terms.sparse
+    assert sparse is not None
+    support = free & constant(terms).leaves_free(found)
+
+    def conditions(x: Array) -> Array:
+        at = jnp.where(support, x, found)
+        pushed = matmul(matrix, (at - start).ravel()).reshape(at.shape)
+        return jnp.where(support, gradient + pushed + sparse.gradient(at), x - found)
+
+    curvature = sparse.curvature(found)
+    hessian = constant(matrix if curvature is None else matrix + curvature.matrix)
+    return implicit(
+        conditions, found, lambda b: jnp.where(support, solve_principal(hessian, support, b), b)
+    )

@@ -10,10 +10,10 @@ from jax import Array, lax
 from pgem.design import Dense
 from pgem.families import Binomial, Family, as_family
 from pgem.inference.conclusion import conclude
-from pgem.inputs import Inputs, Model, Source, as_key, read
+from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics import per_row, ratio, root_of
-from pgem.numerics.arrays import require_count
+from pgem.numerics.arrays import as_key, require_count
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.settings import varying
@@ -285,6 +285,6 @@ def _fit_sgd(
         otherwise=Status.UNCHECKED,
     )
     outcome = Outcome(
-        theta, None, status, jnp.int32(passes * batches), jnp.full_like(total, jnp.nan)
+        theta, None, status, jnp.int32(passes * batches), jnp.full_like(total, jnp.inf)
     )
     return conclude(inputs, problem, outcome, eta, with_derivatives=False)

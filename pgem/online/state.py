@@ -1,6 +1,6 @@
 """What online EM remembers: a quadratic that stands in for all the rows it has seen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -71,6 +71,9 @@ class Total(Pytree):
     value: Array
     lost: Array
 
+    def times(self, factor: Array) -> Self:
+        return self.replace(value=factor * self.value, lost=factor * self.lost)
+
     def plus(self, amount: Array) -> Self:
         value = self.value + (amount + self.lost)
         return self.replace(value=value, lost=(amount + self.lost) - (value - self.value))
@@ -121,7 +124,7 @@ class OnlineState(Described, Batched, Pytree):
     Attributes:
         params: the current iterate. `finalize` gives the estimate.
         n_batches: the number of batches taken.
-        n_rows: the total weight of the distinct rows in them.
+        n_rows: the total weight of the distinct rows in them, as far as it is not forgotten.
         n_rejected: the number of invalid batches that were passed over under jit or scan.
         n_dropped: with `missing="drop"`, the number of distinct rows that were.
 
@@ -134,10 +137,10 @@ class OnlineState(Described, Batched, Pytree):
     theta: Array
     shift: Array
     observed: Average  # of the curvature, as far as it can be trusted
-    complete: Average | None  # of omega, under a schedule: it then drives theta
-    mean_theta: Array  # Polyak-Ruppert
+    complete: Average | None  # under a schedule, the paper's: of omega, about `iterate`
+    mean_theta: Array  # the Polyak-Ruppert average of `iterate`
     anchor: Array  # the mean of the iterates at which `observed` was taken
-    root: Array  # an inverse root of the driving matrix plus the penalty, as it lately was
+    root: Array  # an inverse root of the `observed` matrix plus the penalty, as it lately was
     rooted_at: Array  # `seen` at that time
     seen: Total  # with repeats
     distinct: Total
@@ -157,6 +160,10 @@ class OnlineState(Described, Batched, Pytree):
     offset_source: bool | str = static(default=False)
     role_columns: Roles = static(default=())
     n_dropped: Array | None = None
+    iterate: Array | None = None  # the paper's, under a schedule
+    forgetting: Array | None = None
+    # Sums of the squared shares of the rows: in `observed`, and if no early row were discounted.
+    squared_shares: Array = None  # type: ignore[assignment]
 
     @property
     def n_rows(self) -> Array:
@@ -181,12 +188,13 @@ class OnlineState(Described, Batched, Pytree):
     @property
     @for_each_member
     def params(self) -> Params:
-        return self.coordinates.to_params(self.theta)
+        return self.coordinates.to_params(self.theta if self.iterate is None else self.iterate)
 
     @property
     @for_each_member
     def terms_per_row(self) -> PenaltyTerms:
-        return self.terms.scaled(ratio(1, jnp.maximum(self.n_rows, self.expected)))
+        rows = jnp.maximum(self.n_rows, self.expected)
+        return self.terms.scaled(1 / jnp.where(rows > 0, rows, 1))
 
     def __repr__(self) -> str:
         name = type(self.family).__name__
@@ -198,15 +206,28 @@ class OnlineState(Described, Batched, Pytree):
         return f"OnlineState({name}, {sizes})"
 
     def moved_to(self, theta: Array) -> Self:
-        change = theta - self.theta
-        complete = self.complete and self.complete.moved(change)
-        return self.replace(theta=theta, observed=self.observed.moved(change), complete=complete)
+        return self.replace(theta=theta, observed=self.observed.moved(theta - self.theta))
 
-    def quadratic(self, average: Average, free: Array) -> tuple[Array, Array]:
+    def as_scheduled(self) -> Self:
+        """With the paper's iterate and averages in the places of theta and `observed`."""
+        return self.replace(theta=self.iterate, observed=self.complete)
+
+    def quadratic(self, free: Array) -> tuple[Array, Array]:
         """The Hessian and gradient of the objective's smooth part, divided by the distinct rows."""
+        average = self.observed
         scale = ratio(1, average.mass)
         terms = self.terms_per_row
         flat = free.ravel()
         unit = jnp.eye(len(flat), dtype=scale.dtype)
         matrix = jnp.where(flat & flat[:, None], scale * average.matrix + terms.matrix, unit)
         return matrix, jnp.where(free, scale * average.gradient + terms.gradient(self.theta), 0)
+
+
+def fields_since_0_2(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """For a state of an earlier release, in which the schedule moved theta itself."""
+    seen = np.asarray(saved["seen"].value)
+    even = np.divide(1, seen, out=np.zeros_like(seen), where=seen > 0)
+    fields = {"squared_shares": np.stack([even, even], axis=-1)}
+    if saved["complete"] is not None:  # its root was of another matrix
+        fields |= {"iterate": saved["theta"], "rooted_at": np.zeros_like(seen)}
+    return fields

@@ -2,8 +2,8 @@
 
 A file is a NumPy .npz archive without pickles. Its entry "header" is JSON with the format's name
 and version and the model's settings; every other entry is an array of the state, named by its path.
-Version 2 adds the header's "schema", and is written only for a state that has one. It also holds a
-`PassState`, whose header has "kind": "passes".
+Version 2 added the header's "schema", and the `PassState`, whose header has "kind": "passes".
+Version 3 added the arrays "iterate", "forgetting" and "squared_shares".
 """
 
 import contextlib
@@ -24,12 +24,19 @@ import numpy as np
 from pgem import families, penalties
 from pgem.numerics.precision import in_data_precision
 from pgem.online.saved_schema import schema_from_json, schema_to_json
-from pgem.online.state import OnlineState, PassState, PowerSchedule, Schedule
+from pgem.online.state import (
+    OnlineState,
+    PassState,
+    PowerSchedule,
+    Schedule,
+    Total,
+    fields_since_0_2,
+)
 from pgem.online.updates import init
 from pgem.results import Params
 
 _FORMAT = "pgem online state"
-_VERSION = 2
+_VERSION = 3
 _CLASSES = {
     kind.__name__: kind
     for kind in (
@@ -94,9 +101,6 @@ def save(state: OnlineState | PassState, path: str | os.PathLike[str]) -> None:
         own_schedule = state.schedule is None or type(state.schedule) is PowerSchedule
         schedule = _describe(state.schedule) if own_schedule else "function"
         header |= {"schedule": schedule, "burn_in": state.burn_in, "has_start": state.has_start}
-        if header["schema"] is None and state.n_dropped is None:
-            header["version"] = 1
-            del header["schema"]
     text = json.dumps(header, default=lambda number: number.item())
     with _replacing(Path(path).resolve()) as file:
         np.savez(file, header=text, allow_pickle=False, **_named_arrays(state))
@@ -215,7 +219,11 @@ def _rebuild(
         schema = schema._replace(classes=tuple(range(blank.family.n_outcomes)))
     blank = blank.described(schema)
     dropped = np.int32(0) if "n_dropped" in arrays else None
-    blank = blank.replace(has_start=header["has_start"], n_dropped=dropped)
+    forgetting = arrays.get("forgetting")
+    blank = blank.replace(has_start=header["has_start"], n_dropped=dropped, forgetting=forgetting)
+    if header["version"] < 3:
+        saved = {"seen": Total(arrays["seen.value"], 0), "complete": blank.complete}  # type: ignore[arg-type]
+        arrays |= fields_since_0_2(saved | {"theta": arrays["theta"]})
     leaves = []
     for name, like in _named_arrays(blank).items():
         if (array := arrays[name]).shape != like.shape or array.dtype.kind != like.dtype.kind:

@@ -42,6 +42,7 @@ def init(
     start: Params | Fit | None = None,
     expected_rows: ArrayLike = 0,
     dtype: DTypeLike | None = None,
+    forgetting: ArrayLike = 1.0,
 ) -> OnlineState:
     """The state before any batch.
 
@@ -52,6 +53,8 @@ def init(
         burn_in: with a schedule, average the iterates after this many batches (Polyak-Ruppert).
         expected_rows: the total weight to come, if known. Early iterates then get only their share
             of the penalty, which speeds convergence when it is strong.
+        forgetting: in (0, 1]. Each later batch multiplies a row's weight by this, so that the
+            estimate follows a change. The prior is not forgotten.
         dtype: by default float64 where JAX allows it; see `update`.
 
     The other arguments are those of `pgem.fit`. A negative binomial's r must be given.
@@ -83,6 +86,11 @@ def init(
         raise ValueError(
             "burn_in must be 0 or more, and needs a schedule: the default averages nothing."
         )
+    if not is_traced(forgetting) and not (
+        np.ndim(forgetting) == 0 and 0 < on_host(forgetting) <= 1
+    ):
+        raise ValueError(f"forgetting must lie in (0, 1], not {forgetting}.")
+    forgets = is_traced(forgetting) or on_host(forgetting) < 1
     settings = cast_leaves((family, penalty), dtype)
     given = None if start is None else as_start(start, (n_features, *family.class_shape), dtype)
     state = _blank(
@@ -90,6 +98,7 @@ def init(
         given,
         np.zeros(shape, dtype),
         as_float("expected_rows", expected_rows, dtype),
+        as_float("forgetting", forgetting if forgets else None, dtype),
         intercept=bool(intercept),
         scheduled=schedule is not None,
     )
@@ -103,6 +112,7 @@ def _blank(
     start: Params | None,
     like: ArrayLike,
     expected: Array,
+    forgetting: Array | None,
     *,
     intercept: bool,
     scheduled: bool,
@@ -132,11 +142,13 @@ def _blank(
         burn_in=None,
         intercept=intercept,
         has_start=start is not None,
+        forgetting=forgetting,
+        squared_shares=jnp.zeros(2, theta.dtype),
     )
-    if start is None:
-        return state
-    theta = state.coordinates.to_theta(theta.at[0].set(start.intercept).at[1:].set(start.coef))
-    return state.replace(theta=jnp.where(state.free, theta, 0))
+    if start is not None:
+        theta = state.coordinates.to_theta(theta.at[0].set(start.intercept).at[1:].set(start.coef))
+        theta = jnp.where(state.free, theta, 0)
+    return state.replace(theta=theta, iterate=theta if scheduled else None)
 
 
 def read_batch(state: OnlineState, source: Source) -> Data:
@@ -165,7 +177,7 @@ def absorb_batch(
 ) -> OnlineState:
     """`absorb`, which outside transformations raises if the batch is rejected."""
     bare = state.unnamed().replace(n_dropped=None)
-    updated = absorb(bare, inputs.replace(may_be_empty=True), repeat)
+    updated = absorb(bare, inputs.replace(may_be_empty=True), repeat, first_row == 0)
     if not is_traced(updated) and int(updated.n_rejected) > int(state.n_rejected):
         data.explain(first_row, may_be_empty=True)
     # A scan needs the state to keep its structure.

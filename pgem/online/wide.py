@@ -239,7 +239,7 @@ class Wide:
 
     def fit(self, most_passes: int) -> Fit:
         resumed = self.reader.state is not None and self.reader.state.n_passes > 0
-        objective = residual = np.nan
+        objective = residual = np.inf
         if not (resumed and most_passes > 1):
             sums = self._pass(filtering=True)
             self.theta = np.mean(from_every_host(self.theta), axis=0)
@@ -297,26 +297,18 @@ class Wide:
         stacked = self.theta
         if model.family.symmetric:
             stacked = stacked - np.where(self.coordinates.pinned, stacked.mean(axis=1), 0)[:, None]
-        numbers = {
-            "coef": stacked[1:],
-            "intercept": stacked[0],
-            "objective": objective,
-            "log_likelihood": sums.log_likelihood[0] + 0 * objective,
-            "residual": residual,
-            "n_obs": sums.weight[0],
-        }
-        arrays: dict[str, Any] = {
+        numbers = {"objective": objective, "residual": residual, "n_obs": sums.weight[0]}
+        if np.isfinite(objective):  # or else the sums are of a moving estimate
+            numbers["log_likelihood"] = sums.log_likelihood[0]
+        stacked = stacked.astype(self.dtype)
+        fit = Fit.unmeasured(
+            Params(stacked[1:], stacked[0]),
+            model.family,
             **{name: np.asarray(value, self.dtype) for name, value in numbers.items()},
-            "status": np.int32(status),
-            "n_iter": np.int32(self.reader.passes),
-            "aliased": np.zeros(len(stacked) - 1, bool),
-            "n_params": np.int32(self.free.sum()),
-        }
-        fit = Fit(
-            **arrays,
-            family=model.family,
-            dispersion=getattr(model.family, "r", None),
+            status=np.int32(status),
+            n_iter=np.int32(self.reader.passes),
+            n_params=np.int32(self.free.sum()),
             has_intercept=model.intercept,
-            penalised=model.penalty is not None,
+            penalised=np.bool_(model.penalty is not None),
         )
         return jax.device_put(fit)

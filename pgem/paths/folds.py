@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pgem.inputs import Data, Groups, Inputs, as_key
+from pgem.inputs import Data, Groups, Inputs
 from pgem.inputs.arguments import PerRow
 from pgem.numerics import is_traced, ratio
-from pgem.numerics.arrays import as_argument
+from pgem.numerics.arrays import as_argument, as_key
 from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import Pytree, static
 

@@ -38,7 +38,16 @@ def mean(b: ArrayLike, c: ArrayLike) -> Array:
     >>> float(pgem.polya_gamma.mean(2.0, 0.0))
     0.5
     """
-    near, square, far = _split(c)
+    return _mean(b, *_split(c))
+
+
+def mean_at_square(b: Array, square: Array) -> Array:
+    """`mean` as a function of c², in which it is smooth at 0."""
+    near = square < _SERIES_RADIUS**2
+    return _mean(b, near, jnp.where(near, square, 0), jnp.sqrt(jnp.where(near, 1, square)))
+
+
+def _mean(b: ArrayLike, near: Array, square: Array, far: Array) -> Array:
     decay = jnp.exp(-far)
     series = _factorial_series(square, 1) / (2 + 2 * _factorial_series(square, 0))
     return jnp.asarray(b) * jnp.where(near, series, (1 - decay) / (1 + decay) / (2 * far))

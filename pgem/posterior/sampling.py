@@ -11,16 +11,16 @@ from jax.typing import ArrayLike
 
 from pgem.families import Binomial, Family, as_family
 from pgem.inference.conclusion import conclude
-from pgem.inputs import Inputs, Model, Source, as_key, read
+from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import require_count
+from pgem.numerics.arrays import as_key, require_count
 from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import drive, showing_progress
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.precision import in_data_precision
-from pgem.numerics.pytree import Pytree, static
+from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem, bind
 from pgem.objective.coordinates import Coordinates
 from pgem.penalties import ElasticNet, Lasso, Normal, Penalty, Ridge
@@ -156,7 +156,6 @@ class _Sampler(Pytree):
     burn_in: Array
     thin: Array
     sweeps: Array  # in all
-    bernoulli: bool = static()
 
 
 class _Chains(NamedTuple):
@@ -182,8 +181,6 @@ def _begin(
     burn_in, thin = jnp.asarray(pace)
     state = solve(problem, Search.of(), inputs.start)
     mode = conclude(inputs, problem, Outcome.of(state), state.eta)
-    one_trial = inputs.weights is None and inputs.trials is None and inputs.y.ndim == 1
-    bernoulli = one_trial and problem.likelihood.dispersion is None
     # A posterior without a mode may be improper, so nothing is drawn from it.
     sweeps = jnp.where(mode.converged, burn_in + thin * plan.draws, 0)
     theta = state.theta
@@ -197,7 +194,7 @@ def _begin(
         (theta, state.dispersion),
     )
     step = jnp.asarray(hamiltonian.FIRST_STEP, theta.dtype)
-    sampler = _Sampler(problem, target, key, burn_in, thin, sweeps, bernoulli)
+    sampler = _Sampler(problem, target, key, burn_in, thin, sweeps)
     return mode, sampler, _Chains(jnp.int32(0), at, step, kept)
 
 
@@ -214,7 +211,7 @@ def _sweep(sampler: _Sampler, chains: _Chains) -> _Chains:
 
         def of_chain(key: Array, theta: Array) -> Array:
             key = jax.random.fold_in(jax.random.fold_in(key, draw), within)
-            return gibbs.sweep(key, sampler.problem, theta, sampler.bernoulli)
+            return gibbs.sweep(key, sampler.problem, theta)
 
         at: Any = jax.vmap(of_chain)(jax.random.split(sampler.key, len(chains.at)), chains.at)
         drawn: tuple[Array, Array | None] = at, None

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pgem import polya_gamma
 from pgem.families import Binomial, Family, as_family
 from pgem.inference import covariance as covariances
 from pgem.inference.conclusion import conclude, is_at_optimum
@@ -15,7 +14,7 @@ from pgem.inference.evidence import laplace
 from pgem.inputs import Data, Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.m_steps import Surrogate
-from pgem.numerics import eps, finite_or_zero, inner, matmul, root_of
+from pgem.numerics import eps, finite_or_zero, inner, matmul
 from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant, constant_unless, fixed_point
 from pgem.numerics.driving import showing_progress
@@ -36,11 +35,11 @@ class _LastStep(NamedTuple):
 
 
 def _iteration(
-    problem: Problem, theta: Array, eta: Array, squares: Array
+    problem: Problem, theta: Array, eta: Array, variances: Array
 ) -> tuple[Surrogate, Array, Array]:
-    """Given xi²: the quadratic about theta, the step to its minimum, and each row's xᵀVx."""
+    """Given the rows' xᵀVx: the quadratic about theta, the step to its minimum, and new xᵀVx."""
     b = problem.likelihood.polya_gamma(eta)[0]
-    surrogate = expectation(problem, theta, eta, polya_gamma.mean(b, root_of(squares)))  # E-step
+    surrogate = expectation(problem, theta, eta, problem.likelihood.omega(eta, variances))  # E-step
     root = surrogate.hessian.free_root()  # M-step
     variances = jnp.where(b > 0, finite_or_zero(problem.design.row_squares(root)), 0)
     return surrogate, -matmul(root, matmul(surrogate.gradient, root)), variances
@@ -58,7 +57,7 @@ class _VariationalEM(Solver):
     def update(self, problem: Problem, state: State) -> State:
         psi = problem.likelihood.polya_gamma(state.eta)[1]
         surrogate, change, variances = _iteration(
-            problem, state.theta, state.eta, psi**2 + state.memory.variances
+            problem, state.theta, state.eta, state.memory.variances
         )
         omega = surrogate.omega
 
@@ -170,7 +169,8 @@ def _end(inputs: Inputs, problem: Problem, state: State) -> Fit:
     eta = finite_or_zero(problem.predictor(state.theta))
 
     def improved(squares: Array) -> tuple[Surrogate, Array, Array, Array]:
-        surrogate, change, variances = _iteration(problem, state.theta, eta, squares)
+        beyond = squares - problem.likelihood.polya_gamma(eta)[1] ** 2
+        surrogate, change, variances = _iteration(problem, state.theta, eta, beyond)
         moved = eta + finite_or_zero(problem.eta_change(change))
         return surrogate, state.theta + change, moved, variances
 

@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -11,8 +12,17 @@ import numpy as np
 from jax import Array
 
 from pgem.families import Family
-from pgem.numerics import is_traced
-from pgem.numerics.arrays import Setting, all_rearranged, as_leaf, rearranged, stays_on_device
+from pgem.numerics import einsum, is_traced, matmul
+from pgem.numerics.arrays import (
+    Setting,
+    all_rearranged,
+    as_key,
+    as_leaf,
+    on_host,
+    rearranged,
+    stays_on_device,
+)
+from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree, static
 from pgem.results.batches import Batched
@@ -53,6 +63,24 @@ def _bic(log_likelihood: Array, n_params: Array, n_obs: Array) -> Array:
     return n_params.astype(n_obs.dtype) * jnp.log(n_obs) - 2 * log_likelihood
 
 
+@executable()
+def _drawn(
+    key: Array, params: Params, root: Array, origin: Array, *, shape: tuple[int, ...]
+) -> Params:
+    if origin.ndim > 1:
+        each = jax.vmap(functools.partial(_drawn, shape=shape))
+        return each(jax.random.split(key, len(origin)), params, root, origin)
+    stacked = params.stacked
+    noise = jax.random.normal(key, (math.prod(shape), root.shape[1]), root.dtype)
+    # At a bound a whole row is NaN. Any other NaN is a covariance that failed, and must show.
+    held = jnp.isnan(root).all(axis=1, keepdims=True) & ~jnp.isnan(root).all()
+    moves = matmul(noise, jnp.where(held, 0, root).T).reshape(-1, *stacked.shape)
+    coef = moves[:, 1:]
+    intercept = moves[:, 0] - einsum("p,dp...->d...", origin, coef)
+    drawn = Params(params.coef + coef, params.intercept + intercept)
+    return jax.tree.map(lambda own: own.reshape((*shape, *own.shape[1:])), drawn)
+
+
 class Fit(Described, Batched, Pytree):
     """The result of a fit. Under vmap, every array gains a leading axis: index it as fit[i].
 
@@ -85,6 +113,7 @@ class Fit(Described, Batched, Pytree):
             the observed one. The complete-data errors are too small by sqrt(1 - this).
         scale: with `covariance="quasi"`, Pearson's dispersion, by which `cov` was multiplied.
         lower_bound: `fit_variational`'s bound on the log evidence.
+        penalised: whether there was a penalty or a bound.
         lams: the strengths of a path.
         n_dropped: with `missing="drop"`, the number of rows that were.
         digest: a checksum of y, the trials and the weights, by which `anova` tells rows apart.
@@ -116,7 +145,7 @@ class Fit(Described, Batched, Pytree):
     lower_bound: Array | None = None
     lams: Array | None = None
     has_intercept: bool = static(default=True)
-    penalised: bool = static(default=False)
+    penalised: Array = np.False_  # type: ignore[assignment]
     covariance: str | None = static(default=None)
     names: Names = static(default=None)
     encoder: Encoder | None = static(default=None)
@@ -133,6 +162,47 @@ class Fit(Described, Batched, Pytree):
     n_clusters: Array | None = None
     is_mixed: ClassVar[bool] = False
     summary: ClassVar[Callable[..., Any]]  # `pgem.summary`, which `reports` puts here
+
+    @classmethod
+    def unmeasured(cls, params: Params, family: Family, **known: Any) -> Self:
+        """Of parameters not checked against rows. What is not `known` is infinite or 0."""
+        xp = jnp if stays_on_device(params) else np
+        batch = np.shape(params.coef)[: np.ndim(params.coef) - 1 - len(family.class_shape)]
+        infinite = xp.full(batch, np.inf, params.coef.dtype)
+        none = xp.zeros(batch, np.int32)
+        fields = {
+            "objective": infinite,
+            "log_likelihood": -infinite,
+            "residual": infinite,
+            "status": none + np.int32(Status.UNCHECKED),
+            "n_iter": none,
+            "aliased": xp.zeros(params.coef.shape[: len(batch) + 1], bool),
+            "n_obs": xp.zeros_like(infinite),
+            "n_params": none,
+            "dispersion": getattr(family, "r", None),
+        }
+        return cls(params.coef, params.intercept, family=family, **fields | known)
+
+    @property
+    def is_penalised(self) -> bool:
+        """As far as that is known before the program runs."""
+        return not is_traced(self.penalised) and bool(on_host(self.penalised).any())
+
+    @in_data_precision
+    def draw(self, key: Array | int, shape: int | tuple[int, ...] = ()) -> Params:
+        """`Params` from the normal with this estimate and covariance, as for Thompson sampling.
+
+        Their leading axes are those of the batch, if there is one, and then `shape`. What has no
+        standard error, being aliased or at a bound, keeps its estimate.
+
+        >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
+        >>> fit.draw(jax.random.key(0), 100).coef.shape
+        (100, 1)
+        """
+        if self.cov_root is None:
+            raise ValueError('A draw needs a covariance: pass covariance="observed".')
+        given = self.params, self.cov_root, self.cov_origin
+        return _drawn(as_key(key), *given, shape=(shape,) if np.ndim(shape) == 0 else tuple(shape))  # type: ignore[arg-type]
 
     @property
     @in_data_precision

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 if find_spec("sklearn") is None:
     raise ImportError("pgem.sklearn needs scikit-learn: install pgem's extra [sklearn].")
 
-from pgem import _released
+from pgem import pickling
 from pgem.sklearn.base import ConvergenceWarning
 from pgem.sklearn.counts import NegativeBinomialRegression, PoissonRegressor
 from pgem.sklearn.cross_validated import LogisticRegressionCV
@@ -19,6 +19,6 @@ __all__ = [
     "PoissonRegressor",
 ]
 
-_released.keep_estimators(
+pickling.keep_estimators(
     LogisticRegression, LogisticRegressionCV, NegativeBinomialRegression, PoissonRegressor
 )

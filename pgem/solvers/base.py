@@ -8,6 +8,7 @@ from jax import Array
 from pgem.numerics import all_of, eps, inner, largest, when
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
+from pgem.numerics.differentiation import constant
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
@@ -30,6 +31,9 @@ class State(Batched, Pytree):
         n_iter: the number of steps taken.
         residual: the latest estimate of the distance from optimality.
         status: MAX_ITER until the solver has found that it is done.
+
+    >>> int(pgem.EM().init(pgem.Problem([[0.0], [1.0]], [0, 1])).n_iter)
+    0
     """
 
     theta: Array
@@ -75,8 +79,10 @@ class Solver(Pytree):
 
     @in_data_precision
     def step(self, problem: Problem, state: State) -> State:
-        """One iteration."""
-        return _step(self, problem.in_precision_of(state.theta), state)
+        """One iteration, and the status after it."""
+        from pgem.solvers.supervision import checked_step  # which needs the default solver
+
+        return checked_step(self, problem.in_precision_of(state.theta), state)
 
     def init_at(self, problem: Problem, theta: Array, eta: Array) -> State:
         state = settle(problem, State.at(problem, theta, eta), jnp.inf)
@@ -101,8 +107,8 @@ def _init(solver: Solver, problem: Problem, start: Params | None) -> State:
     return solver.init_at(problem, theta, problem.predictor(theta))
 
 
-@executable(rounds=100)
-def _step(solver: Solver, problem: Problem, state: State) -> State:
+def unchecked_step(solver: Solver, problem: Problem, state: State) -> State:
+    """One iteration. Unless the solver is `self_checking`, a smooth fit's status is left alone."""
     local = problem.at(state.dispersion).tangent(state.eta)
     if problem.adjustment.majorises:  # nothing that was learnt of the last tangent holds
         fresh = state.replace(objective=local.value(state.theta, state.eta))
@@ -117,25 +123,25 @@ def is_far(problem: Problem, state: State) -> Flag:
     return problem.penalty.sparse is None and (state.residual > 1) & jnp.isfinite(state.residual)
 
 
-def best_dispersion(problem: Problem, state: State) -> Array | None:
+def best_dispersion(problem: Problem, state: State, coarse: Flag) -> Array | None:
     """The r that suits the present means, if it is unknown."""
     if state.dispersion is None:
         return None
-    coarse = is_far(problem, state)
     return problem.adjustment.estimate(problem.at(state.dispersion), state.eta, coarse)
 
 
 def settle(problem: Problem, state: State, last_residual: Array | float) -> State:
     """Bring up to date what follows from theta: r, the objective and the KKT conditions."""
-    dispersion = best_dispersion(problem, state)
+    dispersion = best_dispersion(problem, state, coarse=False)
     problem = problem.at(dispersion)
     objective = problem.value(state.theta, state.eta)
     gain = state.objective - objective
     state = state.replace(dispersion=dispersion, objective=objective)
     if problem.penalty.sparse is None:
         return state
-    gradient = problem.gradient(state.theta, state.eta)
-    conditions = kkt.examine(problem, state.theta, state.eta, gradient, last_residual, gain)
+    problem, theta, eta = constant((problem, state.theta, state.eta))
+    last = constant((last_residual, gain))
+    conditions = kkt.examine(problem, theta, eta, problem.gradient(theta, eta), *last)
     status = jnp.where(state.has_failed, state.status, conditions.status)
     return state.replace(residual=conditions.residual, status=status)
 
@@ -144,7 +150,7 @@ def advance(
     problem: Problem, state: State, change: Array, eta_change: Array, length: Array | float = 1
 ) -> State:
     """Move by length·change, unless that leaves the finite numbers."""
-    size = length * (problem.bound_on_change(change) + largest(eta_change))
+    size = length * (problem.bound_on_change(constant(change)) + largest(constant(eta_change)))
     finite = jnp.isfinite(size)
     theta = jnp.where(finite, state.theta + length * change, state.theta)
     eta = jnp.where(finite, state.eta + length * eta_change, state.eta)
@@ -165,6 +171,9 @@ def decrement_along(
     problem: Problem, state: State, gradient: Array, change: Array, eta_change: Array
 ) -> Array:
     """The Newton decrement within one line: a lower bound on the full one, at no pass over X."""
-    curvature = problem.hessian(problem.likelihood.curvature(state.eta)).along(change, eta_change)
+    problem, eta, gradient, change, eta_change = constant(
+        (problem, state.eta, gradient, change, eta_change)
+    )
+    curvature = problem.hessian(problem.likelihood.curvature(eta)).along(change, eta_change)
     slope = jnp.abs(inner(gradient, change))
     return jnp.where(slope > 0, slope / jnp.sqrt(curvature), 0)

@@ -22,13 +22,9 @@ def expectation(
 ) -> Surrogate:
     """The complete-data quadratic, at omega's conditional mean unless another `omega` is given."""
     likelihood = problem.likelihood
-    rows = likelihood.gradient(eta)
-    mean = likelihood.omega(eta)
-    if omega is not None:
-        # The gradient is omega·psi - kappa, which at the mean is the objective's.
-        rows += (omega - mean) * likelihood.polya_gamma(eta)[1]
-    hessian = problem.hessian(RowCurvature(mean if omega is None else omega))
-    return Surrogate(theta, problem.gradient_from(theta, rows), hessian)
+    slopes = likelihood.gradient(eta) if omega is None else likelihood.slopes(eta, omega)
+    hessian = problem.hessian(RowCurvature(likelihood.omega(eta) if omega is None else omega))
+    return Surrogate(theta, problem.gradient_from(theta, slopes), hessian)
 
 
 class EM(Solver):

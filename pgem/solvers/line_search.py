@@ -12,6 +12,7 @@ from jax import Array
 
 from pgem.numerics import inner, largest, loop, select, together
 from pgem.numerics.control import counted
+from pgem.numerics.differentiation import as_result_of, constant, with_derivatives_of
 from pgem.objective.problem import Problem
 from pgem.solvers.base import State
 
@@ -22,6 +23,7 @@ SURELY_DOWNHILL = 0.7
 _MAX_TRIALS = 32
 # Stop when the slope has shrunk by this factor: within 1% of the line's best, were it quadratic.
 _FLAT_ENOUGH = 0.1
+_VAST = 1e20
 
 
 class Line(NamedTuple):
@@ -64,6 +66,16 @@ def line_search(problem: Problem, state: State, line: Line, trials: int | None =
     return jnp.where(searching, _search(problem, state, line, searching, trials), length)
 
 
+def reversible_search(problem: Problem, state: State, line: Line) -> Array:
+    """`line_search`, which `grad` can follow."""
+    given = problem, state.replace(memory=None), line
+    return as_result_of(_counted_search, given, line_search(*constant(given)))
+
+
+def _counted_search(given: tuple[Problem, State, Line], found: Array) -> Array:
+    return with_derivatives_of(found, line_search(*given, trials=_MAX_TRIALS))
+
+
 def _search(problem: Problem, state: State, line: Line, wanted: Array, trials: int | None) -> Array:
     most = trials or _MAX_TRIALS
     pulls = problem.penalty.gradient(state.theta), problem.penalty.times(line.change)
@@ -77,7 +89,8 @@ def _search(problem: Problem, state: State, line: Line, wanted: Array, trials: i
         down = here.slope <= 0
         low, high = select(down, (here, last.high), (last.low, here))
         rise = last.rise + jnp.where(down, (t - last.low.length) * here.slope, 0)
-        width = high.length - low.length
+        is_bracketed = jnp.isfinite(high.length)
+        width = jnp.where(is_bracketed, high.length - low.length, 0)
 
         low_will_do = (low.slope >= _FLAT_ENOUGH * line.slope) | (low.length >= line.longest)
         # Taking all of `longest` is worth a steeper slope: that is where zeros become exact.
@@ -86,16 +99,18 @@ def _search(problem: Problem, state: State, line: Line, wanted: Array, trials: i
         high_will_do = high_is_flat & (rise + width * high.slope <= 0)
         done = low_will_do | high_will_do | (last.trials == most - 1)
 
-        inside = jnp.where(high_is_flat, 0.5, low.slope / (low.slope - high.slope))
+        inside = jnp.where(high_is_flat, 0.5, _quotient(low.slope, low.slope - high.slope))
         inside = low.length + width * jnp.fmin(jnp.fmax(inside, 1 / 8), 7 / 8)
-        beyond = t + (t - last.low.length) * jnp.abs(here.slope / (last.low.slope - here.slope))
+        beyond = t + (t - last.low.length) * jnp.abs(
+            _quotient(here.slope, last.low.slope - here.slope)
+        )
         beyond = jnp.fmin(jnp.fmax(beyond, 1.1 * t), jnp.minimum(4 * t, line.longest))
-        following = jnp.where(jnp.isfinite(width), inside, beyond)
+        following = jnp.where(is_bracketed, inside, beyond)
         length = jnp.where(done, jnp.where(high_will_do, high.length, low.length), following)
         return _Bracket(length, low, high, rise, jnp.where(done, most, last.trials + 1))
 
     # Where curvature has vanished a step can be astronomically long: begin at a sane one.
-    sane = (16 + 2 * largest(state.eta)) / largest(line.eta_change)
+    sane = _quotient(16 + 2 * largest(state.eta), largest(line.eta_change))
     zero = jnp.zeros_like(line.slope)
     first = _Bracket(
         jnp.minimum(sane, 1),
@@ -109,3 +124,10 @@ def _search(problem: Problem, state: State, line: Line, wanted: Array, trials: i
     return counted(
         most, lambda _, last: select(last.trials < most, trial(last), last), first
     ).length
+
+
+def _quotient(above: Array, below: Array) -> Array:
+    """Vast or 0 where it would not be finite, since that would put NaN in reverse derivatives."""
+    usual = jnp.isfinite(below) & (below != 0)
+    vast = jnp.where(below == 0, _VAST * jnp.abs(jnp.sign(above)), 0)
+    return jnp.where(usual, jnp.where(usual, above, 0) / jnp.where(usual, below, 1), vast)

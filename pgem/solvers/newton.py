@@ -23,15 +23,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem.m_steps.derivatives import as_minimum
 from pgem.numerics import eps, select, when
 from pgem.numerics.control import Flag
+from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.driving import drive
 from pgem.objective import Problem
+from pgem.objective.damping import damped_hessian
 from pgem.results import RUNNING, Status, status_of
 from pgem.solvers import directions, kkt
-from pgem.solvers.base import Solver, State, advance, best_dispersion
+from pgem.solvers.base import Solver, State, advance, best_dispersion, is_far
 from pgem.solvers.directions import Direction
-from pgem.solvers.line_search import SURELY_DOWNHILL, Line, line_search
+from pgem.solvers.line_search import SURELY_DOWNHILL, Line, line_search, reversible_search
 from pgem.solvers.proximal import Proximal
 from pgem.solvers.verdict import NewtonStep, verdict
 
@@ -104,6 +107,13 @@ def step(problem: Problem, state: State, may_move: Array, judge: Verdict = verdi
 
     The status is of the point before the move. A smooth fit that has converged still takes it.
     """
+    problem, state, line = _aimed(problem, state, may_move, judge)
+    return _moved(problem, state, line, line_search(problem, state, line))
+
+
+def _aimed(
+    problem: Problem, state: State, may_move: Array, judge: Verdict
+) -> tuple[Problem, State, Line]:
     state = _with_best_dispersion(problem, state)
     # This fixes an unknown r and majorises Firth's term. Other problems stay as they are.
     problem = problem.at(state.dispersion).tangent(state.eta)
@@ -123,11 +133,11 @@ def step(problem: Problem, state: State, may_move: Array, judge: Verdict = verdi
     else:
         found = when(problem.smooth_part, smooth, found)
         found = when(~problem.smooth_part, sparse, found)
-    return _moved(problem, *found)
+    return problem, *found
 
 
 def _with_best_dispersion(problem: Problem, state: State) -> State:
-    dispersion = best_dispersion(problem, state)
+    dispersion = best_dispersion(problem, state, is_far(problem, state))
     memory: Memory = state.memory
     if dispersion is not None and state.dispersion is not None and memory.direction is not None:
         change = jnp.abs(jnp.log(dispersion / state.dispersion))
@@ -176,8 +186,7 @@ def _proximal_line(
     return state.replace(status=status, residual=conditions.residual, memory=memory), line
 
 
-def _moved(problem: Problem, state: State, line: Line) -> State:
-    length = line_search(problem, state, line)
+def _moved(problem: Problem, state: State, line: Line, length: Array) -> State:
     moved = advance(problem, state, line.change, line.eta_change, length)
     if (bounds := problem.penalty.bounds) is not None:
         moved = moved.replace(theta=bounds.snapped(state.theta, line.change, moved.theta))
@@ -220,4 +229,21 @@ class AcceleratedEM(Solver):
         return Memory.of(problem)
 
     def update(self, problem: Problem, state: State) -> State:
-        return step(problem, state, jnp.array(True))
+        """With the derivatives of an exact step, where an old or a sampled matrix stood in."""
+        _, measured, line = _aimed(*constant((problem, state)), jnp.array(True), verdict)
+        theta, eta, r = state.theta, state.eta, best_dispersion(problem, state, coarse=False)
+        local = problem.at(r).tangent(eta)
+        gradient = local.gradient(theta, eta)
+        hessian = damped_hessian(local, eta, constant(state.memory.damping))
+        change = as_minimum(line.change, theta, gradient, hessian)
+        sparse = local.penalty.sparse
+        chord = jnp.zeros_like(line.slope) if sparse is None else sparse.rise(theta, theta + change)
+        line = line._replace(
+            change=change,
+            eta_change=with_derivatives_of(line.eta_change, local.eta_change(change)),
+            slope=with_derivatives_of(line.slope, jnp.sum(gradient * change) + chord),
+            penalty_slope=with_derivatives_of(line.penalty_slope, chord),
+        )
+        state = measured.replace(theta=theta, eta=eta, dispersion=r)
+        moved = _moved(local, state, line, reversible_search(local, state, line))
+        return moved.replace(memory=constant(moved.memory))

@@ -14,9 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.m_steps import active_set, group_newton, projected_cg
-from pgem.numerics import dot, eps, identity, select, when
+from pgem.m_steps import Surrogate, active_set, group_newton, projected_cg
+from pgem.m_steps.derivatives import as_minimum
+from pgem.numerics import count, dot, eps, identity, select, when
 from pgem.numerics.control import Flag
+from pgem.numerics.differentiation import constant
+from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
 from pgem.objective.classes import recentred
@@ -33,6 +36,8 @@ _CONTRACTION = 0.1
 # A poor preconditioner does not show in that, so it is also made anew after this much drift.
 _FURTHEST = 8
 _MOST_DOUBLINGS = 10
+# Of an inexact solve, or of a concave penalty's tangents, on the way to a minimum.
+_ROUNDS = 32
 
 
 class Proximal(Pytree):
@@ -163,6 +168,26 @@ def target(
         return group_newton.minimise(quadratic, penalty.sparse, theta, gradient, allowed)
     minimise = active_set.minimise if quadratic.has_matrix else projected_cg.minimise
     return minimise(quadratic, theta, gradient, penalty.slopes(theta), allowed, penalty.bounds)
+
+
+def minimum(surrogate: Surrogate) -> Array:
+    """The step to the minimum of a quadratic plus its sparse penalty; if concave, a local one."""
+    theta, gradient, hessian = constant((surrogate.theta, surrogate.gradient, surrogate.hessian))
+    require_matrix_fits(
+        theta.size, "A sparse M-step on Sites", "Use e_step and CoordinateDescent()."
+    )
+    quadratic = active_set.of_matrix(hessian.matrix())
+    scale = jnp.sqrt(quadratic.diagonal).reshape(theta.shape)
+    allowed = jnp.where(hessian.free & (scale > 0), eps(theta) ** 0.7 * scale, jnp.inf)
+
+    def improved(i: Array, at: Array) -> Array:
+        penalty = hessian.penalty.as_lasso_if(i < _ROUNDS // 4)
+        return target(quadratic, penalty, at, gradient + quadratic.apply(at - theta), allowed)
+
+    end = count(0, _ROUNDS, improved, theta)
+    given = surrogate.hessian
+    there = surrogate.gradient + given(end - surrogate.theta)
+    return end + as_minimum(jnp.zeros_like(end), end, there, given) - surrogate.theta
 
 
 def recentred_if_no_worse(penalty: PenaltyTerms, free: Array, theta: Array, target: Array) -> Array:

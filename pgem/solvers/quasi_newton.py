@@ -12,12 +12,13 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from pgem.numerics import eps, inner, loop, matmul
-from pgem.numerics.linalg import inverse_root, require_matrix_fits, square_root
+from pgem.numerics.differentiation import constant, with_derivatives_of
+from pgem.numerics.linalg import as_root_of, inverse_root, require_matrix_fits, square_root
 from pgem.objective.problem import Problem
 from pgem.results import RUNNING
 from pgem.solvers.base import Solver, State, advance, decrement_along
 from pgem.solvers.em import expectation
-from pgem.solvers.line_search import Line, line_search
+from pgem.solvers.line_search import Line, reversible_search
 
 # Halvings of the remainder before it is dropped, which leaves the EM step.
 _MAX_HALVINGS = 8
@@ -53,7 +54,7 @@ class QNEM(Solver):
 
     def update(self, problem: Problem, state: State) -> State:
         surrogate = expectation(problem, state.theta, state.eta)
-        root = surrogate.hessian.factor().root
+        root = as_root_of(constant(surrogate.hessian).factor().root, surrogate.hessian.matrix())
         gradient = surrogate.gradient.ravel()
         remainder, steps, previous = state.memory
         step = steps[0]
@@ -64,7 +65,8 @@ class QNEM(Solver):
         bound = jnp.linalg.norm(matmul(miss, root)) * jnp.sqrt(
             jnp.abs(inner(gradient - previous, step))
         )
-        remainder += jnp.outer(miss, jnp.where(jnp.abs(overlap) > 1e-3 * bound, miss / overlap, 0))
+        usable = jnp.abs(overlap) > 1e-3 * bound
+        remainder += jnp.outer(miss, jnp.where(usable, miss / jnp.where(usable, overlap, 1), 0))
 
         # In the basis `root` the complete-data precision is the identity.
         lower, share = _positive_definite(matmul(root.T, matmul(remainder, root)))
@@ -78,7 +80,7 @@ class QNEM(Solver):
             longest=jnp.asarray(16, change.dtype),
             wanted=state.status == RUNNING,
         )
-        length = line_search(problem, state, line)
+        length = reversible_search(problem, state, line)
         remainder = jnp.where((length > 0) & (share > 0), share * remainder, 0)
         moved = advance(problem, state, change, eta_change, length)
         memory = _Memory(remainder, jnp.vstack([length * change.ravel(), steps[:-1]]), gradient)
@@ -112,8 +114,9 @@ def _positive_definite(remainder: Array) -> tuple[Array, Array]:
     def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         share = carry[1] / 2
         exhausted = share < 2.0**-_MAX_HALVINGS
-        lower = jnp.linalg.cholesky(unit - share * remainder)
+        lower = jnp.linalg.cholesky(unit - share * constant(remainder))
         return jnp.where(exhausted, unit, lower), jnp.where(exhausted, 0, share)
 
     start = (unit * jnp.nan, jnp.asarray(2, unit.dtype))
-    return loop(lambda carry: ~jnp.isfinite(carry[0]).all(), halve, start)
+    lower, share = loop(lambda carry: ~jnp.isfinite(carry[0]).all(), halve, start)
+    return with_derivatives_of(lower, jnp.linalg.cholesky(unit - share * remainder)), share

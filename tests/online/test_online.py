@@ -239,8 +239,11 @@ def test_resuming_equals_not_having_stopped(tmp_path):
 def test_a_file_of_format_version_1_opens():
     state = online.load(Path(__file__).parents[1] / "released" / "online_state_v1.npz")
     assert (state.n_rows, state.n_batches, state.burn_in) == (1000, 5, 2)
-    resumed, fresh = (online.finalize(absorbed(s, BATCHES[5:])) for s in (state, fixture_state()))
-    assert_allclose(stacked(resumed), stacked(fresh), atol=1e-6)
+    resumed, fresh = (absorbed(own, BATCHES[5:]) for own in (state, fixture_state()))
+    chex.assert_trees_all_close(resumed.params, fresh.params, atol=1e-6)
+    # The file's quadratics were taken about the schedule's iterates, and not the default's.
+    gap = stacked(online.finalize(resumed)) - stacked(online.finalize(fresh))
+    assert (np.abs(gap) < 0.15 * errors(pgem.fit(X, y, covariance="observed"))).all()
 
 
 def test_damaged_and_newer_files_are_refused_and_a_failed_save_loses_nothing(tmp_path, monkeypatch):
@@ -257,8 +260,8 @@ def test_damaged_and_newer_files_are_refused_and_a_failed_save_loses_nothing(tmp
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated"):
             online.load(path)
-    np.savez(path, header=json.dumps({"format": "pgem online state", "version": 3}))
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    np.savez(path, header=json.dumps({"format": "pgem online state", "version": 4}))
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         online.load(path)
 
 

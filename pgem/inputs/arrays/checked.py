@@ -4,7 +4,6 @@ import functools
 import operator
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -117,15 +116,9 @@ class Inputs(Pytree):
         return likelihood if self.weights is None else likelihood.of_users_weights()
 
     def log_probs(self, eta: Array, dispersion: Array | None = None) -> Array:
-        """(n,) at a weight of 1: the derivative of any family's log-likelihood in the weights."""
-
-        def summed(weights: Array) -> Array:
-            likelihood = self.replace(weights=None).likelihood(weights)
-            if dispersion is not None:
-                likelihood = likelihood.replace(dispersion=dispersion.astype(eta.dtype))
-            return likelihood.log_likelihood(eta)
-
-        return jax.grad(summed)(jnp.ones(eta.shape[0], eta.dtype))
+        """(n,) at a weight of 1."""
+        trials = None if self.trials is None else finite_or_zero(self.trials)
+        return self.family.log_probs(finite_or_zero(self.y), trials, eta, dispersion)
 
     def digest(self) -> Array:
         """A checksum of the live rows' y, trials and weights, in their order. Never 0."""
