@@ -1,6 +1,6 @@
 """A logistic regression whose coefficients drift, by `augment` and a Kalman smoother.
 
-beta_t = beta_(t-1) + N(0, drift²·I) from beta_1 ~ N(0, I), and y_t ~ Binomial(trials, x_t·beta_t).
+beta_t = beta_(t-1) + N(0, drift²·I) from beta_1 ~ N(0, I), and y_t has log odds x_t·beta_t.
 """
 
 import jax

@@ -26,12 +26,12 @@ def play(key, explores, rounds=1000):
         chances = jax.nn.sigmoid(truth @ x)
         reward = jax.random.bernoulli(for_reward, chances[arm])
 
-        def learn(state, was_played):  # a row of weight 0 changes nothing
+        def learn(state, was_played):  # the other arms get the row at a weight of 0
             return pgem.online.update(state, x[None], reward[None], weights=was_played[None])
 
         return jax.vmap(learn)(states, arms == arm), (x, arm, reward, chances.max() - chances[arm])
 
-    states = jax.vmap(lambda _: prior)(arms)
+    states = jax.vmap(lambda _: prior)(arms)  # one copy for each arm
     states, history = jax.lax.scan(one_round, states, jax.random.split(key, rounds))
     return pgem.online.finalize(states, "observed"), history
 

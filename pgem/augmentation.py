@@ -94,6 +94,10 @@ def _in_rows(family: Family, cells: _Cells) -> tuple[_Cells, tuple[int, ...]]:
     """Broadcast and flattened; and the shape that eta then had."""
     classes = family.class_shape
     y_classes = classes if cells.y.ndim >= cells.eta.ndim else ()
+    if cells.y.shape[cells.y.ndim - len(y_classes) :] != y_classes:
+        raise ValueError(
+            f"y has shape {cells.y.shape}. Counts end in {classes}, and labels have no such axis."
+        )
     ends = _Cells(y_classes, classes, (), (), classes)  # type: ignore[arg-type]
     given = [(own, end) for own, end in zip(cells, ends, strict=True) if own is not None]
     try:

@@ -211,6 +211,7 @@ def _as_one_program(
     if not search.is_default or inputs.start is not None:
         return _step_by_step(inputs, search, clusters, covariance=covariance)
     problem = _problem_of(inputs, search, covariance)
+    # Outside vmap, this is the rank check and then `driver.solve`.
     outcome, eta, aliased = solve_with_vmap_rule(*constant((problem, search)))
     return conclude(inputs, problem.without(aliased), outcome, eta, covariance, clusters)
 

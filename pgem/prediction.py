@@ -234,7 +234,7 @@ def _described(fit: Result | Params, family: Family | str | None) -> Result:
             raise ValueError("A fit has its own family: leave family= out.")
         return fit
     family = as_family(family or Binomial())
-    coef = fit.coef
+    coef = fit.coef if jnp.issubdtype(fit.coef.dtype, jnp.floating) else fit.coef.astype(float)
     if np.ndim(coef) < 1 + (family.infers_classes or len(family.class_shape)):
         raise ValueError(
             f"coef has shape {np.shape(coef)}; it must be (p,), or (p, K) for classes."
@@ -243,7 +243,7 @@ def _described(fit: Result | Params, family: Family | str | None) -> Result:
     shape = (*coef.shape[: coef.ndim - 1 - len(family.class_shape)], *family.class_shape)
     xp = jnp if stays_on_device(fit) else np
     intercept = xp.broadcast_to(xp.asarray(fit.intercept, coef.dtype), shape)
-    return Fit.unmeasured(fit.replace(intercept=intercept), cast_leaves(family, coef.dtype))
+    return Fit.unmeasured(Params(coef, intercept), cast_leaves(family, coef.dtype))
 
 
 def fit_of(result: Result) -> Fit:

@@ -94,7 +94,7 @@ def _e_step(problem: objective.Problem, params: Params) -> Surrogate:
     share = local.likelihood.log_likelihood(eta) / len(eta)
     sites = Sites.of(local.likelihood, eta, jnp.full(len(eta), share))
     at = problem.coordinates.to_params(theta)
-    return expectation(local, theta, eta).replace(sites=sites, params=at)
+    return expectation(local.tangent(eta), theta, eta).replace(sites=sites, params=at)
 
 
 @in_data_precision
@@ -114,7 +114,7 @@ def m_step(
             minimised exactly by an active set.
 
     Returns:
-        `Params`.
+        `Params`. They are NaN if the sites are, or if a traced problem holds bad values.
 
     Raises:
         ValueError: if the sites do not have the shape of the problem's predictor.
@@ -142,6 +142,8 @@ def _m_step(
     problem: objective.Problem, sites: Sites, start: Params | None, method: MStep
 ) -> Params:
     theta = jnp.zeros_like(problem.penalty.mean) if start is None else problem.to_theta(start)
+    if start is None and problem.coordinates.symmetric:  # the sites held no class at 0
+        problem = problem.replace(free=jnp.broadcast_to(problem.columns[:, None], theta.shape))
     omega, kappa = _for_all_parameters(problem, sites)
     slopes = omega * problem.predictor(theta) - kappa
     surrogate = Surrogate(
@@ -149,7 +151,8 @@ def _m_step(
     )
     exactly = start is None and problem.penalty.sparse is not None
     change = proximal.minimum(surrogate) if exactly else method.minimise(surrogate)
-    return problem.coordinates.to_params(theta + change)
+    valid = problem.valid & jnp.isfinite(slopes).all()
+    return problem.coordinates.to_params(jnp.where(valid, theta + change, jnp.nan))
 
 
 def _for_all_parameters(problem: objective.Problem, sites: Sites) -> tuple[Array, Array]:

@@ -238,3 +238,39 @@ def test_firths_penalty_copies_no_x_for_each_member():
     X, ys = jnp.ones((20_000, 60)), jnp.ones((16, 20_000))
     fits = jax.jit(lambda X, ys: jax.vmap(lambda y: pgem.fit(X, y, penalty=pgem.Firth()).coef)(ys))
     assert fits.lower(X, ys).compile().memory_analysis().temp_size_in_bytes < 8 * X.nbytes
+
+
+def test_steps_on_sites_rest_at_the_optimum_of_symmetric_classes():
+    model = {"family": pgem.Multinomial(3, reference=False), "penalty": pgem.Ridge(1.0)}
+    fit = pgem.fit(X, LABELS, **model)
+    sites = pgem.augment(LABELS, X @ fit.coef + fit.intercept[None], family=model["family"])
+    moved = pgem.m_step(pgem.Problem(X, LABELS, **model), sites)
+    np.testing.assert_allclose(moved.coef, fit.coef, atol=1e-5)
+    with pytest.raises(ValueError, match="labels have no such axis"):
+        pgem.augment(LABELS[:, None], X, family="multinomial")
+
+
+@pytest.mark.slow
+def test_firths_surrogate_is_level_at_firths_estimate():
+    fit = pgem.fit(X, Y, penalty=pgem.Firth(), tol=1e-8)
+    surrogate = pgem.e_step(pgem.Problem(X, Y, penalty=pgem.Firth()), fit)
+    np.testing.assert_allclose(surrogate.gradient, 0, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_bad_values_never_become_numbers():
+    sites = jax.jit(pgem.augment)(np.append(Y[1:], np.nan), np.zeros(len(Y)))
+    assert np.isnan(pgem.m_step(pgem.Problem(X, Y), sites, pgem.CG()).coef).all()
+    draw = jax.jit(lambda y: pgem.gibbs_step(0, pgem.Problem(X, y), START))(2 * Y - 1)
+    assert np.isnan(draw.coef).all()
+
+
+def test_whole_coefficients_keep_a_fractional_intercept():
+    assert pgem.linear_predictor(pgem.Params(jnp.array([1, 2]), 0.5), [[1.0, 0.0]]) == 1.5
+
+
+def test_a_second_pass_does_not_make_a_forgetful_state_forget_everything():
+    state = pgem.online.update(pgem.online.init(3, forgetting=0.5), X, Y)
+    assert pgem.online.update(state, X, Y, repeat=True).n_rows == len(X)
+    with pytest.raises(ValueError, match="never forgets"):
+        pgem.online.init(3, forgetting=0.5, schedule=pgem.online.PowerSchedule(), burn_in=5)

@@ -33,7 +33,7 @@ def restore(fit: Fit, inputs: Inputs, *, shift: bool = True) -> Restored:
     rounding = max(eps(eta) ** 0.6, eps(fit.coef) ** 0.6, 1e-8)
 
     def agree(found: Array, recorded: Array) -> Array:
-        return jnp.abs(found - recorded) <= rounding * (1 + jnp.abs(recorded))
+        return jnp.abs(found - recorded) < rounding * (1 + jnp.abs(recorded))  # never, if infinite
 
     count = jnp.sum(problem.observations)
     unit = fit.n_obs / count if fit.covariance == "survey" else 1

@@ -58,7 +58,7 @@ def absorb(
     likelihood = inputs.likelihood(weights)
     total = jnp.sum(weights)
     rejected = state.replace(n_rejected=state.n_rejected + 1)
-    before = _forgotten(state, is_new)
+    before = _forgotten(state, is_new, repeat)
     design = inputs.design.restricted(inputs.live)
     first = state.n_batches == 0
 
@@ -124,14 +124,14 @@ class _Batch(NamedTuple):
         return self.inputs.design.rmatvec(rows) / self.total
 
 
-def _forgotten(state: OnlineState, is_new: ArrayLike) -> OnlineState:
+def _forgotten(state: OnlineState, is_new: ArrayLike, repeat: ArrayLike) -> OnlineState:
     """The averages stay as they are, and stand for fewer rows."""
     if state.forgetting is None:
         return state
     factor = jnp.where(is_new, state.forgetting, 1)
     return state.replace(
         seen=state.seen.times(factor),
-        distinct=state.distinct.times(factor),
+        distinct=state.distinct.times(jnp.where(repeat, 1, factor)),  # repeats only renew rows
         rooted_at=factor * state.rooted_at,
     )
 

@@ -91,6 +91,8 @@ def init(
     ):
         raise ValueError(f"forgetting must lie in (0, 1], not {forgetting}.")
     forgets = is_traced(forgetting) or on_host(forgetting) < 1
+    if forgets and burn_in is not None:
+        raise ValueError("An average of all iterates never forgets: pass forgetting or burn_in.")
     settings = cast_leaves((family, penalty), dtype)
     given = None if start is None else as_start(start, (n_features, *family.class_shape), dtype)
     state = _blank(
@@ -205,7 +207,7 @@ def update(
     missing: Missing = "raise",
     context: Context = None,
 ) -> OnlineState:
-    """One E-step on a batch, and one M-step. Pure, so it can be jitted and scanned.
+    """Add a batch to the averages, and move to their minimum. It can be jitted and scanned.
 
     With `jax_enable_x64` off, a first batch in float32 makes the state float32.
 

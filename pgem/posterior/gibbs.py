@@ -27,7 +27,7 @@ def gibbs_step(key: Array | int, problem: Problem, params: Params | Fit) -> Para
         params: the last draw.
 
     Returns:
-        `Params`. As a draw, it has no derivatives.
+        `Params`. As a draw, it has no derivatives. It is NaN if a traced problem holds bad values.
 
     Raises:
         ValueError: for another prior, an unknown r, or a family with no Polya-Gamma form.
@@ -47,7 +47,8 @@ def gibbs_step(key: Array | int, problem: Problem, params: Params | Fit) -> Para
 @executable(rounds=10)
 def _gibbs_step(key: Array, problem: Problem, params: Params) -> Params:
     problem, params = constant((problem, params))
-    return problem.coordinates.to_params(sweep(key, problem, problem.to_theta(params)))
+    theta = sweep(key, problem, problem.to_theta(params))
+    return problem.coordinates.to_params(jnp.where(problem.valid, theta, jnp.nan))
 
 
 def sweep(key: Array, problem: Problem, theta: Array) -> Array:
