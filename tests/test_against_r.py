@@ -120,5 +120,4 @@ def test_the_two_sandwiches_under_weights():
     assert_allclose(errors(pgem.fit(**proportions, covariance="survey")), expected, 1e-5)
     counts = pgem.fit("Menarche ~ Age", data, trials="Total", covariance="sandwich")
     assert_allclose(errors(counts), expected, 1e-5)
-    with pytest.warns(UserWarning, match='covariance="survey"'):
-        assert pgem.fit(**proportions, covariance="sandwich").std_errors[0] < 0.005
+    assert_allclose(errors(pgem.fit(**proportions, covariance="sandwich")), expected, 1e-5)

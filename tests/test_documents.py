@@ -106,9 +106,9 @@ def test_the_items_maximise_a_finely_integrated_likelihood():
 @pytest.mark.slow
 @pytest.mark.usefixtures("default_promotion")
 def test_the_bandit_holds_the_batch_posterior_and_beats_greed():
-    fits, history = thompson_bandit.main(worlds=12, rounds=1000)
+    fits, history = thompson_bandit.main()
     X, arms, rewards, regret = map(np.asarray, history)
-    thompson, greedy = regret[..., 500:].mean(axis=(1, 2))
+    thompson, greedy = regret[..., 1000:].mean(axis=(1, 2))
     assert thompson < 0.7 * greedy
     for world in range(3):
         arm = np.bincount(arms[0, world]).argmax()

@@ -217,7 +217,7 @@ class Data:
             trials = np.asarray(self.y).sum(axis=1) if self.trials is None else self.trials
             fit = fit.remarked(uneven=len(np.unique(np.asarray(trials)[live])) > 1)
         fit = fit.remarked(offset=self._offset_checksum())
-        if fit.is_penalised or fit.batch_shape or self.shape[1] > _MOST_COMPARED:
+        if fit.is_penalised() or fit.batch_shape or self.shape[1] > _MOST_COMPARED:
             return fit
         X = self.X if is_scipy(self.X) else np.asarray(self.X)
         offset = None if self.offset is None else np.asarray(self.offset)

@@ -138,7 +138,7 @@ def _is_blurred(statistic: Array, log_likelihood: Array) -> Array:
 
 
 def _require_likelihood(method: str, fit: Fit) -> None:
-    if fit.is_penalised or fit.covariance == "variational":
+    if fit.is_penalised() or fit.covariance == "variational":
         raise ValueError(
             f"{method} refuses penalised fits, and bounded ones: their likelihood ratios are not "
             "chi-square. Refit without the penalty and the bounds, or use contrast or log_evidence."

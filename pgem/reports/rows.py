@@ -68,7 +68,7 @@ def own_rows(
     """A penalised fit is taken for Firth's unless its `penalty` is given, or else gets `remedy`."""
     refuse_mixed(method, fit, "Use anova on nested fits, wald_tests, or a bootstrap by simulate.")
     ended_well = require_status(method, fit, statuses)
-    if fit.is_penalised and penalty is None:
+    if fit.is_penalised() and penalty is None:
         if not isinstance(fit.family, Binomial):
             raise ValueError(remedy)
         penalty = Firth()

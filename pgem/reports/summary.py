@@ -165,7 +165,7 @@ def _notes(fit: Fit) -> list[str]:
     if math.isfinite(log_likelihood := float(fit.log_likelihood)):
         criteria = f"AIC: {float(fit.aic):.3f}   BIC: {float(fit.bic):.3f}"
         notes.append(f"Log-likelihood: {log_likelihood:.3f} (df = {count})   {criteria}")
-        if fit.is_penalised:
+        if fit.is_penalised():
             notes.append(
                 f"Penalised objective: {float(fit.objective):.3f}; df and AIC ignore shrinkage."
             )
@@ -180,7 +180,7 @@ def _notes(fit: Fit) -> list[str]:
     if aliased := int(np.asarray(fit.aliased).sum()):
         notes.append(f"{aliased} not defined because of singularities (aliased).")
     if fit.covariance is None:
-        selects = fit.is_penalised and bool(
+        selects = fit.is_penalised() and bool(
             np.any(np.asarray(fit.coef)[~np.asarray(fit.aliased)] == 0)
         )
         proviso = " and no sparse penalty" * (selects and not fit.family.class_shape)

@@ -183,7 +183,6 @@ class Fit(Described, Batched, Pytree):
         }
         return cls(params.coef, params.intercept, family=family, **fields | known)
 
-    @property
     def is_penalised(self) -> bool:
         """As far as that is known before the program runs."""
         return not is_traced(self.penalised) and bool(on_host(self.penalised).any())

@@ -163,7 +163,7 @@ import jax, pgem
 lowered = []
 jax.monitoring.register_event_duration_secs_listener(lambda _, *a, **k: lowered.append(k))
 fit = pgem.fit([[0], [0], [0], [1], [1], [1]], [0, 0, 1, 0, 1, 1], penalty=pgem.Lasso(0.25))
-print(round(float(fit.coef[0]), 3), sum("_fit" in str(k) for k in lowered) > 0)
+print(round(float(fit.coef[0]), 3), sum("_as_one_program" in str(k) for k in lowered) > 0)
 """
 
 
