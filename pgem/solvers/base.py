@@ -17,8 +17,10 @@ from pgem.results import RUNNING, Fit, Params, Status, status_of
 from pgem.results.batches import Batched, for_each_member
 from pgem.solvers import kkt
 
-# In float32, eta is computed afresh after this many steps, before their rounding adds up.
-_RESYNC = 16
+# In float32, a long fit computes eta afresh every few steps. Each step rounds theta, which the sum
+# of the changes to eta does not show.
+_FIRST_RESYNC = 15
+_RESYNC = 4
 
 
 class State(Batched, Pytree):
@@ -160,7 +162,7 @@ def advance(
     if single and problem.penalty.sparse is not None:
         due = size > 0  # KKT conditions are to hold at theta as it was rounded
     elif single:
-        due |= state.n_iter % _RESYNC == _RESYNC - 1
+        due |= (state.n_iter >= _FIRST_RESYNC) & (state.n_iter % _RESYNC == _RESYNC - 1)
     eta = when(due, lambda _: problem.predictor(theta), eta)
     failed = ~finite & ~state.has_failed
     status = status_of((failed, Status.NUMERICAL_FAILURE), otherwise=state.status)

@@ -17,7 +17,7 @@ from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
 from pgem.objective.classes import recentres
 from pgem.results import RUNNING, Params, Status, status_of
-from pgem.solvers import flat_part, newton, row_space, stages, supervision, working_set
+from pgem.solvers import flat_part, kkt, newton, row_space, stages, supervision, working_set
 from pgem.solvers.base import Solver, State
 from pgem.solvers.directions import Factored
 from pgem.solvers.newton import AcceleratedEM
@@ -173,9 +173,10 @@ def finish(problem: Problem, search: Search, state: State) -> State:
     # The user's intercept must undo the centring of the columns, and its rounding moves every eta.
     terms = jnp.abs(per_row(problem.coordinates.shift, state.theta) * state.theta[1:])
     eta_rounding = eps(terms) * (total(terms) if terms.ndim == 1 else highest(terms.sum(axis=0)))
+    hidden = (eta_rounding > 1) | kkt.hides_penalty(problem, state.eta, state.residual)
     status = status_of(
         (one_sided & (status != Status.INVALID_INPUT), Status.SEPARATED),
-        ((status == Status.CONVERGED) & (eta_rounding > 1), Status.NUMERICAL_FAILURE),
+        ((status == Status.CONVERGED) & hidden, Status.NUMERICAL_FAILURE),
         ((status == Status.CONVERGED) & _is_poisson(problem, state), Status.POISSON_LIMIT),
         otherwise=status,
     )

@@ -183,6 +183,23 @@ def _with_rounding(
     return jnp.maximum(allowed, when(decides, in_own_rows, jnp.broadcast_to(rounding, theta.shape)))
 
 
+def hides_penalty(problem: Problem, eta: Array, residual: Array) -> Flag:
+    """Whether rounding has swallowed the whole penalty, beside rows that no longer pull at all.
+
+    Those rows could lie anywhere, and only the penalty would have said where.
+    """
+    if problem.penalty.sparse is None or not problem.penalty.selects:
+        return False
+
+    def has_lost_rows(_: Array) -> Array:
+        likelihood = problem.likelihood
+        weights = likelihood.curvature(eta).diagonal.reshape(len(eta), -1).max(axis=1)
+        return any_of(weights < eps(eta) ** 2 * likelihood.mass)
+
+    swallowed = (residual > 1) & (problem.penalty.sparse.lam > 0)
+    return when(swallowed, has_lost_rows, jnp.array(False))
+
+
 def warn_if_short(fit: Fit, model: Model, harmless: float = PROMISED) -> None:
     """Say what was reached, if a default tolerance gave way to rounding beyond the promise."""
     if model.tol is not None or not (model.penalty and model.penalty.is_sparse) or is_traced(fit):

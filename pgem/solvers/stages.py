@@ -229,6 +229,10 @@ def _after_pilot(problem: Problem, run: Run, end: State) -> Run:
         adopted |= (end.status == Status.CONVERGED) & all_of(fit.theta == run.null)
     moved = fit.replace(theta=end.theta, eta=end.eta)
     fit = select(separated, end, select(adopted, moved, fit))
+    if problem.penalty.sparse is not None:  # the KKT conditions could not settle what it left open
+        undecided = (end.status == RUNNING) | (end.status == Status.NUMERICAL_FAILURE)
+        status = status_of((undecided, Status.NUMERICAL_FAILURE), otherwise=fit.status)
+        fit = fit.replace(status=status)
     return run.replace(state=fit, null=end.theta, pilot=end.status)
 
 

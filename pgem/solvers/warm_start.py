@@ -59,7 +59,8 @@ class WarmStart(NamedTuple):
         alike = all_of(problem.penalty.unpenalised == self.unpenalised)
         alike &= problem.penalty.precision.ndim == 1
         near = (strength > 0) & (strength < _WEAKER * jnp.exp(self.log_strengths[0]))
-        return self.usable & problem.valid & alike & near
+        decided = (self.run.pilot != RUNNING) & (self.run.pilot != Status.NUMERICAL_FAILURE)
+        return self.usable & problem.valid & alike & near & decided
 
     def resumed(self, problem: Problem, search: Search, strength: Array) -> Run:
         """The run of a `problem` that this suits."""

@@ -26,7 +26,8 @@ CANCELLING = [
     f"{family} terms cancel to their last digit" for family in ("binomial", "multinomial")
 ]
 DRIFTING = "a stream drifts along the multinomial's flat direction"
-KNOWN_WRONG = "a bounded lasso in a column of 1e11"
+HIDDEN = ["a bounded lasso in a column of 1e11", "a pilot fit that rounding leaves undecided"]
+LONG = "counts of a million, over many steps"
 
 
 def kind_of(name):
@@ -36,7 +37,7 @@ def kind_of(name):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(PROBLEMS.keys() - {*DISTANT, *CANCELLING, DRIFTING, KNOWN_WRONG}, key=kind_of)
+    "name", sorted(PROBLEMS.keys() - {*DISTANT, *CANCELLING, DRIFTING, *HIDDEN, LONG}, key=kind_of)
 )
 def test_a_hard_problem_is_solved(name, monkeypatch):
     if name in ROUTES:  # or else the program of the usual route would be found, and run
@@ -87,7 +88,11 @@ def test_a_stream_does_not_drift_with_all_classes_together():
     assert verdict != "wrong" and streamed.objective == pytest.approx(in_memory.objective, rel=1e-6)
 
 
-def test_the_one_known_wrong_answer_comes_with_a_warning():
-    data, arguments, _ = differential.posed(PROBLEMS[KNOWN_WRONG])
-    with pytest.warns(pgem.ConvergenceWarning, match="KKT violations"):
-        pgem.fit(*data, **arguments)
+@pytest.mark.parametrize("name", HIDDEN)
+def test_a_sparse_fit_whose_optimum_rounding_hides_claims_no_success(name):
+    assert not differential.outcome(PROBLEMS[name])[1].converged
+
+
+@pytest.mark.usefixtures("optimised")
+def test_the_rounding_of_many_steps_does_not_add_up():
+    assert differential.outcome(PROBLEMS[LONG], "grid")[0] != "wrong"
