@@ -5,10 +5,19 @@ from types import ModuleType
 
 from pgem import online, polya_gamma
 from pgem.augmentation import augment
-from pgem.families import Binomial, Multinomial, NegativeBinomial, Poisson
+from pgem.families import (
+    Binomial,
+    Hurdle,
+    Multinomial,
+    NegativeBinomial,
+    Ordinal,
+    Poisson,
+    ZeroInflated,
+)
 from pgem.families.sites import Sites
 from pgem.fitting import fit, fit_formula
 from pgem.inputs.sharding import shard_rows
+from pgem.log_probabilities import log_prob
 from pgem.m_steps import CG, Cholesky, CoordinateDescent, Surrogate
 from pgem.mixed import Grouping, MixedFit, RandomEffects, fit_mixed
 from pgem.objective import Firth
@@ -19,13 +28,14 @@ from pgem.penalties import MCP, SCAD, Bridge, ElasticNet, GroupLasso, Lasso, Nor
 from pgem.pickling import _restore  # noqa: F401
 from pgem.posterior import fit_variational, log_evidence, posterior_predictive, sample_posterior
 from pgem.posterior.gibbs import gibbs_step
-from pgem.prediction import linear_predictor, log_prob, predict
+from pgem.prediction import linear_predictor, predict
 from pgem.reports import (
     anova,
     contrast,
     diagnose,
     drop1,
     marginal_effects,
+    marginal_means,
     pairwise,
     predict_intervals,
     profile_intervals,
@@ -58,11 +68,13 @@ __all__ = [
     "Fit",
     "GroupLasso",
     "Grouping",
+    "Hurdle",
     "Lasso",
     "MixedFit",
     "Multinomial",
     "NegativeBinomial",
     "Normal",
+    "Ordinal",
     "Params",
     "Poisson",
     "Posterior",
@@ -74,6 +86,7 @@ __all__ = [
     "Status",
     "Surrogate",
     "Trace",
+    "ZeroInflated",
     "anova",
     "augment",
     "contrast",
@@ -95,6 +108,7 @@ __all__ = [
     "log_prob",
     "m_step",
     "marginal_effects",
+    "marginal_means",
     "online",
     "pairwise",
     "polya_gamma",

@@ -52,6 +52,7 @@ def fit(
     trials: PerRow = None,
     weights: PerRow = None,
     offset: PerRow = None,
+    zero: PerRow = None,
     intercept: bool = True,
     standardize: bool = False,
     lower: ArrayLike | None = None,
@@ -76,12 +77,16 @@ def fit(
         y: (n,) numbers or labels; for `Multinomial`, also (n, K) counts. After a formula, the
             table, whose columns `trials`, `weights`, `offset` and `clusters` may then name.
         data: the table, in the place of `y`.
-        family: the likelihood, or "binomial", "poisson", "negative_binomial" or "multinomial".
-        penalty: a prior or penalty on `coef`. The intercept is never penalised.
+        family: the likelihood, or "binomial", "poisson", "negative_binomial", "multinomial" or
+            "ordinal".
+        penalty: a prior or penalty on `coef`. The intercept, cutpoints and a zero part are never
+            penalised.
         solver: by default `AcceleratedEM()`, a damped Newton's method.
         trials: (n,) binomial trials; by default 1.
         weights: (n,) frequency weights. 2 repeats a row, and 0 drops it whatever it holds.
         offset: (n,), or (n, K) for K classes, added to the linear predictor.
+        zero: for `ZeroInflated` and `Hurdle`, what the log odds of a zero depend on: after a
+            formula another, such as "~ x", and otherwise an (n, q) matrix. It has an intercept.
         intercept: whether to fit one.
         standardize: whether the penalty applies to columns scaled to unit variance. Results
             are in the units of X either way.
@@ -126,7 +131,9 @@ def fit(
         raise ValueError(
             'covariance="quasi_newton" needs solver=QNEM(), which is then the default.'
         )
-    source = Source(X, y_or_data(y, data), trials, weights, offset, missing, context, clusters)
+    source = Source(
+        X, y_or_data(y, data), trials, weights, offset, missing, context, clusters, zero=zero
+    )
     bounds = Bounds.of(lower, upper)
     model = Model(as_family(family), penalty, intercept, standardize, start, tol, bounds=bounds)
     given = read(source, model)
@@ -155,8 +162,12 @@ def separating_names(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]
     if is_traced(result) or on_host(result.status) != Status.SEPARATED:
         return ()
     found = separating_columns(inputs, result.params, result.aliased, result.dispersion)
-    names = data.schema.names
-    return tuple(f"x{j}" if names is None else names[j] for j in np.flatnonzero(on_host(found)))
+    names = (
+        result.first_columns(data.shape[1] + result.family.n_auxiliary)
+        .described(data.schema)
+        .column_names
+    )
+    return tuple(names[j] for j in np.flatnonzero(on_host(found)[: len(names)]))
 
 
 def fit_formula(formula: str, data: Response, *, context: Context = None, **options: Any) -> Fit:

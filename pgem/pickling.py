@@ -27,11 +27,14 @@ from pgem.online import state
 from pgem.posterior import Predictive
 from pgem.reports import Summary
 from pgem.results import remarks
+from pgem.results.auxiliary import Auxiliary, ZeroPart
 
 _SAVED: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         *(families.Binomial, families.Multinomial, families.NegativeBinomial, families.Poisson),
+        *(families.Ordinal, families.ZeroInflated, families.Hurdle, Auxiliary, ZeroPart),
+        results.Schema,
         *(penalties.Ridge, penalties.Normal, objective.Firth),
         *(penalties.Lasso, penalties.ElasticNet, penalties.Bridge),
         *(penalties.GroupLasso, penalties.MCP, penalties.SCAD),

@@ -41,7 +41,7 @@ def simulate(
         fit: one result, not a batch.
         *rows: X or (X, y), or after a formula the table. y serves only to count the trials.
         random: after a mixed fit to arrays, the groupings of these rows.
-        **options: `trials` and `offset`, unless the fit named their columns.
+        **options: `trials`, `offset` and `zero`, unless the fit read them from the table.
 
     Returns:
         (n,) successes, counts, or places in `fit.classes`; (n, K) for a multinomial's counts. A
@@ -98,7 +98,7 @@ def _simulate(
     if draws := params.intercept.shape[: params.intercept.ndim - len(family.class_shape)]:
         chosen = jax.random.randint(of_params, (), 0, math.prod(draws), jnp.int32)
         params = jax.tree.map(lambda values: values[jnp.unravel_index(chosen, draws)], params)
-    eta = design.matvec(params.stacked)
+    eta, family = family.predictor(design.matvec, params.stacked)
     eta = eta if offset is None else eta + offset
     eta = eta if effects is None else eta + drawn(of_effects, groupings, effects)
     known = ~jnp.isnan(eta).any(axis=tuple(range(1, eta.ndim)))

@@ -60,6 +60,7 @@ class Problem(objective.Problem):
 
 @in_data_precision
 def _problem_of(source: Source, model: Model) -> objective.Problem:
+    model.family.require_one_design("Problem")
     given = read(source, model)
     problem, is_sound = _bind(given.inputs())
     if not (is_traced(is_sound) or on_host(is_sound)):

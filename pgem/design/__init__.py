@@ -2,6 +2,7 @@
 
 from pgem.design.base import Design
 from pgem.design.dense import Dense
+from pgem.design.joined import Joined
 from pgem.design.sparse import Sparse
 
-__all__ = ["Dense", "Design", "Sparse"]
+__all__ = ["Dense", "Design", "Joined", "Sparse"]

@@ -81,6 +81,10 @@ class Design(Pytree):
         """Z·theta."""
         raise NotImplementedError
 
+    def without_columns(self, theta: Array) -> Array:
+        """`matvec` of a theta whose coefficients are 0, with no pass over X."""
+        return jnp.broadcast_to(theta[0], (self.shape[0], *theta.shape[1:]))
+
     def rmatvec(self, rows: Array) -> Array:
         """Zᵀ rows."""
         raise NotImplementedError

@@ -33,6 +33,9 @@ class Subset(Design):
     def matvec(self, theta: Array) -> Array:
         return self.whole.matvec(self._spread(theta))
 
+    def without_columns(self, theta: Array) -> Array:
+        return self.whole.without_columns(self._spread(theta))
+
     def rmatvec(self, rows: Array) -> Array:
         return self.whole.rmatvec(rows)[self.columns]
 

@@ -2,8 +2,11 @@
 
 from pgem.families.base import Family, Likelihood, RowCurvature
 from pgem.families.binomial import Binomial
+from pgem.families.excess_zeros import Hurdle, ZeroInflated
+from pgem.families.joint import JointFamily, JointLikelihood
 from pgem.families.multinomial import Multinomial
 from pgem.families.negative_binomial import NegativeBinomial
+from pgem.families.ordinal import Ordinal
 from pgem.families.poisson import Poisson
 from pgem.numerics.arrays import require_instance
 
@@ -12,6 +15,7 @@ _BY_NAME = {
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
     "multinomial": Multinomial,
+    "ordinal": Ordinal,
 }
 
 
@@ -27,10 +31,15 @@ def as_family(family: Family | str) -> Family:
 __all__ = [
     "Binomial",
     "Family",
+    "Hurdle",
+    "JointFamily",
+    "JointLikelihood",
     "Likelihood",
     "Multinomial",
     "NegativeBinomial",
+    "Ordinal",
     "Poisson",
     "RowCurvature",
+    "ZeroInflated",
     "as_family",
 ]

@@ -1,7 +1,7 @@
 """What solvers may ask of a family."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -17,6 +17,8 @@ from pgem.polya_gamma.moments import mean_at_square
 
 # Up to this many classes, one product of O(K²) beats several sums of O(K).
 _FEW_CLASSES = 64
+# Log odds at which every probability has underflowed, so that slopes are those at infinity.
+_INFINITE = 1e4
 # The trapezoid rule on these normal scores is within 1e-4 for a standard deviation up to 30.
 _SCORES = np.linspace(-6, 6, 241)
 
@@ -39,6 +41,18 @@ def largest_move(change: Array, depth: Array) -> Array:
     return largest(change / (1 + jnp.maximum(depth - negligible, 0)))
 
 
+def normal_average(function: Callable[[Array], Array], eta: Array, spread: Array) -> Array:
+    """Of `function`, over a normal predictor with this mean and standard deviation."""
+    density = np.exp(-(_SCORES**2) / 2)
+    nodes = jnp.asarray(np.column_stack([_SCORES, density / density.sum()]), eta.dtype)
+
+    @jax.checkpoint
+    def add(i: Array, total: Array) -> Array:
+        return total + nodes[i, 1] * function(eta + nodes[i, 0] * spread)
+
+    return lax.fori_loop(0, len(nodes), add, jnp.zeros_like(function(eta)))
+
+
 class RowCurvature(Pytree):
     """Each row's Hessian in eta: `diagonal`, and -coupling_k·coupling_l across classes."""
 
@@ -49,6 +63,18 @@ class RowCurvature(Pytree):
         if self.coupling is None:
             return self.diagonal * change
         return self.diagonal * change - self.coupling * sum_of_others(self.coupling * change)
+
+    @property
+    def sizes(self) -> Array:
+        """The magnitude of `diagonal`."""
+        return self.diagonal
+
+    @property
+    def matrices(self) -> Array:
+        """(n, K, K)."""
+        assert self.coupling is not None
+        across = -self.coupling[:, :, None] * self.coupling[:, None, :]
+        return jnp.where(np.eye(across.shape[1], dtype=bool), self.diagonal[:, :, None], across)
 
     def toward(self, omega: Array, share: Array) -> Self:
         """The blend with a `share` of the complete-data weights `omega`."""
@@ -61,11 +87,17 @@ class Likelihood(Pytree):
 
     estimates_dispersion: ClassVar[bool] = False
     dispersion: ClassVar[Any] = None  # r, for a family that has one
+    is_convex: ClassVar[bool] = True  # whether the loss is, in eta
 
     @property
     def mass(self) -> Array:
         """(n,) weight times trials: 0 for a row that says nothing."""
         raise NotImplementedError
+
+    @property
+    def informed(self) -> Array:
+        """`mass`, or shaped as eta if a row says nothing of some of its predictors."""
+        return self.mass
 
     def loss(self, eta: Array) -> Array:
         """The likelihood's part of the objective."""
@@ -147,6 +179,21 @@ class Likelihood(Pytree):
         """A finite intercept that roughly fits the data when all coefficients are 0."""
         raise NotImplementedError
 
+    def log_odds(self, eta: Array) -> Array:
+        """eta on the scale on which probabilities fall off as exp(-|value|)."""
+        return eta
+
+    def relative(self, eta: Array, values: Array) -> Array:
+        """`values`, shaped as eta. With classes, less those of each row's likeliest."""
+        if eta.ndim == 1:
+            return values
+        likeliest = jnp.arange(eta.shape[1]) == jnp.argmax(eta, axis=1, keepdims=True)
+        return values - jnp.sum(jnp.where(likeliest, values, 0), axis=1, keepdims=True)
+
+    def gains_toward(self, side: Array) -> Array:
+        """Where the loss does not rise as a predictor goes to infinity on this `side`, ±1."""
+        return self.gradient(_INFINITE * side) * side <= 0
+
     def reach(self, eta: Array, change: Array) -> Array:
         """The most that `change` moves any row's log odds, by `largest_move`."""
         raise NotImplementedError
@@ -170,6 +217,9 @@ class Family(Pytree):
     has_trials: ClassVar[bool] = False
     metrics: ClassVar[tuple[str, ...]] = ("deviance",)  # by which held-out rows can be scored
     has_labels: ClassVar[bool] = False  # whether y may name one of `n_outcomes` classes
+    has_cutpoints: ClassVar[bool] = False  # whether those are in order
+    has_zero_part: ClassVar[bool] = False  # whether it takes `zero=`
+    is_joint: ClassVar[bool] = False  # whether it is a `JointFamily`
 
     def response_shape(self, y_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape to give y; raises if y does not suit this family."""
@@ -184,6 +234,21 @@ class Family(Pytree):
     def class_shape(self) -> tuple[int, ...]:
         """The trailing shape of eta and of the coefficients."""
         return ()
+
+    @property
+    def n_auxiliary(self) -> int:
+        """How many parameters follow the intercept and the coefficients."""
+        return 0
+
+    @property
+    def n_constants(self) -> int:
+        """How many of those, at their end, belong to no column."""
+        return 0
+
+    @property
+    def ratio(self) -> str | None:
+        """What exp(coef) is a ratio of, if anything."""
+        return "Odds" if self.has_labels else "Rate"
 
     @property
     def symmetric(self) -> bool:
@@ -206,8 +271,17 @@ class Family(Pytree):
     def with_classes(self, n_classes: int) -> Self:
         raise NotImplementedError
 
+    def require_one_design(self, method: str) -> None:
+        """Raise if this family has parameters beyond the coefficients, which `method` lacks."""
+        if self.is_joint:
+            raise ValueError(
+                f"{method} does not take {type(self).__name__}, which has parameters beside the "
+                "coefficients. pgem.fit does, with its default solver."
+            )
+
     def require(self, method: str, *, classes: bool) -> None:
         """Raise unless `method`, which estimates no r and may take no `classes`, can fit this."""
+        self.require_one_design(method)
         if self.class_shape and not classes:
             raise ValueError(
                 f"{method} does not carry over to a multinomial, whose classes have no joint "
@@ -235,9 +309,23 @@ class Family(Pytree):
 
         return jax.grad(summed)(jnp.ones(eta.shape[0], eta.dtype))
 
+    def predictor(self, times: Callable[[Array], Array], theta: Array) -> tuple[Array, "Family"]:
+        """The main predictor, and the family as a function of it alone.
+
+        `times` multiplies an intercept and coefficients by the rows' columns.
+        """
+        return times(theta), self
+
     def mean(self, eta: Array) -> Array:
         """The inverse link."""
         raise NotImplementedError
+
+    def variance(self, eta: Array, dispersion: Array | None) -> Array:
+        """Of one observation, shaped as `mean`."""
+        mean = self.mean(eta)
+        if self.has_labels:
+            return mean * (1 - mean)
+        return mean if dispersion is None else mean + mean**2 / dispersion
 
     def draw(self, key: Array, eta: Array, trials: Array | None, dispersion: Array | None) -> Array:
         """A random y."""
@@ -245,10 +333,4 @@ class Family(Pytree):
 
     def mean_under_normal(self, eta: Array, spread: Array) -> Array:
         """The average of `mean` over a normal predictor with this mean and standard deviation."""
-        density = np.exp(-(_SCORES**2) / 2)
-        nodes = jnp.asarray(np.column_stack([_SCORES, density / density.sum()]), eta.dtype)
-
-        def add(i: Array, total: Array) -> Array:
-            return total + nodes[i, 1] * self.mean(eta + nodes[i, 0] * spread)
-
-        return lax.fori_loop(0, len(nodes), add, jnp.zeros_like(eta))
+        return normal_average(self.mean, eta, spread)

@@ -1,13 +1,14 @@
-"""Successes out of trials, with the logit link."""
+"""Successes out of trials, with the logit link or another."""
 
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
+from pgem.families.links import LINKS, Link, require_link
 from pgem.families.special import (
     half_deviance,
     logistic_contrast,
@@ -66,8 +67,22 @@ class BinomialLikelihood(Likelihood):
             return 0.0
         return when(self._are_proportions(), log_choose, jnp.zeros_like(self.trials))
 
+    def _tails(self, eta: Array) -> tuple[Array, Array]:
+        """The chances of a success and of a failure."""
+        return logistic_pair(eta)
+
+    def _surprises(self, eta: Array) -> tuple[Array, Array]:
+        """The losses of a failure and of a success."""
+        return softplus_pair(eta)
+
+    def _quantile(self, odds: Array) -> Array:
+        return log(odds)
+
+    def favours_success(self, eta: Array) -> Array:
+        return eta > self._quantile(jnp.ones((), eta.dtype))
+
     def _losses(self, eta: Array) -> Array:
-        if_failure, if_success = softplus_pair(eta)
+        if_failure, if_success = self._surprises(eta)
         return self.successes * if_success + self.failures * if_failure
 
     def loss(self, eta: Array) -> Array:
@@ -75,8 +90,8 @@ class BinomialLikelihood(Likelihood):
 
     def _cells(self, eta: Array, y: Array, trials: Array) -> list[tuple[Array, Array, Array]]:
         """For successes and for failures: the count, log(expected), and expected - count."""
-        p, q = logistic_pair(eta)
-        minus_log_q, minus_log_p = softplus_pair(eta)
+        p, q = self._tails(eta)
+        minus_log_q, minus_log_p = self._surprises(eta)
         log_trials = log(jnp.where(trials > 0, trials, 1))
         excess = (trials - y) * p - y * q
         return [
@@ -126,11 +141,11 @@ class BinomialLikelihood(Likelihood):
         failures, successes = self.totals()
         odds = jnp.where(successes * failures > 0, ratio(successes, failures), 1)
         typical = 0 if offset is None else ratio(inner(self.mass, offset), successes + failures)
-        return log(odds) - typical
+        return self._quantile(odds) - typical
 
     def reach(self, eta: Array, change: Array) -> Array:
         counted = change if self.counts is None else jnp.where(self.mass > 0, change, 0)
-        return largest_move(counted, jnp.abs(eta))
+        return largest_move(counted, jnp.abs(self.log_odds(eta)))
 
     def recedes(self, change: Array) -> Array:
         against = jnp.where(change > 0, self.failures, self.successes) * jnp.abs(change)
@@ -141,8 +156,52 @@ class BinomialLikelihood(Likelihood):
         return jnp.stack(together(sums=[self.failures, self.successes]))
 
 
+class LinkedLikelihood(BinomialLikelihood):
+    """Under a link other than the logit."""
+
+    link: Link = static(default=LINKS["probit"])
+
+    def _tails(self, eta: Array) -> tuple[Array, Array]:
+        return self.link.tails(eta)
+
+    def _surprises(self, eta: Array) -> tuple[Array, Array]:
+        log_p, log_q = self.link.log_tails(eta)
+        return -log_q, -log_p
+
+    def _quantile(self, odds: Array) -> Array:
+        return self.link.quantile(odds)
+
+    def gradient(self, eta: Array) -> Array:
+        of_success, of_failure = self.link.hazards(eta)
+        return self.failures * of_failure - self.successes * of_success
+
+    def curvature(self, eta: Array) -> RowCurvature:
+        return RowCurvature(jnp.abs(jax.jvp(self.gradient, (eta,), (jnp.ones_like(eta),))[1]))
+
+    def information(self, eta: Array) -> RowCurvature:
+        return RowCurvature(self.mass * lax.mul(*self.link.hazards(eta)))
+
+    def cautious_weights(self, eta: Array) -> Array:
+        return self.mass + self.curvature(eta).diagonal
+
+    def polya_gamma(self, eta: Array) -> NoReturn:
+        raise ValueError(
+            f"The {type(self.link).__name__.lower()} link has no Polya-Gamma form, which this "
+            'method needs. Use the default solver and covariance="observed", or the logit link.'
+        )
+
+    def log_odds(self, eta: Array) -> Array:
+        return self.link.rough_log_odds(eta)
+
+    def reach(self, eta: Array, change: Array) -> Array:
+        return super().reach(eta, jax.jvp(self.log_odds, (eta,), (change,))[1])
+
+
 class Binomial(Family):
-    """y ~ Binomial(trials, p) with log(p / (1 - p)) = X·coef + intercept + offset.
+    """y ~ Binomial(trials, p) with link(p) = X·coef + intercept + offset.
+
+    `link` is "logit", for log(p / (1 - p)); "probit"; or "cloglog", for log(-log(1 - p)). Only the
+    logit has a Polya-Gamma form, and so `EM`, the Gibbs sampler and Firth's penalty.
 
     y is (n,): 0 or 1, a proportion, or with `trials=` a number of successes. Weights that make
     whole numbers of all the proportions are their trials. Of two text or categorical labels, the
@@ -153,9 +212,18 @@ class Binomial(Family):
     [0.2, 0.8]
     """
 
+    link: str = static(default="logit")
+
     has_trials: ClassVar[bool] = True
     has_labels: ClassVar[bool] = True
     metrics: ClassVar[tuple[str, ...]] = ("deviance", "misclassification", "auc")
+
+    def __post_init__(self) -> None:
+        require_link(self.link)
+
+    @property
+    def ratio(self) -> str | None:
+        return LINKS[self.link].ratio
 
     @property
     def n_outcomes(self) -> int:
@@ -177,10 +245,13 @@ class Binomial(Family):
         total = 1 if trials is None else jnp.where(trials >= 0, trials, 0)
         y = jnp.where((y >= 0) & (y <= total), y, 0)
         counts = None if trials is None else (y, jnp.asarray(total), weights)
-        return BinomialLikelihood(weights * y, weights * (total - y), weights * total, counts)
+        cells = weights * y, weights * (total - y), weights * total, counts
+        if self.link == "logit":
+            return BinomialLikelihood(*cells)
+        return LinkedLikelihood(*cells, link=LINKS[self.link])
 
     def mean(self, eta: Array) -> Array:
-        return logistic_pair(eta)[0]
+        return LINKS[self.link].tails(eta)[0]
 
     def draw(self, key: Array, eta: Array, trials: Array | None, dispersion: Array | None) -> Array:
         if trials is None:

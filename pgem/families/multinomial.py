@@ -53,6 +53,24 @@ def _minus_log_probabilities(eta: Array) -> Array:
     return gap + log1p(jnp.sum(jnp.where(top, 0, exp(-gap)), axis=1, keepdims=True))
 
 
+def as_class_count(n_classes: int | None, most: int) -> int | None:
+    if n_classes is None:
+        return None
+    if not hasattr(n_classes, "__index__") or n_classes < 2:
+        raise ValueError(f"n_classes must be an integer, 2 or more, not {n_classes!r}.")
+    if n_classes > most:
+        raise ValueError(f"y has {n_classes:,} classes (n_classes); the limit is {most:,}.")
+    return operator.index(n_classes)
+
+
+def label_check(family: Family, y: Array) -> Check:
+    ok = (y >= 0) & (y < family.n_outcomes) & (y == jnp.floor(y))
+    remedy = f"{type(family).__name__}() without n_classes takes any labels."
+    return Check(
+        "y", y, ok, f"labels must be whole numbers from 0 to {family.n_outcomes - 1}. {remedy}"
+    )
+
+
 class MultinomialLikelihood(Likelihood):
     """Given the other classes, class k is binomial with psi = eta_k - logsumexp(the others)."""
 
@@ -150,17 +168,8 @@ class Multinomial(Family):
     metrics: ClassVar[tuple[str, ...]] = ("deviance", "misclassification")
 
     def __post_init__(self) -> None:
-        if self.n_classes is not None:
-            if not hasattr(self.n_classes, "__index__") or self.n_classes < 2:
-                raise ValueError(
-                    f"n_classes must be an integer, 2 or more, not {self.n_classes!r}."
-                )
-            if self.n_classes > _MOST_CLASSES:
-                raise ValueError(
-                    f"n_classes is {self.n_classes:,}; the limit is {_MOST_CLASSES:,}."
-                )
-            vars(self).update(n_classes=operator.index(self.n_classes))
-        vars(self).update(reference=bool(self.reference))
+        count = as_class_count(self.n_classes, _MOST_CLASSES)
+        vars(self).update(n_classes=count, reference=bool(self.reference))
 
     @property
     def infers_classes(self) -> bool:
@@ -191,9 +200,7 @@ class Multinomial(Family):
         if y.ndim == 2:
             yield Check("y", y, y >= 0, "counts cannot be negative.")
         else:
-            ok = (y >= 0) & (y < self.n_outcomes) & (y == jnp.floor(y))
-            remedy = f"labels must be whole numbers from 0 to {self.n_outcomes - 1}."
-            yield Check("y", y, ok, f"{remedy} Multinomial() without n_classes takes any labels.")
+            yield label_check(self, y)
 
     def bind(self, y: Array, trials: Array | None, weights: Array) -> MultinomialLikelihood:
         if y.ndim == 2:

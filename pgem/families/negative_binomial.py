@@ -16,9 +16,12 @@ from pgem.families.special import (
     stirling_error,
     stirling_slope,
 )
-from pgem.numerics import exp, highest, inner, log, log1p
+from pgem.numerics import exp, highest, log, log1p
 from pgem.numerics.arrays import Check, Setting, as_leaf
 from pgem.numerics.pytree import static
+
+# Stands for r = infinity: finite, and its square is still a float32.
+POISSON = 1e18
 
 
 class _Odds(NamedTuple):
@@ -60,14 +63,17 @@ class NegativeBinomialLikelihood(CountLikelihood):
         log_expected, excess, of_r = self._saddle_point(eta)
         return 2 * self.weights * (half_deviance(self.y, log_expected, excess) + of_r)
 
-    def log_likelihood(self, eta: Array) -> Array:
+    def log_probs(self, eta: Array) -> Array:
         # No two large terms cancel in this form, however large y or r.
         y = self.y
         r = self.dispersion
         log_expected, excess, of_r = self._saddle_point(eta)
-        errors = stirling_error(r + jnp.pad(y, (0, 1)))  # the last is r's, at no further kernel
-        correction = errors[:-1] - errors[-1] - log1p(y / r) / 2 - of_r
-        return inner(self.weights, correction - minus_log_poisson(y, log_expected, excess))
+        if r.ndim:
+            errors = stirling_error(r + y) - stirling_error(r)
+        else:
+            errors = stirling_error(r + jnp.pad(y, (0, 1)))  # the last is r's, at no further kernel
+            errors = errors[:-1] - errors[-1]
+        return errors - log1p(y / r) / 2 - of_r - minus_log_poisson(y, log_expected, excess)
 
     def dispersion_gradient(self, eta: Array) -> Array:
         y = self.y

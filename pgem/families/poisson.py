@@ -26,6 +26,13 @@ class CountLikelihood(Likelihood):
     def mass(self) -> Array:
         return self.weights
 
+    def log_probs(self, eta: Array) -> Array:
+        """(n,) at a weight of 1."""
+        raise NotImplementedError
+
+    def log_likelihood(self, eta: Array) -> Array:
+        return inner(self.weights, self.log_probs(eta))
+
     def loss(self, eta: Array) -> Array:
         return -self.log_likelihood(eta)
 
@@ -55,8 +62,8 @@ class PoissonLikelihood(CountLikelihood):
     def _mean(self, eta: Array) -> Array:
         return exp(jnp.where(self.weights > 0, eta, jnp.minimum(eta, 40)))  # 0·inf is NaN
 
-    def log_likelihood(self, eta: Array) -> Array:
-        return -inner(self.weights, minus_log_poisson(self.y, eta, self._mean(eta) - self.y))
+    def log_probs(self, eta: Array) -> Array:
+        return -minus_log_poisson(self.y, eta, self._mean(eta) - self.y)
 
     def deviances(self, eta: Array) -> Array:
         return 2 * self.weights * half_deviance(self.y, eta, self._mean(eta) - self.y)

@@ -45,18 +45,18 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     total = jnp.zeros_like(x)
     for coefficient in reversed(coefficients):
         total = total * x + coefficient
     return total
 
 
-@_polynomial.defjvp
+@polynomial.defjvp
 def _(coefficients: Sequence[float], x: tuple[Array], dx: tuple[Array]) -> tuple[Array, Array]:
     # Differentiating Horner's rule would store each of its partial sums for every row.
     derivative = [k * coefficient for k, coefficient in enumerate(coefficients)][1:]
-    return _polynomial(coefficients, *x), _polynomial(derivative, *x) * dx[0]
+    return polynomial(coefficients, *x), polynomial(derivative, *x) * dx[0]
 
 
 @jax.custom_jvp
@@ -84,13 +84,13 @@ def stirling_error(x: Array) -> Array:
     step = jnp.where(small, inverse, 0.1)
     rising = math.prod((low + k) * step for k in range(1, 10))
     descent = (low + 0.5) * -log(low * step) - log(rising) - 10
-    return _polynomial(_STIRLING, inverse**2) * inverse + jnp.where(small, descent, 0)
+    return polynomial(_STIRLING, inverse**2) * inverse + jnp.where(small, descent, 0)
 
 
 def stirling_slope(x: Array) -> Array:
     """The derivative of `stirling_error`: digamma(x) - log(x) + 1/(2x)."""
     small, low, inverse = _raised_to_ten(x)
-    series = _polynomial([-(2 * k + 1) * c for k, c in enumerate(_STIRLING)], inverse**2)
+    series = polynomial([-(2 * k + 1) * c for k, c in enumerate(_STIRLING)], inverse**2)
     # The sum of 1/(x + k) for k from 0 to 10, with the ends halved, taken in pairs as one fraction.
     # That is one division for each row, in place of eleven and their derivatives.
     u = low * (low + 10) / 100
@@ -112,7 +112,7 @@ def divergence(count: Array, log_ratio: Array, excess: Array) -> Array:
     """
     near = jnp.abs(excess) < 0.2 * count
     v = jnp.where(near, excess, 0) / jnp.where(near, 2 * count + excess, 1)
-    series = _polynomial([1 / k for k in range(3, 19, 2)], v**2)
+    series = polynomial([1 / k for k in range(3, 19, 2)], v**2)
     return jnp.where(near, excess * v - 2 * (count * v) * v**2 * series, count * log_ratio + excess)
 
 

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.families import JointFamily
+from pgem.families.negative_binomial import POISSON
 from pgem.inference.covariance import as_survey, with_errors
 from pgem.inference.derivatives import Solution, differentiable
 from pgem.inference.deviance import both_deviances, deviance
@@ -41,6 +43,9 @@ def conclude(
     """The `Fit` at the end of a run, with its derivatives. Those of a failed fit are zero."""
     converged = is_at_optimum(problem, outcome.status, outcome.residual)
     theta = outcome.theta
+    n_params = total(problem.support(theta).astype(jnp.int32)).astype(jnp.int32)
+    vanished = problem.vanished(eta)
+    problem = problem.short_of_limits(eta)
     if with_derivatives:
         found = Solution(theta, outcome.dispersion, eta)
         problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.factor)
@@ -56,8 +61,11 @@ def conclude(
         "deviance": own,
         "null_deviance": null,
     }
+    if isinstance(inputs.family, JointFamily):
+        estimates["dispersion"] = r = inputs.family.dispersion_of(theta)
+        n_params -= inputs.family.estimates_dispersion and r == POISSON
     invalid = outcome.status == Status.INVALID_INPUT
-    counts_r = outcome.dispersion is not None and problem.adjustment.is_finite(outcome.dispersion)
+    n_params += outcome.dispersion is not None and problem.adjustment.is_finite(outcome.dispersion)
     result = Fit(
         **jax.tree.map(lambda value: jnp.where(invalid, jnp.nan, value), estimates),
         status=outcome.status,
@@ -65,7 +73,7 @@ def conclude(
         residual=outcome.residual,
         aliased=problem.aliased[1:],
         n_obs=jnp.sum(problem.observations),
-        n_params=total(problem.support(theta).astype(jnp.int32)).astype(jnp.int32) + counts_r,
+        n_params=n_params,
         family=inputs.family,
         has_intercept=inputs.intercept,
         penalised=jnp.asarray(problem.penalised),
@@ -74,7 +82,7 @@ def conclude(
     )
     if covariance not in (None, "quasi_newton", "variational"):
         factor = outcome.factor if problem.keeps_factor else None
-        result = with_errors(result, problem, theta, eta, clusters, factor)
+        result = with_errors(result, problem, theta, eta, clusters, factor, vanished)
     if covariance == "survey":
         result = as_survey(result, jnp.sum(jnp.sign(problem.weights)))
     return constant_unless(converged, result) if with_derivatives else result

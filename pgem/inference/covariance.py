@@ -45,7 +45,7 @@ from pgem.numerics.linalg import (
 from pgem.numerics.pytree import is_pgems
 from pgem.numerics.settings import usual_promotion
 from pgem.objective import Firth, Problem
-from pgem.objective.coordinates import Coordinates
+from pgem.objective.coordinates import Coordinates, centred_at
 from pgem.penalties import Penalty
 from pgem.results import Fit, warn
 
@@ -74,8 +74,12 @@ def check_request(kind: str | None, data: Data) -> None:
     model = data.model
     if data.groups is not None and (kind not in ROBUST or kind in _BY_LEVERAGE):
         raise ValueError('clusters= needs covariance="sandwich", or "HC1".')
-    if kind in _BY_LEVERAGE and model.family.class_shape:
-        raise ValueError(f'covariance={kind!r} is not defined for classes: use "HC1".')
+    if kind in _BY_LEVERAGE and (model.family.class_shape or model.family.is_joint):
+        name = type(model.family).__name__
+        raise ValueError(
+            f"covariance={kind!r} is not defined for classes or several predictors, as in {name}: "
+            'use "HC1".'
+        )
     if kind is None:
         return
     check_kind(kind, model.penalty)
@@ -221,6 +225,7 @@ def with_errors(
     eta: Array,
     clusters: Groups | None,
     factor: InverseRoot | None,
+    vanished: Array | None = None,
 ) -> Fit:
     """`fit` with the covariance that it names, if that follows from the solution alone."""
     bounds = problem.penalty.bounds
@@ -252,7 +257,7 @@ def with_errors(
         fit = fit.replace(
             missing_information=jnp.where(fit.aliased | jnp.isnan(fit.coef), jnp.nan, missing)
         )
-    return attach(fit, problem.coordinates, root, meat, at_bound)
+    return attach(fit, problem.coordinates, root, meat, at_bound, vanished)
 
 
 def attach(
@@ -261,8 +266,12 @@ def attach(
     root: Array,
     meat: Array | None = None,
     at_bound: Array | None = None,
+    vanished: Array | None = None,
 ) -> F:
-    """`fit` with the covariance root·meat·rootᵀ times its `scale`, in the user's coordinates."""
+    """`fit` with the covariance root·meat·rootᵀ times its `scale`, in the user's coordinates.
+
+    Parameters that have `vanished` have no error, and add none to what is derived from them.
+    """
     stacked = fit.params.stacked
     shape = stacked.shape
     size = stacked.size
@@ -284,12 +293,20 @@ def attach(
     covariance = covariance_of(moved(coordinates.unshifted, centred))
     lost = jnp.broadcast_to(invalid, shape) if at_bound is None else invalid | at_bound
     unknown = (lost | per_row(jnp.pad(fit.aliased, (1, 0)), stacked)).ravel()
+    unknown = unknown if vanished is None else unknown | vanished
     covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
     errors = root_of(diagonal_of(covariance).reshape(shape))
     centred = centred if meat is None else matmul(centred, square_root(meat))
     first = 0 if fit.has_intercept else errors[0].size
+    covariance = (
+        covariance[np.ix_(*[fit.shown_places()] * 2)]
+        if fit.family.is_joint
+        else covariance[first:, first:]
+    )
+    if fit.family.is_joint and fit.family.estimates_dispersion:
+        fit = fit.replace(dispersion_std_error=jnp.asarray(fit.dispersion) * errors[-1])
     return fit.replace(
-        cov=covariance[first:, first:],
+        cov=covariance,
         std_errors=errors[1:],
         intercept_std_error=errors[0],
         cov_root=jnp.where(lost.reshape(-1, 1), jnp.nan, centred),
@@ -303,4 +320,7 @@ def about_origin(fit: Fit, design: Design) -> tuple[Design, Array]:
     if fit.cov_origin is None:
         return design, stacked
     origin = fit.cov_origin.astype(stacked.dtype)
-    return design.measured_from(origin), Coordinates(origin).to_theta(stacked)
+    of_columns = origin[: fit.n_columns]
+    if extra := design.shape[1] - 1 - fit.n_columns:  # those of random slopes
+        of_columns = jnp.pad(of_columns, (0, extra))
+    return design.measured_from(of_columns), centred_at(origin, fit.family).to_theta(stacked)

@@ -26,7 +26,7 @@ def null_model_eta(problem: Problem) -> Array:
 def both_deviances(problem: Problem, eta: Array) -> tuple[Array | None, Array | None]:
     """The fit's and the null model's, in one sum."""
     own = problem.likelihood.deviances(eta)
-    null = problem.likelihood.deviances(null_model_eta(problem))
+    null = None if own is None else problem.likelihood.deviances(null_model_eta(problem))
     if own is None or null is None:
         return None, None
     sums = jnp.stack([own, null]).sum(axis=1)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from pgem.design import Design
 from pgem.families import RowCurvature
-from pgem.numerics import einsum, finite_or_zero, per_row
+from pgem.numerics import einsum, finite_or_zero
 from pgem.numerics.settings import varying
 from pgem.objective import Problem
 
@@ -19,12 +19,19 @@ class Influence(NamedTuple):
     move: Array  # shaped as eta: how a row's predictor changes when it is left out
     distance: Array  # (n,) the squared change in theta, in the Hessian's metric
 
+    @classmethod
+    def of(cls, gradient: Array, curvature: Array, spread: Array) -> "Influence":
+        """Of rows with one predictor, whose variance is `spread`."""
+        leverage = curvature * spread
+        pull = gradient / jnp.maximum(1 - leverage, 0)
+        return cls(leverage, spread * pull, spread * pull**2)
 
-def row_covariances(design: Design, root: Array, shape: tuple[int, ...]) -> Array:
-    """Of each row's predictor, (n,) or (n, K, K), if root·rootᵀ is that of a theta of `shape`."""
-    if len(shape) == 1:
+
+def row_covariances(design: Design, root: Array, predictors: tuple[int, ...]) -> Array:
+    """Of each row's `predictors`, () or (K,), if root·rootᵀ is that of theta: (n,) or (n, K, K)."""
+    if not predictors:
         return design.row_squares(root)
-    d, k = shape
+    d, (k,) = design.shape[1], predictors
     n = design.shape[0]
     root = jnp.pad(root, ((0, 0), (0, -root.shape[1] % _COLUMNS_AT_ONCE)))
 
@@ -32,25 +39,19 @@ def row_covariances(design: Design, root: Array, shape: tuple[int, ...]) -> Arra
         moves = design.matvec(part.reshape(d, -1)).reshape(n, k, -1)
         return total + einsum("nkm,nlm->nkl", moves, moves), None
 
-    parts = root.reshape(d * k, -1, _COLUMNS_AT_ONCE).swapaxes(0, 1)
+    parts = root.reshape(len(root), -1, _COLUMNS_AT_ONCE).swapaxes(0, 1)
     return lax.scan(add, varying(jnp.zeros((n, k, k), root.dtype)), parts)[0]
 
 
 def influence(problem: Problem, theta: Array, eta: Array, rows: RowCurvature) -> Influence:
     """Under a sparse penalty, the zeros stay zero."""
-    hessian = problem.hessian_on_support(rows, theta)
-    spread = finite_or_zero(row_covariances(problem.design, hessian.free_root(), theta.shape))
+    hessian = problem.short_of_limits(eta).hessian_on_support(rows, theta)
+    spread = finite_or_zero(row_covariances(problem.design, hessian.free_root(), eta.shape[1:]))
     gradient = problem.likelihood.gradient(eta)
     if eta.ndim == 1:
-        leverage = rows.diagonal * spread
-        pull = gradient / jnp.maximum(1 - leverage, 0)
-        return Influence(leverage, spread * pull, spread * pull**2)
+        return Influence.of(gradient, rows.diagonal, spread)
     unit = jnp.eye(eta.shape[1], dtype=eta.dtype)
-    assert rows.coupling is not None
-    across = -rows.coupling[:, :, None] * rows.coupling[:, None, :]
-    hat = einsum(
-        "nkl,nlm->nkm", jnp.where(unit > 0, per_row(rows.diagonal, across), across), spread
-    )
+    hat = einsum("nkl,nlm->nkm", rows.matrices, spread)
     pull = jnp.linalg.solve(unit - hat, gradient[:, :, None])[:, :, 0]
     move = einsum("nkl,nl->nk", spread, pull)
     return Influence(jnp.trace(hat, axis1=1, axis2=2), move, jnp.sum(move * pull, axis=1))

@@ -36,7 +36,10 @@ _MOST_STEPS = 100
 
 def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
     """How much higher the log-likelihood of the first of two unpenalised fits is."""
-    problem, theta, eta, *_ = restore(larger, inputs)
+    # The smaller fit may use a column that is aliased in the larger.
+    problem, theta, eta, *_ = restore(
+        larger.replace(aliased=jnp.zeros_like(larger.aliased)), inputs
+    )
     products = _products_needed(*constant((problem, theta)))
     eta -= _rounding(constant(problem).eta_change, theta, products)
     r = problem.likelihood.dispersion if problem.likelihood.estimates_dispersion else None

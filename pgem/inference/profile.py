@@ -90,7 +90,9 @@ def bound(
         )
         noise = 16 * eps(height) * jnp.abs(best.objective)
         close = inside & (jnp.abs(goal - height) <= jnp.maximum(1e-3, noise))
-        endless = may_be_endless & flat & (at.distance >= furthest)
+        # Where the loss is not convex, a profile may level off at any height.
+        level = may_be_endless & flat if problem.likelihood.is_convex else height < goal
+        endless = level & (at.distance >= furthest)
         failed = state.status != Status.CONVERGED
         following = jnp.where(
             endless, jnp.inf, jnp.where(failed | (~close & (at.left == 1)), jnp.nan, following)
@@ -110,7 +112,10 @@ def bound(
     tangent = jnp.where(may_be_endless, held, ratio(covariance, variance))
     first = jnp.where(
         wanted,
-        jnp.minimum(goal * root_of(variance), jnp.where(may_be_endless, unit, jnp.inf)),
+        jnp.minimum(
+            jnp.where(variance > 0, goal * root_of(variance), unit),
+            jnp.where(may_be_endless, unit, jnp.inf),
+        ),
         jnp.nan,
     )
     left = jnp.where(wanted, _MAX_TRIALS, 0).astype(jnp.int32)

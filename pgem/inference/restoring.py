@@ -7,7 +7,8 @@ from jax import Array
 
 from pgem.inputs import Inputs
 from pgem.numerics import eps
-from pgem.objective import Problem, bind
+from pgem.objective import Problem
+from pgem.objective.binding import bind_full_rank
 from pgem.results import Fit
 
 
@@ -21,11 +22,7 @@ class Restored(NamedTuple):
 
 
 def restore(fit: Fit, inputs: Inputs, *, shift: bool = True) -> Restored:
-    problem = bind(inputs)
-    if not shift:
-        design = problem.design.centred(shift=False)
-        coordinates = problem.coordinates.replace(shift=design.shift)
-        problem = problem.replace(design=design, coordinates=coordinates)
+    problem = bind_full_rank(inputs, shift=shift).without(jnp.pad(fit.aliased, (1, 0)))
     if problem.likelihood.estimates_dispersion:
         problem = problem.at(jnp.asarray(fit.dispersion, inputs.y.dtype))
     theta = problem.to_theta(fit)

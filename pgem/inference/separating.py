@@ -26,6 +26,7 @@ def separating_columns(inputs: Inputs, params: Params, aliased: Array, r: Array 
     problem = problem.at(r if problem.likelihood.estimates_dispersion else None)
     theta = problem.to_theta(params)
     eta = problem.predictor(theta)
+    problem = problem.short_of_limits(eta)
     free = problem.support(theta) & per_row(problem.penalty.maybe_flat, theta)
     problem = problem.smooth().replace(free=free)
     factor = problem.hessian(problem.likelihood.curvature(eta)).factor()

@@ -37,6 +37,7 @@ class Source:
     groups: PerRow = None  # a label for each row
     groups_name: str = "clusters"
     needed: tuple[Column, ...] = ()  # others in which a row must not lack a value
+    zero: PerRow = None  # a zero part's formula, or its columns
 
     def __post_init__(self) -> None:
         if not isinstance(self.missing, str) or self.missing not in ("raise", "drop"):
@@ -98,9 +99,16 @@ class Model:
             raise ValueError("tol must be a scalar.")
 
     @property
+    def holds_every_parameter(self) -> bool:
+        """Whether the penalty surely leaves none free, but for the intercept."""
+        return (
+            not (self.penalty is None or self.family.is_joint) and self.penalty.holds_every_column
+        )
+
+    @property
     def has_prior(self) -> bool:
         """Whether that covers every parameter, and so is the fit of no rows."""
-        is_free = self.intercept or self.family.estimates_dispersion
+        is_free = self.intercept or self.family.estimates_dispersion or self.family.is_joint
         return isinstance(self.penalty, Normal | WeightedPenalty) and not is_free
 
 
@@ -111,7 +119,7 @@ def y_or_data(y: Response, data: Response) -> Response:
 
 
 def as_start(start: Params | Fit, coef_shape: tuple[int, ...], dtype: DTypeLike) -> Params:
-    params = start.params if isinstance(start, Fit) else start
+    params = start.flat().params if isinstance(start, Fit) else start
     require_instance("start", params, Params, "Params(coef, intercept) or a Fit")
     params = cast_leaves(params, dtype)
     for name, shape in (("coef", coef_shape), ("intercept", coef_shape[1:])):

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from pgem.families import Hurdle
 from pgem.inputs.arguments import Model
 from pgem.inputs.arrays.checked import NOT_FINITE, Groups, Inputs
-from pgem.inputs.arrays.estimability import dependencies
+from pgem.inputs.arrays.estimability import dependencies, side_by_side
 from pgem.inputs.arrays.matrices import (
     Matrix,
     column_title,
@@ -58,6 +59,8 @@ class Data:
     schema: Schema
     terms: Terms = None
     is_weighted: bool = False  # by the user, and not just to drop rows
+    zero: AnyArray | None = None  # (n, q) the columns of a zero part
+    zero_terms: Terms = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -108,7 +111,7 @@ class Data:
         # A refusal must give the true size, and the default solver refuses none.
         may_refuse = limited and (solver is not None or p < MATRIX_LIMIT)
         by_column = model.penalty, model.bounds, model.start
-        if may_refuse or not own or stays_on_device(by_column):
+        if may_refuse or not own or model.family.is_joint or stays_on_device(by_column):
             columns = p
         return self.in_rows(rows, columns)
 
@@ -151,10 +154,11 @@ class Data:
             tol=model.tol,  # type: ignore[arg-type]
             shape=None,
             bounds=model.bounds.padded(extra) if model.bounds and extra else model.bounds,
+            zero=rows(self.zero),
             intercept=model.intercept,
             standardize=model.standardize,
             may_be_empty=model.has_prior,
-            all_penalised=model.penalty is not None and model.penalty.holds_every_column,
+            all_penalised=model.holds_every_parameter,
         )
 
     def grouped(self, inputs: Inputs) -> Groups | None:
@@ -173,26 +177,29 @@ class Data:
         both = Partition(cells[1].ravel(), len(cells[0]))
         return padded(first).replace(crossed=(padded(second), padded(both)))
 
-    def report(self, status: Array, separating: Sequence[str] = (), *, mixed: bool = False) -> None:
+    def report(
+        self, status: Array, separating: Sequence[str] = (), *, fit: Fit | None = None
+    ) -> None:
         """Outside transformations, raise or warn if that is a failure."""
         if is_traced(status):
             return
         if np.any((statuses := on_host(status)) == Status.INVALID_INPUT):
             self.explain()
-        warn_of(statuses, separating=separating, mixed=mixed)
+        warn_of(statuses, separating=separating, fit=fit)
 
     def reported(self, fit: F, separating: tuple[str, ...] = ()) -> F:
         """`fit` in the user's shape and names, after `report`."""
-        self.report(fit.status, separating, mixed=fit.is_mixed)
+        self.report(fit.status, separating, fit=fit)
         if isinstance((fit := for_caller(fit)).coef, Array):
             # An executable returns what it only passed on, such as a known r, as it came.
             fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
-        fit = fit.first_columns(self.shape[1]).described(self.schema)
+        fit = fit.first_columns(self.shape[1] + fit.family.n_auxiliary).described(self.schema)
         if is_traced(fit):  # so that reports in the same program know it
             penalised = self.model.penalty is not None or self.model.bounds is not None
             fit = fit.replace(penalised=np.full(fit.batch_shape, penalised))
         else:
             fit = self._remarked(fit).remarked(separating=separating)
+        fit = fit.parted()
         if self.n_dropped is None:
             return fit
         xp = jax.numpy if isinstance(self.n_dropped, Array) else np
@@ -222,9 +229,17 @@ class Data:
         X = self.X if is_scipy(self.X) else np.asarray(self.X)
         offset = None if self.offset is None else np.asarray(self.offset)
         fit = fit.remarked(sketch=sketch_of(X, offset, live))
-        if not (aliased := on_host(fit.aliased)).any():
+        aliased, of_zeros, _ = np.split(on_host(fit.aliased), [X.shape[1], fit.n_columns])
+        if not (aliased.any() or of_zeros.any()):
             return fit
-        return fit.remarked(dependencies=dependencies(X, live, aliased, fit.has_intercept))
+        # A hurdle's count is fitted to the rows that are not 0.
+        of_counts = live & (np.asarray(self.y) > 0) if isinstance(fit.family, Hurdle) else live
+        found = [
+            dependencies(X, of_counts if of_counts.any() else live, aliased, fit.has_intercept)
+        ]
+        if self.zero is not None:
+            found.append(dependencies(np.asarray(self.zero), live, of_zeros, True))
+        return fit.remarked(dependencies=side_by_side(found))
 
     def explain(self, first_row: int = 0, *, may_be_empty: bool = False) -> NoReturn:
         """Raise the reason for INVALID_INPUT. It is slow, so call it only once a fit has failed."""

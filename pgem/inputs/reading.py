@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 
 from pgem.families import Family
+from pgem.families.excess_zeros import ExcessZeros
+from pgem.inputs import zero_part
 from pgem.inputs.arguments import SECOND_CLUSTERS, Model, PerRow, Source, as_start
 from pgem.inputs.arrays.matrices import Matrix, precision_of, read_matrix
 from pgem.inputs.arrays.narrowing import is_narrowed, refuse_blurred, refuse_vanishing
@@ -29,6 +31,7 @@ from pgem.inputs.tables.table import (
     table_for_formula,
     warn_if_misaligned,
 )
+from pgem.inputs.zero_part import ZeroColumns
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import (
     AnyArray,
@@ -41,7 +44,7 @@ from pgem.numerics.arrays import (
 from pgem.numerics.meshes import is_sharded
 from pgem.numerics.pytree import Pytree, static
 from pgem.penalties.labelled import Columns
-from pgem.results import Schema, warn
+from pgem.results import Params, Schema, warn
 from pgem.results.schema import Labels
 
 _MOST_COEFFICIENTS = 2**28
@@ -61,17 +64,21 @@ class _Parts(NamedTuple):
     schema: Schema
     absent: np.ndarray | None = None  # rows that a formula could not use
     terms: Terms = None
+    zero: ZeroColumns | None = None
 
 
 def read(
     source: Source, model: Model, known: Schema | None = None, *, more_to_come: bool = False
 ) -> Data:
     """The rows of `source`. Those of a stream after its first are read by the `known` schema."""
+    zero_part.check_request(source, model.family)
     if isinstance(source.X, str):
         parts = _by_formula(source, model, known, more_to_come)
     else:
         parts = _as_given(source, known, more_to_come)
-    X, y, others, schema, absent, terms = parts
+    X, y, others, schema, absent, terms, zero = parts
+    if zero is not None:
+        others, schema = others | {"zero": zero.column}, schema._replace(zero_part=zero.schema)
     if (n := X.shape[0]) == 0 and not (more_to_come or model.has_prior):
         raise ValueError("X has no rows.")
     if y.values.shape[:1] != (n,):
@@ -102,6 +109,9 @@ def read(
         numbers, family, classes = read_response(
             y, model.family, schema.classes, live, more_to_come=more_to_come
         )
+    zeros = None if zero is None else zero.column.values
+    if isinstance(family, ExcessZeros):
+        family = family.with_zero_columns(0 if zeros is None else zeros.shape[1])
     if (shape := family.response_shape(numbers.shape)) != numbers.shape:
         numbers = numbers.reshape(shape)
     _warn_of_proportions(numbers, trials)
@@ -114,9 +124,13 @@ def read(
         refuse_vanishing(X, schema.names)
         if not more_to_come:  # a batch may hold only a little of a column's range
             refuse_blurred(X, live, schema.names, jointly=model.penalty is None and known is None)
+        if zero is not None and is_narrowed(zeros, np.dtype(model.dtype)):
+            refuse_blurred(zeros, live, zero.schema.names, jointly=known is None)
     offset = per_row(others.get("offset"), (n, *family.class_shape))
     rows = X, numbers, trials, weights, offset
-    return Data(*rows, groupings, n_dropped, model, schema, terms, weighted)
+    return Data(
+        *rows, groupings, n_dropped, model, schema, terms, weighted, zeros, zero and zero.terms
+    )
 
 
 def _as_given(source: Source, known: Schema | None, more_to_come: bool) -> _Parts:
@@ -126,7 +140,7 @@ def _as_given(source: Source, known: Schema | None, more_to_come: bool) -> _Part
         raise ValueError("y is None: pass (X, y), or a formula and a table.")
     if schema.encoder is not None and table is not None:
         raise ValueError(f"These rows need the formula {schema.encoder.formula!r}.")
-    given = {"X": source.X, "y": source.y} | source.per_row
+    given = {"X": source.X, "y": source.y, "zero": source.zero} | source.per_row
     X: Matrix
     if isinstance(source.X, Encoded):
         X = source.X.matrix
@@ -150,7 +164,10 @@ def _as_given(source: Source, known: Schema | None, more_to_come: bool) -> _Part
         schema = schema._replace(classes=schema.classes or responses.names)
         y = Column("y", responses.matrix([str(name) for name in _named(schema, responses)]))
     others = {name: named_column(name, value, table) for name, value in source.per_row.items()}
-    return _Parts(X, y, others, schema)
+    zero = None
+    if source.zero is not None:
+        zero = zero_part.as_given(source.zero, schema.zero_part, X.shape[0])
+    return _Parts(X, y, others, schema, zero=zero)
 
 
 def _new_schema(source: Source) -> Schema:
@@ -180,7 +197,7 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
             source.context or {},
             reserved=[value for value in given.values() if isinstance(value, str)],
             intercept=model.intercept,
-            counts=family.infers_classes or bool(family.class_shape),
+            counts=not family.is_joint and (family.infers_classes or bool(family.class_shape)),
         )
         if known is None or known.encoder is None
         else known.encoder.again(source.X, source.context)
@@ -192,6 +209,8 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
     if weights is not None and _is_at_hand(weights):
         live = on_host(weights) != 0
     used = [*columns.values(), *others.values(), *source.needed]
+    if (of_zeros := zero_part.encoder_of(source, table, encoder, known)) is not None:
+        used += [table[name] for name in of_zeros.columns_for(response=False)]
     used = [c for c in used if c.values.shape[:1] == live.shape and _is_at_hand(c.values)]
     if source.missing == "raise":
         refuse_missing(used, live)
@@ -208,7 +227,8 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
     if (offset := plus(others.get("offset"), shift)) is not None:
         others["offset"] = offset
     if len(response) == 1 and response[0].values.shape[1:] in ((), (1,)):
-        return _Parts(X, response[0], others, schema, absent, terms)
+        zero = None if of_zeros is None else zero_part.encoded(of_zeros, table, rows)
+        return _Parts(X, response[0], others, schema, absent, terms, zero)
 
     counts = np.column_stack([column.numbers() for column in response]).astype(float)
     if family.has_trials and counts.shape[1] == 2:
@@ -327,7 +347,13 @@ def _suited(model: Model, family: Family, X: Matrix, schema: Schema, terms: Term
             f"The model has {math.prod(coef_shape):,} coefficients, and the limit is "
             f"{_MOST_COEFFICIENTS:,}. Drop the empty columns, or hash them into fewer."
         )
+    intercept = bool(model.intercept and (not schema.encoder or schema.encoder.has_intercept))
+    if family.has_cutpoints and not intercept:
+        raise ValueError("Ordinal's cutpoints stand in for the intercept: do not leave that out.")
     start = model.start
+    if family.is_joint and isinstance(start, Params):
+        raise ValueError(f"For {type(family).__name__}, start= must be an earlier Fit.")
+    start_shape = (X.shape[1] + family.n_auxiliary, *family.class_shape)
     columns = columns_of(X.shape[1], schema, terms)
     if (penalty := model.penalty) is not None:
         penalty = penalty.matched(columns)
@@ -341,9 +367,9 @@ def _suited(model: Model, family: Family, X: Matrix, schema: Schema, terms: Term
         family=cast_leaves(family, dtype),
         penalty=cast_leaves(penalty, dtype),
         bounds=cast_leaves(bounds, dtype),
-        intercept=bool(model.intercept and (not schema.encoder or schema.encoder.has_intercept)),
+        intercept=intercept,
         standardize=bool(model.standardize),
-        start=None if start is None else as_start(start, coef_shape, dtype),
+        start=None if start is None else as_start(start, start_shape, dtype),
         tol=as_float("tol", model.tol, dtype),
         dtype=dtype,
     )

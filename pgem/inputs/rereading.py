@@ -6,9 +6,10 @@ from typing import TypedDict
 
 import numpy as np
 
+from pgem.inputs import zero_part
 from pgem.inputs.arguments import Features, Missing, Model, PerRow, Source
 from pgem.inputs.arrays.estimability import inestimable_rows
-from pgem.inputs.arrays.matrices import Matrix, read_matrix
+from pgem.inputs.arrays.matrices import Matrix, beside, read_matrix
 from pgem.inputs.data import Data
 from pgem.inputs.formulas.syntax import variables_of
 from pgem.inputs.reading import (
@@ -35,6 +36,7 @@ class RowOptions(TypedDict, total=False):
     weights: PerRow
     offset: PerRow
     missing: Missing
+    zero: PerRow
 
 
 def read_rows_of(
@@ -62,10 +64,11 @@ def read_rows_of(
     if trials is None and "trials" in columns:
         raise ValueError(f"The fit had trials, but there is no column {columns['trials']!r}.")
     missing = options.get("missing", "raise" if fit.n_dropped is None else "drop")
-    source = Source(rows[0], rows[1], trials, weights, offset, missing)
+    source = Source(rows[0], rows[1], trials, weights, offset, missing, zero=options.get("zero"))
     source = dataclasses.replace(source, needed=tuple(needed) * (missing == "drop"))
     data = read(source, Model(fit.family, penalty, fit.has_intercept, standardize), fit.schema)
     _require_width(data.X, fit)
+    zero_part.require_width(data.zero, fit.family)
     return data
 
 
@@ -82,12 +85,12 @@ def read_rows_to_draw(
     rows = rows[1:] if rows and isinstance(rows[0], str) else rows
     if len(rows) not in (1, 2):
         raise ValueError("A Fit holds no rows: pass X, or after a formula the table.")
-    X, offset = read_new_rows(fit, rows[0], options.get("offset"))
+    X, offset = read_new_rows(fit, rows[0], options.get("offset"), options.get("zero"))
     table = read_table(rows[0])
     if fit.n_dropped is not None and (gaps := _lacking_response(fit, rows, table)).any():
         offset = _blanked(fit, offset, gaps)
     trials = options.get("trials", dict(fit.role_columns).get("trials"))
-    if trials is not None and not fit.family.has_labels:
+    if trials is not None and (fit.family.is_joint or not fit.family.has_labels):
         raise ValueError(f"{type(fit.family).__name__} takes no trials=.")
     if trials is not None:
         trials = per_row(named_column("trials", trials, table), X.shape[:1])
@@ -113,13 +116,15 @@ def _lacking_response(fit: Fit, rows: tuple[Features, ...], table: Table | None)
 
 
 def _require_width(X: Matrix, fit: Fit) -> None:
-    if X.shape[1] != (p := fit.aliased.shape[-1]):
+    if X.shape[1] != (p := fit.n_features):
         raise ValueError(f"X has {X.shape[1]} columns, but the fit has {p}.")
 
 
-def read_new_rows(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArray | None]:
+def read_new_rows(
+    fit: Fit, X: Features, offset: PerRow, zero: PerRow = None
+) -> tuple[Matrix, AnyArray | None]:
     """X and the offset for a prediction, with NaN where that is missing or not estimable."""
-    matrix, shift = read_columns(fit, X, offset)
+    matrix, shift = read_columns(fit, X, offset, zero)
     if (unknown := inestimable_rows(fit, matrix)) is None:
         return matrix, shift
     return matrix, _blanked(fit, shift, unknown)
@@ -130,8 +135,13 @@ def _blanked(fit: Fit, offset: AnyArray | None, rows: np.ndarray) -> AnyArray:
     return (offset.T + np.where(rows, np.nan, 0).astype(np.result_type(offset.dtype, "f4"))).T
 
 
-def read_columns(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArray | None]:
-    """X and the offset of rows that need no response. A row with a missing value holds NaN."""
+def read_columns(
+    fit: Fit, X: Features, offset: PerRow, zero: PerRow = None
+) -> tuple[Matrix, AnyArray | None]:
+    """X and the offset of rows that need no response. A row with a missing value holds NaN.
+
+    The columns of a zero part follow those of X.
+    """
     schema = fit.schema
     table = read_table(X)
     shift = None
@@ -155,4 +165,21 @@ def read_columns(fit: Fit, X: Features, offset: PerRow) -> tuple[Matrix, AnyArra
     if offset is not None and shift is not None and not schema.offset_source:
         warn("offset= is added to the formula's own offset(), which was read from the table.")
     given = None if offset is None else named_column("offset", offset, table)
+    matrix = beside(matrix, _zero_columns(fit, table, zero, matrix.shape[0]))
     return matrix, per_row(plus(given, shift), (matrix.shape[0], *fit.family.class_shape))
+
+
+def _zero_columns(fit: Fit, table: Table | None, zero: PerRow, n: int) -> Matrix | None:
+    known = fit.zero_part
+    columns = None
+    if zero is not None:
+        if not fit.family.has_zero_part or isinstance(zero, str):
+            raise ValueError("Here zero= is only for the matrix of a fit's zero part.")
+        columns = zero_part.as_given(zero, known, n).column.values
+    elif table is not None and known is not None and known.encoder is not None:
+        used = [table[name] for name in known.encoder.columns_for(response=False)]
+        found = zero_part.encoded(known.encoder, table, ~any_missing(used, n))
+        require_same_columns(found.schema.names or (), known)
+        columns = found.column.values
+    zero_part.require_width(columns, fit.family)
+    return columns

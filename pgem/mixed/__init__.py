@@ -8,6 +8,7 @@ Read in this order:
 4. `pattern` and `precision`: the sparse matrix of the random effects, and its Cholesky factor.
 5. `search`, the trust region, with its `spectrum` and its `restarts`.
 6. `conclusion` and `result`; then `rows` for predictions, and `notes` for the summary.
+7. `refitting`, `profile` and `influence`, on which the reports rest.
 """
 
 from pgem.mixed.fitting import fit_mixed

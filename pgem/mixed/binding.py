@@ -6,14 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag
+from jax.scipy.linalg import block_diag, solve_triangular
 
-from pgem.families import Likelihood, RowCurvature
+from pgem.design import Joined
+from pgem.families import JointLikelihood, Likelihood, RowCurvature
+from pgem.families.joint import MainPredictor
 from pgem.families.poisson import CountLikelihood
 from pgem.mixed.groupings import Grouping
 from pgem.mixed.laplace import Marginal, Mode, entries
 from pgem.mixed.pattern import Pattern, sums
-from pgem.numerics import count, diagonal_of, eps, finite_or_zero, matmul, ratio, root_of
+from pgem.numerics import count, diagonal_of, eps, finite_or_zero, matmul, per_row, ratio, root_of
 from pgem.numerics.differentiation import constant
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
@@ -59,26 +61,44 @@ def whitened(
             changes += [change := _gram_schmidt(counted, share)]
             overlaps += [matmul(matmul(change.T, counted) * share, counted.T)]
             slopes += [*usable(matmul(change.T, given))]
-    basis = Whitening(
-        held.coordinates,
-        held.hessian(RowCurvature(share)).free_root(),
-        block_diag(*changes),
-        block_diag(*overlaps),
-    )
+    design, likelihood, offset = problem.design, problem.likelihood, problem.offset
+    auxiliary = None
+    if isinstance(design, Joined) and isinstance(likelihood, JointLikelihood):
+        main, fixed = _whitened_apart(held, share)
+        auxiliary = design, fixed[len(main) :, len(main) :]
+        offset = None if offset is None else design.loadings[0] * offset[:, 0]
+        likelihood = MainPredictor(likelihood, likelihood.loaded(jnp.zeros_like(mass)))
+        design = design.main
+    else:
+        main = fixed = held.hessian(RowCurvature(share)).free_root()
+    basis = Whitening(held.coordinates, fixed, block_diag(*changes), block_diag(*overlaps))
     rows, columns = entries(blocks)
     repeated = diagonal_of(basis.slopes) == 0
     of_r = np.zeros(int(problem.likelihood.estimates_dispersion), bool)
     marginal = Marginal(
         pattern=pattern,
-        likelihood=problem.likelihood,
-        fixed=usable(problem.design.matvec(basis.fixed).T),
+        likelihood=likelihood,
+        fixed=usable(design.matvec(main).T),
         slopes=tuple(slopes),
-        offset=problem.offset,
+        offset=offset,
         unused=jnp.concatenate([~problem.free, repeated[rows] | repeated[columns], of_r]),
         blocks=blocks,
         points=points,
+        auxiliary=auxiliary,
     )
     return marginal, basis
+
+
+def _whitened_apart(problem: Problem, share: Array) -> tuple[Array, Array]:
+    """The basis of the main design, and of that and the auxiliary parameters as two blocks."""
+    assert isinstance(problem.design, Joined)
+    d = problem.design.main.shape[1]
+    informed = ratio(problem.likelihood.informed, problem.likelihood.mass[:, None])
+    informed /= sum(map(abs, problem.design.loadings))
+    gram = problem.hessian(RowCurvature(per_row(share, informed) * informed))
+    is_main = jnp.arange(len(gram.free)) < d
+    main, rest = (gram.replace(free=gram.free & own).free_root() for own in (is_main, ~is_main))
+    return main[:d, :d], main + rest
 
 
 def _gram_schmidt(columns: Array, share: Array) -> Array:
@@ -96,13 +116,25 @@ def _gram_schmidt(columns: Array, share: Array) -> Array:
 
 
 def starting_point(
-    marginal: Marginal, fixed: Array, pilot: Array, r: Array | None, root: Array | None
+    marginal: Marginal,
+    fixed: Array,
+    auxiliary: Array,
+    pilot: Array,
+    r: Array | None,
+    root: Array | None,
 ) -> tuple[Array, Mode]:
-    """theta for this predictor of the `fixed` effects, and this Λ or else one from the residuals.
+    """theta for this predictor of the `fixed` effects, these `auxiliary` parameters, and this Λ.
 
-    `pilot` and `r` are the predictor and any estimated size of the fit without random effects.
+    By default Λ is from the residuals of the fit without random effects, whose predictor is `pilot`
+    and whose estimated size is `r`.
     """
     likelihood = marginal.likelihood
+    if marginal.auxiliary is not None:
+        design, whitening = marginal.auxiliary
+        rest = design.without_columns(jnp.pad(auxiliary, (len(marginal.fixed), 0)))
+        likelihood = likelihood.replace(rest=rest)
+        filled = whitening + jnp.diag((diagonal_of(whitening) == 0).astype(whitening.dtype))
+        auxiliary = solve_triangular(filled, auxiliary)
     share = ratio(likelihood.mass, jnp.sum(likelihood.mass))
     eta = pilot if marginal.offset is None else pilot + marginal.offset
     dispersion = []
@@ -116,13 +148,17 @@ def starting_point(
         root = jnp.diag(jnp.sqrt(variances))
     rows, columns = entries(marginal.blocks)
     of_root = root[rows, columns] * np.where(rows == columns, 1, np.sqrt(2)).astype(eta.dtype)
-    theta = jnp.concatenate([matmul(marginal.fixed, share * fixed), of_root, *dispersion])
+    theta = jnp.concatenate(
+        [matmul(marginal.fixed, share * fixed), auxiliary, of_root, *dispersion]
+    )
     mode = Mode([jnp.zeros(shape, eta.dtype) for shape in marginal.pattern.shapes], eta)
     return jnp.where(marginal.unused, 0, theta), mode
 
 
 def _given_effects(likelihood: Likelihood, fixed: Array, variances: Array) -> tuple[Array, Array]:
     """From the average over the random effects (Zeger, Liang & Albert 1988), roughly."""
+    if isinstance(likelihood, MainPredictor):
+        return fixed, variances
     if isinstance(likelihood, CountLikelihood):
         variances = jnp.log1p(variances)
         return fixed - jnp.sum(variances) / 2, variances
@@ -135,6 +171,7 @@ def _variances(marginal: Marginal, eta: Array) -> Array:
     pattern = marginal.pattern
     gradient = marginal.likelihood.gradient(eta)
     curvature = marginal.likelihood.curvature(eta).diagonal
+    curvature = curvature if marginal.likelihood.is_convex else jnp.maximum(curvature, 0)
 
     def of(slopes: tuple[Array, ...], index: Array, size: int) -> Array:
         rows = jnp.array([[z * gradient for z in slopes], [z**2 * curvature for z in slopes]])

@@ -7,6 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pgem.families import JointFamily, Likelihood
+from pgem.families.excess_zeros import ExcessZerosLikelihood
+from pgem.families.joint import MainPredictor
+from pgem.families.negative_binomial import POISSON
 from pgem.inference.conclusion import NEAR
 from pgem.inference.covariance import attach
 from pgem.mixed.binding import Whitening
@@ -17,17 +21,19 @@ from pgem.mixed.restarts import VAST
 from pgem.mixed.result import MixedFit, RandomEffects
 from pgem.mixed.search import Limits, SearchState, spectrum_of
 from pgem.mixed.spectrum import Spectrum
-from pgem.numerics import einsum, finite_or_zero, identity, matmul, root_of, total
+from pgem.numerics import any_of, einsum, finite_or_zero, identity, matmul, root_of, total
 from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import as_result_of, constant, constant_unless, implicit
 from pgem.numerics.linalg import as_root_of, through_root
-from pgem.objective.dispersion import POISSON
 from pgem.results import Fit, Status, has_converged, status_of
+from pgem.solvers.driver import at_limits
 
 # A standard deviation of eta under this is 0, as in lme4's isSingular.
 _VANISHED = 1e-4
 # So is a variance of the counts beyond Poisson's, if it is also under this share of theirs.
 _NEGLIGIBLE = 1e-6
+# A standard error of eta beyond this is that of an estimate on its way to infinity.
+_UNDECIDED = 20.0
 
 
 @executable(rounds=100)
@@ -49,7 +55,8 @@ def conclude(
     point, curvature = as_result_of(_evaluated, (marginal, theta, found), (state.point, curvature))
     moves = None if curvature is None else _along_errors(curvature, spectrum)
 
-    likelihood = at_size(marginal.likelihood, marginal.given(theta).log_r)
+    given = marginal.given(theta)
+    likelihood = at_size(given.likelihood, given.log_r)
     constants = likelihood.log_likelihood(point.mode.eta) + likelihood.loss(point.mode.eta)
     dispersion = likelihood.dispersion
     n_params = total((~marginal.unused).astype(jnp.int32)).astype(jnp.int32)
@@ -61,7 +68,17 @@ def conclude(
         status = status_of((limit, Status.POISSON_LIMIT), otherwise=status)
         n_params -= poisson.astype(jnp.int32)
 
-    params = basis.coordinates.to_params(matmul(basis.fixed, theta[: len(basis.fixed)]))
+    centred = matmul(basis.fixed, theta[: len(basis.fixed)])
+    vanished = None
+    if not likelihood.is_convex:
+        vanished, centred, status = _at_limits(
+            marginal, likelihood, point, spectrum, centred, status
+        )
+        converged &= status != Status.SEPARATED
+    if isinstance(plain.family, JointFamily):
+        dispersion = plain.family.dispersion_of(centred)
+        n_params -= plain.family.estimates_dispersion and dispersion == POISSON
+    params = basis.coordinates.to_params(centred)
     estimates = {
         "coef": params.coef,
         "intercept": params.intercept,
@@ -86,8 +103,29 @@ def conclude(
         if likelihood.estimates_dispersion:
             root = jnp.vstack([root, jnp.where(poisson, 0, 2 / theta[-1]) * directions[-1]])
         precision = point.factor.replace(pattern=marginal.pattern.without_rows())
-        fit = attach(fit, basis.coordinates, root).replace(precision=precision)
+        root = root if vanished is None else jnp.where(vanished[:, None], 0, root)
+        fit = attach(fit, basis.coordinates, root, vanished=vanished).replace(precision=precision)
     return constant_unless(converged, fit)
+
+
+def _at_limits(
+    marginal: Marginal,
+    likelihood: Likelihood,
+    point: Evaluation,
+    spectrum: Spectrum,
+    centred: Array,
+    status: Array,
+) -> tuple[Array, Array, Array]:
+    """With excess zeros: which fixed parameters have vanished, all their values, and the status."""
+    assert isinstance(likelihood, MainPredictor) and marginal.auxiliary is not None
+    joint = constant(likelihood.joint)
+    assert isinstance(joint, ExcessZerosLikelihood)
+    faded = joint.faded(constant(likelihood.whole(point.mode.eta)))
+    vanished = faded[owners := marginal.auxiliary[0].owners]
+    errors = jnp.linalg.norm(spectrum.inverse_root[: len(centred)], axis=1)
+    runs_off = any_of(~vanished & (errors > _UNDECIDED)) & (status != Status.INVALID_INPUT)
+    status = status_of((runs_off, Status.SEPARATED), otherwise=status)
+    return vanished, *at_limits(joint, owners, faded, centred, status)
 
 
 def _along_errors(curvature: Curvature, spectrum: Spectrum) -> tuple[Array, Effects]:

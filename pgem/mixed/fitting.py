@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
+from pgem.design import Joined
 from pgem.families import Binomial, Family, as_family
 from pgem.fitting import fit_inputs, separating_names
 from pgem.inputs import Inputs, Model, Source
@@ -29,17 +30,17 @@ from pgem.mixed.reading import (
     warn_unless_identified,
 )
 from pgem.mixed.result import MixedFit
-from pgem.numerics import all_of, finite_or_zero, is_traced, matmul
+from pgem.numerics import all_of, finite_or_zero, is_traced, matmul, select
 from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
 from pgem.numerics.precision import in_data_precision
 from pgem.objective.binding import bind_full_rank
-from pgem.results import RUNNING, Fit, Params, Status, status_of, warn
+from pgem.results import RUNNING, Fit, Params, Status, has_converged, status_of, warn
 from pgem.solvers import Search
 
-_MAX_ITER = 200
+MAX_ITER = 200
 
 
 @in_data_precision
@@ -53,6 +54,7 @@ def fit_mixed(
     trials: PerRow = None,
     weights: PerRow = None,
     offset: PerRow = None,
+    zero: PerRow = None,
     intercept: bool = True,
     quadrature: int = 1,
     start: Params | Fit | None = None,
@@ -72,10 +74,11 @@ def fit_mixed(
         y: the table; or (n,) as in `fit`.
         data: the table, in the place of `y`.
         random: with arrays, a `Grouping` by name for each factor.
-        family: "binomial", "poisson", "negative_binomial", or such a likelihood.
+        family: as in `fit`, but not a multinomial. Random effects are in the main predictor.
         trials: (n,) binomial trials; by default 1.
         weights: (n,) frequency weights. 2 repeats a row within its own groups.
         offset: (n,) added to the linear predictor.
+        zero: as in `fit`.
         intercept: whether to fit a fixed one.
         quadrature: the number of nodes for each effect, as lme4's nAGQ. 1 is Laplace's
             approximation, and more need a single grouping.
@@ -107,16 +110,16 @@ def fit_mixed(
     if covariance not in ("observed", None):
         raise ValueError(f'A mixed fit has covariance="observed" or None, not {covariance!r}.')
     family = as_family(family)
-    if family.infers_classes or family.class_shape:
-        raise ValueError("fit_mixed takes a binomial, Poisson or negative-binomial family.")
-    source = Source(X, y_or_data(y, data), trials, weights, offset, missing, context)
+    if not family.is_joint and (family.infers_classes or family.class_shape):
+        raise ValueError("fit_mixed takes a binomial, ordinal or count family, not a multinomial.")
+    source = Source(X, y_or_data(y, data), trials, weights, offset, missing, context, zero=zero)
     model = Model(family, intercept=intercept, start=start, tol=tol)
     rows = read_mixed(source, model, random)
     given = rows.data
     groupings = [own.copied(given.dtype) for own in rows.groupings.values()]
     require_size(given, groupings, quadrature)
     pattern = analyse(groupings, live_rows(given))
-    limit = Search.of(None, _MAX_ITER if max_iter is None else max_iter).max_iter
+    limit = Search.of(None, MAX_ITER if max_iter is None else max_iter).max_iter
 
     # The fit without random effects finds bad values, aliased columns and separation.
     unpadded = given.inputs()
@@ -126,12 +129,12 @@ def fit_mixed(
     explain_if_invalid(pilot.status, rows, unpadded)
     require_distinct(rows)
     with showing_progress(progress, "iterations"):
-        fit = _fit(
+        fit = solve(
             unpadded,
             groupings,
             pattern,
-            pilot.first_columns(given.shape[1]),
-            _starting_roots(start, rows.groupings),
+            pilot.first_columns(unpadded.width - 1),
+            starting_roots(start, rows.groupings),
             limit,
             points=int(quadrature),
             covariance=covariance,
@@ -143,7 +146,7 @@ def fit_mixed(
     return named(given.reported(fit, separating_names(plain, padded, pilot)), rows)
 
 
-def _starting_roots(start: object, groupings: dict[str, Grouping]) -> list[Array] | None:
+def starting_roots(start: object, groupings: dict[str, Grouping]) -> list[Array] | None:
     if not isinstance(start, MixedFit):
         return None
     widths = {name: own.root.shape for name, own in start.random.items()}
@@ -153,7 +156,7 @@ def _starting_roots(start: object, groupings: dict[str, Grouping]) -> list[Array
 
 
 @program
-def _fit(
+def solve(
     inputs: Inputs,
     groupings: list[Grouping],
     pattern: Pattern,
@@ -164,7 +167,7 @@ def _fit(
     points: int,
     covariance: str | None,
 ) -> MixedFit:
-    marginal, basis, limits, state, plain = _begin(
+    marginal, basis, limits, state, plain = begin(
         inputs, groupings, pattern, pilot, roots, max_iter, points=points, covariance=covariance
     )
     state = restarts.solve(*constant((marginal, limits, state)))
@@ -172,7 +175,7 @@ def _fit(
 
 
 @executable(rounds=30)
-def _begin(
+def begin(
     inputs: Inputs,
     groupings: list[Grouping],
     pattern: Pattern,
@@ -187,24 +190,32 @@ def _begin(
     marginal, basis = whitened(problem, groupings, pattern, points)
     facts = pilot.replace(n_obs=jnp.sum(problem.observations), deviance=None, covariance=covariance)
     problem, inputs, roots, groupings = constant((problem, inputs, roots, groupings))
+    thetas = [problem.to_theta(own) for own in (pilot, inputs.start or pilot)]
+    verdict = pilot.status
+    if not problem.likelihood.is_convex:  # the pilot's limits need not be those of the mixed fit
+        fresh = select(verdict == Status.CONVERGED, thetas[0], problem.null_theta())
+        thetas = [fresh, fresh if inputs.start is None else thetas[1]]
+        invalid = verdict == Status.INVALID_INPUT, verdict
+        facts = facts.replace(status=(verdict := status_of(invalid, otherwise=Status.CONVERGED)))
+    d = len(marginal.fixed)
+    design = problem.design.main if isinstance(problem.design, Joined) else problem.design
     plain, fixed = (
-        finite_or_zero(problem.eta_change(problem.to_theta(own)))
-        for own in (pilot, inputs.start or pilot)
+        finite_or_zero(problem.replace(design=design).eta_change(own[:d])) for own in thetas
     )
     root = None
     if roots is not None:
         given = matmul(basis.overlaps, block_diag(*(roots[i] for i in pattern.order)))
         values, vectors = jnp.linalg.eigh(matmul(given, given.T).astype(plain.dtype))
         root = matmul(vectors * jnp.sqrt(jnp.abs(values)), vectors.T)
-    r = pilot.dispersion if inputs.family.estimates_dispersion else None
-    theta, mode = starting_point(constant(marginal), fixed, plain, r, root)
+    r = pilot.dispersion if problem.likelihood.estimates_dispersion else None
+    theta, mode = starting_point(constant(marginal), fixed, thetas[1][d:], plain, r, root)
 
     checks = [all_of(jnp.asarray(c.ok)) for own in groupings for c in own.checks("", inputs)]
     status = status_of(
         (~(problem.valid & jnp.stack(checks).all()), Status.INVALID_INPUT),
-        (pilot.status == Status.MAX_ITER, Status.NUMERICAL_FAILURE),
-        (pilot.converged | (pilot.status == Status.SEPARATED), RUNNING),
-        otherwise=pilot.status,
+        (verdict == Status.MAX_ITER, Status.NUMERICAL_FAILURE),
+        (has_converged(verdict) | (verdict == Status.SEPARATED), RUNNING),
+        otherwise=verdict,
     )
     limits = search.Limits.of(problem, max_iter)
     return (

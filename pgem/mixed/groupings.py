@@ -112,11 +112,12 @@ class Grouping(Pytree):
         title = f"The grouping {name!r}"
         remedy = "has only one level, so its variance cannot be estimated. Leave it out."
         yield Check(title, None, counts.max() < counts.sum(), remedy)
-        if inputs.family.has_trials:
+        if inputs.family.has_labels:
             several = (inputs.y > 0) & (inputs.y < 1)
             several |= False if inputs.trials is None else inputs.trials > 1
             remedy = (
-                "has a level for each 0/1 row, so its variance cannot be estimated. Leave it out."
+                "has a level for each 0/1 row or label, so its variance cannot be estimated. "
+                "Leave it out."
             )
             yield Check(title, None, any_of(several & live) | ~all_of(counts <= 1), remedy)
 

@@ -7,34 +7,37 @@ With eta = X·beta + Z·Λ·u + offset and u ~ N(0, I), Laplace's approximation 
 at the mode of u (Bates, Mächler, Bolker & Walker 2015). The mode is a ridge fit, and its
 derivatives follow from its score equation.
 
-The parameters theta are beta, the entries of Λ, and s where the negative binomial's r is 1/s². None
-is bounded, so a variance of 0 and an infinite r are ordinary stationary points. Λ is symmetric:
-unlike a triangular root, that stays well conditioned whichever variance vanishes.
+The parameters theta are beta, any auxiliary ones of the family, the entries of Λ, and s where the
+negative binomial's r is 1/s². None is bounded, so a variance of 0 and an infinite r are ordinary
+stationary points. Λ is symmetric: unlike a triangular root, that stays well conditioned whichever
+variance vanishes.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pgem.design import Joined
 from pgem.families import Likelihood
+from pgem.families.negative_binomial import POISSON
 from pgem.mixed.losses import CURVATURE, GRADIENT, LOSS, Order, at_size, derivative
 from pgem.mixed.pattern import Pattern, sums, take
 from pgem.mixed.precision import BlockFactor, factorise, mixed_by
 from pgem.mixed.quadrature import log_correction
-from pgem.numerics import diagonal_of, eps, inner, matmul, sum_of, when
+from pgem.numerics import diagonal_of, eps, inner, matmul, select, sum_of, when
 from pgem.numerics.control import repeat
 from pgem.numerics.differentiation import constant, implicit
 from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import Pytree, static
-from pgem.objective.dispersion import POISSON
 
 _MAX_STEPS = 100
 _LARGEST_DRIFT = 0.3
+_NEAR_MODE = 0.1
 # Derivatives in several directions are taken together, up to so many numbers in all.
 _AT_ONCE = 2**18
 
@@ -102,9 +105,13 @@ class Conditional(Pytree):
         return self.fixed + self.times(u)
 
     def factor(
-        self, eta: Array, corner: Array | None = None, extra: list[Array] | None = None
+        self,
+        eta: Array,
+        corner: Array | None = None,
+        extra: list[Array] | None = None,
+        weights: Array | None = None,
     ) -> tuple[BlockFactor, Array]:
-        weights = self.loss(CURVATURE, eta)
+        weights = self.loss(CURVATURE, eta) if weights is None else weights
         return factorise(self.pattern, self.root, self.slopes, weights, corner, extra)
 
     def find_mode(self, last: Evaluation, short: Array) -> tuple[Mode, Array]:
@@ -118,17 +125,25 @@ class Conditional(Pytree):
         def step(at: _ModeIterate) -> _ModeIterate:
             u, eta = at.mode
             gap = self.eta(u) - eta
-            rows = self.loss(GRADIENT, eta) + self.loss(CURVATURE, eta) * gap
+            weights = self.loss(CURVATURE, eta)
+            # Where the loss is concave, Newton's own step is taken only near the mode.
+            is_cautious = not self.likelihood.is_convex and at.error > _NEAR_MODE
+            weights = select(is_cautious, jnp.maximum(weights, 0), weights)
+            rows = self.loss(GRADIENT, eta) + weights * gap
             stale = at.drift > _LARGEST_DRIFT if self.pattern.crossed else np.True_
-            corner = when(stale, lambda _: self.factor(eta)[0].corner, at.corner)
-            excess = self.factor(eta, corner)[0].solve(self.score(u, rows))
+            corner = when(stale, lambda _: self.factor(eta, weights=weights)[0].corner, at.corner)
+            excess = self.factor(eta, corner, weights=weights)[0].solve(self.score(u, rows))
             move = gap - self.times(excess)
             reach = self.likelihood.reach(eta, jnp.where(self.likelihood.mass > 0, move, 0))
             length = jnp.where(reach > 1, jnp.log1p(reach) / reach, 1)
             u = [own - length * change for own, change in zip(u, excess, strict=True)]
             drift = jnp.where(stale, 0, at.drift) + reach
             return _ModeIterate(
-                Mode(u, eta + length * move), corner, drift, reach * drift, at.taken + 1
+                Mode(u, eta + length * move),
+                corner,
+                drift,
+                select(is_cautious, reach, reach * drift),
+                at.taken + 1,
             )
 
         infinity = jnp.full_like(short, np.inf)
@@ -159,12 +174,23 @@ class Marginal(Pytree):
     unused: Array  # the parameters of columns that repeat others, which are held at 0
     blocks: tuple[int, ...] = static()  # the widths of Λ's
     points: int = static()
+    auxiliary: tuple[Joined, Array] | None = None  # a joint family's design, and their whitening
+    tether: Any = None  # for a profile: a term to add, as a function of this and theta
+
+    @property
+    def n_fixed(self) -> int:
+        """The parameters before those of Λ."""
+        return len(self.fixed) if self.auxiliary is None else self.auxiliary[0].shape[1]
+
+    @property
+    def of_root(self) -> slice:
+        return slice(self.n_fixed, self.n_fixed + len(entries(self.blocks)[0]))
 
     def root(self, theta: Array) -> Array:
         """Λ, for one level of each grouping."""
         rows, columns = entries(self.blocks)
         places = np.zeros((len(self.slopes),) * 2, np.int32)
-        places[rows, columns] = places[columns, rows] = len(self.fixed) + np.arange(len(rows))
+        places[rows, columns] = places[columns, rows] = self.n_fixed + np.arange(len(rows))
         sizes = np.zeros(places.shape, theta.dtype)
         sizes[rows, columns] = sizes[columns, rows] = np.where(rows == columns, 1, math.sqrt(0.5))
         return jnp.where(self.unused, 0, theta)[places] * sizes
@@ -181,7 +207,13 @@ class Marginal(Pytree):
         fixed = matmul(theta[: len(self.fixed)], self.fixed)
         fixed = fixed if self.offset is None else fixed + self.offset
         root = self.root(theta)
-        return Conditional(self.pattern, self.likelihood, self.slopes, fixed, root, log_r)
+        likelihood = self.likelihood
+        if self.auxiliary is not None:
+            design, whitening = self.auxiliary
+            own = matmul(whitening, theta[len(self.fixed) : self.n_fixed])
+            rest = design.without_columns(jnp.pad(own, (len(self.fixed), 0)))
+            likelihood = likelihood.replace(rest=rest)
+        return Conditional(self.pattern, likelihood, self.slopes, fixed, root, log_r)
 
     def objective(
         self, theta: Array, extra: list[Array] | None, found: Effects
@@ -194,9 +226,10 @@ class Marginal(Pytree):
         factor, log_det = given.factor(eta, held.corner, extra)
         value = given.loss(LOSS, eta) + (sum_of(inner(own, own) for own in u) + log_det) / 2
         if self.points > 1:
-            likelihood = at_size(self.likelihood, given.log_r)
+            likelihood = at_size(given.likelihood, given.log_r)
             plain = given.factor(eta)[0]
             value -= log_correction(likelihood, given.times, plain, u[0], eta, self.points)
+        value = value if self.tether is None else value + self.tether(self, theta)
         return value + inner(self.unused, theta**2) / 2, (Mode(u, eta), factor)
 
     def evaluate(

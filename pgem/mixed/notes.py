@@ -10,6 +10,7 @@ _SINGULAR = (
     "Singular fit: a variance is estimated as 0, or a correlation as ±1. That is the optimum, not "
     "a failure: the data show no such variation beyond chance. A simpler random term fits as well."
 )
+MARGINAL = ("The likelihood averages over the random effects, whose variances are estimated anew.",)
 VAST_NOTE = (
     "A random effect has a standard deviation over 10 in the linear predictor, so it nearly "
     "decides the response by itself. The approximate likelihood is then poor, and may have several "

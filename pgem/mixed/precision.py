@@ -19,7 +19,10 @@ from pgem.mixed.pattern import Pattern, sums, take
 from pgem.numerics import diagonal_of, identity, matmul, per_row, sum_of
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import inverse_root
+from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import Pytree
+
+_AT_ONCE = 2**20
 
 
 class Pivot(Pytree):
@@ -92,6 +95,15 @@ class BlockFactor(Pytree):
             return total
         rest += sums(values[column:], jnp.stack(self.pattern.crossed_places(indices)), crossed)
         return total + jnp.sum(matmul(rest, self.corner) ** 2)
+
+
+def row_variances(factor: BlockFactor, values: Array, indices: list[Array]) -> Array:
+    """(n,) `variance` for each column of `values`."""
+    return in_chunks(
+        lambda row: factor.variance(values[:, row], [own[row] for own in indices]),
+        jnp.arange(values.shape[1], dtype=jnp.int32),
+        _AT_ONCE // (1 + factor.pattern.crossed),
+    )
 
 
 def mixed_by(matrix: Array, rows: Array) -> Array:

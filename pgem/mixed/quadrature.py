@@ -61,20 +61,21 @@ def log_correction(
     return jnp.sum(_log_sum(rise, u[0], points, link.width))
 
 
-def log_average(log_probs: Callable[[Array], Array], eta: Array, spread: Array) -> Array:
-    """Row by row, the logarithm of the average probability over a normal predictor."""
+def log_average(log_probs: Callable[[Array], Array], spread: Array) -> Array:
+    """Row by row, the logarithm of the average probability over a normal change in eta."""
 
     def joint(u: Array) -> Array:
-        return u**2 / 2 - log_probs(_moved(eta, spread * u))
+        return u**2 / 2 - log_probs(jnp.minimum(spread * u, _FARTHEST))
 
     def derivatives(u: Array) -> tuple[Array, Array]:
-        return jax.jvp(jax.grad(lambda u: jnp.sum(joint(u))), (u,), (jnp.ones_like(u),))
+        slope, curvature = jax.jvp(jax.grad(lambda u: jnp.sum(joint(u))), (u,), (jnp.ones_like(u),))
+        return slope, jnp.maximum(curvature, 1)  # no less than the prior's, under excess zeros
 
     def step(_: Array, u: Array) -> Array:
         slope, curvature = constant(derivatives(u))
         reach = constant(jnp.abs(spread * slope / curvature))
         return u - jnp.where(reach > 1, jnp.log1p(reach) / reach, 1) * slope / curvature
 
-    mode = constant(count(0, _ROW_STEPS, step, jnp.zeros_like(eta)))
+    mode = constant(count(0, _ROW_STEPS, step, jnp.zeros_like(spread)))
     scale = constant(lax.rsqrt(derivatives(mode)[1]))
-    return jnp.log(scale) + _log_sum(lambda z: joint(mode + scale * z), eta, _ROW_POINTS, 1)
+    return jnp.log(scale) + _log_sum(lambda z: joint(mode + scale * z), spread, _ROW_POINTS, 1)

@@ -55,7 +55,7 @@ def _descents(marginal: Marginal) -> int:
 @executable()
 def _following(marginal: Marginal, limits: Limits, run: _Run, end: SearchState) -> _Run:
     rows, columns = entries(marginal.blocks)
-    of_root = slice(len(marginal.fixed), len(marginal.fixed) + len(rows))
+    of_root = marginal.of_root
 
     def is_vast(state: SearchState) -> Array:
         return highest(marginal.deviations(state.point.theta)) > VAST

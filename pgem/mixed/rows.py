@@ -16,19 +16,16 @@ from pgem.inputs.tables.missing import any_missing
 from pgem.inputs.tables.table import Table, read_table
 from pgem.mixed.formulas import RandomTerm, needed_columns
 from pgem.mixed.groupings import Grouping, as_groupings
-from pgem.mixed.precision import BlockFactor
+from pgem.mixed.precision import BlockFactor, row_variances
 from pgem.mixed.result import ByGrouping, MixedFit, RandomEffects
 from pgem.numerics import einsum, is_traced, matmul, ratio, root_of, sum_of
 from pgem.numerics.arrays import on_host
 from pgem.numerics.differentiation import Operator
-from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import Pytree, static
 from pgem.results import Fit
 
 Unknown = Literal["zero", "average"]
 Random = Mapping[str, Grouping] | Unknown | None
-
-_AT_ONCE = 2**20
 
 
 class RandomRows(Pytree):
@@ -68,6 +65,8 @@ class RandomRows(Pytree):
                 if fit.encoder
                 else []
             )
+            if fit.zero_part and fit.zero_part.encoder:
+                needed += [table[name] for name in fit.zero_part.encoder.columns]
             if fit.n_dropped is not None:
                 needed += needed_columns(fit.random_terms, table)
                 needed += [table[name] for name in _other_columns(fit) if name in table.names]
@@ -114,10 +113,10 @@ class RandomRows(Pytree):
         effects are averaged over, the error of their spread counts as the change in eta that would
         move the mean as much.
         """
-        assert isinstance(fit, MixedFit) and fit.precision is not None
+        assert isinstance(fit, MixedFit)
         eta = fixed + self.shift(fit.random)
         spread = self.spread(fit.random)
-        moves += self._shift_moves(fit.random)
+        moves += self.shift_moves(fit.random)
         mean: Operator = (lambda eta: eta) if link else fit.family.mean
         if spread is not None and not link:
             mean = partial(fit.family.mean_under_normal, spread=spread)
@@ -125,19 +124,25 @@ class RandomRows(Pytree):
             by_eta = jax.jvp(mean, (eta,), (ones,))[1]
             by_spread = jax.jvp(partial(fit.family.mean_under_normal, eta), (spread,), (ones,))[1]
             worth = ratio(by_spread, 2 * spread * by_eta)
-            moves += worth[:, None] * self._variance_moves(fit.random)
-        variance = jnp.sum(moves**2, axis=1) + self._variance(fit.random, fit.precision)
+            moves += worth[:, None] * self.variance_moves(fit.random)
+        return eta, jnp.sum(moves**2, axis=1) + self.own_variance(fit), mean
+
+    def own_variance(self, fit: Fit) -> Array:
+        """(n,) of the random part of eta, given the other parameters."""
+        assert isinstance(fit, MixedFit) and fit.precision is not None
+        variance = self._variance(fit.random, fit.precision)
         if self.unknown == "zero":  # a new level has an effect of its own, of which 0 is a guess
             variance += self._unknown_variance(fit.random)
-        return eta, variance, mean
+        return variance
 
-    def _shift_moves(self, effects: ByGrouping) -> Array:
+    def shift_moves(self, effects: ByGrouping) -> Array:
+        """Of `shift`, along the fit's `cov_root`."""
         return sum_of(
             einsum("kn,nkp->np", z * own.known, fitted.mode_moves[own.codes])
             for own, z, fitted in self._each(effects)
         )
 
-    def _variance_moves(self, effects: ByGrouping) -> Array:
+    def variance_moves(self, effects: ByGrouping) -> Array:
         """Of the square of `spread`."""
         return 2 * sum_of(
             einsum("kn,jn,kjp->np", z * ~own.known, matmul(fitted.root.T, z), fitted.root_moves)
@@ -145,16 +150,11 @@ class RandomRows(Pytree):
         )
 
     def _variance(self, effects: ByGrouping, precision: BlockFactor) -> Array:
-        """(n,) of `shift`, given the other parameters."""
         order = precision.pattern.order
         values = [matmul(fitted.root.T, z) * own.known for own, z, fitted in self._each(effects)]
         ordered = jnp.concatenate([values[i] for i in order])
         indices = [self.groupings[i].codes for i in order]
-        return in_chunks(
-            lambda row: precision.variance(ordered[:, row], [own[row] for own in indices]),
-            jnp.arange(ordered.shape[1], dtype=jnp.int32),
-            _AT_ONCE // (1 + precision.pattern.crossed),
-        )
+        return row_variances(precision, ordered, indices)
 
 
 def rows_with_response(

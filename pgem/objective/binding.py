@@ -5,13 +5,13 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.design import Design
+from pgem.design import Design, Joined
 from pgem.families import Family, Likelihood
 from pgem.inputs import Inputs
 from pgem.numerics import ratio, together
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import MATRIX_LIMIT
-from pgem.objective.coordinates import Coordinates
+from pgem.objective.coordinates import Coordinates, centred_at
 from pgem.objective.costs import LARGEST_MATRIX, LARGEST_PENALISED, Costs, Method
 from pgem.objective.dispersion import Dispersion
 from pgem.objective.problem import Adjustment, Problem
@@ -24,19 +24,29 @@ def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     return without_aliased(bind_full_rank(inputs, matrix_free=matrix_free))
 
 
-def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
-    """That problem as if no column were aliased."""
-    d = inputs.design.shape[1]
+def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False, shift: bool = True) -> Problem:
+    """That problem as if no column were aliased. Without `shift`, theta is the user's own."""
+    if inputs.family.has_cutpoints and not shift:
+        inputs = inputs.replace(intercept=False)
+    d = inputs.width
     weights = inputs.usable_weights()
-    design = inputs.design.restricted(inputs.live).centred(shift=inputs.intercept)
+    main = inputs.design.restricted(inputs.live).centred(shift=shift and inputs.intercept)
+    design = inputs.joined(main, shift=shift)
     likelihood = inputs.likelihood(weights)
     mass = constant(likelihood.mass)
     total, rows = together(sums=[mass, jnp.sign(mass)])
     adjustment = _adjustment(inputs.penalty, likelihood)
-    penalty = _bounded_terms(inputs, design, weights, likelihood.mass)
+    penalty = _bounded_terms(inputs, main, weights, likelihood.mass)
     all_penalised = inputs.all_penalised and inputs.penalty is not None
     coordinates = Coordinates.of(design.shift, inputs.family, penalty, all_penalised)
 
+    owners = None
+    if isinstance(design, Joined):
+        # The auxiliary parameters are as free of the penalty as the intercept is.
+        places = jnp.arange(d, dtype=jnp.int32)
+        penalty = penalty.take(jnp.where(places < main.shape[1], places, 0))
+        coordinates = centred_at(design.shift, inputs.family, inputs.intercept)
+        owners = design.owners
     spread = None
     if penalty.sparse is not None:
         squares = ratio(design.squares(weights, jnp.zeros(d, weights.dtype)), jnp.sum(weights))
@@ -58,6 +68,7 @@ def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
         tol=inputs.tol,
         typical_mass=jnp.where(rows > 0, ratio(total, rows), 1),
         spread=spread,
+        owners=owners,
         has_intercept=inputs.intercept,
         penalised=inputs.penalty is not None or inputs.bounds is not None,
         method=_method(inputs, penalty, adjustment, matrix_free),
@@ -85,7 +96,9 @@ def _bounded_terms(inputs: Inputs, design: Design, weights: Array, mass: Array) 
     if inputs.bounds is None:
         return penalty
     pinned = jnp.full(d, not family.symmetric) if family.class_shape else None
-    movable = Coordinates(design.shift, pinned).free(inputs.present_columns(), penalty.mean.shape)
+    movable = Coordinates(design.shift, pinned).free(
+        inputs.present_columns()[:d], penalty.mean.shape
+    )
     return penalty.within(inputs.bounds.on(movable))
 
 
@@ -93,13 +106,14 @@ def _method(
     inputs: Inputs, penalty: PenaltyTerms, adjustment: Adjustment, matrix_free: bool
 ) -> Method:
     costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
+    costs = costs._replace(columns=inputs.width)
     # Without a penalty, aliasing and separation matter more, and only a matrix settles them.
     largest = LARGEST_MATRIX if inputs.penalty is None else 0 if matrix_free else LARGEST_PENALISED
     largest = MATRIX_LIMIT if adjustment.majorises else largest
     has_matrix = costs.size <= largest and not matrix_free
     steps_by_matrix = has_matrix and (penalty.sparse is None or costs.lasso_keeps_matrix)
     method = Method(None if steps_by_matrix else "diagonal", has_matrix, costs.columns <= largest)
-    if penalty.sparse is not None or matrix_free or adjustment.majorises:
+    if penalty.sparse is not None or matrix_free or adjustment.majorises or inputs.family.is_joint:
         return method
     return method._replace(preconditioner=costs.preconditioner(has_matrix=has_matrix))
 

@@ -67,3 +67,45 @@ class Coordinates(Pytree):
         if self.pinned is None:
             return theta
         return theta - jnp.where(self.pinned, theta[:, 0], 0)[:, None]
+
+
+class JointCoordinates(Coordinates):
+    """For a joint family. A zero part's columns are shifted against its own intercept.
+
+    With cutpoints, solvers hold the first at 0 and move the intercept, and users see the reverse.
+    """
+
+    n_features: int = static(default=0)
+    n_constants: int = static(default=0)
+    has_cutpoints: bool = static(default=False)
+
+    def free(self, columns: Array, shape: tuple[int, ...]) -> Array:
+        return columns.at[-self.n_constants].set(False) if self.has_cutpoints else columns
+
+    def _in_first_row(self, values: Array) -> Array:
+        main, zero = jnp.split(self.shift * values[1:], [self.n_features])
+        return jnp.zeros_like(values).at[0].set(main.sum()).at[-self.n_constants].set(zero.sum())
+
+    def _less(self, values: Array, place: int) -> Array:
+        """The same model, with 0 at this `place` among the intercept and the cutpoints."""
+        if not self.has_cutpoints:
+            return values
+        return values.at[0].subtract(values[place]).at[-self.n_constants :].subtract(values[place])
+
+    def unshifted(self, centred: Array) -> Array:
+        return self._less(super().unshifted(centred), 0)
+
+    def to_theta(self, stacked: Array) -> Array:
+        return self._less(super().to_theta(stacked), -self.n_constants)
+
+
+def centred_at(shift: Array, family: Family, intercept: bool = True) -> Coordinates:
+    """With no class held at 0. Without an `intercept`, all cutpoints move."""
+    if not family.is_joint:
+        return Coordinates(shift)
+    return JointCoordinates(
+        shift,
+        n_features=len(shift) - family.n_auxiliary,
+        n_constants=family.n_constants,
+        has_cutpoints=family.has_cutpoints and intercept,
+    )

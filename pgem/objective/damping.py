@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import RowCurvature
-from pgem.numerics import eps, per_row, when
+from pgem.numerics import all_of, diagonal_of, eps, matmul, per_row, when
+from pgem.numerics.linalg import inverse_root
 from pgem.numerics.platforms import by_platform
 from pgem.objective.classes import recentres
 from pgem.objective.hessian import Hessian
@@ -42,3 +43,25 @@ def damped_hessian(problem: Problem, eta: Array, damping: Array) -> Hessian:
     origin = jnp.zeros(len(problem.free), eta.dtype)
     squares = problem.design.squares(hessian.rows.diagonal.mean(axis=1), origin)
     return hessian.replace(stiffness=jnp.where(problem.free.all(axis=1), squares, 0))
+
+
+def least_damping(problem: Problem, theta: Array, eta: Array) -> Array:
+    """For a loss that is not convex: 0, or twice what makes the Hessian positive definite.
+
+    That turns its most negative curvature into a positive one as large, so a step leaves a saddle.
+    """
+    none = jnp.zeros((), eta.dtype)
+    if not problem.method.has_matrix:
+        return none
+    rows = positive_curvature(problem, eta)
+    hessian = problem.hessian(rows).replace(free=problem.support(theta))
+    observed = hessian.matrix()
+
+    def by_eigenvalues(_: Array) -> Array:
+        blend = rows.toward(problem.likelihood.cautious_weights(eta), none + 1)
+        root = inverse_root(hessian.replace(rows=blend).matrix(), eps(eta)).root
+        least = jnp.linalg.eigvalsh(matmul(root.T, matmul(observed, root)))[0]
+        return jnp.clip(jnp.nan_to_num(-2 * least / (1 - least), nan=1), 0, 1)
+
+    has_factor = jnp.isfinite(inverse_root(observed, eps(eta)).inflation)
+    return when(~(has_factor & all_of(diagonal_of(observed) > 0)), by_eigenvalues, none)

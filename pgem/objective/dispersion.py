@@ -14,14 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.families.base import Likelihood
+from pgem.families.negative_binomial import POISSON
 from pgem.numerics import eps, inner, loop, ratio, together
 from pgem.numerics.control import Flag
 from pgem.numerics.differentiation import as_result_of, constant, implicit
 from pgem.numerics.linalg import Operator
 from pgem.objective.problem import Adjustment, Problem
 
-# Stands for r = infinity: finite, and its square is still a float32.
-POISSON = 1e18
 # All-zero counts would drive r to 0.
 _SMALLEST = 1e-12
 # Enough to cross the whole range by the longest steps, and then bisect one to rounding.

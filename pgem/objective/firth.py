@@ -49,6 +49,10 @@ class Firth(Penalty, Adjustment):
     def check_family(self, family: object) -> None:
         if not isinstance(family, Binomial):
             raise ValueError("Firth() is for the binomial. Use Ridge or Normal for other families.")
+        if family.link != "logit":
+            raise ValueError(
+                f"Firth() is for the logit link, not {family.link}. Use Ridge or Normal."
+            )
 
     def check_bounds(self) -> None:
         raise ValueError("Firth() cannot take lower= or upper=. Use Ridge or Normal with bounds.")

@@ -49,6 +49,8 @@ class Preconditioner(Pytree):
     @classmethod
     def of(cls, hessian: Hessian) -> Self:
         d = len(hessian.free)
+        if hessian.rows.diagonal.ndim > hessian.free.ndim:
+            return cls._of_several_designs(hessian)
         weights = hessian.rows.diagonal.reshape(hessian.design.shape[0], -1)
         free = hessian.free.reshape(d, -1)
         totals = jnp.sum(weights, axis=0)
@@ -73,6 +75,14 @@ class Preconditioner(Pytree):
         scale = jnp.sqrt(jnp.where(free | stands_in, ratio(1, centred), 0))
         floating = None if hessian.stiffness is None else free.all(axis=1)
         return cls(centre, scale, diagonal.reshape(hessian.free.shape), pinned, floating)
+
+    @classmethod
+    def _of_several_designs(cls, hessian: Hessian) -> Self:
+        """The plain diagonal, since no one intercept runs through all their predictors."""
+        zeros = jnp.zeros_like(hessian.penalty.diagonal)
+        diagonal = hessian.design.squares(hessian.rows.sizes, zeros) + hessian.penalty.diagonal
+        scale = jnp.sqrt(jnp.where(hessian.free, ratio(1, diagonal), 0))
+        return cls(zeros[:, None], scale[:, None], diagonal, zeros > 0, None)
 
     def correlated(self, hessian: Hessian) -> Self:
         """With the shared matrix, from a sample of rows."""

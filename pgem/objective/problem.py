@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 
 from pgem.design import Design
-from pgem.families import Likelihood, RowCurvature
+from pgem.families import JointLikelihood, Likelihood, RowCurvature
 from pgem.inputs import as_start
 from pgem.numerics import all_of, any_of, dot, eps, per_row
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
+from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import Operator
 from pgem.numerics.precision import in_data_precision, narrowed
 from pgem.numerics.pytree import Pytree, static
@@ -93,6 +94,7 @@ class Problem(Pytree):
     known_finite: Array | None = None  # whether separation has been ruled out
     smooth_part: Array | None = None  # whether the kinks of a sparse penalty are ignored for now
     held: Array | None = None  # parameters of the model that a profile keeps where they are
+    owners: Array | None = None  # under a joint likelihood, the predictor of each parameter
 
     @in_data_precision
     def objective(self, params: Params | Fit) -> Array:
@@ -113,6 +115,23 @@ class Problem(Pytree):
     def tangent(self, eta: Array) -> "Problem":
         """The plain problem on which solvers step from `eta`."""
         return self.adjustment.tangent(self, eta)
+
+    def vanished(self, eta: Array) -> Array | None:
+        """Shaped as theta: the parameters of predictors that have run to a limit, if any can."""
+        if not isinstance(self.likelihood, JointLikelihood) or self.likelihood.is_convex:
+            return None
+        return constant(self.likelihood).vanished(constant(eta))[self.owners]
+
+    def short_of_limits(self, eta: Array) -> Self:
+        """This problem with those parameters held."""
+        vanished = self.vanished(eta)
+        return self if vanished is None else self.replace(free=self.free & ~vanished)
+
+    @property
+    def has_flat_part(self) -> bool:
+        """Whether a sparse fit must be checked for separation where it ends."""
+        is_open = self.penalty.sparse is not None and not self.likelihood.is_convex
+        return self.penalty.has_flat_part or is_open
 
     def scaled(self, factor: Array) -> Self:
         """This problem with its penalty multiplied by `factor`."""
@@ -139,6 +158,7 @@ class Problem(Pytree):
         assert self.spread is not None
         parts = {"design": self.design.take(rows), "penalty": self.penalty.take(rows)}
         part = self.replace(**parts, free=self.free[rows], spread=self.spread[rows])
+        part = part if self.owners is None else part.replace(owners=self.owners[rows])
         return part.replace(method=Method(None, has_matrix=True, checks_rank=True))
 
     def without(self, aliased: Array) -> Self:
@@ -161,11 +181,15 @@ class Problem(Pytree):
     def null_theta(self) -> Array:
         """The default start: no coefficients, and an intercept that fits the mean."""
         zeros = jnp.zeros(self.free.shape, self.weights.dtype)
-        return jnp.where(self.free, zeros.at[0].set(self.likelihood.null_intercept(self.offset)), 0)
+        theta = zeros.at[0].set(self.likelihood.null_intercept(self.offset))
+        if isinstance(self.likelihood, JointLikelihood):
+            constants = self.likelihood.null_constants()
+            theta = theta.at[-len(constants) :].set(constants)
+        return jnp.where(self.free, theta, 0)
 
     def null_eta(self, theta: Array) -> Array:
         """The predictor of a `theta` that has only an intercept, with no pass over X."""
-        eta = jnp.broadcast_to(theta[0], (len(self.weights), *theta.shape[1:]))
+        eta = self.design.without_columns(theta)
         return eta if self.offset is None else eta + self.offset
 
     def eta_change(self, change: Array) -> Array:

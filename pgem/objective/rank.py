@@ -42,7 +42,7 @@ class _Pass(NamedTuple):
 def aliased_columns(problem: Problem, columns: Array) -> Array:
     """(d,) which of these `columns` the penalty leaves free, and depend on earlier such columns."""
     none = jnp.zeros_like(columns)
-    design, penalty, mass = constant((problem.design, problem.penalty, problem.likelihood.mass))
+    design, penalty, mass = constant((problem.design, problem.penalty, problem.likelihood.informed))
     candidates = columns & penalty.maybe_flat
     zeros = jnp.zeros(len(columns), mass.dtype)
 

@@ -127,6 +127,8 @@ def fit_stream(
         expected_rows,
         dtype,
     )
+    if options.family is not None:
+        options.family.require_one_design("fit_stream")
     if state is not None:
         given = [name for name, value in options._asdict().items() if value is not None]
         if given and tol is None and not isinstance(state, PassState):

@@ -125,7 +125,7 @@ def sums_of(
     if covariance in ("sandwich", "survey"):
         sums = sums._replace(meat=score_products(problem, eta, covariance == "sandwich"))
     counted = per_row(likelihood.mass > 0, eta)
-    depth = largest(jnp.where(counted, separation.against_the_likeliest(eta, eta), 0))
+    depth = largest(jnp.where(counted, separation.depths(likelihood, eta), 0))
     return sums, Extremes(likelihood.reach(eta - moved, jnp.where(counted, moved, 0)), depth)
 
 

@@ -13,9 +13,11 @@ from pgem.families import Binomial, Family, as_family
 from pgem.inference.influence import influence
 from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
+from pgem.inputs.arrays.padding import first_rows
 from pgem.numerics import is_traced, non_negative, per_row, ratio, select, top_rows
-from pgem.numerics.arrays import as_argument, on_host, rearranged, rounded_up
+from pgem.numerics.arrays import as_argument, on_host, rounded_up
 from pgem.numerics.compilation import executable, program
+from pgem.numerics.control import counted
 from pgem.numerics.driving import showing_progress, sweep, tick
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.platforms import by_platform
@@ -27,7 +29,7 @@ from pgem.paths.grid import Grid, as_grid
 from pgem.paths.lengthening import until_level
 from pgem.paths.path import FITS_IN_A_STRENGTH, at_unit_strength
 from pgem.penalties import Bounds, Lasso, WeightedPenalty
-from pgem.results import CrossValidation, Fit, has_converged, warn_of
+from pgem.results import CrossValidation, Fit, Params, has_converged, warn_of
 from pgem.solvers import Search, Solver
 from pgem.solvers.kkt import warn_if_short
 
@@ -56,11 +58,13 @@ def cross_validate(
     trials: PerRow = None,
     weights: PerRow = None,
     offset: PerRow = None,
+    zero: PerRow = None,
     intercept: bool = True,
     standardize: bool = False,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     relax: bool | float = False,
+    keep: bool = False,
     missing: Missing = "raise",
     context: Context = None,
     progress: bool | None = None,
@@ -81,6 +85,7 @@ def cross_validate(
             deviance of counts is -2·log-likelihood, so that it compares between values of r.
         relax: True also chooses the share of the unpenalised refit, among 0, 0.25, 0.5, 0.75 and 1,
             and the result is that of the best share. A number fixes it.
+        keep: whether to give `predictions`: each row's by the fold that held it out, at `best_lam`.
 
     The other arguments are those of `fit_path`.
 
@@ -112,7 +117,18 @@ def cross_validate(
     model = Model(family := as_family(family), unit, intercept, standardize, tol=tol, bounds=bounds)
     relaxing.check_request(relax, model)
     given = read(
-        Source(X, y_or_data(y, data), trials, weights, offset, missing, context, labels, name),
+        Source(
+            X,
+            y_or_data(y, data),
+            trials,
+            weights,
+            offset,
+            missing,
+            context,
+            labels,
+            name,
+            zero=zero,
+        ),
         model,
     )
     if metric not in family.metrics:
@@ -124,22 +140,18 @@ def cross_validate(
     search = Search.of(solver, max_iter)
     if (alone := is_leave_one_out(folds)) and relax:
         raise ValueError('relax= cannot be judged by folds="loo": pass a number of folds.')
+    if alone and keep:
+        raise ValueError(
+            'keep= needs fits of folds, which folds="loo" does not make: pass a number.'
+        )
     if alone and not unit.is_sparse:
         _require_room(given.shape[1] + 1, given.model.family)
     shares = relaxing.SHARES if isinstance(relax, bool | np.bool_) else (float(relax),)
     inputs = given.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8))
     dealt = Folds.of(folds, key, given, inputs)
     with showing_progress(progress, "strengths", grid.count * (1 if alone else dealt.count + 1)):
-        result = _validated(
-            inputs,
-            grid,
-            search,
-            dealt,
-            metric=metric,
-            shares=shares if relax else None,
-            alone=alone,
-        )
-
+        plan = _Plan(metric, shares if relax else None, alone, bool(keep))
+        result = _validated(inputs, grid, search, dealt, plan=plan)
     path = given.reported(result.path)
     if not is_traced(result):
         chosen = on_host(result.best_index), on_host(result.one_se_index)
@@ -154,10 +166,25 @@ def cross_validate(
             f"No strength has a {metric} score: at each some fold's fit fails, or no fold can be "
             "scored. Use other folds, so that the fitted and the held rows have every class."
         )
-    return result.replace(path=path, folds=rearranged(lambda f: f[: given.shape[0]], result.folds))
+    by_row = {name: getattr(result, name) for name in ("folds", "predictions")}
+    by_row = jax.tree.map(lambda own: first_rows(own, given.shape[0]), by_row)
+    return result.replace(path=path, **by_row)
 
 
-_Scores = tuple[Array, Array, Array]  # at each strength, with the statuses and the mass held out
+class _Plan(NamedTuple):
+    metric: str
+    shares: tuple[float, ...] | None  # of the unpenalised refit
+    alone: bool  # whether rows are left out one at a time
+    keep: bool
+
+
+class _Scores(NamedTuple):
+    """Of one fold, at each strength."""
+
+    scores: Array
+    status: Array
+    size: Array  # the mass held out
+    params: Params | None = None  # if predictions are kept
 
 
 class _Fold(NamedTuple):
@@ -169,46 +196,30 @@ class _Fold(NamedTuple):
 
 @program
 def _validated(
-    inputs: Inputs,
-    grid: Grid,
-    search: Search,
-    folds: Folds,
-    *,
-    metric: str,
-    shares: tuple[float, ...] | None,
-    alone: bool,
+    inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, plan: _Plan
 ) -> CrossValidation:
-    def on(grid: Grid) -> CrossValidation:
-        if alone:
-            return _leave_one_out(inputs, grid, search, folds, metric=metric)
-        return _cross_validate(inputs, grid, search, folds, metric=metric, shares=shares)
-
-    return until_level(on, inputs, grid).replace(leaves_one_out=alone)
+    validate = _leave_one_out if plan.alone else _cross_validate
+    result = until_level(lambda own: validate(inputs, own, search, folds, plan), inputs, grid)
+    return result.replace(leaves_one_out=plan.alone)
 
 
 def _cross_validate(
-    inputs: Inputs,
-    grid: Grid,
-    search: Search,
-    folds: Folds,
-    *,
-    metric: str,
-    shares: tuple[float, ...] | None,
+    inputs: Inputs, grid: Grid, search: Search, folds: Folds, plan: _Plan
 ) -> CrossValidation:
     given = inputs, grid, search, folds
 
     def fit_round(number: Array, whole: list[Fit] | None) -> tuple[list[Fit], list[_Scores]]:
-        return _round(*given, number, whole, metric=metric, shares=shares)
+        return _round(*given, number, whole, plan=plan)
 
     def side_by_side() -> tuple[list[Fit], list[_Scores]]:
-        rounds = _all_rounds(*given, metric=metric, shares=shares)
+        rounds = _all_rounds(*given, plan=plan)
         tick((folds.count + 1) * grid.count)
         return rounds
 
     rounds = by_platform(lambda: sweep(folds.count + 1, fit_round), side_by_side, inputs)
     pairs = zip(*rounds, strict=True)
-    results = [_choose(*pair, folds.labels, metric=metric) for pair in pairs]
-    return results[0] if shares is None else _best_share(results, shares=shares)
+    results = [_choose(inputs, *pair, folds.labels, metric=plan.metric) for pair in pairs]
+    return results[0] if plan.shares is None else _best_share(results, shares=plan.shares)
 
 
 def _round(
@@ -219,8 +230,7 @@ def _round(
     number: Array,
     whole: list[Fit] | None,
     *,
-    metric: str,
-    shares: tuple[float, ...] | None,
+    plan: _Plan,
 ) -> tuple[list[Fit], list[_Scores]]:
     """Round 0 holds nothing out. It chooses the strengths, and its paths are kept."""
     lams = unchosen = grid.unchosen(inputs.y.dtype)
@@ -230,10 +240,18 @@ def _round(
     fold = _split(inputs, folds, number, lams)
     problem, path = following.follow(fold.training, grid, search, fold.lams)
     paths = [path]
-    if shares is not None:
+    if plan.shares is not None:
         given = fold.training, problem, path, relaxing.refits(fold.training, path)
-        paths = [relaxing.blended(*given, as_argument(s, inputs.y.dtype)) for s in shares]
-    scores = [(_scores(inputs, fold.held, p, metric=metric), p.status, fold.size) for p in paths]
+        paths = [relaxing.blended(*given, as_argument(s, inputs.y.dtype)) for s in plan.shares]
+    scores = [
+        _Scores(
+            _scores(inputs, fold.held, p, metric=plan.metric),
+            p.status,
+            fold.size,
+            p.params if plan.keep else None,
+        )
+        for p in paths
+    ]
     return paths if whole is None else select(number == 0, paths, whole), scores
 
 
@@ -244,14 +262,13 @@ def _all_rounds(
     search: Search,
     folds: Folds,
     *,
-    metric: str,
-    shares: tuple[float, ...] | None,
+    plan: _Plan,
 ) -> tuple[list[Fit], list[_Scores]]:
     """The paths of round 0 and the scores of every round, all solved side by side."""
     grid = grid.replace(lams=following.strengths(inputs, grid))
 
     def fit_round(number: Array) -> tuple[list[Fit], list[_Scores]]:
-        return _round(inputs, grid, search, folds, number, None, metric=metric, shares=shares)
+        return _round(inputs, grid, search, folds, number, None, plan=plan)
 
     paths, scores = jax.vmap(fit_round)(jnp.arange(folds.count + 1, dtype=jnp.int32))
     return jax.tree.map(lambda leaf: leaf[0], paths), scores
@@ -273,16 +290,16 @@ def _require_room(columns: int, family: Family) -> None:
 
 
 def _leave_one_out(
-    inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, metric: str
+    inputs: Inputs, grid: Grid, search: Search, folds: Folds, plan: _Plan
 ) -> CrossValidation:
     problem, path = following.follow(inputs, grid, search, grid.unchosen(inputs.y.dtype))
-    n, columns = inputs.design.shape
+    n, columns = problem.design.shape
     if problem.penalty.sparse is not None:  # only the support moves
         most = min(n, columns) if is_traced(path) else int(np.max(on_host(path.n_params)))
         columns = min(rounded_up(most + 1, 16, 2), columns)
         _require_room(columns, inputs.family)
-    by_part = _scores_alone(inputs, problem, path, folds, metric=metric, columns=columns)
-    return _choose(path, by_part, folds.labels, metric=metric)
+    by_part = _scores_alone(inputs, problem, path, folds, metric=plan.metric, columns=columns)
+    return _choose(inputs, path, by_part, folds.labels, metric=plan.metric)
 
 
 @executable(rounds=1000)
@@ -311,7 +328,9 @@ def _scores_alone(
         return jnp.where(whole, found, jnp.nan)
 
     sizes = jax.vmap(lambda weights: jnp.sum(inputs.likelihood(weights).mass))(held)
-    return lax.map(scores, path).T, jnp.zeros((len(held), len(path.status)), jnp.int32), sizes
+    return _Scores(
+        lax.map(scores, path).T, jnp.zeros((len(held), len(path.status)), jnp.int32), sizes
+    )
 
 
 @executable()
@@ -343,8 +362,10 @@ def _scores(inputs: Inputs, weights: Array, path: Fit, *, metric: str) -> Array:
 
 
 @executable()
-def _choose(path: Fit, by_fold: _Scores, folds: Array, *, metric: str) -> CrossValidation:
-    scores, status, sizes = (values[1:] for values in by_fold)
+def _choose(
+    inputs: Inputs, path: Fit, by_fold: _Scores, folds: Array, *, metric: str
+) -> CrossValidation:
+    scores, status, sizes, params = jax.tree.map(lambda values: values[1:], by_fold)
     # A fold that no fit could be scored on, as for want of a class, says nothing of any strength.
     says_nothing = jnp.all(jnp.isnan(scores), axis=1) & jnp.any(has_converged(status), axis=1)
     mean, std_error = _pooled(scores, jnp.where(says_nothing, 0, sizes))
@@ -357,13 +378,29 @@ def _choose(path: Fit, by_fold: _Scores, folds: Array, *, metric: str) -> CrossV
 
     best = strongest_within(jnp.min(loss))
     one_se = strongest_within(loss[best] + jnp.nan_to_num(std_error[best]))
-    return CrossValidation(scores, mean, std_error, best, one_se, path, status, folds + 0, metric)
+    result = CrossValidation(scores, mean, std_error, best, one_se, path, status, folds + 0, metric)
+    if params is None:
+        return result
+    return result.replace(
+        predictions=_held_out(inputs, folds, jax.tree.map(lambda own: own[:, best], params))
+    )
+
+
+def _held_out(inputs: Inputs, folds: Array, by_fold: Params) -> Array:
+    def predicted(fold: Array | int) -> Array:
+        eta, family = inputs.main_predictor(jax.tree.map(lambda own: own[fold], by_fold).stacked)
+        return family.mean(eta)
+
+    def add(fold: Array, found: Array) -> Array:
+        return jnp.where(per_row(folds == fold, found), predicted(fold), found)
+
+    return counted(len(by_fold.coef), add, jnp.full_like(predicted(0), jnp.nan))
 
 
 def _pooled(scores: Array, sizes: Array) -> tuple[Array, Array]:
-    counted = (sizes > 0)[:, None]
+    scored = (sizes > 0)[:, None]
     shares = sizes[:, None] / jnp.sum(sizes)
-    scores = jnp.where(counted, scores, 0)
+    scores = jnp.where(scored, scores, 0)
     mean = jnp.sum(shares * scores, axis=0)
     variance = jnp.sum(shares * (scores - mean) ** 2, axis=0)
-    return mean, jnp.sqrt(variance / (jnp.sum(counted, dtype=mean.dtype) - 1))
+    return mean, jnp.sqrt(variance / (jnp.sum(scored, dtype=mean.dtype) - 1))

@@ -42,7 +42,7 @@ class Grid(Pytree):
 
 
 def _for_ridge(problem: Problem) -> tuple[Array, Array | float]:
-    weights = problem.likelihood.curvature(problem.null_eta(problem.null_theta())).diagonal
+    weights = problem.likelihood.curvature(problem.null_eta(problem.null_theta())).sizes
     weights = weights.reshape(len(weights), -1).mean(axis=1)
     curvature = problem.design.moments(weights)[1] * jnp.sum(weights)
     return 100 * jnp.max(ratio(curvature, problem.penalty.diagonal)), 1e-7

@@ -62,7 +62,7 @@ def _largest_pull(inputs: Inputs, last: CrossValidation) -> Array:
         problem = problem.at(jnp.asarray(path.dispersion)[-1])
     theta = problem.to_theta(path.params.replace(coef=path.coef[-1], intercept=path.intercept[-1]))
     eta = problem.predictor(theta)
-    weights = problem.likelihood.curvature(eta).diagonal.reshape(len(eta), -1).mean(axis=1)
+    weights = problem.likelihood.curvature(eta).sizes.reshape(len(eta), -1).mean(axis=1)
     curvature = problem.design.moments(weights)[1] * jnp.sum(weights)
     bounds = problem.penalty.bounds
     movable = problem.free if bounds is None else problem.free & ~bounds.reached(theta)

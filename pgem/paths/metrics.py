@@ -14,7 +14,9 @@ def deviance(likelihood: Likelihood, eta: Array) -> Array:
 
 def misclassification(likelihood: Likelihood, eta: Array) -> Array:
     if isinstance(likelihood, BinomialLikelihood):
-        wrong = jnp.where(eta > 0, likelihood.failures, likelihood.successes)
+        wrong = jnp.where(
+            likelihood.favours_success(eta), likelihood.failures, likelihood.successes
+        )
     else:
         assert isinstance(likelihood, MultinomialLikelihood)
         predicted = jnp.arange(eta.shape[1]) == jnp.argmax(eta, axis=1, keepdims=True)

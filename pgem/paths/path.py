@@ -47,6 +47,7 @@ def fit_path(
     trials: PerRow = None,
     weights: PerRow = None,
     offset: PerRow = None,
+    zero: PerRow = None,
     intercept: bool = True,
     standardize: bool = False,
     lower: ArrayLike | None = None,
@@ -93,7 +94,9 @@ def fit_path(
     bounds = Bounds.of(lower, upper)
     model = Model(as_family(family), unit, intercept, standardize, tol=tol, bounds=bounds)
     relaxing.check_request(relax, model)
-    given = read(Source(X, y_or_data(y, data), trials, weights, offset, missing, context), model)
+    given = read(
+        Source(X, y_or_data(y, data), trials, weights, offset, missing, context, zero=zero), model
+    )
     grid = as_grid(lams, n_lams, min_ratio, given.dtype)
     inputs = given.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count)
     share = as_argument(relax, given.dtype) if relax else None

@@ -33,8 +33,8 @@ def check_request(relax: object, model: Model) -> None:
 
 def refits(inputs: Inputs, path: Fit) -> tuple[Params, Array]:
     """The parameters and status of each strength's refit."""
-    columns = inputs.design.shape[1]
-    if isinstance(inputs.design, Dense) and not is_traced(path):
+    columns = inputs.width
+    if isinstance(inputs.design, Dense) and not (is_traced(path) or inputs.family.is_joint):
         used = on_host(path.coef).reshape(len(path.status), columns - 1, -1).any(axis=2)
         columns = min(rounded_up(int(used.sum(axis=1).max()) + 1, 16, 2), columns)
     return sweep(len(path.status), lambda i, _: (None, _refit(inputs, path, i, columns=columns)))[1]
@@ -44,6 +44,7 @@ def refits(inputs: Inputs, path: Fit) -> tuple[Params, Array]:
 def _refit(inputs: Inputs, path: Fit, index: Array, *, columns: int) -> tuple[Params, Array]:
     stacked = constant(Params(path.coef[index], path.intercept[index])).stacked
     used = (stacked != 0).reshape(len(stacked), -1).any(axis=1).at[0].set(True)
+    used |= jnp.arange(len(used)) >= inputs.design.shape[1]  # the auxiliary parameters
     rows = jnp.arange(columns)
     if columns < len(stacked):
         assert isinstance(inputs.design, Dense)

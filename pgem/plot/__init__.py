@@ -6,7 +6,7 @@ if find_spec("matplotlib") is None:
     raise ImportError("pgem.plot needs matplotlib: install pgem's extra [plot].")
 
 from pgem.plot.diagnostics import calibration, influence, residuals
-from pgem.plot.estimates import caterpillar, intervals
+from pgem.plot.estimates import caterpillar, forest, intervals
 from pgem.plot.predictions import effect
 from pgem.plot.strengths import cross_validation, path
 from pgem.plot.traces import convergence
@@ -17,6 +17,7 @@ __all__ = [
     "convergence",
     "cross_validation",
     "effect",
+    "forest",
     "influence",
     "intervals",
     "path",

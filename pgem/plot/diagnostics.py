@@ -3,23 +3,30 @@
 from typing import Unpack
 
 import numpy as np
+from jax import Array
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from pgem.inputs import RowOptions, read_rows_of
+from pgem.inputs import Data, Inputs, RowOptions
 from pgem.inputs.arguments import Features
-from pgem.mixed.result import refuse_mixed
+from pgem.mixed.result import effects_of
+from pgem.mixed.rows import Random, RandomRows, rows_with_response
 from pgem.numerics.arrays import require_count
+from pgem.numerics.compilation import executable
+from pgem.numerics.precision import in_data_precision
 from pgem.plot.styling import add_legend, axes_for, require_result, style_of
-from pgem.prediction import Result, predict
+from pgem.prediction import Result
 from pgem.reports import Diagnostics
 from pgem.reports.layout import class_labels, one_fit
+from pgem.results import Fit
 
 _SIDES = (4, 1), (-4, -9), (4, -9)
 
 
 def residuals(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
-    """Deviance residuals against fitted values, with their means in bins and the largest numbered.
+    """Residuals against fitted values, with their means in bins and the largest numbered.
+
+    They are quantile residuals if there are any, and otherwise deviance residuals.
 
     >>> X, y = [[0.0], [1.0], [3.0]], [0, 1, 0]
     >>> pgem.plot.residuals(pgem.diagnose(pgem.fit(X, y), X, y)).get_ylabel()
@@ -27,9 +34,12 @@ def residuals(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
     """
     require_result(diagnostics, Diagnostics, "diagnose")
     fitted = np.asarray(diagnostics.fitted)
-    values = np.asarray(diagnostics.deviance_residuals)
-    if fitted.ndim > 1:
+    values, kind = _residuals_of(diagnostics)
+    title = "fitted value"
+    if fitted.ndim > 1 and diagnostics.quantile_residuals is None:
         raise ValueError("Classes have no signed residual: use plot.calibration or plot.influence.")
+    if fitted.ndim > 1:
+        fitted, title = fitted @ np.arange(1, fitted.shape[1] + 1), "expected rank of the level"
     ax = axes_for(ax)
     known = np.isfinite(values)
     ax.axhline(0, color="black", linewidth=0.5)
@@ -38,7 +48,7 @@ def residuals(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
     sizes = np.bincount(bins)
     ax.plot(*(np.bincount(bins, a[known]) / sizes for a in (fitted, values)), color="black")
     _name_rows(ax, fitted, values, np.abs(values))
-    ax.set(xlabel="fitted value", ylabel="deviance residual")
+    ax.set(xlabel=title, ylabel=kind)
     return ax
 
 
@@ -51,14 +61,20 @@ def influence(diagnostics: Diagnostics, *, ax: Axes | None = None) -> Axes:
     """
     require_result(diagnostics, Diagnostics, "diagnose")
     leverage = np.asarray(diagnostics.leverage)
-    values = np.asarray(diagnostics.deviance_residuals)
+    values, kind = _residuals_of(diagnostics)
     ax = axes_for(ax)
     cook = np.nan_to_num(diagnostics.cooks_distance)
     ax.axhline(0, color="black", linewidth=0.5)
     ax.scatter(leverage, values, 4 + 300 * cook / (cook.max() or 1), alpha=0.5, linewidths=0)
     _name_rows(ax, leverage, values, cook)
-    ax.set(xlabel="leverage (area: Cook's distance)", ylabel="deviance residual")
+    ax.set(xlabel="leverage (area: Cook's distance)", ylabel=kind)
     return ax
+
+
+def _residuals_of(diagnostics: Diagnostics) -> tuple[np.ndarray, str]:
+    if diagnostics.quantile_residuals is None:
+        return np.asarray(diagnostics.deviance_residuals), "deviance residual"
+    return np.asarray(diagnostics.quantile_residuals), "quantile residual"
 
 
 def _name_rows(ax: Axes, x: np.ndarray, y: np.ndarray, size: np.ndarray) -> None:
@@ -78,6 +94,7 @@ def calibration(
     fit: Result,
     *rows: Features,
     bins: int = 10,
+    random: Random = None,
     ax: Axes | None = None,
     **options: Unpack[RowOptions],
 ) -> Axes:
@@ -86,41 +103,39 @@ def calibration(
     Classes each get a line.
 
     Args:
-        fit: one without random effects.
+        fit: any single result. A mixed fit predicts with the modes of its random effects.
         *rows: (X, y), or after a formula the table.
         bins: how many, each with about as many observations.
+        random: after a mixed fit to arrays, the groupings of these rows.
         ax: where to draw; by default in a new figure.
-        **options: `trials`, `weights`, `offset` and `missing`, as in `fit`. Columns that the fit
-            named need not be given again.
+        **options: `trials`, `weights`, `offset`, `zero` and `missing`, as in `fit`. Columns that
+            the fit named need not be given again.
 
     Returns:
         The axes.
 
     Raises:
-        ValueError: for a mixed fit, or rows that do not suit the fit.
+        ValueError: for rows that do not suit the fit.
 
     >>> X, y = [[0.0], [1.0], [3.0]], [0, 1, 0]
     >>> pgem.plot.calibration(pgem.fit(X, y), X, y).get_ylabel()
     'observed'
     """
-    refuse_mixed("plot.calibration", fit := one_fit(fit), "Compare the data with simulate.")
+    fit = one_fit(fit)
     require_count("bins", bins)
-    data = read_rows_of(fit, rows, options)
+    data, *moments = _moments(fit, rows, options, random)
     n = data.shape[0]
     ax = axes_for(ax)
     lines: list[Artist] = []
     weights = np.ones(n) if data.weights is None else np.asarray(data.weights)
-    offset = 0 if data.offset is None else data.offset
     live = weights > 0
     y = np.asarray(data.y, float).reshape(n, -1)
-    mean = np.asarray(predict(fit, data.X, offset)).reshape(n, -1)[live]
+    mean, variance = (np.asarray(own)[:n].reshape(n, -1)[live] for own in moments)
     y = (y if y.shape[1] == mean.shape[1] else y == np.arange(mean.shape[1]))[live]
     trials = np.ones(n)[live] if data.trials is None else np.asarray(data.trials)[live]
     mass = weights[live] * (y.sum(axis=1) if mean.shape[1] > 1 else trials)
     # A survey's row is one observation, however many it stands for.
     inflation = weights[live] if fit.covariance == "survey" else 1
-    inverse_r = 0 if fit.dispersion is None else 1 / float(fit.dispersion)
-    variance = mean * (1 - mean) if fit.family.has_labels else mean + inverse_r * mean**2
     for own, spread, counts in zip(mean.T, variance.T, y.T, strict=True):
         place = _bins(own, mass, bins)
         parts = mass, mass * own, weights[live] * counts, inflation * mass * spread
@@ -135,8 +150,26 @@ def calibration(
     ax.axline((0, 0), slope=1, color="black", linewidth=0.5)
     if len(lines) > 1:
         add_legend(ax, lines, class_labels(fit))
-    ax.set(xlabel="predicted", ylabel="observed")
+    ax.set(xlabel="predicted" + ", given the modes" * fit.is_mixed, ylabel="observed")
     return ax
+
+
+@in_data_precision
+def _moments(
+    fit: Fit, rows: tuple[Features, ...], options: RowOptions, random: Random
+) -> tuple[Data, Array, Array]:
+    if isinstance(random, str):
+        raise ValueError("Here random= is only for the groupings of a fit to arrays.")
+    data, groups = rows_with_response(fit, rows, options, random, None)
+    inputs = data.padded_in_rows()
+    return data, *_mean_and_variance(fit.unnamed(), inputs, groups and groups.padded(len(inputs.y)))
+
+
+@executable()
+def _mean_and_variance(fit: Fit, inputs: Inputs, groups: RandomRows | None) -> tuple[Array, Array]:
+    eta, family = inputs.main_predictor(fit.params.stacked.astype(inputs.y.dtype))
+    eta = eta if groups is None else eta + groups.shift(effects_of(fit) or {})
+    return family.mean(eta), family.variance(eta, fit.dispersion)
 
 
 def _bins(values: np.ndarray, mass: np.ndarray, count: int) -> np.ndarray:

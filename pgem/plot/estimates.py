@@ -5,12 +5,16 @@ from statistics import NormalDist
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from pgem.mixed import MixedFit
 from pgem.plot.styling import add_legend, axes_for, literal, require_result, wrapped
 from pgem.reports import Summary, summary
-from pgem.reports.layout import one_fit, require_level
+from pgem.reports.layout import constant_labels, one_fit, require_level
 from pgem.results import Fit, Posterior
+
+Results = Mapping[str, Fit | Posterior] | Fit | Posterior
+_Lines = dict[str, tuple[float, ...]]
 
 _MOST_LEVELS = 60
 # An intercept that would widen the axis more than this many times is left out.
@@ -18,7 +22,7 @@ _FLATTENING = 2.5
 
 
 def intervals(
-    results: Mapping[str, Fit | Posterior] | Fit | Posterior,
+    results: Results,
     names: Sequence[object] | None = None,
     *,
     level: float = 0.95,
@@ -44,13 +48,7 @@ def intervals(
     >>> pgem.plot.intervals({"observed": fit}).get_xlabel()
     'estimate and 95% interval'
     """
-    labelled = results if isinstance(results, Mapping) else {"": results}
-    tables = [summary(result, names, level=level) for result in labelled.values()]
-    if not tables or any(len(table.columns) == 1 for table in tables):
-        raise ValueError('Intervals need standard errors: pass covariance="observed" to fit.')
-    lines = [_intervals_by_term(table) for table in tables]
-    terms = list(dict.fromkeys(term for own in lines for term in own))
-    slopes = [term for term in terms if not term.endswith("(Intercept)")]
+    lines, terms, slopes = _tables(results, names, level, exponentiate=False)
 
     def width(terms: list[str]) -> float:
         ends = np.array([0, *(v for own in lines for t in terms for v in own.get(t, ()))])
@@ -58,11 +56,67 @@ def intervals(
 
     if intercept is None:
         intercept = not slopes or width(terms) <= _FLATTENING * width(slopes)
-    terms = terms if intercept else slopes
+    ax = _drawn(results, lines, terms if intercept else slopes, ax, null=0)
+    ax.set_xlabel(f"estimate and {100 * level:g}% interval")
+    return ax
+
+
+def forest(
+    results: Results,
+    names: Sequence[object] | None = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Odds, rate or hazard ratios with their intervals, on a logarithmic axis.
+
+    Intercepts and cutpoints are left out. The arguments are those of `intervals`.
+
+    >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
+    >>> pgem.plot.forest(fit).get_xlabel()
+    'odds ratio and 95% interval'
+    """
+    lines, _, slopes = _tables(results, names, level, exponentiate=True)
+    if not slopes:
+        raise ValueError("The model has no coefficient to show.")
+    families = [one_fit(result).family for result in _labelled(results).values()]
+    kinds = [str(own.ratio) for own in families] + ["Odds"] * any("zero: " in t for t in slopes)
+    ax = _drawn(results, lines, slopes, ax, null=1)
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    narrow = np.divide(*ax.get_xlim()[::-1]) < 4
+    ax.xaxis.set_minor_formatter("{x:g}" if narrow else "")
+    kind = " or ".join(dict.fromkeys(kinds)).lower()
+    ax.set_xlabel(f"{kind} ratio and {100 * level:g}% interval")
+    return ax
+
+
+def _labelled(results: Results) -> Mapping[str, Fit | Posterior]:
+    return results if isinstance(results, Mapping) else {"": results}
+
+
+def _tables(
+    results: Results, names: Sequence[object] | None, level: float, *, exponentiate: bool
+) -> tuple[list[_Lines], list[str], list[str]]:
+    """Each result's intervals, all their terms, and those that are no intercept or cutpoint."""
+    each = _labelled(results).values()
+    tables = [summary(result, names, level=level, exponentiate=exponentiate) for result in each]
+    if not tables or any(len(table.columns) == 1 for table in tables):
+        raise ValueError('Intervals need standard errors: pass covariance="observed" to fit.')
+    lines = [_intervals_by_term(table) for table in tables]
+    terms = list(dict.fromkeys(term for own in lines for term in own))
+    constants = {label for result in each for label in constant_labels(one_fit(result))}
+    return lines, terms, [t for t in terms if not (t.endswith("(Intercept)") or t in constants)]
+
+
+def _drawn(
+    results: Results, lines: list[_Lines], terms: list[str], ax: Axes | None, null: float
+) -> Axes:
     labels = [wrapped(term) for term in terms]
     ax = axes_for(ax, len(terms) * max((label.count("\n") + 1 for label in labels), default=1))
     markers = []
-    ax.axvline(0, color="black", linewidth=0.5)
+    ax.axvline(null, color="black", linewidth=0.5)
     for i, own in enumerate(lines):
         rows = np.flatnonzero([term in own for term in terms])
         estimate, lower, upper = np.reshape([own[terms[row]] for row in rows], (-1, 3)).T
@@ -71,13 +125,12 @@ def intervals(
         ax.hlines(heights, lower, upper, color=markers[-1].get_color())
     ax.set_yticks(range(len(terms)), labels, fontsize="small")
     ax.set_ylim(len(terms) - 0.5, -0.5)
-    ax.set_xlabel(f"estimate and {100 * level:g}% interval")
     if isinstance(results, Mapping):
-        add_legend(ax, markers, list(labelled))
+        add_legend(ax, markers, list(results))
     return ax
 
 
-def _intervals_by_term(table: Summary) -> dict[str, tuple[float, ...]]:
+def _intervals_by_term(table: Summary) -> _Lines:
     """The estimate and its two ends."""
     columns = (
         v for title, v in table.columns.items() if title == "Estimate" or title.endswith("%")

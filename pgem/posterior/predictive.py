@@ -66,6 +66,7 @@ def posterior_predictive(
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
     refuse_mixed("posterior_predictive", fit := fit_of(result), "Use predict_intervals.")
+    fit.family.require_one_design("posterior_predictive")
     result = result if isinstance(result, Posterior) else fit
     result.require_single("posterior_predictive")
     if not isinstance(result, Posterior) and fit.cov is None:

@@ -99,6 +99,7 @@ def sample_posterior(
     )
     if method not in ("hamiltonian", "gibbs"):
         raise ValueError(f'method must be "hamiltonian" or "gibbs", not {method!r}.')
+    given.model.family.require_one_design("sample_posterior")
     if method == "gibbs":
         given.model.family.require("The Gibbs sampler", classes=True)
     if not isinstance(penalty, Normal | Ridge | Lasso | ElasticNet | None):

@@ -1,5 +1,6 @@
-"""Mean predictions and slopes over some rows, with their gradients in the parameters."""
+"""Mean predictions and slopes over some rows, with their moves along a fit's errors."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,18 +15,28 @@ from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.arrays.estimability import NOT_ESTIMABLE, is_estimable
 from pgem.inputs.arrays.matrices import rows_with_nan
 from pgem.inputs.arrays.padding import as_design, padded_rows, padded_shape
-from pgem.inputs.formulas.variables import Change, Encoding, Setting, Variables
+from pgem.inputs.formulas.variables import Change, Encoders, Encoding, Setting, Variables
 from pgem.inputs.reading import named_column, per_row
 from pgem.inputs.rereading import read_columns, read_rows_of
 from pgem.inputs.tables.table import Table, read_table
-from pgem.numerics import is_traced, matmul
+from pgem.mixed import MixedFit
+from pgem.numerics import einsum, is_traced, matmul, root_of
 from pgem.numerics import per_row as by_row
 from pgem.numerics.arrays import as_argument, rounded_up
 from pgem.numerics.compilation import executable
+from pgem.numerics.pytree import Pytree, static
+from pgem.prediction import mean_of
 from pgem.results import Fit
 
-# Estimates, and their gradient in the parameters if the fit has a covariance to carry through it.
+# Estimates, and in a last axis their derivatives along the fit's `cov_root`, if it has one.
 Found = tuple[Array, Array | None]
+Times = Callable[[Array], Array]
+Offset = Array | float
+
+RANDOM_NOTES = {
+    "average": "Averaged over the random effects, as for a new group.",
+    "zero": "Given random effects of 0, as for a typical group.",
+}
 
 
 class _Rows(NamedTuple):
@@ -41,9 +52,74 @@ class _Change(NamedTuple):
     X: Array
     offset: Array
 
-    def in_eta(self, theta: Array) -> Array:
-        change = matmul(self.X, theta[1:][self.columns])
-        return (change + by_row(self.offset, change))[self.cells]
+    def times(self, theta: Array) -> Array:
+        return matmul(self.X, theta[1:][self.columns])[self.cells]
+
+
+class _Model(Pytree):
+    """What is averaged, as a function of the parameters."""
+
+    fit: Fit  # without its names
+    slopes: list[Array]  # for each grouping that is averaged over, its columns among the rows'
+    link: bool = static(default=False)
+
+    def mean(
+        self, rows: _Rows, shares: Array, values: Callable[[Callable[..., Array], Times], Array]
+    ) -> Found:
+        """Of `values(prediction, times)`. The `prediction` is from products and an added offset."""
+        fit = self.fit
+        design, theta = about_origin(fit, rows.design)
+        effects = list(fit.random.values()) if isinstance(fit, MixedFit) and self.slopes else []
+
+        def of(theta: Array, roots: list[Array]) -> Array:
+            def prediction(times: Times, added: Offset = 0) -> Array:
+                def of_fixed(own: Array) -> Array:
+                    return times(
+                        jnp.zeros((design.shape[1], *own.shape[1:]), own.dtype)
+                        .at[: len(own)]
+                        .set(own)
+                    )
+
+                eta, family = fit.family.predictor(of_fixed, theta)
+                eta = (eta.T + added).T + (0 if rows.offset is None else rows.offset)
+                parts = [
+                    times(jnp.zeros((design.shape[1], len(root)), root.dtype).at[places].set(root))
+                    for places, root in zip(self.slopes, roots, strict=True)
+                ]
+                spread = root_of(jnp.sum(jnp.hstack(parts) ** 2, axis=1)) if parts else None
+                return eta if self.link else mean_of(family, eta, spread)
+
+            return matmul(shares, values(prediction, design.matvec))
+
+        roots = [own.root for own in effects]
+        estimate = of(theta, roots)
+        if fit.cov is None:
+            return estimate, None
+        gradient, of_roots = jax.jacrev(of, (0, 1))(theta, roots)
+        moves = matmul(gradient.reshape(*estimate.shape, -1), jnp.asarray(fit.cov_root))
+        for slope, own in zip(of_roots, effects, strict=True):
+            moves += einsum("...ij,ijp->...p", slope, own.root_moves)
+        return estimate, moves
+
+
+def encoders_of(fit: Fit, with_slopes: bool = False) -> Encoders:
+    """Those of a fit by a formula, of its zero part, and if asked of its random slopes."""
+    parts = [fit.encoder, fit.zero_part and fit.zero_part.encoder]
+    if with_slopes and isinstance(fit, MixedFit):
+        own = (part.encoder for term in fit.random_terms for part in term.parts)
+        parts += [encoder for encoder in own if encoder.levels is not None]
+    return Encoders(*filter(None, parts))
+
+
+def _random_columns(fit: MixedFit) -> list[Array]:
+    """As `encoders_of` lays them out, with the intercept's column at 0."""
+    if not fit.random_terms and any(own.names != ("(Intercept)",) for own in fit.random.values()):
+        raise ValueError('To average over random slopes, fit by a formula; or pass random="zero".')
+    places = itertools.count(1 + fit.n_columns)
+    return [
+        as_argument([0 if name == "(Intercept)" else next(places) for name in own.names], np.int32)
+        for own in fit.random.values()
+    ]
 
 
 def mass_of(fit: Fit, data: Features, n: int, weights: PerRow, trials: PerRow) -> Any:
@@ -94,31 +170,49 @@ class Averaging:
     """
 
     def __init__(
-        self, fit: Fit, data: Features, offset: PerRow, weights: PerRow, trials: PerRow
+        self,
+        fit: Fit,
+        data: Features,
+        offset: PerRow,
+        shares: Callable[[int], Any],
+        *,
+        zero: PerRow = None,
+        random: str | None = None,
+        link: bool = False,
     ) -> None:
+        """`shares` gives the rows' mass from their number. `random` is as in `predict`."""
+        self.notes: dict[str, None] = {}
+        if fit.is_mixed and (random := random or "average") in ("average", "zero"):
+            self.notes[RANDOM_NOTES[str(random)]] = None
+        elif random is not None:
+            raise ValueError('Here random= is "average" or "zero", for a result of fit_mixed.')
+        slopes = _random_columns(fit) if isinstance(fit, MixedFit) and random == "average" else []
+        self.model = _Model(fit.unnamed(), slopes, link)
         table = read_table(data)
-        X, total = read_columns(fit, data, offset)
-        shares = mass_of(fit, data, X.shape[0], weights, trials)
-        counted = True if is_traced(shares) else shares > 0
+        X, total = read_columns(fit, data, offset, zero)
+        mass = shares(X.shape[0])
+        counted = True if is_traced(mass) else mass > 0
         self.variables = None
         if table is not None and fit.encoder is not None:
-            self.variables = Variables(fit.encoder, table, counted)
-        if not is_traced((X, total, shares)):
+            self.variables = Variables(encoders_of(fit, bool(slopes)), table, counted)
+        elif slopes and any(len(own) > 1 or own[0] for own in slopes):
+            raise ValueError("To average over random slopes, pass the table.")
+        if not is_traced((X, total, mass)):
             kept = counted & ~rows_with_nan(X) if self.variables is None else self.variables.rows
             X = X[kept]
             total = None if total is None else total[kept]
-            shares = shares[kept]
+            mass = mass[kept]
             if not X.shape[0]:
                 raise ValueError("No row is left: each lacks a value.")
+        encoded = None if self.variables is None else self.variables.encoded()
+        X = encoded.X if encoded and slopes else X
         self.dtype = fit.coef.dtype
         self.shape = (padded_shape(X)[0], X.shape[1])
-        self.shares = padded_rows(shares / shares.sum(), self.shape[0], self.dtype, 0)
+        self.shares = padded_rows(mass / mass.sum(), self.shape[0], self.dtype, 0)
         self.fit = fit
-        self.bare = fit.unnamed()
         self.as_given = self.rows(Encoding(X, total))
         self.is_estimable = is_estimable(fit, X).all()
-        self.notes: dict[str, None] = {}
-        own = None if self.variables is None else self.variables.encoded().offset
+        own = encoded and encoded.offset
         self.other_offset = total if own is None else (total.T - own).T  # type: ignore[union-attr]
 
     def _where(
@@ -144,7 +238,7 @@ class Averaging:
         def mean_after(change: Change) -> Found:
             is_full_rank = self.fit.remarks.dependencies is None
             known = is_full_rank or is_estimable(self.fit, change.X[change.cells] + X).all()
-            found = _mean_after(self.bare, rows, self.shares, self._compact(change))
+            found = _mean_after(self.model, rows, self.shares, self._compact(change))
             return self._where(known, found)
 
         return [*map(mean_after, self.variables.changes(settings, first))]
@@ -162,6 +256,11 @@ class Averaging:
             padded_rows(change.offset, cells, self.dtype),
         )
 
+    def mean(self) -> Found:
+        return self._where(
+            self.is_estimable, _mean_after(self.model, self.as_given, self.shares, None)
+        )
+
     def slope(self, name: str) -> Found:
         assert self.variables is not None
         if (slope := self.variables.slope(name)) is None:
@@ -170,44 +269,59 @@ class Averaging:
                 "slope. Compare predictions at values of your choice."
             )
             return self._where(
-                False, _mean_slope(self.bare, self.as_given, self.shares, self.as_given), reason
+                False, _mean_slope(self.model, self.as_given, self.shares, self.as_given), reason
             )
         along, spread = slope
         known = self.is_estimable & is_estimable(self.fit, spread * along.X, of_changes=True).all()
         return self._where(
-            known, _mean_slope(self.bare, self.as_given, self.shares, self.rows(along))
+            known, _mean_slope(self.model, self.as_given, self.shares, self.rows(along))
         )
 
     def column_slopes(self) -> Found:
         tied = self.fit.remarks.dependencies
         known = self.is_estimable & (tied is None or ~tied.weights.any(axis=1))
-        return self._where(known, _column_slopes(self.bare, self.as_given, self.shares))
+        fit = self.model.fit
+        if not (fit.family.is_joint or self.model.slopes):
+            return self._where(known, _column_slopes(fit, self.as_given, self.shares))
+        return self._where(known, _each_slope(self.model, self.as_given, self.shares))
 
 
 @executable()
-def _mean_after(fit: Fit, rows: _Rows, shares: Array, change: _Change) -> Found:
-    return _mean(fit, rows, shares, lambda theta, eta: fit.family.mean(eta + change.in_eta(theta)))
+def _mean_after(model: _Model, rows: _Rows, shares: Array, change: _Change | None) -> Found:
+    def after(prediction: Callable[..., Array], times: Times) -> Array:
+        if change is None:
+            return prediction(times)
+        return prediction(lambda own: times(own) + change.times(own), change.offset[change.cells])
+
+    return model.mean(rows, shares, after)
+
+
+def _slope_along(model: _Model, rows: _Rows, shares: Array, along: Times, offset: Offset) -> Found:
+    def slopes(prediction: Callable[..., Array], times: Times) -> Array:
+        def moved(step: Array) -> Array:
+            return prediction(lambda own: times(own) + step * along(own), step * offset)
+
+        return jax.jvp(moved, (jnp.zeros((), shares.dtype),), (jnp.ones((), shares.dtype),))[1]
+
+    return model.mean(rows, shares, slopes)
 
 
 @executable()
-def _mean_slope(fit: Fit, rows: _Rows, shares: Array, along: _Rows) -> Found:
-    def slopes(theta: Array, eta: Array) -> Array:
-        change = along.design.matvec(theta.at[0].set(0))
-        change += 0 if along.offset is None else by_row(along.offset, change)
-        return jax.jvp(fit.family.mean, (eta,), (change,))[1]
-
-    return _mean(fit, rows, shares, slopes)
+def _mean_slope(model: _Model, rows: _Rows, shares: Array, along: _Rows) -> Found:
+    offset = 0 if along.offset is None else along.offset
+    return _slope_along(
+        model, rows, shares, lambda own: along.design.matvec(own.at[0].set(0)), offset
+    )
 
 
-def _mean(fit: Fit, rows: _Rows, shares: Array, values: Callable[[Array, Array], Array]) -> Found:
-    """Of the rows' `values(theta, eta)`."""
-    design, theta = about_origin(fit, rows.design)
-
-    def of(theta: Array) -> Array:
-        eta = design.matvec(theta) + (0 if rows.offset is None else rows.offset)
-        return matmul(shares, values(theta, eta))
-
-    return of(theta), None if fit.cov is None else jax.jacrev(of)(theta)
+@executable()
+def _each_slope(model: _Model, rows: _Rows, shares: Array) -> Found:
+    """As `_column_slopes`, for any model, at a pass over the rows for each column."""
+    slopes, moves = lax.map(
+        lambda j: _slope_along(model, rows, shares, lambda own: own[j][None], 0),
+        jnp.arange(1, rows.design.shape[1], dtype=jnp.int32),
+    )
+    return jnp.where(by_row(model.fit.aliased[: len(slopes)], slopes), jnp.nan, slopes), moves
 
 
 @executable()
@@ -229,9 +343,10 @@ def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> Found:
         if fit.cov is None:
             return slopes, None
         hessian = jax.vmap(design.rmatvec)(jax.jacrev(sensitivity)(eta))
-        return slopes, jax.jacfwd(linearised)(theta)
+        gradient = jax.jacfwd(linearised)(theta).reshape(len(slopes), -1)
+        return slopes, matmul(gradient, jnp.asarray(fit.cov_root))
 
     # One class at a time: all at once would hold K³ numbers for each row.
     found = lax.map(of_class, jnp.arange(theta[0].size, dtype=jnp.int32))
-    slopes, gradient = jax.tree.map(lambda a: a[0] if theta.ndim == 1 else a.swapaxes(0, 1), found)
-    return jnp.where(by_row(fit.aliased, theta), jnp.nan, slopes), gradient
+    slopes, moves = jax.tree.map(lambda a: a[0] if theta.ndim == 1 else a.swapaxes(0, 1), found)
+    return jnp.where(by_row(fit.aliased, theta), jnp.nan, slopes), moves

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.families import NegativeBinomial, Poisson
+from pgem.families import Family, NegativeBinomial, Poisson, ZeroInflated
 from pgem.fitting import fit_inputs
 from pgem.inference.conclusion import NEAR
 from pgem.inference.covariance import ROBUST
@@ -16,23 +16,33 @@ from pgem.inference.likelihood_ratio import at_the_limit, log_likelihood_ratio
 from pgem.inputs import Data, Inputs, RowOptions
 from pgem.inputs.arguments import Features
 from pgem.mixed import MixedFit
+from pgem.mixed.notes import MARGINAL
+from pgem.mixed.refitting import OwnModel
+from pgem.mixed.rows import Random
 from pgem.numerics import eps, is_traced
 from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
-from pgem.reports.layout import chi_square_tail, coefficient_count, column_labels, one_fit
+from pgem.reports.layout import (
+    chi_square_tail,
+    coefficient_count,
+    family_title,
+    one_fit,
+)
 from pgem.reports.nesting import are_nested, differ_in_variances
-from pgem.reports.rows import CONVERGED, OwnRows, own_rows, refuse_survey, require_status
+from pgem.reports.rows import OwnRows, own_rows, refuse_survey, require_status
 from pgem.reports.table import Report, Summary
 from pgem.results import Fit, Status, warn, warn_of
+from pgem.results.status import CONVERGED
 from pgem.solvers import Search
 
 # Twice the difference of two log-likelihoods is off by about so many roundings of either.
 _ROUNDINGS = 4
 _BOUNDARY = (
-    "A variance of 0 lies on the boundary, as does Poisson among negative binomials.",
+    "A variance of 0 lies on the boundary, as do Poisson among negative binomials and no excess "
+    "zeros.",
     "There the p-value is from an even mix of chi-squares with df and df - 1, which halves it for "
     "df = 1.",
     "It errs on the large side if several variances are tested at once.",
@@ -77,7 +87,7 @@ class Tests(Report):
 
 
 @in_data_precision
-def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
+def anova(*fits: Result | Features, random: Random = None, **options: Unpack[RowOptions]) -> Tests:
     """Test each of some nested fits of the same rows against the one before. The first gets NaN.
 
     So does a fit that neither contains the one before nor is contained in it.
@@ -92,7 +102,7 @@ def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
     ('NULL', 'x')
     """
     if len(fits) > 1 and not isinstance(fits[1], Result):
-        return _in_sequence(one_fit(fits[0]), fits[1:], options)
+        return _in_sequence(one_fit(fits[0]), fits[1:], options, random)
     if options:
         raise TypeError(f"{min(options)}= describes rows, but anova was given only fits.")
     if len(fits) < 2:
@@ -111,24 +121,30 @@ def anova(*fits: Result | Features, **options: Unpack[RowOptions]) -> Tests:
         raise ValueError(
             "These fits are not nested: a larger one fits no better. Compare their aic."
         )
+    _warn_if_blurred(tests, blurred)
+    if False in verdicts:
+        warn(_NOT_NESTED[0])
+    names = [_formula_of(fit) or f"model {i + 1}" for i, fit in enumerate(models)]
+    if len({family_title(fit.family) for fit in models}) > 1:
+        names = [f"{family_title(f.family)}: {n}" for f, n in zip(models, names, strict=True)]
+    notes = _BOUNDARY * any(map(all, zip(on_boundary, tested, strict=True))) + _caveats(models)
+    notes += _NOT_NESTED * (False in verdicts) + _UNCHECKED * (None in verdicts)
+    return tests.replace(terms=tuple(names), heading="Likelihood-ratio tests", notes=notes)
+
+
+def _warn_if_blurred(tests: Tests, blurred: Array) -> None:
     if not is_traced(blurred) and blurred:
         warn(
             f"Rounding in {tests.statistic.dtype} hides some statistics, which are NaN. Fit in "
             "float64, by a plain call or with jax_enable_x64; or without random effects use drop1 "
             "or anova(fit, data), which work from the rows."
         )
-    if False in verdicts:
-        warn(_NOT_NESTED[0])
-    names = [_formula_of(fit) or f"model {i + 1}" for i, fit in enumerate(models)]
-    if len({type(fit.family) for fit in models}) > 1:
-        names = [f"{type(f.family).__name__}: {n}" for f, n in zip(models, names, strict=True)]
-    notes = _BOUNDARY * any(map(all, zip(on_boundary, tested, strict=True))) + _caveats(models)
-    notes += _NOT_NESTED * (False in verdicts) + _UNCHECKED * (None in verdicts)
-    return tests.replace(terms=tuple(names), heading="Likelihood-ratio tests", notes=notes)
 
 
 def _formula_of(fit: Fit) -> str | None:
-    return fit.formula if isinstance(fit, MixedFit) else fit.encoder and fit.encoder.formula
+    formula = fit.formula if isinstance(fit, MixedFit) else fit.encoder and fit.encoder.formula
+    zero = fit.zero_part and fit.zero_part.encoder
+    return f"{formula}, zero {zero.formula.removeprefix('1 ')}" if zero else formula
 
 
 def _is_blurred(statistic: Array, log_likelihood: Array) -> Array:
@@ -159,19 +175,31 @@ def _is_on_boundary(one: Fit, other: Fit) -> bool:
             )
     if len({fit.quadrature for fit in (one, other) if isinstance(fit, MixedFit)}) > 1:
         raise ValueError("These fits differ in quadrature=, which moves the log-likelihood too.")
-    families = one.family, other.family
+    if getattr(one.family, "link", "logit") != getattr(other.family, "link", "logit"):
+        raise ValueError("Fits with different links are not nested. Compare their aic.")
+    inflated = [fit.family for fit in (one, other) if fit.family.has_zero_part]
+    if len({*map(type, inflated)}) > 1 or (len(inflated) == 1 and not _may_vanish(inflated[0])):
+        raise ValueError(
+            "A plain count is nested only in a ZeroInflated one without zero=, and no Hurdle is in "
+            "another family. Compare their aic."
+        )
+    families = [getattr(fit.family, "family", fit.family) for fit in (one, other)]
     sizes = [getattr(family, "r", None) for family in families]
     if not is_traced(sizes) and all(r is not None for r in sizes) and sizes[0] != sizes[1]:
         raise ValueError("Negative binomials with different known r are not nested.")
-    if type(one.family) is type(other.family):
-        return differ_in_variances(one, other)
+    if type(families[0]) is type(families[1]):
+        return differ_in_variances(one, other) or len(inflated) == 1
     if {*map(type, families)} == {Poisson, NegativeBinomial} and sizes == [None, None]:
         return True
     raise ValueError("anova needs fits of one family, or a Poisson and a NegativeBinomial().")
 
 
+def _may_vanish(family: Family) -> bool:
+    return isinstance(family, ZeroInflated) and not family.zero_columns
+
+
 def _caveats(fits: list[Fit]) -> tuple[str, ...]:
-    notes = _SEPARATED * any(map(_is_separated, fits))
+    notes = _SEPARATED * any(map(_is_separated, fits)) + MARGINAL * any(f.is_mixed for f in fits)
     if any(fit.covariance in ROBUST for fit in fits):
         return *notes, "These tests trust the model's own variance. For robust ones, use contrast."
     scaled = any(fit.scale is not None for fit in fits)
@@ -230,16 +258,19 @@ def _compare(
 
 
 @in_data_precision
-def drop1(fit: Result, *rows: Features, **options: Unpack[RowOptions]) -> Tests:
+def drop1(
+    fit: Result, *rows: Features, random: Random = None, **options: Unpack[RowOptions]
+) -> Tests:
     """Refit without each term that no interaction contains, and test it by the likelihood ratio.
 
     Without a formula each column is a term. An unknown r is estimated again in each model.
 
     Args:
-        fit: one that converged or is separated, with no penalty and no random effects.
+        fit: one that converged or is separated, with no penalty.
         *rows: those that were fitted: (X, y), or after a formula the table.
-        **options: `trials`, `weights`, `offset` and `missing`, as in `fit`. Columns that the fit
-            named need not be given again.
+        random: after a mixed fit to arrays, its groupings. Only fixed terms are dropped.
+        **options: `trials`, `weights`, `offset`, `zero` and `missing`, as in `fit`. Columns that
+            the fit named need not be given again.
 
     Returns:
         `Tests`, with a line for each term.
@@ -252,43 +283,72 @@ def drop1(fit: Result, *rows: Features, **options: Unpack[RowOptions]) -> Tests:
     2.027
     """
     _require_likelihood("drop1", fit := one_fit(fit))
-    own = own_rows("drop1", fit, rows, options, "", statuses=_WITH_A_LIKELIHOOD)
+    own = _own("drop1", fit, rows, options, random)
     columns = _columns_of_terms(fit, own.data)
     terms = {
         _title(term): mask
         for term, mask in columns.items()
-        if not any(set(term) < set(other) for other in columns)
+        if not any(term[0] == other[0] and set(term) < set(other) for other in columns)
     }
-    smaller = _refits(own, terms.values())
-    whole = _finished(own.inputs, own.fit)
-    gains = [_gain(own.inputs, whole, each) for each in smaller]
-    tests, *_ = _compare(smaller, [whole] * len(terms), gains, on_boundary=(False,), tested=(True,))
+    smaller, whole = _refits(own, terms.values())
+    tests = _tests(own, smaller, [whole] * len(terms), (True,), larger_first=False)
     heading = "Likelihood-ratio tests of dropping each term"
-    return own.or_nan(tests).replace(terms=tuple(terms), heading=heading, notes=_caveats([fit]))
+    return tests.replace(terms=tuple(terms), heading=heading, notes=_caveats([fit]))
 
 
-def _in_sequence(fit: Fit, rows: tuple[Features, ...], options: RowOptions) -> Tests:
+def _in_sequence(
+    fit: Fit, rows: tuple[Features, ...], options: RowOptions, random: Random
+) -> Tests:
     _require_likelihood("anova", fit)
-    own = own_rows("anova", fit, rows, options, "", statuses=_WITH_A_LIKELIHOOD)
+    own = _own("anova", fit, rows, options, random)
     columns = _columns_of_terms(fit, own.data)
-    still_out = np.logical_or.accumulate([*columns.values()][::-1])[::-1]
-    fits = [*_refits(own, still_out), _finished(own.inputs, own.fit)]
-    before = [fits[0], *fits[:-1]]
-    gains = [_gain(own.inputs, *pair) for pair in zip(fits, before, strict=True)]
+    smaller, whole = _refits(own, np.logical_or.accumulate([*columns.values()][::-1])[::-1])
     tested = (False, *[True] * len(columns))
-    tests, *_ = _compare(fits, before, gains, on_boundary=(False,), tested=tested)
-    terms = ("NULL", *map(_title, columns))
+    tests = _tests(own, [*smaller, whole], [smaller[0], *smaller], tested, larger_first=True)
     heading = "Likelihood-ratio tests of adding the terms in order"
-    return own.or_nan(tests).replace(terms=terms, heading=heading, notes=_caveats([fit]))
+    terms = ("NULL", *map(_title, columns))
+    return tests.replace(terms=terms, heading=heading, notes=_caveats([fit]))
 
 
-def _refits(own: OwnRows, dropped: Iterable[np.ndarray]) -> list[Fit]:
-    fits = []
-    for inputs in (own.inputs.replace(dropped=mask) for mask in dropped):
-        fits.append(each := _finished(inputs, fit_inputs(inputs, Search.of())))
+def _own(
+    method: str, fit: Fit, rows: tuple[Features, ...], options: RowOptions, random: Random
+) -> OwnRows | OwnModel:
+    if isinstance(fit, MixedFit):
+        return OwnModel.of(method, fit, rows, options, random)
+    return own_rows(method, fit, rows, options, "", statuses=_WITH_A_LIKELIHOOD)
+
+
+def _tests(
+    own: OwnRows | OwnModel,
+    fits: list[Fit],
+    others: list[Fit],
+    tested: tuple[bool, ...],
+    *,
+    larger_first: bool,
+) -> Tests:
+    if isinstance(own, OwnModel):
+        tests, _, blurred = _compare(fits, others, None, on_boundary=(False,), tested=tested)
+        _warn_if_blurred(tests, blurred)
+        return tests
+    pairs = zip(fits, others, strict=True) if larger_first else zip(others, fits, strict=True)
+    gains = [_gain(own.inputs, *pair) for pair in pairs]
+    return own.or_nan(_compare(fits, others, gains, on_boundary=(False,), tested=tested)[0])
+
+
+def _refits(own: OwnRows | OwnModel, dropped: Iterable[np.ndarray]) -> tuple[list[Fit], Fit]:
+    """Without each set of parameters, and with all."""
+
+    def without(mask: np.ndarray) -> Fit:
+        if isinstance(own, OwnModel):
+            return own.without(mask)
+        inputs = own.inputs.replace(dropped=mask)
+        return _finished(inputs, fit_inputs(inputs, Search.of()))
+
+    fits = list(map(without, dropped))
+    for each in fits:
         if not _is_separated(each):  # as the whole model then is, which the table says
             warn_of(each.status)
-    return fits
+    return fits, own.fit.unnamed() if isinstance(own, OwnModel) else _finished(own.inputs, own.fit)
 
 
 def _is_separated(fit: Fit) -> bool:
@@ -306,15 +366,22 @@ def _gain(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
 
 
 def _columns_of_terms(fit: Fit, data: Data) -> dict[tuple[str, ...], np.ndarray]:
-    """Each term's factors, and its columns among the intercept and the rest."""
-    terms: dict[tuple[str, ...], int] = {(name,): 1 for name in column_labels(fit)}
-    if data.terms is not None:
-        terms = {tuple(f.text for f in term): width for term, width in data.terms.items()}
+    """Each term, as its part's prefix and its factors; and its places among the parameters."""
+    p, names = fit.n_features, fit.column_names
+    terms: dict[tuple[str, ...], int] = {}
+    for prefix, widths, own in (
+        ("", data.terms, names[:p]),
+        ("zero: ", data.zero_terms, names[p:]),
+    ):
+        if widths is None:
+            terms |= {(prefix, name.removeprefix(prefix)): 1 for name in own}
+        else:
+            terms |= {(prefix, *(f.text for f in term)): width for term, width in widths.items()}
     if not terms:
         raise ValueError("The model has no term to test.")
-    owner = np.repeat(np.arange(-1, len(terms)), [1, *terms.values()])
+    owner = np.repeat(np.arange(-1, len(terms) + 1), [1, *terms.values(), fit.family.n_constants])
     return {term: owner == i for i, term in enumerate(terms)}
 
 
 def _title(term: tuple[str, ...]) -> str:
-    return ":".join(term)
+    return term[0] + ":".join(term[1:])

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,7 @@ from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import as_root_of
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
+from pgem.objective.coordinates import centred_at
 from pgem.prediction import Result
 from pgem.reports.layout import one_fit, parameter_places, ratios_note, wald_quantile, wald_tail
 from pgem.reports.table import Report, Summary
@@ -107,7 +109,7 @@ def contrast(
     found, aliased = wald_test(fit, matrix, places, null, level, exponentiate)
     if not is_traced(aliased) and aliased:
         raise ValueError("L involves an aliased column, which has no estimate.")
-    notes = (f"Intervals at {100 * level:g}%.",) + (ratios_note(fit),) * exponentiate
+    notes = (f"Intervals at {100 * level:g}%.",) + ((ratios_note(fit),) if exponentiate else ())
     return found.replace(terms=terms, notes=notes)
 
 
@@ -195,10 +197,16 @@ def _contrast(
     unknown = ((weights != 0) & aliased).reshape(len(matrix), -1).any(axis=1)
     estimate = jnp.where(unknown, jnp.nan, matmul(matrix, stacked.ravel()[places]))
 
-    origin = per_row(jnp.pad(jnp.asarray(fit.cov_origin), (1, 0)), stacked)
-    centred = (weights - origin * weights[:, :1]).reshape(len(matrix), -1)
+    unshifted = centred_at(jnp.asarray(fit.cov_origin), fit.family).unshifted
+    centred = jax.vmap(jax.linear_transpose(unshifted, stacked))(weights)[0].reshape(
+        len(matrix), -1
+    )
     root = jnp.asarray(fit.cov_root)
     lost = jnp.any((centred != 0) & jnp.isnan(root[:, 0]), axis=1)  # as at a bound
+    if fit.family.has_zero_part:  # or where that has vanished
+        lost |= jnp.any(
+            (weights[:, 1:] != 0) & jnp.isnan(jnp.asarray(fit.std_errors))[None], axis=1
+        )
     moves = matmul(centred, finite_or_zero(root))
     error = jnp.where(lost, jnp.nan, root_of(jnp.sum(moves**2, axis=1)))
 

@@ -3,6 +3,7 @@
 from statistics import NormalDist
 from typing import ClassVar, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +13,12 @@ from pgem.inference.profile import bound, lowest
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs, RowOptions
 from pgem.inputs.arguments import Features
+from pgem.mixed import MixedFit
+from pgem.mixed.laplace import entries
+from pgem.mixed.notes import MARGINAL
+from pgem.mixed.profile import bounds
+from pgem.mixed.refitting import OwnModel
+from pgem.mixed.rows import Random
 from pgem.numerics import is_traced, matmul, per_row
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import executable
@@ -21,12 +28,15 @@ from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import one_fit, parameter_places, require_level
-from pgem.reports.rows import CONVERGED, own_rows, refuse_survey
+from pgem.reports.rows import own_rows, refuse_survey, require_status
 from pgem.reports.table import Report, Summary
 from pgem.results import ConvergenceWarning, Fit, Status, warn
+from pgem.results.status import CONVERGED
 
 # Numbers that all the profiles in progress may hold, each a few predictors and a Hessian.
 _HELD_AT_ONCE = 2**22
+# Beside a variance that is this many times its own, an effect has no correlation to speak of.
+_NO_VARIANCE = 1e-16
 
 
 class Intervals(Report):
@@ -42,27 +52,36 @@ class Intervals(Report):
     upper: Array
     terms: tuple[str, ...] = static()
     level: float = static()
+    notes: tuple[str, ...] = static(default=())
     _unbatched_axes: ClassVar = "lower", 1
 
     def _table(self) -> Summary:
         columns = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
-        return Summary.of(f"{100 * self.level:g}% profile intervals", self.terms, columns)
+        return Summary.of(
+            f"{100 * self.level:g}% profile intervals", self.terms, columns, self.notes
+        )
 
 
 @in_data_precision
 def profile_intervals(
-    fit: Result, *rows: Features, level: float = 0.95, **options: Unpack[RowOptions]
+    fit: Result,
+    *rows: Features,
+    level: float = 0.95,
+    random: Random = None,
+    **options: Unpack[RowOptions],
 ) -> Intervals:
     """The values of each parameter that a likelihood-ratio test would not reject, as R's `confint`.
 
-    An estimated r is profiled out too.
+    An estimated r is profiled out too. A mixed fit also has a line for each standard deviation and
+    correlation.
 
     Args:
         fit: one with no penalty, or with Firth's, whose penalised likelihood is then profiled.
         *rows: those that were fitted: (X, y), or after a formula the table.
         level: the probability that an interval is to have.
-        **options: `trials`, `weights`, `offset` and `missing`, as in `fit`. Columns that the fit
-            named need not be given again.
+        random: after a mixed fit to arrays, its groupings.
+        **options: `trials`, `weights`, `offset`, `zero` and `missing`, as in `fit`. Columns that
+            the fit named need not be given again.
 
     Returns:
         `Intervals`. On separated data a bound that does not exist is infinite. Those of an aliased
@@ -87,6 +106,10 @@ def profile_intervals(
     require_matrix_fits(fit.coef.size + fit.intercept.size, method, "Fit fewer columns.")
     if fit.family.symmetric:
         raise ValueError(f"{method} needs a reference class: fit Multinomial(reference=True).")
+    rise = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
+    if isinstance(fit, MixedFit):
+        require_status(method, fit)
+        return _of_mixed(OwnModel.of(method, fit, rows, options, random), rise, level)
     remedy = f"{method} needs a fit with no penalty, or Firth's. Under a prior, sample_posterior."
     own = own_rows(method, fit, rows, options, remedy, statuses=(*CONVERGED, Status.SEPARATED))
     if fit.covariance in ROBUST:
@@ -95,12 +118,44 @@ def profile_intervals(
             "For robust intervals, use summary or contrast."
         )
     terms, places = zip(*parameter_places(fit), strict=True)
-    rise = as_argument(NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2, own.data.dtype)
-    *found, failed = _profile(*constant((own.fit, own.inputs)), as_argument(places, np.int32), rise)
-    if not is_traced(failed) and failed:
-        warn("Some profiles could not be followed, and give NaN: use float64.", ConvergenceWarning)
+    given = as_argument(places, np.int32), as_argument(rise, own.data.dtype)
+    *found, failed = _profile(*constant((own.fit, own.inputs)), *given)
+    _warn_if(failed)
     estimate, lower, upper = own.or_nan(found)
     return Intervals(estimate, lower, upper, terms, level)
+
+
+def _warn_if(failed: Array | np.bool_) -> None:
+    if not is_traced(failed) and failed:
+        warn("Some profiles could not be followed, and give NaN: use float64.", ConvergenceWarning)
+
+
+def _of_mixed(own: OwnModel, rise: float, level: float) -> Intervals:
+    fit, marginal = own.fit, own.optimum.marginal
+    errors = np.r_[0, np.zeros_like(fit.coef) if fit.std_errors is None else fit.std_errors]
+    lines = parameter_places(fit)
+    groupings = list(fit.random.items())
+    effects = [
+        (i, *groupings[i], j)
+        for i in marginal.pattern.order
+        for j in range(len(groupings[i][1].names))
+    ]
+    of_random = []
+    for entry, (row, column) in enumerate(zip(*entries(marginal.blocks), strict=True)):
+        (order, grouping, effect, j), k = effects[row], effects[column][3]
+        title = f"sd({effect.names[j]})" if j == k else f"cor({effect.names[k]}, {effect.names[j]})"
+        cov = np.asarray(effect.cov)
+        is_defined = j == k or min(cov[j, j], cov[k, k]) > _NO_VARIANCE * max(cov[j, j], cov[k, k])
+        of_random.append((order, f"{grouping}: {title}", marginal.n_fixed + entry, is_defined))
+    lines = [(*line, not np.isnan(errors[line[1]])) for line in lines]  # type: ignore[misc]
+    terms, places, known = zip(
+        *lines, *(line[1:] for line in sorted(of_random, key=lambda o: o[0])), strict=True
+    )
+    found = np.full((3, len(terms)), np.nan, fit.coef.dtype)
+    found[:, np.array(known)] = bounds(own.optimum, np.compress(known, places).tolist(), rise)
+    _warn_if(np.any(~np.isnan(found[0]) & np.isnan(found).any(axis=0)))
+    estimate, lower, upper = jax.device_put(tuple(found))
+    return Intervals(estimate, lower, upper, terms, level, MARGINAL)
 
 
 @executable(rounds=1000)
@@ -108,8 +163,12 @@ def _profile(fit: Fit, inputs: Inputs, places: Array, rise: Array) -> tuple[Arra
     # With no shift, theta's intercept is the user's.
     problem, theta, *_ = restore(fit, inputs, shift=False)
     best = lowest(problem, theta)
-    separated = fit.status == Status.SEPARATED
-    root = problem.hessian(problem.at(best.dispersion).likelihood.curvature(best.eta)).free_root()
+    separated = (fit.status == Status.SEPARATED) | (fit.status == Status.NO_EXCESS_ZEROS)
+    root = (
+        problem.short_of_limits(best.eta)
+        .hessian(problem.at(best.dispersion).likelihood.curvature(best.eta))
+        .free_root()
+    )
     covariance = matmul(root, root.T)
     rise = rise if fit.scale is None else rise * fit.scale.astype(rise.dtype)
 

@@ -8,12 +8,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
+from pgem.families import Family, JointFamily
+from pgem.families.excess_zeros import ExcessZeros
+from pgem.families.negative_binomial import POISSON
 from pgem.numerics import eps
 from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import executable
 from pgem.numerics.settings import varying
 from pgem.prediction import Result, fit_of
-from pgem.results import Fit, Status
+from pgem.results import Fit
 
 
 def one_fit(result: Result, *, with_covariance: bool = False) -> Fit:
@@ -46,7 +49,7 @@ def class_labels(fit: Fit, classes: Sequence[object] | None = None) -> list[obje
 
 
 def column_labels(fit: Fit, names: Sequence[object] | None = None) -> list[str]:
-    p = fit.aliased.shape[-1]
+    p = fit.n_features
     _require_list("names", names)
     names = fit.names if names is None else names
     labels = [f"x{j}" for j in range(p)] if names is None else [str(name) for name in names]
@@ -55,11 +58,21 @@ def column_labels(fit: Fit, names: Sequence[object] | None = None) -> list[str]:
     return labels
 
 
+def constant_labels(fit: Fit, classes: Sequence[object] | None = None) -> list[str]:
+    """Of cutpoints, or of a zero part's intercept."""
+    family = fit.family
+    return (
+        family.constant_names(class_labels(fit, classes)) if isinstance(family, JointFamily) else []
+    )
+
+
 def parameter_places(
     fit: Fit, names: Sequence[object] | None = None, classes: Sequence[object] | None = None
 ) -> list[tuple[str, int]]:
     """Each parameter that tables show: its name, and its place in the flat `params.stacked`."""
-    columns = list(enumerate(["(Intercept)", *column_labels(fit, names)]))[not fit.has_intercept :]
+    titles = ["(Intercept)", *column_labels(fit, names), *fit.column_names[fit.n_features :]]
+    titles += constant_labels(fit, classes)
+    columns = [(j, titles[j]) for j in fit.shown_places()]
     if not fit.family.class_shape:
         return [(name, j) for j, name in columns]
     labels = class_labels(fit, classes)
@@ -74,8 +87,9 @@ def residual_df(fit: Fit) -> Array:
 
 
 def coefficient_count(fit: Fit) -> Array:
-    counts_r = fit.family.estimates_dispersion & (fit.status != Status.POISSON_LIMIT)
-    return fit.n_params - counts_r.astype(fit.n_params.dtype)
+    if not fit.family.estimates_dispersion:
+        return fit.n_params
+    return fit.n_params - (jnp.asarray(fit.dispersion) < POISSON / 2).astype(fit.n_params.dtype)
 
 
 def chi_square_tail(statistic: Array, df: Array) -> Array:
@@ -122,5 +136,13 @@ def _t_quantile(tails: Array, left: Array) -> Array:
 
 
 def ratios_note(fit: Fit) -> str:
-    kind = "Odds" if fit.family.has_labels else "Rate"
-    return f"{kind} ratios. Standard errors and tests are of their logarithms."
+    if (kind := fit.family.ratio) is None:
+        raise ValueError("Under this link exp(coef) is no ratio: use marginal_effects(ratio=True).")
+    of_zeros = ", and odds ratios for a zero" * fit.family.has_zero_part
+    return f"{kind} ratios{of_zeros}. Standard errors and tests are of their logarithms."
+
+
+def family_title(family: Family) -> str:
+    inner = f"({type(family.family).__name__})" if isinstance(family, ExcessZeros) else ""
+    link = getattr(family, "link", "logit")
+    return type(family).__name__ + inner + f" ({link})" * (link != "logit")

@@ -17,6 +17,8 @@ _INTERCEPT = "(Intercept)"
 def are_nested(one: Fit, other: Fit) -> bool | None:
     """None if nothing speaks against it, but the fits know too little of their columns."""
     verdicts = [_contains(*pair) for pair in ((one, other), (other, one))]
+    unnamed = all(fit.zero_part and not fit.zero_part.names for fit in (one, other))
+    verdicts = [None if own and unnamed else own for own in verdicts]
     return True if True in verdicts else None if None in verdicts else False
 
 
@@ -31,18 +33,33 @@ def _contains(large: Fit, small: Fit) -> bool | None:
         return False
     if not _covariances(small) <= _covariances(large):
         return False
+    if not _contains_zero_part(large, small):
+        return False
     outer, inner = large.remarks.sketch, small.remarks.sketch
     if outer is None or inner is None or is_traced((large, small)) or len(outer) != len(inner):
         return _contains_by_names(large, small)
 
     def columns(fit: Fit, sketch: np.ndarray) -> np.ndarray:
-        return sketch[:, np.r_[fit.has_intercept, ~np.asarray(fit.aliased), False]]
+        return sketch[
+            :, np.r_[fit.has_intercept, ~np.asarray(fit.aliased)[: fit.n_features], False]
+        ]
 
     needed = np.column_stack([columns(small, inner), inner[:, -1] - outer[:, -1]])
     rounding = max(eps(large.coef), eps(small.coef))
     if np.allclose(inner[:, -1], outer[:, -1], 256 * rounding, 0):
         needed = needed[:, :-1]
     return spans(columns(large, outer), needed, outer[:, 0], rounding)
+
+
+def _contains_zero_part(large: Fit, small: Fit) -> bool:
+    """By the columns' names, or without any by their number."""
+    if small.family.has_zero_part > large.family.has_zero_part:
+        return False
+    outer, inner = (set(fit.column_names[fit.n_features :]) for fit in (large, small))
+    if not inner or not outer:
+        return not inner
+    named = all(fit.zero_part and fit.zero_part.names for fit in (large, small))
+    return inner <= outer if named else len(inner) <= len(outer)
 
 
 def _contains_by_names(large: Fit, small: Fit) -> bool | None:
@@ -53,7 +70,7 @@ def _contains_by_names(large: Fit, small: Fit) -> bool | None:
             return True
         if not _variables(small) <= _variables(large):
             return False
-    return None if small.coef.shape[0] else small.has_intercept <= large.has_intercept or None
+    return None if small.n_features else small.has_intercept <= large.has_intercept or None
 
 
 def _variables(fit: Fit) -> set[str]:

@@ -12,16 +12,14 @@ from pgem.families import Binomial
 from pgem.inference.restoring import restore
 from pgem.inputs import Data, Inputs, RowOptions, read_rows_of
 from pgem.inputs.arguments import Features
-from pgem.mixed.result import refuse_mixed
 from pgem.numerics import is_traced
 from pgem.numerics.compilation import executable
 from pgem.objective import Firth
 from pgem.penalties import Penalty
 from pgem.results import Fit, Status
+from pgem.results.status import CONVERGED
 
 T = TypeVar("T")
-
-CONVERGED = (Status.CONVERGED, Status.POISSON_LIMIT)
 
 
 class OwnRows(NamedTuple):
@@ -66,10 +64,9 @@ def own_rows(
     statuses: Collection[Status] = CONVERGED,
 ) -> OwnRows:
     """A penalised fit is taken for Firth's unless its `penalty` is given, or else gets `remedy`."""
-    refuse_mixed(method, fit, "Use anova on nested fits, wald_tests, or a bootstrap by simulate.")
     ended_well = require_status(method, fit, statuses)
     if fit.is_penalised() and penalty is None:
-        if not isinstance(fit.family, Binomial):
+        if not (isinstance(fit.family, Binomial) and fit.family.link == "logit"):
             raise ValueError(remedy)
         penalty = Firth()
     data = read_rows_of(fit, rows, options, penalty, standardize)

@@ -6,11 +6,15 @@ from statistics import NormalDist
 
 import numpy as np
 
+from pgem.families import Hurdle
+from pgem.families.links import LINKS
+from pgem.families.negative_binomial import POISSON
 from pgem.mixed import MixedFit
 from pgem.mixed.notes import on_random_effects
 from pgem.prediction import Result
 from pgem.reports.layout import (
     class_labels,
+    family_title,
     one_fit,
     parameter_places,
     ratios_note,
@@ -85,7 +89,7 @@ def summary(
         return values.ravel()[[place for _, place in shown]]
 
     model = "mixed model" if isinstance(fit, MixedFit) else "regression"
-    heading = f"{type(fit.family).__name__} {model} on {float(fit.n_obs):.10g} observations"
+    heading = f"{family_title(fit.family)} {model} on {float(fit.n_obs):.10g} observations"
     columns = {title: by_term(values) for title, values in columns.items()}
     return Summary.of(heading, [name for name, _ in shown], columns, notes)
 
@@ -94,8 +98,14 @@ def _notes_on_rows(fit: Fit, labels: list[object]) -> list[str]:
     notes = []
     if fit.coef.ndim == 2 and not fit.family.symmetric:
         notes.append(f"Log odds of each class against {labels[0]}.")
+    elif fit.family.has_cutpoints:
+        notes.append("P(y <= a) = F(the cutpoint a|b - the predictor): positive effects raise y.")
+    elif fit.family.has_zero_part:
+        kind = "a" if isinstance(fit.family, Hurdle) else "an excess"
+        notes.append(f'Log mean of the count, and after "zero:" the log odds of {kind} zero.')
     elif fit.coef.ndim == 1 and fit.family.has_labels and list(map(str, labels)) != ["0", "1"]:
-        notes.append(f"Log odds of {labels[1]} against {labels[0]}.")
+        scale = LINKS[getattr(fit.family, "link", "logit")].scale
+        notes.append(f"{scale} of {labels[1]} against {labels[0]}.")
     if dropped := 0 if fit.n_dropped is None else int(fit.n_dropped):
         notes.append(f"{dropped} row{'s' * (dropped > 1)} dropped for missing values.")
     return notes
@@ -173,7 +183,7 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(f"Strength lam: {float(fit.lams):.5g}")
     if fit.lower_bound is not None:
         notes.append(f"Lower bound on the log evidence: {float(fit.lower_bound):.3f}")
-    if fit.dispersion is not None and status != Status.POISSON_LIMIT:
+    if fit.dispersion is not None and not float(fit.dispersion) > POISSON / 2:
         error = fit.dispersion_std_error
         spread = "" if error is None else f" (std. error {float(error):.4g})"
         notes.append(f"Size r: {float(fit.dispersion):.5g}{spread}")
@@ -192,7 +202,7 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(f"Standard errors: {fit.covariance}{caveat}.")
     ending = f"{status.name} after {int(fit.n_iter)} iterations."
     if status != Status.CONVERGED:
-        ending += f" {explained(status, fit.remarks.separating, fit.is_mixed)}"
+        ending += f" {explained(status, fit.remarks.separating, fit)}"
     return [*notes, ending]
 
 

@@ -12,8 +12,9 @@ from jax import Array
 
 from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.arrays.estimability import NOT_ESTIMABLE, is_estimable, testable
+from pgem.inputs.formulas.encoder import Encoder
 from pgem.inputs.formulas.syntax import INTERCEPT, title_of
-from pgem.inputs.formulas.variables import Variables
+from pgem.inputs.formulas.variables import Encoders, Variables
 from pgem.inputs.tables.table import read_table
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import as_argument
@@ -22,7 +23,8 @@ from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.averaging import mass_of
 from pgem.reports.contrasts import Contrast, wald_test
-from pgem.reports.layout import column_labels, one_fit, ratios_note, require_level, residual_df
+from pgem.reports.layout import one_fit, ratios_note, require_level, residual_df
+from pgem.reports.means import levels_of, reference_grid
 from pgem.reports.table import Report, Summary
 from pgem.results import Fit
 
@@ -78,7 +80,9 @@ def wald_tests(fit: Result) -> WaldTests:
         own = np.kron(testable(fit, np.flatnonzero(owners == term)), np.eye(classes))
         matrix = np.zeros((most, len(places)), fit.coef.dtype)
         matrix[: len(own), (owners == term).repeat(classes)] = own
-        test = wald_test(fit, jnp.where(fit.aliased.repeat(classes), 0, matrix), places, zero)[0]
+        test = wald_test(
+            fit, jnp.where(fit.aliased[: len(owners)].repeat(classes), 0, matrix), places, zero
+        )[0]
         found.append((test.joint_statistic, test.joint_df, test.joint_p_value))
     statistic, df, p_value = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
     statistic, p_value = (jnp.where(df > 0, values, jnp.nan) for values in (statistic, p_value))
@@ -88,11 +92,18 @@ def wald_tests(fit: Result) -> WaldTests:
 
 
 def _terms_of_columns(fit: Fit) -> list[str]:
+    p = fit.n_features
+    names = fit.column_names
+    of_zeros = [name.removeprefix("zero: ") for name in names[p:]]
+    of_zeros = _terms_of(of_zeros, fit.zero_part and fit.zero_part.encoder)
+    return _terms_of(list(names[:p]), fit.encoder) + [f"zero: {term}" for term in of_zeros]
+
+
+def _terms_of(names: list[str], encoder: Encoder | None) -> list[str]:
     """A column's name is that of its term, with a level in brackets after some of the factors."""
-    names = column_labels(fit)
-    if fit.encoder is None:
+    if encoder is None:
         return names
-    terms = sorted((t for t in fit.encoder.terms if t != INTERCEPT), key=len, reverse=True)
+    terms = sorted((t for t in encoder.terms if t != INTERCEPT), key=len, reverse=True)
     patterns = {
         title_of(term): ":".join(rf"{re.escape(f.text)}(\[.*\])?" for f in term) for term in terms
     }
@@ -119,14 +130,15 @@ def pairwise(
     """The difference in the linear predictor between each two levels of a factor.
 
     Args:
-        fit: one made by a formula, with a covariance. Not a multinomial.
+        fit: one made by a formula, with a covariance. Not a multinomial. With a zero part, the
+            differences are in the count.
         data: the table. Where the factor interacts, differences are averaged over its rows.
         variable: the column of a factor, of 0 and 1, or of a number that is cut into bands.
         adjust: how p-values and intervals allow for their number: "tukey", "holm" (whose intervals
             are Bonferroni's), "bonferroni" or "none".
         level: of the intervals, taken together.
         exponentiate: whether to give odds ratios or rate ratios.
-        weights: as in `marginal_effects`.
+        weights: as in `marginal_effects`; or "equal", to compare the `marginal_means`.
         trials: likewise.
 
     Returns:
@@ -148,10 +160,10 @@ def pairwise(
         raise ValueError(
             "pairwise needs a fit made by a formula, not a multinomial, and its table."
         )
-    variables = Variables(fit.encoder, table)
-    variable = variables.required(variable)
-    if (shown_at := variables.levels(variable)) is None or len(levels := shown_at.values) < 2:
-        raise ValueError(f"{variable!r} is not a factor in the formula: write factor({variable}).")
+    if isinstance(weights, str) and weights == "equal":
+        table, weights, trials = reference_grid(fit, table, None, trials), 1, 1
+    variables = Variables(Encoders(fit.encoder), table)
+    levels = levels_of(variables, variable := variables.required(variable))
     settings = [{variable: value} for value in levels.values()]
     mass = functools.cache(
         lambda: mass_of(fit, table, table.n_rows, weights, trials)[variables.rows]
@@ -165,7 +177,9 @@ def pairwise(
     pairs = list(itertools.combinations(levels, 2))
     differences = np.array([means[a] - means[b] for a, b in pairs])
     known = is_estimable(fit, differences, of_changes=True)
-    matrix = as_argument(differences * known[:, None] * ~np.asarray(fit.aliased), fit.coef.dtype)
+    matrix = as_argument(
+        differences * known[:, None] * ~np.asarray(fit.aliased)[: fit.n_features], fit.coef.dtype
+    )
     found = wald_test(fit, matrix, range(1, matrix.shape[1] + 1), as_argument(0, matrix.dtype))[0]
 
     estimate, error = (
@@ -177,6 +191,8 @@ def pairwise(
     numbers = {name: estimate + times * error for name, times in shown.items()}
     numbers = {name: np.exp(v) if exponentiate else v for name, v in numbers.items()}
     notes = [f"Intervals at {100 * level:g}%. Adjustment for {len(pairs)} comparisons: {adjust}."]
+    notes += [ratios_note(fit)] if exponentiate else []
+    notes += ["Given the random effects: a comparison within one group."] * fit.is_mixed
     return found.replace(
         **jax.device_put(
             {
@@ -185,7 +201,7 @@ def pairwise(
             }
         ),
         terms=tuple(f"{a} {'/' if exponentiate else '-'} {b}" for a, b in pairs),
-        notes=(*notes, *[ratios_note(fit)] * exponentiate, *[NOT_ESTIMABLE] * (not known.all())),
+        notes=(*notes, *[NOT_ESTIMABLE] * (not known.all())),
     )
 
 

@@ -21,6 +21,8 @@ class CrossValidation(Batched, Pytree):
         path: the `Fit` of all rows at each strength.
         fold_status: (F, L).
         folds: (n,) each row's fold.
+        predictions: with `keep=`, what `predict` gives each row at `best_lam` by the fit of its
+            fold, which did not see it. NaN for a row that no fold held out.
         relax: with `relax=`, the chosen share of the unpenalised refit, to which all else refers.
         relaxed_means: with `relax=`, `mean` for each share that was tried.
         leaves_one_out: whether each row was left out alone. The F parts then only group the scores.
@@ -44,6 +46,7 @@ class CrossValidation(Batched, Pytree):
     relax: Array | None = None
     relaxed_means: Array | None = None
     leaves_one_out: bool = static(default=False)
+    predictions: Array | None = None
 
     @property
     def lams(self) -> Array:

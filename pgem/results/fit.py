@@ -25,8 +25,9 @@ from pgem.numerics.arrays import (
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree, static
+from pgem.results.auxiliary import Auxiliary, ZeroPart
 from pgem.results.batches import Batched
-from pgem.results.schema import Described, Encoder, Labels, Names, Roles
+from pgem.results.schema import Described, Encoder, Labels, Names, Roles, Schema
 from pgem.results.status import Status, has_converged
 
 
@@ -87,6 +88,9 @@ class Fit(Described, Batched, Pytree):
     Attributes:
         coef: (p,), or (p, K) for K classes. 0 for an aliased column; NaN after INVALID_INPUT.
         intercept: () or (K,); 0 if none was fitted.
+        cutpoints, cutpoint_std_errors: of an ordinal fit, whose intercept is 0.
+        zero: of a fit with a zero part, its `coef`, `intercept`, `std_errors`,
+            `intercept_std_error`, `aliased` and `names`, for the log odds of a zero.
         objective: minus the weighted sum of log-likelihood terms, plus the penalty.
         log_likelihood: with every normalising constant, as R's `logLik`.
         deviance: twice the log-likelihood below that of a perfect fit, at this fit's r.
@@ -101,7 +105,8 @@ class Fit(Described, Batched, Pytree):
         n_params: the number of parameters estimated, as AIC counts them.
         dispersion: the negative binomial's r, given or estimated.
         cov: with `covariance=`, the covariance of the intercept (first, if one was fitted) and
-            the coefficients. Classes vary fastest. Rows of aliased columns are NaN.
+            the coefficients. Classes vary fastest. Rows of aliased columns are NaN. Cutpoints or a
+            zero part follow, as in `summary`.
         cov_root, cov_origin: R·Rᵀ is the covariance of the linear predictor at `cov_origin` (first,
             with or without an intercept) and the coefficients. Sums over `cov` can cancel in
             float32; those over this root do not.
@@ -160,6 +165,8 @@ class Fit(Described, Batched, Pytree):
     cov_root: Array | None = None
     cov_origin: Array | None = None
     n_clusters: Array | None = None
+    auxiliary: Auxiliary | None = None
+    zero_part: Schema | None = static(default=None)
     is_mixed: ClassVar[bool] = False
     summary: ClassVar[Callable[..., Any]]  # `pgem.summary`, which `reports` puts here
 
@@ -198,6 +205,7 @@ class Fit(Described, Batched, Pytree):
         >>> fit.draw(jax.random.key(0), 100).coef.shape
         (100, 1)
         """
+        self.family.require_one_design("draw")
         if self.cov_root is None:
             raise ValueError('A draw needs a covariance: pass covariance="observed".')
         given = self.params, self.cov_root, self.cov_origin
@@ -220,6 +228,71 @@ class Fit(Described, Batched, Pytree):
     @property
     def params(self) -> Params:
         return Params(self.coef, self.intercept)
+
+    @property
+    def cutpoints(self) -> Array | None:
+        return self.auxiliary.coef if self.auxiliary and self.family.has_cutpoints else None
+
+    @property
+    def cutpoint_std_errors(self) -> Array | None:
+        return self.auxiliary.std_errors if self.auxiliary and self.family.has_cutpoints else None
+
+    @property
+    def zero(self) -> ZeroPart | None:
+        if self.auxiliary is None or not self.family.has_zero_part:
+            return None
+        q = self.n_columns - self.n_features
+        own, first = (
+            jax.tree.map(lambda a, at=at: rearranged(lambda a: a[..., at][()], a), self.auxiliary)
+            for at in (slice(q), q)
+        )
+        names = self.zero_part and self.zero_part.names
+        return ZeroPart(own.coef, first.coef, own.std_errors, first.std_errors, own.aliased, names)
+
+    @property
+    def n_features(self) -> int:
+        """The number of columns of X."""
+        return self.aliased.shape[-1] - (0 if self.auxiliary else self.family.n_auxiliary)
+
+    @property
+    def n_columns(self) -> int:
+        """Those and the columns of a zero part."""
+        return self.n_features + self.family.n_auxiliary - self.family.n_constants
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """Of all `n_columns`, with numbers for any that have none."""
+        count = self.n_columns - self.n_features
+        of_zeros = (self.zero_part and self.zero_part.names) or (f"x{j}" for j in range(count))
+        names = self.names or (f"x{j}" for j in range(self.n_features))
+        return *map(str, names), *(f"zero: {name}" for name in of_zeros)
+
+    def flat(self) -> Self:
+        """As pgem works on it: with any auxiliary parameters at the end of `coef`."""
+        if self.auxiliary is None:
+            return self
+        xp = jnp if isinstance(self.coef, Array) else np
+        own = Auxiliary(self.coef, self.std_errors, self.aliased)
+        whole = jax.tree.map(lambda *parts: xp.concatenate(parts, -1), own, self.auxiliary)
+        return self.replace(**vars(whole), auxiliary=None)
+
+    def parted(self) -> Self:
+        """As users see it, from its `flat` form."""
+        if not self.family.n_auxiliary:
+            return self
+        whole = Auxiliary(self.coef, self.std_errors, self.aliased)
+        own, rest = (
+            jax.tree.map(lambda a, at=at: rearranged(operator.itemgetter((..., at)), a), whole)
+            for at in (slice(self.n_features), slice(self.n_features, None))
+        )
+        return self.replace(**vars(own), auxiliary=rest)
+
+    def shown_places(self) -> list[int]:
+        """In the `flat` intercept and coefficients: the rows that tables and `cov` show."""
+        d, end = self.n_features + 1, self.n_columns + 1
+        constants = range(end, end + self.family.n_constants)
+        places = [*range(d), *constants[: 1 if self.family.has_zero_part else None], *range(d, end)]
+        return places[self.family.has_cutpoints or not self.has_intercept :]
 
     def first_columns(self, p: int) -> Self:
         """This fit without the columns that only padded X."""
@@ -250,6 +323,8 @@ class Fit(Described, Batched, Pytree):
         with np.printoptions(precision=4, threshold=12, edgeitems=2, linewidth=1000):
             intercept, coef = (np.array2string(np.asarray(a)) for a in (self.intercept, self.coef))
         numbers = f"intercept={intercept}, coef={coef}".replace("\n", "")
+        if self.cutpoints is not None:
+            numbers = f"cutpoints={np.round(self.cutpoints, 4)}, coef={coef}".replace("\n", "")
         return (
             f"Fit({name}, {Status(int(statuses)).name} after {self.n_iter} iterations, {numbers})"
         )

@@ -17,17 +17,19 @@ class Schema(NamedTuple):
     classes: Labels = None
     offset_source: bool | str = False  # whether there was an `offset=`, or its column's name
     role_columns: Roles = ()  # the columns that `trials=` and `weights=` named
+    zero_part: Any = None  # the `Schema` of `zero=`
 
 
 class Described:
-    """A pytree that has the fields of a `Schema` among its static ones."""
+    """A pytree that has the fields of a `Schema` among its static ones, or all that can apply."""
 
     @property
     def schema(self) -> Schema:
-        return Schema(*(getattr(self, name) for name in Schema._fields))
+        return Schema._make(getattr(self, name, None) for name in Schema._fields)
 
     def described(self, schema: Schema) -> Self:
-        return self.replace(**schema._asdict())  # type: ignore[attr-defined]
+        own = {name: value for name, value in schema._asdict().items() if hasattr(self, name)}
+        return self.replace(**own)  # type: ignore[attr-defined]
 
     def unnamed(self) -> Self:
         """Without the names, on which no program depends."""

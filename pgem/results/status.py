@@ -2,7 +2,10 @@
 
 import contextvars
 import enum
+import functools
+import operator
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +46,8 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     NUMERICAL_FAILURE = 5
     UNCHECKED = 6
+    EMPTY_LEVEL = 7
+    NO_EXCESS_ZEROS = 8
 
     @property
     def message(self) -> str:
@@ -83,11 +88,24 @@ _MESSAGES = {
         "The estimate comes from a fixed number of passes, and its distance from the optimum was "
         "not measured. To check and polish it, pass it to pgem.fit as start=."
     ),
+    Status.EMPTY_LEVEL: (
+        "Some level of the ordered response has no row, so its cutpoints meet or are infinite. "
+        "Merge it with a neighbour, or leave n_classes out so that only levels that occur count."
+    ),
+    Status.NO_EXCESS_ZEROS: (
+        "There are no more zeros than the counts explain, so the zero part has vanished. "
+        "The result is the plain count fit, and can be used as it is."
+    ),
 }
 
 
+CONVERGED = (Status.CONVERGED, Status.POISSON_LIMIT, Status.NO_EXCESS_ZEROS)
+
+
 def has_converged(status: Array) -> Array:
-    return rearranged(lambda s: (s == Status.CONVERGED) | (s == Status.POISSON_LIMIT), status)
+    return rearranged(
+        lambda s: functools.reduce(operator.or_, (s == own for own in CONVERGED)), status
+    )
 
 
 # A running fit has the status that it would have if it were stopped now.
@@ -102,10 +120,23 @@ def status_of(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = RUNNIN
     return status
 
 
-def explained(status: Status, separating: Sequence[str], mixed: bool = False) -> str:
+def _if_separated(fit: Any) -> str:
+    """The message for a kind of fit that cannot take the usual remedies."""
+    if fit.family.has_zero_part:
+        return (
+            "No finite estimate exists: in some rows the chance of a zero runs to 0 or 1, or the "
+            "mean count to 0, as when a level has no excess zeros. Drop those columns, or merge "
+            "their levels. A penalty holds only the count's coefficients."
+        )
+    if fit.is_mixed:
+        return f"{_SEPARATED} Drop those columns, merge their levels, or make them a grouping."
+    return Status.SEPARATED.message
+
+
+def explained(status: Status, separating: Sequence[str], fit: Any = None) -> str:
     message = status.message
-    if mixed and status == Status.SEPARATED:
-        message = f"{_SEPARATED} Drop those columns, merge their levels, or make them a grouping."
+    if fit is not None and status == Status.SEPARATED:
+        message = _if_separated(fit)
     if not separating:
         return message
     names = ", ".join(map(repr, separating[:8])) + (", ..." if len(separating) > 8 else "")
@@ -113,15 +144,15 @@ def explained(status: Status, separating: Sequence[str], mixed: bool = False) ->
 
 
 def warn_of(
-    status: ArrayLike, what: str = "fits", separating: Sequence[str] = (), *, mixed: bool = False
+    status: ArrayLike, what: str = "fits", separating: Sequence[str] = (), *, fit: Any = None
 ) -> None:
     if is_traced(status):
         return
     statuses = on_host(status)
-    harmless = {Status.CONVERGED, Status.POISSON_LIMIT, Status.UNCHECKED}
+    harmless = {*CONVERGED, Status.UNCHECKED}
     for value in sorted(set(statuses.ravel().tolist()) - harmless):
         share = (
             f" in {np.sum(statuses == value)} of {statuses.size} {what}" if statuses.ndim else ""
         )
-        reason = explained(Status(value), separating, mixed)
+        reason = explained(Status(value), separating, fit)
         warn(f"{Status(value).name}{share}: {reason}", CATEGORY.get())

@@ -66,12 +66,13 @@ class Factored(Pytree):
     @classmethod
     def of(cls, problem: Problem, *, exact: bool) -> Self:
         zero = jnp.zeros((), problem.weights.dtype)
-        subsamples = problem.costs.stride > 1 and not exact
+        subsamples = problem.costs.stride > 1 and not exact and problem.owners is None
+        in_single = problem.costs.costly and eps(zero) < 1e-10 and problem.owners is None
         return cls(
             factor=InverseRoot.blank(problem.free.size, zero.dtype),
             drift=zero + jnp.inf,
             subsampling=jnp.array(True) if subsamples else None,
-            single=jnp.array(True) if problem.costs.costly and eps(zero) < 1e-10 else None,
+            single=jnp.array(True) if in_single else None,
             weight=zero if subsamples else None,
         )
 
@@ -90,6 +91,7 @@ class Factored(Pytree):
     ) -> tuple[_Solved, Self]:
         # A cheap factor costs less than the extra steps that reusing it would take.
         reusable = problem.costs.reuses_matrix and not problem.adjustment.majorises
+        reusable &= problem.likelihood.is_convex
         stale = (self.drift > _ACCURATE) | (damping > 0) if reusable else True
         updated = when(stale, lambda old: old._rebuilt(problem, state.eta, damping), self)
         factor = updated.factor
@@ -316,7 +318,8 @@ def _newton_step(
     slope = dot(gradient, solved.change)
     decrement = jnp.sqrt(jnp.abs(slope) * jnp.exp(jnp.where(accurate, solved.error, 0)))
     remaining = jnp.ones_like(decrement)
-    if problem.costs.reuses_matrix and problem.adjustment.is_plain:  # it saves an iteration
+    is_plain = problem.adjustment.is_plain and problem.likelihood.is_convex
+    if problem.costs.reuses_matrix and is_plain:  # it saves an iteration
         bound = jnp.expm1(solved.error + reach) * jnp.exp(reach)
         remaining = jnp.where(solved.proved, jnp.minimum(bound, 1), 1)
     return NewtonStep(

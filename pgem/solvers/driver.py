@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pgem.families.excess_zeros import ExcessZerosLikelihood
+from pgem.families.ordinal import OrdinalLikelihood
 from pgem.numerics import eps, highest, per_row, select, total, when
 from pgem.numerics.arrays import require_instance
 from pgem.numerics.compilation import executable
@@ -68,7 +70,7 @@ class Outcome(NamedTuple):
 
 
 def _factors_own_hessian(problem: Problem) -> bool:
-    altered = recentres(problem) or problem.adjustment.majorises
+    altered = recentres(problem) or problem.adjustment.majorises or not problem.likelihood.is_convex
     return problem.penalty.sparse is None and problem.method.preconditioner is None and not altered
 
 
@@ -88,6 +90,11 @@ def solve(problem: Problem, search: Search, start: Params | None = None) -> Stat
 
 
 def begin(problem: Problem, search: Search, start: Params | None = None) -> Run:
+    if problem.owners is not None and not search.is_default:
+        raise ValueError(
+            "Ordinal, ZeroInflated and Hurdle have no Polya-Gamma form, and need the default "
+            "solver: leave solver= out."
+        )
     penalty = problem.penalty
     plain = penalty.bounds is None and (penalty.sparse is None or penalty.sparse.by_coordinate)
     if not (plain or isinstance(search.solver, AcceleratedEM)):
@@ -173,14 +180,47 @@ def finish(problem: Problem, search: Search, state: State) -> State:
     # The user's intercept must undo the centring of the columns, and its rounding moves every eta.
     terms = jnp.abs(per_row(problem.coordinates.shift, state.theta) * state.theta[1:])
     eta_rounding = eps(terms) * (total(terms) if terms.ndim == 1 else highest(terms.sum(axis=0)))
-    hidden = (eta_rounding > 1) | kkt.hides_penalty(problem, state.eta, state.residual)
+    hidden = (eta_rounding > 1) | kkt.hides_penalty(problem, state.theta, state.eta, state.residual)
+    lacking = (
+        Status.EMPTY_LEVEL
+        if isinstance(problem.likelihood, OrdinalLikelihood)
+        else Status.SEPARATED
+    )
     status = status_of(
-        (one_sided & (status != Status.INVALID_INPUT), Status.SEPARATED),
+        (one_sided & (status != Status.INVALID_INPUT), lacking),
         ((status == Status.CONVERGED) & hidden, Status.NUMERICAL_FAILURE),
         ((status == Status.CONVERGED) & _is_poisson(problem, state), Status.POISSON_LIMIT),
         otherwise=status,
     )
-    return state.replace(status=status)
+    if not isinstance(problem.likelihood, ExcessZerosLikelihood):
+        return state.replace(status=status)
+    theta, status = at_limits(
+        problem.likelihood,
+        problem.owners,
+        problem.likelihood.vanished(state.eta),
+        state.theta,
+        status,
+    )
+    return state.replace(theta=theta, eta=problem.predictor(theta), status=status)
+
+
+def at_limits(
+    likelihood: ExcessZerosLikelihood,
+    owners: Array | None,
+    vanished: Array,
+    theta: Array,
+    status: Array,
+) -> tuple[Array, Array]:
+    """theta with a zero part or a 1/r that has `vanished` set to nothing, and the status then."""
+    limits = likelihood.limits()
+    limits = jnp.zeros_like(theta).at[-len(limits) :].set(limits)
+    converged = status == Status.CONVERGED
+    status = status_of(
+        (converged & vanished[1], Status.NO_EXCESS_ZEROS),
+        (converged & vanished[2:].any(), Status.POISSON_LIMIT),
+        otherwise=status,
+    )
+    return jnp.where(vanished[owners], limits, theta), status
 
 
 def _is_poisson(problem: Problem, state: State) -> Flag:

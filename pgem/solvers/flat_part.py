@@ -21,7 +21,7 @@ from pgem.objective.rank import aliased_columns
 from pgem.results import Status
 from pgem.solvers import working_set
 from pgem.solvers.base import State
-from pgem.solvers.separation import against_the_likeliest, desaturated, saturated
+from pgem.solvers.separation import depths, desaturated, saturated
 
 _MAX_CHECKS = 8
 # A move under this share of the largest is that of a finite coefficient, as it settles.
@@ -105,7 +105,7 @@ def _has_lost_rows(problem: Problem, eta: Array) -> Array:
     """Whether some row has saturated until its pull is near the rounding of the others'."""
     released = saturated(problem.likelihood, eta)[1] & per_row(problem.likelihood.mass > 0, eta)
     return any_of(
-        released & (jnp.exp(-jnp.abs(against_the_likeliest(eta, eta))) < eps(eta) ** 0.75)
+        released & (jnp.exp(-jnp.abs(depths(problem.likelihood, eta))) < eps(eta) ** 0.75)
     )
 
 

@@ -77,7 +77,7 @@ def examine(
     sparse = problem.penalty.sparse
     spread = problem.spread
     assert sparse is not None and spread is not None
-    weights = problem.likelihood.curvature(eta).diagonal
+    weights = problem.likelihood.curvature(eta).sizes
     errors = jnp.abs(problem.likelihood.gradient(eta)) + weights * (1 + jnp.abs(eta))
     live = jnp.broadcast_to(per_row(jnp.sign(problem.weights), eta), eta.shape)
     summed = [weights, errors**2, errors * weights, weights**2, weights * eta * eta, live]
@@ -123,7 +123,7 @@ def _largest_terms(problem: Problem, theta: Array) -> Array:
 def _column_squares(problem: Problem, weights: Array) -> Array:
     """Shaped as theta, for `weights` that are shaped as eta."""
     centre = jnp.zeros(len(problem.free), weights.dtype)
-    if weights.ndim == 1:
+    if problem.free.ndim == 1:
         return problem.design.squares(weights, centre)
     by_class = jax.vmap(lambda own: problem.design.squares(own, centre), 1, 1)
     return by_class(weights)
@@ -173,7 +173,7 @@ def _with_rounding(
 
     def in_own_rows(rounding: Array) -> Array:
         """A column whose rows have saturated is summed far more exactly than the typical one."""
-        weights = problem.likelihood.curvature(eta).diagonal
+        weights = problem.likelihood.curvature(eta).sizes
         errors = jnp.abs(problem.likelihood.gradient(eta)) + weights * (1 + jnp.abs(eta) + terms)
         own = _column_squares(problem, errors**2)
         return jnp.fmin(rounding, 4 * eps(eta) * jnp.sqrt(n * own))
@@ -183,21 +183,21 @@ def _with_rounding(
     return jnp.maximum(allowed, when(decides, in_own_rows, jnp.broadcast_to(rounding, theta.shape)))
 
 
-def hides_penalty(problem: Problem, eta: Array, residual: Array) -> Flag:
-    """Whether rounding has swallowed the whole penalty, beside rows that no longer pull at all.
+def hides_penalty(problem: Problem, theta: Array, eta: Array, residual: Array) -> Flag:
+    """Whether rounding has swallowed the penalty on a coefficient that nothing else holds.
 
-    Those rows could lie anywhere, and only the penalty would have said where.
+    That is so if its column varies only in rows which have saturated.
     """
-    if problem.penalty.sparse is None or not problem.penalty.selects:
+    sparse, spread = problem.penalty.sparse, problem.spread
+    if sparse is None or spread is None or not problem.penalty.selects:
         return False
 
-    def has_lost_rows(_: Array) -> Array:
-        likelihood = problem.likelihood
-        weights = likelihood.curvature(eta).diagonal.reshape(len(eta), -1).max(axis=1)
-        return any_of(weights < eps(eta) ** 2 * likelihood.mass)
+    def is_loose(_: Array) -> Array:
+        weights = problem.likelihood.curvature(eta).sizes.reshape(len(eta), -1).sum(axis=1)
+        lost = problem.design.moments(weights)[1] < (eps(eta) * spread) ** 2
+        return any_of(per_row(lost, theta) & (sparse.gradient(theta) != 0))
 
-    swallowed = (residual > 1) & (problem.penalty.sparse.lam > 0)
-    return when(swallowed, has_lost_rows, jnp.array(False))
+    return when((residual > 1) & (sparse.lam > 0), is_loose, jnp.array(False))
 
 
 def warn_if_short(fit: Fit, model: Model, harmless: float = PROMISED) -> None:

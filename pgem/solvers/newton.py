@@ -29,7 +29,7 @@ from pgem.numerics.control import Flag
 from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.driving import drive
 from pgem.objective import Problem
-from pgem.objective.damping import damped_hessian
+from pgem.objective.damping import damped_hessian, least_damping
 from pgem.results import RUNNING, Status, status_of
 from pgem.solvers import directions, kkt
 from pgem.solvers.base import Solver, State, advance, best_dispersion, is_far
@@ -117,6 +117,10 @@ def _aimed(
     state = _with_best_dispersion(problem, state)
     # This fixes an unknown r and majorises Firth's term. Other problems stay as they are.
     problem = problem.at(state.dispersion).tangent(state.eta)
+    if not problem.likelihood.is_convex:
+        problem = problem.short_of_limits(state.eta)
+        damping = jnp.maximum(state.memory.damping, least_damping(problem, state.theta, state.eta))
+        state = state.replace(memory=state.memory._replace(damping=damping))
     gradient = problem.gradient(state.theta, state.eta)
 
     def smooth(_: object) -> tuple[State, Line]:

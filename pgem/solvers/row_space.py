@@ -41,6 +41,7 @@ def basis_of(problem: Problem) -> Basis | None:
     """None unless the problem is best solved in its row space."""
     penalty = problem.penalty
     ridge = problem.penalised and penalty.sparse is None and penalty.precision.ndim == 1
+    ridge &= isinstance(problem.design, Dense)
     if not (ridge and problem.method.preconditioner and problem.costs.favours_row_space):
         return None
     assert isinstance(problem.design, Dense)

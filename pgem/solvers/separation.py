@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.families import Likelihood, RowCurvature
+from pgem.families import JointLikelihood, Likelihood, RowCurvature
 from pgem.numerics import all_of, eps, highest, largest, loop, per_row, ratio
 from pgem.numerics.conjugate_gradients import conjugate_gradients
 from pgem.numerics.control import counted
@@ -23,8 +23,6 @@ from pgem.objective.preconditioner import preconditioner
 
 # A row whose log odds are beyond this may be on its way to infinity.
 _DEEP = 4.0
-# Log odds at which every probability has underflowed, so that slopes are those at infinity.
-_INFINITE = 1e4
 _MAX_ROUNDS = 12
 # Each solve is followed by one for what its rounding, or the lift of its matrix, has left.
 _FACTORED_SOLVES = 24
@@ -67,24 +65,22 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
     return loop(lambda this: this.left > 0, next_round, start).certified
 
 
-def against_the_likeliest(eta: Array, values: Array) -> Array:
-    if eta.ndim == 1:
-        return values
-    likeliest = jnp.arange(eta.shape[1]) == jnp.argmax(eta, axis=1, keepdims=True)
-    return values - jnp.sum(jnp.where(likeliest, values, 0), axis=1, keepdims=True)
+def depths(likelihood: Likelihood, eta: Array) -> Array:
+    """The log odds; with classes, against the likeliest."""
+    return likelihood.relative(eta, likelihood.log_odds(eta))
 
 
 def saturated(likelihood: Likelihood, eta: Array) -> tuple[Array, Array]:
     """The side on which each row lies deep, or 0, and whether it gains by going on."""
-    depth = against_the_likeliest(eta, eta)
+    depth = depths(likelihood, eta)
     side = jnp.where(jnp.abs(depth) > _DEEP, jnp.sign(depth), 0)
-    return side, (side != 0) & (likelihood.gradient(_INFINITE * side) * side <= 0)
+    return side, (side != 0) & likelihood.gains_toward(side)
 
 
 def desaturated(likelihood: Likelihood, eta: Array) -> Array:
     """`eta` with the rows that have saturated brought back to where their pull can be seen."""
-    side, released = saturated(likelihood, eta)
-    return jnp.where(released, _DEEP * side, against_the_likeliest(eta, eta))
+    shrunk = jnp.where(saturated(likelihood, eta)[1], _DEEP / jnp.abs(depths(likelihood, eta)), 1)
+    return shrunk * likelihood.relative(eta, eta)
 
 
 def moves_along(
@@ -93,15 +89,15 @@ def moves_along(
     """Each row's move, or 0 if that is within `tolerance` of its terms; and the size of those."""
     terms = problem.design.magnitudes(direction)
     terms = terms if eta.ndim == 1 else jnp.max(terms, axis=1, keepdims=True)
-    moves = against_the_likeliest(eta, problem.eta_change(direction))
-    has_mass = per_row(problem.likelihood.mass > 0, eta)
+    moves = problem.likelihood.relative(eta, problem.eta_change(direction))
+    has_mass = per_row(problem.likelihood.informed > 0, eta)
     return jnp.where(has_mass & (jnp.abs(moves) > tolerance * terms), moves, 0), terms
 
 
 def holding(likelihood: Likelihood, eta: Array, released: Array) -> RowCurvature:
     """A curvature that resists moving the rows that are not `released`, or such classes apart."""
-    weights = (~released & per_row(likelihood.mass > 0, eta)).astype(eta.dtype)
-    if eta.ndim == 1:
+    weights = (~released & per_row(likelihood.informed > 0, eta)).astype(eta.dtype)
+    if eta.ndim == 1 or isinstance(likelihood, JointLikelihood):
         return RowCurvature(weights)
     share = ratio(weights, jnp.sum(weights, axis=1, keepdims=True))
     return RowCurvature(share * (1 - share), share)

@@ -6,6 +6,7 @@ Most fits have one, CONVEX. Those that need others take them in this order:
     CONVEX     the fit itself, or under a concave penalty the lasso
     CONCAVE    the true penalty, from there or from the user's start if that is lower
     FROM_NULL  again from the pilot fit, if that is lower still: it is always a local optimum
+    SECOND     from another start, where a zero part may have several optima (see `second_start`)
     FLAT       checks for separation where the penalty is flat (see `flat_part`)
     POLISH     checks the KKT conditions where the last check ended, which is nearer the optimum
 
@@ -26,17 +27,19 @@ from pgem.numerics.control import Flag
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective import Problem
 from pgem.results import RUNNING, Status, status_of
-from pgem.solvers import flat_part, newton
+from pgem.solvers import flat_part, newton, second_start
 from pgem.solvers.base import Solver, State
 from pgem.solvers.row_space import Basis
 
 # The steps that a smooth fit gets before its pilot fit: fewer than `verdict` needs to give up.
 _PATIENCE = 80
+# In the log-likelihood: what another optimum must gain to be told from the same one.
+_LEAST_GAIN = 2e-3
 NOT_PILOTED = Status.UNCHECKED
 
 
 class Stage(enum.IntEnum):
-    DONE, PILOT, CONVEX, CONCAVE, FROM_NULL, FLAT, POLISH = range(7)
+    DONE, PILOT, CONVEX, CONCAVE, FROM_NULL, SECOND, FLAT, POLISH = range(8)
 
 
 def needed(problem: Problem, solver: Solver) -> tuple[int, ...]:
@@ -45,12 +48,14 @@ def needed(problem: Problem, solver: Solver) -> tuple[int, ...]:
     default = type(solver) is newton.AcceleratedEM
     if penalty.sparse is None:
         piloted = problem.spares_columns and penalty.precision.ndim == 1
+        piloted &= problem.likelihood.is_convex
     else:
         piloted = not problem.all_penalised or problem.offset is not None
     stages = [Stage.PILOT] * (default and piloted) + [Stage.CONVEX]
     if penalty.sparse is not None and not penalty.sparse.is_convex:
         stages += [Stage.CONCAVE, Stage.FROM_NULL]
-    if default and penalty.has_flat_part:
+    stages += [Stage.SECOND] * second_start.may_help(problem)
+    if default and problem.has_flat_part:
         stages += [Stage.FLAT, Stage.POLISH]
     return tuple(map(int, stages))
 
@@ -143,6 +148,9 @@ def enter(problem: Problem, run: Run, max_iter: Array) -> tuple[Problem, State, 
         # Each has `max_iter` steps of its own.
         max_iter = fit.n_iter + jnp.minimum(max_iter, np.iinfo(np.int32).max - fit.n_iter)
 
+    if Stage.SECOND in run.stages:
+        second = second_start.theta_of(problem, theta)
+        theta, eta = select(run.at(Stage.SECOND), (second, problem.predictor(second)), (theta, eta))
     if run.check is not None and run.polished is not None:
         check = run.check
         offset = jnp.zeros_like(eta) if problem.offset is None else problem.offset
@@ -155,7 +163,7 @@ def enter(problem: Problem, run: Run, max_iter: Array) -> tuple[Problem, State, 
         theta, eta = select(run.at(Stage.POLISH), run.polished[:2], (theta, eta))
         max_iter = jnp.where(run.at(Stage.POLISH), 0, max_iter)
 
-    aside = run.at(Stage.PILOT, Stage.FLAT)
+    aside = run.at(Stage.PILOT, Stage.SECOND, Stage.FLAT)
     state = fit.replace(
         theta=theta,
         eta=eta,
@@ -205,6 +213,13 @@ def leave(problem: Problem, run: Run, end: State, max_iter: Array) -> Run:
         following += [(run.at(Stage.CONVEX), Stage.CONCAVE)]
         following += [(run.at(Stage.CONCAVE), Stage.FROM_NULL)]
 
+    if Stage.SECOND in run.stages:
+        gain = problem.value(fit.theta, fit.eta) - problem.value(end.theta, end.eta)
+        ended = (end.status == Status.CONVERGED) | (end.status == Status.SEPARATED)
+        better = run.at(Stage.SECOND) & ended & (gain > _LEAST_GAIN)
+        after = after.replace(state=select(better, end, after.state))
+        wanted = (end.status == Status.CONVERGED) & second_start.is_wanted(problem, end.eta)
+        following += [(run.at(Stage.CONVEX) & wanted, Stage.SECOND)]
     if run.check is not None:
         check = run.check
         after = when(run.at(Stage.FLAT), lambda _: _after_check(problem, after, check, end), after)
@@ -222,6 +237,8 @@ def leave(problem: Problem, run: Run, end: State, max_iter: Array) -> Run:
 
 def _after_pilot(problem: Problem, run: Run, end: State) -> Run:
     """A sparse fit that has no better start begins where its pilot fit ended."""
+    if not problem.likelihood.is_convex:  # its limits need not be those of the whole fit
+        return run.replace(null=end.theta, pilot=end.status)
     fit = run.state
     separated = end.status == Status.SEPARATED
     adopted = separated

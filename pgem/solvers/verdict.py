@@ -78,7 +78,8 @@ def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
         # Rounding hides a separating direction only if columns nearly cancel, or rows saturate.
         limit = eps(state.eta) ** -0.25
         inflation = jnp.inf if step.factor is None else step.factor.inflation
-        well_conditioned = (inflation < limit) & (largest(state.eta) < 2 * math.log(limit))
+        depth = largest(problem.likelihood.log_odds(state.eta))
+        well_conditioned = (inflation < limit) & (depth < 2 * math.log(limit))
         overdue = stationary | (state.n_iter >= _PATIENCE)
         doubtful |= problem.may_separate & ~(small_move & well_conditioned) & overdue
     status = status_of((stationary & small_move, Status.CONVERGED), otherwise=RUNNING)
@@ -122,7 +123,7 @@ def _rounding(problem: Problem, state: State, step: NewtonStep) -> _Rounding:
     rounding = eps(state.eta)
     mass = problem.typical_mass
     # The gradient's rounding error in column j is about noise·sqrt(diagonal_j).
-    weights = likelihood.curvature(state.eta).diagonal / mass
+    weights = likelihood.curvature(state.eta).sizes / mass
     errors = jnp.abs(likelihood.gradient(state.eta)) / mass + weights * (1 + jnp.abs(state.eta))
     weight, squared_error = together(sums=[weights, errors**2])
     noise = rounding * jnp.sqrt(mass * (1 + ratio(squared_error, weight)))
@@ -180,6 +181,12 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     if problem.all_penalised:
         return status_of((converged, Status.CONVERGED), otherwise=RUNNING)
 
+    if not likelihood.is_convex:
+        return status_of(
+            (converged, Status.CONVERGED),
+            (_runs_off(problem, state, step, bounded), Status.SEPARATED),
+        )
+
     # A weak penalty looks like none until the coefficients are large, but it does stop them.
     penalised_change = jnp.where(per_row(problem.penalty.maybe_flat, step.change), 0, step.change)
     # One direction may be lost in rounding while others still gain, or so far that no factor
@@ -199,3 +206,13 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
         (suspect & (state.n_iter >= _LONGEST_DOUBT), Status.NUMERICAL_FAILURE),
         otherwise=RUNNING,
     )
+
+
+def _runs_off(problem: Problem, state: State, step: NewtonStep, bounded: Array) -> Array:
+    """For a loss that is not convex, and so has no certificate: long steps that gain nothing."""
+    rounding = eps(state.eta)
+    gain = step.decrement**2 / jnp.minimum(problem.typical_mass, 1)
+    # Damped steps can understate what is left, so they must go on for longer.
+    is_trusted = step.accurate | (state.n_iter >= _LONGEST_DOUBT)
+    least = jnp.where(is_trusted, max(rounding**0.7, 1e-9), rounding)
+    return ~bounded & (gain <= least)

@@ -57,7 +57,8 @@ class WarmStart(NamedTuple):
     def suits(self, problem: Problem, strength: Array) -> Array:
         # Which columns are aliased, or may separate, depends on which are free of the penalty.
         alike = all_of(problem.penalty.unpenalised == self.unpenalised)
-        alike &= problem.penalty.precision.ndim == 1
+        # Where the loss is not convex, the start could decide the answer.
+        alike &= problem.penalty.precision.ndim == 1 and problem.likelihood.is_convex
         near = (strength > 0) & (strength < _WEAKER * jnp.exp(self.log_strengths[0]))
         decided = (self.run.pilot != RUNNING) & (self.run.pilot != Status.NUMERICAL_FAILURE)
         return self.usable & problem.valid & alike & near & decided

@@ -96,7 +96,7 @@ def _round(constants: tuple[Problem, Array], last: tuple[State, Flag]) -> tuple[
         needed = sparse.with_companions(needed | (jnp.arange(d) == jnp.argmax(violations)))
 
     # A smooth part is fitted once for a whole path, unless it is where the penalty is flat.
-    inside = problem if problem.penalty.has_flat_part else problem.replace(smooth_part=None)
+    inside = problem if problem.has_flat_part else problem.replace(smooth_part=None)
     on_all = smooth if inside.smooth_part is None else jnp.array(False)
     measured = jnp.max(violations) > -jnp.inf
     wanted = jnp.where(smooth, ~on_all, measured) & (state.status == RUNNING)

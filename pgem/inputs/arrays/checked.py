@@ -7,9 +7,18 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pgem.design import Design
-from pgem.families import Family, Likelihood
-from pgem.numerics import all_of, finite_or_zero, non_negative, per_row, scrambled, total
+from pgem.design import Dense, Design, Joined
+from pgem.families import Family, JointLikelihood, Likelihood
+from pgem.numerics import (
+    all_of,
+    finite_or_zero,
+    matmul,
+    non_negative,
+    per_row,
+    scrambled,
+    squarable,
+    total,
+)
 from pgem.numerics.arrays import Check
 from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree, static
@@ -40,6 +49,7 @@ class Inputs(Pytree):
     shape: Array | None  # that of X before it was padded
     dropped: Array | None = None  # (p + 1,) columns to do without
     bounds: Bounds | None = None
+    zero: Array | None = None  # (n, q) the columns of a zero part
     intercept: bool = static(default=True)
     standardize: bool = static(default=False)
     all_penalised: bool = static(default=False)  # whether the penalty surely holds every column
@@ -48,6 +58,11 @@ class Inputs(Pytree):
     @property
     def live(self) -> Array | None:
         return None if self.weights is None else self.weights > 0
+
+    @property
+    def width(self) -> int:
+        """The length of theta."""
+        return self.design.shape[1] + self.family.n_auxiliary
 
     def checks(self) -> Iterator[Check]:
         """Every condition on values, except that X is finite: its first product shows that."""
@@ -58,7 +73,7 @@ class Inputs(Pytree):
             yield Check("weights", None, some, "are all 0: no row is left.")
         by_row = [
             Check(name, values, jnp.isfinite(values), NOT_FINITE)
-            for name in ("y", "trials", "offset")
+            for name in ("y", "trials", "offset", "zero")
             if (values := getattr(self, name)) is not None
         ]
         for check in (*by_row, *self.family.checks(self.y, self.trials)):
@@ -101,14 +116,44 @@ class Inputs(Pytree):
         return (jnp.arange(self.y.shape[0], dtype=jnp.int32) < self.shape[0]).astype(self.y.dtype)
 
     def usable_offset(self) -> Array | None:
-        return None if self.offset is None else finite_or_zero(self.offset)
+        """Shaped as eta."""
+        return None if self.offset is None else self.in_eta(finite_or_zero(self.offset))
+
+    def in_eta(self, main: Array) -> Array:
+        """What a change in the main predictor adds to all of them."""
+        likelihood = self.likelihood(self.usable_weights()) if self.family.is_joint else None
+        return likelihood.loaded(main) if isinstance(likelihood, JointLikelihood) else main
+
+    def joined(self, main: Design, *, shift: bool = False) -> Design:
+        """The design of all the family's predictors. With `shift`, its zero part is centred."""
+        likelihood = self.likelihood(self.usable_weights()) if self.family.is_joint else None
+        if not isinstance(likelihood, JointLikelihood):
+            return main
+        columns, shifts, extents = self.y[:, None][:, :0], [main.shift], [main.extent]
+        if self.zero is not None:
+            zero = Dense.of(self.zero).restricted(self.live).centred(shift=shift)
+            columns = self.zero - zero.shift[None]
+            columns = jnp.where(jnp.abs(columns) < squarable(columns.dtype)[1], columns, 0)
+            shifts, extents = [main.shift, zero.shift], [main.extent, zero.extent]
+        blocks = dict(enumerate(likelihood.blocks(columns)))
+        added = 0, self.family.n_constants
+        return Joined(
+            shift=jnp.pad(jnp.concatenate(shifts), added),
+            extent=jnp.pad(jnp.concatenate(extents), added, constant_values=1),
+            main=main,
+            blocks={k: block[1] for k, block in blocks.items() if block},
+            firsts=tuple(block[0] if block else 0 for block in blocks.values()),
+            loadings=likelihood.loadings,
+        )
 
     def present_columns(self) -> Array:
-        """(p + 1,) the intercept if there is one, and the columns that may have a coefficient."""
+        """(width,) the intercept if there is one, and the columns that may have a coefficient."""
         place = jnp.arange(self.design.shape[1], dtype=jnp.int32)
         present = (self.penalty or Penalty()).admitted(len(place), self.intercept)
-        present = present if self.dropped is None else present & ~self.dropped
-        return present if self.shape is None else present & (place <= self.shape[1])
+        present = present if self.shape is None else present & (place <= self.shape[1])
+        if self.family.is_joint:
+            present = jnp.pad(present, (0, self.family.n_auxiliary), constant_values=True)
+        return present if self.dropped is None else present & ~self.dropped
 
     def likelihood(self, weights: Array) -> Likelihood:
         trials = None if self.trials is None else finite_or_zero(self.trials)
@@ -133,7 +178,17 @@ class Inputs(Pytree):
 
     def predictor(self, theta: Array, counted: Array) -> Array:
         """Z·theta + offset, and 0 in the rows that are not `counted`."""
-        eta = self.design.matvec(theta)
-        return jnp.where(
-            per_row(counted, eta), eta if self.offset is None else eta + self.offset, 0
-        )
+        eta = self.joined(self.design).matvec(theta)
+        eta = eta if self.offset is None else eta + self.in_eta(self.offset)
+        return jnp.where(per_row(counted, eta), eta, 0)
+
+    def main_predictor(self, stacked: Array) -> tuple[Array, Family]:
+        """With the offset; and the family as a function of it alone."""
+        d = self.design.shape[1]
+
+        def times(theta: Array) -> Array:
+            main = self.design.matvec(theta[:d])
+            return main if self.zero is None else main + matmul(self.zero, theta[d:])
+
+        eta, family = self.family.predictor(times, stacked)
+        return eta if self.offset is None else eta + self.offset, family

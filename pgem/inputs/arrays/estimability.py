@@ -4,7 +4,7 @@ An aliased column is a combination of the others in the fitted rows. A new row i
 would get another prediction if another column had been dropped (Searle 1971, section 5.4).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ NOT_ESTIMABLE = (
 
 def dependencies(X: Matrix, live: np.ndarray, aliased: np.ndarray, intercept: bool) -> Dependencies:
     """Of the `aliased` columns on the others, in the `live` rows."""
+    if not aliased.any():
+        return Dependencies(np.zeros((len(aliased), 0)), np.zeros(0), np.zeros(0))
     rows = np.flatnonzero(live)
     parts = np.array_split(rows, 1 if is_scipy(X) else -(-len(rows) * len(aliased) // _BLOCK))
 
@@ -57,12 +59,21 @@ def dependencies(X: Matrix, live: np.ndarray, aliased: np.ndarray, intercept: bo
     return Dependencies(weights, constants, np.max(limits, axis=0))
 
 
+def side_by_side(parts: Sequence[Dependencies]) -> Dependencies:
+    """For matrices whose columns are stacked, but which are fitted apart."""
+    from scipy.linalg import block_diag  # which JAX requires
+
+    weights, constants, limits = zip(*parts, strict=True)
+    return Dependencies(block_diag(*weights), np.concatenate(constants), np.concatenate(limits))
+
+
 def misses(fit: Fit, X: Matrix, *, of_changes: bool = False) -> np.ndarray | None:
     """(n, aliased) which dependency each row breaks; or each difference of two rows."""
     if (known := fit.remarks.dependencies) is None or is_traced(X):
         return None
     constants = 0 if of_changes else known.constants
-    return np.abs((X if is_scipy(X) else on_host(X)) @ known.weights - constants) > known.limits
+    X = (X if is_scipy(X) else on_host(X))[:, : len(known.weights)]
+    return np.abs(X @ known.weights[: X.shape[1]] - constants) > known.limits
 
 
 def is_estimable(fit: Fit, X: Matrix, *, of_changes: bool = False) -> np.ndarray:
@@ -81,10 +92,11 @@ def inestimable_rows(fit: Fit, X: Matrix, weights: Any = None) -> np.ndarray | N
         return None
     row, which = np.argwhere(broken)[0]
     j = int(np.flatnonzero(on_host(fit.aliased))[which])
+    title = column_title(fit.names and fit.column_names, j)
     warn(
         f"{broken.any(axis=1).sum()} predictions are not estimable, first at row {row}, and are "
-        f"NaN: no fitted row was like it, so the {column_title(fit.names, j)} was aliased. Drop "
-        "that term, or add a prior."
+        f"NaN: no fitted row was like it, so the {title} was aliased. Drop that term, or add a "
+        "prior."
     )
     return np.asarray(broken.any(axis=1))
 

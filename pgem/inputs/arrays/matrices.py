@@ -39,6 +39,20 @@ def is_scipy(X: Matrix) -> bool:
     return hasattr(X, "tocsr")
 
 
+def beside(*parts: Matrix | None) -> Matrix:
+    """The columns of those that are given."""
+    first, *others = given = [part for part in parts if part is not None]
+    if not others:
+        return first
+    if any(map(is_scipy, given)) and not is_traced(given):
+        from scipy import sparse
+
+        return sparse.hstack([sparse.csr_matrix(part) for part in given], "csr")
+    dense = [a.toarray() if is_scipy(a) else a.todense() if hasattr(a, "nse") else a for a in given]
+    xp = jnp if stays_on_device(dense) else np
+    return xp.hstack([xp.asarray(part, precision_of(first)) for part in dense])
+
+
 def precision_of(X: Matrix) -> np.dtype:
     """Its own, but at least float32 and at most what JAX now allows."""
     if not jnp.issubdtype(X.dtype, jnp.floating):

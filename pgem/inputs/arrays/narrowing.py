@@ -72,12 +72,13 @@ def refuse_blurred(X: Matrix, live: np.ndarray | None, names: Names, *, jointly:
 
 def refuse_coarse_predictions(X: Matrix, fit: Fit) -> None:
     """A column whose term is so large that its rounding shows in the linear predictor."""
-    coef = np.moveaxis(on_host(fit.coef), len(fit.batch_shape), 0)
+    coef = np.moveaxis(on_host(fit.coef), len(fit.batch_shape), 0)[: X.shape[1]]
     largest = np.abs(np.nan_to_num(coef)).max(axis=tuple(range(1, coef.ndim)), initial=0)
     terms = column_sizes(_sample(X, None)) * largest
     if _FLOAT32.eps * terms.max(initial=0) > _HARMLESS_IN_ETA:
+        title = column_title(fit.names and fit.column_names, int(terms.argmax()))
         raise ValueError(
-            f"X's {column_title(fit.names, int(terms.argmax()))} adds {terms.max():.3g} to the "
+            f"X's {title} adds {terms.max():.3g} to the "
             f"predictor, too much for float32. Subtract an origin and fit again, or {_REMEDY}."
         )
 

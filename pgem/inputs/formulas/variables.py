@@ -1,11 +1,13 @@
 """The rows of a table as they would be if one of a formula's variables were otherwise."""
 
+import itertools
+import math
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pgem.inputs.arrays.matrices import Matrix, is_scipy
+from pgem.inputs.arrays.matrices import Matrix, beside, is_scipy
 from pgem.inputs.formulas.encoder import Encoder
 from pgem.inputs.formulas.syntax import Factor, variables_of
 from pgem.inputs.tables.columns import Column, distinct
@@ -17,6 +19,7 @@ from pgem.numerics.arrays import AnyArray
 _STEP = 1e-5
 # The most rows that are encoded at once, when they repeat the table's with other settings.
 _MOST_STACKED = 2**20
+_LARGEST_GRID = 200_000
 
 Setting = Mapping[str, Hashable]  # values that some variables take in every row
 
@@ -42,11 +45,33 @@ class Levels(NamedTuple):
     is_indicator: bool = False  # a number that is 0 or 1
 
 
+class Encoders:
+    """Several formulas on one table, whose columns stand side by side. The first has the offset."""
+
+    def __init__(self, *parts: Encoder) -> None:
+        self.parts = parts
+        self.terms = tuple(term for part in parts for term in part.terms)
+        self.factors = list(dict.fromkeys(factor for part in parts for factor in part.factors))
+        self.offsets = parts[0].offsets
+        self.levels = {code: own for part in parts for code, own in (part.levels or {}).items()}
+        self.columns = [name for part in parts for name in part.columns_for(response=False)]
+        known = parts[0].indicators is not None
+        self.indicators = {n for part in parts for n in part.indicators or ()} if known else None
+
+    def encode(self, columns: Mapping[str, Column], n: int, sparse: bool = False) -> Encoding:
+        found = [part.encode(columns, np.ones(n, bool), False, sparse) for part in self.parts]
+        return Encoding(beside(*(own.X for own in found)), found[0].offset)
+
+    def column_of(self, factor: Factor, columns: Mapping[str, Column], n: int) -> Column | None:
+        part = next(own for own in self.parts if factor in (*own.factors, *own.offsets))
+        return part.column_of(factor, columns, n)
+
+
 class Variables:
     """The complete rows of a table."""
 
-    def __init__(self, encoder: Encoder, table: Table, among: np.ndarray | bool = True) -> None:
-        columns = {name: table[name] for name in encoder.columns_for(response=False)}
+    def __init__(self, encoder: Encoders, table: Table, among: np.ndarray | bool = True) -> None:
+        columns = {name: table[name] for name in encoder.columns}
         self.rows = ~any_missing(list(columns.values()), table.n_rows) & among
         if not self.rows.any():
             raise ValueError("No row is left: each lacks a value.")
@@ -70,9 +95,7 @@ class Variables:
         return [name for name in dict.fromkeys(factor.variables) if name in self.columns]
 
     def encoded(self, changes: dict[str, Column] | None = None) -> Encoding:
-        every = np.ones(self.rows.sum(), bool)
-        found = self.encoder.encode(self.columns | (changes or {}), every, response=False)
-        return Encoding(found.X, found.offset)
+        return self.encoder.encode(self.columns | (changes or {}), int(self.rows.sum()))
 
     def levels(self, name: str, columns: Sequence[str] = ()) -> Levels | None:
         """None for a number with a slope. Given the fit's `columns`, the reference comes first."""
@@ -90,9 +113,9 @@ class Variables:
         return self._bands(name, columns)
 
     def _coded(self, factor: Factor, columns: Sequence[str]) -> list[Hashable] | None:
-        if (levels := (self.encoder.levels or {}).get(factor.code)) is None:
+        if (levels := self.encoder.levels.get(factor.code)) is None:
             return None
-        parts = {part for name in columns for part in name.split(":")} | set(columns)
+        parts = {part.strip() for name in columns for part in name.split(":")} | set(columns)
         return sorted(levels, key=lambda level: f"{factor.text}[T.{level}]" in parts)
 
     def _steps(self, name: str) -> dict[Factor, Column | None]:
@@ -124,6 +147,32 @@ class Variables:
         )
         values = np.asarray(self.columns[name].values)[examples].tolist()
         return Levels(title, dict(zip(labels, values, strict=True)))
+
+    def settings(self, name: str) -> dict[str, Setting]:
+        """A few, by their titles: each level, or the quartiles of a number."""
+        if (levels := self.levels(name)) is not None:
+            return {f"{levels.title} = {label}": {name: at} for label, at in levels.values.items()}
+        numbers = np.asarray(self.columns[name].numbers(), float)
+        if len(values := np.unique(numbers)) > 3:
+            values = np.quantile(numbers, [0.25, 0.5, 0.75])
+        return {f"{name} = {value:.4g}": {name: value} for value in values.tolist()}
+
+    def grid(self, mass: np.ndarray) -> Table:
+        """Each combination of all the levels once, with each number at its mean."""
+
+        def values(name: str) -> list[Hashable]:
+            if name in self and (levels := self.levels(name)) is not None:
+                return list(levels.values.values())
+            return [float(np.average(self.columns[name].numbers(), weights=mass))]
+
+        axes = {name: values(name) for name in self.columns}
+        if (size := math.prod(map(len, axes.values()))) > _LARGEST_GRID:
+            raise ValueError(
+                f"The reference grid has {size:,} rows, and the limit is {_LARGEST_GRID:,}. "
+                "marginal_effects and pairwise can average over the table's own rows."
+            )
+        settings = [dict(zip(axes, own, strict=True)) for own in itertools.product(*axes.values())]
+        return Table(tuple(axes), size, self._repeated(settings, 1).__getitem__)
 
     def set_to(self, setting: Setting) -> Encoding:
         return self.encoded(self._repeated([setting], int(self.rows.sum())))
@@ -176,10 +225,10 @@ class Variables:
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         columns |= self._repeated(settings, n)
         try:
-            found = self.encoder.encode(columns, rows >= 0, response=False, sparse=True)
+            found = self.encoder.encode(columns, len(rows), sparse=True)
         except ValueError:
             return []
-        offset = _offset_of(Encoding(found.X, found.offset))
+        offset = _offset_of(found)
         return [(found.X[at : at + n], offset[at : at + n]) for at in range(0, len(rows), n)]
 
     def slope(self, name: str) -> tuple[Encoding, float] | None:

@@ -31,6 +31,7 @@ class Column:
     declared: bool = False  # whether the levels were categories, and not just text
     zone: str | None = None  # of times, whose `values` are in UTC
     exact: np.ndarray | None = None  # whole numbers beyond int64, which `values` has rounded
+    ordered: bool = False  # whether the categories were declared to be in order
 
     @property
     def missing(self) -> np.ndarray:
@@ -208,7 +209,8 @@ def of_series(name: str, series: "narwhals.Series[Any]") -> Column:
 
     kind = series.dtype
     if kind in (narwhals.Categorical, narwhals.Enum):
-        return _of_categories(name, series)
+        ordered = narwhals.is_ordered_categorical(series)
+        return dataclasses.replace(_of_categories(name, series), ordered=ordered)
     if kind.is_temporal() and kind != narwhals.Time:
         zone = getattr(kind, "time_zone", None)
         times, absent = np.asarray(series.to_numpy()), series.is_null().to_numpy()

@@ -35,18 +35,35 @@ def read_response(
         return y.numbers(), family, known or tuple(range(family.n_outcomes))
     if known is not None and known != tuple(range(len(known))):
         return _places(y, known, live), family, known
-    if not family.infers_classes and _holds_numbers(y, family.n_outcomes):
+    if family.has_cutpoints and known is None:
+        y = _in_order(y)
+    in_own_order = family.has_cutpoints and y.ordered
+    if not (family.infers_classes or in_own_order) and _holds_numbers(y, family.n_outcomes):
         boolean = y.values.dtype == bool and family.n_outcomes == 2
         return y.numbers(), family, (False, True) if boolean else tuple(range(family.n_outcomes))
     if known is not None:
         return _places(y, known, live), family, known
     if is_traced(y.values):
-        raise ValueError("Traced labels cannot be counted: pass Multinomial(n_classes).")
+        name = type(family).__name__
+        raise ValueError(f"Traced labels cannot be counted: pass {name}(n_classes).")
     if y.levels is None:
-        y = _whole_numbers(y).as_levels()
+        y = (y if family.has_cutpoints else _whole_numbers(y)).as_levels()
     classes = _classes(y, family, live, more_to_come)
     family = family.with_classes(len(classes)) if family.infers_classes else family
     return _places(y, classes, live), family, classes
+
+
+def _in_order(y: Column) -> Column:
+    """As numbers, unless it is an ordered categorical."""
+    if y.ordered:
+        return y
+    if any(isinstance(level, str | bytes) for level in y.levels or ()):
+        raise ValueError(
+            f"{y.name} is text with no order ({shown(y.levels or ())}), but Ordinal needs one. "
+            "Make it an ordered categorical, as by pandas.Categorical(y, levels, ordered=True), "
+            "or numbers."
+        )
+    return y if y.levels is None and y.values.ndim == 1 else Column(y.name, y.numbers().ravel())
 
 
 def _holds_numbers(y: Column, count: int) -> bool:
@@ -79,10 +96,10 @@ def _classes(
     used = y.used_levels(live)
     if twins := _spelt_twice(used):
         message = f"{y.name} holds both {twins[0]!r} and {twins[1]!r}: spell each label in one way."
-        if not (family.infers_classes or family.class_shape):
+        if not (family.infers_classes or family.class_shape or family.has_cutpoints):
             raise ValueError(message)
         warn(message)
-    if family.infers_classes and len(used) > _MOST_CLASSES:
+    if family.infers_classes and not family.has_cutpoints and len(used) > _MOST_CLASSES:
         raise ValueError(
             f"{y.name} has {len(used):,} different labels, and Multinomial() counts at most "
             f"{_MOST_CLASSES:,}. If they are classes and not ids, pass Multinomial({len(used)}), "
