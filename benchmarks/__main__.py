@@ -12,6 +12,7 @@ NAMES = [
     "dense",
     "real",
     "families",
+    "joint",
     "shapes",
     "sweep",
     "paths",

@@ -40,9 +40,8 @@ class OrdinalLikelihood(JointLikelihood):
         return -1, -1
 
     def blocks(self, columns: Array) -> Sequence[Block]:
-        return [
-            (0, jax.nn.one_hot(self.y - k, self.n_classes - 1, dtype=self.y.dtype)) for k in (0, 1)
-        ]
+        level, count = self.y.astype(jnp.int32), self.n_classes - 1
+        return [(0, jax.nn.one_hot(level - k, count, dtype=self.y.dtype)) for k in (0, 1)]
 
     @property
     def _ends(self) -> Array:

@@ -239,11 +239,9 @@ def _rows(
     weights, unit = inputs.usable_weights(), _unit(fit, inputs)
     fitted, signed = family.mean(main), None
     if fit.family.is_joint:
-        y = (
-            inputs.y
-            if fitted.ndim == 1
-            else jax.nn.one_hot(inputs.y, fitted.shape[1], dtype=eta.dtype)
-        )
+        y = inputs.y
+        if fitted.ndim == 2:
+            y = jax.nn.one_hot(y.astype(jnp.int32), fitted.shape[1], dtype=y.dtype)
         variance = family.variance(main, fit.dispersion)
         pearson = (y - fitted) * root_of(ratio(unit * per_row(weights, y), variance))
     else:
