@@ -70,7 +70,7 @@ def report(name: str, run, peers: dict, table: pd.DataFrame, package: str, call:
     if os.environ.get("PGEM_R"):
         times[f"R {call.partition('(')[0]}"] = in_r(package, call, table)
     for peer, (own, value) in times.items():
-        gap = value - float(fit.log_likelihood)
+        gap = float(value - float(fit.log_likelihood))
         assert not gap > GAP
         remark = "stopped" if np.isnan(gap) else f"{gap:+.1e}" + ", not accurate" * (gap < -GAP)
         print(f"  {peer}: {own:.2f} s, {own / seconds:.1f}x, {remark}", flush=True)

@@ -87,6 +87,11 @@ class Costs(NamedTuple):
         return self.matrix >= _COSTLY
 
     @property
+    def screens_rank(self) -> bool:
+        """Whether the rank check's products cost more than compiling a matrix to spare them."""
+        return self.costly or self.columns * self.iteration >= 10 * _COSTLY
+
+    @property
     def reuses_matrix(self) -> bool:
         return self.costly or self.gram >= _COSTLY / 8
 

@@ -64,7 +64,7 @@ def _dependent(gram: Hessian) -> Array:
     bulk = jnp.where(gram.free, bulk, 0)
     # Columns that are clearly independent on a subsample of the rows are independent on all.
     subsampled = gram.costs.stride > 1
-    screens = gram.costs.costly  # by a Gram matrix, which is quicker than products
+    screens = gram.costs.screens_rank  # by a Gram matrix, which is quicker than products
 
     def examine(last: _Pass) -> _Pass:
         matrix = either(
