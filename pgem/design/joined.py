@@ -1,6 +1,5 @@
 """The design of a few predictors to a row, which share a main one."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -67,14 +66,23 @@ class Joined(Design):
         added[axis] = self.firsts[k], self.shape[1] - self._place(k).stop
         return jnp.pad(values, added)
 
-    def _beside(self, main: Array, theta: Array) -> Array:
-        def predictor(k: int, loading: int) -> Array:
-            parts = [loading * main] if loading else []
-            if k in self.blocks:
-                parts.append(matmul(self.blocks[k], theta[self._place(k)]))
-            return sum_of(parts)
+    def of_blocks(self, auxiliary: Array) -> tuple[Array | None, ...]:
+        """What these parameters add to each predictor that has a block."""
+        return tuple(
+            matmul(self.blocks[k], auxiliary[first : first + self.blocks[k].shape[1]])
+            if k in self.blocks
+            else None
+            for k, first in enumerate(self.firsts)
+        )
 
-        return jnp.stack(list(itertools.starmap(predictor, enumerate(self.loadings))), axis=1)
+    def _beside(self, main: Array, theta: Array) -> Array:
+        def predictor(loading: int, own: Array | None) -> Array:
+            if own is None:
+                return loading * main
+            return own + loading * main if loading else own
+
+        rest = self.of_blocks(theta[self.main.shape[1] :])
+        return jnp.stack(list(map(predictor, self.loadings, rest)), axis=1)
 
     def _loaded(self, of: Callable[[int], Array]) -> Array:
         return sum_of(loading * of(k) for k, loading in enumerate(self.loadings) if loading)

@@ -122,18 +122,23 @@ class MainPredictor(Likelihood):
     """A joint likelihood as a function of its main predictor, which random effects move."""
 
     joint: JointLikelihood
-    rest: Array  # (n, K) the auxiliary parameters' part of eta
+    rest: tuple[Array | None, ...] = ()  # the auxiliary parameters' part of each, if they have one
 
     @property
     def is_convex(self) -> bool:  # type: ignore[override]
         return self.joint.is_convex
 
-    def whole(self, main: Array) -> Array:
-        return self.rest + self.joint.loaded(main)
-
     def _predictors(self, main: Array) -> list[Array]:
-        pairs = zip(self.joint.loadings, self.rest.T, strict=True)
-        return [rest + loading * main if loading else rest for loading, rest in pairs]
+        return [
+            sum_of([loading * main] * bool(loading) + [rest] * (rest is not None))  # type: ignore[arg-type]
+            for loading, rest in zip(self.joint.loadings, self.rest, strict=True)
+        ]
+
+    def whole(self, main: Array) -> Array:
+        return jnp.column_stack(self._predictors(main))
+
+    def scores(self, main: Array) -> Sequence[Array]:
+        return self.joint.scores(*self._predictors(main))
 
     @property
     def mass(self) -> Array:
@@ -150,7 +155,7 @@ class MainPredictor(Likelihood):
         return -self.loss(eta)
 
     def gradient(self, eta: Array) -> Array:
-        pairs = zip(self.joint.loadings, self.joint.scores(*self._predictors(eta)), strict=True)
+        pairs = zip(self.joint.loadings, self.scores(eta), strict=True)
         return sum_of(loading * score for loading, score in pairs if loading)
 
     def curvature(self, eta: Array) -> RowCurvature:

@@ -67,7 +67,7 @@ def whitened(
         main, fixed = _whitened_apart(held, share)
         auxiliary = design, fixed[len(main) :, len(main) :]
         offset = None if offset is None else design.loadings[0] * offset[:, 0]
-        likelihood = MainPredictor(likelihood, likelihood.loaded(jnp.zeros_like(mass)))
+        likelihood = MainPredictor(likelihood)
         design = design.main
     else:
         main = fixed = held.hessian(RowCurvature(share)).free_root()
@@ -131,8 +131,7 @@ def starting_point(
     likelihood = marginal.likelihood
     if marginal.auxiliary is not None:
         design, whitening = marginal.auxiliary
-        rest = design.without_columns(jnp.pad(auxiliary, (len(marginal.fixed), 0)))
-        likelihood = likelihood.replace(rest=rest)
+        likelihood = likelihood.replace(rest=design.of_blocks(auxiliary))
         filled = whitening + jnp.diag((diagonal_of(whitening) == 0).astype(whitening.dtype))
         auxiliary = solve_triangular(filled, auxiliary)
     share = ratio(likelihood.mass, jnp.sum(likelihood.mass))

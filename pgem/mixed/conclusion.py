@@ -15,7 +15,6 @@ from pgem.inference.conclusion import NEAR
 from pgem.inference.covariance import attach
 from pgem.mixed.binding import Whitening
 from pgem.mixed.laplace import Curvature, Effects, Evaluation, Marginal
-from pgem.mixed.losses import at_size
 from pgem.mixed.precision import mixed_by
 from pgem.mixed.restarts import VAST
 from pgem.mixed.result import MixedFit, RandomEffects
@@ -55,8 +54,7 @@ def conclude(
     point, curvature = as_result_of(_evaluated, (marginal, theta, found), (state.point, curvature))
     moves = None if curvature is None else _along_errors(curvature, spectrum)
 
-    given = marginal.given(theta)
-    likelihood = at_size(given.likelihood, given.log_r)
+    likelihood = marginal.given(theta).bound
     constants = likelihood.log_likelihood(point.mode.eta) + likelihood.loss(point.mode.eta)
     dispersion = likelihood.dispersion
     n_params = total((~marginal.unused).astype(jnp.int32)).astype(jnp.int32)

@@ -25,7 +25,7 @@ from jax import Array, lax
 from pgem.design import Joined
 from pgem.families import Likelihood
 from pgem.families.negative_binomial import POISSON
-from pgem.mixed.losses import CURVATURE, GRADIENT, LOSS, Order, at_size, derivative
+from pgem.mixed.losses import CURVATURE, GRADIENT, LOSS, Order, Others, derivative, with_others
 from pgem.mixed.pattern import Pattern, sums, take
 from pgem.mixed.precision import BlockFactor, factorise, mixed_by
 from pgem.mixed.quadrature import log_correction
@@ -81,10 +81,15 @@ class Conditional(Pytree):
     slopes: tuple[Array, ...]
     fixed: Array  # (n,) X·beta + offset
     root: Array  # Λ, for one level of each grouping
-    log_r: Array | None  # if it is estimated
+    others: Others  # log r if it is estimated, or the rest of a joint family's predictors
+
+    @property
+    def bound(self) -> Likelihood:
+        """The likelihood at this theta."""
+        return with_others(self.likelihood, self.others)
 
     def loss(self, order: Order, eta: Array) -> Array:
-        return derivative(order, self.likelihood, eta, self.log_r)
+        return derivative(order, self.likelihood, eta, self.others)
 
     def times(self, u: Effects) -> Array:
         """Z·Λ·u."""
@@ -134,7 +139,7 @@ class Conditional(Pytree):
             corner = when(stale, lambda _: self.factor(eta, weights=weights)[0].corner, at.corner)
             excess = self.factor(eta, corner, weights=weights)[0].solve(self.score(u, rows))
             move = gap - self.times(excess)
-            reach = self.likelihood.reach(eta, jnp.where(self.likelihood.mass > 0, move, 0))
+            reach = self.bound.reach(eta, jnp.where(self.likelihood.mass > 0, move, 0))
             length = jnp.where(reach > 1, jnp.log1p(reach) / reach, 1)
             u = [own - length * change for own, change in zip(u, excess, strict=True)]
             drift = jnp.where(stale, 0, at.drift) + reach
@@ -201,19 +206,16 @@ class Marginal(Pytree):
         return jnp.abs(diagonal_of(root) if max(self.blocks) == 1 else jnp.linalg.eigvalsh(root))
 
     def given(self, theta: Array) -> Conditional:
-        log_r = None
+        others: Others = ()
         if self.likelihood.estimates_dispersion:
-            log_r = -jnp.log(theta[-1] ** 2 + max(eps(theta) ** 1.3, 1 / POISSON))
+            others = (-jnp.log(theta[-1] ** 2 + max(eps(theta) ** 1.3, 1 / POISSON)),)
+        if self.auxiliary is not None:
+            design, whitening = self.auxiliary
+            others = design.of_blocks(matmul(whitening, theta[len(self.fixed) : self.n_fixed]))
         fixed = matmul(theta[: len(self.fixed)], self.fixed)
         fixed = fixed if self.offset is None else fixed + self.offset
         root = self.root(theta)
-        likelihood = self.likelihood
-        if self.auxiliary is not None:
-            design, whitening = self.auxiliary
-            own = matmul(whitening, theta[len(self.fixed) : self.n_fixed])
-            rest = design.without_columns(jnp.pad(own, (len(self.fixed), 0)))
-            likelihood = likelihood.replace(rest=rest)
-        return Conditional(self.pattern, likelihood, self.slopes, fixed, root, log_r)
+        return Conditional(self.pattern, self.likelihood, self.slopes, fixed, root, others)
 
     def objective(
         self, theta: Array, extra: list[Array] | None, found: Effects
@@ -226,9 +228,8 @@ class Marginal(Pytree):
         factor, log_det = given.factor(eta, held.corner, extra)
         value = given.loss(LOSS, eta) + (sum_of(inner(own, own) for own in u) + log_det) / 2
         if self.points > 1:
-            likelihood = at_size(given.likelihood, given.log_r)
             plain = given.factor(eta)[0]
-            value -= log_correction(likelihood, given.times, plain, u[0], eta, self.points)
+            value -= log_correction(given.bound, given.times, plain, u[0], eta, self.points)
         value = value if self.tether is None else value + self.tether(self, theta)
         return value + inner(self.unused, theta**2) / 2, (Mode(u, eta), factor)
 

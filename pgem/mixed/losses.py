@@ -1,7 +1,8 @@
-"""The loss and its derivatives in eta and log r, each of which JAX stores as one array.
+"""The loss and its derivatives, each of which JAX stores as one array.
 
-The Hessian of Laplace's approximation needs them to the fourth order. Left to itself, JAX would go
-back through all of a family's formulas for each parameter.
+They are in eta and in a few others: log r, or the rest of a joint family's predictors. The Hessian
+of Laplace's approximation needs them to the fourth order. Left to itself, JAX would go back through
+all of a family's formulas for each parameter.
 """
 
 import functools
@@ -12,35 +13,42 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import Likelihood
+from pgem.families.joint import MainPredictor
 from pgem.numerics import sum_of
 from pgem.numerics.differentiation import is_moved, sparing_jvp
 from pgem.numerics.settings import own_settings
 
-Order = tuple[int, int]  # in eta and in log r
-
-LOSS = 0, 0  # summed, while the others are by row
-GRADIENT = 1, 0
-CURVATURE = 2, 0
-
-
-def at_size(likelihood: Likelihood, log_r: Array | None) -> Likelihood:
-    return likelihood if log_r is None else likelihood.replace(dispersion=jnp.exp(log_r))
+Others = tuple[Array | None, ...]
+# The places among (eta, *others) in which the loss is differentiated, in rising order.
+Order = tuple[int, ...]
+LOSS: Order = ()  # summed, while its derivatives are by row
+GRADIENT: Order = (0,)
+CURVATURE: Order = (0, 0)
 
 
-def _plainly(order: Order, likelihood: Likelihood, eta: Array, log_r: Array | None) -> Array:
-    in_eta, in_r = order
-    bound = at_size(likelihood, log_r)
-    if order == (0, 1):
-        return bound.dispersion_gradient(eta)
-    if in_r:
-        lower = functools.partial(_plainly, (in_eta, in_r - 1), likelihood, eta)
-        return jax.jvp(lower, (log_r,), (jnp.ones((), eta.dtype),))[1]
-    if in_eta > 2:
-        lower = functools.partial(_plainly, (in_eta - 1, 0), likelihood, log_r=log_r)
-        return jax.jvp(lower, (eta,), (jnp.ones_like(eta),))[1]
+def with_others(likelihood: Likelihood, others: Others) -> Likelihood:
+    if isinstance(likelihood, MainPredictor):
+        return likelihood.replace(rest=others)
+    return likelihood.replace(dispersion=jnp.exp(others[0])) if others else likelihood  # type: ignore[arg-type]
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _plainly(order: Order, likelihood: Likelihood, eta: Array, others: Others) -> Array:
+    bound = with_others(likelihood, others)
+    if order in (LOSS, GRADIENT):
+        return bound.gradient(eta) if order else bound.loss(eta)
     if order == CURVATURE:
         return bound.curvature(eta).diagonal
-    return bound.gradient(eta) if order == GRADIENT else bound.loss(eta)
+    if len(order) == 1:
+        joint = isinstance(bound, MainPredictor)
+        return bound.scores(eta)[order[0] - 1] if joint else bound.dispersion_gradient(eta)  # type: ignore[attr-defined]
+    values: list[Any] = [eta, *others]
+
+    def lower(moved: Array) -> Array:
+        eta, *others = (moved if k == order[-1] else own for k, own in enumerate(values))
+        return _plainly(order[:-1], likelihood, eta, tuple(others))
+
+    return jax.jvp(lower, (values[order[-1]],), (jnp.ones_like(values[order[-1]]),))[1]
 
 
 derivative = jax.custom_jvp(_plainly, nondiff_argnums=(0,))
@@ -48,16 +56,15 @@ derivative = jax.custom_jvp(_plainly, nondiff_argnums=(0,))
 
 @functools.partial(derivative.defjvp, symbolic_zeros=True)
 def _(order: Order, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    with own_settings(primals) as (likelihood, eta, log_r):
-        higher = (order[0] + 1, order[1]), (order[0], order[1] + 1)
+    with own_settings(primals) as (likelihood, eta, others):
         parts = [
-            derivative(own, likelihood, eta, log_r) * tangent
-            for own, tangent in zip(higher, tangents[1:], strict=True)
+            derivative(tuple(sorted((*order, k))), likelihood, eta, others) * tangent
+            for k, tangent in enumerate((tangents[1], *tangents[2]))
             if is_moved(tangent)
         ]
         parts = list(map(jnp.sum, parts)) if order == LOSS else parts
         if is_moved(tangents[0]):
-            of_data = functools.partial(_plainly, order, eta=eta, log_r=log_r)
+            of_data = functools.partial(_plainly, order, eta=eta, others=others)
             parts.append(sparing_jvp(of_data, (likelihood,), tangents[:1])[1])
-        value = derivative(order, likelihood, eta, log_r)
+        value = derivative(order, likelihood, eta, others)
         return value, sum_of(parts) if parts else jnp.zeros_like(value)

@@ -20,7 +20,6 @@ from pgem.inputs.tables.table import labels_of_rows
 from pgem.mixed import MixedFit
 from pgem.mixed.influence import drawn_eta, spreads
 from pgem.mixed.laplace import Evaluation, Marginal
-from pgem.mixed.losses import at_size
 from pgem.mixed.refitting import OwnModel
 from pgem.mixed.rows import Random
 from pgem.numerics import eps, per_row, ratio, root_of
@@ -197,7 +196,7 @@ def _of_mixed(
     fit: Fit, inputs: Inputs, marginal: Marginal, point: Evaluation, key: Array
 ) -> Diagnostics:
     given, main = marginal.given(point.theta), point.mode.eta
-    likelihood = at_size(given.likelihood, given.log_r)
+    likelihood = given.bound
 
     def of_rows(rows: RowCurvature) -> Influence:
         weights = jnp.maximum(rows.diagonal, 0)
