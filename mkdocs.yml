@@ -18,6 +18,7 @@ nav:
   - index.md
   - getting-started.md
   - tables.md
+  - families.md
   - analysis.md
   - uncertainty.md
   - mixed.md
