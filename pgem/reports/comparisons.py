@@ -94,6 +94,14 @@ def anova(*fits: Result | Features, random: Random = None, **options: Unpack[Row
     Given one fit and its rows, as `drop1` takes them, it adds the terms in order, as R does.
     Quasi-likelihood statistics are divided by the largest model's dispersion.
 
+    Args:
+        *fits: two or more fits; or one fit and its rows.
+        random: the groupings of those rows, for a mixed fit of arrays.
+        **options: the rest of the rows' description, as the fit was given it.
+
+    Returns:
+        `Tests`, with a line for each fit or term.
+
     >>> data = {"y": [5, 8], "x": [0, 1]}
     >>> small, large = (pgem.fit(formula, data, trials=10) for formula in ("y ~ 1", "y ~ x"))
     >>> round(float(pgem.anova(small, large).statistic[1]), 3)

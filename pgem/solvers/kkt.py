@@ -14,7 +14,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pgem.inputs import Model
-from pgem.numerics import all_of, any_of, eps, highest, is_traced, per_row, tiny, together, when
+from pgem.numerics import (
+    all_of,
+    any_of,
+    eps,
+    highest,
+    is_traced,
+    per_row,
+    ratio,
+    tiny,
+    together,
+    when,
+)
 from pgem.numerics.arrays import on_host
 from pgem.numerics.control import Flag
 from pgem.objective.problem import Problem
@@ -194,7 +205,11 @@ def hides_penalty(problem: Problem, theta: Array, eta: Array, residual: Array) -
 
     def is_loose(_: Array) -> Array:
         weights = problem.likelihood.curvature(eta).sizes.reshape(len(eta), -1).sum(axis=1)
-        lost = problem.design.moments(weights)[1] < (eps(eta) * spread) ** 2
+        # Squares about each member's own mean would take a copy of X for each.
+        share = ratio(weights, jnp.sum(weights))
+        squares = problem.design.squares(share, jnp.zeros(len(spread), eta.dtype))
+        variance = squares * (1 - 64 * eps(eta)) - problem.design.rmatvec(share) ** 2
+        lost = (variance < (eps(eta) * spread) ** 2).at[0].set(False)
         return any_of(per_row(lost, theta) & (sparse.gradient(theta) != 0))
 
     return when((residual > 1) & (sparse.lam > 0), is_loose, jnp.array(False))

@@ -78,13 +78,9 @@ def test_fit_points_to_fit_mixed():
         pgem.fit(FORMULA, HERDS)
 
 
-@pytest.mark.parametrize(
-    "report",
-    ["diagnose", "drop1", "anova", "profile_intervals", "marginal_effects", "posterior_predictive"],
-)
-def test_a_report_that_does_not_apply_refuses_by_name(report):
-    with pytest.raises(ValueError, match=f"{report} does not allow for random effects"):
-        getattr(pgem, report)(herds(), HERDS)
+def test_posterior_predictive_refuses_by_name():
+    with pytest.raises(ValueError, match="posterior_predictive does not allow for random effects"):
+        pgem.posterior_predictive(herds(), HERDS)
 
 
 def test_a_fit_is_pickled_whole():
