@@ -12,8 +12,15 @@ from jax.typing import ArrayLike
 from pgem.families import Binomial, Family, as_family
 from pgem.families.sites import Sites
 from pgem.inputs.arrays.matrices import precision_of
-from pgem.numerics import finite_or_zero, is_traced, non_negative, per_row
-from pgem.numerics.arrays import Check, as_float, as_key, as_numbers, cast_leaves, on_host
+from pgem.numerics import finite_or_zero, non_negative, per_row
+from pgem.numerics.arrays import (
+    Check,
+    as_float,
+    as_key,
+    as_numbers,
+    cast_leaves,
+    is_known_false,
+)
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.settings import usual_promotion
@@ -83,7 +90,7 @@ def augment(
     cells = _Cells._make(map(as_float, _Cells._fields, given, [dtype] * len(given)))
     family = cast_leaves(family, dtype)
     sites, valid = _augment(family, cells, None if key is None else as_key(key))
-    if not (is_traced(valid) or on_host(valid)):
+    if is_known_false(valid):
         with usual_promotion():
             messages = (check.message() for check in _checks(family, _in_rows(family, cells)[0]))
             raise ValueError(next(filter(None, messages)))

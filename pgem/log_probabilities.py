@@ -18,8 +18,8 @@ from pgem.inputs.arrays.padding import first_rows
 from pgem.mixed.quadrature import log_average
 from pgem.mixed.result import ByGrouping, effects_of
 from pgem.mixed.rows import Random, RandomRows, Unknown, rows_with_response
-from pgem.numerics import is_traced, per_row
-from pgem.numerics.arrays import on_host
+from pgem.numerics import per_row
+from pgem.numerics.arrays import is_known_false
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.settings import varying
@@ -89,7 +89,7 @@ def log_prob(
     groups = groups and groups.padded(len(inputs.y))
     survey = isinstance(fit, Fit) and fit.covariance == "survey"
     found, valid = _log_prob(inputs, groups, *arrays, batch=batch, draws=draws, survey=survey)
-    if not (is_traced(valid) or on_host(valid)):
+    if is_known_false(valid):
         data.explain()
     found = first_rows(found, data.shape[0], batch)
     if (

@@ -18,7 +18,7 @@ from pgem.inputs.arrays.padding import as_design, first_rows, padded_rows, padde
 from pgem.mixed.result import ByGrouping, effects_of
 from pgem.mixed.rows import Random, RandomRows, Unknown
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import cast_leaves, rearranged, stays_on_device
+from pgem.numerics.arrays import cast_leaves, namespace_of, rearranged, stays_on_device
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import is_eager
 from pgem.numerics.meshes import is_sharded
@@ -116,7 +116,7 @@ def _described(fit: Result | Params, family: Family | str | None) -> Result:
         )
     family = family.with_classes(coef.shape[-1]) if family.infers_classes else family
     shape = (*coef.shape[: coef.ndim - 1 - len(family.class_shape)], *family.class_shape)
-    xp = jnp if stays_on_device(fit) else np
+    xp = namespace_of(fit)
     intercept = xp.broadcast_to(xp.asarray(fit.intercept, coef.dtype), shape)
     return Fit.unmeasured(Params(coef, intercept), cast_leaves(family, coef.dtype))
 

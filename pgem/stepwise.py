@@ -10,8 +10,13 @@ from pgem.families.sites import Sites
 from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.m_steps import Cholesky, MStep, Surrogate
-from pgem.numerics import is_traced, per_row
-from pgem.numerics.arrays import cast_leaves, on_host, require_count, require_instance
+from pgem.numerics import per_row
+from pgem.numerics.arrays import (
+    cast_leaves,
+    is_known_false,
+    require_count,
+    require_instance,
+)
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree
@@ -63,7 +68,7 @@ def _problem_of(source: Source, model: Model) -> objective.Problem:
     model.family.require_one_design("Problem")
     given = read(source, model)
     problem, is_sound = _bind(given.inputs())
-    if not (is_traced(is_sound) or on_host(is_sound)):
+    if is_known_false(is_sound):
         given.explain()
     return problem
 

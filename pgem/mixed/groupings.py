@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 from pgem.inputs import Inputs
 from pgem.inputs.arrays.checked import NOT_FINITE
 from pgem.inputs.arrays.padding import padded_rows
-from pgem.numerics import all_of, any_of, is_traced
-from pgem.numerics.arrays import Check, as_numbers, require_instance
+from pgem.numerics import all_of, any_of
+from pgem.numerics.arrays import Check, as_numbers, namespace_of, require_instance
 from pgem.numerics.pytree import Pytree, static
 
 
@@ -80,14 +80,14 @@ class Grouping(Pytree):
     @property
     def known(self) -> Array:
         """(n,) the rows whose index is that of a level."""
-        xp = jnp if is_traced(self.index) else np
+        xp = namespace_of(self.index)
         index = xp.asarray(self.index)
         return (index >= 0) & (index < self.size) & (index == xp.round(index))
 
     @property
     def codes(self) -> Array:
         """(n,) the index, with 0 where it is not `known`."""
-        xp = jnp if is_traced(self.index) else np
+        xp = namespace_of(self.index)
         return xp.where(self.known, xp.asarray(self.index), 0).astype(np.int32)
 
     def columns(self, dtype: DTypeLike) -> Array:
@@ -96,7 +96,7 @@ class Grouping(Pytree):
 
     def copied(self, dtype: DTypeLike) -> Self:
         """As compiled code receives it, with an index of -1 where that is not `known`."""
-        xp = jnp if is_traced(self.index) else np
+        xp = namespace_of(self.index)
         design = None if self.design is None else padded_rows(self.design, len(self.index), dtype)
         return self.replace(index=xp.where(self.known, self.codes, np.int32(-1)), design=design)
 

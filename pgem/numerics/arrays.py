@@ -54,6 +54,11 @@ def stays_on_device(tree: object) -> bool:
     return bool(arrays) and (is_traced(arrays) or not is_cpu(arrays))
 
 
+def namespace_of(tree: object) -> Any:
+    """NumPy, which compiles nothing, wherever it can read these arrays; and otherwise JAX's."""
+    return jnp if stays_on_device(tree) else np
+
+
 def is_symbolic(shape: tuple[Any, ...]) -> bool:
     """Whether some size is left open, as `jax.export` allows."""
     return not all(isinstance(size, int) for size in shape)
@@ -63,6 +68,16 @@ def on_host(array: Any) -> np.ndarray:
     """`np.asarray`, by an explicit transfer if it takes one."""
     is_elsewhere = stays_on_device(array) or is_sharded(array)
     return np.asarray(jax.device_get(array) if is_elsewhere else array)
+
+
+def as_flag(condition: Array) -> Array | bool:
+    """A `bool` if it is known, so that Python takes the branch and no other is compiled."""
+    return condition if is_traced(condition) else bool(on_host(condition))
+
+
+def is_known_false(condition: Any) -> bool:
+    """Whether to raise or warn. Under a transformation nothing is known."""
+    return not (is_traced(condition) or on_host(condition))
 
 
 def is_missing(value: object) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pgem.numerics.arrays import on_host, stays_on_device
+from pgem.numerics.arrays import namespace_of, on_host
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag, is_eager, loop
 from pgem.numerics.platforms import is_cpu
@@ -112,7 +112,7 @@ def sweep(times: int, step: Callable[[Array, T | None], tuple[T, C]]) -> tuple[T
     for index in np.arange(times, dtype=np.int32):
         carry, each = step(index, carry)
         collected.append(each)
-    xp = jnp if stays_on_device(collected) else np
+    xp = namespace_of(collected)
     return carry, jax.tree.map(lambda *parts: xp.stack(parts), *collected)
 
 

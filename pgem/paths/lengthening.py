@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.inputs import Inputs
-from pgem.numerics import is_traced, ratio, when
-from pgem.numerics.arrays import on_host
+from pgem.numerics import ratio, when
+from pgem.numerics.arrays import as_flag
 from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import sweep
@@ -38,7 +38,7 @@ def until_level(
         if last is None:
             return longer(None), None
         wanted = _is_too_short(*constant((inputs, last)), number)
-        return when(wanted if is_traced(wanted) else bool(on_host(wanted)), longer, last), None
+        return when(as_flag(wanted), longer, last), None
 
     return sweep(_MOST_DEPTH, attempt)[0]
 

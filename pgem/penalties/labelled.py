@@ -4,11 +4,9 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from pgem.numerics import is_traced
-from pgem.numerics.arrays import Setting, as_leaf
+from pgem.numerics.arrays import Setting, as_leaf, namespace_of
 from pgem.numerics.warning import warn
 
 
@@ -70,5 +68,5 @@ def in_order(
                 f"{name} has no value for the column {(columns.names or values)[j]!r}."
             )
         values[j] = default(j)
-    xp = jnp if is_traced(values) else np
+    xp = namespace_of(values)
     return xp.stack(xp.broadcast_arrays(*values))

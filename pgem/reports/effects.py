@@ -13,7 +13,7 @@ from pgem.inputs.formulas.variables import Setting, Variables
 from pgem.inputs.reading import named_column
 from pgem.inputs.tables.table import read_table
 from pgem.mixed.rows import Unknown
-from pgem.numerics import is_traced
+from pgem.numerics.arrays import namespace_of
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.prediction import Result
@@ -86,7 +86,7 @@ def marginal_effects(
         names, found = _effects(rows, whole.variables, ratio)
         terms += [name + title for name in names]
         parts.append(found)
-    xp = jnp if is_traced(parts) else np
+    xp = namespace_of(parts)
     estimate, moves = jax.tree.map(lambda *own: xp.concatenate(own), *parts)
     effects = with_errors(whole.model.fit, estimate, moves, quantile_of(fit, level))
     notes = [*dict.fromkeys(note for rows in groups.values() for note in rows.notes)]
@@ -187,4 +187,4 @@ def average_predictions(
 
 
 def stacked(pairs: list[Found]) -> Found:
-    return jax.tree.map(lambda *parts: (jnp if is_traced(parts) else np).stack(parts), *pairs)
+    return jax.tree.map(lambda *parts: namespace_of(parts).stack(parts), *pairs)

@@ -18,6 +18,7 @@ from pgem.numerics.arrays import (
     all_rearranged,
     as_key,
     as_leaf,
+    namespace_of,
     on_host,
     rearranged,
     stays_on_device,
@@ -173,7 +174,7 @@ class Fit(Described, Batched, Pytree):
     @classmethod
     def unmeasured(cls, params: Params, family: Family, **known: Any) -> Self:
         """Of parameters not checked against rows. What is not `known` is infinite or 0."""
-        xp = jnp if stays_on_device(params) else np
+        xp = namespace_of(params)
         batch = np.shape(params.coef)[: np.ndim(params.coef) - 1 - len(family.class_shape)]
         infinite = xp.full(batch, np.inf, params.coef.dtype)
         none = xp.zeros(batch, np.int32)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.numerics.arrays import rearranged, stays_on_device
+from pgem.numerics.arrays import namespace_of, rearranged
 from pgem.numerics.pytree import Pytree
 from pgem.results.batches import Batched, for_each_member
 from pgem.results.fit import Fit, Params
@@ -48,7 +48,7 @@ class Posterior(Batched, Pytree):
     @for_each_member
     def stacked(self) -> Array:
         """(chain·draw, p + 1, ...) with the intercept first."""
-        xp = jnp if stays_on_device(self.coef) else np
+        xp = namespace_of(self.coef)
         intercept = xp.asarray(self.intercept)[:, :, None]
         shape = (-1, self.coef.shape[2] + 1, *self.coef.shape[3:])
         return rearranged(

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from pgem.numerics import is_traced, squarable
-from pgem.numerics.arrays import as_numbers, stays_on_device
+from pgem.numerics.arrays import as_numbers, namespace_of
 from pgem.numerics.precision import callers_float, default_float
 from pgem.results.schema import Names
 
@@ -49,7 +49,7 @@ def beside(*parts: Matrix | None) -> Matrix:
 
         return sparse.hstack([sparse.csr_matrix(part) for part in given], "csr")
     dense = [a.toarray() if is_scipy(a) else a.todense() if hasattr(a, "nse") else a for a in given]
-    xp = jnp if stays_on_device(dense) else np
+    xp = namespace_of(dense)
     return xp.hstack([xp.asarray(part, precision_of(first)) for part in dense])
 
 
@@ -69,7 +69,7 @@ def rows_with_nan(X: Matrix) -> Any:
         return np.diff(np.r_[0, np.cumsum(np.isnan(X.data))][X.indptr]) > 0
     if hasattr(X, "nse"):
         return jnp.zeros(X.shape[0], bool).at[X.indices[:, 0]].max(jnp.isnan(X.data), mode="drop")
-    return (jnp if stays_on_device(X) else np).isnan(X).any(axis=1)
+    return namespace_of(X).isnan(X).any(axis=1)
 
 
 def first_non_finite(X: Matrix, live: np.ndarray) -> tuple[int, int] | None:

@@ -9,7 +9,7 @@ import numpy as np
 from pgem.inputs.arrays.matrices import Matrix, rows_with_nan
 from pgem.inputs.tables.columns import Column
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import AnyArray, on_host
+from pgem.numerics.arrays import AnyArray, namespace_of, on_host
 
 
 def any_missing(columns: list[Column], n: int) -> np.ndarray:
@@ -46,5 +46,5 @@ def dropping_missing(
     weights = weights if is_traced(weights) else on_host(weights)
     if not (is_traced(gone) or may_be_empty) and gone.all():
         raise ValueError("No row is left: each lacks a value.")
-    xp = jnp if is_traced((gone, weights)) else np
+    xp = namespace_of((gone, weights))
     return xp.where(gone, 0, weights), xp.sum(gone & xp.not_equal(weights, 0))

@@ -7,12 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from pgem.inputs.tables.columns import Column, is_foreign, of_series, read_column
-from pgem.numerics import is_traced
-from pgem.numerics.arrays import AnyArray
+from pgem.numerics.arrays import AnyArray, namespace_of
 from pgem.results import warn
 
 
@@ -52,7 +50,7 @@ class Table:
         arrays = [column.numbers() for column in columns]
         if not arrays:
             return np.empty((self.n_rows, 0))
-        return (jnp if is_traced(arrays) else np).stack(arrays).T
+        return namespace_of(arrays).stack(arrays).T
 
 
 def _require_distinct(names: Sequence[str]) -> None:
