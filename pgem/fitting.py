@@ -24,7 +24,7 @@ from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import driven_or_traced, showing_progress, tick
 from pgem.numerics.precision import in_data_precision
 from pgem.objective import Problem
-from pgem.objective.binding import bind_full_rank
+from pgem.objective.binding import bind_before_rank_check
 from pgem.objective.costs import Costs
 from pgem.objective.rank import without_aliased
 from pgem.penalties import Bounds, Penalty
@@ -237,7 +237,7 @@ def _step_by_step(
 
 
 def _problem_of(inputs: Inputs, search: Search, covariance: str | None) -> Problem:
-    problem = bind_full_rank(inputs, matrix_free=search.solver.matrix_free)
+    problem = bind_before_rank_check(inputs, matrix_free=search.solver.matrix_free)
     return problem if covariance is None else driver.keeping_factor(problem, search)
 
 

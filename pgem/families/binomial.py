@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
-from pgem.families.links import LINKS, Link, require_link
+from pgem.families.links import LINKS, LinkFunction, require_link
 from pgem.families.special import (
     half_deviance,
     logistic_contrast,
@@ -159,7 +159,7 @@ class BinomialLikelihood(Likelihood):
 class LinkedLikelihood(BinomialLikelihood):
     """Under a link other than the logit."""
 
-    link: Link = static(default=LINKS["probit"])
+    link: LinkFunction = static(default=LINKS["probit"])
 
     def _tails(self, eta: Array) -> tuple[Array, Array]:
         return self.link.tails(eta)

@@ -27,7 +27,7 @@ _SMALL_RATE = 0.2
 _LARGEST_LOG_RATE = 40.0
 
 
-class Link:
+class LinkFunction:
     scale: ClassVar[str]  # what the predictor is, for a summary
     ratio: ClassVar[str | None] = None  # what exp(coef) is a ratio of
 
@@ -60,17 +60,17 @@ class Link:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_tails(link: Link, x: Array) -> Pair:
+def _log_tails(link: LinkFunction, x: Array) -> Pair:
     return link._log_tails(x)
 
 
 @_log_tails.defjvp
-def _(link: Link, x: tuple[Array], dx: tuple[Array]) -> tuple[Pair, Pair]:
+def _(link: LinkFunction, x: tuple[Array], dx: tuple[Array]) -> tuple[Pair, Pair]:
     lower, upper = link.hazards(*x)
     return _log_tails(link, *x), (lower * dx[0], -upper * dx[0])
 
 
-class Logit(Link):
+class Logit(LinkFunction):
     scale = "Log odds"
     ratio = "Odds"
 
@@ -93,7 +93,7 @@ class Logit(Link):
     rough_log_odds = log_odds
 
 
-class Probit(Link):
+class Probit(LinkFunction):
     scale = "Probit"
 
     def hazards(self, x: Array) -> Pair:
@@ -115,7 +115,7 @@ class Probit(Link):
         return jnp.where(x >= 0, near, far), jnp.where(x >= 0, far, near)
 
 
-class Cloglog(Link):
+class Cloglog(LinkFunction):
     """F is the chance of at least one event, at a rate of exp(x)."""
 
     scale = "Log cumulative hazard"
@@ -144,7 +144,7 @@ class Cloglog(Link):
         return jnp.where(rate < _SMALL_RATE, x - rate - log(series), log1p(-none)), -rate
 
 
-LINKS: dict[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog()}
+LINKS: dict[str, LinkFunction] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog()}
 
 
 def require_link(name: object) -> None:

@@ -13,7 +13,7 @@ from jax import Array
 
 from pgem.families.base import Family, largest_move
 from pgem.families.joint import Block, JointFamily, JointLikelihood
-from pgem.families.links import LINKS, Link, log_any_event, require_link
+from pgem.families.links import LINKS, LinkFunction, log_any_event, require_link
 from pgem.families.multinomial import as_class_count, label_check
 from pgem.numerics import all_of, any_of, exp, inner, largest, log, ratio, tiny
 from pgem.numerics.arrays import Check
@@ -23,7 +23,7 @@ from pgem.numerics.pytree import static
 _MOST_LEVELS = 256
 
 
-def _log_between(link: Link, a: Array, b: Array, has_a: Array, has_b: Array) -> Array:
+def _log_between(link: LinkFunction, a: Array, b: Array, has_a: Array, has_b: Array) -> Array:
     """log(F(a) - F(b)), as F(a)·S(b)·(1 - odds(b)/odds(a)). An absent end is infinite."""
     gap = jnp.where(has_a & has_b, link.log_odds(a) - link.log_odds(b), 1)
     between = log_any_event(log(jnp.where(gap == 0, tiny(gap), gap)))
@@ -33,7 +33,7 @@ def _log_between(link: Link, a: Array, b: Array, has_a: Array, has_b: Array) -> 
 
 class OrdinalLikelihood(JointLikelihood):
     n_classes: int = static()
-    link: Link = static()
+    link: LinkFunction = static()
 
     @property
     def loadings(self) -> tuple[int, ...]:
@@ -95,7 +95,7 @@ class OrdinalLikelihood(JointLikelihood):
 
 class _GivenCutpoints(Family):
     cutpoints: Array
-    link: Link = static()
+    link: LinkFunction = static()
 
     has_labels: ClassVar[bool] = True
 

@@ -8,7 +8,7 @@ from jax import Array
 from pgem.inputs import Inputs
 from pgem.numerics import eps
 from pgem.objective import Problem
-from pgem.objective.binding import bind_full_rank
+from pgem.objective.binding import bind_before_rank_check
 from pgem.results import Fit
 
 
@@ -22,7 +22,7 @@ class Restored(NamedTuple):
 
 
 def restore(fit: Fit, inputs: Inputs, *, shift: bool = True) -> Restored:
-    problem = bind_full_rank(inputs, shift=shift).without(jnp.pad(fit.aliased, (1, 0)))
+    problem = bind_before_rank_check(inputs, shift=shift).without(jnp.pad(fit.aliased, (1, 0)))
     if problem.likelihood.estimates_dispersion:
         problem = problem.at(jnp.asarray(fit.dispersion, inputs.y.dtype))
     theta = problem.to_theta(fit)

@@ -10,7 +10,7 @@ from jax import Array
 from pgem.inputs import Inputs
 from pgem.numerics import per_row
 from pgem.numerics.compilation import executable
-from pgem.objective.binding import bind_full_rank
+from pgem.objective.binding import bind_before_rank_check
 from pgem.results import Params
 
 # Of the largest move in the predictor that any column makes.
@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.05
 @executable(rounds=10)
 def separating_columns(inputs: Inputs, params: Params, aliased: Array, r: Array | None) -> Array:
     """(p,) Booleans; none if the Hessian is too large to form, or only the intercept runs off."""
-    problem = bind_full_rank(inputs).without(jnp.pad(aliased, (1, 0)))
+    problem = bind_before_rank_check(inputs).without(jnp.pad(aliased, (1, 0)))
     if not problem.method.has_matrix:
         return jnp.zeros_like(aliased)
     problem = problem.at(r if problem.likelihood.estimates_dispersion else None)

@@ -36,7 +36,7 @@ from pgem.numerics.compilation import executable, program
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import showing_progress
 from pgem.numerics.precision import in_data_precision
-from pgem.objective.binding import bind_full_rank
+from pgem.objective.binding import bind_before_rank_check
 from pgem.results import RUNNING, Fit, Params, Status, has_converged, status_of, warn
 from pgem.solvers import Search
 
@@ -186,7 +186,7 @@ def begin(
     points: int,
     covariance: str | None,
 ) -> tuple[Marginal, Whitening, search.Limits, search.SearchState, Fit]:
-    problem = bind_full_rank(inputs).without(jnp.pad(pilot.aliased, (1, 0)))
+    problem = bind_before_rank_check(inputs).without(jnp.pad(pilot.aliased, (1, 0)))
     marginal, basis = whitened(problem, groupings, pattern, points)
     facts = pilot.replace(n_obs=jnp.sum(problem.observations), deviance=None, covariance=covariance)
     problem, inputs, roots, groupings = constant((problem, inputs, roots, groupings))

@@ -21,10 +21,12 @@ from pgem.penalties import Penalty, PenaltyTerms
 
 def bind(inputs: Inputs, *, matrix_free: bool = False) -> Problem:
     """The problem that `inputs` describe. Bad values are replaced, and recorded in `valid`."""
-    return without_aliased(bind_full_rank(inputs, matrix_free=matrix_free))
+    return without_aliased(bind_before_rank_check(inputs, matrix_free=matrix_free))
 
 
-def bind_full_rank(inputs: Inputs, *, matrix_free: bool = False, shift: bool = True) -> Problem:
+def bind_before_rank_check(
+    inputs: Inputs, *, matrix_free: bool = False, shift: bool = True
+) -> Problem:
     """That problem as if no column were aliased. Without `shift`, theta is the user's own."""
     if inputs.family.has_cutpoints and not shift:
         inputs = inputs.replace(intercept=False)

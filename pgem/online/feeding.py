@@ -32,7 +32,7 @@ class _Step(NamedTuple):
     inputs: Inputs
 
 
-class _Batch(NamedTuple):
+class _Delivery(NamedTuple):
     data: Data
     steps: list[_Step]
 
@@ -78,7 +78,7 @@ class Feeder:
         return finalize(self.state, self.covariance)
 
     def _one_pass(self, repeat: bool, advanced: Callable[[int], object]) -> None:
-        def absorbed(batch: _Batch) -> OnlineState:
+        def absorbed(batch: _Delivery) -> OnlineState:
             state = self.state
             assert state is not None
             for step in batch.steps:
@@ -101,7 +101,7 @@ class Feeder:
             return error
         return BatchError.at(number, self.lap, error, self.state)
 
-    def _read(self, batch: object) -> _Batch | None:
+    def _read(self, batch: object) -> _Delivery | None:
         if (source := self.layout.source(batch)) is None:
             return None
         if self.ahead is None:
@@ -113,7 +113,7 @@ class Feeder:
             self.state = self.ahead = state
         data = updates.read_batch(self.ahead, source)
         self.ahead = self.ahead.described(data.schema)
-        return _Batch(data, self._steps(data, cut=self.ahead.schedule is None))
+        return _Delivery(data, self._steps(data, cut=self.ahead.schedule is None))
 
     def _steps(self, data: Data, *, cut: bool) -> list[_Step]:
         """Copies of a batch's parts, since its source may refill it."""

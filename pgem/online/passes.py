@@ -17,7 +17,7 @@ from pgem.numerics.arrays import as_key, require_count
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.settings import varying
-from pgem.objective.binding import bind_full_rank
+from pgem.objective.binding import bind_before_rank_check
 from pgem.objective.rank import without_aliased
 from pgem.online import algorithm, updates
 from pgem.online.estimate import check_covariance, estimate
@@ -237,7 +237,7 @@ def _fit_sgd(
 ) -> Fit:
     import optax  # here, because importing it takes longer than most fits
 
-    problem = bind_full_rank(inputs)
+    problem = bind_before_rank_check(inputs)
     problem = without_aliased(problem.replace(method=problem.method._replace(checks_rank=False)))
     start = problem.null_theta() if inputs.start is None else problem.to_theta(inputs.start)
     total = jnp.sum(problem.weights)

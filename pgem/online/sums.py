@@ -15,7 +15,7 @@ from pgem.numerics import eps, largest, per_row
 from pgem.numerics.arrays import rounded_up
 from pgem.numerics.compilation import executable
 from pgem.objective import Problem
-from pgem.objective.binding import bind_full_rank
+from pgem.objective.binding import bind_before_rank_check
 from pgem.objective.dispersion import Derivatives
 from pgem.solvers import separation
 
@@ -80,7 +80,7 @@ def added(total: T | None, part: T, combine: np.ufunc = np.add) -> T:
 
 def bare(inputs: Inputs, shift: Array) -> Problem:
     """The likelihood of some rows, with the columns measured from `shift`."""
-    problem = bind_full_rank(inputs.replace(penalty=None, bounds=None), matrix_free=True)
+    problem = bind_before_rank_check(inputs.replace(penalty=None, bounds=None), matrix_free=True)
     return problem.replace(design=problem.design.shifted(shift))
 
 

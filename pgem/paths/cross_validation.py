@@ -150,7 +150,7 @@ def cross_validate(
     inputs = given.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8))
     dealt = Folds.of(folds, key, given, inputs)
     with showing_progress(progress, "strengths", grid.count * (1 if alone else dealt.count + 1)):
-        plan = _Plan(metric, shares if relax else None, alone, bool(keep))
+        plan = _Scoring(metric, shares if relax else None, alone, bool(keep))
         result = _validated(inputs, grid, search, dealt, plan=plan)
     path = given.reported(result.path)
     if not is_traced(result):
@@ -171,7 +171,7 @@ def cross_validate(
     return result.replace(path=path, **by_row)
 
 
-class _Plan(NamedTuple):
+class _Scoring(NamedTuple):
     metric: str
     shares: tuple[float, ...] | None  # of the unpenalised refit
     alone: bool  # whether rows are left out one at a time
@@ -196,7 +196,7 @@ class _Fold(NamedTuple):
 
 @program
 def _validated(
-    inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, plan: _Plan
+    inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, plan: _Scoring
 ) -> CrossValidation:
     validate = _leave_one_out if plan.alone else _cross_validate
     result = until_level(lambda own: validate(inputs, own, search, folds, plan), inputs, grid)
@@ -204,7 +204,7 @@ def _validated(
 
 
 def _cross_validate(
-    inputs: Inputs, grid: Grid, search: Search, folds: Folds, plan: _Plan
+    inputs: Inputs, grid: Grid, search: Search, folds: Folds, plan: _Scoring
 ) -> CrossValidation:
     given = inputs, grid, search, folds
 
@@ -230,7 +230,7 @@ def _round(
     number: Array,
     whole: list[Fit] | None,
     *,
-    plan: _Plan,
+    plan: _Scoring,
 ) -> tuple[list[Fit], list[_Scores]]:
     """Round 0 holds nothing out. It chooses the strengths, and its paths are kept."""
     lams = unchosen = grid.unchosen(inputs.y.dtype)
@@ -262,7 +262,7 @@ def _all_rounds(
     search: Search,
     folds: Folds,
     *,
-    plan: _Plan,
+    plan: _Scoring,
 ) -> tuple[list[Fit], list[_Scores]]:
     """The paths of round 0 and the scores of every round, all solved side by side."""
     grid = grid.replace(lams=following.strengths(inputs, grid))
@@ -290,7 +290,7 @@ def _require_room(columns: int, family: Family) -> None:
 
 
 def _leave_one_out(
-    inputs: Inputs, grid: Grid, search: Search, folds: Folds, plan: _Plan
+    inputs: Inputs, grid: Grid, search: Search, folds: Folds, plan: _Scoring
 ) -> CrossValidation:
     problem, path = following.follow(inputs, grid, search, grid.unchosen(inputs.y.dtype))
     n, columns = problem.design.shape

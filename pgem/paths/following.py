@@ -22,7 +22,7 @@ from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.driving import drive, driven_or_traced, tick
 from pgem.numerics.platforms import by_platform, is_cpu, memory_budget
 from pgem.objective import Problem
-from pgem.objective.binding import bind_full_rank
+from pgem.objective.binding import bind_before_rank_check
 from pgem.paths.grid import Grid
 from pgem.results import Fit, Status, status_of
 from pgem.solvers import Outcome, Search
@@ -113,7 +113,7 @@ def strengths(inputs: Inputs, grid: Grid) -> Array:
     """Those at which `follow` would solve."""
     if grid.lams is not None:
         return grid.lams
-    problem = bind_full_rank(inputs)
+    problem = bind_before_rank_check(inputs)
     fixed = constant(problem)
     pilot = _pilot(fixed) if _waits_for_pilot(problem, grid) else Pilot.none(fixed)
     return _filled(problem, grid, grid.unchosen(inputs.y.dtype), pilot)
@@ -131,7 +131,7 @@ def _waits_for_pilot(problem: Problem, grid: Grid) -> bool:
 @executable()
 def _begin(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Problem, _Progress]:
     inputs = inputs.replace(all_penalised=inputs.all_penalised and not grid.may_hold_zero)
-    problem = bind_full_rank(inputs, matrix_free=search.solver.matrix_free)
+    problem = bind_before_rank_check(inputs, matrix_free=search.solver.matrix_free)
     problem = problem.replace(default_kkt_tol=_PATH_TOL)
     fixed, grid, search, lams = constant((problem, grid, search, lams))
     start = WarmStart.none(fixed, search)

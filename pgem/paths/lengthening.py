@@ -14,7 +14,7 @@ from pgem.numerics.arrays import as_flag
 from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import sweep
-from pgem.objective.binding import bind_full_rank
+from pgem.objective.binding import bind_before_rank_check
 from pgem.paths.grid import Grid
 from pgem.results import CrossValidation
 
@@ -57,7 +57,7 @@ def _is_too_short(inputs: Inputs, last: CrossValidation, attempts: Array) -> Arr
 def _largest_pull(inputs: Inputs, last: CrossValidation) -> Array:
     """The score statistic of any one coefficient, at the weakest strength."""
     path = last.path
-    problem = bind_full_rank(inputs, matrix_free=True)
+    problem = bind_before_rank_check(inputs, matrix_free=True)
     if problem.likelihood.estimates_dispersion:
         problem = problem.at(jnp.asarray(path.dispersion)[-1])
     theta = problem.to_theta(path.params.replace(coef=path.coef[-1], intercept=path.intercept[-1]))
