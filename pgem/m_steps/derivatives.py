@@ -6,7 +6,7 @@ from jax import Array
 from pgem.numerics import eps
 from pgem.numerics.conjugate_gradients import conjugate_gradients, step_limit
 from pgem.numerics.differentiation import as_result_of, constant, implicit
-from pgem.numerics.linalg import InverseRoot
+from pgem.numerics.linalg import InverseRoot, Operator
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
 
@@ -21,6 +21,15 @@ def as_solution(
 def as_minimum(change: Array, theta: Array, gradient: Array, hessian: Hessian) -> Array:
     """`change`, as the step that minimises a quadratic plus a sparse penalty or its tangent."""
     return as_result_of(_minimum, (theta, gradient, hessian), change)
+
+
+def on_support(found: Array, support: Array, gradient: Operator, solve: Operator) -> Array:
+    """`found`, as the point where `gradient` vanishes on the `support`, with the rest held."""
+    return implicit(
+        lambda x: jnp.where(support, gradient(jnp.where(support, x, found)), x - found),
+        found,
+        lambda right: jnp.where(support, solve(right), right),
+    )
 
 
 def _closely(hessian: Hessian, right: Array) -> Array:
@@ -48,11 +57,10 @@ def _minimum(given: tuple[Array, Array, Hessian], change: Array) -> Array:
     end = constant(theta) + change
     support = hessian.free & constant(hessian.penalty).leaves_free(end)
 
-    def conditions(x: Array) -> Array:
-        at = jnp.where(support, x, end)
-        pull = sparse.slopes(theta) * jnp.sign(end) if sparse.by_coordinate else sparse.gradient(at)
-        return jnp.where(support, gradient + hessian(at - theta) + pull, x - end)
+    def pull(at: Array) -> Array:
+        own = sparse.slopes(theta) * jnp.sign(end) if sparse.by_coordinate else sparse.gradient(at)
+        return gradient + hessian(at - theta) + own
 
     curvature = None if sparse.by_coordinate else sparse.curvature(end)
     fixed = constant(hessian.replace(free=support, extra=curvature))
-    return implicit(conditions, end, lambda right: _closely(fixed, right)) - theta
+    return on_support(end, support, pull, lambda right: _closely(fixed, right)) - theta

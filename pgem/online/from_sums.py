@@ -6,7 +6,7 @@ from jax import Array
 from pgem.families import Family
 from pgem.inference import covariance as covariances
 from pgem.m_steps import active_set
-from pgem.numerics import count, eps, identity, inner, matmul, per_row
+from pgem.numerics import eps, identity, inner, matmul, per_row
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import inverse_root, through_root
@@ -81,12 +81,10 @@ def step(
         per_row(jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf), theta), errors
     )
     allowed = jnp.where(free & (unit > 0), tol * unit / 10, jnp.inf)
-
-    def improved(_: Array, at: Array) -> Array:
-        aim = proximal.target(quadratic, terms, at, gradient + quadratic.apply(at - theta), allowed)
-        return aim if theta.ndim == 1 else proximal.recentred_if_no_worse(terms, free, at, aim)
-
-    end = count(0, _ROUNDS, improved, theta)
+    classes = None if theta.ndim == 1 else free
+    end = proximal.descended(
+        quadratic, terms, theta, gradient, allowed, _ROUNDS, recentring=classes
+    )
     residual = jnp.max(jnp.where(free & (unit > 0), sparse.excess(theta, gradient, None) / unit, 0))
     levelled = (sparse.slopes(end) == 0) & (end != 0) & sparse.levels_off
     return end - theta, residual, loose & (per_row(sparse.unpenalised, end) | levelled)

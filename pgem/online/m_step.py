@@ -4,12 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.m_steps import active_set
-from pgem.numerics import count, diagonal_of, eps, matmul, tiny, when
+from pgem.m_steps.derivatives import on_support
+from pgem.numerics import diagonal_of, eps, matmul, tiny, when
 from pgem.numerics.conjugate_gradients import conjugate_gradients
-from pgem.numerics.differentiation import as_result_of, constant, implicit
+from pgem.numerics.differentiation import as_result_of, constant
 from pgem.numerics.linalg import as_root_of, inverse_root, solve_principal, through_root
 from pgem.online.state import OnlineState
 from pgem.penalties import PenaltyTerms
+from pgem.solvers import proximal
 
 # The factor is renewed when the rows have grown by this much, or when it no longer serves.
 _GROWTH = 1.25
@@ -68,16 +70,11 @@ def sparse_optimum(
     quadratic = active_set.of_matrix(matrix)
     scale = jnp.sqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix))).reshape(free.shape)
     allowed = jnp.where(free, max(16 * eps(matrix), 1e-10) * scale, jnp.inf)
-    convex = terms.sparse is None or terms.sparse.is_convex
-
-    def descend(i: Array, theta: Array) -> Array:
-        staged = terms.as_lasso_if(i < rounds // 2)
-        there = gradient + quadratic.apply(theta - start)
-        return active_set.minimise(quadratic, theta, there, staged.slopes(theta), allowed)
-
-    return as_result_of(
-        _on_support, given, count(0, rounds // 4 if convex else rounds, descend, start)
+    count = rounds // 4 if terms.sparse is None or terms.sparse.is_convex else rounds
+    end = proximal.descended(
+        quadratic, terms, start, gradient, allowed, count, lasso_rounds=rounds // 2
     )
+    return as_result_of(_on_support, given, end)
 
 
 def _on_support(given: tuple[PenaltyTerms, Array, Array, Array, Array], found: Array) -> Array:
@@ -86,13 +83,10 @@ def _on_support(given: tuple[PenaltyTerms, Array, Array, Array, Array], found: A
     assert sparse is not None
     support = free & constant(terms).leaves_free(found)
 
-    def conditions(x: Array) -> Array:
-        at = jnp.where(support, x, found)
+    def pull(at: Array) -> Array:
         pushed = matmul(matrix, (at - start).ravel()).reshape(at.shape)
-        return jnp.where(support, gradient + pushed + sparse.gradient(at), x - found)
+        return gradient + pushed + sparse.gradient(at)
 
     curvature = sparse.curvature(found)
     hessian = constant(matrix if curvature is None else matrix + curvature.matrix)
-    return implicit(
-        conditions, found, lambda b: jnp.where(support, solve_principal(hessian, support, b), b)
-    )
+    return on_support(found, support, pull, lambda right: solve_principal(hessian, support, right))

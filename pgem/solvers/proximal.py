@@ -170,6 +170,30 @@ def target(
     return minimise(quadratic, theta, gradient, penalty.slopes(theta), allowed, penalty.bounds)
 
 
+def descended(
+    quadratic: active_set.Quadratic,
+    penalty: PenaltyTerms,
+    theta: Array,
+    gradient: Array,
+    allowed: Array,
+    rounds: int,
+    *,
+    lasso_rounds: int = 0,
+    recentring: Array | None = None,
+) -> Array:
+    """The last of so many `target`s, each from the one before. The first may be the lasso's.
+
+    `recentring` holds the free parameters of a multinomial that each is to be recentred in.
+    """
+
+    def improved(i: Array, at: Array) -> Array:
+        staged = penalty.as_lasso_if(i < lasso_rounds) if lasso_rounds else penalty
+        aim = target(quadratic, staged, at, gradient + quadratic.apply(at - theta), allowed)
+        return aim if recentring is None else recentred_if_no_worse(penalty, recentring, at, aim)
+
+    return count(0, rounds, improved, theta)
+
+
 def minimum(surrogate: Surrogate) -> Array:
     """The step to the minimum of a quadratic plus its sparse penalty; if concave, a local one."""
     theta, gradient, hessian = constant((surrogate.theta, surrogate.gradient, surrogate.hessian))
@@ -179,12 +203,9 @@ def minimum(surrogate: Surrogate) -> Array:
     quadratic = active_set.of_matrix(hessian.matrix())
     scale = jnp.sqrt(quadratic.diagonal).reshape(theta.shape)
     allowed = jnp.where(hessian.free & (scale > 0), eps(theta) ** 0.7 * scale, jnp.inf)
-
-    def improved(i: Array, at: Array) -> Array:
-        penalty = hessian.penalty.as_lasso_if(i < _ROUNDS // 4)
-        return target(quadratic, penalty, at, gradient + quadratic.apply(at - theta), allowed)
-
-    end = count(0, _ROUNDS, improved, theta)
+    end = descended(
+        quadratic, hessian.penalty, theta, gradient, allowed, _ROUNDS, lasso_rounds=_ROUNDS // 4
+    )
     given = surrogate.hessian
     there = surrogate.gradient + given(end - surrogate.theta)
     return end + as_minimum(jnp.zeros_like(end), end, there, given) - surrogate.theta
