@@ -10,7 +10,7 @@ from pgem.numerics import eps, identity, inner, matmul, per_row
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.linalg import inverse_root, through_root
-from pgem.objective.binding import penalty_terms
+from pgem.objective.binding import without_rows
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.dispersion import POISSON, Derivatives, step_in_log_r
 from pgem.objective.rank import dependent_in
@@ -35,12 +35,10 @@ def bound(
     *,
     intercept: bool,
 ) -> tuple[PenaltyTerms, Coordinates, Array, Array]:
-    terms = penalty_terms(penalty, family, scale, weight)
-    present = penalty.admitted(len(gram), intercept)
+    terms, coordinates, present = without_rows(penalty, family, shift, scale, weight, intercept)
     gram += terms.replace(mean=gram[0]).matrix
     # A Gram matrix holds half the digits, but the sample's fit has examined its columns with all.
     aliased = dependent_in(gram, present & terms.maybe_flat, jnp.pad(suspects, (1, 0)))
-    coordinates = Coordinates.of(shift, family, terms)
     return terms, coordinates, aliased, coordinates.free(present & ~aliased, terms.mean.shape)
 
 

@@ -21,6 +21,7 @@ from pgem.inputs.arrays.matrices import is_scipy
 from pgem.numerics.arrays import rounded_up
 from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import MATRIX_LIMIT
+from pgem.objective.binding import without_rows
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.costs import LARGEST_MATRIX
 from pgem.objective.preconditioner import Preconditioner, preconditioner
@@ -136,9 +137,8 @@ def _sums_of(inputs: Inputs, theta: Array) -> tuple[_WideSums, Array]:
 def _bound(
     penalty: Penalty, family: Family, like: Array, *, intercept: bool
 ) -> tuple[PenaltyTerms, Coordinates, Array]:
-    terms = penalty.terms(jnp.ones_like(like), family.class_shape)
-    coordinates = Coordinates.of(jnp.zeros_like(like), family, terms)
-    present = penalty.admitted(len(like) + 1, intercept)
+    ones = jnp.ones_like(like)
+    terms, coordinates, present = without_rows(penalty, family, 0 * ones, ones, ones[0], intercept)
     return terms, coordinates, coordinates.free(present, terms.mean.shape)
 
 
