@@ -243,7 +243,7 @@ ROUTES = {
     "plain": (pgem.fit, contextlib.nullcontext),
     "traced": (traced, contextlib.nullcontext),
     "table": (from_table, contextlib.nullcontext),
-    "stream": (streamed, lambda: mock.patch.object(pgem.online.sample, "MOST_ROWS", 36)),
+    "stream": (streamed, lambda: mock.patch.object(pgem.online.tuning, "MOST_SAMPLED_ROWS", 36)),
     "accelerator": (pgem.fit, lambda: mock.patch.dict(os.environ, PGEM_ROUTE="accelerator")),
     "grid": (in_a_grid, lambda: sharing_a_matrix(wide=False)),
     "wide grid": (in_a_grid, lambda: sharing_a_matrix(wide=True)),

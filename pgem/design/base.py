@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pgem.design import tuning
 from pgem.numerics import all_of, eps, per_row, ratio, squarable
 from pgem.numerics.platforms import by_platform, in_chunks
 from pgem.numerics.pytree import Pytree
 from pgem.numerics.settings import varying
-
-_COLUMNS_AT_ONCE = 32
 
 
 class Design(Pytree):
@@ -127,7 +126,7 @@ class Design(Pytree):
 
     def row_squares(self, root: Array) -> Array:
         """(n,) the squared length of each row of Z·root."""
-        size = min(root.shape[1], _COLUMNS_AT_ONCE)
+        size = min(root.shape[1], tuning.COLUMNS_AT_ONCE)
         parts = jnp.pad(root, ((0, 0), (0, -root.shape[1] % size))).reshape(len(root), -1, size)
 
         def add(total: Array, part: Array) -> tuple[Array, None]:
@@ -149,7 +148,9 @@ class Design(Pytree):
                 per_row(jnp.where(jnp.isfinite(z), z, 0), rows) * rows, groups, count
             )
 
-        return in_chunks(of_column, jnp.arange(self.shape[1]), _COLUMNS_AT_ONCE).swapaxes(0, 1)
+        return in_chunks(of_column, jnp.arange(self.shape[1]), tuning.COLUMNS_AT_ONCE).swapaxes(
+            0, 1
+        )
 
     def is_representable(self, scale_free: Array | bool) -> Array:
         """Whether the columns' squares stay in range.

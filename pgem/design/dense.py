@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pgem.design import tuning
 from pgem.design.base import Design
 from pgem.design.derivatives import Product, differentiated_whole
 from pgem.design.gram import Blocks, assembled, blocks_of
-from pgem.design.row_blocks import BLOCK_ENTRIES, PARTS, SHORT_SUM, RowBlocks, tile_rows
+from pgem.design.row_blocks import RowBlocks, tile_rows
 from pgem.design.subset import Subset
 from pgem.design.tiles import Tiles
 from pgem.numerics import (
@@ -30,24 +31,7 @@ from pgem.numerics.meshes import mesh_of
 from pgem.numerics.platforms import PARTS_OF_X, by_platform, unless_mapped
 from pgem.numerics.pytree import static
 
-# Up to this many entries, a centred copy of X takes the place of all loops over blocks.
-_SMALL_X = 7 * 2**17
-# Parts of fewer rows are slow, and their sums take up memory under vmap.
-_SHORTEST_PART = 256
-_NARROW = 512
-# For a tiny X, or a small one of so few columns, a Gram matrix is the weights times column pairs.
-# Under vmap the pairs are shared, which turns many tiny products into one large one.
-_FEW_COLUMNS = 8
-# The least that is read to choose the shift. Any value is correct, so a sample will do.
-_SHIFT_ENTRIES = 2**17
-_SHIFT_ROWS = 1024
 _GOLDEN = (5**0.5 - 1) / 2
-# A sample is made of blocks, which must be short for it to spread over sorted rows.
-_SAMPLED_ROWS = 2048
-# Products are faster with no shift, so float64 does without one of up to this many extents.
-_MILD_SHIFT = 4
-# More rows than this are always summed in blocks, which limits how their rounding adds up.
-_LONGEST_SUM = 2**21
 
 
 def _part_length(n: int, p: int) -> int | None:
@@ -55,15 +39,15 @@ def _part_length(n: int, p: int) -> int | None:
 
     Parts that stay in the cache are up to three times as fast as long ones.
     """
-    longest = min(n // PARTS, max(BLOCK_ENTRIES // (2 * p), 4 * _SHORTEST_PART))
-    divisors = (rows for rows in range(longest, _SHORTEST_PART - 1, -1) if n % rows == 0)
+    longest = min(n // tuning.PARTS, max(tuning.BLOCK_ENTRIES // (2 * p), 4 * tuning.SHORTEST_PART))
+    divisors = (rows for rows in range(longest, tuning.SHORTEST_PART - 1, -1) if n % rows == 0)
     return next(divisors, None)
 
 
 @jax.custom_batching.custom_vmap
 def _weighted_sum(rows: Array, X: Array) -> Array:
     """rowsᵀ·X where no parts divide it. For a narrow X a sum is twice as fast as a product."""
-    return jnp.sum(rows[:, None] * X, axis=0) if X.shape[1] < _NARROW else matmul(rows, X)
+    return jnp.sum(rows[:, None] * X, axis=0) if X.shape[1] < tuning.NARROW else matmul(rows, X)
 
 
 @_weighted_sum.def_vmap
@@ -97,7 +81,7 @@ class Dense(RowBlocks):
 
     @property
     def _is_large(self) -> bool:
-        return not self.whole and self.X.size > _SMALL_X
+        return not self.whole and self.X.size > tuning.SMALL_X
 
     @property
     def _has_digits_to_spare(self) -> bool:
@@ -129,7 +113,7 @@ class Dense(RowBlocks):
         return jnp.abs(x) < squarable(x.dtype)[1]
 
     def shifted(self, shift: Array) -> Self:
-        if self.whole or self.X.size > _SMALL_X:
+        if self.whole or self.X.size > tuning.SMALL_X:
             return self.measured_from(shift)
         x = self.X - shift
         x = jnp.where(self._is_usable(x), x, 0)
@@ -146,7 +130,10 @@ class Dense(RowBlocks):
     def centred(self, *, shift: bool) -> Self:
         n, d = self.shape
         x, live = constant((self.X, self.live))
-        if not self.whole and (stride := n // max(_SHIFT_ENTRIES // d, _SHIFT_ROWS)) > 1:
+        if (
+            not self.whole
+            and (stride := n // max(tuning.SHIFT_ENTRIES // d, tuning.SHIFT_ROWS)) > 1
+        ):
             # Steps of the golden ratio have no period in common with the rows.
             strata = np.arange(n // stride)
             rows = (stride * (strata + strata * _GOLDEN % 1)).astype(np.int32)
@@ -163,7 +150,7 @@ class Dense(RowBlocks):
         seen = high > -jnp.inf
         origin = jnp.where(seen & shift, jnp.clip(0, -minus_low, high), 0)
         if self._has_digits_to_spare:
-            origin = jnp.where(jnp.abs(origin) > _MILD_SHIFT * (high + minus_low), origin, 0)
+            origin = jnp.where(jnp.abs(origin) > tuning.MILD_SHIFT * (high + minus_low), origin, 0)
         extent = jnp.where(seen, jnp.maximum(high - origin, minus_low + origin), 0)
         return self.replace(extent=extent).shifted(origin)
 
@@ -196,8 +183,10 @@ class Dense(RowBlocks):
             weights = jnp.pad(rows, (0, -n % length)).reshape(-1, length)
             return einsum("bn,bnp->bp", weights, parts).sum(axis=0)
 
-        if splits and eps(rows) > 1e-10 and n > 16 * SHORT_SUM and not self.fast_sums:
-            return by_platform(lambda: in_parts(SHORT_SUM), lambda: in_parts(min(tile_rows(p), n)))
+        if splits and eps(rows) > 1e-10 and n > 16 * tuning.SHORT_SUM and not self.fast_sums:
+            return by_platform(
+                lambda: in_parts(tuning.SHORT_SUM), lambda: in_parts(min(tile_rows(p), n))
+            )
         if not (splits and self._is_large and n > p):
             return matmul(rows.T, x)
         length = _part_length(n, p)
@@ -208,7 +197,7 @@ class Dense(RowBlocks):
             return self._fold(self._rows_times, rows, size=self._block_rows())
 
         long_sums = self._has_digits_to_spare or (self.fast_sums and self._is_large)
-        if long_sums and len(rows) <= _LONGEST_SUM:
+        if long_sums and len(rows) <= tuning.LONGEST_SUM:
             product = self._in_place(lambda: self._rows_times(self.X, rows), in_blocks)
         else:
             product = in_blocks()
@@ -275,7 +264,7 @@ class Dense(RowBlocks):
         def in_blocks() -> Array:
             return self._gram(diagonal, coupling, columns, stride=stride, single=single)
 
-        if self.Z is None or self.Z.size * diagonal[0].size > BLOCK_ENTRIES / 2:
+        if self.Z is None or self.Z.size * diagonal[0].size > tuning.BLOCK_ENTRIES / 2:
             return in_blocks()
         z = self.Z if columns is None else self.Z[:, columns]
         by_pairs = self._pairs_columns(z.shape[1])
@@ -306,14 +295,14 @@ class Dense(RowBlocks):
         blocks = 1 if by_pairs else 16
         size = self._block_rows(2 * k * d / self.shape[1], at_least_blocks=blocks, least=2 * d * k)
         if not self.whole:  # adding to the matrix must not take longer than a block's product
-            size = min(max(min(size, _SAMPLED_ROWS), d * k), len(self.X))
+            size = min(max(min(size, tuning.SAMPLED_ROWS), d * k), len(self.X))
         copies = not by_pairs
         parts = self._fold(of_block, diagonal, coupling, size=size, stride=stride, copies=copies)
         return assembled(*parts)
 
     def _pairs_columns(self, d: int) -> bool:
-        few = d <= _FEW_COLUMNS and not self._is_large
-        return few or len(self.X) * d * d <= BLOCK_ENTRIES / 8
+        few = d <= tuning.FEW_COLUMNS and not self._is_large
+        return few or len(self.X) * d * d <= tuning.BLOCK_ENTRIES / 8
 
     def outer(self, weights: Array) -> Array:
         """(n, n): (X - shift)·diag(weights)·(X - shift)ᵀ, for weights that are not negative."""
@@ -338,7 +327,7 @@ class Dense(RowBlocks):
             return lambda: count(0, -(-p // size), add, jnp.zeros((n, n), weights.dtype))
 
         return by_platform(
-            in_blocks_of(max(BLOCK_ENTRIES // n, n)),
+            in_blocks_of(max(tuning.BLOCK_ENTRIES // n, n)),
             lambda: unless_mapped(in_blocks_of(p), in_blocks_of(-(-p // PARTS_OF_X))),
         )
 
@@ -348,7 +337,7 @@ class Dense(RowBlocks):
     def take(self, columns: Array) -> Design:
         subset = Subset.of(self, columns)
         # Under vmap each member takes its own copy, so only a small one is made.
-        if len(columns) > max(self.shape[1] / 64, BLOCK_ENTRIES / 4 / len(self.X)):
+        if len(columns) > max(self.shape[1] / 64, tuning.BLOCK_ENTRIES / 4 / len(self.X)):
             return subset
         index = jnp.broadcast_to(columns[1:] - 1, (len(self.X), len(columns) - 1))
         X = jnp.take_along_axis(self.X, index, 1, mode="promise_in_bounds")

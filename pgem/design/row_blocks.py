@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pgem.design import tuning
 from pgem.design.base import Design
 from pgem.numerics import (
     count,
@@ -22,19 +23,10 @@ from pgem.numerics.pytree import static
 
 T = TypeVar("T")
 
-# Entries in a block: it should stay in a CPU's cache between being centred and being multiplied.
-BLOCK_ENTRIES = 2**19
-# A product with a vector is split into at least this many parts, which XLA runs in parallel.
-PARTS = 4
-# float32 sums this many rows at a time: over sorted rows, longer sums would drown a rare column.
-SHORT_SUM = 64
-# An accelerator copies an X of up to this many entries, and takes a larger one in parts.
-_COPIED_WHOLE = 2**27
-
 
 def tile_rows(columns: int) -> int:
     """An accelerator's `SHORT_SUM`, with which the sums of all tiles are no larger than eta."""
-    return rounded_up(columns, SHORT_SUM, 2)
+    return rounded_up(columns, tuning.SHORT_SUM, 2)
 
 
 class RowBlocks(Design):
@@ -51,11 +43,11 @@ class RowBlocks(Design):
         n, d = self.shape
         if self.whole:
             return n
-        rows = max(int(BLOCK_ENTRIES / (d * width)), 256)
+        rows = max(int(tuning.BLOCK_ENTRIES / (d * width)), 256)
         # Under vmap each member weights its own copy of a block.
-        if n * d * width > BLOCK_ENTRIES:
+        if n * d * width > tuning.BLOCK_ENTRIES:
             rows = min(rows, max(-(-n // at_least_blocks), 32, least))
-        return min(n, -(-rows // PARTS) * PARTS)
+        return min(n, -(-rows // tuning.PARTS) * tuning.PARTS)
 
     @property
     def _part_rows(self) -> int:
@@ -106,7 +98,9 @@ class RowBlocks(Design):
 
         def in_blocks() -> Any:
             even = -(-n // -(-n // size))  # so that the last block repeats few rows
-            return in_turn(min(even + -even % SHORT_SUM, size), stride, functools.partial(count, 0))
+            return in_turn(
+                min(even + -even % tuning.SHORT_SUM, size), stride, functools.partial(count, 0)
+            )
 
         def in_parts() -> Any:
             return in_turn(self._part_rows, 1, counted)
@@ -157,7 +151,7 @@ class RowBlocks(Design):
         That does no harm beside predictors which are about as large.
         """
         classes = math.prod(like.shape[1:])
-        large = self.X.size > _COPIED_WHOLE and (copies or 2 * classes < self.shape[1])
+        large = self.X.size > tuning.COPIED_WHOLE and (copies or 2 * classes < self.shape[1])
         if large and (copies or classes > 1):
             return in_parts()
         return unless_mapped(at_once, in_parts) if large or copies else at_once()

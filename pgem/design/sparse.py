@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from pgem.design import tuning
 from pgem.design.base import Design
 from pgem.design.subset import Subset
 from pgem.numerics import count, matmul, per_row
@@ -16,13 +17,6 @@ from pgem.numerics.differentiation import sparing_jvp
 from pgem.numerics.elementary import sum_of
 from pgem.numerics.platforms import by_platform
 from pgem.numerics.pytree import Pytree, static
-
-# XLA gathers in parallel but scatters in series, so runs of entries are summed first. They have one
-# of these lengths, and to scatter a run costs as much as to gather so many entries.
-_LENGTHS = 1, 2, 3, 4, 6, 8, 16, 24, 32
-_SCATTER = 8
-# A longer run is summed in parts of this length.
-_PART = 8
 
 SparseMatrix = Any  # of SciPy or `jax.experimental.sparse`, neither of which is imported for it
 
@@ -33,9 +27,9 @@ def _best_length(lengths: np.ndarray) -> int:
     def cost(length: int) -> int:
         if len(lines) <= length + 1:
             return len(lengths) * length
-        return int(lines @ -(-np.arange(len(lines)) // length)) * (length + _SCATTER)
+        return int(lines @ -(-np.arange(len(lines)) // length)) * (length + tuning.SCATTER_COST)
 
-    return min(_LENGTHS, key=cost)
+    return min(tuning.RUN_LENGTHS, key=cost)
 
 
 class Runs(Pytree):
@@ -81,7 +75,7 @@ class Runs(Pytree):
 
     def times(self, vector: Array) -> Array:
         runs, length = self.values.shape
-        part = min(length, _PART)
+        part = min(length, tuning.RUN_PART)
         values, index = (a.reshape(-1, part) for a in (self.values, self.index))
 
         # Term by term: XLA then fuses the gather, and stores nothing of the matrix's size.
@@ -265,7 +259,7 @@ class Sparse(Design):
                 weights = jnp.where(jnp.arange(k) == at % k, diagonal, off)
             return self.rmatvec(per_row(z, weights) * weights)[chosen].ravel()
 
-        return lax.map(line, jnp.arange(len(chosen) * k), batch_size=max(_PART // k, 1))
+        return lax.map(line, jnp.arange(len(chosen) * k), batch_size=max(tuning.RUN_PART // k, 1))
 
     def take(self, columns: Array) -> Design:
         return Subset.of(self, columns)

@@ -130,7 +130,7 @@ class MainPredictor(Likelihood):
 
     def _predictors(self, main: Array) -> list[Array]:
         return [
-            sum_of([loading * main] * bool(loading) + [rest] * (rest is not None))  # type: ignore[arg-type]
+            sum_of([loading * main] * bool(loading) + [rest] * (rest is not None))  # type: ignore[list-item]
             for loading, rest in zip(self.joint.loadings, self.rest, strict=True)
         ]
 

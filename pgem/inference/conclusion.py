@@ -6,6 +6,7 @@ from jax import Array
 
 from pgem.families import JointFamily
 from pgem.families.negative_binomial import POISSON
+from pgem.inference import tuning
 from pgem.inference.covariance import as_survey, with_errors
 from pgem.inference.derivatives import Solution, differentiable
 from pgem.inference.deviance import both_deviances, deviance
@@ -16,9 +17,6 @@ from pgem.objective import Problem
 from pgem.results import Fit, Status, has_converged
 from pgem.solvers import Outcome
 
-# In standard errors, or under a sparse penalty in units of lam: the most that rounding excuses.
-NEAR = 0.03
-
 
 def is_at_optimum(problem: Problem, status: Array, residual: Array) -> Array:
     """Whether a fit has converged, or fell short only of a `tol` that rounding may not allow."""
@@ -26,7 +24,7 @@ def is_at_optimum(problem: Problem, status: Array, residual: Array) -> Array:
         return has_converged(status)
     # Rounding in eta is the more standard errors, the more observations there are.
     rounding = 64 * eps(residual) * jnp.sqrt(total(constant(problem.likelihood.mass)))
-    near = residual <= jnp.maximum(rounding, NEAR)
+    near = residual <= jnp.maximum(rounding, tuning.NEAR_OPTIMUM)
     return has_converged(status) | ((status == Status.MAX_ITER) & near)
 
 

@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.inference import tuning
 from pgem.numerics import eps, largest, loop, ratio
 from pgem.numerics.differentiation import constant
 from pgem.objective import Problem
-
-_MAX_STEPS = 200
 
 
 def deviance(problem: Problem, eta: Array) -> Array | None:
@@ -43,7 +42,9 @@ def _fitted_intercept(problem: Problem, theta: Array) -> Array:
         return at[0].at[0].add(change), largest(change), at[2] + 1
 
     start = theta, jnp.ones((), theta.dtype), jnp.int32(0)
-    return loop(lambda at: (at[1] > eps(theta) ** 0.6) & (at[2] < _MAX_STEPS), step, start)[0]
+    return loop(lambda at: (at[1] > eps(theta) ** 0.6) & (at[2] < tuning.NULL_STEPS), step, start)[
+        0
+    ]
 
 
 def pearson_dispersion(problem: Problem, eta: Array, n_params: Array) -> Array:

@@ -7,11 +7,10 @@ from jax import Array, lax
 
 from pgem.design import Design
 from pgem.families import RowCurvature
+from pgem.inference import tuning
 from pgem.numerics import einsum, finite_or_zero
 from pgem.numerics.settings import varying
 from pgem.objective import Problem
-
-_COLUMNS_AT_ONCE = 16
 
 
 class Influence(NamedTuple):
@@ -33,13 +32,13 @@ def row_covariances(design: Design, root: Array, predictors: tuple[int, ...]) ->
         return design.row_squares(root)
     d, (k,) = design.shape[1], predictors
     n = design.shape[0]
-    root = jnp.pad(root, ((0, 0), (0, -root.shape[1] % _COLUMNS_AT_ONCE)))
+    root = jnp.pad(root, ((0, 0), (0, -root.shape[1] % tuning.COLUMNS_AT_ONCE)))
 
     def add(total: Array, part: Array) -> tuple[Array, None]:
         moves = design.matvec(part.reshape(d, -1)).reshape(n, k, -1)
         return total + einsum("nkm,nlm->nkl", moves, moves), None
 
-    parts = root.reshape(len(root), -1, _COLUMNS_AT_ONCE).swapaxes(0, 1)
+    parts = root.reshape(len(root), -1, tuning.COLUMNS_AT_ONCE).swapaxes(0, 1)
     return lax.scan(add, varying(jnp.zeros((n, k, k), root.dtype)), parts)[0]
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem.inference import tuning
 from pgem.inference.deviance import deviance
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs
@@ -24,14 +25,6 @@ from pgem.solvers import State, newton
 from pgem.solvers.verdict import NewtonStep
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-# Over a longer move the quadrature would lose digits, and a plain difference loses few.
-_SHORT = 1.0
-# In standard errors, by a bound that is far too large.
-_HARMLESS_ROUNDING = 0.05
-_MOST_PRODUCTS = 64
-# On the way to infinity, about the square of the Newton decrement is left to gain.
-_LEVEL = 1e-3
-_MOST_STEPS = 100
 
 
 def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
@@ -57,7 +50,7 @@ def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
 
     along = _integral(lambda t: by_row(problem.likelihood.gradient(eta + t * change) * change), eta)
     between = log_probs(eta + change, r)
-    short = jnp.abs(by_row(change)).max(axis=1) < _SHORT
+    short = jnp.abs(by_row(change)).max(axis=1) < tuning.SHORT_MOVE
     rows = jnp.where(short, along.sum(axis=1), log_probs(eta, r) - between)
     if r is None or other_r is None:
         return jnp.sum(rows)
@@ -68,7 +61,9 @@ def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
         return step * problem.adjustment.scores(problem.at(r * jnp.exp(t * step)), eta + change)
 
     plainly = between - log_probs(eta + change, other_r)
-    return jnp.sum(rows + jnp.where(jnp.abs(step) < _SHORT, _integral(slopes, eta), plainly))
+    return jnp.sum(
+        rows + jnp.where(jnp.abs(step) < tuning.SHORT_MOVE, _integral(slopes, eta), plainly)
+    )
 
 
 @executable(rounds=100)
@@ -76,7 +71,7 @@ def at_the_limit(inputs: Inputs, fit: Fit) -> Fit:
     """A separated fit with the likelihood that it tends to. Its solver stopped once it was sure."""
     problem, theta, eta, *_ = restore(fit, inputs)
     state = State.at(problem, theta, eta).replace(memory=newton.Memory.of(problem, exact=True))
-    state = newton.descend(problem, state, jnp.int32(_MOST_STEPS), _has_levelled_off)
+    state = newton.descend(problem, state, jnp.int32(tuning.MOST_STEPS), _has_levelled_off)
     problem = problem.at(state.dispersion)
     found = {
         "log_likelihood": problem.likelihood.log_likelihood(state.eta),
@@ -87,7 +82,7 @@ def at_the_limit(inputs: Inputs, fit: Fit) -> Fit:
 
 
 def _has_levelled_off(problem: Problem, state: State, step: NewtonStep) -> Array:
-    return status_of((step.decrement < _LEVEL, Status.CONVERGED))
+    return status_of((step.decrement < tuning.LEVELLED_OFF, Status.CONVERGED))
 
 
 def _integral(function: Callable[[Array], Array], like: Array) -> Array:
@@ -113,7 +108,9 @@ def _products_needed(problem: Problem, theta: Array) -> Array:
     """More than one only where many observations meet large terms that cancel."""
     information = problem.likelihood.totals().min()
     worst = eps(theta) * problem.bound_on_change(theta) * jnp.sqrt(information)
-    return jnp.clip((worst / _HARMLESS_ROUNDING) ** 2, 1, _MOST_PRODUCTS).astype(jnp.int32)
+    return jnp.clip((worst / tuning.HARMLESS_ROUNDING) ** 2, 1, tuning.MOST_PRODUCTS).astype(
+        jnp.int32
+    )
 
 
 def _rounding(linear: Callable[[Array], Array], vector: Array, products: Array) -> Array:
@@ -122,7 +119,7 @@ def _rounding(linear: Callable[[Array], Array], vector: Array, products: Array) 
     plain = linear(vector)
 
     def add(k: Array, total: Array) -> Array:
-        multiple = jnp.exp2(k.astype(vector.dtype) / _MOST_PRODUCTS)
+        multiple = jnp.exp2(k.astype(vector.dtype) / tuning.MOST_PRODUCTS)
         return total + (plain - linear(multiple * vector) / multiple)
 
     return count(1, products, add, jnp.zeros_like(plain)) / products.astype(vector.dtype)

@@ -5,18 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.inference import tuning
 from pgem.numerics import eps, inner, loop, per_row, ratio, root_of
 from pgem.objective import Problem
 from pgem.objective.costs import Method
 from pgem.results import Status, status_of
 from pgem.solvers import State, newton
-from pgem.solvers.line_search import SURELY_DOWNHILL
+from pgem.solvers.tuning import SURELY_DOWNHILL
 from pgem.solvers.verdict import NewtonStep
-
-_MAX_TRIALS = 60
-_MAX_STEPS = 300
-# A profile that is still flat once the typical row's predictor has moved this far never rises.
-_ENDLESS = 200.0
 
 
 def _at_infimum(problem: Problem, state: State, step: NewtonStep) -> Array:
@@ -37,7 +33,7 @@ def lowest(problem: Problem, theta: Array, wanted: Array | bool = True) -> State
         status=jnp.where(wanted, state.status, Status.UNCHECKED),
         memory=newton.Memory.of(problem, exact=True),
     )
-    end = newton.descend(problem, state, jnp.int32(_MAX_STEPS), _at_infimum)
+    end = newton.descend(problem, state, jnp.int32(tuning.PROFILE_STEPS), _at_infimum)
     return end.replace(objective=problem.at(end.dispersion).value(end.theta, end.eta))
 
 
@@ -69,7 +65,7 @@ def bound(
     variance = inner(held, covariance)
     squares = problem.design.squares(problem.weights, jnp.zeros(len(held), centre.dtype))
     unit = ratio(1, root_of(inner(held, per_row(squares, held)) / jnp.sum(problem.weights)))
-    furthest = 4 * jnp.abs(centre) + _ENDLESS * unit
+    furthest = 4 * jnp.abs(centre) + tuning.ENDLESS_PROFILE * unit
     goal = jnp.sqrt(2 * rise)
 
     def trial(at: _Search) -> _Search:
@@ -118,7 +114,7 @@ def bound(
         ),
         jnp.nan,
     )
-    left = jnp.where(wanted, _MAX_TRIALS, 0).astype(jnp.int32)
+    left = jnp.where(wanted, tuning.PROFILE_TRIALS, 0).astype(jnp.int32)
     start = _Search(
         first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf), best.theta, tangent, left
     )

@@ -7,14 +7,12 @@ which the rest runs off.
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.inference import tuning
 from pgem.inputs import Inputs
 from pgem.numerics import per_row
 from pgem.numerics.compilation import executable
 from pgem.objective.binding import bind_before_rank_check
 from pgem.results import Params
-
-# Of the largest move in the predictor that any column makes.
-_LEAST_SHARE = 0.05
 
 
 @executable(rounds=10)
@@ -32,4 +30,4 @@ def separating_columns(inputs: Inputs, params: Params, aliased: Array, r: Array 
     factor = problem.hessian(problem.likelihood.curvature(eta)).factor()
     change = factor.solve(problem.gradient(theta, eta)).reshape(len(theta), -1)
     moves = jnp.abs(change).max(axis=1) * jnp.pad(problem.design.extent, (1, 0), constant_values=1)
-    return moves[1:] > _LEAST_SHARE * moves.max()
+    return moves[1:] > tuning.SEPARATING_SHARE * moves.max()

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.m_steps import tuning
 from pgem.numerics import diagonal_of, highest, loop, matmul, ratio, select, together, when
 from pgem.numerics.conjugate_gradients import conjugate_gradients
 from pgem.numerics.linalg import Operator, solve_principal
@@ -21,14 +22,6 @@ from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import Preconditioner
 from pgem.penalties.bounds import Bounds
 from pgem.penalties.terms import PenaltyCurvature, excess_slope, one_sided_slopes
-
-# If more zeros than this break the KKT conditions, only the worse half of the range is let in:
-# the rest are often standing in for those.
-CROWD = 8
-MAX_ROUNDS = 100
-# From this size on LAPACK leaves threads spinning, which halves the speed of all that follows, so
-# on a CPU it is kept for matrices on which conjugate gradients fail.
-_THREADED = 128
 
 
 class Quadratic(NamedTuple):
@@ -61,7 +54,11 @@ def of_matrix(matrix: Array) -> Quadratic:
             end = conjugate_gradients(with_extra, right, precondition, 3e-3, 100)
             return when(~end.solved, lambda _: factorised(), end.solution)
 
-        return factorised() if len(matrix) < _THREADED else by_platform(iterated, factorised)
+        return (
+            factorised()
+            if len(matrix) < tuning.THREADED_SIZE
+            else by_platform(iterated, factorised)
+        )
 
     diagonal = diagonal_of(matrix)
     inverse = ratio(1, diagonal)
@@ -125,7 +122,7 @@ def minimise(
             sums=[waiting.astype(at.dtype)],
             maxima=[jnp.where(kept, 0, excess), jnp.where(kept, excess, 0)],
         )
-        bar = jnp.where(crowd > CROWD, worst_held / 2, 0)
+        bar = jnp.where(crowd > tuning.CROWD, worst_held / 2, 0)
         settled = this.settled | (worst_kept <= goal)
         face = kept | (settled & waiting & (excess >= bar))
         pull = jnp.where(face, gradient + jnp.where(gradient + right < 0, right, left), 0)
@@ -161,11 +158,13 @@ def minimise(
             jnp.where(change == kink - at, kink, at + change),
             gradient + pushed,
             ~(turned | blocked),
-            jnp.where(lowest < 0, this.rounds + 1, MAX_ROUNDS),
+            jnp.where(lowest < 0, this.rounds + 1, tuning.MAX_ROUNDS),
         )
 
     def unfinished(this: _Round) -> Array:
-        return (highest(violations(this.at, this.gradient)) > goal) & (this.rounds < MAX_ROUNDS)
+        return (highest(violations(this.at, this.gradient)) > goal) & (
+            this.rounds < tuning.MAX_ROUNDS
+        )
 
     goal = jnp.maximum(0.3, quadratic.forcing * highest(violations(theta, gradient)))
     return loop(unfinished, next_round, _Round(theta, gradient, jnp.array(True), jnp.int32(0))).at

@@ -15,17 +15,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.m_steps import tuning
 from pgem.numerics import eps, per_row, ratio, select
 from pgem.numerics.control import counted
 from pgem.numerics.linalg import Operator
 from pgem.objective.problem import Problem
-
-STEPS = 20
-_RELAXATION = 1.6
-_FIRST_RHO = 0.5
-_LARGEST_RHO = 10.0
-# From one call to the next.
-_MOST_RHO_CHANGE = 3.0
 
 
 class Progress(NamedTuple):
@@ -35,7 +29,9 @@ class Progress(NamedTuple):
 
     @classmethod
     def none(cls, theta: Array) -> "Progress":
-        return cls(jnp.zeros_like(theta), jnp.zeros_like(theta), jnp.array(_FIRST_RHO, theta.dtype))
+        return cls(
+            jnp.zeros_like(theta), jnp.zeros_like(theta), jnp.array(tuning.FIRST_RHO, theta.dtype)
+        )
 
 
 def advance(
@@ -56,15 +52,15 @@ def advance(
     def step(i: Array, at: tuple[Array, ...]) -> tuple[Array, ...]:
         change, residual, *halfway = at
         smooth = solve(firmness * change - residual)
-        push = firmness * (change + _RELAXATION * (smooth - change)) + residual
+        push = firmness * (change + tuning.RELAXATION * (smooth - change)) + residual
         change = jnp.clip(-theta, give * (push - if_positive), give * (push - if_negative))
         ends = change, push - firmness * change
-        return *ends, *select(i < STEPS // 2, ends, tuple(halfway))
+        return *ends, *select(i < tuning.ADMM_STEPS // 2, ends, tuple(halfway))
 
     first: tuple[Array, ...] = 2 * (last.change, last.dual + gradient)
-    change, residual, *halfway = counted(STEPS, step, first)
+    change, residual, *halfway = counted(tuning.ADMM_STEPS, step, first)
     primal = jnp.sum(firmness * (change - halfway[0]) ** 2)
     dual = jnp.sum(ratio((residual - halfway[1]) ** 2, firmness))
     balance = jnp.where(primal + dual > 0, (dual / primal) ** 0.25, 1)
-    rho = last.rho * jnp.clip(balance, 1 / _MOST_RHO_CHANGE, _MOST_RHO_CHANGE)
-    return Progress(change, residual - gradient, jnp.clip(rho, eps(rho) ** 0.6, _LARGEST_RHO))
+    rho = last.rho * jnp.clip(balance, 1 / tuning.MOST_RHO_CHANGE, tuning.MOST_RHO_CHANGE)
+    return Progress(change, residual - gradient, jnp.clip(rho, eps(rho) ** 0.6, tuning.LARGEST_RHO))

@@ -8,6 +8,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.m_steps import tuning
 from pgem.m_steps.base import MStep, Surrogate, check_limits
 from pgem.m_steps.derivatives import as_minimum
 from pgem.numerics import count, diagonal_of, loop, ratio, root_of, top_rows
@@ -16,9 +17,6 @@ from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import static
 from pgem.objective.preconditioner import preconditioner
 from pgem.penalties.terms import excess_slope, soft_threshold
-
-# With more columns than this, a step moves only those that are furthest from their optimum.
-_MAX_COLUMNS = 256
 
 
 class CoordinateDescent(MStep):
@@ -49,12 +47,12 @@ class CoordinateDescent(MStep):
         gradient = surrogate.gradient
         hessian = surrogate.hessian
         slopes = hessian.penalty.slopes(theta)
-        if len(theta) <= _MAX_COLUMNS:
+        if len(theta) <= tuning.MAX_COLUMNS:
             return self._descend(hessian.matrix(), theta, gradient, slopes)
         violations = ratio(
             excess_slope(theta, gradient, slopes), root_of(preconditioner(hessian).diagonal)
         )
-        rows = top_rows(violations, _MAX_COLUMNS)
+        rows = top_rows(violations, tuning.MAX_COLUMNS)
         change = self._descend(
             hessian.take(rows).matrix(), theta[rows], gradient[rows], slopes[rows]
         )

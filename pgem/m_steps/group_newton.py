@@ -13,15 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.m_steps.active_set import CROWD, MAX_ROUNDS, Quadratic
+from pgem.m_steps import tuning
+from pgem.m_steps.active_set import Quadratic
 from pgem.numerics import dot, eps, loop, per_row, ratio
 from pgem.numerics.linalg import Operator
 from pgem.penalties.groups import GroupCurvature, GroupTerms
 from pgem.penalties.terms import soft_threshold
-
-# Each round tries these shares of its longest step. If none falls, the next tries shorter ones.
-_LENGTHS = (1.0, 0.4, 0.1)
-_SHORTEST = 1e-7
 
 
 class _GroupRound(NamedTuple):
@@ -53,7 +50,7 @@ def minimise(
         waiting = held & (this.excess > 0) & settled
         zeroed = terms.is_zeroed(at)
         bar = jnp.where(
-            jnp.sum(waiting) > CROWD, jnp.max(jnp.where(waiting, this.excess, 0)) / 2, 0
+            jnp.sum(waiting) > tuning.CROWD, jnp.max(jnp.where(waiting, this.excess, 0)) / 2, 0
         )
         chosen = waiting & (this.excess >= bar)
         left, norm = terms.pulls(gradient)
@@ -84,7 +81,10 @@ def minimise(
         )
         crossing = (terms.slopes(at) > 0) & (at * newton < 0)
         to_zero = jnp.fmin(to_zero, jnp.where(crossing, -at / newton, jnp.inf))
-        lengths = [*(this.longest * share for share in _LENGTHS), jnp.minimum(jnp.min(to_zero), 1)]
+        lengths = [
+            *(this.longest * share for share in tuning.GROUP_LENGTHS),
+            jnp.minimum(jnp.min(to_zero), 1),
+        ]
         tries = jnp.stack([jnp.where(to_zero <= t, -at, t * newton) for t in lengths])
         pushes = jnp.where(movable, jax.vmap(quadratic.apply)(tries), 0)
         rises = jnp.sum((tries * (gradient + pushes / 2)).reshape(len(tries), -1), axis=1)
@@ -101,7 +101,9 @@ def minimise(
 
     def unfinished(this: _GroupRound) -> Array:
         return (
-            (jnp.max(this.excess) > goal) & (this.rounds < MAX_ROUNDS) & (this.longest > _SHORTEST)
+            (jnp.max(this.excess) > goal)
+            & (this.rounds < tuning.MAX_ROUNDS)
+            & (this.longest > tuning.SHORTEST_LENGTH)
         )
 
     excess = violations(theta, gradient)

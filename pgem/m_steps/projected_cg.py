@@ -13,16 +13,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.m_steps import tuning
 from pgem.m_steps.active_set import Quadratic, next_kink, scaled_violations
 from pgem.numerics import highest, loop, ratio, together
 from pgem.penalties.bounds import Bounds
 from pgem.penalties.terms import one_sided_slopes
-
-_MAX_STEPS = 1000
-# Of the allowance. The rest is for the error of the quadratic.
-_NEAR_ENOUGH = 0.7
-# If the minimum lies beyond this share of the way, going all of it is downhill, and lands on kinks.
-_MOST_OF_THE_WAY = 0.6
 
 
 class _Iterate(NamedTuple):
@@ -66,7 +61,7 @@ def minimise(
         closeness = jnp.where(way != 0, jnp.abs(way / (kink - at)), 0)
         slope, curvature, closest = together(sums=[way * pull, way * push], maxima=[closeness])
         best = jnp.where(slope < 0, -slope / jnp.maximum(curvature, 0), 0)
-        lands = (closest >= 1) & (best > _MOST_OF_THE_WAY)
+        lands = (closest >= 1) & (best > tuning.MOST_OF_THE_WAY)
         length = jnp.where(lands, 1, jnp.fmin(best, 1 / closest))
         length = jnp.where(jnp.isfinite(length), length, 0)
         arrived = (closeness == closest) & (closest > 0) & (length >= 1 / closest)
@@ -77,13 +72,13 @@ def minimise(
             change=length * way,
             pushed=length * push,
             scale=last.scale * jnp.clip(best, 0.25, 4),
-            steps=jnp.where(stuck, _MAX_STEPS, last.steps + 1),
+            steps=jnp.where(stuck, tuning.MAX_CG_STEPS, last.steps + 1),
         )
 
     def unfinished(this: _Iterate) -> Array:
-        return (worst(this.at, this.gradient) > goal) & (this.steps < _MAX_STEPS)
+        return (worst(this.at, this.gradient) > goal) & (this.steps < tuning.MAX_CG_STEPS)
 
-    goal = jnp.maximum(_NEAR_ENOUGH, quadratic.forcing * worst(theta, gradient))
+    goal = jnp.maximum(tuning.NEAR_ENOUGH, quadratic.forcing * worst(theta, gradient))
     zeros = jnp.zeros_like(theta)
     first = _Iterate(theta, gradient, zeros, zeros, jnp.ones_like(goal), jnp.int32(0))
     return loop(unfinished, step, first).at

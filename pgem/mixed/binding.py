@@ -12,6 +12,7 @@ from pgem.design import Joined
 from pgem.families import JointLikelihood, Likelihood, RowCurvature
 from pgem.families.joint import MainPredictor
 from pgem.families.poisson import CountLikelihood
+from pgem.mixed import tuning
 from pgem.mixed.groupings import Grouping
 from pgem.mixed.laplace import Marginal, Mode, entries
 from pgem.mixed.pattern import Pattern, sums
@@ -19,10 +20,6 @@ from pgem.numerics import count, diagonal_of, eps, finite_or_zero, matmul, per_r
 from pgem.numerics.differentiation import constant
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
-
-# A whitened value that a row of weight 0 may keep, for the derivative in that weight.
-_MODERATE = 100.0
-_LARGEST_START = 2.0
 
 
 class Whitening(NamedTuple):
@@ -43,7 +40,9 @@ def whitened(
     share = ratio(mass, jnp.sum(mass))
 
     def usable(columns: Array) -> Array:
-        return finite_or_zero(jnp.where((mass > 0) | (jnp.abs(columns) < _MODERATE), columns, 0))
+        return finite_or_zero(
+            jnp.where((mass > 0) | (jnp.abs(columns) < tuning.MODERATE_VALUE), columns, 0)
+        )
 
     ordered = [groupings[i] for i in pattern.order]
     blocks = tuple(width for grouping in ordered for width in grouping.blocks)
@@ -181,7 +180,9 @@ def _variances(marginal: Marginal, eta: Array) -> Array:
         def scored(_: Array, variances: Array) -> Array:
             shrunk = 1 / (1 + variances[:, None] * information) ** 2
             moments = jnp.stack([scores**2 - information, information**2])
-            return jnp.clip(ratio(*jnp.sum(shrunk * moments, axis=2)), least, _LARGEST_START**2)
+            return jnp.clip(
+                ratio(*jnp.sum(shrunk * moments, axis=2)), least, tuning.LARGEST_START**2
+            )
 
         return count(0, 4, scored, jnp.ones_like(least))
 

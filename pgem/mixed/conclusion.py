@@ -11,12 +11,12 @@ from pgem.families import JointFamily, Likelihood
 from pgem.families.excess_zeros import ExcessZerosLikelihood
 from pgem.families.joint import MainPredictor
 from pgem.families.negative_binomial import POISSON
-from pgem.inference.conclusion import NEAR
 from pgem.inference.covariance import attach
+from pgem.inference.tuning import NEAR_OPTIMUM
+from pgem.mixed import tuning
 from pgem.mixed.binding import Whitening
 from pgem.mixed.laplace import Curvature, Effects, Evaluation, Marginal
 from pgem.mixed.precision import mixed_by
-from pgem.mixed.restarts import VAST
 from pgem.mixed.result import MixedFit, RandomEffects
 from pgem.mixed.search import Limits, SearchState, spectrum_of
 from pgem.mixed.spectrum import Spectrum
@@ -26,13 +26,6 @@ from pgem.numerics.differentiation import as_result_of, constant, constant_unles
 from pgem.numerics.linalg import as_root_of, through_root
 from pgem.results import Fit, Status, has_converged, status_of
 from pgem.solvers.driver import at_limits
-
-# A standard deviation of eta under this is 0, as in lme4's isSingular.
-_VANISHED = 1e-4
-# So is a variance of the counts beyond Poisson's, if it is also under this share of theirs.
-_NEGLIGIBLE = 1e-6
-# A standard error of eta beyond this is that of an estimate on its way to infinity.
-_UNDECIDED = 20.0
 
 
 @executable(rounds=100)
@@ -45,7 +38,9 @@ def conclude(
         (plain.status == Status.SEPARATED, plain.status),
         otherwise=state.status,
     )
-    converged = has_converged(status) | ((status == Status.MAX_ITER) & (state.decrement < NEAR))
+    converged = has_converged(status) | (
+        (status == Status.MAX_ITER) & (state.decrement < NEAR_OPTIMUM)
+    )
     marginal = constant_unless(converged, marginal)
     spectrum = spectrum_of(jax.tree.map(finite_or_zero, state.curvature), limits)
     found = jax.tree.map(finite_or_zero, state.point.mode.u)
@@ -60,7 +55,9 @@ def conclude(
     n_params = total((~marginal.unused).astype(jnp.int32)).astype(jnp.int32)
     if likelihood.estimates_dispersion:
         mean = likelihood.totals()[0] / jnp.sum(likelihood.mass)
-        poisson = (jnp.abs(theta[-1]) < _VANISHED) & (mean * theta[-1] ** 2 < _NEGLIGIBLE)
+        poisson = (jnp.abs(theta[-1]) < tuning.VANISHED_DEVIATION) & (
+            mean * theta[-1] ** 2 < tuning.NEGLIGIBLE_DISPERSION
+        )
         dispersion = jnp.where(poisson, POISSON, dispersion)
         limit = poisson & (status == Status.CONVERGED)
         status = status_of((limit, Status.POISSON_LIMIT), otherwise=status)
@@ -92,8 +89,8 @@ def conclude(
         | jax.tree.map(lambda value: jnp.where(invalid, jnp.nan, value), estimates)
         | {"status": status, "n_iter": state.n_iter, "residual": state.decrement}
         | {"n_params": n_params, "quadrature": marginal.points},
-        singular=deviations.min() < _VANISHED,
-        vast=deviations.max() > VAST,
+        singular=deviations.min() < tuning.VANISHED_DEVIATION,
+        vast=deviations.max() > tuning.VAST_DEVIATION,
     )
     if moves is not None:
         directions = moves[0]
@@ -121,7 +118,9 @@ def _at_limits(
     faded = joint.faded(constant(likelihood.whole(point.mode.eta)))
     vanished = faded[owners := marginal.auxiliary[0].owners]
     errors = jnp.linalg.norm(spectrum.inverse_root[: len(centred)], axis=1)
-    runs_off = any_of(~vanished & (errors > _UNDECIDED)) & (status != Status.INVALID_INPUT)
+    runs_off = any_of(~vanished & (errors > tuning.UNDECIDED_ERROR)) & (
+        status != Status.INVALID_INPUT
+    )
     status = status_of((runs_off, Status.SEPARATED), otherwise=status)
     return vanished, *at_limits(joint, owners, faded, centred, status)
 

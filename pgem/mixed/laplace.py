@@ -25,6 +25,7 @@ from jax import Array, lax
 from pgem.design import Joined
 from pgem.families import Likelihood
 from pgem.families.negative_binomial import POISSON
+from pgem.mixed import tuning
 from pgem.mixed.losses import CURVATURE, GRADIENT, LOSS, Order, Others, derivative, with_others
 from pgem.mixed.pattern import Pattern, sums, take
 from pgem.mixed.precision import BlockFactor, factorise, mixed_by
@@ -34,13 +35,6 @@ from pgem.numerics.control import repeat
 from pgem.numerics.differentiation import constant, implicit
 from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import Pytree, static
-
-_MAX_STEPS = 100
-_LARGEST_DRIFT = 0.3
-_NEAR_MODE = 0.1
-# Derivatives in several directions are taken together, up to so many numbers in all.
-_AT_ONCE = 2**18
-
 
 Effects = list[Array]  # as `Pattern` lays them out
 
@@ -132,10 +126,10 @@ class Conditional(Pytree):
             gap = self.eta(u) - eta
             weights = self.loss(CURVATURE, eta)
             # Where the loss is concave, Newton's own step is taken only near the mode.
-            is_cautious = not self.likelihood.is_convex and at.error > _NEAR_MODE
+            is_cautious = not self.likelihood.is_convex and at.error > tuning.NEAR_MODE
             weights = select(is_cautious, jnp.maximum(weights, 0), weights)
             rows = self.loss(GRADIENT, eta) + weights * gap
-            stale = at.drift > _LARGEST_DRIFT if self.pattern.crossed else np.True_
+            stale = at.drift > tuning.LARGEST_DRIFT if self.pattern.crossed else np.True_
             corner = when(stale, lambda _: self.factor(eta, weights=weights)[0].corner, at.corner)
             excess = self.factor(eta, corner, weights=weights)[0].solve(self.score(u, rows))
             move = gap - self.times(excess)
@@ -153,7 +147,7 @@ class Conditional(Pytree):
 
         infinity = jnp.full_like(short, np.inf)
         first = _ModeIterate(last.mode, last.factor.corner, infinity, infinity, jnp.int32(0))
-        end = repeat(step, lambda at: (at.error > short**2) & (at.taken < _MAX_STEPS), first)
+        end = repeat(step, lambda at: (at.error > short**2) & (at.taken < tuning.MODE_STEPS), first)
         return end.mode, end.error <= short**2
 
     def as_mode(self, found: Effects, factor: BlockFactor) -> Effects:
@@ -249,7 +243,9 @@ class Marginal(Pytree):
         _, along, point = jax.linearize(first, theta, has_aux=True)
 
         def second(basis: Array) -> Curvature:
-            products, moves = in_chunks(along, basis.T, max(_AT_ONCE // self.work, 1))
+            products, moves = in_chunks(
+                along, basis.T, max(tuning.DERIVATIVES_AT_ONCE // self.work, 1)
+            )
             hessian = matmul(products, basis)
             return Curvature(basis, (hessian + hessian.T) / 2, moves)
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from pgem.inputs.tables.columns import distinct
+from pgem.mixed import tuning
 from pgem.mixed.groupings import Grouping
 from pgem.numerics import is_traced, matmul, sum_of
 from pgem.numerics.pytree import Pytree, static
@@ -21,10 +22,7 @@ from pgem.numerics.pytree import Pytree, static
 # The dense matrix then takes 0.5 GiB in float64, and its derivatives several times that.
 MOST_CROSSED = 8192
 _MOST_STORED = 2**27
-_TILE = 4
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-# A pair of cells takes as long as this many entries of a dense product.
-_PAIR_COST = 150
 
 
 def take(values: Array, places: Array) -> Array:
@@ -67,10 +65,10 @@ class Cells(Pytree):
 
 
 class FewCells(Cells):
-    """Only those that hold a row, in tiles of one level each. Cells are (tiles, `_TILE`), flat."""
+    """Only those that hold a row, in tiles of one level each. Cells are (tiles, `TILE`), flat."""
 
     level: Any  # of each tile, in order
-    effect: Any  # (tiles, _TILE)
+    effect: Any  # (tiles, tuning.TILE)
     pairs: Any  # two arrays: of tiles in one level, each pair once
 
     @property
@@ -78,14 +76,14 @@ class FewCells(Cells):
         return self.effect.size
 
     def of_level(self, values: Array) -> Array:
-        return jnp.repeat(take(values, self.level), _TILE, axis=-1)
+        return jnp.repeat(take(values, self.level), tuning.TILE, axis=-1)
 
     def by_effect(self, values: Array) -> Array:
         return sums(values, self.effect.ravel(), self.crossed)
 
     def in_level(self, values: Array, level: Array) -> Array:
         first = jnp.searchsorted(self.level, level)
-        window = first + jnp.arange(-(-self.crossed // _TILE), dtype=first.dtype)
+        window = first + jnp.arange(-(-self.crossed // tuning.TILE), dtype=first.dtype)
         tiles = jnp.minimum(window, len(self.level) - 1)
         inside = (tiles == window) & (take(self.level, tiles) == level)
         found = jnp.where(inside[:, None], _rows(values, tiles), 0)
@@ -102,7 +100,7 @@ class FewCells(Cells):
 
 
 def _rows(cells: Array, tiles: Array) -> Array:
-    return cells.reshape(-1, _TILE).at[tiles].get(**_UNCHECKED)
+    return cells.reshape(-1, tuning.TILE).at[tiles].get(**_UNCHECKED)
 
 
 class Link(Pytree):
@@ -216,25 +214,27 @@ def _cells(level: Any, effect: Any, levels: int, crossed: int, traced: bool) -> 
     if not traced:
         keys, cell_of = distinct(level * np.int64(crossed) + effect)
         counts = np.bincount(keys // crossed, minlength=levels)
-        tiles = -(-counts // _TILE)
-        products = _TILE**2 * np.sum(tiles * (tiles + 1) // 2)
+        tiles = -(-counts // tuning.TILE)
+        products = tuning.TILE**2 * np.sum(tiles * (tiles + 1) // 2)
     if min(products, every.count) > _MOST_STORED:
         remedy = "Close over the groupings, so that empty cells are seen." * traced
         raise ValueError(
             f"{levels:,} levels are crossed with {crossed:,} random effects, which needs more than "
             f"{_MOST_STORED:,} numbers. {remedy or 'Merge rare levels.'}"
         )
-    dense_is_quicker = _PAIR_COST * products > every.count * crossed
+    dense_is_quicker = tuning.PAIR_COST * products > every.count * crossed
     if every.count <= _MOST_STORED and (dense_is_quicker or products > _MOST_STORED):
         return every, level * np.int32(crossed) + effect
 
     tile_level, rank = _runs(tiles)
     # The spare cells of a level's last tile repeat its last effect, and stay empty.
-    slots = np.minimum(_TILE * rank[:, None] + np.arange(_TILE), counts[tile_level, None] - 1)
+    slots = np.minimum(
+        tuning.TILE * rank[:, None] + np.arange(tuning.TILE), counts[tile_level, None] - 1
+    )
     tile_effect = keys[(np.cumsum(counts) - counts)[tile_level, None] + slots] % crossed
     second, back = _runs(rank + 1)
     cell_level, slot = _runs(counts)
-    places = _TILE * (np.cumsum(tiles) - tiles)[cell_level] + slot
+    places = tuning.TILE * (np.cumsum(tiles) - tiles)[cell_level] + slot
     few = FewCells(
         levels, crossed, tile_level, tile_effect.astype(np.int32), (second - back, second)
     )
@@ -250,5 +250,5 @@ def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _coordinates(cells: Any) -> tuple[Any, Any]:
     """The level and the effect of each cell."""
     if isinstance(cells, FewCells):
-        return np.repeat(cells.level, _TILE), cells.effect.ravel()
+        return np.repeat(cells.level, tuning.TILE), cells.effect.ravel()
     return np.divmod(np.arange(cells.count, dtype=np.int32), np.int32(cells.crossed))

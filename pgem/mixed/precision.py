@@ -15,14 +15,13 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from pgem.mixed import tuning
 from pgem.mixed.pattern import Pattern, sums, take
 from pgem.numerics import diagonal_of, identity, matmul, per_row, sum_of
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import inverse_root
 from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import Pytree
-
-_AT_ONCE = 2**20
 
 
 class Pivot(Pytree):
@@ -102,7 +101,7 @@ def row_variances(factor: BlockFactor, values: Array, indices: list[Array]) -> A
     return in_chunks(
         lambda row: factor.variance(values[:, row], [own[row] for own in indices]),
         jnp.arange(values.shape[1], dtype=jnp.int32),
-        _AT_ONCE // (1 + factor.pattern.crossed),
+        tuning.VARIANCES_AT_ONCE // (1 + factor.pattern.crossed),
     )
 
 

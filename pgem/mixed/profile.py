@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.mixed import search
+from pgem.mixed import search, tuning
 from pgem.mixed.binding import Whitening
 from pgem.mixed.laplace import Evaluation, Marginal, entries
 from pgem.mixed.refitting import Optimum
@@ -21,16 +21,6 @@ from pgem.numerics import diagonal_of, inner, matmul, ratio, root_of
 from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import Pytree
 from pgem.results import RUNNING, Status
-
-_MAX_TRIALS = 40
-# Over the parameter's own curvature. A stiffer tether makes a valley that the search is slow in.
-_STIFFNESS = 100.0
-# In standard errors: a profile that has not risen this far out never will.
-_ENDLESS = 100.0
-# A correlation's target goes this far beyond ±1, so that it pulls the fit right to the edge.
-_OVERSHOOT = 0.1
-# Λ gets this much more on its diagonal at the start, since nothing moves it away from 0.
-_NUDGE = 0.02
 
 
 def reported(marginal: Marginal, basis: Whitening, theta: Array) -> Array:
@@ -81,7 +71,9 @@ def bounds(optimum: Optimum, places: list[int], rise: float) -> np.ndarray:
 
 def _nudged(marginal: Marginal, theta: Array) -> Array:
     own = theta[marginal.of_root]
-    nudge = jnp.where(np.equal(*entries(marginal.blocks)) & (jnp.abs(own) < _NUDGE), _NUDGE, 0)
+    nudge = jnp.where(
+        np.equal(*entries(marginal.blocks)) & (jnp.abs(own) < tuning.NUDGE), tuning.NUDGE, 0
+    )
     return jnp.where(marginal.unused, 0, theta.at[marginal.of_root].add(nudge.astype(own.dtype)))
 
 
@@ -117,10 +109,10 @@ def _bound(optimum: Optimum, choice: np.ndarray, own: _Range, side: int, rise: f
     marginal, basis, limits, state = optimum
     dtype, lowest, point = state.point.theta.dtype, float(state.point.value), state.point
     edge = own.least if side < 0 else own.most
-    furthest = abs(edge - own.estimate) + (_OVERSHOOT if abs(edge) == 1 else 0)
-    goal, stiffness = math.sqrt(2 * rise), _STIFFNESS / own.error**2
+    furthest = abs(edge - own.estimate) + (tuning.OVERSHOOT if abs(edge) == 1 else 0)
+    goal, stiffness = math.sqrt(2 * rise), tuning.TETHER_STIFFNESS / own.error**2
     distance, inside, outside = min(goal * own.error, furthest), 0.0, math.inf
-    for _ in range(_MAX_TRIALS):
+    for _ in range(tuning.PROFILE_TRIALS):
         target = own.estimate + side * distance
         settings = (np.asarray(value, dtype) for value in (choice, target, stiffness))
         held = marginal.replace(tether=_Tether(basis, *settings))  # type: ignore[arg-type]
@@ -136,7 +128,7 @@ def _bound(optimum: Optimum, choice: np.ndarray, own: _Range, side: int, rise: f
             return float(np.clip(figure + side * step, own.least, own.most))
         if height > goal:
             outside = distance
-        elif distance > _ENDLESS * own.error or abs(figure - edge) < own.error / 100:
+        elif distance > tuning.ENDLESS_PROFILE * own.error or abs(figure - edge) < own.error / 100:
             return edge
         else:
             inside, point = distance, end.point

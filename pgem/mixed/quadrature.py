@@ -9,16 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from pgem.families import Likelihood
+from pgem.mixed import tuning
 from pgem.mixed.pattern import sums
 from pgem.mixed.precision import BlockFactor
 from pgem.numerics import count
 from pgem.numerics.differentiation import Operator, constant
 from pgem.numerics.settings import varying
-
-# A node this far above both 0 and the mode adds nothing that a further one would not.
-_FARTHEST = 30.0
-_ROW_POINTS = 61
-_ROW_STEPS = 60
 
 
 def _log_sum(rise: Operator, like: Array, points: int, width: int) -> Array:
@@ -36,7 +32,7 @@ def _log_sum(rise: Operator, like: Array, points: int, width: int) -> Array:
 
 
 def _moved(eta: Array, change: Array) -> Array:
-    return jnp.minimum(eta + change, jnp.maximum(eta, 0) + _FARTHEST)
+    return jnp.minimum(eta + change, jnp.maximum(eta, 0) + tuning.FARTHEST_NODE)
 
 
 def log_correction(
@@ -65,7 +61,7 @@ def log_average(log_probs: Callable[[Array], Array], spread: Array) -> Array:
     """Row by row, the logarithm of the average probability over a normal change in eta."""
 
     def joint(u: Array) -> Array:
-        return u**2 / 2 - log_probs(jnp.minimum(spread * u, _FARTHEST))
+        return u**2 / 2 - log_probs(jnp.minimum(spread * u, tuning.FARTHEST_NODE))
 
     def derivatives(u: Array) -> tuple[Array, Array]:
         slope, curvature = jax.jvp(jax.grad(lambda u: jnp.sum(joint(u))), (u,), (jnp.ones_like(u),))
@@ -76,6 +72,8 @@ def log_average(log_probs: Callable[[Array], Array], spread: Array) -> Array:
         reach = constant(jnp.abs(spread * slope / curvature))
         return u - jnp.where(reach > 1, jnp.log1p(reach) / reach, 1) * slope / curvature
 
-    mode = constant(count(0, _ROW_STEPS, step, jnp.zeros_like(spread)))
+    mode = constant(count(0, tuning.ROW_STEPS, step, jnp.zeros_like(spread)))
     scale = constant(lax.rsqrt(derivatives(mode)[1]))
-    return jnp.log(scale) + _log_sum(lambda z: joint(mode + scale * z), spread, _ROW_POINTS, 1)
+    return jnp.log(scale) + _log_sum(
+        lambda z: joint(mode + scale * z), spread, tuning.ROW_POINTS, 1
+    )

@@ -13,22 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pgem.mixed import tuning
 from pgem.mixed.laplace import Marginal, entries
 from pgem.mixed.search import Limits, SearchState, descend, spectrum_of
 from pgem.numerics import highest, ratio, select
 from pgem.numerics.compilation import executable
 from pgem.numerics.driving import iterate
 from pgem.results import Status
-
-# These are standard deviations of eta.
-VAST = 10.0
-_STARTS = 2.5, 1.0, 0.25
-_ALREADY_ZERO = 1e-3
-_LOOSE = 0.25  # the standard error of one, beyond which it is poorly decided
-# With more rows or crossed effects than these, there is only one descent.
-_MOST_ROWS = 16_384
-_MOST_CROSSED = 256
-_LEAST_GAIN = 1e-3
 
 
 class _Run(NamedTuple):
@@ -38,7 +29,10 @@ class _Run(NamedTuple):
 
 
 def solve(marginal: Marginal, limits: Limits, first: SearchState) -> SearchState:
-    if marginal.fixed.shape[1] > _MOST_ROWS or marginal.pattern.crossed > _MOST_CROSSED:
+    if (
+        marginal.fixed.shape[1] > tuning.MOST_RESTARTED_ROWS
+        or marginal.pattern.crossed > tuning.MOST_RESTARTED_EFFECTS
+    ):
         return descend(marginal, limits, first)
 
     def attempt(run: _Run) -> _Run:
@@ -49,7 +43,7 @@ def solve(marginal: Marginal, limits: Limits, first: SearchState) -> SearchState
 
 
 def _descents(marginal: Marginal) -> int:
-    return 2 + len(_STARTS) * (len(marginal.slopes) > 1)
+    return 2 + len(tuning.RESTART_DEVIATIONS) * (len(marginal.slopes) > 1)
 
 
 @executable()
@@ -58,27 +52,29 @@ def _following(marginal: Marginal, limits: Limits, run: _Run, end: SearchState) 
     of_root = marginal.of_root
 
     def is_vast(state: SearchState) -> Array:
-        return highest(marginal.deviations(state.point.theta)) > VAST
+        return highest(marginal.deviations(state.point.theta)) > tuning.VAST_DEVIATION
 
     first = run.left == _descents(marginal)
     converged = end.status == Status.CONVERGED
-    better = converged & (end.point.value < run.best.point.value - _LEAST_GAIN)
+    better = converged & (end.point.value < run.best.point.value - tuning.LEAST_GAIN)
     better &= is_vast(run.best) | ~is_vast(end)
     best = select(first | better, end, run.best)
     root = spectrum_of(best.curvature, limits).inverse_root
     errors = jnp.where(marginal.unused, 0, jnp.linalg.norm(root, axis=1))[of_root]
-    left = jnp.where(first & ~(converged & (highest(errors) > _LOOSE)), 0, run.left - 1)
+    left = jnp.where(
+        first & ~(converged & (highest(errors) > tuning.LOOSE_DEVIATION)), 0, run.left - 1
+    )
 
     own = best.point.theta[of_root]
     doubts = jnp.where(
-        rows == columns, ratio(errors, jnp.abs(own) * (jnp.abs(own) > _ALREADY_ZERO)), -1
+        rows == columns, ratio(errors, jnp.abs(own) * (jnp.abs(own) > tuning.ALREADY_ZERO)), -1
     )
     least = jnp.asarray(rows)[jnp.argmax(doubts)]
     without = best.point.theta.at[of_root].set(
         jnp.where((rows == least) | (columns == least), 0, own)
     )
     point = run.start.point
-    deviation = jnp.asarray(_STARTS, point.theta.dtype)[jnp.maximum(left - 2, 0)]
+    deviation = jnp.asarray(tuning.RESTART_DEVIATIONS, point.theta.dtype)[jnp.maximum(left - 2, 0)]
     theta = point.theta.at[of_root].set(jnp.where(rows == columns, deviation, 0))
     theta = jnp.where(marginal.unused, 0, jnp.where(left == 1, without, theta))
     return _Run(best, run.start._replace(point=point._replace(theta=theta)), left)

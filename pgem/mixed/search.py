@@ -12,27 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.mixed import tuning
 from pgem.mixed.laplace import Curvature, Evaluation, Marginal, Mode
 from pgem.mixed.spectrum import Spectrum, secant_update
 from pgem.numerics import all_of, any_of, eps, inner, matmul, select, when
 from pgem.numerics.driving import drive
 from pgem.objective import Problem
 from pgem.results import RUNNING, Status, status_of
-
-# The most steps on one exact Hessian.
-_PATIENCE = 8
-# In units of eta.
-_FIRST_RADIUS = 1.0
-_LARGEST_RADIUS = 16.0
-_ROUGHEST_MODE = 0.03
-# The shares of the expected gain under which the radius shrinks, and over which it grows.
-_POOR, _GOOD = 0.25, 0.7
-# A decrement that keeps this share of itself has stalled.
-_STALLED = 0.7
-# The last step is at most this many times `tol`, so that its Hessian can give the covariance.
-_LAST_STEP = 10
-# In standard errors: the most that rounding excuses, which leaves 0.005 of the log-likelihood.
-_NEAREST = 0.1
 
 
 class Limits(NamedTuple):
@@ -46,7 +32,9 @@ class Limits(NamedTuple):
     def of(cls, problem: Problem, max_iter: Array) -> "Limits":
         rounding = eps(problem.weights)
         noise = 8 * rounding * problem.likelihood.totals().min()
-        near = jnp.clip(jnp.sqrt(noise), 2 * rounding**0.25, _NEAREST) * (problem.tol is None)
+        near = jnp.clip(jnp.sqrt(noise), 2 * rounding**0.25, tuning.NEAREST_MISS) * (
+            problem.tol is None
+        )
         return cls(problem.tolerance, near, max_iter, problem.typical_mass, noise)
 
 
@@ -73,9 +61,9 @@ class SearchState(NamedTuple):
         return cls(
             point=Evaluation(theta, mode, infinity, zeros, factor, inverse),
             curvature=Curvature(unit, unit, moves),
-            age=jnp.int32(_PATIENCE),
+            age=jnp.int32(tuning.STEPS_ON_A_HESSIAN),
             step=zeros,
-            radius=jnp.full_like(infinity, _FIRST_RADIUS),
+            radius=jnp.full_like(infinity, tuning.FIRST_RADIUS),
             decrement=infinity,
             n_iter=jnp.int32(-1),
             status=status,
@@ -101,7 +89,7 @@ def _turn(constants: tuple[Marginal, Limits], state: SearchState) -> SearchState
     basis, hessian, _ = state.curvature
     change = matmul(basis, state.step)
     # The mode need only be as exact as the step was short.
-    short = jnp.clip(state.decrement / 100, eps(change) ** 0.3, _ROUGHEST_MODE)
+    short = jnp.clip(state.decrement / 100, eps(change) ** 0.3, tuning.ROUGHEST_MODE)
     mode, found = marginal.given(last.theta + change).find_mode(last, short)
     trial, second_derivatives = marginal.evaluate(last.theta + change, mode.u)
 
@@ -111,13 +99,13 @@ def _turn(constants: tuple[Marginal, Limits], state: SearchState) -> SearchState
     length = jnp.linalg.norm(change)
     accepted = finite & ((gain > 0) | (length == 0))
     point = select(accepted, trial, last)
-    poor = ~(gain > _POOR * expected)
-    radius = _next_radius(state.radius, length, poor, gain > _GOOD * expected)
+    poor = ~(gain > tuning.POOR_GAIN * expected)
+    radius = _next_radius(state.radius, length, poor, gain > tuning.GOOD_GAIN * expected)
 
     still_exact = (state.age == 0) & ~accepted
     # Differences of gradients over the last, short step would add only rounding.
     ending = (state.age == 0) & (
-        state.decrement <= jnp.maximum(_LAST_STEP * limits.tol, limits.near)
+        state.decrement <= jnp.maximum(tuning.LAST_STEP * limits.tol, limits.near)
     )
     updated = secant_update(hessian, state.step, matmul(trial.gradient - last.gradient, basis))
     hessian = jnp.where(finite & ~ending & ~still_exact, updated, hessian)
@@ -125,14 +113,14 @@ def _turn(constants: tuple[Marginal, Limits], state: SearchState) -> SearchState
     spectrum = spectrum_of(curvature, limits)
 
     decrement = spectrum.decrement(point.gradient)
-    stalled = (decrement <= limits.near) & (decrement >= _STALLED * state.decrement)
-    within = (decrement <= limits.tol) & (state.decrement <= _LAST_STEP * limits.tol)
+    stalled = (decrement <= limits.near) & (decrement >= tuning.STALLED_SHARE * state.decrement)
+    within = (decrement <= limits.tol) & (state.decrement <= tuning.LAST_STEP * limits.tol)
     converged = ending & (within | stalled) & ~any_of(spectrum.concave) & ~spectrum.unresolved
 
     # An exact Hessian is wanted where this one is in doubt, and where it may be the last.
     age = jnp.where(still_exact, 0, state.age + 1)
-    doubted = poor | stalled | (age > _PATIENCE)
-    final = (decrement <= _LAST_STEP * limits.tol) | (state.n_iter + 1 >= limits.max_iter)
+    doubted = poor | stalled | (age > tuning.STEPS_ON_A_HESSIAN)
+    final = (decrement <= tuning.LAST_STEP * limits.tol) | (state.n_iter + 1 >= limits.max_iter)
     wanted = ((doubted | final) & ~converged & ~still_exact) | spectrum.unresolved
 
     def exact(_: object) -> tuple[Curvature, Spectrum]:
@@ -140,7 +128,7 @@ def _turn(constants: tuple[Marginal, Limits], state: SearchState) -> SearchState
         return own, spectrum_of(own, limits)
 
     curvature, spectrum = when(wanted & accepted, exact, (curvature, spectrum))
-    age = jnp.where(wanted, jnp.where(accepted, 0, _PATIENCE), age)
+    age = jnp.where(wanted, jnp.where(accepted, 0, tuning.STEPS_ON_A_HESSIAN), age)
     # After a step that failed, the next turn stays where it is, and finds the Hessian there.
     step = jnp.where(wanted & ~accepted, 0, spectrum.step(point.gradient, radius))
     decrement = spectrum.decrement(point.gradient)
@@ -153,7 +141,7 @@ def _turn(constants: tuple[Marginal, Limits], state: SearchState) -> SearchState
 
 
 def _next_radius(radius: Array, length: Array, poor: Array, good: Array) -> Array:
-    grown = jnp.where(good, jnp.clip(2 * length, radius, _LARGEST_RADIUS), radius)
+    grown = jnp.where(good, jnp.clip(2 * length, radius, tuning.LARGEST_RADIUS), radius)
     return jnp.where(poor & (length > 0), jnp.minimum(length, radius) / 4, grown)
 
 

@@ -10,12 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pgem.mixed import tuning
 from pgem.numerics import any_of, diagonal_of, eps, inner, matmul, ratio
-
-# A curvature in theta under this, for rows of unit weight, is as good as none.
-_SLIGHT = 1e-3
-# A secant update is skipped if the cosine on which it divides is under this.
-_LEAST_COSINE = 0.01
 
 
 class Spectrum(NamedTuple):
@@ -30,7 +26,9 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, basis: Array, hessian: Array, typical_mass: Array) -> "Spectrum":
         def slight_along(columns: Array) -> Array:
-            return _SLIGHT * jnp.minimum(typical_mass, 1) * jnp.sum(columns**2, axis=0)
+            return (
+                tuning.SLIGHT_CURVATURE * jnp.minimum(typical_mass, 1) * jnp.sum(columns**2, axis=0)
+            )
 
         scale = lax.rsqrt(jnp.abs(diagonal_of(hessian)) + slight_along(basis))
         values, vectors = jnp.linalg.eigh(scale * hessian * scale[:, None])
@@ -68,5 +66,5 @@ def secant_update(hessian: Array, step: Array, difference: Array) -> Array:
     along = inner(missed, step)
     scale = jnp.abs(diagonal_of(hessian))
     lengths = inner(missed, ratio(missed, scale)) * inner(step, step * scale)
-    usable = along**2 > _LEAST_COSINE**2 * lengths
+    usable = along**2 > tuning.LEAST_COSINE**2 * lengths
     return jnp.where(usable, hessian + missed * missed[:, None] / along, hessian)

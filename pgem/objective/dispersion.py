@@ -19,14 +19,8 @@ from pgem.numerics import eps, inner, loop, ratio, together
 from pgem.numerics.control import Flag
 from pgem.numerics.differentiation import as_result_of, constant, implicit
 from pgem.numerics.linalg import Operator
+from pgem.objective import tuning
 from pgem.objective.problem import Adjustment, Problem
-
-# All-zero counts would drive r to 0.
-_SMALLEST = 1e-12
-# Enough to cross the whole range by the longest steps, and then bisect one to rounding.
-_MAX_TRIALS = 60
-# The longest step in log r.
-LONGEST_STEP = 3.0
 
 
 class _SearchInR(NamedTuple):
@@ -98,7 +92,7 @@ def _best(likelihood: Likelihood, eta: Array, tol: Array, coarse: Flag) -> Array
     Newton's steps are kept inside a bracket. If the loss still falls where mu²/r is lost in the
     rounding of mu, the answer is `POISSON`. With `coarse`, any short step is the last.
     """
-    floor = math.log(_SMALLEST)
+    floor = math.log(tuning.SMALLEST_R)
     ceiling = likelihood.dispersion_scale(eta) - math.log(eps(eta)) / 2
     ceiling = jnp.minimum(ceiling, math.log(POISSON / 4))
     mass = likelihood.mass
@@ -114,7 +108,7 @@ def _best(likelihood: Likelihood, eta: Array, tol: Array, coarse: Flag) -> Array
         low = jnp.where(slope < 0, log_r, at.low)
         high = jnp.where(slope < 0, at.high, log_r)
         step, convex = step_in_log_r(slope, curvature, log_r < log_mean)
-        step = jnp.clip(step, -LONGEST_STEP, LONGEST_STEP)
+        step = jnp.clip(step, -tuning.LONGEST_LOG_R_STEP, tuning.LONGEST_LOG_R_STEP)
         following = jnp.clip(log_r + step, floor, ceiling)
         # What a Newton step leaves is about its length times its own distance in standard errors.
         close = (jnp.abs(step) < 0.03) & (step**2 * jnp.sqrt(jnp.abs(curvature)) <= tol / 10)
@@ -125,13 +119,13 @@ def _best(likelihood: Likelihood, eta: Array, tol: Array, coarse: Flag) -> Array
         following = jnp.where(jnp.isfinite(following), following, log_r)
         following = jnp.where((log_r >= ceiling) & (slope <= 0), jnp.inf, following)
         return _SearchInR(
-            following, low, high, jnp.where(close | stuck, _MAX_TRIALS, at.trials + 1)
+            following, low, high, jnp.where(close | stuck, tuning.R_TRIALS, at.trials + 1)
         )
 
     log_r = jnp.minimum(jnp.log(likelihood.dispersion), ceiling)
     infinity = jnp.full_like(log_r, jnp.inf)
     start = _SearchInR(log_r, -infinity, infinity, jnp.int32(0))
-    end = loop(lambda at: at.trials < _MAX_TRIALS, trial, start)
+    end = loop(lambda at: at.trials < tuning.R_TRIALS, trial, start)
     return jnp.minimum(jnp.exp(end.log_r), POISSON)
 
 
@@ -144,4 +138,6 @@ def step_in_log_r(slope: Array, curvature: Array, below_means: Flag) -> tuple[Ar
     sign = jnp.where(below_means, 1, -1)
     stiffness = curvature + jnp.where(below_means, 0, slope)
     newton = sign * jnp.log1p(jnp.maximum(-sign * slope / stiffness, -1))
-    return jnp.where(stiffness > 0, newton, -jnp.sign(slope) * LONGEST_STEP), stiffness > 0
+    return jnp.where(
+        stiffness > 0, newton, -jnp.sign(slope) * tuning.LONGEST_LOG_R_STEP
+    ), stiffness > 0

@@ -23,11 +23,10 @@ from pgem.numerics.control import Flag, negated
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, as_root_of, in_basis, inverse_root
 from pgem.numerics.pytree import Pytree
+from pgem.objective import tuning
 from pgem.objective.costs import Costs
 from pgem.penalties import PenaltyTerms
 from pgem.penalties.terms import PenaltyCurvature
-
-_MAX_ATTEMPTS = 5
 
 
 class _Attempt(NamedTuple):
@@ -128,10 +127,12 @@ class Hessian(Pytree):
             in_doubt = many_rows and ~refining & ~subsampled & factor.accurate & ~benign
             factor = when(in_doubt, self._checked, factor)
             done = (factor.accurate & (benign | ~refining)) | subsampled | single
-            return _Attempt(factor, rounding, jnp.where(done, _MAX_ATTEMPTS, last.number + 1))
+            return _Attempt(
+                factor, rounding, jnp.where(done, tuning.FACTOR_ATTEMPTS, last.number + 1)
+            )
 
         first = _Attempt(InverseRoot.blank(self.free.size, dtype), first_rounding, jnp.int32(0))
-        return loop(lambda last: last.number < _MAX_ATTEMPTS, attempt, first).factor
+        return loop(lambda last: last.number < tuning.FACTOR_ATTEMPTS, attempt, first).factor
 
     def inverse_root(self, factor: InverseRoot | None = None) -> Array:
         """The triangular T with T·Tᵀ the inverse, differentiable to any order."""

@@ -28,12 +28,11 @@ from pgem.numerics import (
 )
 from pgem.numerics.linalg import InverseRoot, inverse_root
 from pgem.numerics.pytree import Pytree
+from pgem.objective import tuning
 from pgem.objective.costs import Preconditioning
 from pgem.objective.hessian import Hessian
 
 _SINGLE_EPS = 2.0**-23
-# A product with this many vectors takes little longer than one with a single vector.
-_SPIKES = 8
 
 
 class Preconditioner(Pytree):
@@ -131,13 +130,13 @@ class Preconditioner(Pytree):
         def root_of(matrix: Array) -> Array:
             return inverse_root(matrix, 16 * eps(matrix)).root
 
-        places = jnp.arange(d * _SPIKES, dtype=jnp.uint32).reshape(d, _SPIKES)
+        places = jnp.arange(d * tuning.SPIKES, dtype=jnp.uint32).reshape(d, tuning.SPIKES)
         probes = (scrambled(scrambled(places)) >> 31).astype(scale.dtype) - 0.5
         basis = times(probes)
         basis = matmul(basis, root_of(matmul(basis.T, basis)))
         pushed = times(basis)
         factor = matmul(pushed, root_of(matmul(basis.T, pushed)))
-        inner_matrix = jnp.eye(_SPIKES, dtype=scale.dtype) + matmul(factor.T, factor)
+        inner_matrix = jnp.eye(tuning.SPIKES, dtype=scale.dtype) + matmul(factor.T, factor)
         spikes = matmul(factor, root_of(inner_matrix))
         return self.replace(spikes=jnp.where(jnp.isfinite(spikes).all(), spikes, 0))
 

@@ -25,11 +25,10 @@ from pgem.numerics import (
 )
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import eliminate, in_basis
+from pgem.objective import tuning
 from pgem.objective.hessian import Hessian
 from pgem.objective.problem import Problem
 from pgem.penalties import PenaltyTerms
-
-_MAX_PASSES = 5
 
 
 class _Pass(NamedTuple):
@@ -84,10 +83,10 @@ def _dependent(gram: Hessian) -> Array:
         settled = all_of(~suspect | (conclusive & (norms <= floor)))
         goes_on = conclusive & ~settled if screens else True
         basis = when(goes_on, lambda old: matmul(old, basis), last.basis)
-        return _Pass(jnp.where(settled, _MAX_PASSES, last.number + 1), basis, noise, suspect)
+        return _Pass(jnp.where(settled, tuning.RANK_PASSES, last.number + 1), basis, noise, suspect)
 
     first = _Pass(jnp.int32(0), identity(d, bulk.dtype), bulk, jnp.zeros(d, bool))
-    return loop(lambda last: last.number < _MAX_PASSES, examine, first).suspect & gram.free
+    return loop(lambda last: last.number < tuning.RANK_PASSES, examine, first).suspect & gram.free
 
 
 def dependent_in(gram: Array, candidates: Array, suspects: Array | bool = True) -> Array:

@@ -22,16 +22,10 @@ from pgem.families import RowCurvature
 from pgem.families.base import sum_of_others
 from pgem.numerics import diagonal_of, einsum, eps, identity, matmul, per_row, ratio
 from pgem.numerics.linalg import Operator, inverse_root
+from pgem.objective import tuning
 from pgem.objective.problem import Problem
 
 Mean = Callable[[Array], Array]
-
-# ADMM holds a coefficient that no member uses this many times as firmly as one that all do.
-_UNUSED = 30
-# And one that has no kink this many times as loosely.
-_SMOOTH = 100
-# Woodbury's identity cancels, so a strength is at least this many roundings of the largest value.
-_RESOLVED = 64
 
 
 class _Spectrum(NamedTuple):
@@ -89,7 +83,9 @@ class SharedMatrix(NamedTuple):
 
     def least_strength(self, problem: Problem, stiffness: Array) -> Array:
         """`inverse` takes any that is weaker for this."""
-        resolved = _RESOLVED * eps(stiffness) * stiffness * self.spectrum.values.max()
+        resolved = (
+            tuning.RESOLVED_ROUNDINGS * eps(stiffness) * stiffness * self.spectrum.values.max()
+        )
         return resolved if problem.costs.is_wide else jnp.zeros_like(stiffness)
 
     def inverse(self, problem: Problem, stiffness: Array, strength: Array) -> Operator:
@@ -134,7 +130,9 @@ def _admm_metric(problem: Problem, theta: Array, variances: Array, mean: Mean) -
     in_use = jnp.where(in_use[1:].any(), in_use, 1)
     smooth = per_row(mean(problem.penalty.unpenalised.astype(theta.dtype)), theta)
     # A column with no spread is held by the penalty alone, and any metric suits it.
-    return jnp.where(variances > 0, variances, 1) / (1 / _UNUSED + in_use + _SMOOTH * smooth)
+    return jnp.where(variances > 0, variances, 1) / (
+        1 / tuning.UNUSED_FIRMNESS + in_use + tuning.SMOOTH_LOOSENESS * smooth
+    )
 
 
 def _of_columns(gram: Array, metric: Array, *, whiten: bool) -> _Spectrum:

@@ -22,31 +22,9 @@ from pgem.inputs import Inputs
 from pgem.numerics import inner, matmul, non_negative, per_row, root_of, select, when
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import counted
+from pgem.online import tuning
 from pgem.online.m_step import maximise, maximise_exactly
 from pgem.online.state import OnlineState
-
-# A row's share of omega is this times its predictor's variance.
-_CAUTION = 0.15
-# Below this variance the share falls faster. omega far exceeds a rare event's curvature, so a trace
-# of it would leave error bars too narrow.
-_WELL_KNOWN = 0.5
-# A predictor of more variance than this is no guide: a few rows can be separated, and their
-# estimate vast. Such a row is expanded nearer to where the batch's own mean would put it.
-_UNKNOWN = 4.0
-# Rows count in proportion to (rows before them)^a, where a is this times the typical predictor's
-# distance from where it should have been expanded, up to a limit.
-_FORGETTING = 2.0
-_MOST_FORGETTING = 2.0
-# Random directions from which the predictors' variances are estimated.
-_PROBES = 8
-# A batch is expanded again about the new estimate while that moves its typical predictor by more
-# than this. Early curvature would otherwise be that of smaller coefficients, and error bars narrow.
-_SETTLED = 0.15
-# And while the expansion's error, the square of that move, is over this many standard errors.
-_TOLERATED = 0.1
-_MOST_ATTEMPTS = 6
-# A move beyond this could not be squared in float32.
-_VAST = 1e15
 
 
 @executable(rounds=100)
@@ -89,7 +67,7 @@ def absorb(
     eta = batch.predictor(theta)
     variance = _predictor_variance(before, batch.inputs.design)
     # The start is trusted as a place to expand about.
-    state = _observe(counted_in, batch, eta, jnp.where(first, _UNKNOWN, variance))
+    state = _observe(counted_in, batch, eta, jnp.where(first, tuning.UNKNOWN_VARIANCE, variance))
     if state.schedule is not None:
         state = _by_the_schedule(state, batch)
 
@@ -115,7 +93,7 @@ class _Batch(NamedTuple):
         return jnp.sum(per_row(self.weights, values) * values) / self.total
 
     def typical(self, variance: Array) -> Array:
-        return self.mean(jnp.minimum(variance, _UNKNOWN))
+        return self.mean(jnp.minimum(variance, tuning.UNKNOWN_VARIANCE))
 
     def matrix(self, rows: RowCurvature) -> Array:
         return self.inputs.design.gram(rows.diagonal, rows.coupling) / self.total
@@ -168,23 +146,25 @@ def _observe(state: OnlineState, batch: _Batch, eta: Array, variance: Array) -> 
         eta = batch.predictor(moved.theta)
         moves = (eta - last.eta).reshape(len(eta), -1) ** 2
         assumed = batch.typical(last.variance)
-        tolerated = jnp.minimum(_SETTLED**2, _TOLERATED * jnp.sqrt(assumed))
+        tolerated = jnp.minimum(tuning.SETTLED_MOVE**2, tuning.TOLERATED_ERROR * jnp.sqrt(assumed))
         # Or else omega has kept the move short.
-        unsettled = (batch.mean(moves) > tolerated) | (assumed >= _WELL_KNOWN)
+        unsettled = (batch.mean(moves) > tolerated) | (assumed >= tuning.KNOWN_VARIANCE)
         variance = when(
             unsettled, lambda _: _predictor_variance(moved, batch.inputs.design), last.variance
         )
         # Rows too few to pin the predictor down would only lead it astray.
         curvature = batch.likelihood.curvature(eta).diagonal.reshape(moves.shape).sum(axis=1)
-        doubt = inner(curvature, jnp.minimum(variance, _UNKNOWN))
-        wanted = unsettled & (doubt < _WELL_KNOWN * jnp.sum(curvature))
+        doubt = inner(curvature, jnp.minimum(variance, tuning.UNKNOWN_VARIANCE))
+        wanted = unsettled & (doubt < tuning.KNOWN_VARIANCE * jnp.sum(curvature))
         # A move that made the batch less likely has overshot, and is a measure of the doubt.
         overshot = batch.likelihood.loss(eta) > batch.likelihood.loss(last.eta)
         variance += jnp.where(overshot, non_negative(jnp.mean(moves, axis=1) - 1), 0)
         return _Expansion(moved, eta, variance, wanted)
 
     first = _Expansion(state, eta, variance, jnp.array(True))
-    return counted(_MOST_ATTEMPTS, lambda _, last: when(last.wanted, again, last), first).state
+    return counted(
+        tuning.MOST_ATTEMPTS, lambda _, last: when(last.wanted, again, last), first
+    ).state
 
 
 def _expect(state: OnlineState, batch: _Batch, eta: Array, variance: Array) -> OnlineState:
@@ -192,10 +172,14 @@ def _expect(state: OnlineState, batch: _Batch, eta: Array, variance: Array) -> O
     likelihood = batch.likelihood
     offset = batch.inputs.usable_offset()
     null = likelihood.null_intercept(offset) + (0 if offset is None else offset)
-    excess = per_row(1 - _UNKNOWN / jnp.maximum(variance, _UNKNOWN), eta) * (eta - null)
+    excess = per_row(
+        1 - tuning.UNKNOWN_VARIANCE / jnp.maximum(variance, tuning.UNKNOWN_VARIANCE), eta
+    ) * (eta - null)
     eta = eta - excess
     theta = state.theta
-    share = jnp.minimum(_CAUTION * variance, 1) * jnp.minimum(variance / _WELL_KNOWN, 1)
+    share = jnp.minimum(tuning.CAUTION * variance, 1) * jnp.minimum(
+        variance / tuning.KNOWN_VARIANCE, 1
+    )
     blend = likelihood.curvature(eta).toward(likelihood.cautious_weights(eta), per_row(share, eta))
     drift = batch.inputs.design.matvec(theta - state.anchor)
     drift = jnp.where(per_row(batch.weights > 0, eta), drift, 0)
@@ -204,7 +188,7 @@ def _expect(state: OnlineState, batch: _Batch, eta: Array, variance: Array) -> O
     if state.forgetting is not None:  # once rows fade as fast as they come, none is early
         faded = (state.seen.value - batch.total) * (1 / state.forgetting - 1)
         spread *= jnp.maximum(1 - faded / batch.total, 0)
-    power = 1 + jnp.minimum(_FORGETTING * spread, _MOST_FORGETTING)
+    power = 1 + jnp.minimum(tuning.FORGETTING * spread, tuning.MOST_FORGETTING)
     even = jnp.minimum(batch.total / state.seen.value, 1)
     step = jnp.where(even < 1, -jnp.expm1(power * jnp.log1p(-jnp.where(even < 1, even, 0))), 1)
     curvature = batch.matrix(blend)
@@ -223,13 +207,13 @@ def _expect(state: OnlineState, batch: _Batch, eta: Array, variance: Array) -> O
 
 def _predictor_variance(state: OnlineState, design: Design) -> Array:
     """(n,) roughly. That of a row with a column that is new is vast."""
-    noise = np.random.default_rng(0).standard_normal((state.theta.size, _PROBES))
+    noise = np.random.default_rng(0).standard_normal((state.theta.size, tuning.PROBES))
     probes = matmul(state.root, noise.astype(state.root.dtype)) * state.free.reshape(-1, 1)
     moves = design.matvec(probes.reshape(len(state.theta), -1))
-    moves = moves.reshape(len(moves), -1, _PROBES)
+    moves = moves.reshape(len(moves), -1, tuning.PROBES)
     if state.theta.ndim == 2:
         moves -= jnp.mean(moves, axis=1, keepdims=True)
     seen = state.seen.value
-    is_known = (jnp.abs(moves) < _VAST).all(axis=(1, 2)) & (seen > 0)
+    is_known = (jnp.abs(moves) < tuning.VAST_MOVE).all(axis=(1, 2)) & (seen > 0)
     squares = jnp.mean(jnp.where(is_known[:, None, None], moves, 0) ** 2, axis=(1, 2))
-    return jnp.where(is_known, squares / jnp.where(seen > 0, seen, 1), _VAST)
+    return jnp.where(is_known, squares / jnp.where(seen > 0, seen, 1), tuning.VAST_MOVE)

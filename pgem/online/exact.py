@@ -19,23 +19,16 @@ from pgem.inference.conclusion import conclude
 from pgem.inputs import Data, Inputs
 from pgem.numerics.compilation import executable
 from pgem.objective import bind
-from pgem.objective.dispersion import LONGEST_STEP, POISSON
-from pgem.online import from_sums
+from pgem.objective.dispersion import POISSON
+from pgem.objective.tuning import LONGEST_LOG_R_STEP
+from pgem.online import from_sums, tuning
 from pgem.online.rereading import Rereader, from_every_host
 from pgem.online.sample import Sample
 from pgem.online.sums import Extremes, PassPoint, Sums, added, is_valid, parts_of, sums_of
 from pgem.penalties import Penalty, Ridge
 from pgem.results import Fit, Status
 from pgem.solvers import Outcome, Search, solve
-from pgem.solvers.line_search import SURELY_DOWNHILL
-from pgem.solvers.verdict import SMALL_MOVE
-
-# After this many steps, one that still moves some row far makes separation a suspect.
-_PATIENCE = 3
-# r waits while a step moves the typical row by more than this.
-_FAR = 0.3
-# Rounding has won if this many passes in a row gain nothing.
-_LONGEST_STALL = 4
+from pgem.solvers.tuning import SMALL_MOVE, SURELY_DOWNHILL
 
 
 def fit_exactly(reader: Rereader, tol: float, most_passes: int, covariance: str | None) -> Fit:
@@ -159,7 +152,7 @@ class _Newton:
         given = self._cast((self.theta, sums.gradient, sums.hessian, self.tol))
         change, residual, loose = jax.device_get(from_sums.step(self.terms, self.free, *given))
         r, off_in_r = self._next_r(sums)
-        if change.ravel() @ sums.hessian @ change.ravel() > _FAR**2 * sums.hessian[0, 0]:
+        if change.ravel() @ sums.hessian @ change.ravel() > tuning.FAR_MOVE**2 * sums.hessian[0, 0]:
             r = self.r
         residual = max(float(residual), off_in_r)
         may_separate = loose[1:].any()
@@ -183,11 +176,11 @@ class _Newton:
         elif blind:
             self.blind_passes += 1
             self.status = (
-                Status.NUMERICAL_FAILURE if self.blind_passes > 2 * _LONGEST_STALL else None
+                Status.NUMERICAL_FAILURE if self.blind_passes > 2 * tuning.LONGEST_STALL else None
             )
         elif residual <= self.tol and proven:
             self.status = Status.POISSON_LIMIT if r == self.r == POISSON else Status.CONVERGED
-        elif self.stalled >= _LONGEST_STALL:
+        elif self.stalled >= tuning.LONGEST_STALL:
             self.status = Status.MAX_ITER
         if sums.held is not None:
             running = np.where(loose, self.theta, 0)
@@ -196,7 +189,7 @@ class _Newton:
                 for way in (running, change)
             )
             self.candidates = np.stack([running, *projected])
-        slow = self.steps >= _PATIENCE and extremes.reach >= SMALL_MOVE
+        slow = self.steps >= tuning.UNSUSPECTED_STEPS and extremes.reach >= SMALL_MOVE
         self.suspect = bool(may_separate and (self.suspect or deep or slow))
         self.theta = self.theta + change
         self.change = change
@@ -263,8 +256,10 @@ class _Newton:
         above_counts = math.log(probed / max(self.sample.largest_y, 1))
         below_means = np.bool_(probed * self.sample.weight < np.sum(sums.totals))
         step, convex = jax.device_get(from_sums.step_in_r(self._cast(sums.of_r), below_means))
-        r = probed * math.exp(np.clip(step, -max(LONGEST_STEP, above_counts), LONGEST_STEP))
-        if above_counts > 0 and step >= LONGEST_STEP:
+        r = probed * math.exp(
+            np.clip(step, -max(LONGEST_LOG_R_STEP, above_counts), LONGEST_LOG_R_STEP)
+        )
+        if above_counts > 0 and step >= LONGEST_LOG_R_STEP:
             r = probed * math.exp(step) if convex and step < -math.log(self.eps) / 2 else POISSON
         move = abs(probed / r - probed / self.r)
         return r, move * math.sqrt(abs(sums.of_r.curvature)) if convex else move and math.inf

@@ -8,18 +8,13 @@ from typing import NamedTuple
 from pgem.inputs import Data, Inputs, read
 from pgem.numerics.arrays import rounded_up
 from pgem.numerics.linalg import MATRIX_LIMIT
-from pgem.online import updates
+from pgem.online import tuning, updates
 from pgem.online.batches import BatchError, Layout, Order
 from pgem.online.estimate import check_covariance, finalize
 from pgem.online.options import Options
 from pgem.online.prefetching import prefetched
 from pgem.online.state import OnlineState
 from pgem.results import Fit
-
-# Steps are padded to a power of two, from the first of these up. Without a schedule, batches are
-# also cut down to the second, so that a large one is not all expanded about one poor iterate.
-_FEWEST_ROWS = 256
-_MOST_ROWS = 1024
 
 
 class TooWide(Exception):
@@ -118,8 +113,8 @@ class Feeder:
     def _steps(self, data: Data, *, cut: bool) -> list[_Step]:
         """Copies of a batch's parts, since its source may refill it."""
         n = data.shape[0]
-        count = -(-n // _MOST_ROWS) if cut else 1
-        size = rounded_up(-(-n // count), _FEWEST_ROWS, 2)
+        count = -(-n // tuning.MOST_STEP_ROWS) if cut else 1
+        size = rounded_up(-(-n // count), tuning.FEWEST_STEP_ROWS, 2)
         steps = []
         for first, end in itertools.pairwise(i * n // count for i in range(count + 1)):
             part = data.part(slice(first, end))

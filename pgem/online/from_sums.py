@@ -14,13 +14,11 @@ from pgem.objective.binding import without_rows
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.dispersion import POISSON, Derivatives, step_in_log_r
 from pgem.objective.rank import dependent_in
+from pgem.online import tuning
 from pgem.online.sums import Sums
 from pgem.penalties import Penalty, PenaltyTerms
 from pgem.results import Fit, Params
 from pgem.solvers import proximal, separation
-
-# Tangents of a penalty that is not convex, or rounds of an inexact solve, for each pass.
-_ROUNDS = 30
 
 
 @executable()
@@ -81,7 +79,7 @@ def step(
     allowed = jnp.where(free & (unit > 0), tol * unit / 10, jnp.inf)
     classes = None if theta.ndim == 1 else free
     end = proximal.descended(
-        quadratic, terms, theta, gradient, allowed, _ROUNDS, recentring=classes
+        quadratic, terms, theta, gradient, allowed, tuning.TANGENT_ROUNDS, recentring=classes
     )
     residual = jnp.max(jnp.where(free & (unit > 0), sparse.excess(theta, gradient, None) / unit, 0))
     levelled = (sparse.slopes(end) == 0) & (end != 0) & sparse.levels_off

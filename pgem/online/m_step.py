@@ -9,12 +9,10 @@ from pgem.numerics import diagonal_of, eps, matmul, tiny, when
 from pgem.numerics.conjugate_gradients import conjugate_gradients
 from pgem.numerics.differentiation import as_result_of, constant
 from pgem.numerics.linalg import as_root_of, inverse_root, solve_principal, through_root
+from pgem.online import tuning
 from pgem.online.state import OnlineState
 from pgem.penalties import PenaltyTerms
 from pgem.solvers import proximal
-
-# The factor is renewed when the rows have grown by this much, or when it no longer serves.
-_GROWTH = 1.25
 
 
 def root_of_inverse(matrix: Array, rounding: float) -> Array:
@@ -31,7 +29,7 @@ def maximise(state: OnlineState) -> OnlineState:
     """The M-step, by a few iterations on an earlier factor while that serves."""
     matrix, gradient = state.quadratic(state.free)
     gradient = gradient.ravel()
-    stale = state.seen.value > _GROWTH * state.rooted_at
+    stale = state.seen.value > tuning.FACTOR_GROWTH * state.rooted_at
     end = conjugate_gradients(
         lambda v: matmul(v, matrix),
         -gradient,

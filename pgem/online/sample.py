@@ -8,11 +8,7 @@ import numpy as np
 
 from pgem.inputs import Data
 from pgem.inputs.arrays.matrices import is_scipy
-
-# A sample holds about this many numbers, in no more rows than the second, nor fewer than the third.
-ENTRIES = 2**22
-MOST_ROWS = 2**15
-ROWS_FOR_A_COLUMN = 4
+from pgem.online import tuning
 
 _BY_ROW = ("X", "y", "trials", "weights", "offset")
 _IF_ABSENT = {"trials": 1, "weights": 1, "offset": 0}
@@ -83,7 +79,10 @@ class Sample:
 def _capacity(data: Data) -> int:
     columns = data.shape[1] + 1
     width = columns + math.prod(data.model.family.class_shape)
-    return max(min(ENTRIES // width, MOST_ROWS), ROWS_FOR_A_COLUMN * columns)
+    return max(
+        min(tuning.SAMPLE_ENTRIES // width, tuning.MOST_SAMPLED_ROWS),
+        tuning.ROWS_FOR_A_COLUMN * columns,
+    )
 
 
 def _joined(parts: tuple[Data, ...]) -> Data:

@@ -17,13 +17,10 @@ from pgem.numerics.compilation import executable
 from pgem.objective import Problem
 from pgem.objective.binding import bind_before_rank_check
 from pgem.objective.dispersion import Derivatives
+from pgem.online import tuning
 from pgem.solvers import separation
 
 T = TypeVar("T")
-
-# Batches are cut into parts of about this many numbers, and padded to a power of two rows.
-_PART_ENTRIES = 2**19
-_FEWEST_ROWS = 256
 
 
 class PassPoint(NamedTuple):
@@ -64,11 +61,11 @@ class Extremes(NamedTuple):
 
 def parts_of(data: Data) -> Iterator[tuple[int, Data, Inputs]]:
     """Each with its first row."""
-    most = rounded_up(_PART_ENTRIES // (2 * data.shape[1] + 2), _FEWEST_ROWS, 2)
+    most = rounded_up(tuning.PART_ENTRIES // (2 * data.shape[1] + 2), tuning.FEWEST_PART_ROWS, 2)
     most = max(most, rounded_up(data.shape[1], 1, 2))
     for first in range(0, data.shape[0], most):
         part = data.part(slice(first, first + most)) if data.shape[0] > most else data
-        inputs = part.in_rows(rounded_up(part.shape[0], _FEWEST_ROWS, 2), coarsely=True)
+        inputs = part.in_rows(rounded_up(part.shape[0], tuning.FEWEST_PART_ROWS, 2), coarsely=True)
         yield first, part, inputs.replace(may_be_empty=True, start=None, tol=None)
 
 

@@ -25,18 +25,13 @@ from pgem.objective.binding import without_rows
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.costs import LARGEST_MATRIX
 from pgem.objective.preconditioner import Preconditioner, preconditioner
+from pgem.online import tuning
 from pgem.online.rereading import Rereader, from_every_host
 from pgem.online.sums import bare
 from pgem.penalties import Normal, Penalty, PenaltyTerms, Ridge
 from pgem.results import Fit, Params, Status
 from pgem.solvers import lbfgs
-
-_PART_ROWS = 4096
-_FEWEST = 256
-_STEPS_IN_A_PART = 8
-_GAIN_IN_A_PART = 0.01
-# The precision that the filter starts from where there is no penalty, and for the intercept.
-_FIRST_PRECISION = 1.0
+from pgem.solvers.tuning import LBFGS_PAIRS
 
 
 class _WideSums(NamedTuple):
@@ -80,14 +75,14 @@ def _parts(data: Data) -> Iterator[tuple[int, Data, np.ndarray, Inputs]]:
     data = dataclasses.replace(
         data, model=dataclasses.replace(data.model, penalty=None, start=None)
     )
-    for first in range(0, data.shape[0], _PART_ROWS):
-        part = compact = data.part(slice(first, first + _PART_ROWS))
+    for first in range(0, data.shape[0], tuning.WIDE_PART_ROWS):
+        part = compact = data.part(slice(first, first + tuning.WIDE_PART_ROWS))
         columns = np.arange(part.shape[1])
         if is_scipy(X := part.X):
             columns, places = np.unique(X.indices, return_inverse=True)
             X = type(X)((X.data, places, X.indptr), (X.shape[0], len(columns)))
             compact = dataclasses.replace(part, X=X)
-        rows, width = (rounded_up(size, _FEWEST, 2) for size in compact.shape)
+        rows, width = (rounded_up(size, tuning.FEWEST_PADDED, 2) for size in compact.shape)
         inputs = compact.in_rows(rows, width if is_scipy(X) else None, coarsely=True)
         yield first, part, np.r_[0, 1 + columns], inputs.replace(may_be_empty=True)
 
@@ -108,7 +103,7 @@ def _filtered(inputs: Inputs, theta: Array, precision: Array, free: Array) -> Ar
     gradient = problem.gradient(theta, eta)
 
     def unfinished(at: lbfgs.Iterate) -> Array:
-        return (at.taken < _STEPS_IN_A_PART) & (at.gain > _GAIN_IN_A_PART)
+        return (at.taken < tuning.STEPS_IN_A_PART) & (at.gain > tuning.GAIN_IN_A_PART)
 
     end = lbfgs.minimise(problem, theta, eta, gradient, curvature, inverse, True, unfinished)
     return theta + end.change
@@ -171,7 +166,7 @@ class Wide:
         if self.tol is not None and not self.ridge[1:].all():
             raise _too_wide(data, self.tol, "needs a positive penalty on every column")
         self.theta = np.where(self.free, self.terms.mean, 0).astype(float)
-        self.precision = np.where(self.ridge > 0, self.ridge, _FIRST_PRECISION)
+        self.precision = np.where(self.ridge > 0, self.ridge, tuning.FIRST_PRECISION)
         if state.precision is not None:
             self.theta, self.precision = (
                 np.array(a, float) for a in (state.params.stacked, state.precision)
@@ -255,7 +250,7 @@ class Wide:
         sums = self._pass(filtering=False)
         objective, gradient = self._objective(sums)
         inverse = self._preconditioner(sums)
-        ring = np.zeros((lbfgs.PAIRS, 2, *gradient.shape), self.dtype)
+        ring = np.zeros((LBFGS_PAIRS, 2, *gradient.shape), self.dtype)
         taken = 0
         while True:
             slope, pairs, number = jax.device_put(
@@ -272,7 +267,7 @@ class Wide:
             if np.isfinite(slope).all():  # a step too long still shows the curvature along it
                 pair = np.stack([change, slope - gradient])
                 product = np.vdot(*pair)
-                ring[taken % lbfgs.PAIRS] = pair / math.sqrt(product) if product > 0 else 0
+                ring[taken % LBFGS_PAIRS] = pair / math.sqrt(product) if product > 0 else 0
                 taken += 1
             else:
                 inverse = inverse.replace(scale=inverse.scale / 4)

@@ -23,18 +23,15 @@ from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.platforms import by_platform
 from pgem.numerics.precision import in_data_precision
 from pgem.objective import Problem
-from pgem.paths import following, metrics, relaxing
+from pgem.paths import following, metrics, relaxing, tuning
 from pgem.paths.folds import Folds, Splitter, are_labels, is_leave_one_out
 from pgem.paths.grid import Grid, as_grid
 from pgem.paths.lengthening import until_level
-from pgem.paths.path import FITS_IN_A_STRENGTH, at_unit_strength
+from pgem.paths.path import at_unit_strength
 from pgem.penalties import Bounds, Lasso, WeightedPenalty
 from pgem.results import CrossValidation, Fit, Params, has_converged, warn_of
 from pgem.solvers import Search, Solver
 from pgem.solvers.kkt import warn_if_short
-
-# In units of lam. A fit that is this far off is exact at strengths half a default step away.
-_HARMLESS_VIOLATION = 0.05
 
 
 @in_data_precision
@@ -147,7 +144,9 @@ def cross_validate(
     if alone and not unit.is_sparse:
         _require_room(given.shape[1] + 1, given.model.family)
     shares = relaxing.SHARES if isinstance(relax, bool | np.bool_) else (float(relax),)
-    inputs = given.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8))
+    inputs = given.padded(
+        solver, rounds=tuning.FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8)
+    )
     dealt = Folds.of(folds, key, given, inputs)
     with showing_progress(progress, "strengths", grid.count * (1 if alone else dealt.count + 1)):
         plan = _Scoring(metric, shares if relax else None, alone, bool(keep))
@@ -155,7 +154,7 @@ def cross_validate(
     path = given.reported(result.path)
     if not is_traced(result):
         chosen = on_host(result.best_index), on_host(result.one_se_index)
-        warn_if_short(path[np.unique(chosen)], given.model, _HARMLESS_VIOLATION)
+        warn_if_short(path[np.unique(chosen)], given.model, tuning.HARMLESS_VIOLATION)
     warn_of(result.fold_status, "fits of folds, whose strengths get no score")
     if (
         not is_traced(result)

@@ -14,10 +14,9 @@ from pgem.numerics import is_traced, ratio
 from pgem.numerics.arrays import as_argument, as_key
 from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import Pytree, static
+from pgem.paths import tuning
 
 LEAVE_ONE_OUT = "loo"
-# Rows that were left out one at a time are scored in this many parts, for a standard error.
-_PARTS = 10
 
 
 @runtime_checkable
@@ -46,7 +45,7 @@ class Folds(Pytree):
         if is_leave_one_out(folds):
             if groups is not None:
                 raise ValueError('folds="loo" leaves out rows, not groups: pass a number of folds.')
-            folds = min(_PARTS, data.shape[0])
+            folds = min(tuning.LEFT_OUT_PARTS, data.shape[0])
             key = 0
         elif are_labels(folds):
             assert groups is not None

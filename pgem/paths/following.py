@@ -23,6 +23,7 @@ from pgem.numerics.driving import drive, driven_or_traced, tick
 from pgem.numerics.platforms import by_platform, is_cpu, memory_budget
 from pgem.objective import Problem
 from pgem.objective.binding import bind_before_rank_check
+from pgem.paths import tuning
 from pgem.paths.grid import Grid
 from pgem.results import Fit, Status, status_of
 from pgem.solvers import Outcome, Search
@@ -32,12 +33,6 @@ from pgem.solvers.warm_start import WarmStart
 
 S = TypeVar("S")
 T = TypeVar("T")
-
-_PATH_TOL = 1e-3
-# Rows times strengths for which predictors are held at once.
-_HELD_PREDICTORS = 2**22
-# An accelerator holds one for so many bytes of its budget: there are several arrays, and the folds.
-_BYTES_FOR_A_PREDICTOR = 512
 
 
 class _Found(NamedTuple):
@@ -132,7 +127,7 @@ def _waits_for_pilot(problem: Problem, grid: Grid) -> bool:
 def _begin(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Problem, _Progress]:
     inputs = inputs.replace(all_penalised=inputs.all_penalised and not grid.may_hold_zero)
     problem = bind_before_rank_check(inputs, matrix_free=search.solver.matrix_free)
-    problem = problem.replace(default_kkt_tol=_PATH_TOL)
+    problem = problem.replace(default_kkt_tol=tuning.PATH_TOL)
     fixed, grid, search, lams = constant((problem, grid, search, lams))
     start = WarmStart.none(fixed, search)
     pilot = Pilot(start.run.null, start.run.pilot, start.aliased)
@@ -197,9 +192,11 @@ def map_strengths(function: Callable[[S], T], items: S, inputs: Inputs) -> T:
         batch = max(size for size in range(1, min(count, most) + 1) if count % size == 0)
         return lambda: lax.map(function, items, batch_size=batch)
 
-    if count * predictor_size <= _HELD_PREDICTORS:
-        return within(_HELD_PREDICTORS)()
-    return by_platform(within(_HELD_PREDICTORS), within(memory_budget() // _BYTES_FOR_A_PREDICTOR))
+    if count * predictor_size <= tuning.HELD_PREDICTORS:
+        return within(tuning.HELD_PREDICTORS)()
+    return by_platform(
+        within(tuning.HELD_PREDICTORS), within(memory_budget() // tuning.BYTES_FOR_A_PREDICTOR)
+    )
 
 
 @executable(rounds=100)

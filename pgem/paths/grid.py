@@ -11,11 +11,9 @@ from pgem.numerics.arrays import as_argument, as_float, on_host, require_count
 from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective.problem import Problem
+from pgem.paths import tuning
 from pgem.results import Status
 from pgem.solvers.stages import NOT_PILOTED
-
-# An elastic net's grid is that of at least this l1_ratio, as in glmnet.
-_LEAST_L1_RATIO = 1e-3
 
 
 class Grid(Pytree):
@@ -56,7 +54,7 @@ def _for_sparse(problem: Problem, null: Array, pilot: Array) -> tuple[Array, Arr
     gradient = problem.at(solution.dispersion).gradient(solution.theta, solution.eta)
     penalty = problem.penalty
     assert penalty.sparse is not None
-    least = _LEAST_L1_RATIO * penalty.diagonal / penalty.sparse.scale
+    least = tuning.LEAST_L1_RATIO * penalty.diagonal / penalty.sparse.scale
     if penalty.bounds is not None:  # a pull against a bound at zero needs no penalty to resist it
         blocked = jnp.where(gradient > 0, penalty.bounds.lower >= 0, penalty.bounds.upper <= 0)
         gradient = jnp.where(blocked, 0, gradient)

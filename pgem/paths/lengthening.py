@@ -15,14 +15,9 @@ from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.driving import sweep
 from pgem.objective.binding import bind_before_rank_check
+from pgem.paths import tuning
 from pgem.paths.grid import Grid
 from pgem.results import CrossValidation
-
-_MOST_DEPTH = 3
-# Of the empty model's score: a gain over the last tenth of the grid that is worth following.
-_SLIGHT_GAIN = 1e-3
-# In standard errors: a penalty that holds a coefficient back so far has not yet let it be tried.
-_HELD_BACK = 3.0
 
 
 def until_level(
@@ -40,7 +35,7 @@ def until_level(
         wanted = _is_too_short(*constant((inputs, last)), number)
         return when(as_flag(wanted), longer, last), None
 
-    return sweep(_MOST_DEPTH, attempt)[0]
+    return sweep(tuning.MOST_DEPTH, attempt)[0]
 
 
 @executable()
@@ -48,10 +43,10 @@ def _is_too_short(inputs: Inputs, last: CrossValidation, attempts: Array) -> Arr
     loss = -last.mean if last.metric == "auc" else last.mean
     gain = loss[-1 - max(len(loss) // 10, 1)] - loss[-1]
     best = loss[last.best_index]
-    improving = (loss[-1] <= best) & (gain > _SLIGHT_GAIN * jnp.abs(loss[0]))
+    improving = (loss[-1] <= best) & (gain > tuning.SLIGHT_GAIN * jnp.abs(loss[0]))
     # Where columns differ much in their units, the score is level until the smaller ones enter.
     level = loss[-1] <= best + jnp.nan_to_num(last.std_error[last.best_index])
-    return (attempts == 0) | improving | (level & (_largest_pull(inputs, last) > _HELD_BACK))
+    return (attempts == 0) | improving | (level & (_largest_pull(inputs, last) > tuning.HELD_BACK))
 
 
 def _largest_pull(inputs: Inputs, last: CrossValidation) -> Array:

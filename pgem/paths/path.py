@@ -10,15 +10,12 @@ from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import program
 from pgem.numerics.driving import showing_progress
 from pgem.numerics.precision import in_data_precision
-from pgem.paths import following, relaxing
+from pgem.paths import following, relaxing, tuning
 from pgem.paths.grid import Grid, as_grid
 from pgem.penalties import Bounds, Lasso, WeightedPenalty
 from pgem.results import Fit
 from pgem.solvers import Search, Solver
 from pgem.solvers.kkt import warn_if_short
-
-# A strength starts from its neighbour's answer, and costs about this share of a fit.
-FITS_IN_A_STRENGTH = 0.5
 
 
 def at_unit_strength(penalty: object) -> WeightedPenalty:
@@ -98,7 +95,7 @@ def fit_path(
         Source(X, y_or_data(y, data), trials, weights, offset, missing, context, zero=zero), model
     )
     grid = as_grid(lams, n_lams, min_ratio, given.dtype)
-    inputs = given.padded(solver, rounds=FITS_IN_A_STRENGTH * grid.count)
+    inputs = given.padded(solver, rounds=tuning.FITS_IN_A_STRENGTH * grid.count)
     share = as_argument(relax, given.dtype) if relax else None
     with showing_progress(progress, "strengths", grid.count):
         path = _fit_path(inputs, grid, Search.of(solver, max_iter), share)

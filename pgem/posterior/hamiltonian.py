@@ -17,18 +17,13 @@ from pgem.numerics import count, inner, matmul, select
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective import Problem
 from pgem.penalties.terms import PenaltyCurvature
+from pgem.posterior import tuning
 
 LogDensity = Callable[[Array], Array]
 
-FIRST_STEP = 0.5
 _SHORTEST_STEP = math.pi / 128
-_LONGEST_STEP = 2.0
-_WANTED_ACCEPTANCE = 0.85
 # A turn lies between these. Beyond a quarter, tails that are wider than the mode suggests gain.
 _TURNS = (0.45 * math.pi, 0.7 * math.pi)
-# The search for the mode of log r starts no higher, and takes this many damped steps.
-_HIGHEST_LOG_R = 8.0
-_MODE_STEPS = 40
 
 
 def default_r_prior(r: Array) -> Array:
@@ -60,9 +55,12 @@ class Target(Pytree):
             def curvature(s: Array) -> Array:
                 return jnp.fmax(jax.jvp(slope, (s,), (jnp.ones_like(s),))[1], 0.25)
 
-            first = jnp.minimum(jnp.log(r), _HIGHEST_LOG_R)
+            first = jnp.minimum(jnp.log(r), tuning.HIGHEST_LOG_R)
             s = lax.fori_loop(
-                0, _MODE_STEPS, lambda _, s: s - jnp.clip(slope(s) / curvature(s), -1, 1), first
+                0,
+                tuning.MODE_STEPS,
+                lambda _, s: s - jnp.clip(slope(s) / curvature(s), -1, 1),
+                first,
             )
             target = target.replace(log_r=(s, lax.rsqrt(curvature(s))))
             problem = problem.at(jnp.exp(s))
@@ -127,5 +125,5 @@ def move(target: Target, key: Array, at: Position, longest: Array) -> tuple[Posi
 def adapted(longest: Array, chance: Array, sweeps: Array) -> Array:
     """Robbins and Monro's rule, for the burn-in alone."""
     pace = 2 * (sweeps.astype(longest.dtype) + 5) ** -0.6
-    longest *= jnp.exp(pace * (jnp.mean(chance) - _WANTED_ACCEPTANCE))
-    return jnp.clip(longest, _SHORTEST_STEP, _LONGEST_STEP)
+    longest *= jnp.exp(pace * (jnp.mean(chance) - tuning.WANTED_ACCEPTANCE))
+    return jnp.clip(longest, _SHORTEST_STEP, tuning.LONGEST_STEP)

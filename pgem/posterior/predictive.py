@@ -15,11 +15,9 @@ from pgem.mixed.result import refuse_mixed
 from pgem.numerics import matmul, root_of
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
+from pgem.posterior import tuning
 from pgem.prediction import NewRows, Result, fit_of
 from pgem.results import Fit, Posterior
-
-# In antithetic pairs, these put a probability within about 0.005.
-_CLASS_DRAWS = 4000
 
 
 class Predictive(NamedTuple):
@@ -98,7 +96,7 @@ def _from_normal(fit: Fit, design: Design, offset: Array | None, *, level: float
     root = jnp.asarray(fit.cov_root, centre.dtype)
     eta = design.matvec(centre) + (0 if offset is None else offset)
     if centre.ndim == 2:
-        shape = _CLASS_DRAWS // 2, root.shape[1]
+        shape = tuning.CLASS_DRAWS // 2, root.shape[1]
         # The same draws in either precision.
         noise = jax.random.normal(jax.random.key(0), shape, jnp.float32).astype(root.dtype)
         # Added to the coefficients, a small move would drown in the rounding of their terms.

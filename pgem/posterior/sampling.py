@@ -24,15 +24,10 @@ from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem, bind
 from pgem.objective.coordinates import Coordinates
 from pgem.penalties import ElasticNet, Lasso, Normal, Penalty, Ridge
-from pgem.posterior import gibbs, hamiltonian
+from pgem.posterior import gibbs, hamiltonian, tuning
 from pgem.posterior.diagnostics import effective_size, r_hat
 from pgem.results import ConvergenceWarning, Fit, Params, Posterior, Status, status_of, warn
 from pgem.solvers import Outcome, Search, solve
-
-# The usual limit for split R-hat.
-_WORST_R_HAT = 1.05
-# With fewer effective draws, a mean is off by over a tenth of a standard deviation.
-_FEWEST_EFFECTIVE = 100
 
 
 @in_data_precision
@@ -136,7 +131,7 @@ def _warn_if_poor(posterior: Posterior) -> None:
         warn(message, ConvergenceWarning)
     elif (
         least := np.fmin.reduce(of_all(posterior.ess, posterior.dispersion_ess))
-    ) < _FEWEST_EFFECTIVE:
+    ) < tuning.FEWEST_EFFECTIVE:
         warn(
             f"The least effective sample is only {least:.0f}. Raise draws or thin.",
             ConvergenceWarning,
@@ -194,7 +189,7 @@ def _begin(
         lambda leaf: jnp.full((plan.chains, plan.draws, *leaf.shape), jnp.nan, theta.dtype),
         (theta, state.dispersion),
     )
-    step = jnp.asarray(hamiltonian.FIRST_STEP, theta.dtype)
+    step = jnp.asarray(tuning.FIRST_STEP, theta.dtype)
     sampler = _Sampler(problem, target, key, burn_in, thin, sweeps)
     return mode, sampler, _Chains(jnp.int32(0), at, step, kept)
 
@@ -237,7 +232,7 @@ def _end(mode: Fit, coordinates: Coordinates, theta: Array, log_r: Array | None)
         (~mode.converged, mode.status),
         (~jnp.isfinite(stacked).all(), Status.NUMERICAL_FAILURE),
         (
-            stuck | jnp.any(jnp.append(mixing, of_r[1] if of_r else 0) > _WORST_R_HAT),
+            stuck | jnp.any(jnp.append(mixing, of_r[1] if of_r else 0) > tuning.WORST_R_HAT),
             Status.MAX_ITER,
         ),
         otherwise=Status.CONVERGED,

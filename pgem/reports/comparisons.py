@@ -10,9 +10,9 @@ from jax import Array
 
 from pgem.families import Family, NegativeBinomial, Poisson, ZeroInflated
 from pgem.fitting import fit_inputs
-from pgem.inference.conclusion import NEAR
 from pgem.inference.covariance import ROBUST
 from pgem.inference.likelihood_ratio import at_the_limit, log_likelihood_ratio
+from pgem.inference.tuning import NEAR_OPTIMUM
 from pgem.inputs import Data, Inputs, RowOptions
 from pgem.inputs.arguments import Features
 from pgem.mixed import MixedFit
@@ -236,7 +236,9 @@ def _compare(
         return jnp.stack([coefficient_count(f) + f.family.estimates_dispersion for f in fits])
 
     def at_the_top(fits: list[Fit]) -> Array:
-        at_limit = (column(fits, "status") == Status.SEPARATED) & (column(fits, "residual") < NEAR)
+        at_limit = (column(fits, "status") == Status.SEPARATED) & (
+            column(fits, "residual") < NEAR_OPTIMUM
+        )
         return (column(fits, "converged") | at_limit) & ~column(fits, "penalised")
 
     own = column(fits, "log_likelihood")
@@ -244,7 +246,7 @@ def _compare(
     more = (sizes(fits) - sizes(others)).astype(own.dtype)
     gain = jnp.sign(more) * (own - theirs) if gains is None else jnp.stack(gains)
     df = jnp.abs(more)
-    gained = gain >= -(NEAR**2) - 64 * eps(own) * jnp.abs(own)
+    gained = gain >= -(NEAR_OPTIMUM**2) - 64 * eps(own) * jnp.abs(own)
     scales = column(fits + others, "scale")
     scale = scales[jnp.argmax(jnp.where(jnp.isnan(scales), -1, sizes(fits + others)))]
     statistic = jnp.where(df > 0, 2 * jnp.maximum(gain, 0), 2 * (own - theirs)) / jnp.nan_to_num(

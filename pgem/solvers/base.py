@@ -15,12 +15,7 @@ from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
 from pgem.results import RUNNING, Fit, Params, Status, status_of
 from pgem.results.batches import Batched, for_each_member
-from pgem.solvers import kkt
-
-# In float32, a long fit computes eta afresh every few steps. Each step rounds theta, which the sum
-# of the changes to eta does not show.
-_FIRST_RESYNC = 15
-_RESYNC = 4
+from pgem.solvers import kkt, tuning
 
 
 class State(Batched, Pytree):
@@ -162,7 +157,9 @@ def advance(
     if single and problem.penalty.sparse is not None:
         due = size > 0  # KKT conditions are to hold at theta as it was rounded
     elif single:
-        due |= (state.n_iter >= _FIRST_RESYNC) & (state.n_iter % _RESYNC == _RESYNC - 1)
+        due |= (state.n_iter >= tuning.FIRST_RESYNC) & (
+            state.n_iter % tuning.RESYNC_INTERVAL == tuning.RESYNC_INTERVAL - 1
+        )
     eta = when(due, lambda _: problem.predictor(theta), eta)
     failed = ~finite & ~state.has_failed
     status = status_of((failed, Status.NUMERICAL_FAILURE), otherwise=state.status)

@@ -20,7 +20,7 @@ from pgem.numerics.platforms import is_cpu
 from pgem.numerics.settings import varying
 from pgem.objective import Problem
 from pgem.objective.rank import without_aliased
-from pgem.solvers import grid
+from pgem.solvers import grid, tuning
 from pgem.solvers.base import State
 from pgem.solvers.driver import Outcome, Search, begin, ends_on_factor, finish, solve
 from pgem.solvers.footprint import Footprint
@@ -29,9 +29,6 @@ from pgem.solvers.warm_start import WarmStart
 
 T = TypeVar("T")
 
-_MOST_ON_A_CPU = 256
-# With fewer rows for each column, those that a member leaves out change its Hessian too much.
-_ROWS_TO_SPARE = 4
 # The fields of a problem that follow from its penalty.
 _OF_THE_PENALTY = "penalty", "coordinates", "free", "valid"
 
@@ -76,7 +73,7 @@ def _solve(job: _Job, levels: Sequence[Level]) -> Solved:
         if _differ_only_in_penalty(level.marks(job)):
             method = _in_turn(method, level)
         else:
-            most = level.size if level.size <= 2 * _MOST_ON_A_CPU else _MOST_ON_A_CPU
+            most = level.size if level.size <= 2 * tuning.MOST_ON_A_CPU else tuning.MOST_ON_A_CPU
             alone = level.in_blocks(method.alone, most)
             method = _Method(alone, level.vmap(method.blank), level.vmap(method.after))
     return method.alone(job)
@@ -100,7 +97,7 @@ def _shares_matrix(one: _Job, level: Level) -> bool:
     problem, mapped = one.problem, level.marks(one).problem
     if not grid.suits(problem) or any(jax.tree.leaves(mapped.design)):
         return False
-    return not mapped.weights or problem.costs.rows >= _ROWS_TO_SPARE * problem.costs.columns
+    return not mapped.weights or problem.costs.rows >= tuning.ROWS_TO_SPARE * problem.costs.columns
 
 
 def _together(pilot: Pilot, job: _Job, sharing: Sequence[bool]) -> Solved:

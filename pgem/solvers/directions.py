@@ -27,26 +27,10 @@ from pgem.objective import Problem
 from pgem.objective.classes import recentred, recentres
 from pgem.objective.damping import damped_hessian
 from pgem.objective.preconditioner import Preconditioner, preconditioner
-from pgem.solvers import lbfgs
+from pgem.solvers import lbfgs, tuning
 from pgem.solvers.base import State, is_far
 from pgem.solvers.line_search import Line
 from pgem.solvers.verdict import NewtonStep
-
-# H counts as accurate while its weights are within exp(±0.25) of the true ones.
-_ACCURATE = 0.25
-# The optimum is far while steps move the typical row's log odds by more than this.
-_FAR = 0.2
-# An approximation that has not arrived in this many steps is failing, as on separated data.
-_MAX_APPROXIMATE_STEPS = 8
-# Iterations of L-BFGS in the first step. They double, up to the most, as the weights settle.
-_FIRST_LBFGS = 3
-_MOST_LBFGS = 24
-# L-BFGS hands over this many tolerances from the optimum: one solve then arrives and proves it.
-_HANDOVER = 8
-# A solve shrinks its residual by this factor.
-_TIGHT = 1e-3
-# With a shared matrix, a solve's estimated error may be this many times below the proved bound.
-_MOST_BELOW_BOUND = 8
 
 
 class _Solved(NamedTuple):
@@ -92,7 +76,7 @@ class Factored(Pytree):
         # A cheap factor costs less than the extra steps that reusing it would take.
         reusable = problem.costs.reuses_matrix and not problem.adjustment.majorises
         reusable &= problem.likelihood.is_convex
-        stale = (self.drift > _ACCURATE) | (damping > 0) if reusable else True
+        stale = (self.drift > tuning.ACCURATE_DRIFT) | (damping > 0) if reusable else True
         updated = when(stale, lambda old: old._rebuilt(problem, state.eta, damping), self)
         factor = updated.factor
         change = factor.solve(-gradient)
@@ -130,7 +114,7 @@ class Factored(Pytree):
         moved = self.drifted(length * line.reach)
         if self.subsampling is None or self.weight is None:
             return moved
-        far = _typical_move(line, length, self.weight) > _FAR
+        far = _typical_move(line, length, self.weight) > tuning.FAR_MOVE
         return moved.replace(subsampling=self.subsampling & far & _makes_progress(state, length))
 
     def resumed(self, problem: Problem, move: Array, precision_change: Array) -> Self:
@@ -180,7 +164,9 @@ class Iterated(Pytree):
 
         def iterate(found: tuple[_Solved, Self]) -> tuple[_Solved, Self]:
             # The dearer a preconditioner is, the further rows may move before it is made again.
-            tolerated = _FAR * (1 + problem.costs.preconditioner_in_iterations(problem.method) / 4)
+            tolerated = tuning.FAR_MOVE * (
+                1 + problem.costs.preconditioner_in_iterations(problem.method) / 4
+            )
             updated = when(~(self.travel <= tolerated) | (damping > 0), rebuilt, self)
             return updated._iterate(problem, state, gradient, hessian.rows, needs_matrix)
 
@@ -216,12 +202,12 @@ class Iterated(Pytree):
         far = _is_set(self.far)
         inverse = self.preconditioner
         sound = inverse.correlation is not None and inverse.correlation.accurate
-        tightest = min(_TIGHT, eps(gradient) ** 0.5)
-        tight: Array | float = _TIGHT
+        tightest = min(tuning.SOLVE_TOLERANCE, eps(gradient) ** 0.5)
+        tight: Array | float = tuning.SOLVE_TOLERANCE
         if inverse.correlation is not None:  # it hides the directions that it cannot resolve
-            tight = jnp.where(sound, _TIGHT, tightest)
-        handover = _HANDOVER * problem.tolerance
-        most = jnp.minimum(_FIRST_LBFGS << state.n_iter, _MOST_LBFGS)
+            tight = jnp.where(sound, tuning.SOLVE_TOLERANCE, tightest)
+        handover = tuning.HANDOVER * problem.tolerance
+        most = jnp.minimum(tuning.FIRST_LBFGS << state.n_iter, tuning.MOST_LBFGS)
         most = jnp.where(far, most, step_limit(gradient.size))
 
         def credible_size(at: lbfgs.Iterate) -> Array:
@@ -235,14 +221,16 @@ class Iterated(Pytree):
             """As far as the penalty's curvature vouches for it."""
             bound = jnp.sqrt(at.bound)
             estimate = 2 * jnp.sqrt(jnp.abs(at.size) * at.longest)
-            error = jnp.where(sound, jnp.clip(estimate, bound / _MOST_BELOW_BOUND, bound), bound)
+            error = jnp.where(
+                sound, jnp.clip(estimate, bound / tuning.MOST_BELOW_BOUND, bound), bound
+            )
             unknown = far | problem.may_separate | ~(at.total_gain > 0)
             return jnp.where(unknown, jnp.inf, error / jnp.sqrt(at.total_gain))
 
         def unfinished(at: lbfgs.Iterate) -> Array:
             error = relative_error(at)
             vouched_for = error * jnp.sqrt(at.total_gain) <= problem.tolerance / 2
-            enough = (error <= _ACCURATE) & vouched_for
+            enough = (error <= tuning.ACCURATE_DRIFT) & vouched_for
             # A small residual can hide a weak direction, so a solve that may end the fit goes on.
             decides = (at.total_gain <= problem.tolerance**2) & ~problem.may_separate
             solved = has_shrunk(at, jnp.where(decides & ~vouched_for, tightest, tight))
@@ -254,7 +242,7 @@ class Iterated(Pytree):
             fast, state.theta, state.eta, gradient, curvature, inverse, far, unfinished
         )
         error = relative_error(end)
-        proved = error <= _ACCURATE
+        proved = error <= tuning.ACCURATE_DRIFT
         error = jnp.where(~far & ~proved & has_shrunk(end, tight), 0, error)
         solved = _Solved(_centred(problem, state, end.change), end.eta_change, error, proved)
         # A class can gain weight while the rows that had any stay put.
@@ -311,7 +299,7 @@ def _centred(problem: Problem, state: State, change: Array) -> Array:
 def _newton_step(
     problem: Problem, state: State, gradient: Array, solved: _Solved, diagonal: Array
 ) -> NewtonStep:
-    accurate = solved.error <= _ACCURATE
+    accurate = solved.error <= tuning.ACCURATE_DRIFT
     if state.dispersion is not None:
         accurate &= ~is_far(problem, state)
     reach = problem.likelihood.reach(state.eta, solved.eta_change)
@@ -341,7 +329,7 @@ def _typical_move(line: Line, length: Array, weight: Array) -> Array:
 
 
 def _makes_progress(state: State, length: Array) -> Array:
-    return (length > 0.3) & (state.n_iter < _MAX_APPROXIMATE_STEPS)
+    return (length > 0.3) & (state.n_iter < tuning.MAX_APPROXIMATE_STEPS)
 
 
 def _log_change(problem: Problem, precision_change: Array) -> Array:

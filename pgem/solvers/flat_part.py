@@ -19,13 +19,9 @@ from pgem.numerics import any_of, eps, per_row, select
 from pgem.objective import Problem
 from pgem.objective.rank import aliased_columns
 from pgem.results import Status
-from pgem.solvers import working_set
+from pgem.solvers import tuning, working_set
 from pgem.solvers.base import State
 from pgem.solvers.separation import depths, desaturated, saturated
-
-_MAX_CHECKS = 8
-# A move under this share of the largest is that of a finite coefficient, as it settles.
-_SETTLING = 1e-3
 
 
 class SeparationCheck(NamedTuple):
@@ -41,7 +37,7 @@ class SeparationCheck(NamedTuple):
         bounds = problem.penalty.bounds
         none = jnp.zeros_like(problem.free)
         held = none if bounds is None else _loose(problem, theta)[1] & bounds.reached(theta)
-        return cls(jnp.int32(_MAX_CHECKS), held, none, jnp.array(False))
+        return cls(jnp.int32(tuning.FLAT_CHECKS), held, none, jnp.array(False))
 
 
 def _loose(problem: Problem, theta: Array) -> tuple[Array, Array]:
@@ -94,7 +90,7 @@ def following(
     left = jnp.where(again, check.left - 1, 0)
     held = (check.held | blocked) & ~let_go
     restart = (~decided | unseen) & (left == 0) & ~check.afresh
-    afresh = SeparationCheck(jnp.int32(_MAX_CHECKS), held, jnp.zeros_like(held), restart)
+    afresh = SeparationCheck(jnp.int32(tuning.FLAT_CHECKS), held, jnp.zeros_like(held), restart)
     next_check = select(
         restart, afresh, SeparationCheck(left, held, check.let_go | let_go, check.afresh)
     )
@@ -113,7 +109,9 @@ def _heading(problem: Problem, move: Array, theta: Array) -> Array:
     """The direction of travel: the bulk of `move`, or `theta` if the verdict took no step."""
     assert problem.spread is not None
     size = jnp.abs(move) * per_row(problem.spread, move)
-    return jnp.where(size.any(), jnp.where(size > _SETTLING * size.max(), move, 0), theta)
+    return jnp.where(
+        size.any(), jnp.where(size > tuning.SETTLING_SHARE * size.max(), move, 0), theta
+    )
 
 
 def _independent(problem: Problem, free: Array) -> Array:

@@ -35,25 +35,12 @@ from pgem.objective.damping import positive_curvature
 from pgem.objective.shared_matrix import Mean, SharedMatrix
 from pgem.penalties.terms import SparseTerms
 from pgem.results import RUNNING, Status, status_of
-from pgem.solvers import kkt
+from pgem.solvers import kkt, tuning
 from pgem.solvers.base import State
-from pgem.solvers.line_search import SURELY_DOWNHILL, Line, line_search
+from pgem.solvers.line_search import Line, line_search
 from pgem.solvers.verdict import NewtonStep, verdict
 
-# Turns from one matrix to the next. A matrix costs the arithmetic of a few turns.
-_REFRESH = 4
-# After this many turns, every other matrix is that of one member.
-_PATIENCE = 32
-# A member that has come no nearer by this factor in so many turns may be stopped by rounding.
-_NEARER = 0.8
-_STALLED = 5 * _REFRESH
-# The decrement is taken for this many times what the flattest direction so far would make it.
-_MARGIN = 2.0
-# Of the line search, which begins at the minimum of the member's own quadratic.
-_TRIALS = 3
-_LONGEST = 8.0
-# If the minimum lies beyond this share of the way, going all of it is downhill, and lands on zeros.
-_MOST_OF_THE_WAY = 0.6
+_STALLED = 5 * tuning.GRID_REFRESH
 
 
 class _Conjugate(NamedTuple):
@@ -95,7 +82,7 @@ def descend(problem: Problem, state: State, max_iter: Array, sharing: Sequence[b
     """As `newton.descend`, for a problem whose optimum is known to be finite."""
 
     def turn(last: _Turn) -> _Turn:
-        due = last.number % _REFRESH == 0
+        due = last.number % tuning.GRID_REFRESH == 0
         last = either(due, lambda: _refreshed(problem, last, sharing), lambda: last)
         return _step(problem, last, max_iter)
 
@@ -125,7 +112,7 @@ def _mean_over(sharing: Sequence[bool], turn: _Turn) -> Mean:
     ticket = lax.bitcast_convert_type(turn.best.astype(jnp.float32), jnp.uint32)
     lot = scrambled(scrambled(ticket + scrambled(turn.number.astype(jnp.uint32))))
     lot = jnp.where(turn.running, lot, 0)
-    alone = (turn.number >= _PATIENCE) & (turn.number % (2 * _REFRESH) == 0)
+    alone = (turn.number >= tuning.GRID_PATIENCE) & (turn.number % (2 * tuning.GRID_REFRESH) == 0)
     counts = turn.running & (~alone | (lot == across_members(jnp.max, lot, sharing)))
 
     def total(values: Array) -> Array:
@@ -144,7 +131,7 @@ def _step(problem: Problem, last: _Turn, max_iter: Array) -> _Turn:
     gradient = jnp.where(per_row(problem.columns, gradient), gradient, 0)
     # Rounding is blamed only when many turns have not helped, since one alone may well not.
     stalled = last.idle >= _STALLED
-    before = state.replace(residual=jnp.where(stalled, _NEARER * last.best, jnp.inf))
+    before = state.replace(residual=jnp.where(stalled, tuning.GRID_PROGRESS * last.best, jnp.inf))
     line_of = _ridge_line if problem.penalty.sparse is None else _lasso_line
     judged, line = line_of(problem, last.matrix, before, gradient)
 
@@ -164,17 +151,17 @@ def _step(problem: Problem, last: _Turn, max_iter: Array) -> _Turn:
     # A smooth fit that has converged still takes its step.
     wanted = may_move if problem.penalty.sparse is None else running
     state = _moved(problem, state, line._replace(wanted=wanted))
-    nearer = residual < _NEARER * last.best
+    nearer = residual < tuning.GRID_PROGRESS * last.best
     best, idle = jnp.where(nearer, residual, last.best), jnp.where(nearer, 0, last.idle + 1)
     return _Turn(last.number + 1, last.matrix, state, running, best, idle)
 
 
 def _moved(problem: Problem, state: State, line: Line) -> State:
     moves = line.wanted & (line.slope < 0)
-    safe = jnp.minimum(SURELY_DOWNHILL / 2 / line.reach, 1)
+    safe = jnp.minimum(tuning.SURELY_DOWNHILL / 2 / line.reach, 1)
     length = when(
         moves & (safe < 1),
-        lambda safe: jnp.maximum(line_search(problem, state, line, _TRIALS), safe),
+        lambda safe: jnp.maximum(line_search(problem, state, line, tuning.GRID_TRIALS), safe),
         safe,
     )
     theta = jnp.where(moves, state.theta + length * line.change, state.theta)
@@ -212,7 +199,7 @@ def _ridge_line(
 
     stretch = jnp.maximum(last.stretch, ratio(-line.slope, size))
     unseen = ratio(matrix.least_strength(problem, stiffness), strength)
-    decrement = _MARGIN * jnp.sqrt(jnp.abs(size) * jnp.maximum(stretch, unseen))
+    decrement = tuning.GRID_MARGIN * jnp.sqrt(jnp.abs(size) * jnp.maximum(stretch, unseen))
     extent = jnp.pad(problem.design.extent, (1, 0), constant_values=1)
     step = NewtonStep(
         gradient=gradient,
@@ -287,13 +274,13 @@ def _line(
     curvature = jnp.sum(eta_change * rows(eta_change))
     length = ratio(-slope, curvature + jnp.sum(change * problem.penalty.times(change)))
     if chord is not None:
-        length = jnp.where(length < _MOST_OF_THE_WAY, length, 1)
+        length = jnp.where(length < tuning.MOST_OF_THE_WAY, length, 1)
     line = Line.none(state)._replace(
         change=length * change,
         eta_change=length * eta_change,
         reach=length * problem.likelihood.reach(state.eta, eta_change),
         slope=length * slope,
         penalty_slope=length * (0 if chord is None else chord),
-        longest=jnp.full_like(length, _LONGEST if chord is None else 1),
+        longest=jnp.full_like(length, tuning.GRID_LONGEST if chord is None else 1),
     )
     return line, length**2 * curvature

@@ -31,24 +31,7 @@ from pgem.numerics.control import Flag
 from pgem.objective.problem import Problem
 from pgem.results import Fit, Status, status_of, warn
 from pgem.results.status import CATEGORY
-
-# In units of lam. If rounding leaves a default fit further off than this, the user is told.
-PROMISED = 1e-3
-# A violation must also be under this many times `tol` in standard errors. Otherwise a large lam
-# would excuse the intercept, and columns in small units, from being fitted at all.
-_STANDARD_ERRORS = 100.0
-# A column with no curvature left must still be allowed the rounding of its gradient.
-_DEEPEST_CUT = 1e-4
-# Tighter than a smooth fit's default, because it is met by each coordinate and not jointly.
-_BOUNDED_TOL = 1e-6
-# Rounding excuses no more than this in the predictor.
-_WORST_ETA_ERROR = 3e-4
-# In standard errors: a violation this small that no longer falls is put down to rounding.
-_NEGLIGIBLE = 1e-6
-# A step that leaves this share has failed: rounding can let a violation shrink a little for ever.
-_CREEPING = 0.999
-# The fall in the objective over a tenth of a standard error.
-_SLIGHT_GAIN = 0.005
+from pgem.solvers import tuning
 
 
 class KKT(NamedTuple):
@@ -95,8 +78,10 @@ def examine(
     sums = _Sums(*together(sums=summed))
 
     # With no strength to measure by, as under bounds alone, `tol` is in standard errors.
-    in_errors = _STANDARD_ERRORS if problem.penalty.selects else 1.0
-    default = jnp.where(sparse.lam > 0, problem.default_kkt_tol, _BOUNDED_TOL).astype(eta.dtype)
+    in_errors = tuning.KKT_ERRORS if problem.penalty.selects else 1.0
+    default = jnp.where(sparse.lam > 0, problem.default_kkt_tol, tuning.BOUNDED_TOL).astype(
+        eta.dtype
+    )
     tol = default if problem.tol is None else problem.tol
     unit = jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf)
     bound = 0.9 * tol * jnp.minimum(unit, in_errors * spread * jnp.sqrt(sums.weight))
@@ -110,16 +95,19 @@ def examine(
 
     allowed = jnp.broadcast_to(per_row(bound, theta), theta.shape)
     if problem.spares_columns or problem.penalty.bounds is not None:
-        allowed = _by_own_errors(problem, theta, weights, excess, allowed, _STANDARD_ERRORS * tol)
+        allowed = _by_own_errors(problem, theta, weights, excess, allowed, tuning.KKT_ERRORS * tol)
     allowed = jnp.maximum(allowed, tiny(eta) ** 0.5)
     if problem.tol is None:
         # Far from the optimum, too, a step can fail or raise a violation.
         eta_error = eps(eta) * _largest_terms(problem, theta)
-        far = last_gain > _SLIGHT_GAIN + eta_error**2 * sums.weight + eps(eta) ** 2 * sums.moment
-        stalled = (residual >= _CREEPING * last_residual) & ~far
+        far = (
+            last_gain
+            > tuning.SLIGHT_GAIN + eta_error**2 * sums.weight + eps(eta) ** 2 * sums.moment
+        )
+        stalled = (residual >= tuning.CREEPING_SHARE * last_residual) & ~far
         excused = _with_rounding(problem, theta, eta, gradient, excess, allowed, stalled, sums)
         # The estimate of rounding is generous, so beyond the promise it counts only if steps fail.
-        promised = jnp.maximum(allowed, per_row(0.9 * PROMISED * unit, theta))
+        promised = jnp.maximum(allowed, per_row(0.9 * tuning.PROMISED_KKT * unit, theta))
         allowed = jnp.where(stalled, excused, jnp.minimum(excused, promised))
     allowed = jnp.where(problem.free, allowed, jnp.inf)
     violations = jnp.where(problem.free, excess / allowed, -jnp.inf)
@@ -128,7 +116,7 @@ def examine(
 
 def _largest_terms(problem: Problem, theta: Array) -> Array:
     """eta is usually rounded as a number of its own size, but at worst as one of this size."""
-    return jnp.minimum(problem.bound_on_change(theta), _WORST_ETA_ERROR / eps(theta))
+    return jnp.minimum(problem.bound_on_change(theta), tuning.WORST_ETA_ERROR / eps(theta))
 
 
 def _column_squares(problem: Problem, weights: Array) -> Array:
@@ -152,7 +140,7 @@ def _by_own_errors(
 
     def cut(allowed: Array) -> Array:
         curvature = _column_squares(problem, weights) + per_row(problem.penalty.diagonal, theta)
-        own = jnp.clip(errors * jnp.sqrt(curvature), _DEEPEST_CUT * allowed, allowed)
+        own = jnp.clip(errors * jnp.sqrt(curvature), tuning.DEEPEST_CUT * allowed, allowed)
         return jnp.where(loose, own, allowed)
 
     return when(any_of(loose[1:]) & all_of(excess <= allowed), cut, allowed)
@@ -176,7 +164,7 @@ def _with_rounding(
     squares = sums.squared_error + terms * (2 * sums.cross + terms * sums.squared_weight)
     rounding = spread * eps(eta) * jnp.sqrt(n * squares)
     # Over identical rows, errors add up alike.
-    negligible = max(_NEGLIGIBLE, 512 * eps(eta))
+    negligible = max(tuning.NEGLIGIBLE_KKT, 512 * eps(eta))
     alike = jnp.minimum(rounding * n / 64, negligible * spread * jnp.sqrt(sums.weight))
     allowed = jnp.maximum(allowed, jnp.where(stalled, alike, 0) + 4 * eps(eta) * jnp.abs(gradient))
     if eps(eta) < 1e-10:  # too small to matter in any column
@@ -215,7 +203,7 @@ def hides_penalty(problem: Problem, theta: Array, eta: Array, residual: Array) -
     return when((residual > 1) & (sparse.lam > 0), is_loose, jnp.array(False))
 
 
-def warn_if_short(fit: Fit, model: Model, harmless: float = PROMISED) -> None:
+def warn_if_short(fit: Fit, model: Model, harmless: float = tuning.PROMISED_KKT) -> None:
     """Say what was reached, if a default tolerance gave way to rounding beyond the promise."""
     if model.tol is not None or not (model.penalty and model.penalty.is_sparse) or is_traced(fit):
         return
@@ -227,7 +215,8 @@ def warn_if_short(fit: Fit, model: Model, harmless: float = PROMISED) -> None:
         where = f" at {short.sum()} of {short.size} strengths" if short.ndim else ""
         warn(
             f"Rounding in {residual.dtype} left KKT violations of up to "
-            f"{residual[short].max():.2g} times lam{where}, above the usual {PROMISED:g}; "
-            "fit.residual holds them. Centre the columns, use larger strengths, or use float64.",
+            f"{residual[short].max():.2g} times lam{where}, above the usual "
+            f"{tuning.PROMISED_KKT:g}; fit.residual holds them. Centre the columns, use larger "
+            "strengths, or use float64.",
             CATEGORY.get(),
         )

@@ -17,13 +17,9 @@ from pgem.numerics import count, dot, inner, loop, ratio, select, together, when
 from pgem.numerics.control import Flag, negated, repeat
 from pgem.objective import Problem
 from pgem.objective.preconditioner import Preconditioner
+from pgem.solvers import tuning
 
 T = TypeVar("T")
-
-PAIRS = 8
-# A length will do once the slope has shrunk by this factor, which the first usually has.
-_FLAT_ENOUGH = 0.5
-_MAX_TRIALS = 8
 
 
 class Iterate(NamedTuple):
@@ -39,7 +35,7 @@ class Iterate(NamedTuple):
     total_gain: Array
     longest: Array  # the largest gain over size: about 1 / the least eigenvalue that was met
     taken: Array
-    pairs: Array  # (PAIRS, 3, ...) s, y and M·y, scaled so that sᵀy = 1, in a ring
+    pairs: Array  # (tuning.LBFGS_PAIRS, 3, ...) s, y and M·y, scaled so that sᵀy = 1, in a ring
 
 
 class _Trial(NamedTuple):
@@ -66,7 +62,7 @@ def minimise(
         return together(sums=[gradient * preconditioned, terms])
 
     def step(last: Iterate) -> Iterate:
-        kept = select(on_objective, PAIRS, 1)
+        kept = select(on_objective, tuning.LBFGS_PAIRS, 1)
         way = direction(last.gradient, last.preconditioned, last.pairs, last.taken, kept)
         eta_way = problem.eta_change(way)
         pull = problem.penalty.times(way)
@@ -88,13 +84,13 @@ def minimise(
             return _Trial(length, own, rows, trial.number + 1)
 
         def is_steep(trial: _Trial) -> Array:
-            flat = jnp.abs(trial.slope) <= -_FLAT_ENOUGH * slope
-            return on_objective & ~flat & (trial.number < _MAX_TRIALS)
+            flat = jnp.abs(trial.slope) <= -tuning.LBFGS_FLATNESS * slope
+            return on_objective & ~flat & (trial.number < tuning.LBFGS_TRIALS)
 
         # As if a quarter of the step had left the slope as it was, so the first trial is all of it.
         end = _Trial(jnp.full_like(slope, 0.25), slope, last.rows, jnp.int32(0))
         end = when(negated(on_objective), exactly, loop(is_steep, by_secants, end))
-        sound = (slope < 0) & (end.slope <= -_FLAT_ENOUGH * slope)
+        sound = (slope < 0) & (end.slope <= -tuning.LBFGS_FLATNESS * slope)
         length = jnp.where(sound, end.length, 0)
         gain = jnp.where(sound, -length * slope, 0)
 
@@ -136,17 +132,21 @@ def minimise(
         total_gain=zero,
         longest=zero,
         taken=jnp.int32(0),
-        pairs=jnp.zeros((PAIRS, 3, *gradient.shape), gradient.dtype),
+        pairs=jnp.zeros((tuning.LBFGS_PAIRS, 3, *gradient.shape), gradient.dtype),
     )
     return repeat(step, lambda last: (last.gain > 0) & unfinished(last), first)
 
 
 def _place(number: Array) -> Array:
-    return number.astype(jnp.uint32) % PAIRS
+    return number.astype(jnp.uint32) % tuning.LBFGS_PAIRS
 
 
 def direction(
-    gradient: Array, preconditioned: Array, pairs: Array, taken: Array, kept: Array | int = PAIRS
+    gradient: Array,
+    preconditioned: Array,
+    pairs: Array,
+    taken: Array,
+    kept: Array | int = tuning.LBFGS_PAIRS,
 ) -> Array:
     """The two-loop recursion over the `kept` last pairs, with M at the scale of the very last."""
     oldest = jnp.maximum(taken - kept, 0)
@@ -161,7 +161,7 @@ def direction(
         pair = pairs[place]
         share = dot(pair[0], rest[0])
         return rest - share * pair[1:], jnp.where(
-            jnp.arange(PAIRS, dtype=place.dtype) == place, share, shares
+            jnp.arange(tuning.LBFGS_PAIRS, dtype=place.dtype) == place, share, shares
         )
 
     def forward(i: Array, way: Array) -> Array:
@@ -169,7 +169,7 @@ def direction(
         return way + (shares[_place(i)] - dot(difference, way)) * step
 
     downhill = -jnp.stack([gradient, preconditioned])
-    rest, shares = over_pairs(backward, (downhill, jnp.zeros(PAIRS, downhill.dtype)))
+    rest, shares = over_pairs(backward, (downhill, jnp.zeros(tuning.LBFGS_PAIRS, downhill.dtype)))
     _, difference, pushed = pairs[_place(taken - 1)]
     stiffness = dot(difference, pushed)
     scaled = rest[1] / jnp.where((stiffness > 0) & (taken > 0), stiffness, 1)

@@ -14,16 +14,8 @@ from pgem.numerics import inner, largest, loop, select, together
 from pgem.numerics.control import counted
 from pgem.numerics.differentiation import as_result_of, constant, with_derivatives_of
 from pgem.objective.problem import Problem
+from pgem.solvers import tuning
 from pgem.solvers.base import State
-
-# A row's curvature changes by at most exp(its move). Integrating that twice shows that a Newton
-# step which moves no row further than this goes downhill, even on curvature that is 30% too low.
-SURELY_DOWNHILL = 0.7
-# Each trial shrinks the bracket by an eighth or more, and most by far more.
-_MAX_TRIALS = 32
-# Stop when the slope has shrunk by this factor: within 1% of the line's best, were it quadratic.
-_FLAT_ENOUGH = 0.1
-_VAST = 1e20
 
 
 class Line(NamedTuple):
@@ -73,11 +65,11 @@ def reversible_search(problem: Problem, state: State, line: Line) -> Array:
 
 
 def _counted_search(given: tuple[Problem, State, Line], found: Array) -> Array:
-    return with_derivatives_of(found, line_search(*given, trials=_MAX_TRIALS))
+    return with_derivatives_of(found, line_search(*given, trials=tuning.LINE_TRIALS))
 
 
 def _search(problem: Problem, state: State, line: Line, wanted: Array, trials: int | None) -> Array:
-    most = trials or _MAX_TRIALS
+    most = trials or tuning.LINE_TRIALS
     pulls = problem.penalty.gradient(state.theta), problem.penalty.times(line.change)
     penalty_slope, penalty_curvature = together(sums=[pull * line.change for pull in pulls])
     penalty_slope += line.penalty_slope
@@ -92,9 +84,11 @@ def _search(problem: Problem, state: State, line: Line, wanted: Array, trials: i
         is_bracketed = jnp.isfinite(high.length)
         width = jnp.where(is_bracketed, high.length - low.length, 0)
 
-        low_will_do = (low.slope >= _FLAT_ENOUGH * line.slope) | (low.length >= line.longest)
+        low_will_do = (low.slope >= tuning.LINE_FLATNESS * line.slope) | (
+            low.length >= line.longest
+        )
         # Taking all of `longest` is worth a steeper slope: that is where zeros become exact.
-        allowed = jnp.where(high.length >= line.longest, 0.4, _FLAT_ENOUGH)
+        allowed = jnp.where(high.length >= line.longest, 0.4, tuning.LINE_FLATNESS)
         high_is_flat = high.slope <= -allowed * line.slope
         high_will_do = high_is_flat & (rise + width * high.slope <= 0)
         done = low_will_do | high_will_do | (last.trials == most - 1)
@@ -129,5 +123,5 @@ def _search(problem: Problem, state: State, line: Line, wanted: Array, trials: i
 def _quotient(above: Array, below: Array) -> Array:
     """Vast or 0 where it would not be finite, since that would put NaN in reverse derivatives."""
     usual = jnp.isfinite(below) & (below != 0)
-    vast = jnp.where(below == 0, _VAST * jnp.abs(jnp.sign(above)), 0)
+    vast = jnp.where(below == 0, tuning.VAST_LENGTH * jnp.abs(jnp.sign(above)), 0)
     return jnp.where(usual, jnp.where(usual, above, 0) / jnp.where(usual, below, 1), vast)

@@ -31,17 +31,14 @@ from pgem.numerics.driving import drive
 from pgem.objective import Problem
 from pgem.objective.damping import damped_hessian, least_damping
 from pgem.results import RUNNING, Status, status_of
-from pgem.solvers import directions, kkt
+from pgem.solvers import directions, kkt, tuning
 from pgem.solvers.base import Solver, State, advance, best_dispersion, is_far
 from pgem.solvers.directions import Direction
-from pgem.solvers.line_search import SURELY_DOWNHILL, Line, line_search, reversible_search
+from pgem.solvers.line_search import Line, line_search, reversible_search
 from pgem.solvers.proximal import Proximal
 from pgem.solvers.verdict import NewtonStep, verdict
 
 Verdict = Callable[[Problem, State, NewtonStep], Array]
-
-# The line search may stretch a Newton step this much.
-_LONGEST = 8.0
 
 
 class Memory(NamedTuple):
@@ -164,9 +161,9 @@ def _newton_line(
         reach=newton.reach,
         slope=newton.slope,
         penalty_slope=jnp.zeros_like(newton.reach),
-        longest=jnp.full_like(newton.reach, _LONGEST),
+        longest=jnp.full_like(newton.reach, tuning.LONGEST_STEP),
         wanted=may_move & ~state.has_failed & (status != Status.SEPARATED),
-        surely_downhill=newton.accurate & (newton.reach < SURELY_DOWNHILL),
+        surely_downhill=newton.accurate & (newton.reach < tuning.SURELY_DOWNHILL),
         # Neither an approximation that misleads nor rounding calls for damping.
         tests_damping=~newton.approximate
         & ~(newton.accurate & (newton.decrement <= problem.tolerance)),

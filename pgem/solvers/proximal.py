@@ -27,17 +27,10 @@ from pgem.objective.damping import damped_hessian
 from pgem.objective.preconditioner import Preconditioner, preconditioner
 from pgem.penalties import PenaltyTerms
 from pgem.penalties.groups import GroupTerms
+from pgem.solvers import tuning
 from pgem.solvers.base import State
 from pgem.solvers.kkt import KKT
-from pgem.solvers.line_search import SURELY_DOWNHILL, Line
-
-# H is kept, from step to step and along a path, while a step cuts the violation by this factor.
-_CONTRACTION = 0.1
-# A poor preconditioner does not show in that, so it is also made anew after this much drift.
-_FURTHEST = 8
-_MOST_DOUBLINGS = 10
-# Of an inexact solve, or of a concave penalty's tangents, on the way to a minimum.
-_ROUNDS = 32
+from pgem.solvers.line_search import Line
 
 
 class Proximal(Pytree):
@@ -117,7 +110,7 @@ class Proximal(Pytree):
                 penalty_slope=chord,
                 longest=jnp.ones_like(reach),
                 wanted=wanted,
-                surely_downhill=(reach + drift < SURELY_DOWNHILL / 2) & ~stuck,
+                surely_downhill=(reach + drift < tuning.SURELY_DOWNHILL / 2) & ~stuck,
                 tests_damping=drift == 0,
             )
 
@@ -139,8 +132,10 @@ class Proximal(Pytree):
             kept = _to_keep(problem, state.eta, damping, self.uphill)
             return old.replace(kept=kept, drift=jnp.zeros_like(old.drift))
 
-        outworn = self.drift >= (_FURTHEST if problem.method.preconditioner else jnp.inf)
-        stale = (worst > _CONTRACTION * self.worst) | outworn | (damping > 0)
+        outworn = self.drift >= (
+            tuning.FURTHEST_DRIFT if problem.method.preconditioner else jnp.inf
+        )
+        stale = (worst > tuning.CONTRACTION * self.worst) | outworn | (damping > 0)
         return when(wanted & stale, rebuilt, self.replace(slopes=slopes))
 
 
@@ -152,7 +147,7 @@ def _to_keep(problem: Problem, eta: Array, damping: Array, uphill: Array) -> Arr
     matrix = hessian.matrix()
     lift = jnp.where(damping > 0, math.sqrt(len(matrix)) * eps(matrix), 0).astype(matrix.dtype)
     # If that fails at both dampings, it doubles until it has made up for the rounding.
-    lift *= 2 ** jnp.clip(uphill - 2, 0, _MOST_DOUBLINGS)
+    lift *= 2 ** jnp.clip(uphill - 2, 0, tuning.MOST_DOUBLINGS)
     return jnp.where(identity(len(matrix)), matrix * (1 + lift), matrix)
 
 
@@ -204,7 +199,13 @@ def minimum(surrogate: Surrogate) -> Array:
     scale = jnp.sqrt(quadratic.diagonal).reshape(theta.shape)
     allowed = jnp.where(hessian.free & (scale > 0), eps(theta) ** 0.7 * scale, jnp.inf)
     end = descended(
-        quadratic, hessian.penalty, theta, gradient, allowed, _ROUNDS, lasso_rounds=_ROUNDS // 4
+        quadratic,
+        hessian.penalty,
+        theta,
+        gradient,
+        allowed,
+        tuning.TANGENT_ROUNDS,
+        lasso_rounds=tuning.TANGENT_ROUNDS // 4,
     )
     given = surrogate.hessian
     there = surrogate.gradient + given(end - surrogate.theta)

@@ -16,14 +16,10 @@ from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.linalg import as_root_of, inverse_root, require_matrix_fits, square_root
 from pgem.objective.problem import Problem
 from pgem.results import RUNNING
+from pgem.solvers import tuning
 from pgem.solvers.base import Solver, State, advance, decrement_along
 from pgem.solvers.em import expectation
 from pgem.solvers.line_search import Line, reversible_search
-
-# Halvings of the remainder before it is dropped, which leaves the EM step.
-_MAX_HALVINGS = 8
-# Along these the covariance measures the remainder again, at two products each.
-_STEPS_KEPT = 24
 
 
 class _Memory(NamedTuple):
@@ -50,7 +46,7 @@ class QNEM(Solver):
             raise ValueError("QNEM() needs a smooth penalty. Use EM() or the default solver.")
         require_matrix_fits(state.theta.size, "QNEM()", "Use the default solver.")
         zeros = jnp.zeros_like(state.theta).ravel()
-        return _Memory(jnp.outer(zeros, zeros), jnp.tile(zeros, (_STEPS_KEPT, 1)), zeros)
+        return _Memory(jnp.outer(zeros, zeros), jnp.tile(zeros, (tuning.STEPS_KEPT, 1)), zeros)
 
     def update(self, problem: Problem, state: State) -> State:
         surrogate = expectation(problem, state.theta, state.eta)
@@ -113,7 +109,7 @@ def _positive_definite(remainder: Array) -> tuple[Array, Array]:
 
     def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         share = carry[1] / 2
-        exhausted = share < 2.0**-_MAX_HALVINGS
+        exhausted = share < 2.0**-tuning.MAX_HALVINGS
         lower = jnp.linalg.cholesky(unit - share * constant(remainder))
         return jnp.where(exhausted, unit, lower), jnp.where(exhausted, 0, share)
 

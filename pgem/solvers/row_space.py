@@ -21,12 +21,8 @@ from pgem.objective.costs import Costs, Method
 from pgem.objective.preconditioner import preconditioner
 from pgem.penalties import PenaltyTerms
 from pgem.results import RUNNING, Status, status_of
-from pgem.solvers import newton
+from pgem.solvers import newton, tuning
 from pgem.solvers.base import State
-
-# The reduced fit goes this much further, because the check on X knows only the penalty's curvature.
-_MARGIN = 100
-_MAX_STEPS = 50
 
 
 class Basis(NamedTuple):
@@ -74,7 +70,7 @@ def _solved(problem: Problem, basis: Basis, state: State, max_iter: ArrayLike) -
     first = state.replace(
         theta=start, eta=reduced.predictor(start), memory=newton.Memory.of(reduced)
     )
-    end = newton.descend(reduced, first, jnp.minimum(max_iter, _MAX_STEPS))
+    end = newton.descend(reduced, first, jnp.minimum(max_iter, tuning.ROW_SPACE_STEPS))
 
     combined = problem.design.rmatvec(matmul(basis.root, end.theta[1:]))
     theta = (mean + per_row(basis.variances, mean) * combined).at[0].set(end.theta[0])
@@ -106,7 +102,7 @@ def _reduced(problem: Problem, rows: Array, strength: Array, offset: Array) -> P
         offset=offset,
         free=jnp.concatenate([problem.free[:1], free]),
         aliased=jnp.zeros(n + 1, bool),
-        tol=jnp.maximum(problem.tolerance / _MARGIN, 256 * eps(rows)),
+        tol=jnp.maximum(problem.tolerance / tuning.ROW_SPACE_MARGIN, 256 * eps(rows)),
         method=Method(kind, has_matrix=kind is None, checks_rank=False),
         all_penalised=True,
     )

@@ -11,8 +11,7 @@ from pgem.families.excess_zeros import ExcessZerosLikelihood
 from pgem.families.special import logistic_pair
 from pgem.numerics import inner, log, matmul, ratio
 from pgem.objective import Problem
-
-_FEW_ZEROS = 100
+from pgem.solvers import tuning
 
 
 def may_help(problem: Problem) -> bool:
@@ -24,7 +23,7 @@ def may_help(problem: Problem) -> bool:
 
 
 def is_wanted(problem: Problem, eta: Array) -> Array:
-    return inner(jnp.sign(problem.weights), logistic_pair(eta[:, 1])[0]) < _FEW_ZEROS
+    return inner(jnp.sign(problem.weights), logistic_pair(eta[:, 1])[0]) < tuning.FEW_ZEROS
 
 
 def theta_of(problem: Problem, first: Array) -> Array:

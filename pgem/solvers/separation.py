@@ -20,13 +20,7 @@ from pgem.numerics.linalg import Operator, inverse_root
 from pgem.objective import Problem
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
-
-# A row whose log odds are beyond this may be on its way to infinity.
-_DEEP = 4.0
-_MAX_ROUNDS = 12
-# Each solve is followed by one for what its rounding, or the lift of its matrix, has left.
-_FACTORED_SOLVES = 24
-_ITERATED_SOLVES = 3
+from pgem.solvers import tuning
 
 
 class _Projection(NamedTuple):
@@ -60,7 +54,7 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
         return _Projection(direction, this.released & (harm < worst / 8), certified, left)
 
     start = _Projection(
-        jnp.where(free, theta, 0), released, jnp.array(False), jnp.int32(_MAX_ROUNDS)
+        jnp.where(free, theta, 0), released, jnp.array(False), jnp.int32(tuning.CERTIFICATE_ROUNDS)
     )
     return loop(lambda this: this.left > 0, next_round, start).certified
 
@@ -73,13 +67,15 @@ def depths(likelihood: Likelihood, eta: Array) -> Array:
 def saturated(likelihood: Likelihood, eta: Array) -> tuple[Array, Array]:
     """The side on which each row lies deep, or 0, and whether it gains by going on."""
     depth = depths(likelihood, eta)
-    side = jnp.where(jnp.abs(depth) > _DEEP, jnp.sign(depth), 0)
+    side = jnp.where(jnp.abs(depth) > tuning.SATURATED_ETA, jnp.sign(depth), 0)
     return side, (side != 0) & likelihood.gains_toward(side)
 
 
 def desaturated(likelihood: Likelihood, eta: Array) -> Array:
     """`eta` with the rows that have saturated brought back to where their pull can be seen."""
-    shrunk = jnp.where(saturated(likelihood, eta)[1], _DEEP / jnp.abs(depths(likelihood, eta)), 1)
+    shrunk = jnp.where(
+        saturated(likelihood, eta)[1], tuning.SATURATED_ETA / jnp.abs(depths(likelihood, eta)), 1
+    )
     return shrunk * likelihood.relative(eta, eta)
 
 
@@ -115,12 +111,12 @@ def null_part(
         factor = inverse_root(matrix, eps(matrix) ** 0.75)
         diagonal = factor.diagonal.reshape(direction.shape)
         solve = factor.solve
-        times = _FACTORED_SOLVES
+        times = tuning.FACTORED_SOLVES
     else:
         assert isinstance(held, Hessian)
         inverse = preconditioner(held)
         diagonal = inverse.diagonal
-        times = _ITERATED_SOLVES
+        times = tuning.ITERATED_SOLVES
 
         def solve(right: Array) -> Array:
             return conjugate_gradients(held, right, inverse, tolerance**0.5, 1000).solution

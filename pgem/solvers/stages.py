@@ -27,14 +27,10 @@ from pgem.numerics.control import Flag
 from pgem.numerics.pytree import Pytree, static
 from pgem.objective import Problem
 from pgem.results import RUNNING, Status, status_of
-from pgem.solvers import flat_part, newton, second_start
+from pgem.solvers import flat_part, newton, second_start, tuning
 from pgem.solvers.base import Solver, State
 from pgem.solvers.row_space import Basis
 
-# The steps that a smooth fit gets before its pilot fit: fewer than `verdict` needs to give up.
-_PATIENCE = 80
-# In the log-likelihood: what another optimum must gain to be told from the same one.
-_LEAST_GAIN = 2e-3
 NOT_PILOTED = Status.UNCHECKED
 
 
@@ -136,7 +132,9 @@ def enter(problem: Problem, run: Run, max_iter: Array) -> tuple[Problem, State, 
         theta, eta = select(run.at(Stage.PILOT), null, (theta, eta))
     if Stage.PILOT in run.stages and problem.penalty.sparse is None:
         part = part.replace(known_finite=run.pilot == Status.CONVERGED)
-        max_iter = jnp.where(run.pilot == NOT_PILOTED, jnp.minimum(max_iter, _PATIENCE), max_iter)
+        max_iter = jnp.where(
+            run.pilot == NOT_PILOTED, jnp.minimum(max_iter, tuning.STEPS_BEFORE_PILOT), max_iter
+        )
 
     if Stage.CONCAVE in run.stages:
         rival = problem.penalty.feasible(run.null)
@@ -216,7 +214,7 @@ def leave(problem: Problem, run: Run, end: State, max_iter: Array) -> Run:
     if Stage.SECOND in run.stages:
         gain = problem.value(fit.theta, fit.eta) - problem.value(end.theta, end.eta)
         ended = (end.status == Status.CONVERGED) | (end.status == Status.SEPARATED)
-        better = run.at(Stage.SECOND) & ended & (gain > _LEAST_GAIN)
+        better = run.at(Stage.SECOND) & ended & (gain > tuning.LEAST_GAIN)
         after = after.replace(state=select(better, end, after.state))
         wanted = (end.status == Status.CONVERGED) & second_start.is_wanted(problem, end.eta)
         following += [(run.at(Stage.CONVEX) & wanted, Stage.SECOND)]

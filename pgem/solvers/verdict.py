@@ -26,26 +26,9 @@ from pgem.numerics.control import Flag
 from pgem.numerics.linalg import InverseRoot
 from pgem.objective.problem import Problem
 from pgem.results import RUNNING, Status, status_of
+from pgem.solvers import tuning
 from pgem.solvers.base import State
 from pgem.solvers.separation import is_certified
-
-# The proof needs moves under 1; the rest is a margin for inexact curvature.
-SMALL_MOVE = 0.4
-# A gradient within this many rounding errors of 0 cannot be told from it.
-_NOISE_MARGIN = 8.0
-# A squared decrement below this, for rows of unit weight, is nothing to gain in any dtype.
-_NO_GAIN = 1e-18
-# Sums are taken in blocks, so no more rounding errors than about this many add up alike.
-_MOST_ALIKE = 1000
-# Steps may be long for this many iterations before each is examined for separating the data.
-_PATIENCE = 6
-# A fit that is still suspected of separation after this many, without proof, is given up.
-_LONGEST_DOUBT = 100
-# A majorisation is stiffer than the objective, so its decrement understates the distance.
-_MAJORISATION_MARGIN = 100
-# When rounding is judged, eta is divided by the first, and in float64 clipped to ± the second.
-_SHALLOWER = 32.0
-_DEEPEST = 200.0
 
 
 class NewtonStep(NamedTuple):
@@ -64,7 +47,7 @@ class NewtonStep(NamedTuple):
 
 def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
     """The status at `state`, given the Newton step from it."""
-    small_move = step.reach < SMALL_MOVE
+    small_move = step.reach < tuning.SMALL_MOVE
     stationary = step.accurate & _is_within_tolerance(
         problem, state, step.decrement * step.remaining
     )
@@ -80,7 +63,7 @@ def verdict(problem: Problem, state: State, step: NewtonStep) -> Array:
         inflation = jnp.inf if step.factor is None else step.factor.inflation
         depth = largest(problem.likelihood.log_odds(state.eta))
         well_conditioned = (inflation < limit) & (depth < 2 * math.log(limit))
-        overdue = stationary | (state.n_iter >= _PATIENCE)
+        overdue = stationary | (state.n_iter >= tuning.UNEXAMINED_STEPS)
         doubtful |= problem.may_separate & ~(small_move & well_conditioned) & overdue
     status = status_of((stationary & small_move, Status.CONVERGED), otherwise=RUNNING)
     return when(doubtful, lambda _: _examine(problem, state, step, stationary), status)
@@ -91,7 +74,7 @@ def _is_within_tolerance(problem: Problem, state: State, distance: Array) -> Arr
     if not problem.adjustment.majorises:
         return within
     # Where rounding stops progress short of the margin, the tolerance itself will do.
-    close = distance <= problem.tolerance / _MAJORISATION_MARGIN
+    close = distance <= problem.tolerance / tuning.MAJORISATION_MARGIN
     return close | (within & (distance >= state.residual))
 
 
@@ -137,7 +120,7 @@ def _rounding(problem: Problem, state: State, step: NewtonStep) -> _Rounding:
     )
     slope_error = noise * jnp.sqrt(size) + rounding * of_prior
     gain = step.decrement**2
-    within_rounding = gain <= jnp.maximum(_NOISE_MARGIN * slope_error, _NO_GAIN * mass)
+    within_rounding = gain <= jnp.maximum(tuning.NOISE_MARGIN * slope_error, tuning.NO_GAIN * mass)
     # Rounding in the line search shows as a gain too small to count that no longer falls.
     stuck = (step.decrement >= 0.9 * state.residual) & (state.residual > 0)
     within_rounding |= stuck & (gain <= rounding * mass * weight)
@@ -158,14 +141,18 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
         """The move that rounding in the gradient could cause, or hide, in the weakest direction."""
         assert step.factor is not None
         # Identical rows round alike, so their errors add up instead of cancelling.
-        alike = rounding * jnp.sqrt(mass * jnp.minimum(weight, _MOST_ALIKE))
-        drift = _NOISE_MARGIN * (noise + alike) * step.factor.rounding_response(problem.free)
+        alike = rounding * jnp.sqrt(mass * jnp.minimum(weight, tuning.MOST_ALIKE))
+        drift = tuning.NOISE_MARGIN * (noise + alike) * step.factor.rounding_response(problem.free)
         eta_drift = problem.eta_change(drift)
         times = jnp.maximum(step.accurate, _misjudged(problem, state, step, drift, eta_drift))
         # The moves of saturated rows must count here, unless they are those of an outlier.
         # Only float64 can tell the two apart at any depth.
-        shallower = state.eta / _SHALLOWER
-        shallower = jnp.clip(shallower, -_DEEPEST, _DEEPEST) if rounding < 1e-10 else shallower
+        shallower = state.eta / tuning.ETA_DIVISOR
+        shallower = (
+            jnp.clip(shallower, -tuning.DEEPEST_ETA, tuning.DEEPEST_ETA)
+            if rounding < 1e-10
+            else shallower
+        )
         return times * likelihood.reach(shallower, eta_drift)
 
     near = gain <= mass
@@ -173,7 +160,7 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     if step.factor is not None and not problem.all_penalised:
         eta_error = jnp.where(near & problem.may_separate, rounding_move(), 0)
     surely_finite = within_rounding & resolved & ~problem.may_separate
-    bounded = (step.reach + eta_error < SMALL_MOVE) | surely_finite
+    bounded = (step.reach + eta_error < tuning.SMALL_MOVE) | surely_finite
     # Rounding excuses a miss only if it is small in standard errors or in the predictor.
     excused = within_rounding & ((gain < 1e-3) | (step.reach < 1e-3)) & (problem.tol is None)
 
@@ -191,9 +178,9 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     penalised_change = jnp.where(per_row(problem.penalty.maybe_flat, step.change), 0, step.change)
     # One direction may be lost in rounding while others still gain, or so far that no factor
     # is accurate.
-    singular = ~step.accurate & (gain <= _NO_GAIN * mass)
-    suspect = near & ((within_rounding & ~bounded) | (eta_error >= SMALL_MOVE) | singular)
-    suspect &= problem.bound_on_change(penalised_change) < SMALL_MOVE
+    singular = ~step.accurate & (gain <= tuning.NO_GAIN * mass)
+    suspect = near & ((within_rounding & ~bounded) | (eta_error >= tuning.SMALL_MOVE) | singular)
+    suspect &= problem.bound_on_change(penalised_change) < tuning.SMALL_MOVE
     unpenalised = all_of((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
     separated = unpenalised & likelihood.recedes(step.eta_change)
     suspect &= problem.may_separate & ~separated
@@ -203,7 +190,7 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
     return status_of(
         (separated, Status.SEPARATED),
         (converged, Status.CONVERGED),
-        (suspect & (state.n_iter >= _LONGEST_DOUBT), Status.NUMERICAL_FAILURE),
+        (suspect & (state.n_iter >= tuning.LONGEST_DOUBT), Status.NUMERICAL_FAILURE),
         otherwise=RUNNING,
     )
 
@@ -213,6 +200,6 @@ def _runs_off(problem: Problem, state: State, step: NewtonStep, bounded: Array) 
     rounding = eps(state.eta)
     gain = step.decrement**2 / jnp.minimum(problem.typical_mass, 1)
     # Damped steps can understate what is left, so they must go on for longer.
-    is_trusted = step.accurate | (state.n_iter >= _LONGEST_DOUBT)
+    is_trusted = step.accurate | (state.n_iter >= tuning.LONGEST_DOUBT)
     least = jnp.where(is_trusted, max(rounding**0.7, 1e-9), rounding)
     return ~bounded & (gain <= least)

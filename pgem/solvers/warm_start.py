@@ -15,15 +15,10 @@ from pgem.numerics import all_of, eps, per_row, ratio, select, when
 from pgem.objective import Problem
 from pgem.objective.rank import without_aliased
 from pgem.results import RUNNING, Status, status_of
-from pgem.solvers import driver
+from pgem.solvers import driver, tuning
 from pgem.solvers.base import State
 from pgem.solvers.driver import Search
 from pgem.solvers.stages import Endpoint, Run, Stage
-
-# A gap in the strengths that is wider than this many of the last is not extrapolated in full.
-_FASTEST_PACE = 1.5
-# The answer at a strength that is this many times weaker is a worse start than none.
-_WEAKER = 4.0
 
 
 class WarmStart(NamedTuple):
@@ -59,7 +54,7 @@ class WarmStart(NamedTuple):
         alike = all_of(problem.penalty.unpenalised == self.unpenalised)
         # Where the loss is not convex, the start could decide the answer.
         alike &= problem.penalty.precision.ndim == 1 and problem.likelihood.is_convex
-        near = (strength > 0) & (strength < _WEAKER * jnp.exp(self.log_strengths[0]))
+        near = (strength > 0) & (strength < tuning.TOO_WEAK * jnp.exp(self.log_strengths[0]))
         decided = (self.run.pilot != RUNNING) & (self.run.pilot != Status.NUMERICAL_FAILURE)
         return self.usable & problem.valid & alike & near & decided
 
@@ -87,7 +82,7 @@ class WarmStart(NamedTuple):
         last = self.run.state
         logs = self.log_strengths
         converged = last.status == Status.CONVERGED
-        pace = jnp.clip(ratio(logs[0] - _log(strength), logs[1] - logs[0]), 0, _FASTEST_PACE)
+        pace = jnp.clip(ratio(logs[0] - _log(strength), logs[1] - logs[0]), 0, tuning.FASTEST_PACE)
         pace = jnp.where(converged, pace, 0)
         ahead = last.theta + pace * (last.theta - self.before[0])
         theta = ahead

@@ -18,18 +18,10 @@ from pgem.numerics.control import Flag
 from pgem.numerics.driving import drive
 from pgem.objective import Problem
 from pgem.results import RUNNING, Status, status_of
-from pgem.solvers import newton
+from pgem.solvers import newton, tuning
 from pgem.solvers.base import State
 
 T = TypeVar("T")
-
-# Shapes are fixed when compiling, so a working set has one of these numbers of parameters.
-_SMALL = 256
-_LARGE = 1024
-# A set that is fuller than this has no room for the columns that should enter next.
-_FULL = 0.9
-# A set of more than this share of the columns saves less than gathering it costs.
-_LARGEST_SHARE = 2 / 3
 
 
 def sizes(problem: Problem) -> list[int]:
@@ -39,13 +31,13 @@ def sizes(problem: Problem) -> list[int]:
     # A precision that couples the columns would need those outside the set.
     if penalty.sparse is None or costs.nonzeros is not None or penalty.precision.ndim == 2:
         return []
-    parameters = [_SMALL, _LARGE]
+    parameters = [tuning.SMALL_SET, tuning.LARGE_SET]
     # A lasso uses no more columns than there are rows.
-    enough = int(costs.rows * costs.classes / _FULL) + 1
-    if penalty.sparse.by_coordinate and enough <= 2 * _SMALL:
-        parameters = [max(enough, _SMALL)]
+    enough = int(costs.rows * costs.classes / tuning.FULL_SET) + 1
+    if penalty.sparse.by_coordinate and enough <= 2 * tuning.SMALL_SET:
+        parameters = [max(enough, tuning.SMALL_SET)]
     columns = (size // costs.classes for size in parameters)
-    return [size for size in columns if 8 <= size <= costs.columns * _LARGEST_SHARE]
+    return [size for size in columns if 8 <= size <= costs.columns * tuning.LARGEST_SET_SHARE]
 
 
 def on_smallest_set(
@@ -62,7 +54,7 @@ def on_smallest_set(
         if not sizes:
             return otherwise()
         return either(
-            jnp.sum(needed) >= _FULL * sizes[0],
+            jnp.sum(needed) >= tuning.FULL_SET * sizes[0],
             lambda: from_size(sizes[1:]),
             lambda: within(top_rows(priority, sizes[0])),
         )

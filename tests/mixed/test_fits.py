@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import pgem
-from pgem.mixed import pattern
 from tests.compiling import single_precision
 from tests.data import errors, slow_but, stacked
 from tests.mixed import differential
@@ -91,7 +90,7 @@ def test_quadrature_maximises_the_integral(family, width):
 @pytest.mark.slow
 @pytest.mark.parametrize("pair_cost", [0, np.inf])
 def test_nested_and_crossed_slopes_agree_with_dense_algebra(pair_cost, monkeypatch):
-    monkeypatch.setattr(pattern, "_PAIR_COST", pair_cost)
+    monkeypatch.setattr(pgem.mixed.tuning, "PAIR_COST", pair_cost)
     X, y, index = grouped(n=240, size=24, family="poisson")
     rng = np.random.default_rng(1)
     slopes, ones = with_ones(X[:, 1]), np.ones((240, 1))

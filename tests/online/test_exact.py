@@ -7,13 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, special
 
 import pgem
-from pgem.online import sample as sampling
 from tests.data import FAMILIES, covering, errors, sample, slow_but, stacked
 
 
 @pytest.fixture(autouse=True)
 def _small_samples(monkeypatch):
-    monkeypatch.setattr(sampling, "MOST_ROWS", 400)
+    monkeypatch.setattr(pgem.online.tuning, "MOST_SAMPLED_ROWS", 400)
 
 
 def sorted_batches(X, y, **others):

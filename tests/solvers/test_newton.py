@@ -12,6 +12,7 @@ from scipy import optimize, special
 import pgem
 from pgem.solvers import lbfgs
 from pgem.solvers.line_search import Line, line_search
+from pgem.solvers.tuning import LBFGS_PAIRS
 from tests.certificate import Case
 from tests.data import sample, stacked
 
@@ -99,17 +100,17 @@ def test_the_line_search_nears_the_minimum_from_any_length(lam):
 
 
 @pytest.mark.usefixtures("default_promotion")
-@pytest.mark.parametrize("taken", [0, 3, lbfgs.PAIRS + 3])
+@pytest.mark.parametrize("taken", [0, 3, LBFGS_PAIRS + 3])
 def test_the_two_loop_recursion_is_the_bfgs_update_of_the_last_pairs(taken):
     rng = np.random.default_rng(0)
     hessian, scale, gradient = Z.T @ Z, rng.uniform(1, 9, 5), rng.standard_normal(5)
     steps = [s / np.sqrt(s @ hessian @ s) for s in rng.standard_normal((taken, 5))]
-    pairs = np.zeros((lbfgs.PAIRS, 3, 5))
+    pairs = np.zeros((LBFGS_PAIRS, 3, 5))
     for i, step in enumerate(steps):
-        pairs[i % lbfgs.PAIRS] = step, hessian @ step, scale * (hessian @ step)
+        pairs[i % LBFGS_PAIRS] = step, hessian @ step, scale * (hessian @ step)
 
     inverse = np.diag(scale) / (scale @ (hessian @ steps[-1]) ** 2 if steps else 1)
-    for step in steps[-lbfgs.PAIRS :]:
+    for step in steps[-LBFGS_PAIRS:]:
         projection = np.eye(5) - np.outer(step, hessian @ step)
         inverse = projection @ inverse @ projection.T + np.outer(step, step)
     found = jax.jit(lbfgs.direction)(gradient, scale * gradient, pairs, jnp.int32(taken))
