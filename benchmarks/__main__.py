@@ -15,6 +15,7 @@ NAMES = [
     "joint",
     "shapes",
     "sweep",
+    "routes",
     "paths",
     "penalties",
     "reports",

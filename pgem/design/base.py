@@ -56,7 +56,10 @@ class Design(Pytree):
         return self.shifted(origin)
 
     def with_fast_sums(self) -> Self:
-        """This design with sums that may gather more rounding, if that is faster."""
+        """This design with sums that may gather more rounding, if that is faster.
+
+        It is kept for float32 `workloads.embeddings`: see `benchmarks/routes.py`.
+        """
         return self
 
     def sample(self, rows: Array) -> "Design":

@@ -205,7 +205,10 @@ class Dense(RowBlocks):
         return jnp.concatenate([jnp.sum(rows, axis=0)[..., None], product], axis=-1).T
 
     def _in_place(self, of_raw: Callable[[], Array], in_blocks: Callable[[], Array]) -> Array:
-        """A product with X as it stands, unless it must be shifted or has NaN to leave out."""
+        """A product with X as it stands, unless it must be shifted or has NaN to leave out.
+
+        It is kept for `workloads.tall`: see `benchmarks/routes.py`.
+        """
         shifted = self.is_shifted is not None and self.is_shifted
 
         def if_it_may() -> Array:
@@ -301,6 +304,7 @@ class Dense(RowBlocks):
         return assembled(*parts)
 
     def _pairs_columns(self, d: int) -> bool:
+        """It is kept for a `vmap` over `workloads.many`: see `benchmarks/routes.py`."""
         few = d <= tuning.FEW_COLUMNS and not self._is_large
         return few or len(self.X) * d * d <= tuning.BLOCK_ENTRIES / 8
 

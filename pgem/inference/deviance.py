@@ -42,9 +42,8 @@ def _fitted_intercept(problem: Problem, theta: Array) -> Array:
         return at[0].at[0].add(change), largest(change), at[2] + 1
 
     start = theta, jnp.ones((), theta.dtype), jnp.int32(0)
-    return loop(lambda at: (at[1] > eps(theta) ** 0.6) & (at[2] < tuning.NULL_STEPS), step, start)[
-        0
-    ]
+    close = eps(theta) ** 0.6
+    return loop(lambda at: (at[1] > close) & (at[2] < tuning.NULL_STEPS), step, start)[0]
 
 
 def pearson_dispersion(problem: Problem, eta: Array, n_params: Array) -> Array:

@@ -108,9 +108,8 @@ def _products_needed(problem: Problem, theta: Array) -> Array:
     """More than one only where many observations meet large terms that cancel."""
     information = problem.likelihood.totals().min()
     worst = eps(theta) * problem.bound_on_change(theta) * jnp.sqrt(information)
-    return jnp.clip((worst / tuning.HARMLESS_ROUNDING) ** 2, 1, tuning.MOST_PRODUCTS).astype(
-        jnp.int32
-    )
+    needed = (worst / tuning.HARMLESS_ROUNDING) ** 2
+    return jnp.clip(needed, 1, tuning.MOST_PRODUCTS).astype(jnp.int32)
 
 
 def _rounding(linear: Callable[[Array], Array], vector: Array, products: Array) -> Array:

@@ -65,7 +65,10 @@ class Cells(Pytree):
 
 
 class FewCells(Cells):
-    """Only those that hold a row, in tiles of one level each. Cells are (tiles, `TILE`), flat."""
+    """Only those that hold a row, in tiles of one level each. Cells are (tiles, `TILE`), flat.
+
+    It is kept for `workloads.grouped`: see `benchmarks/routes.py`.
+    """
 
     level: Any  # of each tile, in order
     effect: Any  # (tiles, tuning.TILE)

@@ -88,7 +88,10 @@ class Costs(NamedTuple):
 
     @property
     def screens_rank(self) -> bool:
-        """Whether the rank check's products cost more than compiling a matrix to spare them."""
+        """Whether the rank check's products cost more than compiling a matrix to spare them.
+
+        It is kept for `workloads.collinear` with no penalty: see `benchmarks/routes.py`.
+        """
         return self.costly or self.columns * self.iteration >= 10 * _COSTLY
 
     @property

@@ -6,6 +6,8 @@ A class's curvature comes from the rows near that class, so each class centres t
 own weighted mean. What is left is much alike in all classes, as the Polya-Gamma bound suggests,
 and one correlation matrix serves them all. Where that is too dear, its few largest directions stand
 in for it (Frangella, Tropp & Udell 2023), or nothing does, which leaves a centred diagonal.
+
+Both are kept for `workloads.embeddings`: see `benchmarks/routes.py`.
 """
 
 from collections.abc import Sequence

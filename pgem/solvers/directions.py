@@ -8,6 +8,9 @@ The shape of the problem decides how (`objective.costs`):
 
 A row's weight in H changes by at most exp(its move in eta). That bounds the error of an old factor,
 and what is left to gain after a step.
+
+The subsample, the reuse and the products in float32 are each kept for `workloads.collinear`, on
+which `benchmarks/routes.py` times a fit without them.
 """
 
 from typing import NamedTuple, Self

@@ -3,6 +3,7 @@
 At the optimum precision·(theta - mean) is a combination of the rows of X. In an orthonormal basis
 of those the penalty is a plain ridge, and X is square (Hastie & Tibshirani 2004). The answer is
 then checked on X itself, and ordinary steps take over if rounding in the basis has spoilt it.
+It is kept for a ridge on `workloads.path(301, 20_000)`: see `benchmarks/routes.py`.
 """
 
 from typing import NamedTuple

@@ -2,7 +2,8 @@
 
 Each round solves the problem in a few columns: those in use, and those that most violate the KKT
 conditions. One step on all columns then checks the answer, and measures the violations anew. That
-step moves only if the columns in use have outgrown the set.
+step moves only if the columns in use have outgrown the set. Working sets are kept for the lasso
+path on `workloads.path(200, 10_000)`: see `benchmarks/routes.py`.
 """
 
 import functools
