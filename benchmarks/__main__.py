@@ -13,6 +13,7 @@ NAMES = [
     "real",
     "families",
     "joint",
+    "levels",
     "shapes",
     "sweep",
     "routes",

@@ -149,3 +149,19 @@ def nested(n=1_000_000, p=5, seed=0):
     log_odds += 0.6 * rng.standard_normal((2, n // 10))[[[0], [1]], [inner, inner // 5]].sum(axis=0)
     factors = {"inner": inner, "outer": inner // 5}
     return {f"x{j}": X[:, j] for j in range(p)} | factors | {"y": _bernoulli(rng, log_odds)}
+
+
+def counties(n=100_000, levels=3_000, second=300, seed=0):
+    """A table of x0..x4, a county and a week of unequal sizes, a count and a 0/1 y."""
+    rng = np.random.default_rng(seed)
+    shares = rng.gamma(4.0, size=levels)
+    county, week = rng.choice(levels, n, p=shares / shares.sum()), rng.integers(0, second, n)
+    effect = rng.normal(0, 0.5, levels)[county]
+    X = rng.standard_normal((n, 5)) + effect[:, None]
+    eta = X @ [0.4, -0.3, 0.2, -0.1, 0.0] + effect + rng.normal(0, 0.2, second)[week]
+    labels = {
+        "county": np.char.add("c", county.astype(str)),
+        "week": np.char.add("w", week.astype(str)),
+    }
+    outcomes = {"count": rng.poisson(np.exp(eta)), "y": _bernoulli(rng, eta)}
+    return {f"x{j}": X[:, j] for j in range(5)} | labels | outcomes

@@ -4,6 +4,7 @@ For the algorithm, read three files in `solvers`: `newton` has the loop, `direct
 each step, and `verdict` judges it. `driver` starts that loop, and has the last word on the status.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 
 from pgem.families import Binomial, Family, as_family
 from pgem.inference import covariance as covariances
+from pgem.inference import one_sided
 from pgem.inference.conclusion import conclude
 from pgem.inference.separating import separating_columns
 from pgem.inputs import Data, Groups, Inputs, Model, Source, read
@@ -136,6 +138,7 @@ def fit(
     )
     bounds = Bounds.of(lower, upper)
     model = Model(as_family(family), penalty, intercept, standardize, start, tol, bounds=bounds)
+    model = dataclasses.replace(model, absorbs=solver is None and covariance != "complete")
     given = read(source, model)
     search = Search.of(solver, max_iter)
     if covariance is None and _has_cheap_errors(given, solver):
@@ -153,14 +156,17 @@ def _has_cheap_errors(data: Data, solver: Solver | None) -> bool:
     model = data.model
     if data.schema.encoder is None or not is_eager() or data.groups is not None:
         return False
-    size = (data.shape[1] + 1) * math.prod(model.family.class_shape)
-    return (model.penalty, model.bounds, solver) == (None, None, None) and size <= _CHEAP_ERRORS
+    plain = (model.penalty, model.bounds, solver) == (None, None, None)
+    return plain and data.side <= _CHEAP_ERRORS
 
 
 def separating_names(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
     """The names of the columns that separate the data, in a plain call."""
     if is_traced(result) or on_host(result.status) != Status.SEPARATED:
         return ()
+    if places := result.remarks.one_sided:
+        names = result.described(data.schema).column_names
+        return tuple(names[j - 1] if j else _reference_level(data) for j in places)
     found = separating_columns(inputs, result.params, result.aliased, result.dispersion)
     names = (
         result.first_columns(data.shape[1] + result.family.n_auxiliary)
@@ -168,6 +174,15 @@ def separating_names(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]
         .column_names
     )
     return tuple(names[j] for j in np.flatnonzero(on_host(found)[: len(names)]))
+
+
+def _reference_level(data: Data) -> str:
+    if (encoder := data.schema.encoder) and data.schema.names and data.absorbed:
+        name = data.schema.names[data.absorbed.start]
+        for factor in encoder.long_factors:
+            if encoder.levels and name.startswith(f"{factor.text}["):
+                return f"{factor.text}[{encoder.levels[factor.code][0]}]"
+    return "the reference level"
 
 
 def fit_formula(formula: str, data: Response, *, context: Context = None, **options: Any) -> Fit:
@@ -197,6 +212,17 @@ def fit_formula(formula: str, data: Response, *, context: Context = None, **opti
 def fit_inputs(
     inputs: Inputs, search: Search, clusters: Groups | None = None, *, covariance: str | None = None
 ) -> Fit:
+    """The fit of rows that have been read. A long factor's infinite levels are set aside first."""
+    sides = one_sided.sides_of(inputs) if inputs.design.n_levels and not inputs.penalty else None
+    if sides is None or not on_host(sides).any():
+        return _solved(inputs, search, clusters, covariance)
+    rest = _solved(one_sided.without_them(inputs, sides), search, None, None)
+    result = one_sided.with_them(inputs, sides, rest, clusters, covariance=covariance)
+    places = np.flatnonzero(on_host(sides)).tolist()
+    return result.remarked(one_sided=tuple(places) if rest.converged else ())
+
+
+def _solved(inputs: Inputs, search: Search, clusters: Groups | None, covariance: str | None) -> Fit:
     """As one program, unless a plain call could take so long that Ctrl-C must be seen."""
     whole = functools.partial(_as_one_program, inputs, search, clusters, covariance=covariance)
 

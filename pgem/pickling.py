@@ -22,6 +22,7 @@ from pgem.inputs.formulas.evaluation import Module, levels_in, needed
 from pgem.mixed.formulas import Part, RandomTerm
 from pgem.mixed.pattern import Cells, FewCells, Link, Pattern
 from pgem.mixed.precision import BlockFactor, Pivot
+from pgem.numerics.blocks import BlockCovariance, BlockRoot
 from pgem.numerics.precision import as_numpy
 from pgem.online import state
 from pgem.posterior import Predictive
@@ -101,6 +102,8 @@ for _kind in (
 ):
     _save_as(f"mixed.{_kind.__name__}", _kind)
 _save_as("mixed.Factor", BlockFactor)
+_save_as("BlockRoot", BlockRoot)
+_save_as("BlockCovariance", BlockCovariance)
 
 
 def keep_estimators(*kinds: type) -> None:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pgem.design import tuning
-from pgem.numerics import all_of, eps, per_row, ratio, squarable
+from pgem.numerics import all_of, eps, inner, per_row, ratio, squarable
+from pgem.numerics.blocks import BlockRoot
 from pgem.numerics.platforms import by_platform, in_chunks
 from pgem.numerics.pytree import Pytree
 from pgem.numerics.settings import varying
@@ -34,6 +35,11 @@ class Design(Pytree):
     def longest_row(self) -> float:
         """About the most entries that a row stores."""
         return self.shape[1]
+
+    @property
+    def n_levels(self) -> int:
+        """How many columns make a block of the Gram matrix that is known to be diagonal."""
+        return 0
 
     @property
     def can_sample(self) -> bool:
@@ -141,6 +147,17 @@ class Design(Pytree):
             )[0],
             lambda: jnp.sum(self.matvec(root) ** 2, axis=1),
         )
+
+    def row_variances(self, root: Array | BlockRoot) -> Array:
+        """`row_squares`, for either kind of root."""
+        if not isinstance(root, BlockRoot):
+            return self.row_squares(root)
+
+        def summed(weights: Array) -> Array:
+            return inner(self.squares(weights, jnp.zeros_like(root.own)), root.own**2)
+
+        ones = jnp.ones(self.shape[0], root.own.dtype)
+        return self.row_squares(root.dense) + jax.grad(summed)(ones)
 
     def group_sums(self, rows: Array, groups: Array, count: int) -> Array:
         """(count, p + 1, ...): `rmatvec` within each group of rows."""

@@ -5,10 +5,9 @@ meat in the basis R. Beside a column such as a year, float32 can hold those but 
 The rows of R cover the flattened theta and then, if it is estimated, log r.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +32,7 @@ from pgem.numerics import (
     root_of,
     when,
 )
+from pgem.numerics.blocks import BlockCovariance, BlockRoot
 from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.linalg import (
     WORST_ROUNDINGS,
@@ -42,6 +42,7 @@ from pgem.numerics.linalg import (
     square_root,
     through_root,
 )
+from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import is_pgems
 from pgem.numerics.settings import usual_promotion
 from pgem.objective import Firth, Problem
@@ -94,8 +95,7 @@ def check_request(kind: str | None, data: Data) -> None:
         model.family.require(f"covariance={kind!r}", classes=False)
     if kind == "quasi_newton" and isinstance(model.penalty, Firth):
         raise ValueError('With Firth(), QN-EM learns no remainder. Use covariance="observed".')
-    size = (data.shape[1] + 1) * math.prod(model.family.class_shape)
-    require_matrix_fits(size, f"covariance={kind!r}", "Leave it out, or fit fewer columns.")
+    require_matrix_fits(data.side, f"covariance={kind!r}", "Leave it out, or fit fewer columns.")
     if kind in ("sandwich", "quasi", *CORRECTED) and data.groups is None:
         warn_unless_frequencies(kind, data)
 
@@ -174,26 +174,42 @@ def _row_meat(problem: Problem, eta: Array, root: Array, kind: str) -> Array:
     inflation = jnp.ones_like(problem.weights)
     if kind in _BY_LEVERAGE:
         rows = problem.likelihood.information(eta)
-        spread = finite_or_zero(problem.design.row_squares(problem.hessian(rows).free_root()))
+        spread = finite_or_zero(
+            problem.design.row_variances(problem.hessian(rows).covariance_root())
+        )
         inflation = (1 - ratio(rows.diagonal * spread, problem.observations)) ** -_BY_LEVERAGE[kind]
-    meat = score_products(problem, eta, kind != "survey", inflation)
-    whitened = matmul(root.T, matmul(meat, root))
-    problem, eta, root, meat, found = constant((problem, eta, root, meat, whitened))
-    scores, of_r = _row_scores(problem, eta, kind != "survey", constant(inflation))
-    size = problem.free.size
+    fixed = constant(problem)
+    scores, of_r = _row_scores(fixed, constant(eta), kind != "survey", constant(inflation))
 
     def times(way: Array) -> Array:
-        moves = finite_or_zero(problem.design.matvec(way[:size].reshape(problem.free.shape)))
-        along = (scores * moves).reshape(len(eta), -1).sum(axis=1)
-        along = along if of_r is None else along + of_r * way[size]
-        product = problem.design.rmatvec(per_row(along, eta) * scores).ravel()
+        along = _scores_along(fixed, scores, of_r, way)
+        product = fixed.design.rmatvec(per_row(along, eta) * scores).ravel()
         return product if of_r is None else jnp.append(product, inner(of_r, along))
 
-    noise = WORST_ROUNDINGS * eps(eta) * matmul(diagonal_of(meat), root**2)
-    blurred = any_of(noise > diagonal_of(found))
-    chunk = problem.costs.products_at_once
-    found = when(blurred, lambda _: in_basis(times, root, chunk), found)
+    def by_products(_: object) -> Array:
+        return in_basis(times, constant(root), problem.costs.products_at_once)
+
+    if _is_thin(root):
+        return by_products(None)
+    meat = score_products(problem, eta, kind != "survey", inflation)
+    whitened = matmul(root.T, matmul(meat, root))
+    meat, squares, found = constant((meat, root**2, whitened))
+    noise = WORST_ROUNDINGS * eps(eta) * matmul(diagonal_of(meat), squares)
+    found = when(any_of(noise > diagonal_of(found)), by_products, found)
     return with_derivatives_of(found, whitened)
+
+
+def _scores_along(problem: Problem, scores: Array, of_r: Array | None, way: Array) -> Array:
+    """(n,) each row's score in one direction of theta and log r."""
+    size = problem.free.size
+    moves = finite_or_zero(problem.design.matvec(way[:size].reshape(problem.free.shape)))
+    along = (scores * moves).reshape(len(scores), -1).sum(axis=1)
+    return along if of_r is None else along + of_r * way[size]
+
+
+def _is_thin(root: Array) -> bool:
+    """Whether it leaves out the columns of a factor's levels."""
+    return root.shape[1] < len(root)
 
 
 def _cluster_meat(
@@ -202,12 +218,19 @@ def _cluster_meat(
     """With the factor G / (G - 1), as `sandwich::vcovCL(type = "HC0")` has; and the count G."""
     likelihood = problem.likelihood
     groups = (clusters.labels, clusters.bound)
-    sums = problem.design.group_sums(likelihood.gradient(eta), *groups).reshape(clusters.bound, -1)
-    if likelihood.estimates_dispersion:
-        sums = jnp.column_stack(
-            [sums, jax.ops.segment_sum(problem.adjustment.scores(problem, eta), *groups)]
-        )
-    sums = matmul(sums, root)
+    scores = likelihood.gradient(eta)
+    of_r = problem.adjustment.scores(problem, eta) if likelihood.estimates_dispersion else None
+
+    def summed(way: Array) -> Array:
+        return jax.ops.segment_sum(_scores_along(problem, scores, of_r, way), *groups)
+
+    if _is_thin(root):
+        sums = in_chunks(summed, root.T, problem.costs.products_at_once).T
+    else:
+        sums = problem.design.group_sums(scores, *groups).reshape(clusters.bound, -1)
+        if of_r is not None:
+            sums = jnp.column_stack([sums, jax.ops.segment_sum(of_r, *groups)])
+        sums = matmul(sums, root)
     count = jnp.sum(jax.ops.segment_sum(likelihood.mass, *groups) > 0, dtype=eta.dtype)
     return matmul(sums.T, sums) * jnp.where(count > 1, count / (count - 1), jnp.nan), count
 
@@ -231,11 +254,19 @@ def with_errors(
     bounds = problem.penalty.bounds
     at_bound = None if bounds is None else bounds.reached(theta)
     problem = problem if at_bound is None else problem.replace(free=problem.free & ~at_bound)
-    observed = problem.hessian(problem.likelihood.curvature(eta)).free_root(factor)
-    profile = meat = None
+    observed = problem.hessian(problem.likelihood.curvature(eta)).covariance_root(factor)
+    profile = meat = own = None
+    if isinstance(observed, BlockRoot):
+        own = observed.own
+        observed = observed.dense
+
+    def inverse(vector: Array) -> Array:
+        solved = through_root(observed, vector)
+        return solved if own is None else solved + own**2 * vector
+
     if problem.likelihood.estimates_dispersion:
         finite = problem.adjustment.is_finite(problem.likelihood.dispersion)
-        profile = problem.adjustment.profile(problem, eta, partial(through_root, observed), finite)
+        profile = problem.adjustment.profile(problem, eta, inverse, finite)
     root = joint_root(observed, profile)
     if clusters is not None:
         meat, count = _cluster_meat(problem, eta, root, clusters)
@@ -257,7 +288,7 @@ def with_errors(
         fit = fit.replace(
             missing_information=jnp.where(fit.aliased | jnp.isnan(fit.coef), jnp.nan, missing)
         )
-    return attach(fit, problem.coordinates, root, meat, at_bound, vanished)
+    return attach(fit, problem.coordinates, root, meat, at_bound, vanished, own)
 
 
 def attach(
@@ -267,10 +298,12 @@ def attach(
     meat: Array | None = None,
     at_bound: Array | None = None,
     vanished: Array | None = None,
+    own: Array | None = None,
 ) -> F:
     """`fit` with the covariance root·meat·rootᵀ times its `scale`, in the user's coordinates.
 
     Parameters that have `vanished` have no error, and add none to what is derived from them.
+    `own` completes a `BlockRoot`. A `meat` does not cover it, so the levels then have no errors.
     """
     stacked = fit.params.stacked
     shape = stacked.shape
@@ -290,26 +323,37 @@ def attach(
         fit = fit.replace(dispersion_std_error=jnp.where((variance > 0) & ~invalid, error, jnp.nan))
 
     centred = moved(coordinates.to_centred, root[:size])
-    covariance = covariance_of(moved(coordinates.unshifted, centred))
+    shown = moved(coordinates.unshifted, centred)
     lost = jnp.broadcast_to(invalid, shape) if at_bound is None else invalid | at_bound
     unknown = (lost | per_row(jnp.pad(fit.aliased, (1, 0)), stacked)).ravel()
     unknown = unknown if vanished is None else unknown | vanished
-    covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
-    errors = root_of(diagonal_of(covariance).reshape(shape))
-    centred = centred if meat is None else matmul(centred, square_root(meat))
-    first = 0 if fit.has_intercept else errors[0].size
-    covariance = (
-        covariance[np.ix_(*[fit.shown_places()] * 2)]
-        if fit.family.is_joint
-        else covariance[first:, first:]
+    first = 0 if fit.has_intercept else stacked[0].size
+    half = None if meat is None else square_root(meat)
+    centred = jnp.where(
+        lost.reshape(-1, 1), jnp.nan, centred if half is None else matmul(centred, half)
     )
+    covariance: Any
+    cov_root: Any
+    if own is None:
+        covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance_of(shown))
+        errors = root_of(diagonal_of(covariance).reshape(shape))
+        kept = np.ix_(*[fit.shown_places()] * 2) if fit.family.is_joint else np.s_[first:, first:]
+        covariance, cov_root = covariance[kept], centred
+    else:
+        own = own if fit.scale is None else own * root_of(fit.scale)
+        own = own if half is None else jnp.where(own > 0, jnp.nan, own)
+        shown = shown if half is None else matmul(shown, half)
+        whole = BlockRoot(shown, jnp.where(unknown, jnp.nan, own))
+        errors = root_of(BlockCovariance(whole).diagonal())
+        covariance = BlockCovariance(jax.tree.map(lambda part: part[first:], whole))
+        cov_root = BlockRoot(centred, own)
     if fit.family.is_joint and fit.family.estimates_dispersion:
         fit = fit.replace(dispersion_std_error=jnp.asarray(fit.dispersion) * errors[-1])
     return fit.replace(
         cov=covariance,
         std_errors=errors[1:],
         intercept_std_error=errors[0],
-        cov_root=jnp.where(lost.reshape(-1, 1), jnp.nan, centred),
+        cov_root=cov_root,
         cov_origin=coordinates.shift,
     )
 

@@ -9,6 +9,7 @@ from pgem.design import Design
 from pgem.families import RowCurvature
 from pgem.inference import tuning
 from pgem.numerics import einsum, finite_or_zero
+from pgem.numerics.blocks import BlockRoot
 from pgem.numerics.settings import varying
 from pgem.objective import Problem
 
@@ -26,10 +27,10 @@ class Influence(NamedTuple):
         return cls(leverage, spread * pull, spread * pull**2)
 
 
-def row_covariances(design: Design, root: Array, predictors: tuple[int, ...]) -> Array:
+def row_covariances(design: Design, root: Array | BlockRoot, predictors: tuple[int, ...]) -> Array:
     """Of each row's `predictors`, () or (K,), if root·rootᵀ is that of theta: (n,) or (n, K, K)."""
-    if not predictors:
-        return design.row_squares(root)
+    if isinstance(root, BlockRoot) or not predictors:
+        return design.row_variances(root)
     d, (k,) = design.shape[1], predictors
     n = design.shape[0]
     root = jnp.pad(root, ((0, 0), (0, -root.shape[1] % tuning.COLUMNS_AT_ONCE)))
@@ -45,7 +46,9 @@ def row_covariances(design: Design, root: Array, predictors: tuple[int, ...]) ->
 def influence(problem: Problem, theta: Array, eta: Array, rows: RowCurvature) -> Influence:
     """Under a sparse penalty, the zeros stay zero."""
     hessian = problem.short_of_limits(eta).hessian_on_support(rows, theta)
-    spread = finite_or_zero(row_covariances(problem.design, hessian.free_root(), eta.shape[1:]))
+    spread = finite_or_zero(
+        row_covariances(problem.design, hessian.covariance_root(), eta.shape[1:])
+    )
     gradient = problem.likelihood.gradient(eta)
     if eta.ndim == 1:
         return Influence.of(gradient, rows.diagonal, spread)

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 from pgem.families import Family
 from pgem.inputs.tables.columns import Column
 from pgem.numerics.arrays import cast_leaves, require_instance
-from pgem.penalties import Bounds, Normal, Penalty, WeightedPenalty
+from pgem.numerics.control import is_eager
+from pgem.penalties import Bounds, Normal, Penalty, Ridge, WeightedPenalty
 from pgem.results import Fit, Params
 
 # Types of other libraries cannot be named without importing them.
@@ -84,6 +85,7 @@ class Model:
     tol: ArrayLike | None = None
     dtype: DTypeLike | None = None  # by default that of X
     bounds: Bounds | None = None
+    absorbs: bool = False  # whether the caller can work with a factor's levels eliminated
 
     def __post_init__(self) -> None:
         require_instance("family", self.family, Family, "Binomial()")
@@ -104,6 +106,13 @@ class Model:
         return (
             not (self.penalty is None or self.family.is_joint) and self.penalty.holds_every_column
         )
+
+    @property
+    def may_absorb(self) -> bool:
+        """Whether the levels' block of the Hessian is then diagonal, and no derivative is due."""
+        one_predictor = not (self.family.class_shape or self.family.infers_classes)
+        smooth = self.bounds is None and (self.penalty is None or type(self.penalty) is Ridge)
+        return self.absorbs and one_predictor and not self.family.is_joint and smooth and is_eager()
 
     @property
     def has_prior(self) -> bool:

@@ -1,6 +1,7 @@
 """Rows that have been read: on their way to compiled code, and back from it."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn, Self, TypeVar
@@ -13,6 +14,7 @@ from pgem.families import Hurdle
 from pgem.inputs.arguments import Model
 from pgem.inputs.arrays.checked import NOT_FINITE, Groups, Inputs
 from pgem.inputs.arrays.estimability import dependencies, side_by_side
+from pgem.inputs.arrays.levels import Block, block_to_absorb, by_levels
 from pgem.inputs.arrays.matrices import (
     Matrix,
     column_title,
@@ -36,6 +38,8 @@ F = TypeVar("F", bound=Fit)
 
 # Columns among which the dependencies of aliased ones are worked out.
 _MOST_COMPARED = 4096
+# Under a ridge, conjugate gradients are quicker than elimination beside more columns than this.
+_MOST_BESIDE_PENALISED = 512
 
 
 class Partition(NamedTuple):
@@ -87,6 +91,20 @@ class Data:
     def _live(self) -> np.ndarray:
         return np.ones(self.shape[0], bool) if self.weights is None else on_host(self.weights) > 0
 
+    @functools.cached_property
+    def absorbed(self) -> Block | None:
+        """The columns that are eliminated from each Hessian."""
+        if not (is_scipy(self.X) and self.model.may_absorb):
+            return None
+        most = _MOST_COMPARED if self.model.penalty is None else _MOST_BESIDE_PENALISED
+        return block_to_absorb(self.X, self._live, most)
+
+    @property
+    def side(self) -> int:
+        """Of the matrix that a covariance needs factorised."""
+        levels = self.absorbed.size if self.absorbed else 0
+        return (self.shape[1] + 1 - levels) * math.prod(self.model.family.class_shape)
+
     def part(self, rows: slice | np.ndarray) -> Self:
         """A copy of these rows."""
         parts: dict[str, Any] = {}
@@ -111,7 +129,8 @@ class Data:
         # A refusal must give the true size, and the default solver refuses none.
         may_refuse = limited and (solver is not None or p < MATRIX_LIMIT)
         by_column = model.penalty, model.bounds, model.start
-        if may_refuse or not own or model.family.is_joint or stays_on_device(by_column):
+        exact = model.family.is_joint or self.absorbed or stays_on_device(by_column)
+        if may_refuse or not own or exact:
             columns = p
         return self.in_rows(rows, columns)
 
@@ -131,7 +150,7 @@ class Data:
         extra = p - self.shape[1]
         weights = self.weights
         start = model.start
-        if weights is None and is_scipy(self.X) and shape is not None:
+        if weights is None and is_scipy(self.X) and shape is not None and not self.absorbed:
             weights = np.ones(self.shape[0])
         if isinstance(start, Params) and start.coef.ndim > 0 and extra:
             added = [(0, extra)] + [(0, 0)] * (start.coef.ndim - 1)
@@ -141,7 +160,9 @@ class Data:
             return None if values is None else padded_rows(values, n, dtype, fill)
 
         return Inputs(
-            design=as_design(self.X, (n, p), dtype, coarsely),
+            design=by_levels(self.X, self.absorbed, n, dtype)
+            if self.absorbed
+            else as_design(self.X, (n, p), dtype, coarsely),
             y=rows(self.y),
             trials=rows(self.trials),
             weights=rows(weights, 0),
@@ -224,7 +245,8 @@ class Data:
             trials = np.asarray(self.y).sum(axis=1) if self.trials is None else self.trials
             fit = fit.remarked(uneven=len(np.unique(np.asarray(trials)[live])) > 1)
         fit = fit.remarked(offset=self._offset_checksum())
-        if fit.is_penalised() or fit.batch_shape or self.shape[1] > _MOST_COMPARED:
+        too_wide = self.shape[1] > _MOST_COMPARED and not self.absorbed
+        if fit.is_penalised() or fit.batch_shape or too_wide:
             return fit
         X = self.X if is_scipy(self.X) else np.asarray(self.X)
         offset = None if self.offset is None else np.asarray(self.offset)
@@ -234,9 +256,8 @@ class Data:
             return fit
         # A hurdle's count is fitted to the rows that are not 0.
         of_counts = live & (np.asarray(self.y) > 0) if isinstance(fit.family, Hurdle) else live
-        found = [
-            dependencies(X, of_counts if of_counts.any() else live, aliased, fit.has_intercept)
-        ]
+        counted_rows = of_counts if of_counts.any() else live
+        found = [dependencies(X, counted_rows, aliased, fit.has_intercept, bool(self.absorbed))]
         if self.zero is not None:
             found.append(dependencies(np.asarray(self.zero), live, of_zeros, True))
         return fit.remarked(dependencies=side_by_side(found))

@@ -219,7 +219,8 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
         raise ValueError("No row is left: each lacks a value or has a weight of 0.")
     if encoder.levels is None:
         encoder = encoder.learn(columns, rows, all_levels=more_to_come)
-    X, names, shift, response, terms = encoder.encode(columns, rows, response=True)
+    sparse = model.may_absorb and bool(encoder.long_factors)
+    X, names, shift, response, terms = encoder.encode(columns, rows, response=True, sparse=sparse)
 
     schema = known or _new_schema(source)
     require_same_columns(names, schema)

@@ -46,6 +46,7 @@ def read_rows_of(
     penalty: Penalty | None = None,
     standardize: bool = False,
     needed: Sequence[Column] = (),
+    absorbs: bool = False,
 ) -> Data:
     """`rows` is (X, y), or after a formula just the table. `needed` is as in `Source`."""
     _require_known(options)
@@ -66,7 +67,8 @@ def read_rows_of(
     missing = options.get("missing", "raise" if fit.n_dropped is None else "drop")
     source = Source(rows[0], rows[1], trials, weights, offset, missing, zero=options.get("zero"))
     source = dataclasses.replace(source, needed=tuple(needed) * (missing == "drop"))
-    data = read(source, Model(fit.family, penalty, fit.has_intercept, standardize), fit.schema)
+    model = Model(fit.family, penalty, fit.has_intercept, standardize, absorbs=absorbs)
+    data = read(source, model, fit.schema)
     _require_width(data.X, fit)
     zero_part.require_width(data.zero, fit.family)
     return data

@@ -15,9 +15,10 @@ from pgem.families.poisson import CountLikelihood
 from pgem.mixed import tuning
 from pgem.mixed.groupings import Grouping
 from pgem.mixed.laplace import Marginal, Mode, entries
-from pgem.mixed.pattern import Pattern, sums
+from pgem.mixed.pattern import Pattern
 from pgem.numerics import count, diagonal_of, eps, finite_or_zero, matmul, per_row, ratio, root_of
 from pgem.numerics.differentiation import constant
+from pgem.numerics.segments import sums
 from pgem.objective import Problem
 from pgem.objective.coordinates import Coordinates
 

@@ -27,7 +27,7 @@ from pgem.families import Likelihood
 from pgem.families.negative_binomial import POISSON
 from pgem.mixed import tuning
 from pgem.mixed.losses import CURVATURE, GRADIENT, LOSS, Order, Others, derivative, with_others
-from pgem.mixed.pattern import Pattern, sums, take
+from pgem.mixed.pattern import Pattern
 from pgem.mixed.precision import BlockFactor, factorise, mixed_by
 from pgem.mixed.quadrature import log_correction
 from pgem.numerics import diagonal_of, eps, inner, matmul, select, sum_of, when
@@ -35,6 +35,7 @@ from pgem.numerics.control import repeat
 from pgem.numerics.differentiation import constant, implicit
 from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import Pytree, static
+from pgem.numerics.segments import sums, take
 
 Effects = list[Array]  # as `Pattern` lays them out
 

@@ -18,22 +18,11 @@ from pgem.mixed import tuning
 from pgem.mixed.groupings import Grouping
 from pgem.numerics import is_traced, matmul, sum_of
 from pgem.numerics.pytree import Pytree, static
+from pgem.numerics.segments import UNCHECKED, sums, take
 
 # The dense matrix then takes 0.5 GiB in float64, and its derivatives several times that.
 MOST_CROSSED = 8192
 _MOST_STORED = 2**27
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
-def take(values: Array, places: Array) -> Array:
-    """Along the last axis."""
-    return values.at[..., places].get(**_UNCHECKED)
-
-
-def sums(values: Array, places: Array, size: int) -> Array:
-    """The transpose of `take`, onto an axis of this size."""
-    zeros = jnp.zeros((*values.shape[: values.ndim - places.ndim], size), values.dtype)
-    return zeros.at[..., places].add(values, **_UNCHECKED)
 
 
 class Cells(Pytree):
@@ -103,7 +92,7 @@ class FewCells(Cells):
 
 
 def _rows(cells: Array, tiles: Array) -> Array:
-    return cells.reshape(-1, tuning.TILE).at[tiles].get(**_UNCHECKED)
+    return cells.reshape(-1, tuning.TILE).at[tiles].get(**UNCHECKED)
 
 
 class Link(Pytree):

@@ -16,12 +16,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from pgem.mixed import tuning
-from pgem.mixed.pattern import Pattern, sums, take
+from pgem.mixed.pattern import Pattern
 from pgem.numerics import diagonal_of, identity, matmul, per_row, sum_of
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import inverse_root
 from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import Pytree
+from pgem.numerics.segments import sums, take
 
 
 class Pivot(Pytree):

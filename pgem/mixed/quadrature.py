@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from pgem.families import Likelihood
 from pgem.mixed import tuning
-from pgem.mixed.pattern import sums
 from pgem.mixed.precision import BlockFactor
 from pgem.numerics import count
 from pgem.numerics.differentiation import Operator, constant
+from pgem.numerics.segments import sums
 from pgem.numerics.settings import varying
 
 

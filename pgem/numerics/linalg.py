@@ -53,18 +53,29 @@ class InverseRoot(NamedTuple):
     inflation: Array  # the largest variance inflation factor
     error: Array  # the most by which rounding may have changed any direction, relatively
     lift: Array  # the share by which the diagonal was raised, to allow for that
+    # If a diagonal block was eliminated, T is [root, diag(own)], and `root` has few columns.
+    own: Array | None = None
 
     @classmethod
-    def blank(cls, size: int, dtype: DTypeLike) -> "InverseRoot":
-        zero = jnp.zeros((), dtype)
-        return cls(identity(size, dtype), jnp.zeros(size, dtype), zero, zero, zero)
+    def blank(cls, size: int, dtype: DTypeLike, eliminated: int = 0) -> "InverseRoot":
+        zero, zeros = jnp.zeros((), dtype), jnp.zeros(size, dtype)
+        root = (
+            jnp.eye(size, size - eliminated, dtype=dtype) if eliminated else identity(size, dtype)
+        )
+        return cls(root, zeros, zero, zero, zero, zeros if eliminated else None)
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of the inverse."""
+        return jnp.sum(self.root**2, axis=1) + (0 if self.own is None else self.own**2)
 
     @property
     def accurate(self) -> Array:
         return self.error < 0.05
 
     def solve(self, vector: Array) -> Array:
-        return through_root(self.root, vector)
+        solved = through_root(self.root, vector)
+        return solved if self.own is None else solved + self.own**2 * vector
 
     def on(self, free: Array) -> Array:
         """The root, with 0 for the parameters that are not `free`."""
@@ -80,16 +91,21 @@ class InverseRoot(NamedTuple):
     def unlifted(self) -> Array:
         """The root without the lift, which can take 5% off a variance and still be `accurate`."""
         lift = jnp.where(self.accurate, self.lift, 0)
+        lift = lift if self.own is None else jnp.where(self.own == 0, lift, 0)
         whitened = matmul(self.root.T, (lift * self.diagonal)[:, None] * self.root)
         return self.root - _change_of_root(self.root, whitened)
 
     def rounding_response(self, free: Array) -> Array:
         """About the largest solution for a right side within ±sqrt(diagonal), shaped as `free`."""
-        return _times(self.root, self._whitened_rounding(free)).reshape(free.shape)
+        response = _times(self.root, self._whitened_rounding(free)).reshape(free.shape)
+        return response if self.own is None else response + self.own * free
 
     def response_energy(self, free: Array) -> Array:
         """xᵀ·A·x for that solution x."""
-        return total(self._whitened_rounding(free) ** 2)
+        energy = total(self._whitened_rounding(free) ** 2)
+        if self.own is None:
+            return energy
+        return energy + jnp.sum(free & (self.own > 0), dtype=energy.dtype)
 
     def _whitened_rounding(self, free: Array) -> Array:
         return _times(jnp.abs(self.root.T), jnp.where(free.ravel(), jnp.sqrt(self.diagonal), 0))
@@ -123,11 +139,15 @@ def _times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector, axis=1) if matrix.shape[1] <= 32 else matmul(matrix, vector)
 
 
+def lift_for(matrix: Array, rounding: float | Array) -> Array:
+    """The share of its diagonal that a relative error of `rounding` could take from a matrix."""
+    return jnp.asarray(8 * math.sqrt(len(matrix)) * rounding, matrix.dtype)
+
+
 def equilibrate(matrix: Array, rounding: float | Array) -> tuple[Array, Array, Array]:
-    """The matrix with a unit diagonal, then raised by just what a relative error of `rounding`
-    could have taken away. Also the scale, and that lift."""
+    """The matrix with a unit diagonal, then raised by its lift. Also the scale, and that lift."""
     scale = lax.rsqrt(jnp.maximum(diagonal_of(matrix), tiny(matrix)))
-    lift = jnp.asarray(8 * math.sqrt(len(matrix)) * rounding, matrix.dtype)
+    lift = lift_for(matrix, rounding)
     return jnp.where(identity(len(matrix)), 1 + lift, matrix * scale * scale[:, None]), scale, lift
 
 

@@ -121,6 +121,8 @@ def _bounded_terms(inputs: Inputs, design: Design, weights: Array, mass: Array) 
 def _method(
     inputs: Inputs, penalty: PenaltyTerms, adjustment: Adjustment, matrix_free: bool
 ) -> Method:
+    if inputs.design.n_levels:
+        return Method(None, has_matrix=True, checks_rank=True)
     costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
     costs = costs._replace(columns=inputs.width)
     # Without a penalty, aliasing and separation matter more, and only a matrix settles them.

@@ -54,10 +54,11 @@ class Costs(NamedTuple):
     classes: int
     nonzeros: int | None  # of a sparse design
     longest_row: float  # about the most entries in one
+    levels: int = 0  # columns that are eliminated before a matrix is factorised
 
     @classmethod
     def of(cls, design: Design, classes: int = 1) -> Self:
-        return cls(*design.shape, classes, design.nonzeros, design.longest_row)
+        return cls(*design.shape, classes, design.nonzeros, design.longest_row, design.n_levels)
 
     @property
     def size(self) -> int:
@@ -75,12 +76,16 @@ class Costs(NamedTuple):
     def gram(self) -> float:
         if self.nonzeros is None:
             return _MULTIPLY * self.rows * max(self.size, 32) ** 2
+        if self.levels:
+            return _SCATTER * self.nonzeros
         return _SCATTER * self.nonzeros * self.longest_row * self.classes**2
 
     @property
     def matrix(self) -> float:
         """Forming the Hessian and factorising it."""
-        return self.gram + _FACTORISE * self.size**3 + _PER_PIVOT * self.size
+        side = self.size - self.levels
+        eliminating = 2 * _MULTIPLY * self.levels * side**2
+        return self.gram + eliminating + _FACTORISE * side**3 + _PER_PIVOT * side
 
     @property
     def costly(self) -> bool:

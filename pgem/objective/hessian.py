@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.design import Design
+from pgem.design import Design, Levels
 from pgem.families import RowCurvature
 from pgem.numerics import (
     diagonal_of,
@@ -19,11 +19,13 @@ from pgem.numerics import (
     select,
     when,
 )
+from pgem.numerics.blocks import BlockRoot
 from pgem.numerics.control import Flag, negated
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, as_root_of, in_basis, inverse_root
 from pgem.numerics.pytree import Pytree
 from pgem.objective import tuning
+from pgem.objective.absorbing import Absorbed
 from pgem.objective.costs import Costs
 from pgem.penalties import PenaltyTerms
 from pgem.penalties.terms import PenaltyCurvature
@@ -88,6 +90,12 @@ class Hessian(Pytree):
             gram += jnp.kron(jnp.diag(self.stiffness), jnp.full((k, k), 1 / k, gram.dtype))
         return jnp.where(free & free[:, None], gram + self.penalty.matrix, unit)
 
+    def absorbed(self) -> Absorbed | None:
+        """None unless the design has a block of levels."""
+        if not isinstance(self.design, Levels):
+            return None
+        return Absorbed.of(self.design, self.rows.diagonal, self.penalty.diagonal, self.free)
+
     def take(self, rows: Array) -> Self:
         """The part for these rows of theta."""
         return self.replace(
@@ -105,7 +113,11 @@ class Hessian(Pytree):
         first_rounding = jnp.asarray(select(single, float(np.finfo(np.float32).eps), unit), dtype)
         many_rows = self.design.shape[0] >= WORST_ROUNDINGS / 4
 
+        absorbed = self.absorbed()
+
         def directly() -> Array:
+            if absorbed is not None:
+                return absorbed.lifted(first_rounding)
             stride = select(subsampled, self.costs.stride, 1)
             return either(
                 negated(single),
@@ -118,20 +130,26 @@ class Hessian(Pytree):
             chunk = self.costs.products_at_once
             again = functools.partial(in_basis, self.flat, last.factor.root, chunk)
             factor = inverse_root(either(refining, again, directly), last.rounding)
+            whole = factor if absorbed is None else absorbed.whole(factor, first_rounding)
             # Over many rows, or in another basis, a matrix may have gathered far more rounding.
-            benign = factor.inflation * WORST_ROUNDINGS * first_rounding < 0.25
+            inflation = factor.inflation
+            inflation = (
+                inflation if absorbed is None else select(refining, inflation, whole.inflation)
+            )
+            benign = inflation * WORST_ROUNDINGS * first_rounding < 0.25
             # One that proves indefinite in the basis is next raised by that much.
             indefinite = refining & ~jnp.isfinite(factor.error)
             rounding = unit * jnp.where(indefinite, WORST_ROUNDINGS / 8, 4).astype(dtype)
-            factor = when(refining, last.factor.refined_by, factor)
-            in_doubt = many_rows and ~refining & ~subsampled & factor.accurate & ~benign
-            factor = when(in_doubt, self._checked, factor)
-            done = (factor.accurate & (benign | ~refining)) | subsampled | single
+            whole = when(refining, lambda _: last.factor.refined_by(factor), whole)
+            in_doubt = many_rows and ~refining & ~subsampled & whole.accurate & ~benign
+            whole = when(in_doubt, self._checked, whole)
+            done = (whole.accurate & (benign | ~refining)) | subsampled | single
             return _Attempt(
-                factor, rounding, jnp.where(done, tuning.FACTOR_ATTEMPTS, last.number + 1)
+                whole, rounding, jnp.where(done, tuning.FACTOR_ATTEMPTS, last.number + 1)
             )
 
-        first = _Attempt(InverseRoot.blank(self.free.size, dtype), first_rounding, jnp.int32(0))
+        blank = InverseRoot.blank(self.free.size, dtype, self.design.n_levels)
+        first = _Attempt(blank, first_rounding, jnp.int32(0))
         return loop(lambda last: last.number < tuning.FACTOR_ATTEMPTS, attempt, first).factor
 
     def inverse_root(self, factor: InverseRoot | None = None) -> Array:
@@ -142,6 +160,17 @@ class Hessian(Pytree):
     def free_root(self, factor: InverseRoot | None = None) -> Array:
         """`inverse_root` with 0 for the parameters that are not free."""
         return self.inverse_root(factor) * self.free.reshape(-1, 1)
+
+    def covariance_root(self, factor: InverseRoot | None = None) -> Array | BlockRoot:
+        """`free_root`; or beside very many levels, one in memory that is linear in them."""
+        if not isinstance(self.design, Levels):
+            return self.free_root(factor)
+        factor = factor or self.factor()
+        assert factor.own is not None
+        root = BlockRoot(factor.unlifted() * self.free[:, None], factor.own * self.free)
+        if len(self.free) > tuning.LARGEST_WHOLE_ROOT:
+            return root
+        return jnp.diag(root.own).at[:, self.design.others].set(root.dense)
 
     def log_determinant(self) -> Array:
         return -2 * jnp.sum(jnp.log(diagonal_of(self.inverse_root())), where=self.free.ravel())

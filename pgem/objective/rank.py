@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.design import Levels
 from pgem.families import RowCurvature
 from pgem.numerics import (
     all_of,
@@ -63,17 +64,20 @@ def _dependent(gram: Hessian) -> Array:
     bulk = jnp.where(gram.free, bulk, 0)
     # Columns that are clearly independent on a subsample of the rows are independent on all.
     subsampled = gram.costs.stride > 1
-    screens = gram.costs.screens_rank  # by a Gram matrix, which is quicker than products
+    absorbed = gram.absorbed()
+    # By a Gram matrix, which is quicker than products.
+    screens = gram.costs.screens_rank or absorbed is not None
 
     def examine(last: _Pass) -> _Pass:
         matrix = either(
             last.number > 0 if screens else True,
             lambda: in_basis(gram, last.basis, gram.costs.products_at_once),
-            lambda: gram.matrix(stride=gram.costs.stride),
+            lambda: absorbed.complement if absorbed else gram.matrix(stride=gram.costs.stride),
         )
         norms = diagonal_of(matrix)
+        norms = norms if absorbed is None else jnp.where(last.number > 0, norms, absorbed.sizes)
         # eps^0.7 is R's 1e-11 in float64.
-        noise = jnp.sqrt(rounding**1.4 * norms + bulk)
+        noise = jnp.sqrt(rounding**1.4 * (absorbed.diagonal if absorbed else norms) + bulk)
         noise = jnp.where(last.number <= subsampled, noise, last.noise)
         floor = jnp.sum((noise[:, None] * last.basis) ** 2, axis=0)  # basis² may overflow
         threshold = rounding**0.4 * norms + floor
@@ -85,8 +89,19 @@ def _dependent(gram: Hessian) -> Array:
         basis = when(goes_on, lambda old: matmul(old, basis), last.basis)
         return _Pass(jnp.where(settled, tuning.RANK_PASSES, last.number + 1), basis, noise, suspect)
 
-    first = _Pass(jnp.int32(0), identity(d, bulk.dtype), bulk, jnp.zeros(d, bool))
-    return loop(lambda last: last.number < tuning.RANK_PASSES, examine, first).suspect & gram.free
+    basis = absorbed.basis if absorbed else identity(d, bulk.dtype)
+    first = _Pass(jnp.int32(0), basis, bulk, jnp.zeros(basis.shape[1], bool))
+    suspect = loop(lambda last: last.number < tuning.RANK_PASSES, examine, first).suspect
+    if absorbed is not None and isinstance(gram.design, Levels):
+        suspect = _with_levels(suspect, gram.design.others, absorbed.diagonal == 0, gram.free)
+    return suspect & gram.free
+
+
+def _with_levels(suspect: Array, others: Array, empty: Array, free: Array) -> Array:
+    """Levels come before all other columns but the intercept, which the last gives way to."""
+    place = jnp.arange(len(free), dtype=jnp.int32)
+    last = jnp.max(jnp.where(free & ~empty, place, 0).at[others].set(0))
+    return (empty | ((place == last) & suspect[0])).at[others].set(suspect.at[0].set(False))
 
 
 def dependent_in(gram: Array, candidates: Array, suspects: Array | bool = True) -> Array:

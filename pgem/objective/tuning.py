@@ -6,6 +6,8 @@
 FACTOR_ATTEMPTS = 5
 # Likewise, and the first may be on a subsample.
 RANK_PASSES = 5
+# Up to this many parameters, a covariance beside a factor's levels costs little to form whole.
+LARGEST_WHOLE_ROOT = 1024
 
 # --- Preconditioners
 

@@ -96,7 +96,8 @@ def moving_none(held: Array, direction: Array, loose: Array) -> Array:
         return matmul(matrix, way.ravel()).reshape(way.shape)
 
     direction = jnp.where(loose, direction, 0)
-    return separation.null_part(times, matrix, loose, direction, eps(held) ** 0.6)
+    factor = inverse_root(matrix, eps(matrix) ** 0.75)
+    return separation.null_part(times, factor, loose, direction, eps(held) ** 0.6)
 
 
 @executable()

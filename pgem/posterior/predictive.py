@@ -93,7 +93,7 @@ def _from_draws(
 @executable(rounds=100)
 def _from_normal(fit: Fit, design: Design, offset: Array | None, *, level: float) -> Predictive:
     design, centre = about_origin(fit, design)
-    root = jnp.asarray(fit.cov_root, centre.dtype)
+    root = jax.tree.map(lambda part: jnp.asarray(part, centre.dtype), fit.cov_root)
     eta = design.matvec(centre) + (0 if offset is None else offset)
     if centre.ndim == 2:
         shape = tuning.CLASS_DRAWS // 2, root.shape[1]
@@ -103,7 +103,7 @@ def _from_normal(fit: Fit, design: Design, offset: Array | None, *, level: float
         moves = jax.vmap(design.matvec)(matmul(noise, root.T).reshape(-1, *centre.shape))
         return _summarised(fit.family.mean(eta + jnp.concatenate([moves, -moves])), level)
 
-    spread = root_of(design.row_squares(root))
+    spread = root_of(design.row_variances(root))
     mean = fit.family.mean_under_normal(eta, spread)
     half_width = NormalDist().inv_cdf((1 + level) / 2) * spread
     return Predictive(mean, fit.family.mean(eta - half_width), fit.family.mean(eta + half_width))

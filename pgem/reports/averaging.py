@@ -23,6 +23,7 @@ from pgem.mixed import MixedFit
 from pgem.numerics import einsum, is_traced, matmul, root_of
 from pgem.numerics import per_row as by_row
 from pgem.numerics.arrays import as_argument, rounded_up
+from pgem.numerics.blocks import along
 from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import Pytree, static
 from pgem.prediction import mean_of
@@ -96,7 +97,7 @@ class _Model(Pytree):
         if fit.cov is None:
             return estimate, None
         gradient, of_roots = jax.jacrev(of, (0, 1))(theta, roots)
-        moves = matmul(gradient.reshape(*estimate.shape, -1), jnp.asarray(fit.cov_root))
+        moves = along(gradient.reshape(*estimate.shape, -1), fit.cov_root)
         for slope, own in zip(of_roots, effects, strict=True):
             moves += einsum("...ij,ijp->...p", slope, own.root_moves)
         return estimate, moves
@@ -344,7 +345,7 @@ def _column_slopes(fit: Fit, rows: _Rows, shares: Array) -> Found:
             return slopes, None
         hessian = jax.vmap(design.rmatvec)(jax.jacrev(sensitivity)(eta))
         gradient = jax.jacfwd(linearised)(theta).reshape(len(slopes), -1)
-        return slopes, matmul(gradient, jnp.asarray(fit.cov_root))
+        return slopes, along(gradient, fit.cov_root)
 
     # One class at a time: all at once would hold K³ numbers for each row.
     found = lax.map(of_class, jnp.arange(theta[0].size, dtype=jnp.int32))

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from pgem.numerics import eps, finite_or_zero, identity, is_traced, matmul, per_row, ratio, root_of
 from pgem.numerics.arrays import as_argument, as_float, as_numbers
+from pgem.numerics.blocks import BlockRoot, along
 from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import as_root_of
@@ -201,13 +202,14 @@ def _contrast(
     centred = jax.vmap(jax.linear_transpose(unshifted, stacked))(weights)[0].reshape(
         len(matrix), -1
     )
-    root = jnp.asarray(fit.cov_root)
-    lost = jnp.any((centred != 0) & jnp.isnan(root[:, 0]), axis=1)  # as at a bound
+    root = fit.cov_root
+    unknown_errors = jnp.isnan(root.own if isinstance(root, BlockRoot) else jnp.asarray(root)[:, 0])
+    lost = jnp.any((centred != 0) & unknown_errors, axis=1)  # as at a bound
     if fit.family.has_zero_part:  # or where that has vanished
         lost |= jnp.any(
             (weights[:, 1:] != 0) & jnp.isnan(jnp.asarray(fit.std_errors))[None], axis=1
         )
-    moves = matmul(centred, finite_or_zero(root))
+    moves = along(centred, jax.tree.map(finite_or_zero, root))
     error = jnp.where(lost, jnp.nan, root_of(jnp.sum(moves**2, axis=1)))
 
     joint, df = _joint(ratio(moves, error[:, None]), ratio(estimate - value, error))

@@ -111,7 +111,9 @@ def profile_intervals(
         require_status(method, fit)
         return _of_mixed(OwnModel.of(method, fit, rows, options, random), rise, level)
     remedy = f"{method} needs a fit with no penalty, or Firth's. Under a prior, sample_posterior."
-    own = own_rows(method, fit, rows, options, remedy, statuses=(*CONVERGED, Status.SEPARATED))
+    own = own_rows(
+        method, fit, rows, options, remedy, statuses=(*CONVERGED, Status.SEPARATED), absorbs=False
+    )
     if fit.covariance in ROBUST:
         warn(
             f"{method} trusts the model's own variance, and ignores this fit's robust errors. "

@@ -83,7 +83,7 @@ def _predictions(
 ) -> Estimates:
     design, theta = about_origin(fit, design)
     eta = design.matvec(theta) + (0 if offset is None else offset)
-    root = jnp.asarray(fit.cov_root, eta.dtype)
+    root = jax.tree.map(lambda part: jnp.asarray(part, eta.dtype), fit.cov_root)
     mean: Callable[[Array], Array] = (lambda eta: eta) if link else fit.family.mean
     if groups is None:
         spread = row_covariances(design, root, theta.shape[1:])

@@ -62,6 +62,7 @@ def own_rows(
     penalty: Penalty | None = None,
     standardize: bool = False,
     statuses: Collection[Status] = CONVERGED,
+    absorbs: bool = True,
 ) -> OwnRows:
     """A penalised fit is taken for Firth's unless its `penalty` is given, or else gets `remedy`."""
     ended_well = require_status(method, fit, statuses)
@@ -69,7 +70,7 @@ def own_rows(
         if not (isinstance(fit.family, Binomial) and fit.family.link == "logit"):
             raise ValueError(remedy)
         penalty = Firth()
-    data = read_rows_of(fit, rows, options, penalty, standardize)
+    data = read_rows_of(fit, rows, options, penalty, standardize, absorbs=absorbs)
     inputs = data.padded_in_rows()
     bare = fit.unnamed()
     valid, same_rows, same_penalty = _agreement(bare, inputs)

@@ -23,6 +23,8 @@ _LEGEND = "Significance: *** below 0.001, ** below 0.01, * below 0.05, . below 0
 # Of a table with a line for each row of the data, only so many are shown at either end.
 _SHOWN_ROWS = 5
 
+Folds = Sequence[tuple[int, int, str]]  # rows that are shown as one: start, stop and title
+
 
 class Summary(str):
     """A table of numbers: text, HTML in a notebook, or `to_frame()`.
@@ -37,6 +39,7 @@ class Summary(str):
     columns: dict[str, np.ndarray]
     heading: str
     notes: list[str]
+    folded: Folds = ()
 
     @classmethod
     def of(
@@ -45,9 +48,10 @@ class Summary(str):
         terms: Sequence[object],
         columns: Mapping[str, ArrayLike],
         notes: Sequence[str] = (),
+        folded: Folds = (),
     ) -> Self:
         numbers = {title: np.asarray(values, float) for title, values in columns.items()}
-        titles, *rows = cells = _cells(terms, numbers)
+        titles, *rows = cells = _cells(terms, numbers, folded)
         if "" in titles[1:] and any(row[titles.index("", 1)] for row in rows):
             notes = [_LEGEND, *notes]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -63,6 +67,7 @@ class Summary(str):
         text.terms = terms
         text.columns = numbers
         text.notes = list(notes)
+        text.folded = folded
         return text
 
     def __repr__(self) -> str:
@@ -72,7 +77,7 @@ class Summary(str):
         def tagged(tag: str, texts: Sequence[str]) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-        titles, *rows = _cells(self.terms, self.columns)
+        titles, *rows = _cells(self.terms, self.columns, self.folded)
         body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in rows)
         head = f"{tagged('caption', [self.heading])}<thead><tr>{tagged('th', titles)}</tr></thead>"
         table = f"<table>{head}<tbody>{body}</tbody></table>"
@@ -86,7 +91,9 @@ class Summary(str):
         return pandas.DataFrame(self.columns, index=self.terms)
 
 
-def _cells(terms: Sequence[object], columns: dict[str, np.ndarray]) -> list[list[str]]:
+def _cells(
+    terms: Sequence[object], columns: dict[str, np.ndarray], folded: Folds
+) -> list[list[str]]:
     def cell(title: str, value: float) -> list[str]:
         text = format(value, _FORMATS.get(title, "#.5g")).rstrip(".")
         if title in _TOTALS and abs(value) >= 1e4:
@@ -101,6 +108,12 @@ def _cells(terms: Sequence[object], columns: dict[str, np.ndarray]) -> list[list
         return [str(terms[i]), *(c for t, values in columns.items() for c in cell(t, values[i]))]
 
     titles = ["", *(c for t in columns for c in ([t, ""] if t in _P_VALUES else [t]))]
+    if folded:
+        lines, done = [titles], 0
+        for start, stop, title in folded:
+            lines += [*map(line, range(done, start)), [title] + [""] * (len(titles) - 1)]
+            done = stop
+        return [*lines, *map(line, range(done, len(terms)))]
     if not isinstance(terms, range) or len(terms) <= 2 * _SHOWN_ROWS:
         return [titles, *map(line, range(len(terms)))]
     first, last = (map(line, range(start, start + _SHOWN_ROWS)) for start in (0, -_SHOWN_ROWS))

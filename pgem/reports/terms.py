@@ -18,12 +18,13 @@ from pgem.inputs.formulas.variables import Encoders, Variables
 from pgem.inputs.tables.table import read_table
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import as_argument
+from pgem.numerics.blocks import BlockRoot
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.averaging import mass_of
 from pgem.reports.contrasts import Contrast, wald_test
-from pgem.reports.layout import one_fit, ratios_note, require_level, residual_df
+from pgem.reports.layout import one_fit, ratios_note, require_level, residual_df, wald_tail
 from pgem.reports.means import levels_of, reference_grid
 from pgem.reports.table import Report, Summary
 from pgem.results import Fit
@@ -73,10 +74,14 @@ def wald_tests(fit: Result) -> WaldTests:
     classes = fit.intercept.size
     places = range(classes, classes * (len(owners) + 1))
     # Rows of zeros add nothing to a test, and let all terms share one program.
-    most = max(np.sum(owners == term) for term in terms) * classes
+    long = _eliminated(fit, owners)
+    most = max([1, *(np.sum(owners == term) for term in terms if term != long)]) * classes
     zero = as_argument(0, fit.coef.dtype)
     found = []
     for term in terms:
+        if term == long:
+            found.append(_of_levels(fit, np.flatnonzero(owners == term)))
+            continue
         own = np.kron(testable(fit, np.flatnonzero(owners == term)), np.eye(classes))
         matrix = np.zeros((most, len(places)), fit.coef.dtype)
         matrix[: len(own), (owners == term).repeat(classes)] = own
@@ -89,6 +94,40 @@ def wald_tests(fit: Result) -> WaldTests:
     return WaldTests(
         statistic, df, p_value, terms, _ABSORBED * (not is_traced(df) and 0 in df.tolist())
     )
+
+
+def _eliminated(fit: Fit, owners: np.ndarray) -> str | None:
+    """The term whose block of the covariance is a diagonal plus a matrix of low rank."""
+    if not isinstance(fit.cov_root, BlockRoot) or is_traced(fit):
+        return None
+    terms, counts = np.unique(owners, return_counts=True)
+    term = str(terms[counts.argmax()])
+    own = np.asarray(fit.cov_root.own)[1:]
+    return term if np.all((own != 0) | fit.aliased, where=owners == term) else None
+
+
+def _of_levels(fit: Fit, columns: np.ndarray) -> tuple[Array, Array, Array]:
+    """The statistic as a least-squares problem, with no matrix of the levels.
+
+    What aliased columns could make up is free of cost, and takes its degrees of freedom.
+    """
+    assert isinstance(fit.cov_root, BlockRoot)
+    columns = columns[~np.asarray(fit.aliased)[columns]]
+    dense, own = (np.asarray(a)[1 + columns] for a in (fit.cov_root.dense, fit.cov_root.own))
+    known = fit.remarks.dependencies
+    null = np.zeros((len(columns), 0)) if known is None else known.weights[columns]
+    rank = dense.shape[1]
+    matrix = np.vstack(
+        [np.hstack([dense, null]) / own[:, None], np.eye(rank, rank + null.shape[1])]
+    )
+    right = np.pad(np.asarray(fit.coef)[columns] / own, (0, rank))
+    statistic, df = np.nan, len(columns)
+    if np.isfinite(matrix).all():
+        matrix /= np.linalg.norm(matrix, axis=0).clip(1e-300)
+        solution, _, found, _ = np.linalg.lstsq(matrix, right)
+        statistic, df = np.sum((right - matrix @ solution) ** 2), df + rank - found
+    both = jnp.asarray([statistic, df], fit.coef.dtype)
+    return both[0], both[1], wald_tail(fit, both[0], both[1])
 
 
 def _terms_of_columns(fit: Fit) -> list[str]:

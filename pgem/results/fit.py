@@ -23,6 +23,7 @@ from pgem.numerics.arrays import (
     rearranged,
     stays_on_device,
 )
+from pgem.numerics.blocks import BlockRoot
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree, static
@@ -67,16 +68,20 @@ def _bic(log_likelihood: Array, n_params: Array, n_obs: Array) -> Array:
 
 @executable()
 def _drawn(
-    key: Array, params: Params, root: Array, origin: Array, *, shape: tuple[int, ...]
+    key: Array, params: Params, root: Array | BlockRoot, origin: Array, *, shape: tuple[int, ...]
 ) -> Params:
     if origin.ndim > 1:
         each = jax.vmap(functools.partial(_drawn, shape=shape))
         return each(jax.random.split(key, len(origin)), params, root, origin)
     stacked = params.stacked
-    noise = jax.random.normal(key, (math.prod(shape), root.shape[1]), root.dtype)
-    # At a bound a whole row is NaN. Any other NaN is a covariance that failed, and must show.
-    held = jnp.isnan(root).all(axis=1, keepdims=True) & ~jnp.isnan(root).all()
-    moves = matmul(noise, jnp.where(held, 0, root).T).reshape(-1, *stacked.shape)
+    noise = jax.random.normal(key, (math.prod(shape), root.shape[1]), origin.dtype)
+    if isinstance(root, BlockRoot):
+        shared, own = jnp.split(noise, [root.dense.shape[1]], axis=1)
+        moves = matmul(shared, root.dense.T) + own * root.own[None]
+    else:
+        # At a bound a whole row is NaN. Any other NaN is a covariance that failed, and must show.
+        held = jnp.isnan(root).all(axis=1, keepdims=True) & ~jnp.isnan(root).all()
+        moves = matmul(noise, jnp.where(held, 0, root).T).reshape(-1, *stacked.shape)
     coef = moves[:, 1:]
     intercept = moves[:, 0] - einsum("p,dp...->d...", origin, coef)
     drawn = Params(params.coef + coef, params.intercept + intercept)
@@ -107,7 +112,8 @@ class Fit(Described, Batched, Pytree):
         dispersion: the negative binomial's r, given or estimated.
         cov: with `covariance=`, the covariance of the intercept (first, if one was fitted) and
             the coefficients. Classes vary fastest. Rows of aliased columns are NaN. Cutpoints or a
-            zero part follow, as in `summary`.
+            zero part follow, as in `summary`. Beside a factor of about a thousand levels or more,
+            it forms only the entries that are indexed, and `np.asarray` makes it whole.
         cov_root, cov_origin: R·Rᵀ is the covariance of the linear predictor at `cov_origin` (first,
             with or without an intercept) and the coefficients. Sums over `cov` can cancel in
             float32; those over this root do not.

@@ -26,6 +26,7 @@ class Remarks(NamedTuple):
     counted: bool = False  # whether there were trials, or counts of classes
     uneven: bool = False  # whether those differed between rows
     sketch: np.ndarray | None = None  # see `inputs.arrays.sketches`
+    one_sided: tuple[int, ...] = ()  # in theta: infinite levels, if all else has converged
 
 
 class Remarked:

@@ -122,6 +122,11 @@ def status_of(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = RUNNIN
 
 def _if_separated(fit: Any) -> str:
     """The message for a kind of fit that cannot take the usual remedies."""
+    if count := len(fit.remarks.one_sided):
+        return (
+            f"In {count} level{'s' * (count > 1)} no row has an event, or every row has. The other "
+            "coefficients and their errors have converged, and do not depend on those rows."
+        )
     if fit.family.has_zero_part:
         return (
             "No finite estimate exists: in some rows the chance of a zero runs to 0 or 1, or the "

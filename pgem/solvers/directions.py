@@ -55,8 +55,9 @@ class Factored(Pytree):
         zero = jnp.zeros((), problem.weights.dtype)
         subsamples = problem.costs.stride > 1 and not exact and problem.owners is None
         in_single = problem.costs.costly and eps(zero) < 1e-10 and problem.owners is None
+        in_single &= not (levels := problem.design.n_levels)
         return cls(
-            factor=InverseRoot.blank(problem.free.size, zero.dtype),
+            factor=InverseRoot.blank(problem.free.size, zero.dtype, levels),
             drift=zero + jnp.inf,
             subsampling=jnp.array(True) if subsamples else None,
             single=jnp.array(True) if in_single else None,
@@ -122,7 +123,7 @@ class Factored(Pytree):
 
     def resumed(self, problem: Problem, move: Array, precision_change: Array) -> Self:
         """For a neighbouring `problem`, in which rows and the precision have changed so much."""
-        variances = jnp.sum(self.factor.root**2, axis=1).reshape(problem.free.shape)
+        variances = self.factor.variances.reshape(problem.free.shape)
         trace = jnp.sum(
             per_row(jnp.abs(precision_change), variances) * variances, where=problem.free
         )

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pgem.design import Levels
 from pgem.families.excess_zeros import ExcessZerosLikelihood
 from pgem.families.ordinal import OrdinalLikelihood
-from pgem.numerics import eps, highest, per_row, select, total, when
+from pgem.numerics import eps, highest, per_row, ratio, select, total, when
 from pgem.numerics.arrays import require_instance
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
@@ -112,6 +113,8 @@ def _starting_point(problem: Problem, search: Search, start: Params | None) -> t
     """theta and eta. The default solver ignores a start that is worse than the null model."""
     theta = problem.null_theta()
     eta = problem.null_eta(theta)
+    if start is None and isinstance(problem.design, Levels):
+        return _with_levels_moved(problem, problem.design, theta, eta)
     if start is not None:
         given = problem.to_theta(start)
         given_eta = problem.predictor(given)
@@ -130,6 +133,20 @@ def _starting_point(problem: Problem, search: Search, start: Params | None) -> t
     if moved or (problem.design.shows_nan and not step_shows_nan):
         eta = problem.predictor(theta)
     return theta, eta
+
+
+def _with_levels_moved(
+    problem: Problem, design: Levels, theta: Array, eta: Array
+) -> tuple[Array, Array]:
+    """Each by a step of its own, as one line search could not suit thousands of levels at once."""
+    slopes = design.by_level(design.value * problem.likelihood.gradient(eta))
+    sizes = design.by_level(design.value**2 * problem.likelihood.curvature(eta).diagonal)
+    extent = jnp.pad(design.extent, (1, 0))
+    step = -extent * ratio(slopes, sizes + problem.penalty.diagonal)
+    # For a rate the logarithm is exact. Under any other link it is near enough for a start.
+    step = jnp.log(jnp.maximum(1 + step, 0.2))
+    theta += jnp.where(problem.free, ratio(step, extent), 0)
+    return theta, problem.predictor(theta)
 
 
 def descend(problem: Problem, search: Search, run: Run) -> Run:

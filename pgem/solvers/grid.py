@@ -74,7 +74,7 @@ def suits(problem: Problem) -> bool:
     kinks = penalty.sparse
     lasso = kinks is None or (type(kinks) is SparseTerms and kinks.is_convex)
     plain = problem.penalised and problem.adjustment.is_plain and penalty.bounds is None
-    plain &= problem.owners is None
+    plain &= problem.owners is None and not problem.design.n_levels
     return plain and lasso and penalty.precision.ndim == 1 and problem.costs.shares_matrix
 
 

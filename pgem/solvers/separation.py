@@ -16,7 +16,7 @@ from pgem.families import JointLikelihood, Likelihood, RowCurvature
 from pgem.numerics import all_of, eps, highest, largest, loop, per_row, ratio
 from pgem.numerics.conjugate_gradients import conjugate_gradients
 from pgem.numerics.control import counted
-from pgem.numerics.linalg import Operator, inverse_root
+from pgem.numerics.linalg import InverseRoot, Operator, inverse_root
 from pgem.objective import Problem
 from pgem.objective.hessian import Hessian
 from pgem.objective.preconditioner import preconditioner
@@ -40,8 +40,8 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
     def next_round(this: _Projection) -> _Projection:
         rows = holding(likelihood, eta, this.released)
         held = Hessian(problem.design, rows, problem.penalty, free)
-        matrix = held.matrix() if problem.method.has_matrix else None
-        direction = null_part(held, matrix, free, this.direction, tolerance)
+        factor = _lifted_factor(held, tolerance) if problem.method.has_matrix else None
+        direction = null_part(held, factor, free, this.direction, tolerance)
         moves, terms = moves_along(problem, eta, direction, tolerance)
         pull = jnp.abs(problem.penalty.times(direction))
         size = problem.penalty.replace(precision=jnp.abs(problem.penalty.precision))
@@ -57,6 +57,12 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
         jnp.where(free, theta, 0), released, jnp.array(False), jnp.int32(tuning.CERTIFICATE_ROUNDS)
     )
     return loop(lambda this: this.left > 0, next_round, start).certified
+
+
+def _lifted_factor(held: Hessian, rounding: float) -> InverseRoot:
+    if (absorbed := held.absorbed()) is None:
+        return inverse_root(held.matrix(), rounding)
+    return absorbed.whole(inverse_root(absorbed.lifted(rounding), 0.0), rounding)
 
 
 def depths(likelihood: Likelihood, eta: Array) -> Array:
@@ -100,15 +106,14 @@ def holding(likelihood: Likelihood, eta: Array, released: Array) -> RowCurvature
 
 
 def null_part(
-    held: Operator, matrix: Array | None, free: Array, direction: Array, tolerance: float
+    held: Operator, factor: InverseRoot | None, free: Array, direction: Array, tolerance: float
 ) -> Array:
     """The part of `direction` that `held` takes to 0, with exact zeros where it vanishes.
 
-    Without its `matrix`, `held` must be a `Hessian`.
+    Without its `factor`, `held` must be a `Hessian`.
     """
     solve: Operator
-    if matrix is not None:
-        factor = inverse_root(matrix, eps(matrix) ** 0.75)
+    if factor is not None:
         diagonal = factor.diagonal.reshape(direction.shape)
         solve = factor.solve
         times = tuning.FACTORED_SOLVES

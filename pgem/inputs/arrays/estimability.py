@@ -26,27 +26,32 @@ NOT_ESTIMABLE = (
 )
 
 
-def dependencies(X: Matrix, live: np.ndarray, aliased: np.ndarray, intercept: bool) -> Dependencies:
-    """Of the `aliased` columns on the others, in the `live` rows."""
+def dependencies(
+    X: Matrix, live: np.ndarray, aliased: np.ndarray, intercept: bool, by_levels: bool = False
+) -> Dependencies:
+    """Of the `aliased` columns on the others, in the `live` rows. Most may be a factor's levels."""
     if not aliased.any():
         return Dependencies(np.zeros((len(aliased), 0)), np.zeros(0), np.zeros(0))
     rows = np.flatnonzero(live)
-    parts = np.array_split(rows, 1 if is_scipy(X) else -(-len(rows) * len(aliased) // _BLOCK))
+    width = aliased.sum() if is_scipy(X) else len(aliased)
+    parts = np.array_split(rows, -(-len(rows) * width // _BLOCK))
 
     def blocks() -> Iterator[Matrix]:
         return (X[part].astype(float, copy=False) for part in parts)
 
     mean: Any = sum(np.asarray(x.sum(axis=0)).ravel() for x in blocks()) / len(rows) * intercept
-    gram: Any
-    if is_scipy(X):
-        gram = sum((x.T @ x).toarray() for x in blocks()) - len(rows) * np.outer(mean, mean)
-    else:
-        gram = sum(x.T @ x for x in (block - mean for block in blocks()))
-    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))[:, None]
-    gram = gram / scale / scale.T + 1e-14 * np.eye(len(gram))
-    weights = np.eye(len(gram))[:, aliased]
+    gram: Any = sum(x.T @ x for x in (x if is_scipy(X) else x - mean for x in blocks()))
+    excess = np.sqrt(len(rows)) * mean * is_scipy(X)  # centring would fill a sparse matrix
+    squares = gram.diagonal() - excess**2
+    scale = np.sqrt(np.where(squares > 0, squares, 1))[:, None]
     kept = ~aliased
-    weights[kept] = -np.linalg.solve(gram[kept][:, kept], gram[kept][:, aliased])
+    weights = (np.flatnonzero(aliased) == np.arange(len(kept))[:, None]).astype(float)
+    if by_levels:
+        weights[kept] = -_sparsely_solved(gram, excess, aliased) * scale[kept] / scale[aliased].T
+    else:
+        gram = (gram.toarray() if is_scipy(X) else gram) - np.outer(excess, excess)
+        gram = gram / scale / scale.T + 1e-14 * np.eye(len(gram))
+        weights[kept] = -np.linalg.solve(gram[kept][:, kept], gram[kept][:, aliased])
     # What is only rounding would make a column seem to take part.
     sizes = np.hypot(scale[:, 0], np.sqrt(len(rows)) * mean)[aliased] / scale[aliased, 0]
     weights[kept] *= np.abs(weights[kept]) > np.maximum(_FAINT, _ROUNDING * sizes)
@@ -57,6 +62,23 @@ def dependencies(X: Matrix, live: np.ndarray, aliased: np.ndarray, intercept: bo
         for x in blocks()
     ]
     return Dependencies(weights, constants, np.max(limits, axis=0))
+
+
+def _sparsely_solved(gram: Matrix, excess: np.ndarray, aliased: np.ndarray) -> np.ndarray:
+    """The regression of those columns on the others, from the Gram matrix gram - excess·excessᵀ."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    whole = sparse.bmat([[gram, excess[:, None]], [excess[None], [[1.0]]]], "csr")
+    kept = np.flatnonzero(np.append(~aliased, True))
+    order = np.argsort(np.diff(whole.indptr)[kept], kind="stable")  # levels first, so none fills in
+    rows = whole[kept[order]]
+    matrix = rows[:, kept[order]]
+    matrix += sparse.diags(1e-14 * matrix.diagonal())
+    factor = splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return np.asarray(
+        factor.solve(rows[:, np.flatnonzero(aliased)].toarray())[np.argsort(order)[:-1]]
+    )
 
 
 def side_by_side(parts: Sequence[Dependencies]) -> Dependencies:

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from pgem.inputs.arrays.levels import FEWEST_LEVELS
 from pgem.inputs.arrays.matrices import Matrix, is_scipy
 from pgem.inputs.formulas.evaluation import Evaluator, Frame, levels_in, needed
 from pgem.inputs.formulas.expressions import alias
 from pgem.inputs.formulas.factors import is_logical, warn_if_it_reads_other_rows, with_both_levels
+from pgem.inputs.formulas.long_factors import Coded, plain_factors, spliced, stand_in
 from pgem.inputs.formulas.syntax import INTERCEPT, Factor, Term, parse, title_of, variables_of
 from pgem.inputs.tables.columns import Column, read_column
 from pgem.inputs.tables.labels import warn_if_suspect
@@ -108,12 +110,23 @@ class Encoder:
                 columns[name].numbers()
             elif not columns[name].declared:
                 warn_if_suspect(columns[name].name, levels[name])
-        frame = self._frame(columns, rows, levels)
-        transforms = dict[str, Any]()
         bare = self._bare_columns()
+        plain = plain_factors(self.terms, self.columns)
+        frame = self._frame(
+            self._unless_only_in([f for f in plain if f.code in levels], columns), rows, levels
+        )
+        transforms = dict[str, Any]()
         levels = {name: own for name, own in levels.items() if name in bare}
         # formulaic has nothing to learn of a plain column, and is slow to code one.
-        if computed := [(f,) for f in self.factors if f.method != "literal" and f.code not in bare]:
+        for factor, name in plain.items():
+            if factor.code not in bare and not columns[name].is_time:
+                own = columns[name].as_levels().used_levels(rows)
+                if len(own) >= FEWEST_LEVELS and not (all_levels and columns[name].declared):
+                    levels[factor.code] = own
+        known = {*bare, *levels}
+        if computed := [
+            (f,) for f in self.factors if f.method != "literal" and f.code not in known
+        ]:
             alone = dataclasses.replace(self, terms=tuple(computed))
             wide = alone._may_be_wide(frame)
             spec = alone._evaluator.model_matrix(frame, transforms, {}, wide).model_spec
@@ -160,16 +173,14 @@ class Encoder:
         levels = {n: self.levels[n] for n in self._bare_columns() if n in self.levels}
         for name in set(self._bare_columns()) - set(levels):
             columns[name].numbers()
-        frame = self._frame(columns, rows, levels)
+        long = self.long_factors
+        frame = self._frame(self._unless_only_in(long, columns), rows, levels)
         transforms = copy.deepcopy(self.transforms)
-        matrix = self._evaluator.model_matrix(frame, transforms, self.levels, sparse)
-        names = self._evaluator.names(matrix.model_spec)
-        values = matrix.__wrapped__.tocsr() if sparse else np.asarray(matrix)
-        if values.dtype.kind not in "biuf":
-            values = np.column_stack(
-                [read_column(*c).numbers() for c in zip(names, values.T, strict=True)]
-            )
-        first = int(self.has_intercept)
+        coded = {
+            f: Coded(own := self.levels[f.code], columns[name].places_in(own, rows)[rows])
+            for f, name in long.items()
+        }
+        values, names, terms = self._model_matrix(frame, transforms, coded, sparse)
         offsets = [
             read_column(
                 f"offset({f.text})", self._evaluator.evaluate(f, frame, transforms)
@@ -180,9 +191,41 @@ class Encoder:
             raise ValueError(f"In {self.formula!r}, offset() must have one value for each row.")
         offset = _spread(np.broadcast_to(sum(offsets), len(frame)), rows) if offsets else None
         outcome = [self._response(f, columns, frame, rows) for f in self.response * response]
+        return EncodedRows(_spread(values, rows), names, offset, outcome, terms)
+
+    def _model_matrix(
+        self, frame: Frame, transforms: dict[str, Any], coded: dict[Factor, Coded], sparse: bool
+    ) -> tuple[Matrix, tuple[str, ...], dict[Term, int]]:
+        """Without the intercept: X, its names, and each term's width."""
+        stand_ins = {stand_in(factor).code: (0, 1) for factor in coded}
+        short = dataclasses.replace(
+            self,
+            terms=tuple((stand_in(t[0]),) if t[0] in coded else t for t in self.terms),
+            levels=(self.levels or {}) | stand_ins,
+        )
+        wide = short.is_sparse if coded else sparse
+        frame = frame.assign(**dict.fromkeys(stand_ins, _two_levels(len(frame))))
+        matrix = short._evaluator.model_matrix(frame, transforms, short.levels or {}, wide)
+        names = short._evaluator.names(matrix.model_spec)
+        values = matrix.__wrapped__.tocsr() if wide else np.asarray(matrix)
+        if values.dtype.kind not in "biuf":
+            values = np.column_stack(
+                [read_column(*c).numbers() for c in zip(names, values.T, strict=True)]
+            )
+        first = int(self.has_intercept)
         widths = [len(part.columns) for part in matrix.model_spec.structure]
         terms = dict(list(zip(self.terms, widths, strict=True))[first:])
-        return EncodedRows(_spread(values[:, first:], rows), names[first:], offset, outcome, terms)
+        if not coded:
+            return values[:, first:], names[first:], terms
+        values, names, terms = spliced(values[:, first:], names[first:], terms, coded)
+        return values if sparse else values.toarray(), names, terms
+
+    @property
+    def long_factors(self) -> dict[Factor, str]:
+        """Those that pgem codes itself, and the column of each."""
+        levels = self.levels or {}
+        plain = plain_factors(self.terms, self.columns).items()
+        return {f: name for f, name in plain if len(levels.get(f.code, ())) >= FEWEST_LEVELS}
 
     @property
     def is_sparse(self) -> bool:
@@ -214,6 +257,13 @@ class Encoder:
     def _has_many_levels(self, count: Callable[[Factor], int]) -> bool:
         return sum(math.prod(map(count, term)) - 1 for term in self.terms) >= _MANY_LEVELS
 
+    def _unless_only_in(
+        self, factors: Collection[Factor], columns: Mapping[str, Column]
+    ) -> dict[str, Column]:
+        others = [f for f in (*self.response, *self.factors, *self.offsets) if f not in factors]
+        spared = set(variables_of(factors)) - {word for f in others for word in f.words}
+        return {name: column for name, column in columns.items() if name not in spared}
+
     def _bare_columns(self) -> list[str]:
         return [f.code for f in self.factors if f.method == "lookup" and f.code in self.columns]
 
@@ -235,9 +285,11 @@ class Encoder:
 
         factors = *self.response, *self.factors, *self.offsets
 
+        chosen: Any = slice(None) if rows.all() else rows
+
         def series(name: str, column: Column) -> object:
             if column.levels is None and name not in levels:
-                values = np.asarray(column.values)[rows]
+                values = np.asarray(column.values)[chosen]
                 if column.is_time:
                     times = pandas.Series(values).infer_objects()
                     if column.zone is None:
@@ -249,7 +301,7 @@ class Encoder:
             if not (column.declared or name in self._bare_columns()):
                 return column.labels()[rows]
             own = levels.get(name) or column.used_levels(rows)
-            codes = column.places_in(own, rows)[rows]
+            codes = column.places_in(own, rows)[chosen]
             return pandas.Categorical.from_codes(codes, list(own), ordered=True)
 
         data = {
@@ -288,6 +340,12 @@ class Encoder:
 
     def __repr__(self) -> str:
         return f"Encoder({self.formula!r})"
+
+
+def _two_levels(n: int) -> Any:
+    import pandas
+
+    return pandas.Categorical.from_codes(np.ones(n, np.int8), [0, 1])
 
 
 def _is_coded(factor: Factor) -> bool:

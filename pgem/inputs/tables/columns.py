@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import narwhals
 
 _NUMBER = re.compile(r"\s*[-+−]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
+_TEXT = (str, bytes)
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -79,7 +80,7 @@ class Column:
         assert self.levels is not None
         counted = ~self.missing if rows is None else rows & ~self.missing
         used = np.bincount(on_host(self.values)[counted], minlength=len(self.levels)) > 0
-        return tuple(level for level, occurs in zip(self.levels, used, strict=True) if occurs)
+        return tuple(itertools.compress(self.levels, used.tolist()))
 
     def places_in(self, levels: Sequence[Hashable], rows: np.ndarray | None = None) -> np.ndarray:
         """Each row's place among `levels`, -1 if it is missing. A new level in `rows` is refused.
@@ -88,11 +89,14 @@ class Column:
         """
         own = self.as_levels()
         assert own.levels is not None
-        known = {spelling(level): i for i, level in enumerate(levels)}
-        exact = {level: i for i, level in enumerate(levels)}
-        lookup = np.array([exact.get(v, known.get(spelling(v), -1)) for v in own.levels])
-        places = np.where(own.missing, -1, lookup[own.values])
-        if (new := (places < 0) & ~own.missing & (True if rows is None else rows)).any():
+        exact = dict(zip(levels, itertools.count()))
+        lookup = np.fromiter(map(exact.get, own.levels, itertools.repeat(-1)), np.intp)
+        if len(unmatched := np.flatnonzero(lookup < 0)):
+            known = {spelling(level): i for i, level in enumerate(levels)}
+            lookup[unmatched] = [known.get(spelling(own.levels[j]), -1) for j in unmatched]
+        missing = own.missing
+        places = np.where(missing, -1, lookup[own.values])
+        if (new := (places < 0) & ~missing & (True if rows is None else rows)).any():
             row = int(new.argmax())
             raise ValueError(
                 f"{self.name} is {own.labels()[row]!r} at row {row}, a level that was not seen in "
@@ -147,7 +151,7 @@ def in_order(labels: Iterable[Any]) -> list[Any]:
     """As R sorts them in most locales, where a capital does not put a word first."""
 
     def key(label: Any) -> Any:
-        return (label.lower(), label.swapcase()) if isinstance(label, str | bytes) else label
+        return (label.lower(), label.swapcase()) if isinstance(label, _TEXT) else label
 
     return sorted(labels, key=key)
 
@@ -219,7 +223,7 @@ def of_series(name: str, series: "narwhals.Series[Any]") -> Column:
         return Column(name, times, absent, zone=zone)
     if kind == narwhals.String and _is_pandas_on_arrow(native := series.to_native()):
         rows, entries = native.factorize()  # -1 where missing. It makes no string for each row
-        return _of_objects(name, [*entries, None]).take(rows)
+        return _of_objects(name, [*entries.to_numpy(), None]).take(rows)
     numpy_lacks_it = kind in (narwhals.Int128, narwhals.UInt128)
     if numpy_lacks_it or not (kind.is_float() or kind.is_integer() or kind == narwhals.Boolean):
         return _of_objects(name, series.to_list())

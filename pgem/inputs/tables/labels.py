@@ -152,10 +152,10 @@ def _are_bands(texts: Sequence[str]) -> bool:
 
 def warn_if_suspect(name: str, levels: Sequence[Hashable]) -> None:
     """For text that a formula takes for a factor, though nobody declared it one."""
-    texts = [str(level) for level in levels]
+    texts = list(map(str, levels))
     patterns = {"dates": _LIKE_A_DATE} | ({} if _are_bands(texts) else {"numbers": _LIKE_A_NUMBER})
     for kind, pattern in patterns.items():
-        alike = [text for text in texts if pattern.fullmatch(text)]
+        alike = list(filter(pattern.fullmatch, texts))
         if 2 * len(alike) > len(texts) or (len(alike) >= 2 and 2 * len(alike) == len(texts)):
             strays = [text for text in texts if not pattern.fullmatch(text)]
             culprit = next(iter(strays or [t for t in texts if not is_numeral(t)] or texts))

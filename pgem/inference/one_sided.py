@@ -1,0 +1,99 @@
+"""Levels whose rows all have the same extreme outcome, such as those with no event.
+
+The effect of such a level is infinite, and in the limit its rows say nothing of any other
+coefficient. So the rest is fitted without them, and the level is then put far out on its side.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from pgem.design import Levels
+from pgem.inference.conclusion import conclude
+from pgem.inputs import Groups, Inputs
+from pgem.numerics import all_of, any_of, count, eps
+from pgem.numerics.compilation import executable
+from pgem.numerics.segments import sums, take
+from pgem.objective import Problem
+from pgem.objective.binding import bind_before_rank_check
+from pgem.results import Fit, Status, status_of
+from pgem.solvers import Outcome
+
+
+def _levels(inputs: Inputs) -> Levels:
+    """The rows of a level that is dropped belong to the reference."""
+    design = inputs.design
+    assert isinstance(design, Levels)
+    if inputs.dropped is None:
+        return design
+    return design.replace(level=jnp.where(take(inputs.dropped, design.level), 0, design.level))
+
+
+@executable()
+def sides_of(inputs: Inputs) -> Array:
+    """Shaped as theta: -1 or 1 for such a level, and at 0 for the reference level; otherwise 0.
+
+    All are 0 if the block is not of indicators, or no other level would be left.
+    """
+    design = _levels(inputs)
+    likelihood = inputs.likelihood(inputs.usable_weights())
+    counted = likelihood.informed > 0
+
+    def occurs(rows: Array) -> Array:
+        return sums((rows & counted).astype(jnp.int32), design.level, inputs.width) > 0
+
+    ones = jnp.ones_like(design.value)
+    # Whether some row holds the level back from -inf, and from +inf.
+    low, high = (occurs(~likelihood.gains_toward(side * ones)) for side in (-1, 1))
+    sides = low.astype(ones.dtype) - high.astype(ones.dtype)
+    sides = sides if inputs.intercept else sides.at[0].set(0)
+    indicators = all_of((design.value == 1) | (design.level == 0) | ~counted)
+    return jnp.where(indicators & any_of(low & high), sides, 0)
+
+
+@executable()
+def without_them(inputs: Inputs, sides: Array) -> Inputs:
+    """Without the reference level there is no intercept, and each other level is its own."""
+    kept = take(sides, _levels(inputs).level) == 0
+    weights = inputs.usable_weights() if inputs.weights is None else inputs.weights
+    dropped = sides != 0 if inputs.dropped is None else (sides != 0) | inputs.dropped
+    return inputs.replace(weights=jnp.where(kept, weights, 0), dropped=dropped)
+
+
+@executable(rounds=10)
+def with_them(
+    inputs: Inputs, sides: Array, rest: Fit, clusters: Groups | None, *, covariance: str | None
+) -> Fit:
+    """The fit of all the rows, from that of the `rest`."""
+    design = _levels(inputs)
+    problem = bind_before_rank_check(inputs).without(jnp.pad(rest.aliased, (1, 0)))
+    theta = problem.to_theta(rest)
+    # Far enough out to leave nothing of the likelihood, and near enough to leave some curvature.
+    depth = -0.7 * math.log(eps(theta))
+    toward = take(sides, design.level)
+    ends = _beyond(problem, jnp.array([-1, 1], theta.dtype), depth)
+    short = jnp.where(toward < 0, ends[0], ends[1]) - toward * problem.predictor(theta)
+    short = jnp.where(problem.likelihood.informed > 0, short, -jnp.inf)
+    needed = jnp.full_like(theta, -jnp.inf).at[design.level].max(short)
+    moves = jnp.where(sides != 0, sides * needed, 0)
+    is_level = jnp.ones_like(problem.free).at[design.others].set(False) & problem.free
+    theta += jnp.where(is_level, moves - moves[0], moves)
+
+    status = status_of((rest.converged, Status.SEPARATED), otherwise=rest.status)
+    r = rest.dispersion if problem.likelihood.estimates_dispersion else None
+    outcome = Outcome(theta, r, status, rest.n_iter, rest.residual)
+    problem = problem.at(r)
+    eta = problem.predictor(theta)
+    return conclude(inputs, problem, outcome, eta, covariance, clusters, with_derivatives=False)
+
+
+def _beyond(problem: Problem, toward: Array, depth: float) -> Array:
+    """How far out on each side the log odds reach `depth`, which depends on the link."""
+
+    def halved(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        deep = jnp.abs(problem.likelihood.log_odds(toward * middle)) >= depth
+        return jnp.where(deep, bounds[0], middle), jnp.where(deep, middle, bounds[1])
+
+    return count(0, 12, halved, (jnp.zeros_like(toward), jnp.full_like(toward, 2 * depth)))[1]
