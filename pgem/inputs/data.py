@@ -30,7 +30,7 @@ from pgem.numerics.arrays import AnyArray, is_symbolic, on_host, stays_on_device
 from pgem.numerics.linalg import MATRIX_LIMIT
 from pgem.numerics.meshes import is_sharded
 from pgem.numerics.precision import for_caller
-from pgem.numerics.pytree import is_pgems
+from pgem.numerics.pytree import is_pgems, map_leaves
 from pgem.results import Fit, Params, Schema, Status, warn_of
 from pgem.results.schema import Labels
 
@@ -213,7 +213,7 @@ class Data:
         self.report(fit.status, separating, fit=fit)
         if isinstance((fit := for_caller(fit)).coef, Array):
             # An executable returns what it only passed on, such as a known r, as it came.
-            fit = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
+            fit = map_leaves(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
         fit = fit.first_columns(self.shape[1] + fit.family.n_auxiliary).described(self.schema)
         if is_traced(fit):  # so that reports in the same program know it
             penalised = self.model.penalty is not None or self.model.bounds is not None

@@ -60,12 +60,12 @@ class BlockCovariance(Pytree):
         rows, columns = (np.broadcast_to(a, self.shape)[key] for a in (places[:, None], places))
         dense, own = self.root.dense, self.root.own
         shared = sum(column[rows] * column[columns] for column in dense.T)
-        return shared + (rows == columns) * own[rows] * own[columns]
+        return shared + np.asarray(rows == columns, own.dtype) * own[rows] * own[columns]
 
     def _whole(self, xp: Any) -> Any:
         require_matrix_fits(self.shape[0], "The whole covariance", "Index the part that you need.")
-        dense, own = self.root.dense, self.root.own
-        return dense @ dense.T + xp.eye(len(own), dtype=own.dtype) * own * own[:, None]
+        dense, own = xp.asarray(self.root.dense), xp.asarray(self.root.own)
+        return dense @ dense.T + xp.eye(len(own), dtype=own.dtype) * xp.outer(own, own)
 
     def __jax_array__(self) -> Array:
         return self._whole(jnp)

@@ -59,10 +59,9 @@ class InverseRoot(NamedTuple):
     @classmethod
     def blank(cls, size: int, dtype: DTypeLike, eliminated: int = 0) -> "InverseRoot":
         zero, zeros = jnp.zeros((), dtype), jnp.zeros(size, dtype)
-        root = (
-            jnp.eye(size, size - eliminated, dtype=dtype) if eliminated else identity(size, dtype)
-        )
-        return cls(root, zeros, zero, zero, zero, zeros if eliminated else None)
+        if eliminated:
+            return cls(jnp.zeros((size, size - eliminated), dtype), zeros, zero, zero, zero, zeros)
+        return cls(identity(size, dtype), zeros, zero, zero, zero)
 
     @property
     def variances(self) -> Array:
@@ -74,8 +73,9 @@ class InverseRoot(NamedTuple):
         return self.error < 0.05
 
     def solve(self, vector: Array) -> Array:
-        solved = through_root(self.root, vector)
-        return solved if self.own is None else solved + self.own**2 * vector
+        if self.own is None:
+            return through_root(self.root, vector)
+        return matmul(self.root, matmul(vector, self.root)) + self.own**2 * vector
 
     def on(self, free: Array) -> Array:
         """The root, with 0 for the parameters that are not `free`."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.design import Levels
-from pgem.numerics import diagonal_of, highest, identity, matmul, ratio
+from pgem.numerics import diagonal_of, einsum, highest, identity, matmul, ratio
 from pgem.numerics.linalg import InverseRoot, lift_for
 
 
@@ -38,7 +38,7 @@ class Absorbed(NamedTuple):
         sizes = diagonal_of(corner)
         return cls(
             basis=(-means).at[others].set(unit),
-            complement=corner - matmul(coupling.T, means),
+            complement=corner - einsum("li,lj->ij", coupling, means),
             own=jnp.sqrt(inverse),
             diagonal=pivots.at[others].set(sizes),
             sizes=sizes,

@@ -167,7 +167,11 @@ class Hessian(Pytree):
             return self.free_root(factor)
         factor = factor or self.factor()
         assert factor.own is not None
-        root = BlockRoot(factor.unlifted() * self.free[:, None], factor.own * self.free)
+        shows = factor.error > eps(factor.root) ** 0.5
+        root = BlockRoot(
+            when(shows, lambda _: factor.unlifted(), factor.root) * self.free[:, None],
+            factor.own * self.free,
+        )
         if len(self.free) > tuning.LARGEST_WHOLE_ROOT:
             return root
         return jnp.diag(root.own).at[:, self.design.others].set(root.dense)

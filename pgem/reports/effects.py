@@ -22,6 +22,8 @@ from pgem.reports.estimates import Estimates, quantile_of, with_errors
 from pgem.reports.layout import class_labels, one_fit
 from pgem.results import Fit
 
+# Each level takes a pass over the rows, and has a derivative in every other.
+_MOST_LEVELS = 1024
 _MOST_GROUPS = 100
 
 
@@ -133,13 +135,16 @@ def _effects(rows: Averaging, variables: Variables | None, ratio: bool) -> tuple
         if (levels := variables.levels(name, rows.fit.column_names)) is None:
             effects[name] = per_unit(rows.slope(name))
             continue
+        if len(levels.values) > _MOST_LEVELS:
+            rows.notes[f"{name} is left out, as it has over {_MOST_LEVELS:,} levels."] = None
+            continue
         means = rows.at([{name: value} for value in levels.values.values()])
         reference, *others = map(_logarithm, means) if ratio else means
         for label, own in zip(list(levels.values)[1:], others, strict=True):
             term = name if levels.is_indicator else f"{levels.title}[T.{label}]"
             effects[term] = jax.tree.map(operator.sub, own, reference)
     if not effects:
-        raise ValueError("The formula has no variable.")
+        raise ValueError(" ".join(["The formula has no variable to report on.", *rows.notes]))
     return list(effects), stacked(list(effects.values()))
 
 

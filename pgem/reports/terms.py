@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import re
 from typing import ClassVar
 
@@ -30,6 +31,7 @@ from pgem.reports.table import Report, Summary
 from pgem.results import Fit
 
 _ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+_MOST_COMPARED = 2**27
 _ABSORBED = ("NA: other terms can make up that one's columns, so it has no test of its own.",)
 
 
@@ -207,6 +209,11 @@ def pairwise(
     mass = functools.cache(
         lambda: mass_of(fit, table, table.n_rows, weights, trials)[variables.rows]
     )
+    if (count := math.comb(len(levels), 2)) * fit.n_columns > _MOST_COMPARED:
+        raise ValueError(
+            f"{variable} has {count:,} pairs of levels, which with {fit.n_columns:,} columns is "
+            f"over the limit of {_MOST_COMPARED:,} numbers. Name those that matter to contrast."
+        )
     means = {}  # less that of the first level
     for own, change in zip(
         levels, variables.changes(settings, variables.set_to(settings[0])), strict=True
