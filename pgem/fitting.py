@@ -4,7 +4,6 @@ For the algorithm, read three files in `solvers`: `newton` has the loop, `direct
 each step, and `verdict` judges it. `driver` starts that loop, and has the last word on the status.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -137,8 +136,9 @@ def fit(
         X, y_or_data(y, data), trials, weights, offset, missing, context, clusters, zero=zero
     )
     bounds = Bounds.of(lower, upper)
-    model = Model(as_family(family), penalty, intercept, standardize, start, tol, bounds=bounds)
-    model = dataclasses.replace(model, absorbs=solver is None and covariance != "complete")
+    absorbs = solver is None and covariance != "complete"
+    settings = penalty, intercept, standardize, start, tol
+    model = Model(as_family(family), *settings, bounds=bounds, absorbs=absorbs)
     given = read(source, model)
     search = Search.of(solver, max_iter)
     if covariance is None and _has_cheap_errors(given, solver):
@@ -162,7 +162,7 @@ def _has_cheap_errors(data: Data, solver: Solver | None) -> bool:
 
 def separating_names(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
     """The names of the columns that separate the data, in a plain call."""
-    if is_traced(result) or on_host(result.status) != Status.SEPARATED:
+    if is_traced(result) or int(on_host(result.status)) != Status.SEPARATED:
         return ()
     if places := result.remarks.one_sided:
         names = result.described(data.schema).column_names

@@ -204,7 +204,9 @@ class Data:
         """Outside transformations, raise or warn if that is a failure."""
         if is_traced(status):
             return
-        if np.any((statuses := on_host(status)) == Status.INVALID_INPUT):
+        if not (statuses := on_host(status)).any():  # all have converged
+            return
+        if np.any(statuses == Status.INVALID_INPUT):
             self.explain()
         warn_of(statuses, separating=separating, fit=fit)
 
@@ -251,9 +253,9 @@ class Data:
         X = self.X if is_scipy(self.X) else np.asarray(self.X)
         offset = None if self.offset is None else np.asarray(self.offset)
         fit = fit.remarked(sketch=sketch_of(X, offset, live))
-        aliased, of_zeros, _ = np.split(on_host(fit.aliased), [X.shape[1], fit.n_columns])
-        if not (aliased.any() or of_zeros.any()):
+        if not (marked := on_host(fit.aliased)[: fit.n_columns]).any():
             return fit
+        aliased, of_zeros = np.split(marked, [X.shape[1]])
         # A hurdle's count is fitted to the rows that are not 0.
         of_counts = live & (np.asarray(self.y) > 0) if isinstance(fit.family, Hurdle) else live
         counted_rows = of_counts if of_counts.any() else live

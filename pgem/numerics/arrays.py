@@ -66,6 +66,8 @@ def is_symbolic(shape: tuple[Any, ...]) -> bool:
 
 def on_host(array: Any) -> np.ndarray:
     """`np.asarray`, by an explicit transfer if it takes one."""
+    if isinstance(array, np.ndarray | np.generic):
+        return np.asarray(array)
     is_elsewhere = stays_on_device(array) or is_sharded(array)
     return np.asarray(jax.device_get(array) if is_elsewhere else array)
 

@@ -75,17 +75,25 @@ def _is_double(leaf: object) -> bool:
 
 def for_caller(result: T) -> T:
     """`result` in arrays that keep their digits under the caller's setting."""
-    if _WIDENED.get() and any(map(_is_double, jax.tree.leaves(result))):
-        return map_leaves(as_numpy, result)
-    return result
+    leaves = jax.tree.leaves(result) if _WIDENED.get() else ()
+    if not (any(map(_is_double, leaves)) and any(map(_is_unconverted, leaves))):
+        return result
+    with jax.transfer_guard_device_to_host("allow"):
+        return map_leaves(_converted, result)
+
+
+def _is_unconverted(leaf: Any) -> bool:
+    return leaf.ndim == 0 if isinstance(leaf, np.ndarray) else isinstance(leaf, Array)
+
+
+def _converted(leaf: Any) -> Any:
+    return np.asarray(leaf)[()] if _is_unconverted(leaf) else leaf
 
 
 def as_numpy(leaf: Any) -> Any:
     """A scalar becomes NumPy's own, which `round` and `json` accept."""
-    if not isinstance(leaf, Array | np.ndarray):
-        return leaf
     with jax.transfer_guard_device_to_host("allow"):
-        return np.asarray(leaf)[()]
+        return _converted(leaf)
 
 
 def narrowed(argument: T) -> T:
