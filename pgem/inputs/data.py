@@ -124,8 +124,10 @@ class Data:
         scalars = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves((model.family, solver)))
         if not (can_pad(self.X) and scalars) or self.is_spread:
             return self.inputs() if self.shape[0] else self.in_rows(1)
-        rows, columns = padded_shape(self.X, rounds)
-        limited = (columns + 1) * math.prod(model.family.class_shape) > MATRIX_LIMIT
+        classes = math.prod(model.family.class_shape)
+        # A product with a few classes costs little more than one with a single class.
+        rows, columns = padded_shape(self.X, rounds * max(classes // 3, 1))
+        limited = (columns + 1) * classes > MATRIX_LIMIT
         # A refusal must give the true size, and the default solver refuses none.
         may_refuse = limited and (solver is not None or p < MATRIX_LIMIT)
         by_column = model.penalty, model.bounds, model.start

@@ -32,6 +32,8 @@ from pgem.numerics.control import is_eager
 _TINY = 2**17
 # Up to this many, both keep two significant bits, and beyond it five.
 _SMALL = 2**20
+# Beyond this many columns a factorisation weighs, and its cost is cubic, so they keep a third bit.
+_NARROW = 64
 _FEWEST_ROWS = 512
 _FEWEST_PARAMETERS = 24
 # An X of more numbers than this is not copied once it is on the device.
@@ -45,7 +47,8 @@ def padded_shape(X: Matrix, rounds: float = 1) -> tuple[int, int]:
         return n, p
     rows, d = rounded_up(n, _FEWEST_ROWS, 4), rounded_up(p + 1, _FEWEST_PARAMETERS, 2)
     if rounds * rows * d > _TINY:
-        rows, d = to_bits(max(n, _FEWEST_ROWS), 2), to_bits(max(p + 1, 8), 2)
+        d = to_bits(max(p + 1, 8), 2 if p < _NARROW else 3)
+        rows = to_bits(max(n, min(_FEWEST_ROWS, _TINY // d)), 2)
     if rounds * rows * d > _SMALL:
         rows, d = to_bits(n, 5), to_bits(p + 1, 5)
     return rows, d - 1
