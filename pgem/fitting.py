@@ -1,7 +1,8 @@
-"""`pgem.fit`: read, begin, descend, conclude, report.
+"""`pgem.fit`: read, pad, bind, solve and conclude.
 
-For the algorithm, read three files in `solvers`: `newton` has the loop, `directions` solves for
-each step, and `verdict` judges it. `driver` starts that loop, and has the last word on the status.
+An `@executable` is compiled as one unit. A `@program` only joins executables up, so Python can
+drive it in a plain call. Solvers see their inputs through `constant`, which stops gradients, and
+`conclude` attaches the derivatives at the answer.
 """
 
 import functools
@@ -136,6 +137,7 @@ def fit(
         X, y_or_data(y, data), trials, weights, offset, missing, context, clusters, zero=zero
     )
     bounds = Bounds.of(lower, upper)
+    # Whether a long factor's levels may be eliminated from the Hessian.
     absorbs = solver is None and covariance != "complete"
     settings = penalty, intercept, standardize, start, tol
     model = Model(as_family(family), *settings, bounds=bounds, absorbs=absorbs)
@@ -157,7 +159,7 @@ def _has_cheap_errors(data: Data, solver: Solver | None) -> bool:
     if data.schema.encoder is None or not is_eager() or data.groups is not None:
         return False
     plain = (model.penalty, model.bounds, solver) == (None, None, None)
-    return plain and data.side <= _CHEAP_ERRORS
+    return plain and data.dense_size <= _CHEAP_ERRORS
 
 
 def separating_names(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
@@ -216,8 +218,8 @@ def fit_inputs(
     sides = one_sided.sides_of(inputs) if inputs.design.n_levels and not inputs.penalty else None
     if sides is None or not on_host(sides).any():
         return _solved(inputs, search, clusters, covariance)
-    rest = _solved(one_sided.without_them(inputs, sides), search, None, None)
-    result = one_sided.with_them(inputs, sides, rest, clusters, covariance=covariance)
+    rest = _solved(one_sided.without_them(inputs, sides), search, clusters, covariance)
+    result = one_sided.with_them(inputs, sides, rest)
     places = np.flatnonzero(on_host(sides)).tolist()
     return result.remarked(one_sided=tuple(places) if rest.converged else ())
 
@@ -248,7 +250,7 @@ def _as_one_program(
     if not search.is_default or inputs.start is not None:
         return _step_by_step(inputs, search, clusters, covariance=covariance)
     problem = _problem_of(inputs, search, covariance)
-    # Outside vmap, this is the rank check and then `driver.solve`.
+    # Outside vmap, this is just the rank check and then `driver.solve`, which is the file to read.
     outcome, eta, aliased = solve_with_vmap_rule(*constant((problem, search)))
     return conclude(inputs, problem.without(aliased), outcome, eta, covariance, clusters)
 

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.design import Design
+from pgem.design import Design, Levels
 from pgem.families import RowCurvature
 from pgem.inference.deviance import pearson_dispersion
 from pgem.inputs import Data, Groups
 from pgem.numerics import (
+    all_of,
     any_of,
     diagonal_of,
     einsum,
@@ -44,6 +45,7 @@ from pgem.numerics.linalg import (
 )
 from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import is_pgems
+from pgem.numerics.segments import take
 from pgem.numerics.settings import usual_promotion
 from pgem.objective import Firth, Problem
 from pgem.objective.coordinates import Coordinates, centred_at
@@ -95,7 +97,9 @@ def check_request(kind: str | None, data: Data) -> None:
         model.family.require(f"covariance={kind!r}", classes=False)
     if kind == "quasi_newton" and isinstance(model.penalty, Firth):
         raise ValueError('With Firth(), QN-EM learns no remainder. Use covariance="observed".')
-    require_matrix_fits(data.side, f"covariance={kind!r}", "Leave it out, or fit fewer columns.")
+    require_matrix_fits(
+        data.dense_size, f"covariance={kind!r}", "Leave it out, or fit fewer columns."
+    )
     if kind in ("sandwich", "quasi", *CORRECTED) and data.groups is None:
         warn_unless_frequencies(kind, data)
 
@@ -235,6 +239,25 @@ def _cluster_meat(
     return matmul(sums.T, sums) * jnp.where(count > 1, count / (count - 1), jnp.nan), count
 
 
+def _within_clusters(design: Levels, counted: Array, clusters: Groups) -> Array:
+    """Shaped as theta: the levels and the intercept, if no level spans two clusters.
+
+    Each level's scores then sum to 0 within its cluster, so the sandwich cannot see its variance.
+    """
+
+    def is_nested(labels: Array) -> Array:
+        one = (
+            jnp.zeros(design.shape[1], labels.dtype)
+            .at[design.level]
+            .max(jnp.where(counted, labels, 0))
+        )
+        return all_of((take(one, design.level) == labels) | ~counted)
+
+    nested = is_nested(clusters.labels)
+    nested = nested if clusters.crossed is None else nested | is_nested(clusters.crossed[0].labels)
+    return jnp.full(design.shape[1], nested).at[design.others[1:]].set(False)
+
+
 def _without_negative_part(meat: Array) -> Array:
     """A difference of sandwiches can have a negative variance in some directions."""
     values, vectors = jnp.linalg.eigh(constant(meat))
@@ -252,8 +275,8 @@ def with_errors(
 ) -> Fit:
     """`fit` with the covariance that it names, if that follows from the solution alone."""
     bounds = problem.penalty.bounds
-    at_bound = None if bounds is None else bounds.reached(theta)
-    problem = problem if at_bound is None else problem.replace(free=problem.free & ~at_bound)
+    errorless = None if bounds is None else bounds.reached(theta)
+    problem = problem if errorless is None else problem.replace(free=problem.free & ~errorless)
     observed = problem.hessian(problem.likelihood.curvature(eta)).covariance_root(factor)
     profile = meat = own = None
     if isinstance(observed, BlockRoot):
@@ -275,6 +298,8 @@ def with_errors(
             meat = _without_negative_part(meat + second[0] - both[0])
             count = jnp.minimum(count, second[1])
         fit = fit.replace(n_clusters=count.astype(jnp.int32))
+        if isinstance(problem.design, Levels):
+            errorless = _within_clusters(problem.design, problem.likelihood.mass > 0, clusters)
     elif fit.covariance in ROBUST:
         meat = _row_meat(problem, eta, root, fit.covariance)
     if meat is not None and fit.covariance == "HC1":
@@ -288,7 +313,7 @@ def with_errors(
         fit = fit.replace(
             missing_information=jnp.where(fit.aliased | jnp.isnan(fit.coef), jnp.nan, missing)
         )
-    return attach(fit, problem.coordinates, root, meat, at_bound, vanished, own)
+    return attach(fit, problem.coordinates, root, meat, errorless, vanished, own)
 
 
 def attach(
@@ -296,13 +321,14 @@ def attach(
     coordinates: Coordinates,
     root: Array,
     meat: Array | None = None,
-    at_bound: Array | None = None,
+    errorless: Array | None = None,
     vanished: Array | None = None,
     own: Array | None = None,
 ) -> F:
     """`fit` with the covariance root·meat·rootᵀ times its `scale`, in the user's coordinates.
 
-    Parameters that have `vanished` have no error, and add none to what is derived from them.
+    Parameters that are `errorless`, as at a bound, spoil the errors of what is derived from them.
+    Those that have `vanished` have no error, and add none to what is derived from them.
     `own` completes a `BlockRoot`. A `meat` does not cover it, so the levels then have no errors.
     """
     stacked = fit.params.stacked
@@ -324,7 +350,7 @@ def attach(
 
     centred = moved(coordinates.to_centred, root[:size])
     shown = moved(coordinates.unshifted, centred)
-    lost = jnp.broadcast_to(invalid, shape) if at_bound is None else invalid | at_bound
+    lost = jnp.broadcast_to(invalid, shape) if errorless is None else invalid | errorless
     unknown = (lost | per_row(jnp.pad(fit.aliased, (1, 0)), stacked)).ravel()
     unknown = unknown if vanished is None else unknown | vanished
     first = 0 if fit.has_intercept else stacked[0].size

@@ -5,20 +5,29 @@ coefficient. So the rest is fitted without them, and the level is then put far o
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from pgem.design import Levels
 from pgem.inference.conclusion import conclude
-from pgem.inputs import Groups, Inputs
+from pgem.inference.covariance import as_survey
+from pgem.inference.deviance import both_deviances
+from pgem.inputs import Inputs
 from pgem.numerics import all_of, any_of, count, eps
+from pgem.numerics.blocks import BlockCovariance
 from pgem.numerics.compilation import executable
 from pgem.numerics.segments import sums, take
 from pgem.objective import Problem
 from pgem.objective.binding import bind_before_rank_check
 from pgem.results import Fit, Status, status_of
 from pgem.solvers import Outcome
+
+_OF_THE_COVARIANCE = (
+    *("covariance", "cov", "cov_root", "cov_origin", "scale", "n_clusters"),
+    *("std_errors", "intercept_std_error", "dispersion_std_error"),
+)
 
 
 def _levels(inputs: Inputs) -> Levels:
@@ -62,10 +71,8 @@ def without_them(inputs: Inputs, sides: Array) -> Inputs:
 
 
 @executable(rounds=10)
-def with_them(
-    inputs: Inputs, sides: Array, rest: Fit, clusters: Groups | None, *, covariance: str | None
-) -> Fit:
-    """The fit of all the rows, from that of the `rest`."""
+def with_them(inputs: Inputs, sides: Array, rest: Fit) -> Fit:
+    """The fit of all the rows, from that of the `rest`, whose covariance it keeps."""
     design = _levels(inputs)
     problem = bind_before_rank_check(inputs).without(jnp.pad(rest.aliased, (1, 0)))
     theta = problem.to_theta(rest)
@@ -85,7 +92,31 @@ def with_them(
     outcome = Outcome(theta, r, status, rest.n_iter, rest.residual)
     problem = problem.at(r)
     eta = problem.predictor(theta)
-    return conclude(inputs, problem, outcome, eta, covariance, clusters, with_derivatives=False)
+    fit = conclude(inputs, problem, outcome, eta, with_derivatives=False)
+    if rest.covariance is None:
+        return fit
+    fit = fit.replace(null_deviance=both_deviances(problem, eta)[1])
+    if rest.covariance == "survey":
+        fit = as_survey(fit, jnp.sum(jnp.sign(problem.weights)))
+    fit = fit.replace(**{name: getattr(rest, name) for name in _OF_THE_COVARIANCE})
+    # Against an infinite reference, every level is infinite.
+    return _without_errors(fit, (sides != 0) | (is_level & (sides[0] != 0)))
+
+
+def _without_errors(fit: Fit, infinite: Array) -> Fit:
+    """The root stays: in the limit those levels add no error to any prediction of a mean."""
+    assert fit.std_errors is not None and fit.intercept_std_error is not None
+    shown = infinite[int(not fit.has_intercept) :]
+    cov: Any = fit.cov
+    if isinstance(cov, BlockCovariance):
+        cov = BlockCovariance(cov.root.replace(own=jnp.where(shown, jnp.nan, cov.root.own)))
+    else:
+        cov = jnp.where(shown | shown[:, None], jnp.nan, cov)
+    return fit.replace(
+        cov=cov,
+        std_errors=jnp.where(infinite[1:], jnp.nan, fit.std_errors),
+        intercept_std_error=jnp.where(infinite[0], jnp.nan, fit.intercept_std_error),
+    )
 
 
 def _beyond(problem: Problem, toward: Array, depth: float) -> Array:

@@ -100,8 +100,8 @@ class Data:
         return block_to_absorb(self.X, self._live, most)
 
     @property
-    def side(self) -> int:
-        """Of the matrix that a covariance needs factorised."""
+    def dense_size(self) -> int:
+        """The number of parameters, less any levels that are eliminated."""
         levels = self.absorbed.size if self.absorbed else 0
         return (self.shape[1] + 1 - levels) * math.prod(self.model.family.class_shape)
 
@@ -114,7 +114,7 @@ class Data:
         return dataclasses.replace(self, **parts)
 
     def padded(self, solver: object = None, rounds: float = 1) -> Inputs:
-        """In a shape that neighbouring data share, for work of about `rounds` fits.
+        """Rounded up in size so that similar data reuse a program, for about `rounds` fits.
 
         Users' own classes may hold arrays by row or by column, and then see the true shape.
         """
@@ -128,7 +128,7 @@ class Data:
         # A product with a few classes costs little more than one with a single class.
         rows, columns = padded_shape(self.X, rounds * max(classes // 3, 1))
         limited = (columns + 1) * classes > MATRIX_LIMIT
-        # A refusal must give the true size, and the default solver refuses none.
+        # Columns are not padded if an error about too many might quote their number.
         may_refuse = limited and (solver is not None or p < MATRIX_LIMIT)
         by_column = model.penalty, model.bounds, model.start
         exact = model.family.is_joint or self.absorbed or stays_on_device(by_column)

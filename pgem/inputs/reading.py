@@ -91,7 +91,7 @@ def read(
         )
 
     weights, trials = (per_row(others.get(name), (n,)) for name in ("weights", "trials"))
-    # `shard_rows` adds weights of its own.
+    # `shard_rows` adds weights of its own, which do not count as the user's.
     weighted = "weights" in others and others["weights"].values.ndim > 0
     weighted = weighted and (is_traced(X) or not (isinstance(source.X, Encoded) or is_sharded(X)))
     n_dropped = None

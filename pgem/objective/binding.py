@@ -1,4 +1,8 @@
-"""From checked arrays to a `Problem`."""
+"""From checked arrays to a `Problem`: loss(Z·theta + offset) + penalty(theta).
+
+Its `free` entries of theta may move, and its `live` rows have a positive weight. A row's `mass` is
+its weight times its trials. An `adjustment` is an unknown r, or Firth's term, which `majorises`.
+"""
 
 import math
 
@@ -122,15 +126,22 @@ def _method(
     inputs: Inputs, penalty: PenaltyTerms, adjustment: Adjustment, matrix_free: bool
 ) -> Method:
     if inputs.design.n_levels:
-        return Method(None, has_matrix=True, checks_rank=True)
+        return Method(preconditioner=None, has_matrix=True, checks_rank=True)
     costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
     costs = costs._replace(columns=inputs.width)
     # Without a penalty, aliasing and separation matter more, and only a matrix settles them.
-    largest = LARGEST_MATRIX if inputs.penalty is None else 0 if matrix_free else LARGEST_PENALISED
-    largest = MATRIX_LIMIT if adjustment.majorises else largest
+    largest = LARGEST_MATRIX
+    if adjustment.majorises:
+        largest = MATRIX_LIMIT
+    elif inputs.penalty is not None:
+        largest = 0 if matrix_free else LARGEST_PENALISED
     has_matrix = costs.size <= largest and not matrix_free
     steps_by_matrix = has_matrix and (penalty.sparse is None or costs.lasso_keeps_matrix)
-    method = Method(None if steps_by_matrix else "diagonal", has_matrix, costs.columns <= largest)
+    method = Method(
+        preconditioner=None if steps_by_matrix else "diagonal",
+        has_matrix=has_matrix,
+        checks_rank=costs.columns <= largest,
+    )
     if penalty.sparse is not None or matrix_free or adjustment.majorises or inputs.family.is_joint:
         return method
     return method._replace(preconditioner=costs.preconditioner(has_matrix=has_matrix))

@@ -70,7 +70,7 @@ def forest(
 ) -> Axes:
     """Odds, rate or hazard ratios with their intervals, on a logarithmic axis.
 
-    Intercepts and cutpoints are left out. The arguments are those of `intervals`.
+    Intercepts, cutpoints and long factors are left out. Arguments are as in `intervals`.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> pgem.plot.forest(fit).get_xlabel()
@@ -105,7 +105,8 @@ def _tables(
     if not tables or any(len(table.columns) == 1 for table in tables):
         raise ValueError('Intervals need standard errors: pass covariance="observed" to fit.')
     lines = [_intervals_by_term(table) for table in tables]
-    terms = list(dict.fromkeys(term for own in lines for term in own))
+    folded = {t for table in tables for a, b, _ in table.folded for t in table.terms[a:b]}
+    terms = list(dict.fromkeys(term for own in lines for term in own if term not in folded))
     constants = {label for result in each for label in constant_labels(one_fit(result))}
     return lines, terms, [t for t in terms if not (t.endswith("(Intercept)") or t in constants)]
 

@@ -27,6 +27,7 @@ from pgem.numerics.blocks import along
 from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import Pytree, static
 from pgem.prediction import mean_of
+from pgem.reports.layout import NO_LEVEL_ERRORS, lacks_level_errors
 from pgem.results import Fit
 
 # Estimates, and in a last axis their derivatives along the fit's `cov_root`, if it has one.
@@ -182,7 +183,7 @@ class Averaging:
         link: bool = False,
     ) -> None:
         """`shares` gives the rows' mass from their number. `random` is as in `predict`."""
-        self.notes: dict[str, None] = {}
+        self.notes: dict[str, None] = {NO_LEVEL_ERRORS: None} if lacks_level_errors(fit) else {}
         if fit.is_mixed and (random := random or "average") in ("average", "zero"):
             self.notes[RANDOM_NOTES[str(random)]] = None
         elif random is not None:

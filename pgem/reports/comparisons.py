@@ -53,8 +53,8 @@ _NOT_NESTED = (
 )
 _UNCHECKED = ("These fits do not show whether they are nested, which the test needs.",)
 _SEPARATED = (
-    "The data are separated, so a likelihood is a limit and its p-value is rough. For a fit that "
-    "stopped short of its limit there is a test only by a plain call with the rows.",
+    "The data are separated, so each log-likelihood is a limit, and the p-values are rough. If one "
+    "is NA, pass a single fit and its rows, outside jit.",
 )
 _WITH_A_LIKELIHOOD = (*CONVERGED, Status.SEPARATED)
 

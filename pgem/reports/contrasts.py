@@ -22,7 +22,7 @@ from pgem.objective.coordinates import centred_at
 from pgem.prediction import Result
 from pgem.reports.layout import one_fit, parameter_places, ratios_note, wald_quantile, wald_tail
 from pgem.reports.table import Report, Summary
-from pgem.results import Fit, warn
+from pgem.results import Fit, Params, warn
 
 Hypothesis = str | Mapping[str, float]
 
@@ -205,10 +205,11 @@ def _contrast(
     root = fit.cov_root
     unknown_errors = jnp.isnan(root.own if isinstance(root, BlockRoot) else jnp.asarray(root)[:, 0])
     lost = jnp.any((centred != 0) & unknown_errors, axis=1)  # as at a bound
-    if fit.family.has_zero_part:  # or where that has vanished
-        lost |= jnp.any(
-            (weights[:, 1:] != 0) & jnp.isnan(jnp.asarray(fit.std_errors))[None], axis=1
-        )
+    # Or where a zero part has vanished, or a level is infinite.
+    errors = Params(fit.std_errors, fit.intercept_std_error).stacked
+    lost |= (
+        ((weights != 0) & (jnp.isnan(errors) & ~aliased)[None]).reshape(len(matrix), -1).any(axis=1)
+    )
     moves = along(centred, jax.tree.map(finite_or_zero, root))
     error = jnp.where(lost, jnp.nan, root_of(jnp.sum(moves**2, axis=1)))
 

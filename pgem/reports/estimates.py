@@ -13,7 +13,7 @@ from pgem.numerics.arrays import as_argument
 from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import static
 from pgem.reports.layout import wald_quantile, wald_tail
-from pgem.reports.table import Report, Summary
+from pgem.reports.table import Report, Summary, long_factors
 from pgem.results import Fit
 
 Quantile = tuple[Array, Array]  # a level, and half the width of its interval in standard errors
@@ -66,7 +66,8 @@ class Estimates(Report):
             terms = [f"{k}: {term}" for k in self.classes for term in terms]
             columns = {name: values.T.ravel() for name, values in columns.items()}
         heading = f"{self.heading}, with {100 * float(self.level):.4g}% intervals"
-        return Summary.of(heading, terms, columns, self.notes)
+        folded = () if isinstance(terms, range) else long_factors(terms)
+        return Summary.of(heading, terms, columns, self.notes, folded)
 
 
 def quantile_of(fit: Fit, level: float) -> Quantile:

@@ -11,12 +11,19 @@ from jax.scipy import special
 from pgem.families import Family, JointFamily
 from pgem.families.excess_zeros import ExcessZeros
 from pgem.families.negative_binomial import POISSON
-from pgem.numerics import eps
-from pgem.numerics.arrays import as_argument
+from pgem.inference.covariance import ROBUST
+from pgem.inputs.arrays.levels import FEWEST_LEVELS
+from pgem.numerics import eps, is_traced
+from pgem.numerics.arrays import as_argument, on_host
 from pgem.numerics.compilation import executable
 from pgem.numerics.settings import varying
 from pgem.prediction import Result, fit_of
 from pgem.results import Fit
+
+NO_LEVEL_ERRORS = (
+    "The long factor's levels have no robust errors, since they lie within the clusters or number "
+    "over a thousand. Nor have the predictions and effects that depend on them."
+)
 
 
 def one_fit(result: Result, *, with_covariance: bool = False) -> Fit:
@@ -80,6 +87,15 @@ def parameter_places(
     return [(f"{label}: {name}", j * len(labels) + k) for k, label in shown for j, name in columns]
 
 
+def lacks_level_errors(fit: Fit) -> bool:
+    """Whether robust errors are missing for a long factor, and not just for a few columns."""
+    if fit.covariance not in ROBUST or fit.std_errors is None or is_traced(fit):
+        return False
+    missing = np.isnan(on_host(fit.std_errors)).reshape(len(fit.aliased), -1).any(axis=1)
+    known = on_host(fit.aliased).sum() + len(fit.remarks.one_sided)
+    return bool(missing.sum() - known >= FEWEST_LEVELS // 2)
+
+
 def residual_df(fit: Fit) -> Array:
     """As R counts them, with an estimated r left out."""
     cells = fit.n_obs * max(fit.family.n_outcomes - 1, 1)
@@ -87,9 +103,9 @@ def residual_df(fit: Fit) -> Array:
 
 
 def coefficient_count(fit: Fit) -> Array:
-    if not fit.family.estimates_dispersion:
+    if not fit.family.estimates_dispersion or fit.dispersion is None:
         return fit.n_params
-    return fit.n_params - (jnp.asarray(fit.dispersion) < POISSON / 2).astype(fit.n_params.dtype)
+    return fit.n_params - (fit.dispersion < POISSON / 2).astype(fit.n_params.dtype)
 
 
 def chi_square_tail(statistic: Array, df: Array) -> Array:

@@ -19,7 +19,7 @@ from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.prediction import NewRows, Result, mean_of
 from pgem.reports.estimates import Estimates, Quantile, quantile_of
-from pgem.reports.layout import class_labels, one_fit
+from pgem.reports.layout import NO_LEVEL_ERRORS, class_labels, lacks_level_errors, one_fit
 from pgem.results import Fit
 
 
@@ -67,7 +67,10 @@ def predict_intervals(
     found = (_of_joint if fit.family.is_joint else _predictions)(fit.unnamed(), *given, link=link)
     found = jax.tree.map(lambda values: rows.trimmed(values) if values.ndim else values, found)
     return found.replace(
-        terms=range(rows.n), classes=tuple(class_labels(fit)), heading="Predictions"
+        terms=range(rows.n),
+        classes=tuple(class_labels(fit)),
+        heading="Predictions",
+        notes=(NO_LEVEL_ERRORS,) * lacks_level_errors(fit),
     ).remarked(row_labels=labels_of_rows(X))
 
 

@@ -17,7 +17,7 @@ from pgem.numerics.compilation import executable
 from pgem.objective import Firth
 from pgem.penalties import Penalty
 from pgem.results import Fit, Status
-from pgem.results.status import CONVERGED
+from pgem.results.status import CONVERGED, explained
 
 T = TypeVar("T")
 
@@ -39,9 +39,8 @@ def require_status(method: str, fit: Fit, allowed: Collection[Status] = CONVERGE
     if is_traced(fit.status):
         return jnp.isin(fit.status, np.array(list(allowed), np.int32))
     if (status := Status(int(fit.status))) not in allowed:
-        raise ValueError(
-            f"{method} needs a fit that converged, not {status.name}. {status.message}"
-        )
+        reason = explained(status, fit.remarks.separating, fit)
+        raise ValueError(f"{method} needs a fit that converged, not {status.name}. {reason}")
     return jax.device_put(True)
 
 

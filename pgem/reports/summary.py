@@ -1,6 +1,5 @@
 """The coefficient table."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -10,22 +9,21 @@ import numpy as np
 from pgem.families import Hurdle
 from pgem.families.links import LINKS
 from pgem.families.negative_binomial import POISSON
-from pgem.inference.covariance import ROBUST
-from pgem.inputs.arrays.levels import FEWEST_LEVELS
 from pgem.mixed import MixedFit
 from pgem.mixed.notes import on_random_effects
-from pgem.numerics.blocks import BlockRoot
 from pgem.prediction import Result
 from pgem.reports.layout import (
+    NO_LEVEL_ERRORS,
     class_labels,
     family_title,
+    lacks_level_errors,
     one_fit,
     parameter_places,
     ratios_note,
     require_level,
     residual_df,
 )
-from pgem.reports.table import Folds, Summary
+from pgem.reports.table import Summary, long_factors
 from pgem.results import Fit, Posterior, Status
 from pgem.results.status import explained
 
@@ -96,20 +94,7 @@ def summary(
     heading = f"{family_title(fit.family)} {model} on {float(fit.n_obs):.10g} observations"
     columns = {title: by_term(values) for title, values in columns.items()}
     terms = [name for name, _ in shown]
-    if folded := _long_factors(terms):
-        notes.insert(0, "A long factor is shown as one line. `to_frame()` has its levels.")
-    return Summary.of(heading, terms, columns, notes, folded)
-
-
-def _long_factors(terms: Sequence[object]) -> Folds:
-    """Runs of names that differ only after their first bracket."""
-    found = []
-    stop = 0
-    for (factor, bracket), run in itertools.groupby(str(t).partition("[")[:2] for t in terms):
-        start, stop = stop, stop + len(list(run))
-        if bracket and stop - start >= FEWEST_LEVELS:
-            found.append((start, stop, f"{factor} ({stop - start:,} coefficients)"))
-    return found
+    return Summary.of(heading, terms, columns, notes, long_factors(terms))
 
 
 def _notes_on_rows(fit: Fit, labels: list[object]) -> list[str]:
@@ -218,10 +203,8 @@ def _notes(fit: Fit) -> list[str]:
         caveat = _CAVEATS.get(fit.covariance, repeats)
         caveat = caveat if fit.n_clusters is None else f", in {int(fit.n_clusters)} clusters"
         notes.append(f"Standard errors: {fit.covariance}{caveat}.")
-    if isinstance(fit.cov_root, BlockRoot) and fit.covariance in ROBUST:
-        notes.append(
-            "So many levels have no robust errors of their own, nor has what rests on them."
-        )
+    if lacks_level_errors(fit):
+        notes.append(NO_LEVEL_ERRORS)
     ending = f"{status.name} after {int(fit.n_iter)} iterations."
     if status != Status.CONVERGED:
         ending += f" {explained(status, fit.remarks.separating, fit)}"

@@ -1,6 +1,7 @@
 """The one table in which every report is shown."""
 
 import html
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from pgem.inputs.arrays.levels import FEWEST_LEVELS
 from pgem.numerics import is_traced
 from pgem.numerics.pytree import Pytree
 from pgem.results.batches import Batched
@@ -22,6 +24,7 @@ _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _LEGEND = "Significance: *** below 0.001, ** below 0.01, * below 0.05, . below 0.1."
 # Of a table with a line for each row of the data, only so many are shown at either end.
 _SHOWN_ROWS = 5
+_FOLDED = "A long factor is shown as one line. `to_frame()` has its levels."
 
 Folds = Sequence[tuple[int, int, str]]  # rows that are shown as one: start, stop and title
 
@@ -52,6 +55,7 @@ class Summary(str):
     ) -> Self:
         numbers = {title: np.asarray(values, float) for title, values in columns.items()}
         titles, *rows = cells = _cells(terms, numbers, folded)
+        notes = [_FOLDED, *notes] if folded else notes
         if "" in titles[1:] and any(row[titles.index("", 1)] for row in rows):
             notes = [_LEGEND, *notes]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -89,6 +93,17 @@ class Summary(str):
         import pandas
 
         return pandas.DataFrame(self.columns, index=self.terms)
+
+
+def long_factors(terms: Sequence[object]) -> Folds:
+    """Runs of names that differ only after their first bracket."""
+    found = []
+    stop = 0
+    for (factor, bracket), run in itertools.groupby(str(t).partition("[")[:2] for t in terms):
+        start, stop = stop, stop + len(list(run))
+        if bracket and stop - start >= FEWEST_LEVELS - 1:
+            found.append((start, stop, f"{factor} ({stop - start:,} lines)"))
+    return found
 
 
 def _cells(

@@ -105,7 +105,11 @@ def _eliminated(fit: Fit, owners: np.ndarray) -> str | None:
     terms, counts = np.unique(owners, return_counts=True)
     term = str(terms[counts.argmax()])
     own = np.asarray(fit.cov_root.own)[1:]
-    return term if np.all((own != 0) | fit.aliased, where=owners == term) else None
+    return (
+        term
+        if np.all((own != 0) | np.isnan(np.asarray(fit.std_errors)), where=owners == term)
+        else None
+    )
 
 
 def _of_levels(fit: Fit, columns: np.ndarray) -> tuple[Array, Array, Array]:
@@ -116,6 +120,7 @@ def _of_levels(fit: Fit, columns: np.ndarray) -> tuple[Array, Array, Array]:
     assert isinstance(fit.cov_root, BlockRoot)
     columns = columns[~np.asarray(fit.aliased)[columns]]
     dense, own = (np.asarray(a)[1 + columns] for a in (fit.cov_root.dense, fit.cov_root.own))
+    own = np.where(np.isnan(np.asarray(fit.std_errors)[columns]), np.nan, own)
     known = fit.remarks.dependencies
     null = np.zeros((len(columns), 0)) if known is None else known.weights[columns]
     rank = dense.shape[1]

@@ -125,7 +125,8 @@ def _if_separated(fit: Any) -> str:
     if count := len(fit.remarks.one_sided):
         return (
             f"In {count} level{'s' * (count > 1)} no row has an event, or every row has. The other "
-            "coefficients and their errors have converged, and do not depend on those rows."
+            "coefficients and their errors have converged: they are those of a fit that leaves "
+            "out those levels' rows."
         )
     if fit.family.has_zero_part:
         return (

@@ -1,4 +1,9 @@
-"""From a start to a status: `begin`, `descend` through the stages, and `finish`."""
+"""From a start to a status: `begin`, `descend` through the stages, and `finish`.
+
+A `State` holds theta, its predictor eta, the status so far and the solver's memory. A "factor" here
+is Cholesky's, of the Hessian. If a design `shows_nan`, any NaN in X reaches eta, so X is not
+scanned for it first.
+"""
 
 from typing import NamedTuple, Self
 
@@ -138,7 +143,7 @@ def _starting_point(problem: Problem, search: Search, start: Params | None) -> t
 def _with_levels_moved(
     problem: Problem, design: Levels, theta: Array, eta: Array
 ) -> tuple[Array, Array]:
-    """Each by a step of its own, as one line search could not suit thousands of levels at once."""
+    """Start each level at its own Newton step: one line search cannot suit thousands at once."""
     slopes = design.by_level(design.value * problem.likelihood.gradient(eta))
     sizes = design.by_level(design.value**2 * problem.likelihood.curvature(eta).diagonal)
     extent = jnp.pad(design.extent, (1, 0))
@@ -193,7 +198,7 @@ def finish(problem: Problem, search: Search, state: State) -> State:
     status = when(unchecked, blame, state.status)
     if problem.adjustment.majorises:  # its term keeps the optimum finite
         return state.replace(status=status)
-    one_sided = problem.likelihood.one_sided(problem.has_intercept)
+    lacks_an_outcome = problem.likelihood.one_sided(problem.has_intercept)
     # The user's intercept must undo the centring of the columns, and its rounding moves every eta.
     terms = jnp.abs(per_row(problem.coordinates.shift, state.theta) * state.theta[1:])
     eta_rounding = eps(terms) * (total(terms) if terms.ndim == 1 else highest(terms.sum(axis=0)))
@@ -204,7 +209,7 @@ def finish(problem: Problem, search: Search, state: State) -> State:
         else Status.SEPARATED
     )
     status = status_of(
-        (one_sided & (status != Status.INVALID_INPUT), lacking),
+        (lacks_an_outcome & (status != Status.INVALID_INPUT), lacking),
         ((status == Status.CONVERGED) & hidden, Status.NUMERICAL_FAILURE),
         ((status == Status.CONVERGED) & _is_poisson(problem, state), Status.POISSON_LIMIT),
         otherwise=status,

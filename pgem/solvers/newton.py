@@ -85,7 +85,7 @@ def descend(problem: Problem, state: State, max_iter: Array, judge: Verdict = ve
 def _is_running(constants: tuple[Problem, Array], last: tuple[State, Flag]) -> Array:
     state, may_have_moved = last
     unfinished = state.status == RUNNING
-    if constants[0].keeps_factor:
+    if constants[0].keeps_factor:  # `drift` is how far eta has moved since it was factorised
         unfinished |= state.memory.direction.drift > max(eps(state.eta) ** 0.6, 1e-8)
     return unfinished & may_have_moved
 
@@ -114,7 +114,7 @@ def _aimed(
     state = _with_best_dispersion(problem, state)
     # This fixes an unknown r and majorises Firth's term. Other problems stay as they are.
     problem = problem.at(state.dispersion).tangent(state.eta)
-    if not problem.likelihood.is_convex:
+    if not problem.likelihood.is_convex:  # a zero part that has run to -inf is held there
         problem = problem.short_of_limits(state.eta)
         damping = jnp.maximum(state.memory.damping, least_damping(problem, state.theta, state.eta))
         state = state.replace(memory=state.memory._replace(damping=damping))
@@ -151,6 +151,7 @@ def _newton_line(
 ) -> tuple[State, Line]:
     memory: Memory = state.memory
     assert memory.direction is not None
+    # This solves H·change = -gradient, by a Cholesky factor unless the problem is vast.
     # If it may not move it only measures: with no damping, and no credit for taking the step.
     newton, direction = memory.direction.step(problem, state, gradient, memory.damping * may_move)
     newton = newton._replace(remaining=jnp.where(may_move, newton.remaining, 1))

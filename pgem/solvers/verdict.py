@@ -81,7 +81,7 @@ def _is_within_tolerance(problem: Problem, state: State, distance: Array) -> Arr
 def _misjudged(
     problem: Problem, state: State, step: NewtonStep, change: Array, eta_change: Array
 ) -> Array:
-    """By how many times `change` the gradient's rounding moves a Newton step along it.
+    """The error that rounding in the gradient gives a Newton step, as a multiple of `change`.
 
     Sums over sorted, identical rows can err far more than usual. Where columns cancel in `change`,
     its slope is free of that when taken from `eta_change`, in which they have cancelled already.

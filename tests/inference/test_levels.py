@@ -92,7 +92,7 @@ def test_a_long_factor_s_fit_is_small_and_its_summary_short():
     fit = pickle.loads(pickle.dumps(fitted(MANY)))
     assert sum(np.size(leaf) for leaf in jax.tree.leaves(fit)) < 20 * MANY
     summary = fit.summary()
-    assert "county (1,099 coefficients)" in summary and len(summary.splitlines()) < 20
+    assert "county (1,099 lines)" in summary and len(summary.splitlines()) < 20
     assert len(summary.to_frame()) == MANY + 2 and "c0001" not in summary._repr_html_()
 
 
@@ -165,6 +165,33 @@ def test_a_level_with_no_event_is_named_and_spoils_nothing(family, empty):
     np.testing.assert_allclose(np.delete(means - data[name].to_numpy(), rest.index), 0, atol=1e-9)
     eta = pgem.predict_intervals(fit, rest, link=True).estimate
     np.testing.assert_allclose(eta, matrix(rest) @ theta, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("levels", "options"),
+    [(FEW, {"covariance": "quasi"}), (MANY, {"covariance": "HC1", "clusters": "id"})],
+)
+def test_levels_with_no_event_count_in_no_error_and_no_mean(levels, options):
+    data = table(levels).assign(count=lambda rows: rows["count"] * (rows["id"] % 10 != 0))
+    formula = "count ~ x + factor(week) + county"
+    with pytest.warns(pgem.ConvergenceWarning, match="county.c0000"):
+        fit = fitted(levels, data, formula, **options)
+    rest = fitted(levels, data[data["id"] % 10 != 0], formula, **options)
+    np.testing.assert_allclose(fit.std_errors[:20], rest.std_errors[:20], rtol=1e-5)
+    assert np.isnan(fit.std_errors[20:]).all() and np.isnan(fit.cov[0, 1])
+    assert np.isnan(pgem.wald_tests(fit).statistic).tolist() == [False, False, True]
+    assert np.isnan(pgem.marginal_means(fit, data, "week").estimate).all()
+    assert len(pgem.plot.forest(fit).get_yticks()) == 20
+
+
+@pytest.mark.slow
+def test_levels_within_their_clusters_have_no_errors():
+    fit = fitted(FEW, covariance="sandwich", clusters="county")
+    assert np.isnan(fit.std_errors[2:]).all() and np.isnan(fit.intercept_std_error)
+    assert np.isnan(pgem.wald_tests(fit).statistic).tolist() == [False, False, True]
+    effects = pgem.marginal_effects(fit, table(FEW))
+    assert np.isnan(effects.std_error).all() and "within the clusters" in str(effects)
 
 
 @pytest.mark.slow

@@ -90,7 +90,8 @@ def parse(formula: str, columns: Collection[str], unused: Collection[str], count
     try:
         if "|" in (masked := _masked(right, columns, places)):
             raise SyntaxError(
-                "A random term stands alone in brackets, for pgem.fit_mixed: (1 | g)."
+                "A random term stands alone in brackets, for pgem.fit_mixed: (1 | g). For a "
+                "fixed effect, write + factor(g)."
             )
         typed = masked.count("_factor_") + len(available) * ("." in masked)
         if typed > _MOST_FACTORS or _products_in(masked, len(available)) > _MOST_TERMS:
