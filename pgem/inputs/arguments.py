@@ -110,9 +110,10 @@ class Model:
     @property
     def may_absorb(self) -> bool:
         """Whether the levels' block of the Hessian is then diagonal, and no derivative is due."""
-        one_predictor = not (self.family.class_shape or self.family.infers_classes)
+        family = self.family
+        several = family.is_joint or family.infers_classes or family.class_shape
         smooth = self.bounds is None and (self.penalty is None or type(self.penalty) is Ridge)
-        return self.absorbs and one_predictor and not self.family.is_joint and smooth and is_eager()
+        return self.absorbs and not several and smooth and is_eager()
 
     @property
     def has_prior(self) -> bool:
