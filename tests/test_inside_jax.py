@@ -37,6 +37,9 @@ def test_every_property_and_index_of_a_batch_is_that_of_its_members(name):
     for place, member in zip(np.ndindex(2, 2), members, strict=True):
         assert_same(batch[place], member)
         for attribute in properties(member):
+            if attribute in ("n_features", "n_columns", "column_names"):  # which members share
+                assert getattr(batch, attribute) == getattr(member, attribute)
+                continue
             own = jax.tree.map(lambda leaf, at=place: leaf[at], getattr(batch, attribute))
             assert_same(own, getattr(member, attribute))
 

@@ -187,3 +187,9 @@ class Design(Pytree):
         mean = self.rmatvec(share)
         variance = self.squares(share, mean)
         return mean, jnp.where(variance > (64 * eps(mean) * mean) ** 2, variance, 0)
+
+    def least_variances(self, weights: Array) -> Array:
+        """Those of `moments`, less their rounding. Under vmap they take no copy of X for each."""
+        share = ratio(weights, jnp.sum(weights))
+        squares = self.squares(share, jnp.zeros(self.shape[1], share.dtype))
+        return squares * (1 - 64 * eps(share)) - self.rmatvec(share) ** 2

@@ -124,6 +124,9 @@ class Joined(Design):
             [self.main.squares(of_main, centre[: self.main.shape[1]]), auxiliary]
         )
 
+    def least_variances(self, weights: Array) -> Array:
+        return jnp.pad(self.main.least_variances(weights), (0, self.shape[1] - self.main.shape[1]))
+
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """Of the main design's columns, and 0 for the others."""
         added = 0, self.shape[1] - self.main.shape[1]

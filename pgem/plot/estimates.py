@@ -70,7 +70,16 @@ def forest(
 ) -> Axes:
     """Odds, rate or hazard ratios with their intervals, on a logarithmic axis.
 
-    Intercepts, cutpoints and long factors are left out. Arguments are as in `intervals`.
+    Intercepts, cutpoints and the levels of a long factor are left out.
+
+    Args:
+        results: a `Posterior` or a fit with a covariance, or a dict of those by label.
+        names: one for each column of X; by default a table's own.
+        level: the probability that an interval is to have.
+        ax: where to draw; by default in a new figure.
+
+    Returns:
+        The axes.
 
     >>> fit = pgem.fit([[0], [1]], [5, 8], trials=10, covariance="observed")
     >>> pgem.plot.forest(fit).get_xlabel()

@@ -21,7 +21,6 @@ from pgem.numerics import (
     highest,
     is_traced,
     per_row,
-    ratio,
     tiny,
     together,
     when,
@@ -193,11 +192,7 @@ def hides_penalty(problem: Problem, theta: Array, eta: Array, residual: Array) -
 
     def is_loose(_: Array) -> Array:
         weights = problem.likelihood.curvature(eta).sizes.reshape(len(eta), -1).sum(axis=1)
-        # Squares about each member's own mean would take a copy of X for each.
-        share = ratio(weights, jnp.sum(weights))
-        squares = problem.design.squares(share, jnp.zeros(len(spread), eta.dtype))
-        variance = squares * (1 - 64 * eps(eta)) - problem.design.rmatvec(share) ** 2
-        lost = (variance < (eps(eta) * spread) ** 2).at[0].set(False)
+        lost = (problem.design.least_variances(weights) < (eps(eta) * spread) ** 2).at[0].set(False)
         return any_of(per_row(lost, theta) & (sparse.gradient(theta) != 0))
 
     return when((residual > 1) & (sparse.lam > 0), is_loose, jnp.array(False))
