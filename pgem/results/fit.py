@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -172,8 +173,8 @@ class Fit(Described, Batched, Pytree):
     cov_root: Array | None = None
     cov_origin: Array | None = None
     n_clusters: Array | None = None
-    auxiliary: Auxiliary | None = None
-    zero_part: Schema | None = static(default=None)
+    auxiliary: Auxiliary | None = dataclasses.field(default=None, kw_only=True)
+    zero_part: Schema | None = static(default=None, kw_only=True)
     is_mixed: ClassVar[bool] = False
     summary: ClassVar[Callable[..., Any]]  # `pgem.summary`, which `reports` puts here
 
