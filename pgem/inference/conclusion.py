@@ -1,10 +1,12 @@
 """From a solver's last state to a `Fit`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.families import JointFamily
+from pgem.families import Family, JointFamily
 from pgem.families.negative_binomial import POISSON
 from pgem.inference import tuning
 from pgem.inference.covariance import as_survey, with_errors
@@ -14,6 +16,7 @@ from pgem.inputs import Groups, Inputs
 from pgem.numerics import eps, total
 from pgem.numerics.differentiation import constant, constant_unless
 from pgem.objective import Problem
+from pgem.objective.coordinates import Coordinates
 from pgem.results import Fit, Status, has_converged
 from pgem.solvers import Outcome
 
@@ -26,6 +29,28 @@ def is_at_optimum(problem: Problem, status: Array, residual: Array) -> Array:
     rounding = 64 * eps(residual) * jnp.sqrt(total(constant(problem.likelihood.mass)))
     near = residual <= jnp.maximum(rounding, tuning.NEAR_OPTIMUM)
     return has_converged(status) | ((status == Status.MAX_ITER) & near)
+
+
+def estimates(
+    family: Family,
+    coordinates: Coordinates,
+    theta: Array,
+    status: Array,
+    n_params: Array,
+    figures: dict[str, Any],
+) -> dict[str, Any]:
+    """The fields of a `Fit` that describe its answer, for a plain fit, a mixed one or a stream.
+
+    `figures` are those that the caller measured at `theta`. After bad input, all are NaN.
+    """
+    params = coordinates.to_params(theta)
+    numbers = {"coef": params.coef, "intercept": params.intercept} | figures
+    if isinstance(family, JointFamily):  # whose r is a part of theta
+        numbers["dispersion"] = r = family.dispersion_of(theta)
+        n_params -= family.estimates_dispersion and r == POISSON
+    invalid = status == Status.INVALID_INPUT
+    numbers = jax.tree.map(lambda value: jnp.where(invalid, jnp.nan, value), numbers)
+    return numbers | {"status": status, "n_params": n_params}
 
 
 def conclude(
@@ -48,30 +73,21 @@ def conclude(
         found = Solution(theta, outcome.dispersion, eta)
         problem, (theta, _, eta) = differentiable(problem, found, converged, outcome.factor)
     likelihood = problem.likelihood
-    params = problem.coordinates.to_params(theta)
     own, null = both_deviances(problem, eta) if covariance else (deviance(problem, eta), None)
-    estimates = {
-        "coef": params.coef,
-        "intercept": params.intercept,
+    n_params += outcome.dispersion is not None and problem.adjustment.is_finite(outcome.dispersion)
+    figures = {
         "objective": problem.value(theta, eta),
         "log_likelihood": likelihood.log_likelihood(eta),
         "dispersion": likelihood.dispersion,
         "deviance": own,
         "null_deviance": null,
     }
-    if isinstance(inputs.family, JointFamily):
-        estimates["dispersion"] = r = inputs.family.dispersion_of(theta)
-        n_params -= inputs.family.estimates_dispersion and r == POISSON
-    invalid = outcome.status == Status.INVALID_INPUT
-    n_params += outcome.dispersion is not None and problem.adjustment.is_finite(outcome.dispersion)
     result = Fit(
-        **jax.tree.map(lambda value: jnp.where(invalid, jnp.nan, value), estimates),
-        status=outcome.status,
+        **estimates(inputs.family, problem.coordinates, theta, outcome.status, n_params, figures),
         n_iter=outcome.n_iter,
         residual=outcome.residual,
         aliased=problem.aliased[1:],
         n_obs=jnp.sum(problem.observations),
-        n_params=n_params,
         family=inputs.family,
         has_intercept=inputs.intercept,
         penalised=jnp.asarray(problem.penalised),

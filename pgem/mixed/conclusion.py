@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pgem.families import JointFamily, Likelihood
+from pgem.families import Likelihood
 from pgem.families.excess_zeros import ExcessZerosLikelihood
 from pgem.families.joint import MainPredictor
 from pgem.families.negative_binomial import POISSON
+from pgem.inference.conclusion import estimates
 from pgem.inference.covariance import attach
 from pgem.inference.tuning import NEAR_OPTIMUM
 from pgem.mixed import tuning
@@ -70,25 +71,17 @@ def conclude(
             marginal, likelihood, point, spectrum, centred, status
         )
         converged &= status != Status.SEPARATED
-    if isinstance(plain.family, JointFamily):
-        dispersion = plain.family.dispersion_of(centred)
-        n_params -= plain.family.estimates_dispersion and dispersion == POISSON
-    params = basis.coordinates.to_params(centred)
-    estimates = {
-        "coef": params.coef,
-        "intercept": params.intercept,
+    figures = {
         "objective": point.value,
         "log_likelihood": constants - point.value,
         "dispersion": dispersion,
         "random": _random_effects(marginal, basis, point, moves),
     }
     deviations = constant(marginal).deviations(constant(theta))
-    invalid = status == Status.INVALID_INPUT
     fit = MixedFit(
         **vars(plain)
-        | jax.tree.map(lambda value: jnp.where(invalid, jnp.nan, value), estimates)
-        | {"status": status, "n_iter": state.n_iter, "residual": state.decrement}
-        | {"n_params": n_params, "quadrature": marginal.points},
+        | estimates(plain.family, basis.coordinates, centred, status, n_params, figures)
+        | {"n_iter": state.n_iter, "residual": state.decrement, "quadrature": marginal.points},
         singular=deviations.min() < tuning.VANISHED_DEVIATION,
         vast=deviations.max() > tuning.VAST_DEVIATION,
     )

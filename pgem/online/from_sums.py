@@ -5,6 +5,7 @@ from jax import Array
 
 from pgem.families import Family
 from pgem.inference import covariance as covariances
+from pgem.inference.conclusion import estimates
 from pgem.m_steps import active_set
 from pgem.numerics import eps, identity, inner, matmul, per_row
 from pgem.numerics.compilation import executable
@@ -109,16 +110,14 @@ def step_in_r(of_r: Derivatives, below_means: Flag) -> tuple[Array, Array]:
 def concluded(
     fit: Fit, terms: PenaltyTerms, coordinates: Coordinates, free: Array, theta: Array, sums: Sums
 ) -> Fit:
-    params = coordinates.to_params(theta)
     finite = sums.of_r is not None and jnp.asarray(fit.dispersion) < POISSON / 2
-    fit = fit.replace(
-        coef=params.coef,
-        intercept=params.intercept,
-        objective=sums.loss + terms.value(theta),
-        log_likelihood=sums.log_likelihood,
-        deviance=sums.deviance,
-        n_params=jnp.sum(free & terms.leaves_free(theta), dtype=jnp.int32) + finite,
-    )
+    n_params = jnp.sum(free & terms.leaves_free(theta), dtype=jnp.int32) + finite
+    figures = {
+        "objective": sums.loss + terms.value(theta),
+        "log_likelihood": sums.log_likelihood,
+        "deviance": sums.deviance,
+    }
+    fit = fit.replace(**estimates(fit.family, coordinates, theta, fit.status, n_params, figures))
     if fit.covariance is None:
         return fit
     factor = inverse_root(_on_free(terms, sums.hessian, free), eps(theta) / 8)
