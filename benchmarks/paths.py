@@ -72,7 +72,7 @@ def compare(make, *shape, ridge=False, seeds=1):
 
 def main():
     for shape in (500, 50), (10_000, 200), (200, 10_000):
-        compare(workloads.path, *shape, seeds=3)
-    compare(workloads.text_like, 10_000, 5000)
+        compare(workloads.path, *shape, seeds=5)
+    compare(workloads.text_like, 10_000, 5000, seeds=5)
     compare(workloads.path, 10_000, 200, ridge=True)
     compare(workloads.path, 200, 10_000, ridge=True)

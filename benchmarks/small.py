@@ -29,5 +29,5 @@ def compare(n, p):
 
 
 def main():
-    for n, p in itertools.product((100, 500, 2000, 5000), (4, 20)):
+    for n, p in itertools.product((130, 530, 2000, 5000), (4, 20)):
         compare(n, p)

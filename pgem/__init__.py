@@ -47,7 +47,7 @@ from pgem.simulation import simulate
 from pgem.solvers import EM, IRLS, QNEM, AcceleratedEM, State
 from pgem.stepwise import Problem, Trace, e_step, m_step, trace
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CG",

@@ -39,6 +39,11 @@ def test_every_released_name_keeps_its_arguments():
             assert set(keywords.split()) - {DID_NOTHING.get(name)} <= set(now), name
 
 
+def test_a_mixed_fits_own_arguments_keep_their_places():
+    names = list(inspect.signature(pgem.MixedFit).parameters)
+    assert names[names.index("n_clusters") + 1] == "random"
+
+
 def test_the_released_hooks_import():
     from pgem.families import Family, Likelihood
     from pgem.numerics.arrays import Check
