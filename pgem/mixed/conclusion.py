@@ -78,10 +78,11 @@ def conclude(
         "random": _random_effects(marginal, basis, point, moves),
     }
     deviations = constant(marginal).deviations(constant(theta))
+    fields = estimates(plain.family, basis.coordinates, centred, status, n_params, figures)
+    fields |= {"n_iter": state.n_iter, "residual": state.decrement}
     fit = MixedFit(
-        **vars(plain)
-        | estimates(plain.family, basis.coordinates, centred, status, n_params, figures)
-        | {"n_iter": state.n_iter, "residual": state.decrement, "quadrature": marginal.points},
+        **vars(plain) | fields,
+        quadrature=marginal.points,
         singular=deviations.min() < tuning.VANISHED_DEVIATION,
         vast=deviations.max() > tuning.VAST_DEVIATION,
     )

@@ -104,6 +104,8 @@ def test_a_fit_is_the_optimum_and_its_covariance_the_inverse_curvature(name):
     assert gradient @ cov @ gradient < 1e-7
     shown = len(fit.cov)
     assert_allclose(np.diag(fit.cov), np.diag(cov)[:shown], 0.01)
+    if fit.cutpoints is not None:
+        assert_allclose(fit.cutpoint_std_errors**2, np.diag(cov)[X.shape[1] :], 0.01)
     assert_allclose(fit.summary().columns["Estimate"], parameters(fit)[:shown])
     assert_allclose(pgem.log_prob(fit, X, y, **rows).sum(), fit.log_likelihood)
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
