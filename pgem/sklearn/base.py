@@ -90,7 +90,10 @@ def _as_offset(offset: PerRow, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class Estimator(BaseEstimator):
-    """Subclasses have the parameters `fit_intercept`, `covariance`, `tol` and `max_iter`."""
+    """Subclasses are dataclasses with `fit_intercept`, `covariance`, `tol` and `max_iter`.
+
+    A parameter that an older pickle lacks is read from the class, which holds its default.
+    """
 
     _had_offset = False
 

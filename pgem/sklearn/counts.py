@@ -1,5 +1,6 @@
 """The regressors of counts."""
 
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Self
 
@@ -42,6 +43,7 @@ class CountRegressor(RegressorMixin, Estimator):
         return np.exp(self._predictor(X, offset))
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class PoissonRegressor(CountRegressor):
     """scikit-learn's model: half the mean Poisson deviance, plus alpha·|w|²/2.
 
@@ -53,28 +55,15 @@ class PoissonRegressor(CountRegressor):
     [2.0, 6.0]
     """
 
-    def __init__(
-        self,
-        *,
-        alpha: float = 1.0,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        covariance: str | None = "auto",
-        tol: float | None = None,
-        max_iter: int = 500,
-        warm_start: bool = False,
-        solver: Solver | str | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.covariance = covariance
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.solver = solver
-        self.verbose = verbose
+    alpha: float = 1.0
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    covariance: str | None = "auto"
+    tol: float | None = None
+    max_iter: int = 500
+    warm_start: bool = False
+    solver: Solver | str | None = None
+    verbose: int = 0
 
     def fit(
         self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None
@@ -92,6 +81,7 @@ class PoissonRegressor(CountRegressor):
         return d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1)
 
 
+@dataclass(eq=False, repr=False)
 class NegativeBinomialRegression(CountRegressor):
     """Counts with log(mu) = X·coef_ + intercept_ + offset and variance mu + mu²/r.
 
@@ -104,24 +94,14 @@ class NegativeBinomialRegression(CountRegressor):
     [4.0, 16.0]
     """
 
-    def __init__(
-        self,
-        r: float | None = None,
-        *,
-        C: float = np.inf,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        covariance: str | None = "auto",
-        tol: float | None = None,
-        max_iter: int = 500,
-    ) -> None:
-        self.r = r
-        self.C = C
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.covariance = covariance
-        self.tol = tol
-        self.max_iter = max_iter
+    r: float | None = None
+    _: KW_ONLY
+    C: float = np.inf
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    covariance: str | None = "auto"
+    tol: float | None = None
+    max_iter: int = 500
 
     def fit(
         self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None

@@ -4,6 +4,7 @@ import copy
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import jax
@@ -27,6 +28,7 @@ _ABSENT = -50.0
 Scorer = Callable[..., float]
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class LogisticRegressionCV(Classifier):
     """`LogisticRegression` at the `C` and `l1_ratio` that score best, by one path for each fold.
 
@@ -42,56 +44,28 @@ class LogisticRegressionCV(Classifier):
     """
 
     # These go to the splitter and the scorer, which say for themselves whether they want them.
-    __metadata_request__fit: ClassVar = {"groups": False}
-    __metadata_request__score: ClassVar = {"sample_weight": False}
-    # Estimators that release 0.1 pickled lack these.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": False}
+
+    Cs: Any = 10
+    alphas: Any = None
+    l1_ratios: ArrayLike | None = None
+    cv: object = None
+    scoring: str | Scorer | None = None
+    fit_intercept: bool = True
+    class_weight: ClassWeight = None
+    covariance: str | None = "auto"
+    tol: float | None = None
+    max_iter: int = 500
+    solver: Solver | str | None = None
+    random_state: object = None
+    n_jobs: int | None = None
     penalty: str = "auto"
     refit: bool = True
     verbose: int = 0
     use_legacy_attributes: bool | None = None
-
-    def __init__(
-        self,
-        *,
-        Cs: Any = 10,
-        alphas: Any = None,
-        l1_ratios: ArrayLike | None = None,
-        cv: object = None,
-        scoring: str | Scorer | None = None,
-        fit_intercept: bool = True,
-        class_weight: ClassWeight = None,
-        covariance: str | None = "auto",
-        tol: float | None = None,
-        max_iter: int = 500,
-        solver: Solver | str | None = None,
-        random_state: object = None,
-        n_jobs: int | None = None,
-        penalty: str = "auto",
-        refit: bool = True,
-        verbose: int = 0,
-        use_legacy_attributes: bool | None = None,
-        dual: bool = False,
-        intercept_scaling: float = 1,
-    ) -> None:
-        self.Cs = Cs
-        self.alphas = alphas
-        self.l1_ratios = l1_ratios
-        self.penalty = penalty
-        self.cv = cv
-        self.scoring = scoring
-        self.refit = refit
-        self.fit_intercept = fit_intercept
-        self.class_weight = class_weight
-        self.covariance = covariance
-        self.tol = tol
-        self.max_iter = max_iter
-        self.solver = solver
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.use_legacy_attributes = use_legacy_attributes
-        self.dual = dual
-        self.intercept_scaling = intercept_scaling
+    dual: bool = False
+    intercept_scaling: float = 1
 
     def fit(
         self,
@@ -125,7 +99,7 @@ class LogisticRegressionCV(Classifier):
             )
             for ratio in self.l1_ratios_:
                 path, n_iter = self._path(rows._replace(weights=weights), family, ratio)
-                models = (_OnHeldRows(self.classes_, stacked, shift) for stacked in path)
+                models = (_OnHeldRows(self.classes_, at[:, :-1], at[:, -1], shift) for at in path)
                 scores.append([scorer(m, rows.X[test], labels[test], **held) for m in models])
                 paths.append(path)
                 iterations.append(n_iter)
@@ -284,16 +258,14 @@ def _given(**arguments: object) -> dict[str, object]:
     return {name: value for name, value in arguments.items() if value is not None}
 
 
+@dataclass(eq=False, repr=False)
 class _OnHeldRows(Classifier):
     """One fit of a path, for a scorer, which knows nothing of offsets."""
 
-    def __init__(self, classes: np.ndarray, stacked: np.ndarray, offset: np.ndarray | None) -> None:
-        self.classes = classes
-        self.stacked = stacked
-        self.offset = offset
-        self.classes_ = classes
-        self.coef_ = stacked[:, :-1]
-        self.intercept_ = stacked[:, -1]
+    classes_: np.ndarray
+    coef_: np.ndarray
+    intercept_: np.ndarray
+    offset: np.ndarray | None
 
     def _predictor(self, X: Features, offset: PerRow) -> np.ndarray:
         return self._linear(X, self.offset)

@@ -1,5 +1,6 @@
 """The classifier, and what it shares with its cross-validated form."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -50,9 +51,6 @@ def l1_ratio_of(penalty: str | None, given: Any) -> Any:
 
 class Classifier(ClassifierMixin, Estimator):
     coef_: Any  # an array, or after `sparsify` a sparse matrix
-    # Estimators that release 0.1 pickled lack these.
-    dual: bool = False
-    intercept_scaling: float = 1
 
     def _prepare(
         self, X: Features, y: Response, sample_weight: PerRow, offset: PerRow
@@ -112,6 +110,7 @@ class Classifier(ClassifierMixin, Estimator):
         return special.log_softmax(self._logits(X, offset), axis=1)
 
 
+@dataclass(eq=False, repr=False)
 class LogisticRegression(Classifier):
     """scikit-learn's model, C·loss + l1_ratio·|w|₁ + (1 - l1_ratio)·|w|²/2, binary or multinomial.
 
@@ -129,42 +128,23 @@ class LogisticRegression(Classifier):
     ['yes']
     """
 
-    def __init__(
-        self,
-        penalty: str | None = "auto",
-        *,
-        C: float = 1.0,
-        alpha: float | None = None,
-        l1_ratio: float | None = 0.0,
-        fit_intercept: bool = True,
-        class_weight: ClassWeight = None,
-        covariance: str | None = "auto",
-        tol: float | None = None,
-        max_iter: int = 500,
-        warm_start: bool = False,
-        solver: Solver | str | None = None,
-        random_state: object = None,
-        n_jobs: int | None = None,
-        verbose: int = 0,
-        dual: bool = False,
-        intercept_scaling: float = 1,
-    ) -> None:
-        self.penalty = penalty
-        self.C = C
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.class_weight = class_weight
-        self.covariance = covariance
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.solver = solver
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.dual = dual
-        self.intercept_scaling = intercept_scaling
+    penalty: str | None = "auto"
+    _: KW_ONLY
+    C: float = 1.0
+    alpha: float | None = None
+    l1_ratio: float | None = 0.0
+    fit_intercept: bool = True
+    class_weight: ClassWeight = None
+    covariance: str | None = "auto"
+    tol: float | None = None
+    max_iter: int = 500
+    warm_start: bool = False
+    solver: Solver | str | None = None
+    random_state: object = None
+    n_jobs: int | None = None
+    verbose: int = 0
+    dual: bool = False
+    intercept_scaling: float = 1
 
     def fit(
         self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None
