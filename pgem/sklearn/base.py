@@ -1,8 +1,7 @@
 """What the estimators share."""
 
-import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from numbers import Real
 from typing import NamedTuple
 
@@ -45,16 +44,6 @@ class ConvergenceWarning(results.ConvergenceWarning, exceptions.ConvergenceWarni
     >>> issubclass(ConvergenceWarning, pgem.ConvergenceWarning)
     True
     """
-
-
-@contextlib.contextmanager
-def as_estimator() -> Iterator[None]:
-    """Warn as scikit-learn does."""
-    token = CATEGORY.set(ConvergenceWarning)
-    try:
-        yield
-    finally:
-        CATEGORY.reset(token)
 
 
 class Rows(NamedTuple):
@@ -102,15 +91,6 @@ class Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    @property
-    def _solver(self) -> Solver | None:
-        solver = getattr(self, "solver", None)
-        if not (solver is None or isinstance(solver, Solver) or solver in _THEIR_SOLVERS):
-            raise ValueError(
-                f"solver must be one of pgem's, or one of {_THEIR_SOLVERS}, not {solver!r}."
-            )
-        return solver if isinstance(solver, Solver) else None
-
     def _rows(self, X: Features, y: Response, sample_weight: PerRow, offset: PerRow) -> Rows:
         given = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
         warn_if_misaligned({name: index_of(value) for name, value in given.items()})
@@ -120,6 +100,30 @@ class Estimator(BaseEstimator):
         offset = None if offset is None else np.asarray(offset)
         return Rows(X, y, as_weights(sample_weight, len(y)), offset)
 
+    def _call(self, fitter: Callable[..., Fit], rows: Rows, **options: object) -> Fit:
+        """`fit` or `fit_path`, with this estimator's settings and its class of warning."""
+        solver = getattr(self, "solver", None)
+        if not (solver is None or isinstance(solver, Solver) or solver in _THEIR_SOLVERS):
+            raise ValueError(
+                f"solver must be one of pgem's, or one of {_THEIR_SOLVERS}, not {solver!r}."
+            )
+        token = CATEGORY.set(ConvergenceWarning)
+        try:
+            return fitter(
+                rows.X,
+                rows.y,
+                solver=solver if isinstance(solver, Solver) else None,
+                weights=rows.weights,
+                offset=rows.offset,
+                intercept=self.fit_intercept,
+                tol=self.tol,
+                max_iter=self.max_iter,
+                progress=bool(getattr(self, "verbose", 0)),
+                **options,
+            )
+        finally:
+            CATEGORY.reset(token)
+
     def _fit(
         self,
         rows: Rows,
@@ -127,30 +131,14 @@ class Estimator(BaseEstimator):
         penalty: WeightedPenalty | None,
         start: Params | None = None,
     ) -> Fit:
+        """Set `result_`, in NumPy arrays and with the names that scikit-learn took off the data."""
         covariance = self.covariance
         if covariance == "auto":
             small = (rows.X.shape[1] + 1) * math.prod(family.class_shape) <= _AUTOMATIC_ERRORS
             covariance = "observed" if small and not (penalty and penalty.is_sparse) else None
-        with as_estimator():
-            result = fit(
-                rows.X,
-                rows.y,
-                family=family,
-                penalty=penalty,
-                solver=self._solver,
-                weights=rows.weights,
-                offset=rows.offset,
-                intercept=self.fit_intercept,
-                start=start,
-                covariance=covariance,
-                tol=self.tol,
-                max_iter=self.max_iter,
-                progress=bool(getattr(self, "verbose", 0)),
-            )
-        return self._described(result)
-
-    def _described(self, result: Fit) -> Fit:
-        """Keep `result` as NumPy arrays, with the names and labels that scikit-learn took off."""
+        result = self._call(
+            fit, rows, family=family, penalty=penalty, start=start, covariance=covariance
+        )
         names = getattr(self, "feature_names_in_", None)
         classes = getattr(self, "classes_", None)
         self.result_ = jax.tree.map(np.array, result).replace(

@@ -18,7 +18,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from pgem.families import Family, Multinomial
 from pgem.inputs.arguments import Features, PerRow, Response
 from pgem.paths import fit_path
-from pgem.sklearn.base import Rows, as_estimator, as_weights, penalty_of
+from pgem.sklearn.base import Rows, as_weights, penalty_of
 from pgem.sklearn.logistic import Classifier, ClassWeight, inverse, l1_ratio_of
 from pgem.solvers import Solver
 
@@ -144,21 +144,8 @@ class LogisticRegressionCV(Classifier):
             rows = rows._replace(y=np.maximum(np.cumsum(present) - 1, 0)[rows.y], offset=offset)
         penalty = penalty_of(1, ratio)
         assert penalty is not None
-        with as_estimator():
-            path = fit_path(
-                rows.X,
-                rows.y,
-                family=family,
-                penalty=penalty.replace(lam=None),
-                lams=self.alphas_,
-                solver=self._solver,
-                weights=rows.weights,
-                offset=rows.offset,
-                intercept=self.fit_intercept,
-                tol=self.tol,
-                max_iter=self.max_iter,
-                progress=bool(self.verbose),
-            )
+        unit = penalty.replace(lam=None)
+        path = self._call(fit_path, rows, family=family, penalty=unit, lams=self.alphas_)
         path = jax.device_get(path)
         found = np.concatenate([path.coef, path.intercept[:, None]], axis=1)
         stacked[:, columns] = found.reshape(*found.shape[:2], -1).swapaxes(1, 2)
