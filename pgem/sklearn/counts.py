@@ -9,11 +9,10 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
-from pgem.families import Family, NegativeBinomial, Poisson
+from pgem.families import NegativeBinomial, Poisson
 from pgem.inputs.arguments import Features, PerRow, Response
-from pgem.penalties import WeightedPenalty
 from pgem.results import Fit, Params
-from pgem.sklearn.base import Estimator, Rows, penalty_of
+from pgem.sklearn.base import Estimator, penalty_of
 from pgem.solvers import Solver
 
 
@@ -23,20 +22,13 @@ class CountRegressor(RegressorMixin, Estimator):
         tags.target_tags.positive_only = True
         return tags
 
-    def _keep(
-        self,
-        rows: Rows,
-        family: Family,
-        penalty: WeightedPenalty | None,
-        start: Params | None = None,
-    ) -> Fit:
-        fit = self._fit(rows, family, penalty, start)
+    def _keep(self, fit: Fit) -> Self:
         self.coef_ = np.array(fit.coef)
         self.intercept_ = float(fit.intercept)
         self.std_errors_ = fit.std_errors
         self.intercept_std_error_ = fit.intercept_std_error
         self.n_iter_ = int(fit.n_iter)
-        return fit
+        return self
 
     def predict(self, X: Features, offset: PerRow = None) -> np.ndarray:
         """The mean count."""
@@ -74,8 +66,8 @@ class PoissonRegressor(CountRegressor):
         lam = self.alpha * (len(rows.y) if rows.weights is None else rows.weights.sum())
         warm = self.warm_start and hasattr(self, "coef_")
         start = Params(self.coef_, self.intercept_) if warm else None
-        self._keep(rows, Poisson(), penalty_of(1 / lam if lam else np.inf, self.l1_ratio), start)
-        return self
+        penalty = penalty_of(1 / lam if lam else np.inf, self.l1_ratio)
+        return self._keep(self._fit(rows, Poisson(), penalty, start))
 
     def score(self, X: Features, y: Response, sample_weight: PerRow = None) -> float:
         return d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1)
@@ -107,6 +99,6 @@ class NegativeBinomialRegression(CountRegressor):
         self, X: Features, y: Response, sample_weight: PerRow = None, offset: PerRow = None
     ) -> Self:
         rows = self._rows(X, y, sample_weight, offset)
-        fit = self._keep(rows, NegativeBinomial(self.r), penalty_of(self.C, self.l1_ratio))
+        fit = self._fit(rows, NegativeBinomial(self.r), penalty_of(self.C, self.l1_ratio))
         self.dispersion_ = np.asarray(fit.dispersion).item()
-        return self
+        return self._keep(fit)
