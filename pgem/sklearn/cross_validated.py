@@ -90,13 +90,8 @@ class LogisticRegressionCV(Classifier):
         for train, test in splits:
             shares = np.bincount(np.arange(n)[train], minlength=n)
             weights = shares * (1 if rows.weights is None else rows.weights)
-            held = {
-                k: np.asarray(v)[test] if np.shape(v)[:1] == (n,) else v
-                for k, v in to_scorer.items()
-            }
-            shift = (
-                rows.offset[test] if rows.offset is not None and rows.offset.ndim else rows.offset
-            )
+            held = {name: _of_rows(value, test, n) for name, value in to_scorer.items()}
+            shift = _of_rows(rows.offset, test, n)
             for ratio in self.l1_ratios_:
                 path, n_iter = self._path(rows._replace(weights=weights), family, ratio)
                 models = (_OnHeldRows(self.classes_, at[:, :-1], at[:, -1], shift) for at in path)
@@ -136,12 +131,9 @@ class LogisticRegressionCV(Classifier):
                 return stacked, np.zeros(len(self.Cs_), int)
             columns = present
             family = Multinomial(int(present.sum()), reference=False)
-            offset = (
-                rows.offset[:, present]
-                if rows.offset is not None and rows.offset.ndim == 2
-                else rows.offset
-            )
-            rows = rows._replace(y=np.maximum(np.cumsum(present) - 1, 0)[rows.y], offset=offset)
+            rows = rows._replace(y=np.maximum(np.cumsum(present) - 1, 0)[rows.y])
+            if rows.offset is not None and rows.offset.ndim == 2:
+                rows = rows._replace(offset=rows.offset[:, present])
         penalty = penalty_of(1, ratio)
         assert penalty is not None
         unit = penalty.replace(lam=None)
@@ -239,6 +231,11 @@ class LogisticRegressionCV(Classifier):
         scorer = copy.copy(scorer)
         scorer._kwargs = known | scorer._kwargs
         return scorer
+
+
+def _of_rows(value: Any, rows: np.ndarray, n: int) -> Any:
+    """These `rows` of it if it has a value for each of `n` rows, and otherwise all of it."""
+    return np.asarray(value)[rows] if np.shape(value)[:1] == (n,) else value
 
 
 def _given(**arguments: object) -> dict[str, object]:
