@@ -30,32 +30,7 @@ from pgem.reports import Summary
 from pgem.results import remarks
 from pgem.results.auxiliary import Auxiliary, ZeroPart
 
-_SAVED: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
-        *(families.Binomial, families.Multinomial, families.NegativeBinomial, families.Poisson),
-        *(families.Ordinal, families.ZeroInflated, families.Hurdle, Auxiliary, ZeroPart),
-        results.Schema,
-        *(penalties.Ridge, penalties.Normal, objective.Firth),
-        *(penalties.Lasso, penalties.ElasticNet, penalties.Bridge),
-        *(penalties.GroupLasso, penalties.MCP, penalties.SCAD),
-        *(solvers.AcceleratedEM, solvers.EM, solvers.IRLS, solvers.QNEM),
-        *(m_steps.CG, m_steps.Cholesky, m_steps.CoordinateDescent),
-        *(results.Fit, results.Params, results.CrossValidation, results.Posterior, results.Status),
-        *(state.OnlineState, state.PassState, state.Average, state.Total, state.PowerSchedule),
-        *(Encoder, Module, syntax.Factor),
-        *(remarks.Remarks, remarks.Dependencies),
-        *(stepwise.Trace, Sites, Predictive, Summary),
-        *(
-            reports.Contrast,
-            reports.Diagnostics,
-            reports.Estimates,
-            reports.Intervals,
-            reports.Tests,
-            reports.WaldTests,
-        ),
-    )
-}
+_SAVED: dict[str, type] = {}  # by the name in pickles; `_save_as` fills it
 
 
 def _restore(name: str, *arguments: object) -> object:
@@ -94,16 +69,32 @@ def _save_as(name: str, kind: type) -> None:
     copyreg.pickle(kind, reduce)
 
 
-for _name, _kind in list(_SAVED.items()):
-    _save_as(_name, _kind)
+_kind: type
+for _kind in (
+    *(families.Binomial, families.Multinomial, families.NegativeBinomial, families.Poisson),
+    *(families.Ordinal, families.ZeroInflated, families.Hurdle, Auxiliary, ZeroPart),
+    results.Schema,
+    *(penalties.Ridge, penalties.Normal, objective.Firth),
+    *(penalties.Lasso, penalties.ElasticNet, penalties.Bridge),
+    *(penalties.GroupLasso, penalties.MCP, penalties.SCAD),
+    *(solvers.AcceleratedEM, solvers.EM, solvers.IRLS, solvers.QNEM),
+    *(m_steps.CG, m_steps.Cholesky, m_steps.CoordinateDescent),
+    *(results.Fit, results.Params, results.CrossValidation, results.Posterior, results.Status),
+    *(state.OnlineState, state.PassState, state.Average, state.Total, state.PowerSchedule),
+    *(Encoder, Module, syntax.Factor),
+    *(remarks.Remarks, remarks.Dependencies),
+    *(stepwise.Trace, Sites, Predictive, Summary),
+    *(reports.Contrast, reports.Diagnostics, reports.Estimates, reports.Intervals),
+    *(reports.Tests, reports.WaldTests),
+    *(BlockRoot, BlockCovariance),
+):
+    _save_as(_kind.__name__, _kind)
 for _kind in (
     *(mixed.MixedFit, mixed.RandomEffects, mixed.Grouping, RandomTerm, Part),
     *(Pivot, Pattern, Link, Cells, FewCells),
 ):
     _save_as(f"mixed.{_kind.__name__}", _kind)
 _save_as("mixed.Factor", BlockFactor)
-_save_as("BlockRoot", BlockRoot)
-_save_as("BlockCovariance", BlockCovariance)
 
 
 def keep_estimators(*kinds: type) -> None:
