@@ -14,7 +14,7 @@ from pgem.families import Hurdle
 from pgem.inputs.arguments import Model
 from pgem.inputs.arrays.checked import NOT_FINITE, Groups, Inputs
 from pgem.inputs.arrays.estimability import dependencies, side_by_side
-from pgem.inputs.arrays.levels import Block, block_to_absorb, by_levels
+from pgem.inputs.arrays.levels import block_to_absorb, by_levels
 from pgem.inputs.arrays.matrices import (
     Matrix,
     column_title,
@@ -92,7 +92,7 @@ class Data:
         return np.ones(self.shape[0], bool) if self.weights is None else on_host(self.weights) > 0
 
     @functools.cached_property
-    def absorbed(self) -> Block | None:
+    def absorbed(self) -> range | None:
         """The columns that are eliminated from each Hessian."""
         if not (is_scipy(self.X) and self.model.may_absorb):
             return None
@@ -102,7 +102,7 @@ class Data:
     @property
     def dense_size(self) -> int:
         """The number of parameters, less any levels that are eliminated."""
-        levels = self.absorbed.size if self.absorbed else 0
+        levels = len(self.absorbed or ())
         return (self.shape[1] + 1 - levels) * math.prod(self.model.family.class_shape)
 
     def part(self, rows: slice | np.ndarray) -> Self:

@@ -74,7 +74,7 @@ def test_the_longest_block_is_found_in_random_patterns():
         pattern = rng.random((rng.integers(1, 6), 12)) < rng.uniform(0.02, 0.5)
         runs = [(a, b) for b in range(13) for a in range(b) if pattern[:, a:b].sum(1).max() <= 1]
         found = longest_block(sparse.csr_array(pattern.astype(float)))
-        assert tuple(found) in runs and found.size == max(b - a for a, b in runs)
+        assert (found.start, found.stop) in runs and len(found) == max(b - a for a, b in runs)
 
 
 @pytest.mark.parametrize("levels", [pytest.param(FEW, marks=pytest.mark.slow), MANY])

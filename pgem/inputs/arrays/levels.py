@@ -1,6 +1,6 @@
 """Finding a factor's levels in a sparse X: a run of columns of which no row has two."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -20,17 +20,8 @@ _MOST_DENSE = 64
 _MOST_COUPLED = 2**26
 
 
-class Block(NamedTuple):
-    start: int
-    stop: int
-
-    @property
-    def size(self) -> int:
-        return self.stop - self.start
-
-
-def longest_block(X: Matrix) -> Block:
-    """Of a CSR matrix with sorted rows."""
+def longest_block(X: Matrix) -> range:
+    """The longest run of columns of which no row has two, in a CSR matrix with sorted rows."""
     p = X.shape[1]
     before = np.roll(X.indices, 1)
     before[X.indptr[:-1][np.diff(X.indptr) > 0]] = -1
@@ -39,10 +30,10 @@ def longest_block(X: Matrix) -> Block:
     np.maximum.at(clash, X.indices, before)
     starts = np.maximum.accumulate(clash) + 1
     last = int(np.argmax(np.arange(p) - starts))
-    return Block(int(starts[last]), last + 1)
+    return range(int(starts[last]), last + 1)
 
 
-def block_to_absorb(X: Matrix, live: np.ndarray, most_others: int) -> Block | None:
+def block_to_absorb(X: Matrix, live: np.ndarray, most_others: int) -> range | None:
     """None if there are too few levels, or a value in a `live` row that needs explaining."""
     if min(X.shape) < FEWEST_LEVELS or not X.has_canonical_format:
         return None
@@ -50,12 +41,12 @@ def block_to_absorb(X: Matrix, live: np.ndarray, most_others: int) -> Block | No
     if live[bad_rows].any():
         return None
     block = longest_block(X)
-    others = X.shape[1] - block.size
-    worthwhile = block.size >= max(FEWEST_LEVELS, others) and others <= most_others
-    return block if worthwhile and block.size * others <= _MOST_COUPLED else None
+    others = X.shape[1] - len(block)
+    worthwhile = len(block) >= max(FEWEST_LEVELS, others) and others <= most_others
+    return block if worthwhile and len(block) * others <= _MOST_COUPLED else None
 
 
-def by_levels(X: Matrix, block: Block, n: int, dtype: DTypeLike) -> Design:
+def by_levels(X: Matrix, block: range, n: int, dtype: DTypeLike) -> Design:
     """X with rows added to make `n`, and with 0 for what is not finite."""
     p = X.shape[1]
     inside = X[:, block.start : block.stop]
@@ -68,7 +59,7 @@ def by_levels(X: Matrix, block: Block, n: int, dtype: DTypeLike) -> Design:
     others = np.r_[: block.start, block.stop : p].astype(np.int32)
     rest = X[:, others]
     rest.data = _finite(rest.data)
-    if len(others) >= _FEWEST_BESIDE and (second := longest_block(rest)).size >= _FEWEST_BESIDE:
+    if len(others) >= _FEWEST_BESIDE and len(second := longest_block(rest)) >= _FEWEST_BESIDE:
         design = by_levels(rest, second, n, dtype)
     else:
         rest = rest.toarray() if len(others) <= _MOST_DENSE else rest
