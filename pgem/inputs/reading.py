@@ -154,15 +154,12 @@ def _as_given(source: Source, known: Schema | None, more_to_come: bool) -> _Part
         if more_to_come and (extra := features.without(names).names):
             warn(f"Columns that the first batch lacked are not used: {shown(extra)}.")
     warn_if_misaligned({name: index_of(value) for name, value in given.items()})
-    if isinstance(source.y, str):
-        y = named_column("y", source.y, table)
-    elif (responses := read_table(source.y)) is None:
-        y = read_column("y", source.y)
-    elif len(responses.names) == 1:
-        y = responses[responses.names[0]]
-    else:
-        schema = schema._replace(classes=schema.classes or responses.names)
-        y = Column("y", responses.matrix([str(name) for name in _named(schema, responses)]))
+    if (counts := read_table(source.y)) is None or len(counts.names) == 1:
+        y = named_column("y", counts or source.y, table)
+    else:  # a column for each class, taken in the order of the classes if they are called so
+        schema = schema._replace(classes=(classes := schema.classes or counts.names))
+        order = classes if set(classes) == set(counts.names) else counts.names
+        y = Column("y", counts.matrix([str(name) for name in order]))
     others = {name: named_column(name, value, table) for name, value in source.per_row.items()}
     zero = None
     if source.zero is not None:
@@ -176,12 +173,6 @@ def _new_schema(source: Source) -> Schema:
     return Schema(
         offset_source=offset if isinstance(offset, str) else offset is not None, role_columns=named
     )
-
-
-def _named(schema: Schema, counts: Table) -> tuple[object, ...]:
-    """The columns of a table of counts, in the order of the classes if they are called so."""
-    classes = schema.classes or ()
-    return classes if set(classes) == set(counts.names) else counts.names
 
 
 def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come: bool) -> _Parts:
