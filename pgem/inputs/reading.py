@@ -24,13 +24,7 @@ from pgem.inputs.formulas.syntax import title_of
 from pgem.inputs.tables.columns import Column, read_column, shown
 from pgem.inputs.tables.labels import read_response, warn_if_spelt_twice
 from pgem.inputs.tables.missing import any_missing, dropping_missing, refuse_missing
-from pgem.inputs.tables.table import (
-    Table,
-    index_of,
-    read_table,
-    table_for_formula,
-    warn_if_misaligned,
-)
+from pgem.inputs.tables.table import Table, read_table, table_for_formula, warn_if_misaligned
 from pgem.inputs.zero_part import ZeroColumns
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import (
@@ -153,7 +147,7 @@ def _as_given(source: Source, known: Schema | None, more_to_come: bool) -> _Part
         X = features.matrix(names)
         if more_to_come and (extra := features.without(names).names):
             warn(f"Columns that the first batch lacked are not used: {shown(extra)}.")
-    warn_if_misaligned({name: index_of(value) for name, value in given.items()})
+    warn_if_misaligned(given)
     if (counts := read_table(source.y)) is None or len(counts.names) == 1:
         y = named_column("y", counts or source.y, table)
     else:  # a column for each class, taken in the order of the classes if they are called so
@@ -179,7 +173,7 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
     table = table_for_formula(source.y)
     given = source.per_row
     family = model.family
-    warn_if_misaligned({"the table": table.index} | {k: index_of(v) for k, v in given.items()})
+    warn_if_misaligned({"the table": table} | given)
     others = {name: named_column(name, value, table) for name, value in given.items()}
     encoder = (
         Encoder.of(

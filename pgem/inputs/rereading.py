@@ -22,7 +22,7 @@ from pgem.inputs.reading import (
 )
 from pgem.inputs.tables.columns import Column
 from pgem.inputs.tables.missing import any_missing
-from pgem.inputs.tables.table import Table, index_of, read_table, warn_if_misaligned
+from pgem.inputs.tables.table import Table, read_table, warn_if_misaligned
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import AnyArray, on_host
 from pgem.penalties import Penalty
@@ -147,7 +147,7 @@ def read_columns(
     schema = fit.schema
     table = read_table(X)
     shift = None
-    warn_if_misaligned({"offset": index_of(offset), "X": None if table is None else table.index})
+    warn_if_misaligned({"offset": offset, "X": table})
     if table is None:
         matrix = read_matrix(X.matrix if isinstance(X, Encoded) else X)
     elif schema.encoder is None:

@@ -21,7 +21,7 @@ from pgem.inputs.arguments import Features, PerRow, Response
 from pgem.inputs.arrays.matrices import Matrix, is_scipy
 from pgem.inputs.reading import per_row
 from pgem.inputs.tables.columns import read_column
-from pgem.inputs.tables.table import index_of, warn_if_misaligned
+from pgem.inputs.tables.table import warn_if_misaligned
 from pgem.penalties import ElasticNet, Ridge, WeightedPenalty
 from pgem.reports import Summary, summary
 from pgem.results import Fit, Params, warn
@@ -92,8 +92,7 @@ class Estimator(BaseEstimator):
         return tags
 
     def _rows(self, X: Features, y: Response, sample_weight: PerRow, offset: PerRow) -> Rows:
-        given = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
-        warn_if_misaligned({name: index_of(value) for name, value in given.items()})
+        warn_if_misaligned({"X": X, "y": y, "sample_weight": sample_weight, "offset": offset})
         X, y = validate_data(self, X, y, y_numeric=is_regressor(self), **FORMATS)
         X = X.toarray() if is_scipy(X) and math.prod(X.shape) <= _TINY else X
         self._had_offset = offset is not None
@@ -150,7 +149,7 @@ class Estimator(BaseEstimator):
     def _predictor(self, X: Features, offset: PerRow) -> np.ndarray:
         """In NumPy, which has nothing to compile."""
         check_is_fitted(self, "coef_")
-        warn_if_misaligned({"X": index_of(X), "offset": index_of(offset)})
+        warn_if_misaligned({"X": X, "offset": offset})
         if offset is None and self._had_offset:
             warn(
                 "The fit had an offset, but this prediction has none. Pass offset=, which may be 0."

@@ -107,9 +107,8 @@ def _of_mapping(columns: Mapping[Any, Any]) -> Table:
             raise ValueError(f"{column.name} has shape {column.values.shape}, not ({n_rows},).")
         return column
 
-    indexes = {_title(name): index_of(columns[label]) for name, label in by_name.items()}
-    warn_if_misaligned(indexes)
-    index = next((index for index in indexes.values() if index is not None), None)
+    warn_if_misaligned({_title(name): columns[label] for name, label in by_name.items()})
+    index = next((own for own in map(index_of, columns.values()) if own is not None), None)
     return Table(tuple(map(str, columns)), n_rows, reader, index)
 
 
@@ -121,7 +120,7 @@ def _is_vector(value: object) -> bool:
 
 def labels_of_rows(*given: object) -> Any:
     """pandas' labels, of the first table or series that has any."""
-    indexes = ((table.index if (table := read_table(v)) else index_of(v)) for v in given)
+    indexes = (index_of(read_table(value) or value) for value in given)
     return next((index for index in indexes if index is not None), None)
 
 
@@ -138,9 +137,9 @@ def index_of(value: object) -> Any:
     return index if hasattr(index, "equals") else None
 
 
-def warn_if_misaligned(indexes: Mapping[str, Any]) -> None:
+def warn_if_misaligned(given: Mapping[str, object]) -> None:
     """Rows are paired by position. Say so if their labels ask for another pairing."""
-    labelled = [(name, index) for name, index in indexes.items() if index is not None]
+    labelled = [(name, own) for name, rows in given.items() if (own := index_of(rows)) is not None]
     for name, index in labelled[1:]:
         first_name, first = labelled[0]
         if len(index) != len(first) or index.equals(first):
