@@ -137,28 +137,22 @@ class Encoder:
             if factor.method != "lookup":
                 self._evaluator.evaluate(factor, frame, transforms)
 
-        def values(factor: Factor, rows: slice) -> Any:
-            some = frame.iloc[rows].reset_index(drop=True)
-            return self._evaluator.evaluate(factor, some, copy.deepcopy(transforms))
-
-        if split := with_both_levels(
-            self.terms, levels, lambda f: is_logical(f, values, len(frame))
-        ):
+        learnt = dataclasses.replace(self, levels=levels, transforms=transforms)
+        values = learnt._evaluate
+        if split := with_both_levels(self.terms, levels, lambda f: is_logical(f, values, frame)):
             terms = tuple(
                 tuple(split.get(factor, factor) for factor in term) for term in self.terms
             )
             return dataclasses.replace(self, terms=terms).learn(columns, rows, all_levels)
         for factor in (f for f in (*self.factors, *self.offsets) if f.method == "python"):
-            warn_if_it_reads_other_rows(factor, values, len(frame))
+            warn_if_it_reads_other_rows(factor, values, frame)
         used = set(variables_of(self.factors)).intersection(columns)
         indicators = tuple(name for name in sorted(used) if columns[name].is_indicator(rows))
-        learnt = dataclasses.replace(self, levels=levels, transforms=transforms)
         return learnt if all_levels else dataclasses.replace(learnt, indicators=indicators)
 
     def column_of(self, factor: Factor, columns: Mapping[str, Column], n: int) -> Column | None:
         """The levels of one factor in `n` complete rows. None if it makes numbers."""
-        frame = self._frame(columns, np.ones(n, bool), {})
-        value = self._evaluator.evaluate(factor, frame, copy.deepcopy(self.transforms))
+        value = self._evaluate(factor, self._frame(columns, np.ones(n, bool), {}))
         if isinstance(value, Column):
             return value
         has_levels = factor.code in (self.levels or {}) or np.asarray(value).dtype == bool
@@ -175,16 +169,13 @@ class Encoder:
             columns[name].numbers()
         long = self.long_factors
         frame = self._frame(self._unless_only_in(long, columns), rows, levels)
-        transforms = copy.deepcopy(self.transforms)
         coded = {
             f: Coded(own := self.levels[f.code], columns[name].places_in(own, rows)[rows])
             for f, name in long.items()
         }
-        values, names, terms = self._model_matrix(frame, transforms, coded, sparse)
+        values, names, terms = self._model_matrix(frame, coded, sparse)
         offsets = [
-            read_column(
-                f"offset({f.text})", self._evaluator.evaluate(f, frame, transforms)
-            ).numbers()
+            read_column(f"offset({f.text})", self._evaluate(f, frame)).numbers()
             for f in self.offsets
         ]
         if any(values.shape not in ((), (1,), (len(frame),)) for values in offsets):
@@ -194,7 +185,7 @@ class Encoder:
         return EncodedRows(_spread(values, rows), names, offset, outcome, terms)
 
     def _model_matrix(
-        self, frame: Frame, transforms: dict[str, Any], coded: dict[Factor, Coded], sparse: bool
+        self, frame: Frame, coded: dict[Factor, Coded], sparse: bool
     ) -> tuple[Matrix, tuple[str, ...], dict[Term, int]]:
         """Without the intercept: X, its names, and each term's width."""
         stand_ins = {stand_in(factor).code: (0, 1) for factor in coded}
@@ -205,6 +196,7 @@ class Encoder:
         )
         wide = short.is_sparse if coded else sparse
         frame = frame.assign(**dict.fromkeys(stand_ins, _two_levels(len(frame))))
+        transforms = copy.deepcopy(self.transforms)
         matrix = short._evaluator.model_matrix(frame, transforms, short.levels or {}, wide)
         names = short._evaluator.names(matrix.model_spec)
         values = matrix.__wrapped__.tocsr() if wide else np.asarray(matrix)
@@ -315,12 +307,16 @@ class Encoder:
     def _evaluator(self) -> Evaluator:
         return Evaluator(self.formula, self.terms, self.context)
 
+    def _evaluate(self, factor: Factor, frame: Frame) -> Any:
+        """By what has been learnt. formulaic writes to that state, so it gets a copy."""
+        return self._evaluator.evaluate(factor, frame, copy.deepcopy(self.transforms))
+
     def _response(
         self, factor: Factor, columns: Mapping[str, Column], frame: Frame, rows: np.ndarray
     ) -> Column:
         if factor.method == "lookup" and factor.code in columns:
             return columns[factor.code]
-        value = self._evaluator.evaluate(factor, frame, copy.deepcopy(self.transforms))
+        value = self._evaluate(factor, frame)
         column = value if isinstance(value, Column) else read_column(factor.text, value)
         if column.values.shape[:1] != (len(frame),):
             raise ValueError(f"The response {factor.text} must have one value for each row.")

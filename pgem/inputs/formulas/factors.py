@@ -6,38 +6,47 @@ from typing import Any
 
 import numpy as np
 
-from pgem.inputs.formulas.evaluation import own_filters
+from pgem.inputs.formulas.evaluation import Frame, own_filters
 from pgem.inputs.formulas.expressions import alias
 from pgem.inputs.formulas.syntax import INTERCEPT, Factor, Term
 from pgem.inputs.tables.columns import Column
 from pgem.results import warn
 
-Values = Callable[[Factor, slice], Any]  # of a factor on some rows, by what the fit has learnt
+Values = Callable[[Factor, Frame], Any]  # of a factor on some rows, by what the fit has learnt
 
 _TRIED_ROWS = 200
 
 
-def warn_if_it_reads_other_rows(factor: Factor, values: Values, n: int) -> None:
-    step = max(n // _TRIED_ROWS, 1)
-    found = _tried(values, factor, slice(0, n, step))
-    if found is not None and _reads_other_rows(values, factor, found, n, step):
-        warn(
-            f"{factor.text} reads other rows than its own, so a prediction would depend on the "
-            "rows beside it. Make what it computes a column of its own."
-        )
+def warn_if_it_reads_other_rows(factor: Factor, values: Values, frame: Frame) -> None:
+    """It does if leaving out every other row, or the first half, changes the rest."""
+    sample = _sample(frame)
+    found = _values_or_none(values, factor, sample)
+    if found is None or found.shape[:1] != (len(sample),):
+        return
+    for rest in (slice(1, None, 2), slice(len(sample) // 2, None)):
+        again = _values_or_none(values, factor, sample.iloc[rest])
+        if again is not None and again.shape == found[rest].shape and _differ(again, found[rest]):
+            return warn(
+                f"{factor.text} reads other rows than its own, so a prediction would depend on the "
+                "rows beside it. Make what it computes a column of its own."
+            )
 
 
-def is_logical(factor: Factor, values: Values, n: int) -> bool:
-    found = _tried(values, factor, slice(0, n, max(n // _TRIED_ROWS, 1)))
+def is_logical(factor: Factor, values: Values, frame: Frame) -> bool:
+    found = _values_or_none(values, factor, _sample(frame))
     return found is not None and found.dtype == bool
 
 
-def _tried(values: Values, factor: Factor, rows: slice) -> np.ndarray | None:
+def _sample(frame: Frame) -> Frame:
+    return frame.iloc[:: max(len(frame) // _TRIED_ROWS, 1)]
+
+
+def _values_or_none(values: Values, factor: Factor, rows: Frame) -> np.ndarray | None:
     """None if it cannot be had for some of the rows, as with an array from `context=`."""
     try:
         with own_filters():
             warnings.simplefilter("ignore")
-            found = values(factor, rows)
+            found = values(factor, rows.reset_index(drop=True))
     except ValueError:
         return None
     if isinstance(found, Column):
@@ -45,26 +54,10 @@ def _tried(values: Values, factor: Factor, rows: slice) -> np.ndarray | None:
     return np.column_stack([*found.values()]) if isinstance(found, Mapping) else np.asarray(found)
 
 
-def _reads_other_rows(values: Values, factor: Factor, found: np.ndarray, n: int, step: int) -> bool:
-    """Whether leaving out every other row, or the first half, changes the rest."""
-    count = len(range(0, n, step))
-    for first, stride in ((1, 2), (count // 2, 1)):
-        again = _tried(values, factor, slice(first * step, n, stride * step))
-        if (
-            again is None
-            or found.shape[:1] != (count,)
-            or again.shape != found[first::stride].shape
-        ):
-            continue
-        own = found[first::stride]
-        numbers = own.dtype.kind in "fiu" and again.dtype.kind in "fiu"
-        if not (
-            np.allclose(again, own, atol=0, equal_nan=True)
-            if numbers
-            else np.array_equal(again, own)
-        ):
-            return True
-    return False
+def _differ(one: np.ndarray, other: np.ndarray) -> bool:
+    if one.dtype.kind in "fiu" and other.dtype.kind in "fiu":
+        return not np.allclose(one, other, atol=0, equal_nan=True)
+    return not np.array_equal(one, other)
 
 
 def with_both_levels(
