@@ -91,8 +91,8 @@ class Encoder:
     def factors(self) -> list[Factor]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
-    def columns_for(self, *, response: bool, offsets: bool = True) -> list[str]:
-        used = variables_of([*self.response * response, *self.factors, *self.offsets * offsets])
+    def columns_for(self, *, response: bool) -> list[str]:
+        used = variables_of([*self.response * response, *self.factors, *self.offsets])
         return [name for name in self.columns if name in used]
 
     def learn(self, columns: Mapping[str, Column], rows: np.ndarray, all_levels: bool) -> Self:
@@ -105,12 +105,12 @@ class Encoder:
             if column.levels is not None:
                 keep = all_levels and column.declared
                 levels[name] = column.levels if keep else column.used_levels(rows)
-        for name in self._bare_columns():
+        bare = self._bare_columns()
+        for name in bare:
             if name not in levels:
                 columns[name].numbers()
             elif not columns[name].declared:
                 warn_if_suspect(columns[name].name, levels[name])
-        bare = self._bare_columns()
         plain = plain_factors(self.terms, self.columns)
         frame = self._frame(
             self._unless_only_in([f for f in plain if f.code in levels], columns), rows, levels
@@ -276,7 +276,6 @@ class Encoder:
                 )
 
         factors = *self.response, *self.factors, *self.offsets
-
         chosen: Any = slice(None) if rows.all() else rows
 
         def series(name: str, column: Column) -> object:
