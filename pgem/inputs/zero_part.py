@@ -6,7 +6,7 @@ import numpy as np
 
 from pgem.families import Family
 from pgem.inputs.arguments import PerRow, Source
-from pgem.inputs.arrays.matrices import Matrix, is_scipy, read_matrix
+from pgem.inputs.arrays.matrices import Matrix, as_dense, read_matrix
 from pgem.inputs.formulas.encoder import Encoder, Terms
 from pgem.inputs.formulas.syntax import random_terms, variables_of
 from pgem.inputs.tables.columns import Column
@@ -87,4 +87,4 @@ def require_width(zero: Matrix | None, family: Family) -> None:
 def _as_column(X: Matrix) -> Column:
     if X.shape[1] > _MOST_COLUMNS:
         raise ValueError(f"zero= has {X.shape[1]:,} columns, and the limit is {_MOST_COLUMNS:,}.")
-    return Column("zero", X.toarray() if is_scipy(X) else X.todense() if hasattr(X, "nse") else X)
+    return Column("zero", as_dense(X))

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from pgem.families import Binomial, Family, Multinomial
 from pgem.inputs.arguments import Features, PerRow, Response
+from pgem.inputs.arrays.matrices import as_dense
 from pgem.results import Fit, Params
 from pgem.sklearn.base import Estimator, Rows, penalty_of
 from pgem.solvers import Solver
@@ -23,10 +24,6 @@ ClassWeight = dict[Any, float] | str | None
 def _by_class(values: ArrayLike | None) -> Any:
     """pgem's (p,) or (p, K) as scikit-learn's (1, p) or (K, p)."""
     return None if values is None else np.array(np.transpose(values), ndmin=2)
-
-
-def _dense(matrix: Any) -> np.ndarray:
-    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
 def inverse(name: str, strengths: Any, rival: str, given: Any, default: float) -> np.ndarray:
@@ -79,7 +76,7 @@ class Classifier(ClassifierMixin, Estimator):
     def densify(self) -> Self:
         """Hold `coef_` as an array again."""
         check_is_fitted(self, "coef_")
-        self.coef_ = _dense(self.coef_)
+        self.coef_ = np.asarray(as_dense(self.coef_))
         return self
 
     def _keep(self, fit: Fit) -> Self:
@@ -158,6 +155,6 @@ class LogisticRegression(Classifier):
     def _start(self) -> Params | None:
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
-        coef = np.atleast_2d(_dense(self.coef_)).T
+        coef = np.atleast_2d(as_dense(self.coef_)).T
         intercept = np.broadcast_to(getattr(self, "intercept_", 0.0), coef.shape[1:])
         return Params(coef[:, 0], intercept[0]) if coef.shape[1] == 1 else Params(coef, intercept)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pgem.inputs.arrays.matrices import Matrix, column_title, is_scipy
+from pgem.inputs.arrays.matrices import Matrix, as_dense, column_title, is_scipy
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host
 from pgem.results import Fit, warn
@@ -49,7 +49,7 @@ def dependencies(
     if by_levels:
         weights[kept] = -_sparsely_solved(gram, excess, aliased) * scale[kept] / scale[aliased].T
     else:
-        gram = (gram.toarray() if is_scipy(X) else gram) - np.outer(excess, excess)
+        gram = as_dense(gram) - np.outer(excess, excess)
         gram = gram / scale / scale.T + 1e-14 * np.eye(len(gram))
         weights[kept] = -np.linalg.solve(gram[kept][:, kept], gram[kept][:, aliased])
     # What is only rounding would make a column seem to take part.

@@ -39,6 +39,10 @@ def is_scipy(X: Matrix) -> bool:
     return hasattr(X, "tocsr")
 
 
+def as_dense(X: Matrix) -> Matrix:
+    return X.toarray() if is_scipy(X) else X.todense() if hasattr(X, "nse") else X
+
+
 def beside(*parts: Matrix | None) -> Matrix:
     """The columns of those that are given."""
     first, *others = given = [part for part in parts if part is not None]
@@ -48,7 +52,7 @@ def beside(*parts: Matrix | None) -> Matrix:
         from scipy import sparse
 
         return sparse.hstack([sparse.csr_matrix(part) for part in given], "csr")
-    dense = [a.toarray() if is_scipy(a) else a.todense() if hasattr(a, "nse") else a for a in given]
+    dense = [as_dense(part) for part in given]
     xp = namespace_of(dense)
     return xp.hstack([xp.asarray(part, precision_of(first)) for part in dense])
 

@@ -6,7 +6,7 @@ so a sketch never denies a nesting that is true, and it holds no row of the data
 
 import numpy as np
 
-from pgem.inputs.arrays.matrices import Matrix, is_scipy
+from pgem.inputs.arrays.matrices import Matrix, as_dense
 
 _MOST_LINES = 256
 _FEWEST_SUMMED, _MOST_SUMMED = 4, 8
@@ -24,7 +24,7 @@ def sketch_of(X: Matrix, offset: np.ndarray | None, live: np.ndarray) -> np.ndar
     rows = rows[np.arange(count) * len(rows) // count]
     columns = np.zeros((count, X.shape[1] + 2))
     columns[:, 0] = 1
-    columns[:, 1:-1] = X[rows].toarray() if is_scipy(X) else X[rows]
+    columns[:, 1:-1] = as_dense(X[rows])
     if offset is not None:
         by_class = offset[rows].reshape(count, -1)
         columns[:, -1] = by_class @ np.linspace(1, 2, by_class.shape[1])
