@@ -23,9 +23,6 @@ class Table:
     reader: Callable[[str], Column]
     index: Any = None  # pandas' labels of the rows
 
-    def __post_init__(self) -> None:
-        _require_distinct(self.names)
-
     def __getitem__(self, name: str) -> Column:
         if name not in self.names:
             alike = [n for n in self.names if n.strip().casefold() == name.strip().casefold()]
@@ -94,6 +91,7 @@ def read_table(value: Any) -> Table | None:
 
 
 def _of_mapping(columns: Mapping[Any, Any]) -> Table:
+    _require_distinct([str(name) for name in columns])
     lengths = {name: len(v) if _is_vector(v) else None for name, v in columns.items()}
     n_rows = max((length for length in lengths.values() if length is not None), default=1)
     by_name = {str(name): name for name in columns}
@@ -109,7 +107,7 @@ def _of_mapping(columns: Mapping[Any, Any]) -> Table:
 
     warn_if_misaligned({_title(name): columns[label] for name, label in by_name.items()})
     index = next((own for own in map(index_of, columns.values()) if own is not None), None)
-    return Table(tuple(map(str, columns)), n_rows, reader, index)
+    return Table(tuple(by_name), n_rows, reader, index)
 
 
 def _is_vector(value: object) -> bool:
