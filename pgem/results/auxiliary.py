@@ -1,9 +1,11 @@
 """The parameters that a family has beside the intercept and the coefficients."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 from jax import Array
 
+from pgem.numerics.arrays import rearranged
 from pgem.numerics.pytree import Pytree
 from pgem.results.schema import Names
 
@@ -14,6 +16,10 @@ class Auxiliary(Pytree):
     coef: Array
     std_errors: Array | None
     aliased: Array
+
+    def at(self, place: int | slice) -> Self:
+        """Some of the parameters, for every member of a batch."""
+        return jax.tree.map(lambda leaf: rearranged(lambda a: a[..., place][()], leaf), self)
 
 
 class ZeroPart(NamedTuple):

@@ -250,10 +250,7 @@ class Fit(Described, Batched, Pytree):
         if self.auxiliary is None or not self.family.has_zero_part:
             return None
         q = self.n_columns - self.n_features
-        own, first = (
-            jax.tree.map(lambda a, at=at: rearranged(lambda a: a[..., at][()], a), self.auxiliary)
-            for at in (slice(q), q)
-        )
+        own, first = self.auxiliary.at(slice(q)), self.auxiliary.at(q)
         names = self.zero_part and self.zero_part.names
         return ZeroPart(own.coef, first.coef, own.std_errors, first.std_errors, own.aliased, names)
 
@@ -289,10 +286,7 @@ class Fit(Described, Batched, Pytree):
         if not self.family.n_auxiliary:
             return self
         whole = Auxiliary(self.coef, self.std_errors, self.aliased)
-        own, rest = (
-            jax.tree.map(lambda a, at=at: rearranged(operator.itemgetter((..., at)), a), whole)
-            for at in (slice(self.n_features), slice(self.n_features, None))
-        )
+        own, rest = whole.at(slice(self.n_features)), whole.at(slice(self.n_features, None))
         return self.replace(**vars(own), auxiliary=rest)
 
     def shown_places(self) -> list[int]:
