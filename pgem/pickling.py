@@ -45,7 +45,7 @@ def _restore(name: str, *arguments: object) -> object:
 _restore.__module__ = "pgem"
 
 
-def _with_digits(attributes: Any) -> Any:
+def _keeping_float64(attributes: Any) -> Any:
     """A float64 `jax.Array` would be unpickled as float32 wherever `jax_enable_x64` is off."""
 
     def kept(value: object) -> object:
@@ -63,7 +63,7 @@ def _save_as(name: str, kind: type) -> None:
         if isinstance(value, int):
             return _restore, (name, int(value))
         arguments = (name, str(value)) if isinstance(value, str) else (name,)
-        return _restore, arguments, _with_digits(value.__getstate__())
+        return _restore, arguments, _keeping_float64(value.__getstate__())
 
     _SAVED[name] = kind
     copyreg.pickle(kind, reduce)

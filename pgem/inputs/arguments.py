@@ -26,7 +26,7 @@ SECOND_CLUSTERS = "the second of clusters"
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """The rows."""
+    """The arguments that give the rows."""
 
     X: Features
     y: Response
@@ -75,7 +75,7 @@ def _two_ways(clusters: PerRow) -> Sequence[PerRow] | None:
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """What to fit to them, from where, and how closely."""
+    """The arguments that say what to fit, from what start, and to what tolerance."""
 
     family: Family
     penalty: Penalty | None = None
@@ -109,7 +109,10 @@ class Model:
 
     @property
     def may_absorb(self) -> bool:
-        """Whether the levels' block of the Hessian is then diagonal, and no derivative is due."""
+        """Whether a factor's levels may be eliminated from the Hessian.
+
+        Their block must be diagonal, and the call plain, so that no derivative is needed.
+        """
         family = self.family
         several = family.is_joint or family.infers_classes or family.class_shape
         smooth = self.bounds is None and (self.penalty is None or type(self.penalty) is Ridge)
@@ -117,7 +120,7 @@ class Model:
 
     @property
     def has_prior(self) -> bool:
-        """Whether that covers every parameter, and so is the fit of no rows."""
+        """Whether the penalty is a prior on every parameter, so that a fit needs no rows."""
         is_free = self.intercept or self.family.estimates_dispersion or self.family.is_joint
         return isinstance(self.penalty, Normal | WeightedPenalty) and not is_free
 

@@ -223,7 +223,7 @@ class Data:
             penalised = self.model.penalty is not None or self.model.bounds is not None
             fit = fit.replace(penalised=np.full(fit.batch_shape, penalised))
         else:
-            fit = self._remarked(fit).remarked(separating=separating)
+            fit = self._with_remarks(fit).remarked(separating=separating)
         fit = fit.parted()
         if self.n_dropped is None:
             return fit
@@ -237,8 +237,8 @@ class Data:
         offset = np.asarray(self.offset, float)[self._live].ravel()
         return float(offset @ np.linspace(1, 2, len(offset)))
 
-    def _remarked(self, fit: F) -> F:
-        """Rows that are on an accelerator, or on several devices, are not fetched for this."""
+    def _with_remarks(self, fit: F) -> F:
+        """What reports need of the rows. Sharded ones, or an accelerator's, are not fetched."""
         counted = self.trials is not None or self.y.ndim == 2
         fit = fit.remarked(weighted=self.is_weighted, counted=counted, uneven=counted)
         rows = self.X, self.y, self.trials, self.weights, self.offset

@@ -92,7 +92,7 @@ def read(
     if source.missing == "drop":
         columns = [y, *others.values(), *source.needed]
         weights, n_dropped = dropping_missing(weights, X, columns, absent, more_to_come)
-    live = None if weights is None or not _is_at_hand(weights) else on_host(weights) > 0
+    live = None if weights is None or not _is_readable(weights) else on_host(weights) > 0
     classes: Labels
     if isinstance(source.X, Encoded) and schema.classes is not None:  # y was encoded with it
         numbers = y.numbers()
@@ -113,7 +113,7 @@ def read(
     groupings = tuple(_as_grouping(way, live, n, more_to_come) for way in ways)
 
     schema = schema._replace(classes=classes)
-    model = _suited(model, family, X, schema, terms)
+    model = _matched_to_data(model, family, X, schema, terms)
     if is_narrowed(X, np.dtype(model.dtype)):
         refuse_vanishing(X, schema.names)
         if not more_to_come:  # a batch may hold only a little of a column's range
@@ -191,12 +191,12 @@ def _by_formula(source: Source, model: Model, known: Schema | None, more_to_come
     columns = {name: table[name] for name in encoder.columns_for(response=True)}
     weights = per_row(others.get("weights"), (table.n_rows,))
     live = np.ones(table.n_rows, bool)
-    if weights is not None and _is_at_hand(weights):
+    if weights is not None and _is_readable(weights):
         live = on_host(weights) != 0
     used = [*columns.values(), *others.values(), *source.needed]
     if (of_zeros := zero_part.encoder_of(source, table, encoder, known)) is not None:
         used += [table[name] for name in of_zeros.columns_for(response=False)]
-    used = [c for c in used if c.values.shape[:1] == live.shape and _is_at_hand(c.values)]
+    used = [c for c in used if c.values.shape[:1] == live.shape and _is_readable(c.values)]
     if source.missing == "raise":
         refuse_missing(used, live)
     absent = any_missing(used, table.n_rows)
@@ -288,12 +288,13 @@ def per_row(column: Column | None, shape: tuple[int, ...]) -> Any:
     )
 
 
-def _is_at_hand(array: object) -> bool:
+def _is_readable(array: object) -> bool:
+    """Whether this process can see all its values now."""
     return not is_traced(array) and getattr(array, "is_fully_addressable", True)
 
 
 def _warn_of_proportions(y: AnyArray, trials: AnyArray | None) -> None:
-    if trials is None or not (_is_at_hand(y) and _is_at_hand(trials)):
+    if trials is None or not (_is_readable(y) and _is_readable(trials)):
         return
     y = on_host(y)
     trials = on_host(trials)
@@ -307,7 +308,7 @@ def _warn_of_proportions(y: AnyArray, trials: AnyArray | None) -> None:
 def _as_grouping(column: Column, live: np.ndarray | None, n: int, more_to_come: bool) -> Partition:
     if column.values.shape != (n,):
         raise ValueError(f"{column.name} has shape {column.values.shape}, but X has {n} rows.")
-    if not _is_at_hand(column.values):
+    if not _is_readable(column.values):
         return Partition(jnp.unique(column.values, return_inverse=True, size=n)[1], n)
     if (gaps := column.missing & (True if live is None else live)).any():
         raise ValueError(f"{column.name} is missing at row {gaps.argmax()}.")
@@ -324,7 +325,9 @@ def columns_of(count: int, schema: Schema, terms: Terms) -> Columns:
     return Columns(count, schema.names, widths)
 
 
-def _suited(model: Model, family: Family, X: Matrix, schema: Schema, terms: Terms) -> Model:
+def _matched_to_data(
+    model: Model, family: Family, X: Matrix, schema: Schema, terms: Terms
+) -> Model:
     """`model` with its numbers in the fit's precision, and checked against the shape of X."""
     dtype = precision_of(X) if model.dtype is None else np.dtype(model.dtype)
     coef_shape = (X.shape[1], *family.class_shape)

@@ -90,7 +90,7 @@ def read_rows_to_draw(
     X, offset = read_new_rows(fit, rows[0], options.get("offset"), options.get("zero"))
     table = read_table(rows[0])
     if fit.n_dropped is not None and (gaps := _lacking_response(fit, rows, table)).any():
-        offset = _blanked(fit, offset, gaps)
+        offset = _with_nan_in(fit, offset, gaps)
     trials = options.get("trials", dict(fit.role_columns).get("trials"))
     if trials is not None and (fit.family.is_joint or not fit.family.has_labels):
         raise ValueError(f"{type(fit.family).__name__} takes no trials=.")
@@ -129,10 +129,11 @@ def read_new_rows(
     matrix, shift = read_columns(fit, X, offset, zero)
     if (unknown := inestimable_rows(fit, matrix)) is None:
         return matrix, shift
-    return matrix, _blanked(fit, shift, unknown)
+    return matrix, _with_nan_in(fit, shift, unknown)
 
 
-def _blanked(fit: Fit, offset: AnyArray | None, rows: np.ndarray) -> AnyArray:
+def _with_nan_in(fit: Fit, offset: AnyArray | None, rows: np.ndarray) -> AnyArray:
+    """The offset with NaN in the `rows` of a mask, which makes their predictions NaN."""
     offset = np.zeros((len(rows), *fit.family.class_shape)) if offset is None else offset
     return (offset.T + np.where(rows, np.nan, 0).astype(np.result_type(offset.dtype, "f4"))).T
 

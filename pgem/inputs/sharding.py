@@ -87,7 +87,7 @@ def shard_rows(
     if family is None and schema.classes == tuple(range(len(schema.classes or ()))):
         schema = schema._replace(classes=None)  # they are the fit's to count
     if jax.process_count() > 1:
-        longest = _longest_that_agree(
+        longest = _most_rows_if_agreed(
             longest, repr((schema, getattr(schema.encoder, "transforms", 0)))
         )
     local = len(mesh.local_devices)
@@ -129,7 +129,8 @@ def _numbered(labels: Sequence[Hashable]) -> np.ndarray:
     return numbers.reshape(-1, len(own))[jax.process_index()]
 
 
-def _longest_that_agree(n_rows: int, description: str) -> int:
+def _most_rows_if_agreed(n_rows: int, description: str) -> int:
+    """The most rows that any process has. It raises unless all give the same `description`."""
     from jax.experimental import multihost_utils
 
     digest = int.from_bytes(hashlib.sha256(description.encode()).digest()[:3])

@@ -113,7 +113,7 @@ class Encoder:
                 warn_if_suspect(columns[name].name, levels[name])
         plain = plain_factors(self.terms, self.columns)
         frame = self._frame(
-            self._unless_only_in([f for f in plain if f.code in levels], columns), rows, levels
+            self._columns_without([f for f in plain if f.code in levels], columns), rows, levels
         )
         transforms = dict[str, Any]()
         levels = {name: own for name, own in levels.items() if name in bare}
@@ -168,7 +168,7 @@ class Encoder:
         for name in set(self._bare_columns()) - set(levels):
             columns[name].numbers()
         long = self.long_factors
-        frame = self._frame(self._unless_only_in(long, columns), rows, levels)
+        frame = self._frame(self._columns_without(long, columns), rows, levels)
         coded = {
             f: Coded(own := self.levels[f.code], columns[name].places_in(own, rows)[rows])
             for f, name in long.items()
@@ -180,9 +180,9 @@ class Encoder:
         ]
         if any(values.shape not in ((), (1,), (len(frame),)) for values in offsets):
             raise ValueError(f"In {self.formula!r}, offset() must have one value for each row.")
-        offset = _spread(np.broadcast_to(sum(offsets), len(frame)), rows) if offsets else None
+        offset = _in_all_rows(np.broadcast_to(sum(offsets), len(frame)), rows) if offsets else None
         outcome = [self._response(f, columns, frame, rows) for f in self.response * response]
-        return EncodedRows(_spread(values, rows), names, offset, outcome, terms)
+        return EncodedRows(_in_all_rows(values, rows), names, offset, outcome, terms)
 
     def _model_matrix(
         self, frame: Frame, coded: dict[Factor, Coded], sparse: bool
@@ -241,7 +241,7 @@ class Encoder:
 
         def most_levels(factor: Factor) -> int:
             columns = [frame[name] for name in factor.variables if name in frame]
-            coded = _is_coded(factor)
+            coded = _is_factor_call(factor)
             return math.prod(c.nunique() for c in columns if coded or c.dtype.kind == "O")
 
         return self._has_many_levels(most_levels)
@@ -249,14 +249,16 @@ class Encoder:
     def _has_many_levels(self, count: Callable[[Factor], int]) -> bool:
         return sum(math.prod(map(count, term)) - 1 for term in self.terms) >= _MANY_LEVELS
 
-    def _unless_only_in(
+    def _columns_without(
         self, factors: Collection[Factor], columns: Mapping[str, Column]
     ) -> dict[str, Column]:
+        """`columns`, less those that only these `factors` use."""
         others = [f for f in (*self.response, *self.factors, *self.offsets) if f not in factors]
         spared = set(variables_of(factors)) - {word for f in others for word in f.words}
         return {name: column for name, column in columns.items() if name not in spared}
 
     def _bare_columns(self) -> list[str]:
+        """Those that the right side names directly, and not inside an expression."""
         return [f.code for f in self.factors if f.method == "lookup" and f.code in self.columns]
 
     def _frame(
@@ -276,6 +278,7 @@ class Encoder:
                 )
 
         factors = *self.response, *self.factors, *self.offsets
+        taken_as_levels = variables_of(filter(_is_factor_call, factors))
         chosen: Any = slice(None) if rows.all() else rows
 
         def series(name: str, column: Column) -> object:
@@ -286,7 +289,7 @@ class Encoder:
                     if column.zone is None:
                         return times
                     return pandas.to_datetime(times, utc=True).dt.tz_convert(column.zone)
-                if column.exact is not None and name in variables_of(filter(_is_coded, factors)):
+                if column.exact is not None and name in taken_as_levels:
                     return column.exact[rows]
                 return values.astype(np.int64) if values.dtype.kind in "iu" else values
             if not (column.declared or name in self._bare_columns()):
@@ -343,7 +346,7 @@ def _two_levels(n: int) -> Any:
     return pandas.Categorical.from_codes(np.ones(n, np.int8), [0, 1])
 
 
-def _is_coded(factor: Factor) -> bool:
+def _is_factor_call(factor: Factor) -> bool:
     return factor.code.startswith(("C(", "factor(", "as_factor("))
 
 
@@ -357,7 +360,7 @@ def _frozen(value: Any) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
-def _spread(values: Matrix, rows: np.ndarray) -> Matrix:
+def _in_all_rows(values: Matrix, rows: np.ndarray) -> Matrix:
     """`values` in the `rows` of a mask, and NaN in the others."""
     if rows.all():
         return values

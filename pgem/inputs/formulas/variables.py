@@ -84,14 +84,14 @@ class Variables:
 
     def required(self, name: str) -> str:
         """A variable, by its own name or by that of a factor that is made of it alone."""
+        if name in self:
+            return name
         for factor in self.encoder.factors:
-            if name not in self and factor.text == name and len(own := self._in(factor)) == 1:
+            if factor.text == name and len(own := self._variables_in(factor)) == 1:
                 return own[0]
-        if name not in self:
-            raise ValueError(f"The formula has no variable {name!r} among {list(self)}.")
-        return name
+        raise ValueError(f"The formula has no variable {name!r} among {list(self)}.")
 
-    def _in(self, factor: Factor) -> list[str]:
+    def _variables_in(self, factor: Factor) -> list[str]:
         return [name for name in dict.fromkeys(factor.variables) if name in self.columns]
 
     def encoded(self, changes: dict[str, Column] | None = None) -> Encoding:
@@ -101,7 +101,7 @@ class Variables:
         """None for a number with a slope. Given the fit's `columns`, the reference comes first."""
         column = self.columns[name]
         own = set(column.as_levels().used_levels())
-        for factor in (f for f in self.encoder.factors if self._in(f) == [name]):
+        for factor in (f for f in self.encoder.factors if self._variables_in(f) == [name]):
             levels = self._coded(factor, columns)
             if levels is not None and (factor.method == "lookup" or own <= set(levels)):
                 return Levels(name, {level: level for level in levels})
@@ -118,19 +118,20 @@ class Variables:
         parts = {part.strip() for name in columns for part in name.split(":")} | set(columns)
         return sorted(levels, key=lambda level: f"{factor.text}[T.{level}]" in parts)
 
-    def _steps(self, name: str) -> dict[Factor, Column | None]:
+    def _levels_by_factor(self, name: str) -> dict[Factor, Column | None]:
         """For each factor that uses a variable, its levels in these rows, if it has any."""
-        factors = (f for f in (*self.encoder.factors, *self.encoder.offsets) if name in self._in(f))
+        factors = *self.encoder.factors, *self.encoder.offsets
+        users = [factor for factor in factors if name in self._variables_in(factor)]
         n = int(self.rows.sum())
         return {
             f: self.encoder.column_of(f, self.columns, n) if f.method == "python" else None
-            for f in factors
+            for f in users
         }
 
     def _bands(self, name: str, columns: Sequence[str]) -> Levels | None:
         """Those of a number that the formula only cuts or compares, each with a value within it."""
-        steps = self._steps(name)
-        if any(made is None or self._in(f) != [name] for f, made in steps.items()):
+        steps = self._levels_by_factor(name)
+        if any(made is None or self._variables_in(f) != [name] for f, made in steps.items()):
             return None
         made = [column for column in steps.values() if column is not None]
         orders = [self._coded(factor, columns) or [False, True] for factor in steps]
@@ -233,7 +234,7 @@ class Variables:
 
     def slope(self, name: str) -> tuple[Encoding, float] | None:
         """The derivative of X and the offset in a number, and its spread. None if they jump."""
-        if any(made is not None for made in self._steps(name).values()):
+        if any(made is not None for made in self._levels_by_factor(name).values()):
             return None
         values = np.asarray(self.columns[name].numbers(), float)
         spread = values.std() or np.abs(values).max() or 1
