@@ -30,9 +30,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
     """How much higher the log-likelihood of the first of two unpenalised fits is."""
     # The smaller fit may use a column that is aliased in the larger.
-    problem, theta, eta, *_ = restore(
-        larger.replace(aliased=jnp.zeros_like(larger.aliased)), inputs
-    )
+    problem, theta, eta = restore(larger.replace(aliased=jnp.zeros_like(larger.aliased)), inputs)
     products = _products_needed(*constant((problem, theta)))
     eta -= _rounding(constant(problem).eta_change, theta, products)
     r = problem.likelihood.dispersion if problem.likelihood.estimates_dispersion else None
@@ -69,7 +67,7 @@ def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
 @executable(rounds=100)
 def at_the_limit(inputs: Inputs, fit: Fit) -> Fit:
     """A separated fit with the likelihood that it tends to. Its solver stopped once it was sure."""
-    problem, theta, eta, *_ = restore(fit, inputs)
+    problem, theta, eta = restore(fit, inputs)
     state = State.at(problem, theta, eta).replace(memory=newton.Memory.of(problem, exact=True))
     state = newton.descend(problem, state, jnp.int32(tuning.MOST_STEPS), _has_levelled_off)
     problem = problem.at(state.dispersion)

@@ -14,13 +14,13 @@ from pgem.design import Levels
 from pgem.inference.conclusion import conclude
 from pgem.inference.covariance import as_survey
 from pgem.inference.deviance import both_deviances
+from pgem.inference.restoring import restore
 from pgem.inputs import Inputs
 from pgem.numerics import all_of, any_of, count, eps
 from pgem.numerics.blocks import BlockCovariance
 from pgem.numerics.compilation import executable
 from pgem.numerics.segments import sums, take
 from pgem.objective import Problem
-from pgem.objective.binding import bind_before_rank_check
 from pgem.results import Fit, Status, status_of
 from pgem.solvers import Outcome
 
@@ -74,13 +74,12 @@ def without_them(inputs: Inputs, sides: Array) -> Inputs:
 def with_them(inputs: Inputs, sides: Array, rest: Fit) -> Fit:
     """The fit of all the rows, from that of the `rest`, whose covariance it keeps."""
     design = _levels(inputs)
-    problem = bind_before_rank_check(inputs).without(jnp.pad(rest.aliased, (1, 0)))
-    theta = problem.to_theta(rest)
+    problem, theta, eta = restore(rest, inputs)
     # Far enough out to leave nothing of the likelihood, and near enough to leave some curvature.
     depth = -0.7 * math.log(eps(theta))
     toward = take(sides, design.level)
     ends = _beyond(problem, jnp.array([-1, 1], theta.dtype), depth)
-    short = jnp.where(toward < 0, ends[0], ends[1]) - toward * problem.predictor(theta)
+    short = jnp.where(toward < 0, ends[0], ends[1]) - toward * eta
     short = jnp.where(problem.likelihood.informed > 0, short, -jnp.inf)
     needed = jnp.full_like(theta, -jnp.inf).at[design.level].max(short)
     moves = jnp.where(sides != 0, sides * needed, 0)
@@ -90,7 +89,6 @@ def with_them(inputs: Inputs, sides: Array, rest: Fit) -> Fit:
     status = status_of((rest.converged, Status.SEPARATED), otherwise=rest.status)
     r = rest.dispersion if problem.likelihood.estimates_dispersion else None
     outcome = Outcome(theta, r, status, rest.n_iter, rest.residual)
-    problem = problem.at(r)
     eta = problem.predictor(theta)
     fit = conclude(inputs, problem, outcome, eta, with_derivatives=False)
     if rest.covariance is None:

@@ -171,7 +171,7 @@ def diagnose(
 
 @executable(rounds=30)
 def _diagnose(fit: Fit, inputs: Inputs, key: Array | None) -> Diagnostics:
-    problem, theta, eta, *_ = restore(fit, inputs)
+    problem, theta, eta = restore(fit, inputs)
     likelihood = problem.likelihood
     plain = problem.tangent(eta)
     expected = influence(problem, theta, eta, likelihood.information(eta))

@@ -163,7 +163,7 @@ def _of_mixed(own: OwnModel, rise: float, level: float) -> Intervals:
 @executable(rounds=1000)
 def _profile(fit: Fit, inputs: Inputs, places: Array, rise: Array) -> tuple[Array, ...]:
     # With no shift, theta's intercept is the user's.
-    problem, theta, *_ = restore(fit, inputs, shift=False)
+    problem, theta, _ = restore(fit, inputs, shift=False)
     best = lowest(problem, theta)
     separated = (fit.status == Status.SEPARATED) | (fit.status == Status.NO_EXCESS_ZEROS)
     root = (

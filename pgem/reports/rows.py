@@ -12,7 +12,7 @@ from pgem.families import Binomial
 from pgem.inference.restoring import restore
 from pgem.inputs import Data, Inputs, RowOptions, read_rows_of
 from pgem.inputs.arguments import Features
-from pgem.numerics import is_traced
+from pgem.numerics import eps, is_traced
 from pgem.numerics.compilation import executable
 from pgem.objective import Firth
 from pgem.penalties import Penalty
@@ -89,4 +89,16 @@ def own_rows(
 
 @executable()
 def _agreement(fit: Fit, inputs: Inputs) -> tuple[Array, Array, Array]:
-    return restore(fit, inputs)[3:]
+    """Whether the rows are valid, give the fit's log-likelihood, and give its objective."""
+    problem, theta, eta = restore(fit, inputs)
+    rounding = max(eps(eta) ** 0.6, eps(fit.coef) ** 0.6, 1e-8)
+
+    def agree(found: Array, recorded: Array) -> Array:
+        return jnp.abs(found - recorded) < rounding * (1 + jnp.abs(recorded))  # never, if infinite
+
+    count = jnp.sum(problem.observations)
+    unit = fit.n_obs / count if fit.covariance == "survey" else 1
+    same_rows = agree(unit * problem.likelihood.log_likelihood(eta), fit.log_likelihood)
+    same_rows &= agree(unit * count, fit.n_obs)
+    same_penalty = agree(problem.value(theta, eta), fit.objective)
+    return problem.valid & jnp.isfinite(eta).all(), same_rows, same_penalty
