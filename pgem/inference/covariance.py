@@ -132,10 +132,6 @@ def _has_undeclared_kinks(data: Data) -> bool:
     return found.sparse is not None
 
 
-def _bordered(matrix: Array, edge: Array, corner: Array) -> Array:
-    return jnp.block([[matrix, edge[:, None]], [edge[None], corner.reshape(1, 1)]])
-
-
 def joint_root(root: Array, profile: tuple[Array, Array] | None) -> Array:
     """From the `root` at a fixed r, and what `Adjustment.profile` adds if r is free.
 
@@ -149,7 +145,7 @@ def joint_root(root: Array, profile: tuple[Array, Array] | None) -> Array:
 
 
 def _row_scores(
-    problem: Problem, eta: Array, frequencies: bool, inflation: Array | float
+    problem: Problem, eta: Array, frequencies: bool, inflation: Array | float = 1
 ) -> tuple[Array, Array | None]:
     """In eta, and in log r if it is estimated."""
     # A row of frequency w stands for w independent rows, each with 1/w of its score.
@@ -170,7 +166,8 @@ def score_products(
     meat = -problem.design.gram(-(scores**2), scores if scores.ndim == 2 else None)
     if of_r is None:
         return meat
-    return _bordered(meat, problem.design.rmatvec(scores * of_r), inner(of_r, of_r))
+    edge = problem.design.rmatvec(scores * of_r)
+    return jnp.block([[meat, edge[:, None]], [edge[None], inner(of_r, of_r).reshape(1, 1)]])
 
 
 def _row_meat(problem: Problem, eta: Array, root: Array, kind: str) -> Array:
@@ -220,10 +217,8 @@ def _cluster_meat(
     problem: Problem, eta: Array, root: Array, clusters: Groups
 ) -> tuple[Array, Array]:
     """With the factor G / (G - 1), as `sandwich::vcovCL(type = "HC0")` has; and the count G."""
-    likelihood = problem.likelihood
     groups = (clusters.labels, clusters.bound)
-    scores = likelihood.gradient(eta)
-    of_r = problem.adjustment.scores(problem, eta) if likelihood.estimates_dispersion else None
+    scores, of_r = _row_scores(problem, eta, frequencies=False)
 
     def summed(way: Array) -> Array:
         return jax.ops.segment_sum(_scores_along(problem, scores, of_r, way), *groups)
@@ -235,7 +230,7 @@ def _cluster_meat(
         if of_r is not None:
             sums = jnp.column_stack([sums, jax.ops.segment_sum(of_r, *groups)])
         sums = matmul(sums, root)
-    count = jnp.sum(jax.ops.segment_sum(likelihood.mass, *groups) > 0, dtype=eta.dtype)
+    count = jnp.sum(jax.ops.segment_sum(problem.likelihood.mass, *groups) > 0, dtype=eta.dtype)
     return matmul(sums.T, sums) * jnp.where(count > 1, count / (count - 1), jnp.nan), count
 
 
