@@ -16,36 +16,27 @@ from jax import Array
 
 from pgem.design import Design, Levels
 from pgem.families import RowCurvature
+from pgem.inference import sandwich
 from pgem.inference.deviance import pearson_dispersion
 from pgem.inputs import Data, Groups
 from pgem.numerics import (
-    all_of,
     any_of,
     diagonal_of,
     einsum,
-    eps,
-    finite_or_zero,
-    inner,
     is_traced,
     matmul,
     per_row,
     ratio,
     root_of,
-    when,
 )
 from pgem.numerics.blocks import BlockCovariance, BlockRoot
-from pgem.numerics.differentiation import constant, with_derivatives_of
 from pgem.numerics.linalg import (
-    WORST_ROUNDINGS,
     InverseRoot,
-    in_basis,
     require_matrix_fits,
     square_root,
     through_root,
 )
-from pgem.numerics.platforms import in_chunks
 from pgem.numerics.pytree import is_pgems
-from pgem.numerics.segments import take
 from pgem.numerics.settings import usual_promotion
 from pgem.objective import Firth, Problem
 from pgem.objective.coordinates import Coordinates, centred_at
@@ -58,8 +49,6 @@ F = TypeVar("F", bound=Fit)
 CORRECTED = ("HC0", "HC1", "HC2", "HC3")
 ROBUST = ("sandwich", "survey", *CORRECTED)
 KINDS = ("observed", "quasi", "complete", "quasi_newton", *ROBUST)
-# The power of 1 - leverage by which a row's score is divided.
-_BY_LEVERAGE = {"HC2": 0.5, "HC3": 1.0}
 
 
 def check_kind(kind: str | None, penalty: Penalty | None, kinds: tuple[str, ...] = KINDS) -> None:
@@ -75,9 +64,9 @@ def check_kind(kind: str | None, penalty: Penalty | None, kinds: tuple[str, ...]
 
 def check_request(kind: str | None, data: Data) -> None:
     model = data.model
-    if data.groups is not None and (kind not in ROBUST or kind in _BY_LEVERAGE):
+    if data.groups is not None and (kind not in ROBUST or kind in sandwich.BY_LEVERAGE):
         raise ValueError('clusters= needs covariance="sandwich", or "HC1".')
-    if kind in _BY_LEVERAGE and (model.family.class_shape or model.family.is_joint):
+    if kind in sandwich.BY_LEVERAGE and (model.family.class_shape or model.family.is_joint):
         name = type(model.family).__name__
         raise ValueError(
             f"covariance={kind!r} is not defined for classes or several predictors, as in {name}: "
@@ -144,121 +133,6 @@ def joint_root(root: Array, profile: tuple[Array, Array] | None) -> Array:
     return jnp.column_stack([first, jnp.pad(root, ((0, 1), (0, 0)))])
 
 
-def _row_scores(
-    problem: Problem, eta: Array, frequencies: bool, inflation: Array | float = 1
-) -> tuple[Array, Array | None]:
-    """In eta, and in log r if it is estimated."""
-    # A row of frequency w stands for w independent rows, each with 1/w of its score.
-    share = (
-        root_of(ratio(1, problem.observations)) if frequencies else jnp.ones_like(problem.weights)
-    )
-    share *= inflation
-    scores = per_row(share, eta) * problem.likelihood.gradient(eta)
-    if not problem.likelihood.estimates_dispersion:
-        return scores, None
-    return scores, share * problem.adjustment.scores(problem, eta)
-
-
-def score_products(
-    problem: Problem, eta: Array, frequencies: bool, inflation: Array | float = 1
-) -> Array:
-    scores, of_r = _row_scores(problem, eta, frequencies, inflation)
-    meat = -problem.design.gram(-(scores**2), scores if scores.ndim == 2 else None)
-    if of_r is None:
-        return meat
-    edge = problem.design.rmatvec(scores * of_r)
-    return jnp.block([[meat, edge[:, None]], [edge[None], inner(of_r, of_r).reshape(1, 1)]])
-
-
-def _row_meat(problem: Problem, eta: Array, root: Array, kind: str) -> Array:
-    """From a Gram matrix, or from products with X if its rounding would show in this basis."""
-    inflation = jnp.ones_like(problem.weights)
-    if kind in _BY_LEVERAGE:
-        rows = problem.likelihood.information(eta)
-        spread = finite_or_zero(
-            problem.design.row_variances(problem.hessian(rows).covariance_root())
-        )
-        inflation = (1 - ratio(rows.diagonal * spread, problem.observations)) ** -_BY_LEVERAGE[kind]
-    fixed = constant(problem)
-    scores, of_r = _row_scores(fixed, constant(eta), kind != "survey", constant(inflation))
-
-    def times(way: Array) -> Array:
-        along = _scores_along(fixed, scores, of_r, way)
-        product = fixed.design.rmatvec(per_row(along, eta) * scores).ravel()
-        return product if of_r is None else jnp.append(product, inner(of_r, along))
-
-    def by_products(_: object) -> Array:
-        return in_basis(times, constant(root), problem.costs.products_at_once)
-
-    if _is_thin(root):
-        return by_products(None)
-    meat = score_products(problem, eta, kind != "survey", inflation)
-    whitened = matmul(root.T, matmul(meat, root))
-    meat, squares, found = constant((meat, root**2, whitened))
-    noise = WORST_ROUNDINGS * eps(eta) * matmul(diagonal_of(meat), squares)
-    found = when(any_of(noise > diagonal_of(found)), by_products, found)
-    return with_derivatives_of(found, whitened)
-
-
-def _scores_along(problem: Problem, scores: Array, of_r: Array | None, way: Array) -> Array:
-    """(n,) each row's score in one direction of theta and log r."""
-    size = problem.free.size
-    moves = finite_or_zero(problem.design.matvec(way[:size].reshape(problem.free.shape)))
-    along = (scores * moves).reshape(len(scores), -1).sum(axis=1)
-    return along if of_r is None else along + of_r * way[size]
-
-
-def _is_thin(root: Array) -> bool:
-    """Whether it leaves out the columns of a factor's levels."""
-    return root.shape[1] < len(root)
-
-
-def _cluster_meat(
-    problem: Problem, eta: Array, root: Array, clusters: Groups
-) -> tuple[Array, Array]:
-    """With the factor G / (G - 1), as `sandwich::vcovCL(type = "HC0")` has; and the count G."""
-    groups = (clusters.labels, clusters.bound)
-    scores, of_r = _row_scores(problem, eta, frequencies=False)
-
-    def summed(way: Array) -> Array:
-        return jax.ops.segment_sum(_scores_along(problem, scores, of_r, way), *groups)
-
-    if _is_thin(root):
-        sums = in_chunks(summed, root.T, problem.costs.products_at_once).T
-    else:
-        sums = problem.design.group_sums(scores, *groups).reshape(clusters.bound, -1)
-        if of_r is not None:
-            sums = jnp.column_stack([sums, jax.ops.segment_sum(of_r, *groups)])
-        sums = matmul(sums, root)
-    count = jnp.sum(jax.ops.segment_sum(problem.likelihood.mass, *groups) > 0, dtype=eta.dtype)
-    return matmul(sums.T, sums) * jnp.where(count > 1, count / (count - 1), jnp.nan), count
-
-
-def _within_clusters(design: Levels, counted: Array, clusters: Groups) -> Array:
-    """Shaped as theta: the levels and the intercept, if no level spans two clusters.
-
-    Each level's scores then sum to 0 within its cluster, so the sandwich cannot see its variance.
-    """
-
-    def is_nested(labels: Array) -> Array:
-        one = (
-            jnp.zeros(design.shape[1], labels.dtype)
-            .at[design.level]
-            .max(jnp.where(counted, labels, 0))
-        )
-        return all_of((take(one, design.level) == labels) | ~counted)
-
-    nested = is_nested(clusters.labels)
-    nested = nested if clusters.crossed is None else nested | is_nested(clusters.crossed[0].labels)
-    return jnp.full(design.shape[1], nested).at[design.others[1:]].set(False)
-
-
-def _without_negative_part(meat: Array) -> Array:
-    """A difference of sandwiches can have a negative variance in some directions."""
-    values, vectors = jnp.linalg.eigh(constant(meat))
-    return meat - matmul(vectors * jnp.minimum(values, 0), vectors.T)
-
-
 def with_errors(
     fit: Fit,
     problem: Problem,
@@ -287,16 +161,14 @@ def with_errors(
         profile = problem.adjustment.profile(problem, eta, inverse, finite)
     root = joint_root(observed, profile)
     if clusters is not None:
-        meat, count = _cluster_meat(problem, eta, root, clusters)
-        if clusters.crossed is not None:  # Cameron, Gelbach & Miller (2011)
-            second, both = (_cluster_meat(problem, eta, root, own) for own in clusters.crossed)
-            meat = _without_negative_part(meat + second[0] - both[0])
-            count = jnp.minimum(count, second[1])
+        meat, count = sandwich.cluster_meat(problem, eta, root, clusters)
         fit = fit.replace(n_clusters=count.astype(jnp.int32))
         if isinstance(problem.design, Levels):
-            errorless = _within_clusters(problem.design, problem.likelihood.mass > 0, clusters)
+            errorless = sandwich.within_clusters(
+                problem.design, problem.likelihood.mass > 0, clusters
+            )
     elif fit.covariance in ROBUST:
-        meat = _row_meat(problem, eta, root, fit.covariance)
+        meat = sandwich.row_meat(problem, eta, root, fit.covariance)
     if meat is not None and fit.covariance == "HC1":
         left = fit.n_obs - jnp.sum(problem.free, dtype=eta.dtype)
         meat *= jnp.where(left > 0, (fit.n_obs - (clusters is not None)) / left, jnp.nan)

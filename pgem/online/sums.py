@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.inference.covariance import score_products
 from pgem.inference.deviance import deviance
+from pgem.inference.sandwich import score_products
 from pgem.inputs import Data, Inputs
 from pgem.numerics import eps, largest, per_row
 from pgem.numerics.arrays import rounded_up
