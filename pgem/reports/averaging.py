@@ -176,13 +176,14 @@ class Averaging:
         fit: Fit,
         data: Features,
         offset: PerRow,
-        shares: Callable[[int], Any],
+        weights: PerRow,
+        trials: PerRow,
         *,
         zero: PerRow = None,
         random: str | None = None,
         link: bool = False,
     ) -> None:
-        """`shares` gives the rows' mass from their number. `random` is as in `predict`."""
+        """The arguments are as in `marginal_effects`. With `link`, eta itself is averaged."""
         self.notes: dict[str, None] = {NO_LEVEL_ERRORS: None} if lacks_level_errors(fit) else {}
         if fit.is_mixed and (random := random or "average") in ("average", "zero"):
             self.notes[RANDOM_NOTES[str(random)]] = None
@@ -192,7 +193,7 @@ class Averaging:
         self.model = _Model(fit.unnamed(), slopes, link)
         table = read_table(data)
         X, total = read_columns(fit, data, offset, zero)
-        mass = shares(X.shape[0])
+        self.mass = mass = mass_of(fit, data, X.shape[0], weights, trials)
         counted = True if is_traced(mass) else mass > 0
         self.variables = None
         if table is not None and fit.encoder is not None:

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from pgem.numerics.arrays import namespace_of
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.prediction import Result
-from pgem.reports.averaging import Averaging, Found, mass_of
+from pgem.reports.averaging import Averaging, Found
 from pgem.reports.estimates import Estimates, quantile_of, with_errors
 from pgem.reports.layout import class_labels, one_fit
 from pgem.results import Fit
@@ -74,15 +74,12 @@ def marginal_effects(
     (('arm[T.drug]',), 0.3)
     """
     fit = one_fit(fit)
-    mass = functools.cache(lambda n: mass_of(fit, data, n, weights, trials))
     averaging = functools.partial(Averaging, fit, data, offset, zero=zero, random=random)
-    whole = averaging(mass)
+    whole = averaging(weights, trials)
     groups = {"": whole}
     if by is not None:
-        groups = {
-            title: averaging(functools.partial(_within, rows, mass))
-            for title, rows in _groups(by, data, mass).items()
-        }
+        masks = _groups(by, data, whole.mass > 0)
+        groups = {title: averaging(whole.mass * mask, trials=1) for title, mask in masks.items()}
     terms, parts = [], []
     for title, rows in groups.items():
         names, found = _effects(rows, whole.variables, ratio)
@@ -104,20 +101,14 @@ def marginal_effects(
     )
 
 
-def _within(rows: np.ndarray, mass: Callable[[int], np.ndarray], n: int) -> np.ndarray:
-    return mass(n) * rows
-
-
-def _groups(by: PerRow, data: Features, mass: Callable[[int], np.ndarray]) -> dict[str, np.ndarray]:
-    """The rows of each, by its title."""
-    table = read_table(data)
-    column = named_column("by", by, table).as_levels()
-    n = table.n_rows if table else np.shape(data)[0]
-    if column.values.shape != (n,):
-        raise ValueError(f"by has shape {column.values.shape}, but there are {n} rows.")
-    if len(levels := column.used_levels(mass(n) > 0)) > _MOST_GROUPS:
+def _groups(by: PerRow, data: Features, counted: np.ndarray) -> dict[str, np.ndarray]:
+    """A mask of each group's rows, by its title. A group needs a row that is `counted`."""
+    column = named_column("by", by, read_table(data)).as_levels()
+    if column.values.shape != counted.shape:
+        raise ValueError(f"by has shape {column.values.shape}, but there are {len(counted)} rows.")
+    if len(levels := column.used_levels(counted)) > _MOST_GROUPS:
         raise ValueError(f"by has {len(levels):,} groups, and the limit is {_MOST_GROUPS}: cut it.")
-    places = column.places_in(levels, mass(n) > 0)
+    places = column.places_in(levels, counted)
     name = f"{by} = " if isinstance(by, str) else ""
     return {f" | {name}{level}": places == i for i, level in enumerate(levels)}
 
@@ -179,9 +170,7 @@ def average_predictions(
 
     The interval is Wald's for its log odds or logarithm, so it holds no impossible value.
     """
-    rows = Averaging(
-        fit, data, offset, lambda n: mass_of(fit, data, n, weights, trials), random=random
-    )
+    rows = Averaging(fit, data, offset, weights, trials, random=random)
     found = with_errors(rows.model.fit, *stacked(rows.at(settings)), quantile_of(fit, level))
     mean = np.asarray(found.estimate, float)
     share = mean if fit.family.has_labels else 0

@@ -81,7 +81,7 @@ def marginal_means(
     if not link and (fit.family.is_joint or fit.family.class_shape or random == "average"):
         found = average_predictions(fit, grid, at, level, 1, 1, random, offset)
     else:
-        rows = Averaging(fit, grid, offset, np.ones, random=random, link=True)
+        rows = Averaging(fit, grid, offset, weights=1, trials=1, random=random, link=True)
         found = with_errors(
             rows.model.fit, *stacked(rows.at(at)), quantile := quantile_of(fit, level)
         )
