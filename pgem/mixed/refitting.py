@@ -31,7 +31,7 @@ class Optimum(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class OwnModel:
-    """A mixed fit, and rows that have been shown to be its own."""
+    """A mixed fit, the rows that are given as its own, and the optimum on those rows."""
 
     fit: MixedFit
     data: Data
@@ -74,13 +74,12 @@ class OwnModel:
         if int(state.status) == Status.INVALID_INPUT:
             data.explain()
         state = search.descend(marginal, limits, state)
-        found, fitted = float(state.point.value), float(fit.objective)
-        if not abs(found - fitted) < 0.01 + 64 * eps(fit.coef) * abs(fitted):
-            raise ValueError(
-                f"{method} needs the rows that were fitted, but these do not reproduce the fit's "
-                "log-likelihood. Pass the same data, with the same trials=, weights= and offset=."
-            )
         return cls(fit, data, inputs, groupings, pattern, Optimum(marginal, basis, limits, state))
+
+    @property
+    def reproduces_fit(self) -> bool:
+        found, fitted = float(self.optimum.state.point.value), float(self.fit.objective)
+        return abs(found - fitted) < 0.01 + 64 * eps(self.fit.coef) * abs(fitted)
 
     def without(self, dropped: np.ndarray) -> MixedFit:
         """The fit without these of its parameters."""

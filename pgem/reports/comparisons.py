@@ -293,7 +293,7 @@ def drop1(
     2.027
     """
     _require_likelihood("drop1", fit := one_fit(fit))
-    own = _own("drop1", fit, rows, options, random)
+    own = own_rows("drop1", fit, rows, options, random, statuses=_WITH_A_LIKELIHOOD)
     columns = _columns_of_terms(fit, own.data)
     terms = {
         _title(term): mask
@@ -310,7 +310,7 @@ def _in_sequence(
     fit: Fit, rows: tuple[Features, ...], options: RowOptions, random: Random
 ) -> Tests:
     _require_likelihood("anova", fit)
-    own = _own("anova", fit, rows, options, random)
+    own = own_rows("anova", fit, rows, options, random, statuses=_WITH_A_LIKELIHOOD)
     columns = _columns_of_terms(fit, own.data)
     smaller, whole = _refits(own, np.logical_or.accumulate([*columns.values()][::-1])[::-1])
     tested = (False, *[True] * len(columns))
@@ -318,14 +318,6 @@ def _in_sequence(
     heading = "Likelihood-ratio tests of adding the terms in order"
     terms = ("NULL", *map(_title, columns))
     return tests.replace(terms=terms, heading=heading, notes=_caveats([fit]))
-
-
-def _own(
-    method: str, fit: Fit, rows: tuple[Features, ...], options: RowOptions, random: Random
-) -> OwnRows | OwnModel:
-    if isinstance(fit, MixedFit):
-        return OwnModel.of(method, fit, rows, options, random)
-    return own_rows(method, fit, rows, options, "", statuses=_WITH_A_LIKELIHOOD)
 
 
 def _tests(

@@ -1,6 +1,5 @@
 """`pgem.diagnose`."""
 
-import math
 from typing import ClassVar, Unpack
 
 import jax
@@ -17,7 +16,6 @@ from pgem.inputs import Inputs, RowOptions
 from pgem.inputs.arguments import Features
 from pgem.inputs.arrays.padding import first_rows
 from pgem.inputs.tables.table import labels_of_rows
-from pgem.mixed import MixedFit
 from pgem.mixed.influence import drawn_eta, spreads
 from pgem.mixed.laplace import Evaluation, Marginal
 from pgem.mixed.refitting import OwnModel
@@ -32,7 +30,7 @@ from pgem.penalties import Penalty
 from pgem.prediction import Result
 from pgem.reports.checks import simulated
 from pgem.reports.layout import class_labels, coefficient_count, one_fit
-from pgem.reports.rows import own_rows, require_status
+from pgem.reports.rows import own_rows
 from pgem.reports.table import Report, Summary
 from pgem.results import Fit
 
@@ -145,25 +143,20 @@ def diagnose(
     2.0
     """
     fit = one_fit(fit)
-    size = (fit.coef.shape[0] + 1) * math.prod(fit.family.class_shape)
-    require_matrix_fits(size, "diagnose", "Fit fewer columns.")
+    require_matrix_fits(fit.coef.size + fit.intercept.size, "diagnose", "Fit fewer columns.")
     if key is not None and fit.family.class_shape:
         raise ValueError("Classes with no order have no quantile residuals: leave key= out.")
     drawn = as_key(0 if key is None else key)
-    if isinstance(fit, MixedFit):
-        require_status("diagnose", fit)
-        model = OwnModel.of("diagnose", fit, rows, options, random)
-        marginal, *_, state = model.optimum
-        found = _of_mixed(fit.unnamed(), model.inputs, marginal, state.point, drawn)
-        n, found = model.data.shape[0], found.replace(notes=_GIVEN_EFFECTS)
+    remedy = "diagnose needs the fit's own penalty= and standardize=, to reproduce its objective."
+    own = own_rows("diagnose", fit, rows, options, random, remedy, penalty, standardize)
+    if isinstance(own, OwnModel):
+        marginal, *_, state = own.optimum
+        found = _of_mixed(fit.unnamed(), own.inputs, marginal, state.point, drawn)
+        found = found.replace(notes=_GIVEN_EFFECTS)
     else:
-        remedy = (
-            "diagnose needs the fit's own penalty= and standardize=, to reproduce its objective."
-        )
-        own = own_rows("diagnose", fit, rows, options, remedy, penalty, standardize)
         simulates = key is not None or fit.family.is_joint
         found = own.or_nan(_diagnose(own.fit, own.inputs, drawn if simulates else None))
-        n = own.data.shape[0]
+    n = own.data.shape[0]
     trimmed = {name: first_rows(values, n) for name, values in _by_row(found).items()}
     found = found.replace(**trimmed, classes=tuple(class_labels(fit)))
     return found.remarked(row_labels=labels_of_rows(*rows))

@@ -13,7 +13,6 @@ from pgem.inference.profile import bound, lowest
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs, RowOptions
 from pgem.inputs.arguments import Features
-from pgem.mixed import MixedFit
 from pgem.mixed.laplace import entries
 from pgem.mixed.notes import MARGINAL
 from pgem.mixed.profile import bounds
@@ -28,7 +27,7 @@ from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.layout import one_fit, parameter_places, require_level
-from pgem.reports.rows import own_rows, refuse_survey, require_status
+from pgem.reports.rows import own_rows, refuse_survey
 from pgem.reports.table import Report, Summary
 from pgem.results import ConvergenceWarning, Fit, Status, warn
 from pgem.results.status import CONVERGED
@@ -107,13 +106,11 @@ def profile_intervals(
     if fit.family.symmetric:
         raise ValueError(f"{method} needs a reference class: fit Multinomial(reference=True).")
     rise = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
-    if isinstance(fit, MixedFit):
-        require_status(method, fit)
-        return _of_mixed(OwnModel.of(method, fit, rows, options, random), rise, level)
     remedy = f"{method} needs a fit with no penalty, or Firth's. Under a prior, sample_posterior."
-    own = own_rows(
-        method, fit, rows, options, remedy, statuses=(*CONVERGED, Status.SEPARATED), absorbs=False
-    )
+    statuses = CONVERGED if fit.is_mixed else (*CONVERGED, Status.SEPARATED)
+    own = own_rows(method, fit, rows, options, random, remedy, statuses=statuses, absorbs=False)
+    if isinstance(own, OwnModel):
+        return _of_mixed(own, rise, level)
     if fit.covariance in ROBUST:
         warn(
             f"{method} trusts the model's own variance, and ignores this fit's robust errors. "

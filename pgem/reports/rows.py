@@ -12,6 +12,9 @@ from pgem.families import Binomial
 from pgem.inference.restoring import restore
 from pgem.inputs import Data, Inputs, RowOptions, read_rows_of
 from pgem.inputs.arguments import Features
+from pgem.mixed import MixedFit
+from pgem.mixed.refitting import OwnModel
+from pgem.mixed.rows import Random
 from pgem.numerics import eps, is_traced
 from pgem.numerics.compilation import executable
 from pgem.objective import Firth
@@ -35,7 +38,7 @@ class OwnRows(NamedTuple):
         return jax.tree.map(lambda leaf: jnp.where(self.usable, leaf, jnp.nan), tree)
 
 
-def require_status(method: str, fit: Fit, allowed: Collection[Status] = CONVERGED) -> Array:
+def require_status(method: str, fit: Fit, allowed: Collection[Status]) -> Array:
     if is_traced(fit.status):
         return jnp.isin(fit.status, np.array(list(allowed), np.int32))
     if (status := Status(int(fit.status))) not in allowed:
@@ -57,14 +60,22 @@ def own_rows(
     fit: Fit,
     rows: tuple[Features, ...],
     options: RowOptions,
-    remedy: str,
+    random: Random,
+    remedy: str = "",
     penalty: Penalty | None = None,
     standardize: bool = False,
     statuses: Collection[Status] = CONVERGED,
     absorbs: bool = True,
-) -> OwnRows:
-    """A penalised fit is taken for Firth's unless its `penalty` is given, or else gets `remedy`."""
+) -> OwnRows | OwnModel:
+    """Read the rows for `method`, and raise unless they reproduce a fit of one of the `statuses`.
+
+    A penalised fit is taken for Firth's unless its `penalty` is given, or else gets `remedy`.
+    """
     ended_well = require_status(method, fit, statuses)
+    if isinstance(fit, MixedFit):
+        model = OwnModel.of(method, fit, rows, options, random)
+        _require_same_rows(method, model.reproduces_fit)
+        return model
     if fit.is_penalised() and penalty is None:
         if not (isinstance(fit.family, Binomial) and fit.family.link == "logit"):
             raise ValueError(remedy)
@@ -77,14 +88,18 @@ def own_rows(
         return OwnRows(data, inputs, bare, ended_well & valid & same_rows & same_penalty)
     if not valid:
         data.explain()
+    _require_same_rows(method, bool(same_rows))
+    if not same_penalty:
+        raise ValueError(remedy)
+    return OwnRows(data, inputs, bare, ended_well)
+
+
+def _require_same_rows(method: str, same_rows: bool) -> None:
     if not same_rows:
         raise ValueError(
             f"{method} needs the rows that were fitted, but these do not reproduce the fit's "
             "log-likelihood. Pass the same data, with the same trials=, weights= and offset=."
         )
-    if not same_penalty:
-        raise ValueError(remedy)
-    return OwnRows(data, inputs, bare, ended_well)
 
 
 @executable()
