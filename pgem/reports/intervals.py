@@ -1,5 +1,6 @@
 """`pgem.profile_intervals`."""
 
+from collections.abc import Iterator
 from statistics import NormalDist
 from typing import ClassVar, Unpack
 
@@ -13,13 +14,14 @@ from pgem.inference.profile import bound, lowest
 from pgem.inference.restoring import restore
 from pgem.inputs import Inputs, RowOptions
 from pgem.inputs.arguments import Features
-from pgem.mixed.laplace import entries
+from pgem.mixed import MixedFit
+from pgem.mixed.laplace import Marginal, entries
 from pgem.mixed.notes import MARGINAL
 from pgem.mixed.profile import bounds
 from pgem.mixed.refitting import OwnModel
 from pgem.mixed.rows import Random
 from pgem.numerics import is_traced, matmul, per_row
-from pgem.numerics.arrays import as_argument
+from pgem.numerics.arrays import as_argument, on_host
 from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import require_matrix_fits
@@ -36,6 +38,7 @@ from pgem.results.status import CONVERGED
 _HELD_AT_ONCE = 2**22
 # Beside a variance that is this many times its own, an effect has no correlation to speak of.
 _NO_VARIANCE = 1e-16
+_NOT_FOLLOWED = "Some profiles could not be followed, and give NaN: use float64."
 
 
 class Intervals(Report):
@@ -109,56 +112,52 @@ def profile_intervals(
     remedy = f"{method} needs a fit with no penalty, or Firth's. Under a prior, sample_posterior."
     statuses = CONVERGED if fit.is_mixed else (*CONVERGED, Status.SEPARATED)
     own = own_rows(method, fit, rows, options, random, remedy, statuses=statuses, absorbs=False)
-    if isinstance(own, OwnModel):
-        return _of_mixed(own, rise, level)
     if fit.covariance in ROBUST:
         warn(
             f"{method} trusts the model's own variance, and ignores this fit's robust errors. "
             "For robust intervals, use summary or contrast."
         )
-    terms, places = zip(*parameter_places(fit), strict=True)
-    given = as_argument(places, np.int32), as_argument(rise, own.data.dtype)
-    *found, failed = _profile(*constant((own.fit, own.inputs)), *given)
-    _warn_if(failed)
-    estimate, lower, upper = own.or_nan(found)
-    return Intervals(estimate, lower, upper, terms, level)
+    if isinstance(own, OwnModel):
+        terms, found = _of_mixed(own, rise)
+    else:
+        terms, places = zip(*parameter_places(fit), strict=True)
+        given = as_argument(places, np.int32), as_argument(rise, own.data.dtype)
+        found = own.or_nan(_profile(*constant((own.fit, own.inputs)), *given))
+    if not is_traced(found):
+        no_estimate, no_lower, no_upper = (np.isnan(on_host(values)) for values in found)
+        if np.any(~no_estimate & (no_lower | no_upper)):
+            warn(_NOT_FOLLOWED, ConvergenceWarning)
+    estimate, lower, upper = found
+    return Intervals(estimate, lower, upper, terms, level, MARGINAL * fit.is_mixed)
 
 
-def _warn_if(failed: Array | np.bool_) -> None:
-    if not is_traced(failed) and failed:
-        warn("Some profiles could not be followed, and give NaN: use float64.", ConvergenceWarning)
-
-
-def _of_mixed(own: OwnModel, rise: float, level: float) -> Intervals:
+def _of_mixed(own: OwnModel, rise: float) -> tuple[tuple[str, ...], tuple[Array, ...]]:
+    """The terms, and what `_profile` gives for a plain fit."""
     fit, marginal = own.fit, own.optimum.marginal
     errors = np.r_[0, np.zeros_like(fit.coef) if fit.std_errors is None else fit.std_errors]
-    lines = parameter_places(fit)
-    groupings = list(fit.random.items())
-    effects = [
-        (i, *groupings[i], j)
-        for i in marginal.pattern.order
-        for j in range(len(groupings[i][1].names))
-    ]
-    of_random = []
-    for entry, (row, column) in enumerate(zip(*entries(marginal.blocks), strict=True)):
-        (order, grouping, effect, j), k = effects[row], effects[column][3]
-        title = f"sd({effect.names[j]})" if j == k else f"cor({effect.names[k]}, {effect.names[j]})"
-        cov = np.asarray(effect.cov)
-        is_defined = j == k or min(cov[j, j], cov[k, k]) > _NO_VARIANCE * max(cov[j, j], cov[k, k])
-        of_random.append((order, f"{grouping}: {title}", marginal.n_fixed + entry, is_defined))
-    lines = [(*line, not np.isnan(errors[line[1]])) for line in lines]  # type: ignore[misc]
-    terms, places, known = zip(
-        *lines, *(line[1:] for line in sorted(of_random, key=lambda o: o[0])), strict=True
-    )
+    fixed = [(name, place, not np.isnan(errors[place])) for name, place in parameter_places(fit)]
+    terms, places, known = zip(*fixed, *_random_lines(fit, marginal), strict=True)
     found = np.full((3, len(terms)), np.nan, fit.coef.dtype)
     found[:, np.array(known)] = bounds(own.optimum, np.compress(known, places).tolist(), rise)
-    _warn_if(np.any(~np.isnan(found[0]) & np.isnan(found).any(axis=0)))
-    estimate, lower, upper = jax.device_put(tuple(found))
-    return Intervals(estimate, lower, upper, terms, level, MARGINAL)
+    return terms, jax.device_put(tuple(found))
+
+
+def _random_lines(fit: MixedFit, marginal: Marginal) -> Iterator[tuple[str, int, bool]]:
+    """Each deviation and correlation: its title, its place in theta, and whether it is defined."""
+    sizes = [len(entries(effect.blocks)[0]) for effect in fit.random.values()]
+    order = list(marginal.pattern.order)  # of the groupings in theta
+    for i, (grouping, effect) in enumerate(fit.random.items()):
+        first = marginal.n_fixed + sum(sizes[earlier] for earlier in order[: order.index(i)])
+        names, variances = effect.names, np.asarray(effect.cov).diagonal()
+        for place, (j, k) in enumerate(zip(*entries(effect.blocks), strict=True), first):
+            title = f"sd({names[j]})" if j == k else f"cor({names[k]}, {names[j]})"
+            small, large = sorted(variances[[j, k]])
+            yield f"{grouping}: {title}", place, j == k or small > _NO_VARIANCE * large
 
 
 @executable(rounds=1000)
 def _profile(fit: Fit, inputs: Inputs, places: Array, rise: Array) -> tuple[Array, ...]:
+    """The estimates at these `places` in the flat theta, and their lower and upper bounds."""
     # With no shift, theta's intercept is the user's.
     problem, theta, _ = restore(fit, inputs, shift=False)
     best = lowest(problem, theta)
@@ -180,9 +179,4 @@ def _profile(fit: Fit, inputs: Inputs, places: Array, rise: Array) -> tuple[Arra
     batch = max(size for size in range(1, min(most, len(sides)) + 1) if len(sides) % size == 0)
     lower, upper = lax.map(one, (jnp.tile(places, 2), sides), batch_size=batch).reshape(2, -1)
     estimate = jnp.where(per_row(problem.aliased, theta), jnp.nan, theta).ravel()[places]
-    return (
-        estimate,
-        lower,
-        upper,
-        jnp.any(~jnp.isnan(estimate) & (jnp.isnan(lower) | jnp.isnan(upper))),
-    )
+    return estimate, lower, upper
