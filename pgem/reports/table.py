@@ -17,7 +17,7 @@ from pgem.results.batches import Batched
 
 _P_VALUES = ("Pr(>|z|)", "Pr(>|t|)", "p_value")
 _FORMATS = dict.fromkeys(("z value", "t value", "R-hat", "Missing"), ".3f")
-_FORMATS |= dict.fromkeys(("ESS", "df", "n_params"), ".0f") | dict.fromkeys(_P_VALUES, ".3g")
+_FORMATS |= dict.fromkeys(("ESS", "df"), ".0f") | dict.fromkeys(_P_VALUES, ".3g")
 # These are compared by their differences.
 _TOTALS = ("log_likelihood", "deviance", "aic", "statistic")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
@@ -123,16 +123,13 @@ def _cells(
         return [str(terms[i]), *(c for t, values in columns.items() for c in cell(t, values[i]))]
 
     titles = ["", *(c for t in columns for c in ([t, ""] if t in _P_VALUES else [t]))]
-    if folded:
-        lines, done = [titles], 0
-        for start, stop, title in folded:
-            lines += [*map(line, range(done, start)), [title] + [""] * (len(titles) - 1)]
-            done = stop
-        return [*lines, *map(line, range(done, len(terms)))]
-    if not isinstance(terms, range) or len(terms) <= 2 * _SHOWN_ROWS:
-        return [titles, *map(line, range(len(terms)))]
-    first, last = (map(line, range(start, start + _SHOWN_ROWS)) for start in (0, -_SHOWN_ROWS))
-    return [titles, *first, ["..."] + [""] * (len(titles) - 1), *last]
+    if isinstance(terms, range) and len(terms) > 2 * _SHOWN_ROWS:
+        folded = [(_SHOWN_ROWS, len(terms) - _SHOWN_ROWS, "...")]
+    lines, done = [titles], 0
+    for start, stop, title in folded:
+        lines += [*map(line, range(done, start)), [title] + [""] * (len(titles) - 1)]
+        done = stop
+    return [*lines, *map(line, range(done, len(terms)))]
 
 
 class Report(Batched, Pytree):
