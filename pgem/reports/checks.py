@@ -7,7 +7,6 @@ simulation of the other checks has its own.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,22 +20,14 @@ from pgem.numerics import inner, ratio
 SIMULATIONS = 499
 
 
-class Checks(NamedTuple):
-    quantile_residuals: Array
-    dispersion_ratio: Array
-    dispersion_p_value: Array
-    zero_ratio: Array
-    zero_p_value: Array
-
-
 def simulated(
     key: Array,
     inputs: Inputs,
     family: Family,
     dispersion: Array | None,
     drawn_eta: Callable[[Array], Array],
-) -> Checks:
-    """`family` is a function of the main predictor alone."""
+) -> dict[str, Array]:
+    """The simulated fields of `Diagnostics`. `family` depends on the main predictor alone."""
     weights = inputs.usable_weights()
     likelihood = inputs.likelihood(weights)
     repeats = likelihood.observations(weights)
@@ -74,6 +65,10 @@ def simulated(
     # One label to a row has neither a spread nor a share of zeros of its own to check.
     has_counts = jnp.any(size > 1) | (not inputs.family.has_labels)
     ratios, tails = (jnp.where(has_counts, values, jnp.nan) for values in (ratios, tails))
-    return Checks(
-        jnp.where(weights > 0, residuals, jnp.nan), ratios[0], tails[0], ratios[1], tails[1]
-    )
+    return {
+        "quantile_residuals": jnp.where(weights > 0, residuals, jnp.nan),
+        "dispersion_ratio": ratios[0],
+        "dispersion_p_value": tails[0],
+        "zero_ratio": ratios[1],
+        "zero_p_value": tails[1],
+    }

@@ -82,16 +82,9 @@ class Diagnostics(Report):
                 columns |= {f"{k}: {name}": v for k, v in zip(self.classes, values.T, strict=True)}
         notes = [] if self.null_deviance is None else [f"Null deviance: {self.null_deviance:.3f}"]
         notes.append(f"Leave-one-out log-likelihood: {np.nansum(self.loo_log_prob):.3f}")
-        for title, times, tail in (
-            (
-                "Overdispersion: Pearson's statistic is",
-                self.dispersion_ratio,
-                self.dispersion_p_value,
-            ),
-            ("Excess zeros: there are", self.zero_ratio, self.zero_p_value),
-        ):
-            if times is not None and np.isfinite(tail):  # type: ignore[arg-type]
-                notes.append(f"{title} {times:.3g} times what is simulated, p = {tail:.3g}")
+        spread = self.dispersion_ratio, self.dispersion_p_value
+        notes += _check_note("Overdispersion: Pearson's statistic is", *spread)
+        notes += _check_note("Excess zeros: there are", self.zero_ratio, self.zero_p_value)
         notes += self.notes
         return Summary.of("Residuals and influence", range(len(self.leverage)), columns, notes)
 
@@ -100,6 +93,12 @@ _BY_ROW = (*list(Diagnostics.__annotations__)[:6], "quantile_residuals")
 _GIVEN_EFFECTS = (
     "Given the random effects: at their modes, and in simulations drawn given the data.",
 )
+
+
+def _check_note(title: str, times: Array | None, p_value: Array | None) -> list[str]:
+    if p_value is None or not np.isfinite(p_value):
+        return []
+    return [f"{title} {times:.3g} times what is simulated, p = {p_value:.3g}"]
 
 
 def _by_row(found: Diagnostics) -> dict[str, Array]:
@@ -181,7 +180,7 @@ def _diagnose(fit: Fit, inputs: Inputs, key: Array | None) -> Diagnostics:
     if key is None:
         return found
     main = jnp.where(problem.weights > 0, main, 0)
-    return found.replace(**simulated(key, inputs, family, fit.dispersion, lambda _: main)._asdict())
+    return found.replace(**simulated(key, inputs, family, fit.dispersion, lambda _: main))
 
 
 @executable(rounds=1000)
@@ -206,7 +205,7 @@ def _of_mixed(
     checks = simulated(
         key, inputs, family, fit.dispersion, lambda own: drawn_eta(own, given, point.mode)
     )
-    return found.replace(**checks._asdict())
+    return found.replace(**checks)
 
 
 def _unit(fit: Fit, inputs: Inputs) -> Array:
