@@ -20,6 +20,7 @@ from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.objective.coordinates import centred_at
 from pgem.prediction import Result
+from pgem.reports.estimates import as_ratios
 from pgem.reports.layout import one_fit, parameter_places, ratios_note, wald_quantile, wald_tail
 from pgem.reports.table import Report, Summary
 from pgem.results import Fit, Params, warn
@@ -107,24 +108,20 @@ def contrast(
         terms = tuple(f"L{i}" for i in range(len(matrix)))
     if (null := as_float("value", value, fit.coef.dtype)).shape not in ((), (len(terms),)):
         raise ValueError(f"value must be a scalar, or one for each of {len(terms)} hypotheses.")
-    found, aliased = wald_test(fit, matrix, places, null, level, exponentiate)
+    found, aliased = wald_test(fit, matrix, places, null, level)
     if not is_traced(aliased) and aliased:
         raise ValueError("L involves an aliased column, which has no estimate.")
     notes = (f"Intervals at {100 * level:g}%.",) + ((ratios_note(fit),) if exponentiate else ())
+    found = as_ratios(found) if exponentiate else found
     return found.replace(terms=terms, notes=notes)
 
 
 def wald_test(
-    fit: Fit,
-    matrix: Array,
-    places: Sequence[int],
-    value: Array,
-    level: float = 0.95,
-    exponentiate: bool = False,
+    fit: Fit, matrix: Array, places: Sequence[int], value: Array, level: float = 0.95
 ) -> tuple[Contrast, Array]:
     """For a `matrix` over those `places` of the parameters; and whether it meets an aliased one."""
     given = matrix, as_argument(places, np.int32), value, wald_quantile(fit, level)
-    found, aliased = _contrast(fit.unnamed(), *given, exponentiate=exponentiate)
+    found, aliased = _contrast(fit.unnamed(), *given)
     clusters = fit.n_clusters
     if clusters is not None and not is_traced(found) and int(found.joint_df) >= int(clusters):
         warn(
@@ -189,7 +186,7 @@ def _sides(text: str, names: Sequence[str]) -> list[dict[str, float]]:
 
 @executable()
 def _contrast(
-    fit: Fit, matrix: Array, places: Array, value: Array, quantile: Array, *, exponentiate: bool
+    fit: Fit, matrix: Array, places: Array, value: Array, quantile: Array
 ) -> tuple[Contrast, Array]:
     stacked = fit.params.stacked
     weights = jnp.zeros((len(matrix), stacked.size), stacked.dtype).at[:, places].set(matrix)
@@ -219,8 +216,7 @@ def _contrast(
         df = _joint(ratio(matrix, jnp.abs(matrix).max(axis=1, keepdims=True)), error)[1]
         joint = jnp.where(df < fit.n_clusters, joint, jnp.nan)
     each = wald_tail(fit, ((estimate - value) / error) ** 2, jnp.ones_like(df))
-    shown = estimate, estimate - quantile * error, estimate + quantile * error
-    estimate, lower, upper = map(jnp.exp, shown) if exponentiate else shown
+    lower, upper = estimate - quantile * error, estimate + quantile * error
     found = Contrast(estimate, error, each, joint, df, wald_tail(fit, joint, df), (), lower, upper)
     return found, unknown.any()
 

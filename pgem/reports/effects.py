@@ -18,7 +18,7 @@ from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.prediction import Result
 from pgem.reports.averaging import Averaging, Found
-from pgem.reports.estimates import Estimates, quantile_of, with_errors
+from pgem.reports.estimates import Estimates, as_ratios, quantile_of, with_errors
 from pgem.reports.layout import class_labels, one_fit
 from pgem.results import Fit
 
@@ -90,8 +90,7 @@ def marginal_effects(
     effects = with_errors(whole.model.fit, estimate, moves, quantile_of(fit, level))
     notes = [*dict.fromkeys(note for rows in groups.values() for note in rows.notes)]
     if ratio:
-        ends = {name: jnp.exp(getattr(effects, name)) for name in ("estimate", "lower", "upper")}
-        effects = effects.replace(**ends)
+        effects = as_ratios(effects)
         notes.insert(0, "Standard errors and tests are of the ratios' logarithms.")
     return effects.replace(
         terms=tuple(terms),

@@ -1,7 +1,7 @@
 """The report of figures that are derived from a fit, with delta-method errors."""
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from pgem.reports.layout import wald_quantile, wald_tail
 from pgem.reports.table import Report, Summary, long_factors
 from pgem.results import Fit
 
+R = TypeVar("R", bound=Report)
 Quantile = tuple[Array, Array]  # a level, and half the width of its interval in standard errors
 
 
@@ -82,3 +83,9 @@ def with_errors(fit: Fit, estimate: Array, moves: Array | None, quantile: Quanti
         error = jnp.where(jnp.isnan(estimate), error, root_of(jnp.sum(moves**2, axis=-1)))
     p_value = wald_tail(fit, (estimate / error) ** 2, jnp.ones_like(z))
     return Estimates(estimate, error, estimate - z * error, estimate + z * error, p_value, level)
+
+
+def as_ratios(report: R) -> R:
+    """With its estimates and their intervals exponentiated."""
+    ends = {name: jnp.exp(getattr(report, name)) for name in ("estimate", "lower", "upper")}
+    return report.replace(**ends)

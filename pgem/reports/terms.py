@@ -18,13 +18,14 @@ from pgem.inputs.formulas.syntax import INTERCEPT, title_of
 from pgem.inputs.formulas.variables import Encoders, Variables
 from pgem.inputs.tables.table import read_table
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import as_argument
+from pgem.numerics.arrays import as_argument, cast_leaves
 from pgem.numerics.blocks import BlockRoot
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
 from pgem.reports.averaging import mass_of
 from pgem.reports.contrasts import Contrast, wald_test
+from pgem.reports.estimates import as_ratios
 from pgem.reports.layout import one_fit, ratios_note, require_level, residual_df, wald_tail
 from pgem.reports.means import levels_of, reference_grid
 from pgem.reports.table import Report, Summary
@@ -233,24 +234,18 @@ def pairwise(
     )
     found = wald_test(fit, matrix, range(1, matrix.shape[1] + 1), as_argument(0, matrix.dtype))[0]
 
-    estimate, error = (
-        np.where(known, np.asarray(a, float), np.nan) for a in (found.estimate, found.std_error)
-    )
+    error = np.where(known, np.asarray(found.std_error, float), np.nan)
+    estimate = np.where(np.isfinite(error), np.asarray(found.estimate, float), np.nan)
     df = np.inf if fit.scale is None else float(residual_df(fit))
     p_value, quantile = _adjusted(np.abs(estimate / error), len(levels), df, adjust, level)
-    shown = {"estimate": 0, "lower": -quantile, "upper": quantile}
-    numbers = {name: estimate + times * error for name, times in shown.items()}
-    numbers = {name: np.exp(v) if exponentiate else v for name, v in numbers.items()}
+    numbers = {"estimate": estimate, "std_error": error, "p_value": p_value}
+    numbers |= {"lower": estimate - quantile * error, "upper": estimate + quantile * error}
+    found = found.replace(**jax.device_put(cast_leaves(numbers, matrix.dtype)))
+    found = as_ratios(found) if exponentiate else found
     notes = [f"Intervals at {100 * level:g}%. Adjustment for {len(pairs)} comparisons: {adjust}."]
     notes += [ratios_note(fit)] if exponentiate else []
     notes += ["Given the random effects: a comparison within one group."] * fit.is_mixed
     return found.replace(
-        **jax.device_put(
-            {
-                k: v.astype(matrix.dtype)
-                for k, v in (numbers | {"p_value": p_value, "std_error": error}).items()
-            }
-        ),
         terms=tuple(f"{a} {'/' if exponentiate else '-'} {b}" for a, b in pairs),
         notes=(*notes, *[NOT_ESTIMABLE] * (not known.all())),
     )
