@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pgem.families import Family, NegativeBinomial, Poisson, ZeroInflated
 from pgem.fitting import fit_inputs
 from pgem.inference.covariance import ROBUST
 from pgem.inference.likelihood_ratio import at_the_limit, log_likelihood_ratio
@@ -31,7 +30,7 @@ from pgem.reports.layout import (
     family_title,
     one_fit,
 )
-from pgem.reports.nesting import are_nested, differ_in_variances
+from pgem.reports.nesting import are_nested, is_on_boundary
 from pgem.reports.rows import OwnRows, own_rows, refuse_survey, require_status
 from pgem.reports.table import Report, Summary
 from pgem.results import Fit, Status, warn, warn_of
@@ -118,7 +117,7 @@ def anova(*fits: Result | Features, random: Random = None, **options: Unpack[Row
     models = [one_fit(fit) for fit in fits]
     for fit in models:
         _require_likelihood("anova", fit)
-    on_boundary = (False, *itertools.starmap(_is_on_boundary, itertools.pairwise(models)))
+    on_boundary = (False, *itertools.starmap(is_on_boundary, itertools.pairwise(models)))
     bare = [fit.unnamed() for fit in models]
     verdicts = [True, *itertools.starmap(are_nested, itertools.pairwise(models))]
     tested = tuple(i > 0 and nested is not False for i, nested in enumerate(verdicts))
@@ -169,41 +168,6 @@ def _require_likelihood(method: str, fit: Fit) -> None:
         )
     refuse_survey(method, fit)
     require_status(method, fit, _WITH_A_LIKELIHOOD)
-
-
-def _is_on_boundary(one: Fit, other: Fit) -> bool:
-    """Whether only one estimates r, or some variance. Raises if they cannot be compared."""
-    if not is_traced((one, other)):
-        digests = {int(fit.digest) for fit in (one, other) if fit.digest is not None} - {0}
-        if len(digests) > 1 or not np.isclose(one.n_obs, other.n_obs, rtol=1e-5):
-            raise ValueError(
-                f"anova needs fits of the same rows, but these ({float(one.n_obs):g} and "
-                f"{float(other.n_obs):g} observations) differ in y, trials, weights or order. Drop "
-                "the rows that any model lacks, and fit all on that table."
-            )
-    if len({fit.quadrature for fit in (one, other) if isinstance(fit, MixedFit)}) > 1:
-        raise ValueError("These fits differ in quadrature=, which moves the log-likelihood too.")
-    if getattr(one.family, "link", "logit") != getattr(other.family, "link", "logit"):
-        raise ValueError("Fits with different links are not nested. Compare their aic.")
-    inflated = [fit.family for fit in (one, other) if fit.family.has_zero_part]
-    if len({*map(type, inflated)}) > 1 or (len(inflated) == 1 and not _may_vanish(inflated[0])):
-        raise ValueError(
-            "A plain count is nested only in a ZeroInflated one without zero=, and no Hurdle is in "
-            "another family. Compare their aic."
-        )
-    families = [getattr(fit.family, "family", fit.family) for fit in (one, other)]
-    sizes = [getattr(family, "r", None) for family in families]
-    if not is_traced(sizes) and all(r is not None for r in sizes) and sizes[0] != sizes[1]:
-        raise ValueError("Negative binomials with different known r are not nested.")
-    if type(families[0]) is type(families[1]):
-        return differ_in_variances(one, other) or len(inflated) == 1
-    if {*map(type, families)} == {Poisson, NegativeBinomial} and sizes == [None, None]:
-        return True
-    raise ValueError("anova needs fits of one family, or a Poisson and a NegativeBinomial().")
-
-
-def _may_vanish(family: Family) -> bool:
-    return isinstance(family, ZeroInflated) and not family.zero_columns
 
 
 def _caveats(fits: list[Fit]) -> tuple[str, ...]:

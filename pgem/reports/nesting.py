@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from pgem.families import Family, NegativeBinomial, Poisson, ZeroInflated
 from pgem.inputs.arrays.sketches import spans
 from pgem.inputs.formulas.syntax import variables_of
 from pgem.mixed import MixedFit
@@ -22,10 +23,40 @@ def are_nested(one: Fit, other: Fit) -> bool | None:
     return True if True in verdicts else None if None in verdicts else False
 
 
-def differ_in_variances(one: Fit, other: Fit) -> bool:
-    """Whether one has a random effect that the other lacks."""
-    first, second = ({own[:2] for own in _covariances(fit)} for fit in (one, other))
-    return first != second
+def is_on_boundary(one: Fit, other: Fit) -> bool:
+    """Whether only one has r, some variance or excess zeros. Raises if they cannot be compared."""
+    if not is_traced((one, other)):
+        digests = {int(fit.digest) for fit in (one, other) if fit.digest is not None} - {0}
+        if len(digests) > 1 or not np.isclose(one.n_obs, other.n_obs, rtol=1e-5):
+            raise ValueError(
+                f"anova needs fits of the same rows, but these ({float(one.n_obs):g} and "
+                f"{float(other.n_obs):g} observations) differ in y, trials, weights or order. Drop "
+                "the rows that any model lacks, and fit all on that table."
+            )
+    if len({fit.quadrature for fit in (one, other) if isinstance(fit, MixedFit)}) > 1:
+        raise ValueError("These fits differ in quadrature=, which moves the log-likelihood too.")
+    if getattr(one.family, "link", "logit") != getattr(other.family, "link", "logit"):
+        raise ValueError("Fits with different links are not nested. Compare their aic.")
+    inflated = [fit.family for fit in (one, other) if fit.family.has_zero_part]
+    if len({*map(type, inflated)}) > 1 or (len(inflated) == 1 and not _may_vanish(inflated[0])):
+        raise ValueError(
+            "A plain count is nested only in a ZeroInflated one without zero=, and no Hurdle is in "
+            "another family. Compare their aic."
+        )
+    families = [getattr(fit.family, "family", fit.family) for fit in (one, other)]
+    sizes = [getattr(family, "r", None) for family in families]
+    if not is_traced(sizes) and all(r is not None for r in sizes) and sizes[0] != sizes[1]:
+        raise ValueError("Negative binomials with different known r are not nested.")
+    if type(families[0]) is type(families[1]):
+        first, second = ({own[:2] for own in _covariances(fit)} for fit in (one, other))
+        return first != second or len(inflated) == 1
+    if {*map(type, families)} == {Poisson, NegativeBinomial} and sizes == [None, None]:
+        return True
+    raise ValueError("anova needs fits of one family, or a Poisson and a NegativeBinomial().")
+
+
+def _may_vanish(family: Family) -> bool:
+    return isinstance(family, ZeroInflated) and not family.zero_columns
 
 
 def _contains(large: Fit, small: Fit) -> bool | None:
