@@ -79,10 +79,10 @@ class Tests(Report):
     notes: tuple[str, ...] = static(default=())
     __test__ = False  # for pytest
     _unbatched_axes: ClassVar = "statistic", 1
+    _column_names: ClassVar = "log_likelihood", "deviance", "aic", "statistic", "df", "p_value"
 
     def _table(self) -> Summary:
-        columns = {name: getattr(self, name) for name in list(Tests.__annotations__)[:6]}
-        return Summary.of(self.heading, self.terms, columns, self.notes)
+        return Summary.of(self.heading, self.terms, self._columns(), self.notes)
 
 
 @in_data_precision

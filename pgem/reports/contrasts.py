@@ -49,13 +49,12 @@ class Contrast(Report):
     upper: Array | None = None
     notes: tuple[str, ...] = static(default=())
     _unbatched_axes: ClassVar = "estimate", 1
+    _column_names: ClassVar = "estimate", "std_error", "p_value", "lower", "upper"
 
     def _table(self) -> Summary:
-        names = "estimate", "std_error", "p_value", "lower", "upper"
-        columns = {name: values for name in names if (values := getattr(self, name)) is not None}
         joint = f"{float(self.joint_statistic):.5g} on {float(self.joint_df):.0f} df"
         note = f"Joint Wald statistic: {joint}, p = {float(self.joint_p_value):.3g}"
-        return Summary.of("Linear hypotheses", self.terms, columns, [*self.notes, note])
+        return Summary.of("Linear hypotheses", self.terms, self._columns(), [*self.notes, note])
 
 
 @in_data_precision

@@ -72,10 +72,14 @@ class Diagnostics(Report):
     zero_p_value: Array | None = None
     notes: tuple[str, ...] = static(default=())
     _unbatched_axes: ClassVar = "leverage", 1
+    _column_names: ClassVar = (
+        *("fitted", "pearson_residuals", "deviance_residuals", "leverage", "cooks_distance"),
+        *("loo_log_prob", "quantile_residuals"),
+    )
 
     def _table(self) -> Summary:
         columns = {}
-        for name, own in _by_row(self).items():
+        for name, own in self._columns().items():
             if (values := np.asarray(own)).ndim == 1:
                 columns[name] = values
             else:
@@ -89,7 +93,6 @@ class Diagnostics(Report):
         return Summary.of("Residuals and influence", range(len(self.leverage)), columns, notes)
 
 
-_BY_ROW = (*list(Diagnostics.__annotations__)[:6], "quantile_residuals")
 _GIVEN_EFFECTS = (
     "Given the random effects: at their modes, and in simulations drawn given the data.",
 )
@@ -99,10 +102,6 @@ def _check_note(title: str, times: Array | None, p_value: Array | None) -> list[
     if p_value is None or not np.isfinite(p_value):
         return []
     return [f"{title} {times:.3g} times what is simulated, p = {p_value:.3g}"]
-
-
-def _by_row(found: Diagnostics) -> dict[str, Array]:
-    return {name: own for name in _BY_ROW if (own := getattr(found, name)) is not None}
 
 
 @in_data_precision
@@ -156,7 +155,7 @@ def diagnose(
         simulates = key is not None or fit.family.is_joint
         found = own.or_nan(_diagnose(own.fit, own.inputs, drawn if simulates else None))
     n = own.data.shape[0]
-    trimmed = {name: first_rows(values, n) for name, values in _by_row(found).items()}
+    trimmed = {name: first_rows(values, n) for name, values in found._columns().items()}
     found = found.replace(**trimmed, classes=tuple(class_labels(fit)))
     return found.remarked(row_labels=labels_of_rows(*rows))
 

@@ -41,6 +41,7 @@ class Estimates(Report):
     heading: str = static(default="")
     notes: tuple[str, ...] = static(default=())
     _unbatched_axes: ClassVar = "level", 0
+    _column_names: ClassVar = "estimate", "std_error", "lower", "upper", "p_value"
 
     @classmethod
     def through(
@@ -52,16 +53,13 @@ class Estimates(Report):
         return cls(estimate, std_error, mean(eta - z * error), mean(eta + z * error), None, level)
 
     def _table(self) -> Summary:
-        names = [
-            name for name in list(Estimates.__annotations__)[:5] if getattr(self, name) is not None
-        ]
-        columns = {name: np.asarray(getattr(self, name)) for name in names}
+        columns = {name: np.asarray(values) for name, values in self._columns().items()}
         terms = self.terms
         if self.estimate.ndim == 2 and isinstance(terms, range):
             columns = {
-                f"{k}: {name}": columns[name][:, i]
+                f"{k}: {name}": values[:, i]
                 for i, k in enumerate(self.classes)
-                for name in names
+                for name, values in columns.items()
             }
         elif self.estimate.ndim == 2:
             terms = [f"{k}: {term}" for k in self.classes for term in terms]

@@ -56,12 +56,11 @@ class Intervals(Report):
     level: float = static()
     notes: tuple[str, ...] = static(default=())
     _unbatched_axes: ClassVar = "lower", 1
+    _column_names: ClassVar = "estimate", "lower", "upper"
 
     def _table(self) -> Summary:
-        columns = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
-        return Summary.of(
-            f"{100 * self.level:g}% profile intervals", self.terms, columns, self.notes
-        )
+        heading = f"{100 * self.level:g}% profile intervals"
+        return Summary.of(heading, self.terms, self._columns(), self.notes)
 
 
 @in_data_precision

@@ -136,6 +136,11 @@ class Report(Batched, Pytree):
     """Named arrays, which pass through `jit` and `vmap`, and are shown as a `Summary`."""
 
     keeps_repr: ClassVar[bool] = True
+    _column_names: ClassVar[tuple[str, ...]]  # the fields with a value for each line of the table
+
+    def _columns(self) -> dict[str, Any]:
+        fields = {name: getattr(self, name) for name in self._column_names}
+        return {name: values for name, values in fields.items() if values is not None}
 
     def _table(self) -> Summary:
         raise NotImplementedError

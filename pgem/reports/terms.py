@@ -50,11 +50,11 @@ class WaldTests(Report):
     terms: tuple[str, ...] = static(default=())
     notes: tuple[str, ...] = static(default=())
     _unbatched_axes: ClassVar = "statistic", 1
+    _column_names: ClassVar = "statistic", "df", "p_value"
 
     def _table(self) -> Summary:
-        columns = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value}
         heading = "Wald tests of each term, given all the others"
-        return Summary.of(heading, self.terms, columns, self.notes)
+        return Summary.of(heading, self.terms, self._columns(), self.notes)
 
 
 @in_data_precision
