@@ -71,12 +71,11 @@ def at_the_limit(inputs: Inputs, fit: Fit) -> Fit:
     state = State.at(problem, theta, eta).replace(memory=newton.Memory.of(problem, exact=True))
     state = newton.descend(problem, state, jnp.int32(tuning.MOST_STEPS), _has_levelled_off)
     problem = problem.at(state.dispersion)
-    found = {
-        "log_likelihood": problem.likelihood.log_likelihood(state.eta),
-        "deviance": deviance(problem, state.eta),
-        "residual": state.residual,
-    }
-    return fit.replace(**found)
+    return fit.replace(
+        log_likelihood=problem.likelihood.log_likelihood(state.eta),
+        deviance=deviance(problem, state.eta),
+        residual=state.residual,
+    )
 
 
 def _has_levelled_off(problem: Problem, state: State, step: NewtonStep) -> Array:

@@ -19,7 +19,6 @@ from pgem.mixed.notes import MARGINAL
 from pgem.mixed.refitting import OwnModel
 from pgem.mixed.rows import Random
 from pgem.numerics import eps, is_traced
-from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
@@ -28,6 +27,7 @@ from pgem.reports.layout import (
     chi_square_tail,
     coefficient_count,
     family_title,
+    is_separated,
     one_fit,
 )
 from pgem.reports.nesting import are_nested, is_on_boundary
@@ -171,7 +171,7 @@ def _require_likelihood(method: str, fit: Fit) -> None:
 
 
 def _caveats(fits: list[Fit]) -> tuple[str, ...]:
-    notes = _SEPARATED * any(map(_is_separated, fits)) + MARGINAL * any(f.is_mixed for f in fits)
+    notes = _SEPARATED * any(map(is_separated, fits)) + MARGINAL * any(f.is_mixed for f in fits)
     if any(fit.covariance in ROBUST for fit in fits):
         return *notes, "These tests trust the model's own variance. For robust ones, use contrast."
     scaled = any(fit.scale is not None for fit in fits)
@@ -312,17 +312,13 @@ def _refits(own: OwnRows | OwnModel, dropped: Iterable[np.ndarray]) -> tuple[lis
 
     fits = list(map(without, dropped))
     for each in fits:
-        if not _is_separated(each):  # as the whole model then is, which the table says
+        if not is_separated(each):  # as the whole model then is, which the table says
             warn_of(each.status)
     return fits, own.fit.unnamed() if isinstance(own, OwnModel) else _finished(own.inputs, own.fit)
 
 
-def _is_separated(fit: Fit) -> bool:
-    return not is_traced(fit) and bool(on_host(fit.status) == Status.SEPARATED)
-
-
 def _finished(inputs: Inputs, fit: Fit) -> Fit:
-    return at_the_limit(inputs, fit) if _is_separated(fit) else fit
+    return at_the_limit(inputs, fit) if is_separated(fit) else fit
 
 
 @executable(rounds=10)

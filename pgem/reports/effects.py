@@ -146,12 +146,11 @@ def _logarithm(found: Found) -> Found:
 
 @executable()
 def _quotient(top: Found, bottom: Found) -> Found:
-    mean = jnp.broadcast_to(bottom[0], top[0].shape)
-    quotient = top[0] / mean
-    if top[1] is None or bottom[1] is None:
+    (numerator, top_moves), (mean, mean_moves) = top, bottom
+    quotient = numerator / mean
+    if top_moves is None or mean_moves is None:
         return quotient, None
-    of_mean = jnp.broadcast_to(bottom[1], top[1].shape)
-    return quotient, (top[1] - quotient[..., None] * of_mean) / mean[..., None]
+    return quotient, (top_moves - quotient[..., None] * mean_moves) / mean[..., None]
 
 
 @in_data_precision

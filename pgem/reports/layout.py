@@ -18,7 +18,7 @@ from pgem.numerics.arrays import as_argument, on_host
 from pgem.numerics.compilation import executable
 from pgem.numerics.settings import varying
 from pgem.prediction import Result, fit_of
-from pgem.results import Fit
+from pgem.results import Fit, Status
 
 NO_LEVEL_ERRORS = (
     "The long factor's levels have no robust errors, since they lie within the clusters or number "
@@ -33,6 +33,11 @@ def one_fit(result: Result, *, with_covariance: bool = False) -> Fit:
     if with_covariance and fit.cov is None:
         raise ValueError('This needs standard errors: pass covariance="observed" to fit.')
     return fit
+
+
+def is_separated(fit: Fit) -> bool:
+    """As far as that is known before the program runs."""
+    return not is_traced(fit) and bool(on_host(fit.status) == Status.SEPARATED)
 
 
 def require_level(level: float) -> None:
@@ -58,8 +63,7 @@ def class_labels(fit: Fit, classes: Sequence[object] | None = None) -> list[obje
 def column_labels(fit: Fit, names: Sequence[object] | None = None) -> list[str]:
     p = fit.n_features
     _require_list("names", names)
-    names = fit.names if names is None else names
-    labels = [f"x{j}" for j in range(p)] if names is None else [str(name) for name in names]
+    labels = [str(name) for name in (fit.column_names[:p] if names is None else names)]
     if len(labels) != p:
         raise ValueError(f"names has {len(labels)} entries, but the fit has {p} columns.")
     return labels

@@ -10,16 +10,14 @@ from pgem.inputs.arguments import Features, PerRow
 from pgem.inputs.formulas.variables import Setting, Variables
 from pgem.inputs.tables.table import Table, read_table
 from pgem.mixed.rows import Unknown
-from pgem.numerics import is_traced
-from pgem.numerics.arrays import on_host
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.prediction import Result
 from pgem.reports.averaging import Averaging, encoders_of, mass_of
 from pgem.reports.effects import average_predictions, stacked
 from pgem.reports.estimates import Estimates, Quantile, quantile_of, with_errors
-from pgem.reports.layout import class_labels, one_fit
-from pgem.results import Fit, Status
+from pgem.reports.layout import class_labels, is_separated, one_fit
+from pgem.results import Fit
 
 _SEPARATED = (
     "NA: the data are separated, so these would average over infinite coefficients. Leave out the "
@@ -88,7 +86,7 @@ def marginal_means(
         if not link:
             found = _as_means(fit.family, found.estimate, found.std_error, quantile)
         found = found.replace(p_value=None, notes=tuple(rows.notes))
-    if not is_traced(fit) and on_host(fit.status) == Status.SEPARATED:
+    if is_separated(fit):
         unknown = np.full_like(found.estimate, np.nan)
         ends = dict.fromkeys(("estimate", "std_error", "lower", "upper"), unknown)
         found = found.replace(**ends, notes=(_SEPARATED,))

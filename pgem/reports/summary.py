@@ -156,12 +156,10 @@ def _sampling_notes(posterior: Posterior) -> list[str]:
     chains, draws = posterior.coef.shape[:2]
     notes = [f"Posterior means and standard deviations from {chains} chains of {draws} draws."]
     if not posterior.mode.converged:
-        return [*notes, Status(int(posterior.status)).message]
-    return (
-        notes
-        if posterior.converged
-        else [*notes, "The chains have not mixed: raise draws or thin."]
-    )
+        notes.append(Status(int(posterior.status)).message)
+    elif not posterior.converged:
+        notes.append("The chains have not mixed: raise draws or thin.")
+    return notes
 
 
 def _notes(fit: Fit) -> list[str]:
