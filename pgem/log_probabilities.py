@@ -23,7 +23,7 @@ from pgem.numerics.arrays import is_known_false
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.settings import varying
-from pgem.prediction import Result, fit_of
+from pgem.prediction import Result, dispersion_of, fit_of
 from pgem.results import Fit, Params, Posterior
 
 
@@ -81,7 +81,7 @@ def log_prob(
         effects = effects_of(described)
         batch = described.status.ndim
         estimate = fit if isinstance(fit, Posterior) else described
-        dispersion = described.dispersion
+        dispersion = dispersion_of(estimate)
     assert estimate is not None
     arrays = (estimate.coef, estimate.intercept, dispersion, effects)
     draws = isinstance(fit, Posterior)

@@ -132,6 +132,13 @@ def fit_of(result: Result) -> Fit:
     return result.mode if isinstance(result, Posterior) else result.flat()
 
 
+def dispersion_of(estimate: Fit | Posterior) -> Array | None:
+    """r, if the family has one: a `Posterior`'s draws of it, unless it was known."""
+    if isinstance(estimate, Posterior) and estimate.dispersion is None:
+        return estimate.mode.dispersion
+    return estimate.dispersion
+
+
 class NewRows(NamedTuple):
     """Rows to predict, padded."""
 

@@ -20,7 +20,7 @@ from pgem.numerics import per_row
 from pgem.numerics.arrays import as_key
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
-from pgem.prediction import Result, fit_of
+from pgem.prediction import Result, dispersion_of, fit_of
 from pgem.results import Params, Posterior, warn
 
 
@@ -73,7 +73,7 @@ def simulate(
         key,
         described.family,
         Params(estimate.coef, estimate.intercept),
-        described.dispersion,
+        dispersion_of(estimate),
         as_design(X, X.shape, dtype),
         offset,
         trials,
@@ -97,7 +97,9 @@ def _simulate(
     of_params, of_effects, of_y = jax.random.split(key, 3)
     if draws := params.intercept.shape[: params.intercept.ndim - len(family.class_shape)]:
         chosen = jax.random.randint(of_params, (), 0, math.prod(draws), jnp.int32)
-        params = jax.tree.map(lambda values: values[jnp.unravel_index(chosen, draws)], params)
+        place = jnp.unravel_index(chosen, draws)
+        params = jax.tree.map(lambda values: values[place], params)
+        dispersion = None if dispersion is None else jnp.broadcast_to(dispersion, draws)[place]
     eta, family = family.predictor(design.matvec, params.stacked)
     eta = eta if offset is None else eta + offset
     eta = eta if effects is None else eta + drawn(of_effects, groupings, effects)

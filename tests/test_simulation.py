@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pgem
 from tests.data import sample, slow_but
@@ -46,3 +47,19 @@ def test_a_table_counts_the_trials_and_a_posterior_adds_its_spread():
     draws = np.asarray(jax.vmap(lambda key: pgem.simulate(key, posterior, table))(keys))
     assert np.isnan(draws[:, 2]).all()
     assert_allclose(draws[:, 0].var(), 2 * 24, 0.1)  # a beta-binomial
+
+
+@pytest.mark.filterwarnings("ignore::pgem.ConvergenceWarning")
+def test_each_draw_of_a_posterior_has_its_own_r():
+    X, y = sample("negbin", n=12, p=1)
+    posterior = pgem.sample_posterior(0, X, y, family=pgem.NegativeBinomial(), draws=50)
+    # Far from the mode's r, and up to the sizes at which the counts are Poisson's.
+    r = np.geomspace(1e-3, 1e12, posterior.dispersion.size).reshape(posterior.dispersion.shape)
+    posterior = posterior.replace(dispersion=r)
+    draws = np.asarray(posterior.stacked)
+    mean, r = np.exp(draws[:, :1] + draws[:, 1:] @ X.T), r.reshape(-1, 1)
+    peer = stats.nbinom(r, r / (r + mean))
+    assert_allclose(np.exp(pgem.log_prob(posterior, X, y)), peer.pmf(y).mean(axis=0), 1e-4)
+    keys = jax.random.split(jax.random.key(0), 4000)
+    counts = np.asarray(jax.vmap(lambda key: pgem.simulate(key, posterior, X))(keys))
+    assert_allclose(np.mean(counts == 0), peer.pmf(0).mean(), atol=0.02)
