@@ -61,7 +61,7 @@ def linear_predictor(
     >>> round(float(pgem.linear_predictor(fit, [[1]])[0]), 3)  # log(8/2)
     1.386
     """
-    return _predicted(_described(fit, family), X, offset, zero, random, new_levels, linked=False)
+    return _predicted(_as_result(fit, family), X, offset, zero, random, new_levels, linked=False)
 
 
 @in_data_precision
@@ -99,10 +99,11 @@ def predict(
     >>> round(float(pgem.predict(fit, [[1]])[0]), 3)
     0.8
     """
-    return _predicted(_described(fit, family), X, offset, zero, random, new_levels, linked=True)
+    return _predicted(_as_result(fit, family), X, offset, zero, random, new_levels, linked=True)
 
 
-def _described(fit: Result | Params, family: Family | str | None) -> Result:
+def _as_result(fit: Result | Params, family: Family | str | None) -> Result:
+    """`Params` become a `Fit` of this `family`."""
     if not isinstance(fit, Params):
         if family is not None:
             raise ValueError("A fit has its own family: leave family= out.")

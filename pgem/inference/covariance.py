@@ -111,7 +111,7 @@ def as_survey(fit: F, rows: Array) -> F:
 
 
 def _has_undeclared_kinks(data: Data) -> bool:
-    """As a user's own penalty may."""
+    """Whether a user's own penalty has sparse terms, although it does not set `is_sparse`."""
     penalty = data.model.penalty
     if penalty is None or is_pgems(penalty):
         return False
@@ -122,7 +122,7 @@ def _has_undeclared_kinks(data: Data) -> bool:
 
 
 def joint_root(root: Array, profile: tuple[Array, Array] | None) -> Array:
-    """From the `root` at a fixed r, and what `Adjustment.profile` adds if r is free.
+    """The root for theta and log r, from the `root` at a fixed r and `Adjustment.profile`.
 
     The column for r comes first, so that those of padding stay last.
     """

@@ -99,7 +99,7 @@ def _with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     def corrected(times: Callable[[Unknowns], Unknowns], right: Unknowns) -> Unknowns:
         """A majorised term adds to the Hessian, but the rest preconditions it well."""
         apply, precondition = (lambda v, f=f: f((v, None))[0] for f in (times, solve))
-        return _closely(apply, jnp.where(support, right[0], 0), precondition), None
+        return _solve_by_cg(apply, jnp.where(support, right[0], 0), precondition), None
 
     dot = lax.custom_linear_solve(
         hessian_times,
@@ -115,7 +115,7 @@ def _with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-def _closely(apply: Operator, right: Array, precondition: Operator) -> Array:
+def _solve_by_cg(apply: Operator, right: Array, precondition: Operator) -> Array:
     tol = eps(right) ** 0.7
     return conjugate_gradients(apply, right, precondition, tol, step_limit(right.size)).solution
 
@@ -134,10 +134,10 @@ def _inverse_hessian(
     if factor is not None and problem.keeps_factor:
         inverse = factor.solve
     elif factor is not None:
-        inverse = functools.partial(_closely, hessian, precondition=factor.solve)
+        inverse = functools.partial(_solve_by_cg, hessian, precondition=factor.solve)
     elif not problem.method.has_matrix:
         precondition = preconditioner(hessian.replace(extra=None), problem.method.preconditioner)
-        inverse = functools.partial(_closely, hessian, precondition=precondition)
+        inverse = functools.partial(_solve_by_cg, hessian, precondition=precondition)
     elif problem.penalty.sparse is None:
         inverse = hessian.factor().solve
     else:

@@ -32,7 +32,7 @@ def log_likelihood_ratio(inputs: Inputs, larger: Fit, smaller: Fit) -> Array:
     # The smaller fit may use a column that is aliased in the larger.
     problem, theta, eta = restore(larger.replace(aliased=jnp.zeros_like(larger.aliased)), inputs)
     products = _products_needed(*constant((problem, theta)))
-    eta -= _rounding(constant(problem).eta_change, theta, products)
+    eta -= _rounding_error(constant(problem).eta_change, theta, products)
     r = problem.likelihood.dispersion if problem.likelihood.estimates_dispersion else None
     other_r = None if r is None else smaller.dispersion
     change = problem.eta_change(problem.to_theta(smaller) - theta)
@@ -89,27 +89,30 @@ def _integral(function: Callable[[Array], Array], like: Array) -> Array:
 
 
 def _newton_step(problem: Problem, fit: Fit, eta: Array, products: Array) -> Array:
-    """In eta, by the fit's own columns. Far from zero, they round it by many standard errors."""
+    """The change in eta of a Newton step in the fit's own columns.
+
+    Columns that lie far from zero can leave a fit many standard errors out, by rounding alone.
+    """
     if not problem.method.has_matrix:
         return jnp.zeros_like(eta)
     problem = problem.replace(free=problem.free & (fit.params.stacked != 0).at[0].set(True))
     fixed, eta = constant((problem, eta))
     rows = fixed.likelihood.gradient(eta)
-    gradient = fixed.design.rmatvec(rows) - _rounding(fixed.design.rmatvec, rows, products)
+    gradient = fixed.design.rmatvec(rows) - _rounding_error(fixed.design.rmatvec, rows, products)
     factor = fixed.hessian(fixed.likelihood.curvature(eta)).factor()
     step = factor.solve(jnp.where(fixed.free, gradient, 0))
     return -problem.eta_change(jnp.where(fixed.free, step, 0))
 
 
 def _products_needed(problem: Problem, theta: Array) -> Array:
-    """More than one only where many observations meet large terms that cancel."""
+    """How many products to average: 1, unless many observations meet large terms that cancel."""
     information = problem.likelihood.totals().min()
     worst = eps(theta) * problem.bound_on_change(theta) * jnp.sqrt(information)
     needed = (worst / tuning.HARMLESS_ROUNDING) ** 2
     return jnp.clip(needed, 1, tuning.MOST_PRODUCTS).astype(jnp.int32)
 
 
-def _rounding(linear: Callable[[Array], Array], vector: Array, products: Array) -> Array:
+def _rounding_error(linear: Callable[[Array], Array], vector: Array, products: Array) -> Array:
     """The error of `linear(vector)`. Multiples round differently, so their mean has less."""
     vector = constant(vector)
     plain = linear(vector)

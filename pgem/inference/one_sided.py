@@ -31,7 +31,7 @@ _OF_THE_COVARIANCE = (
 
 
 def _levels(inputs: Inputs) -> Levels:
-    """The rows of a level that is dropped belong to the reference."""
+    """The design, with the rows of each dropped level moved to the reference level."""
     design = inputs.design
     assert isinstance(design, Levels)
     if inputs.dropped is None:
@@ -63,7 +63,7 @@ def sides_of(inputs: Inputs) -> Array:
 
 @executable()
 def without_them(inputs: Inputs, sides: Array) -> Inputs:
-    """Without the reference level there is no intercept, and each other level is its own."""
+    """The inputs less those levels and their rows. The intercept goes if the reference does."""
     kept = take(sides, _levels(inputs).level) == 0
     weights = inputs.usable_weights() if inputs.weights is None else inputs.weights
     dropped = sides != 0 if inputs.dropped is None else (sides != 0) | inputs.dropped
@@ -78,7 +78,7 @@ def with_them(inputs: Inputs, sides: Array, rest: Fit) -> Fit:
     # Far enough out to leave nothing of the likelihood, and near enough to leave some curvature.
     depth = -0.7 * math.log(eps(theta))
     toward = take(sides, design.level)
-    ends = _beyond(problem, jnp.array([-1, 1], theta.dtype), depth)
+    ends = _distance_to_depth(problem, jnp.array([-1, 1], theta.dtype), depth)
     short = jnp.where(toward < 0, ends[0], ends[1]) - toward * eta
     short = jnp.where(problem.likelihood.informed > 0, short, -jnp.inf)
     needed = jnp.full_like(theta, -jnp.inf).at[design.level].max(short)
@@ -102,7 +102,10 @@ def with_them(inputs: Inputs, sides: Array, rest: Fit) -> Fit:
 
 
 def _without_errors(fit: Fit, infinite: Array) -> Fit:
-    """The root stays: in the limit those levels add no error to any prediction of a mean."""
+    """`fit` with NaN for the errors of the `infinite` parameters.
+
+    Its `cov_root` stays: in the limit those levels add no error to any prediction of a mean.
+    """
     assert fit.std_errors is not None and fit.intercept_std_error is not None
     shown = infinite[int(not fit.has_intercept) :]
     cov: Any = fit.cov
@@ -117,7 +120,7 @@ def _without_errors(fit: Fit, infinite: Array) -> Fit:
     )
 
 
-def _beyond(problem: Problem, toward: Array, depth: float) -> Array:
+def _distance_to_depth(problem: Problem, toward: Array, depth: float) -> Array:
     """How far out on each side the log odds reach `depth`, which depends on the link."""
 
     def halved(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:

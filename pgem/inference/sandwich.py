@@ -64,7 +64,7 @@ def score_products(
 
 
 def row_meat(problem: Problem, eta: Array, root: Array, kind: str) -> Array:
-    """From a Gram matrix, or from products with X if its rounding would show in this basis."""
+    """Without clusters. It is a Gram matrix, or products with X if that would round too much."""
     inflation = jnp.ones_like(problem.weights)
     if kind in BY_LEVERAGE:
         rows = problem.likelihood.information(eta)

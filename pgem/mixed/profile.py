@@ -70,6 +70,7 @@ def bounds(optimum: Optimum, places: list[int], rise: float) -> np.ndarray:
 
 
 def _nudged(marginal: Marginal, theta: Array) -> Array:
+    """theta with its variances moved off 0, where the objective has no slope in them."""
     own = theta[marginal.of_root]
     nudge = jnp.where(
         np.equal(*entries(marginal.blocks)) & (jnp.abs(own) < tuning.NUDGE), tuning.NUDGE, 0

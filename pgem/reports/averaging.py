@@ -1,4 +1,8 @@
-"""Mean predictions and slopes over some rows, with their moves along a fit's errors."""
+"""Mean predictions and slopes over some rows, with what their delta-method errors need.
+
+The `moves` of an estimate are its derivatives along the columns of the fit's `cov_root`. The sum of
+their squares is its variance.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -30,7 +34,7 @@ from pgem.prediction import mean_of
 from pgem.reports.layout import NO_LEVEL_ERRORS, lacks_level_errors
 from pgem.results import Fit
 
-# Estimates, and in a last axis their derivatives along the fit's `cov_root`, if it has one.
+# Estimates, and in a last axis their moves, if the fit has a covariance.
 Found = tuple[Array, Array | None]
 Times = Callable[[Array], Array]
 Offset = Array | float
@@ -133,7 +137,7 @@ def mass_of(fit: Fit, data: Features, n: int, weights: PerRow, trials: PerRow) -
     named = {role: name for role, name in fit.role_columns if table and name in table.names}
     had_weights = fit.remarks.weighted or "weights" in dict(fit.role_columns)
     if trials is None and (weights is None or had_weights):
-        trials = named.get("trials", _counted(fit, table))
+        trials = named.get("trials", _trials_in_response(fit, table))
         if trials is None and fit.remarks.uneven:
             raise ValueError(
                 "The fit's rows differed in their trials: pass trials=, which may be 1."
@@ -155,7 +159,7 @@ def mass_of(fit: Fit, data: Features, n: int, weights: PerRow, trials: PerRow) -
     return mass
 
 
-def _counted(fit: Fit, table: Table | None) -> np.ndarray | None:
+def _trials_in_response(fit: Fit, table: Table | None) -> np.ndarray | None:
     """The trials of a response such as cbind(successes, failures), if the table has it."""
     if table is None or fit.encoder is None or len(fit.encoder.response) < 2:
         return None
@@ -218,7 +222,7 @@ class Averaging:
         own = encoded and encoded.offset
         self.other_offset = total if own is None else (total.T - own).T  # type: ignore[union-attr]
 
-    def _where(
+    def _nan_unless(
         self, known: np.ndarray | np.bool_ | bool, found: Found, reason: str = NOT_ESTIMABLE
     ) -> Found:
         if np.all(known):
@@ -242,7 +246,7 @@ class Averaging:
             is_full_rank = self.fit.remarks.dependencies is None
             known = is_full_rank or is_estimable(self.fit, change.X[change.cells] + X).all()
             found = _mean_after(self.model, rows, self.shares, self._compact(change))
-            return self._where(known, found)
+            return self._nan_unless(known, found)
 
         return [*map(mean_after, self.variables.changes(settings, first))]
 
@@ -260,7 +264,7 @@ class Averaging:
         )
 
     def mean(self) -> Found:
-        return self._where(
+        return self._nan_unless(
             self.is_estimable, _mean_after(self.model, self.as_given, self.shares, None)
         )
 
@@ -271,12 +275,12 @@ class Averaging:
                 f"NA: the formula has no derivative in {name!r}, as with a threshold beside a "
                 "slope. Compare predictions at values of your choice."
             )
-            return self._where(
+            return self._nan_unless(
                 False, _mean_slope(self.model, self.as_given, self.shares, self.as_given), reason
             )
         along, spread = slope
         known = self.is_estimable & is_estimable(self.fit, spread * along.X, of_changes=True).all()
-        return self._where(
+        return self._nan_unless(
             known, _mean_slope(self.model, self.as_given, self.shares, self.rows(along))
         )
 
@@ -285,8 +289,8 @@ class Averaging:
         known = self.is_estimable & (tied is None or ~tied.weights.any(axis=1))
         fit = self.model.fit
         if not (fit.family.is_joint or self.model.slopes):
-            return self._where(known, _column_slopes(fit, self.as_given, self.shares))
-        return self._where(known, _each_slope(self.model, self.as_given, self.shares))
+            return self._nan_unless(known, _column_slopes(fit, self.as_given, self.shares))
+        return self._nan_unless(known, _each_slope(self.model, self.as_given, self.shares))
 
 
 @executable()

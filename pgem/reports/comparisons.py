@@ -121,14 +121,14 @@ def anova(*fits: Result | Features, random: Random = None, **options: Unpack[Row
     bare = [fit.unnamed() for fit in models]
     verdicts = [True, *itertools.starmap(are_nested, itertools.pairwise(models))]
     tested = tuple(i > 0 and nested is not False for i, nested in enumerate(verdicts))
-    tests, gained, blurred = _compare(
+    tests, gained, too_rounded = _compare(
         bare, [bare[0], *bare[:-1]], None, on_boundary=on_boundary, tested=tested
     )
     if not is_traced(gained) and not gained:
         raise ValueError(
             "These fits are not nested: a larger one fits no better. Compare their aic."
         )
-    _warn_if_blurred(tests, blurred)
+    _warn_of_rounding(tests, too_rounded)
     if False in verdicts:
         warn(_NOT_NESTED[0])
     names = [_formula_of(fit) or f"model {i + 1}" for i, fit in enumerate(models)]
@@ -139,8 +139,8 @@ def anova(*fits: Result | Features, random: Random = None, **options: Unpack[Row
     return tests.replace(terms=tuple(names), heading="Likelihood-ratio tests", notes=notes)
 
 
-def _warn_if_blurred(tests: Tests, blurred: Array) -> None:
-    if not is_traced(blurred) and blurred:
+def _warn_of_rounding(tests: Tests, too_rounded: Array) -> None:
+    if not is_traced(too_rounded) and too_rounded:
         warn(
             f"Rounding in {tests.statistic.dtype} hides some statistics, which are NaN. Fit in "
             "float64, by a plain call or with jax_enable_x64; or without random effects use drop1 "
@@ -154,7 +154,7 @@ def _formula_of(fit: Fit) -> str | None:
     return f"{formula}, zero {zero.formula.removeprefix('1 ')}" if zero else formula
 
 
-def _is_blurred(statistic: Array, log_likelihood: Array) -> Array:
+def _is_lost_to_rounding(statistic: Array, log_likelihood: Array) -> Array:
     """Whether rounding may have moved a difference of two such totals by 1%."""
     rounding = _ROUNDINGS * eps(statistic) * jnp.abs(log_likelihood)
     return rounding > 0.01 * jnp.maximum(statistic, 1)
@@ -199,7 +199,7 @@ def _compare(
     def sizes(fits: list[Fit]) -> Array:
         return jnp.stack([coefficient_count(f) + f.family.estimates_dispersion for f in fits])
 
-    def at_the_top(fits: list[Fit]) -> Array:
+    def maximised(fits: list[Fit]) -> Array:
         at_limit = (column(fits, "status") == Status.SEPARATED) & (
             column(fits, "residual") < NEAR_OPTIMUM
         )
@@ -221,14 +221,14 @@ def _compare(
     p_value = jnp.where(np.array(on_boundary), (p_value + fewer) / 2, p_value)
     digests = column(fits, "digest"), column(others, "digest")
     same_rows = (digests[0] == digests[1]) | (jnp.minimum(*digests) == 0)
-    valid = np.array(tested) & gained & at_the_top(fits) & at_the_top(others) & same_rows
-    blurred = valid & (gains is None and _is_blurred(statistic, own))
-    valid &= ~blurred
+    valid = np.array(tested) & gained & maximised(fits) & maximised(others) & same_rows
+    too_rounded = valid & (gains is None and _is_lost_to_rounding(statistic, own))
+    valid &= ~too_rounded
     statistic, df, p_value = (
         jnp.where(valid, v, jnp.nan) for v in (statistic, df, jnp.where(df > 0, p_value, jnp.nan))
     )
     tests = Tests(own, column(fits, "deviance"), column(fits, "aic"), statistic, df, p_value)
-    return tests, jnp.all(gained | ~np.array(tested)), blurred.any()
+    return tests, jnp.all(gained | ~np.array(tested)), too_rounded.any()
 
 
 @in_data_precision
@@ -293,8 +293,8 @@ def _tests(
     larger_first: bool,
 ) -> Tests:
     if isinstance(own, OwnModel):
-        tests, _, blurred = _compare(fits, others, None, on_boundary=(False,), tested=tested)
-        _warn_if_blurred(tests, blurred)
+        tests, _, too_rounded = _compare(fits, others, None, on_boundary=(False,), tested=tested)
+        _warn_of_rounding(tests, too_rounded)
         return tests
     pairs = zip(fits, others, strict=True) if larger_first else zip(others, fits, strict=True)
     gains = [_gain(own.inputs, *pair) for pair in pairs]
@@ -308,16 +308,18 @@ def _refits(own: OwnRows | OwnModel, dropped: Iterable[np.ndarray]) -> tuple[lis
         if isinstance(own, OwnModel):
             return own.without(mask)
         inputs = own.inputs.replace(dropped=mask)
-        return _finished(inputs, fit_inputs(inputs, Search.of()))
+        return _with_limiting_likelihood(inputs, fit_inputs(inputs, Search.of()))
 
     fits = list(map(without, dropped))
     for each in fits:
         if not is_separated(each):  # as the whole model then is, which the table says
             warn_of(each.status)
-    return fits, own.fit.unnamed() if isinstance(own, OwnModel) else _finished(own.inputs, own.fit)
+    return fits, own.fit.unnamed() if isinstance(own, OwnModel) else _with_limiting_likelihood(
+        own.inputs, own.fit
+    )
 
 
-def _finished(inputs: Inputs, fit: Fit) -> Fit:
+def _with_limiting_likelihood(inputs: Inputs, fit: Fit) -> Fit:
     return at_the_limit(inputs, fit) if is_separated(fit) else fit
 
 

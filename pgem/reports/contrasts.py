@@ -130,7 +130,7 @@ def wald_test(
     return found, aliased
 
 
-def _spelt(row: Mapping[str, float]) -> str:
+def _title(row: Mapping[str, float]) -> str:
     return " ".join(f"{weight:+g} {name}" for name, weight in row.items())
 
 
@@ -138,7 +138,7 @@ def _lines(row: Hypothesis, names: Sequence[str]) -> list[tuple[str, Mapping[str
     """Each hypothesis in `row`, with its title."""
     if isinstance(row, Mapping):
         weights = {name: float(as_numbers(f"L[{name!r}]", value)) for name, value in row.items()}
-        return [(_spelt(weights), weights)]
+        return [(_title(weights), weights)]
     if not isinstance(row, str) or not all(sides := _sides(row, names)):
         raise ValueError(
             f'L holds {row!r}. Give each hypothesis by names, as in "a - b" or "a = b", or all as '
@@ -149,7 +149,7 @@ def _lines(row: Hypothesis, names: Sequence[str]) -> list[tuple[str, Mapping[str
         for left, right in itertools.pairwise(sides)
     ]
     if len(differences) > 1:
-        return [(_spelt(own), own) for own in differences]
+        return [(_title(own), own) for own in differences]
     return [(row, (differences or sides)[0])]
 
 
@@ -209,10 +209,10 @@ def _contrast(
     moves = along(centred, jax.tree.map(finite_or_zero, root))
     error = jnp.where(lost, jnp.nan, root_of(jnp.sum(moves**2, axis=1)))
 
-    joint, df = _joint(ratio(moves, error[:, None]), ratio(estimate - value, error))
+    joint, df = _joint_statistic(ratio(moves, error[:, None]), ratio(estimate - value, error))
     joint = jnp.where(lost.any(), jnp.nan, joint)
     if fit.n_clusters is not None:  # whose scores sum to 0
-        df = _joint(ratio(matrix, jnp.abs(matrix).max(axis=1, keepdims=True)), error)[1]
+        df = _joint_statistic(ratio(matrix, jnp.abs(matrix).max(axis=1, keepdims=True)), error)[1]
         joint = jnp.where(df < fit.n_clusters, joint, jnp.nan)
     each = wald_tail(fit, ((estimate - value) / error) ** 2, jnp.ones_like(df))
     lower, upper = estimate - quantile * error, estimate + quantile * error
@@ -220,7 +220,7 @@ def _contrast(
     return found, unknown.any()
 
 
-def _joint(moves: Array, scores: Array) -> tuple[Array, Array]:
+def _joint_statistic(moves: Array, scores: Array) -> tuple[Array, Array]:
     """scoresᵀ·(moves·movesᵀ)⁺·scores and its rank: a hypothesis that others imply adds nothing."""
     left, singular, _ = jnp.linalg.svd(constant(moves), full_matrices=False)
     kept = singular > eps(moves) ** 0.75 * singular[0]

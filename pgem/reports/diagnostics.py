@@ -175,7 +175,7 @@ def _diagnose(fit: Fit, inputs: Inputs, key: Array | None) -> Diagnostics:
         null = deviance(problem, null_model_eta(problem))
         if null is None:
             raise ValueError(f"{type(fit.family).__name__}'s likelihood defines no deviances.")
-        found = found.replace(null_deviance=_unit(fit, inputs) * null)
+        found = found.replace(null_deviance=_weight_unit(fit, inputs) * null)
     if key is None:
         return found
     main = jnp.where(problem.weights > 0, main, 0)
@@ -207,8 +207,8 @@ def _of_mixed(
     return found.replace(**checks)
 
 
-def _unit(fit: Fit, inputs: Inputs) -> Array:
-    """A survey's weights are given a mean of 1."""
+def _weight_unit(fit: Fit, inputs: Inputs) -> Array:
+    """The factor that gives a survey's weights a mean of 1. It is 1 for any other fit."""
     weights = inputs.usable_weights()
     return (fit.n_obs / jnp.sum(inputs.likelihood(weights).observations(weights))).astype(
         weights.dtype
@@ -226,7 +226,7 @@ def _rows(
     move: Array,
 ) -> Diagnostics:
     """`family` is a function of the `main` predictor. Leaving a row out adds `move` to `eta`."""
-    weights, unit = inputs.usable_weights(), _unit(fit, inputs)
+    weights, unit = inputs.usable_weights(), _weight_unit(fit, inputs)
     fitted, signed = family.mean(main), None
     if fit.family.is_joint:
         y = inputs.y

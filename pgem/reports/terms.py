@@ -77,13 +77,13 @@ def wald_tests(fit: Result) -> WaldTests:
     classes = fit.intercept.size
     places = range(classes, classes * (len(owners) + 1))
     # Rows of zeros add nothing to a test, and let all terms share one program.
-    long = _eliminated(fit, owners)
+    long = _long_factor(fit, owners)
     most = max([1, *(np.sum(owners == term) for term in terms if term != long)]) * classes
     zero = as_argument(0, fit.coef.dtype)
     found = []
     for term in terms:
         if term == long:
-            found.append(_of_levels(fit, np.flatnonzero(owners == term)))
+            found.append(_test_of_long_factor(fit, np.flatnonzero(owners == term)))
             continue
         own = np.kron(testable(fit, np.flatnonzero(owners == term)), np.eye(classes))
         matrix = np.zeros((most, len(places)), fit.coef.dtype)
@@ -99,7 +99,7 @@ def wald_tests(fit: Result) -> WaldTests:
     )
 
 
-def _eliminated(fit: Fit, owners: np.ndarray) -> str | None:
+def _long_factor(fit: Fit, owners: np.ndarray) -> str | None:
     """The term whose block of the covariance is a diagonal plus a matrix of low rank."""
     if not isinstance(fit.cov_root, BlockRoot) or is_traced(fit):
         return None
@@ -113,7 +113,7 @@ def _eliminated(fit: Fit, owners: np.ndarray) -> str | None:
     )
 
 
-def _of_levels(fit: Fit, columns: np.ndarray) -> tuple[Array, Array, Array]:
+def _test_of_long_factor(fit: Fit, columns: np.ndarray) -> tuple[Array, Array, Array]:
     """The statistic as a least-squares problem, with no matrix of the levels.
 
     What aliased columns could make up is free of cost, and takes its degrees of freedom.
