@@ -36,6 +36,8 @@ class BinomialLikelihood(Likelihood):
     counts: tuple[Array, Array, Array] | None = None  # y, trials and weights, if there are trials
     is_weighted: bool = static(default=False)  # by the user, and with no trials
 
+    link: ClassVar[LinkFunction] = LINKS["logit"]
+
     @property
     def mass(self) -> Array:
         return self.trials
@@ -67,22 +69,15 @@ class BinomialLikelihood(Likelihood):
             return 0.0
         return when(self._are_proportions(), log_choose, jnp.zeros_like(self.trials))
 
-    def _tails(self, eta: Array) -> tuple[Array, Array]:
-        """The chances of a success and of a failure."""
-        return logistic_pair(eta)
-
-    def _surprises(self, eta: Array) -> tuple[Array, Array]:
+    def _minus_log_tails(self, eta: Array) -> tuple[Array, Array]:
         """The losses of a failure and of a success."""
         return softplus_pair(eta)
 
-    def _quantile(self, odds: Array) -> Array:
-        return log(odds)
-
     def favours_success(self, eta: Array) -> Array:
-        return eta > self._quantile(jnp.ones((), eta.dtype))
+        return eta > self.link.quantile(jnp.ones((), eta.dtype))
 
     def _losses(self, eta: Array) -> Array:
-        if_failure, if_success = self._surprises(eta)
+        if_failure, if_success = self._minus_log_tails(eta)
         return self.successes * if_success + self.failures * if_failure
 
     def loss(self, eta: Array) -> Array:
@@ -90,8 +85,8 @@ class BinomialLikelihood(Likelihood):
 
     def _cells(self, eta: Array, y: Array, trials: Array) -> list[tuple[Array, Array, Array]]:
         """For successes and for failures: the count, log(expected), and expected - count."""
-        p, q = self._tails(eta)
-        minus_log_q, minus_log_p = self._surprises(eta)
+        p, q = self.link.tails(eta)
+        minus_log_q, minus_log_p = self._minus_log_tails(eta)
         log_trials = log(jnp.where(trials > 0, trials, 1))
         excess = (trials - y) * p - y * q
         return [
@@ -141,7 +136,7 @@ class BinomialLikelihood(Likelihood):
         failures, successes = self.totals()
         odds = jnp.where(successes * failures > 0, ratio(successes, failures), 1)
         typical = 0 if offset is None else ratio(inner(self.mass, offset), successes + failures)
-        return self._quantile(odds) - typical
+        return self.link.quantile(odds) - typical
 
     def reach(self, eta: Array, change: Array) -> Array:
         counted = change if self.counts is None else jnp.where(self.mass > 0, change, 0)
@@ -159,17 +154,11 @@ class BinomialLikelihood(Likelihood):
 class LinkedLikelihood(BinomialLikelihood):
     """Under a link other than the logit."""
 
-    link: LinkFunction = static(default=LINKS["probit"])
+    link: LinkFunction = static(default=LINKS["probit"])  # type: ignore[misc]
 
-    def _tails(self, eta: Array) -> tuple[Array, Array]:
-        return self.link.tails(eta)
-
-    def _surprises(self, eta: Array) -> tuple[Array, Array]:
+    def _minus_log_tails(self, eta: Array) -> tuple[Array, Array]:
         log_p, log_q = self.link.log_tails(eta)
         return -log_q, -log_p
-
-    def _quantile(self, odds: Array) -> Array:
-        return self.link.quantile(odds)
 
     def gradient(self, eta: Array) -> Array:
         of_success, of_failure = self.link.hazards(eta)
