@@ -100,8 +100,8 @@ class Likelihood(Pytree):
         return self.mass
 
     def loss(self, eta: Array) -> Array:
-        """The likelihood's part of the objective."""
-        raise NotImplementedError
+        """The likelihood's part of the objective. A subclass may leave out constants."""
+        return -self.log_likelihood(eta)
 
     def log_likelihood(self, eta: Array) -> Array:
         """With every normalising constant."""
@@ -238,7 +238,7 @@ class Family(Pytree):
     @property
     def n_auxiliary(self) -> int:
         """How many parameters follow the intercept and the coefficients."""
-        return 0
+        return self.n_constants
 
     @property
     def n_constants(self) -> int:

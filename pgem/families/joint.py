@@ -86,9 +86,6 @@ class JointLikelihood(Likelihood):
     def log_likelihood(self, eta: Array) -> Array:
         return inner(self.weights, self.log_probs(*eta.T))
 
-    def loss(self, eta: Array) -> Array:
-        return -self.log_likelihood(eta)
-
     def gradient(self, eta: Array) -> Array:
         return jnp.column_stack(self.scores(*eta.T))
 
@@ -172,10 +169,6 @@ class JointFamily(Family):
     """Subclasses define `n_constants`, `checks`, `bind`, `predictor` and `constant_names`."""
 
     is_joint: ClassVar[bool] = True
-
-    @property
-    def n_auxiliary(self) -> int:
-        return self.n_constants
 
     def constant_names(self, labels: Sequence[object]) -> list[str]:
         """Of those that a summary shows, given the `labels` of y."""

@@ -33,9 +33,6 @@ class CountLikelihood(Likelihood):
     def log_likelihood(self, eta: Array) -> Array:
         return inner(self.weights, self.log_probs(eta))
 
-    def loss(self, eta: Array) -> Array:
-        return -self.log_likelihood(eta)
-
     def null_intercept(self, offset: Array | None) -> Array:
         # The mean rate, with each row's share of the exposure taken in logarithms.
         top: Array | float = 0.0
