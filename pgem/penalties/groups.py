@@ -14,7 +14,7 @@ from pgem.numerics.pytree import Pytree, is_pgems, static
 from pgem.penalties.base import with_intercept
 from pgem.penalties.bounds import Bounds
 from pgem.penalties.labelled import Columns, by_label
-from pgem.penalties.sparse import SparsePenalty
+from pgem.penalties.sparse import SparsePenalty, l1_ratio_check
 from pgem.penalties.terms import (
     PenaltyCurvature,
     PenaltyTerms,
@@ -208,15 +208,12 @@ class GroupLasso(SparsePenalty):
         added = np.arange(p, p + extra, dtype=self.groups.dtype)
         return super().padded(p, extra).replace(groups=np.concatenate([self.groups, added]))
 
-    def _usable(self) -> Array:
-        return (self.l1_ratio >= 0) & (self.l1_ratio <= 1)
-
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
-        yield Check("l1_ratio", self.l1_ratio, self._usable(), "it must lie in [0, 1].")
+        yield l1_ratio_check(self.l1_ratio)
 
     def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
-        share = jnp.where(self._usable(), self.l1_ratio, 0)
+        share = jnp.where(l1_ratio_check(self.l1_ratio).ok, self.l1_ratio, 0)
         labels = jnp.pad(1 + jnp.asarray(self.groups).astype(jnp.int32), (1, 0))
         grouping = ColumnGroups(labels, self.across_classes)
         sizes = grouping.totals(jnp.ones(len(labels), scale.dtype))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from pgem.numerics import eps, non_negative, per_row, ratio
+from pgem.numerics import eps, finite_or_zero, non_negative, per_row, ratio
 from pgem.numerics.arrays import Check, Setting
 from pgem.penalties.base import Penalty, WeightedPenalty, is_surely_positive, with_intercept
 from pgem.penalties.terms import PenaltyTerms
@@ -68,9 +68,8 @@ class Normal(Penalty):
 
     def padded(self, p: int, extra: int) -> Self:
         name = "precision" if self.covariance is None else "covariance"
-        mean = self.mean
         spread = getattr(self, name)
-        mean = np.broadcast_to(mean, mean.shape or p)
+        mean = np.broadcast_to(self.mean, self.mean.shape or p)
         mean = np.pad(mean, [(0, extra)] + [(0, 0)] * (mean.ndim - 1))
         if spread.ndim > 0:
             added = np.arange(p, p + extra)
@@ -116,15 +115,13 @@ class Normal(Penalty):
         unit = jnp.eye(len(spread), dtype=spread.dtype)
         valid = jnp.stack([jnp.all(check.ok) for check in self._spread_checks()]).all()
         spread = jnp.where(valid, (spread + spread.T) / 2, unit)
-        return (
-            spread
-            if self.covariance is None
-            else cho_solve((jnp.linalg.cholesky(spread), True), unit)
-        )
+        if self.covariance is None:
+            return spread
+        return cho_solve((jnp.linalg.cholesky(spread), True), unit)
 
     def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
         zeros = jnp.zeros((len(scale), *class_shape), scale.dtype)
-        mean = zeros + per_row(jnp.where(jnp.isfinite(self.mean), self.mean, 0), zeros)
+        mean = zeros + per_row(finite_or_zero(self.mean), zeros)
         precision = self._precision()
         if precision.ndim == 2:
             precision = jnp.pad(precision * jnp.outer(scale, scale), (1, 0))

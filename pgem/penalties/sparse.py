@@ -23,6 +23,10 @@ class SparsePenalty(WeightedPenalty):
         return SparseTerms(non_negative(self.lam), weights, scale, power)
 
 
+def l1_ratio_check(l1_ratio: Array) -> Check:
+    return Check("l1_ratio", l1_ratio, (l1_ratio >= 0) & (l1_ratio <= 1), "it must lie in [0, 1].")
+
+
 class Lasso(SparsePenalty):
     """lam · sum_j factors_j·|coef_j|.
 
@@ -58,15 +62,12 @@ class ElasticNet(SparsePenalty):
         super().check_shapes(coef_shape)
         self._require_shape("l1_ratio", ())
 
-    def _usable(self) -> Array:
-        return (self.l1_ratio >= 0) & (self.l1_ratio <= 1)
-
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
-        yield Check("l1_ratio", self.l1_ratio, self._usable(), "it must lie in [0, 1].")
+        yield l1_ratio_check(self.l1_ratio)
 
     def terms(self, scale: Array, class_shape: tuple[int, ...]) -> PenaltyTerms:
-        share = jnp.where(self._usable(), self.l1_ratio, 1)
+        share = jnp.where(l1_ratio_check(self.l1_ratio).ok, self.l1_ratio, 1)
         precision = with_intercept((1 - share) * self.strengths() * scale**2)
         sparse = self._sparse_terms(scale, share)
         return super().terms(scale, class_shape).replace(precision=precision, sparse=sparse)
