@@ -1,6 +1,5 @@
 """`pgem.sample_posterior`."""
 
-import math
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -101,19 +100,15 @@ def sample_posterior(
         raise ValueError(
             f"The sampler needs a normal prior, Lasso or ElasticNet, not {type(penalty).__name__}."
         )
-    size = (given.shape[1] + 1) * math.prod(given.model.family.class_shape)
-    require_matrix_fits(size, "The sampler", "Fit fewer columns.")
-    for name, count, least in (
-        ("draws", draws, 4),
-        ("chains", chains, 1),
-        ("thin", thin, 1),
-        ("burn_in", burn_in, 0),
-    ):
-        require_count(name, count, least)
-    # Padding would change which random numbers a row gets.
+    require_matrix_fits(given.dense_size, "The sampler", "Fit fewer columns.")
+    require_count("draws", draws, least=4)
+    require_count("chains", chains)
+    require_count("thin", thin)
+    require_count("burn_in", burn_in, least=0)
     pace = np.array([burn_in, thin], np.int32)
     with showing_progress(progress, "sweeps", burn_in + thin * draws):
         plan = _Plan(draws, chains, method, r_prior or hamiltonian.default_r_prior)
+        # Padding would change which random numbers a row gets.
         posterior = _sample(key, given.inputs(), pace, plan=plan)
     posterior = posterior.replace(mode=given.reported(posterior.mode))
     if not is_traced(posterior) and posterior.mode.converged:
@@ -125,17 +120,13 @@ def _warn_if_poor(posterior: Posterior) -> None:
     def of_all(diagnostic: Params, of_r: Array | None) -> np.ndarray:
         return np.append(diagnostic.stacked, np.nan if of_r is None else of_r)
 
+    worst = np.fmax.reduce(of_all(posterior.r_hat, posterior.dispersion_r_hat))
+    least = np.fmin.reduce(of_all(posterior.ess, posterior.dispersion_ess))
+    remedy = "Raise draws or thin."
     if not posterior.converged:
-        worst = np.fmax.reduce(of_all(posterior.r_hat, posterior.dispersion_r_hat))
-        message = f"The chains have not mixed: R-hat is {worst:.2f}. Raise draws or thin."
-        warn(message, ConvergenceWarning)
-    elif (
-        least := np.fmin.reduce(of_all(posterior.ess, posterior.dispersion_ess))
-    ) < tuning.FEWEST_EFFECTIVE:
-        warn(
-            f"The least effective sample is only {least:.0f}. Raise draws or thin.",
-            ConvergenceWarning,
-        )
+        warn(f"The chains have not mixed: R-hat is {worst:.2f}. {remedy}", ConvergenceWarning)
+    elif least < tuning.FEWEST_EFFECTIVE:
+        warn(f"The least effective sample is only {least:.0f}. {remedy}", ConvergenceWarning)
 
 
 class _Plan(NamedTuple):
@@ -228,13 +219,11 @@ def _end(mode: Fit, coordinates: Coordinates, theta: Array, log_r: Array | None)
     size = effective_size(stacked)
     of_r = () if log_r is None else (jnp.exp(log_r), r_hat(log_r), effective_size(log_r))
     stuck = jnp.all(stacked == stacked[:, :1], axis=1).reshape(len(stacked), -1).all(axis=1).any()
+    unmixed = stuck | jnp.any(jnp.append(mixing, of_r[1] if of_r else 0) > tuning.WORST_R_HAT)
     status = status_of(
         (~mode.converged, mode.status),
         (~jnp.isfinite(stacked).all(), Status.NUMERICAL_FAILURE),
-        (
-            stuck | jnp.any(jnp.append(mixing, of_r[1] if of_r else 0) > tuning.WORST_R_HAT),
-            Status.MAX_ITER,
-        ),
+        (unmixed, Status.MAX_ITER),
         otherwise=Status.CONVERGED,
     )
     diagnostics = Params(mixing[1:], mixing[0]), Params(size[1:], size[0])

@@ -1,6 +1,5 @@
 """Variational Bayes, after Jaakkola & Jordan (2000): section 3 of the paper."""
 
-import math
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -86,9 +85,7 @@ def require_normal_prior(method: str, data: Data) -> None:
         raise ValueError(
             f"{method} needs a normal prior, Normal or Ridge, not {type(penalty).__name__}."
         )
-    require_matrix_fits(
-        (data.shape[1] + 1) * math.prod(data.model.family.class_shape), method, "Fit fewer columns."
-    )
+    require_matrix_fits(data.dense_size, method, "Fit fewer columns.")
 
 
 @in_data_precision
