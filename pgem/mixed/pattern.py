@@ -177,26 +177,32 @@ def analyse(groupings: Sequence[Grouping], live: np.ndarray | slice) -> Pattern:
     return Pattern(order, shapes, tuple(chain), indices)
 
 
+def enclosing_levels(inner: np.ndarray, outer: np.ndarray, size: int) -> np.ndarray | None:
+    """The outer level of each of the `size` inner ones, given the rows'. None unless nested."""
+    enclosing = np.zeros(size, np.int32)
+    enclosing[inner] = outer
+    return enclosing if np.array_equal(enclosing[inner], outer) else None
+
+
 def _longest_chain(
     groupings: Sequence[Grouping], live: np.ndarray | slice | None
 ) -> tuple[tuple[int, ...], list[Any]]:
     """The nested groupings with the most effects, and for each its `Link.level_of`."""
-    levels = [grouping.codes for grouping in groupings]
+    levels: list[Any] = [grouping.codes for grouping in groupings]
 
-    def effects(chain: tuple[tuple[int, ...], list[Any]]) -> int:
-        return sum(groupings[i].width * groupings[i].size for i in chain[0])
+    def effects(chain: tuple[int, ...]) -> int:
+        return sum(groupings[i].width * groupings[i].size for i in chain)
 
-    best: dict[int, tuple[tuple[int, ...], list[Any]]] = {}
-    for inner in sorted(range(len(groupings)), key=lambda i: groupings[i].size):
-        found: list[tuple[tuple[int, ...], list[Any]]] = [((inner,), [])]
+    best: dict[int, tuple[int, ...]] = {}  # the chain that starts at each grouping
+    maps = {}
+    for inner, grouping in sorted(enumerate(groupings), key=lambda pair: pair[1].size):
         for outer in best if live is not None else ():
-            parent = np.zeros(groupings[inner].size, np.int32)
-            parent[levels[inner][live]] = levels[outer][live]
-            if np.array_equal(parent[levels[inner][live]], levels[outer][live]):
-                found.append(((inner, *best[outer][0]), [parent, *best[outer][1]]))
-        best[inner] = max(found, key=effects)
-    chain, parents = max(best.values(), key=effects)
-    return chain, [levels[chain[0]], *parents]
+            pair = levels[inner][live], levels[outer][live]
+            maps[inner, outer] = enclosing_levels(*pair, grouping.size)
+        above = [best[outer] for outer in best if maps.get((inner, outer)) is not None]
+        best[inner] = (inner, *max(above, key=effects, default=()))
+    chain = max(best.values(), key=effects)
+    return chain, [levels[chain[0]], *(maps[pair] for pair in itertools.pairwise(chain))]
 
 
 def _cells(level: Any, effect: Any, levels: int, crossed: int, traced: bool) -> tuple[Cells, Any]:

@@ -17,6 +17,7 @@ from pgem.mixed import formulas
 from pgem.mixed.formulas import RandomTerm
 from pgem.mixed.groupings import Grouping, as_groupings
 from pgem.mixed.laplace import entries
+from pgem.mixed.pattern import enclosing_levels
 from pgem.mixed.result import MixedFit
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, stays_on_device
@@ -117,12 +118,10 @@ def explain_if_invalid(status: Array, rows: MixedRows, inputs: Inputs) -> None:
 def require_distinct(rows: MixedRows) -> None:
     """Of two groupings that split the rows alike, only the sum of the variances is identified."""
     live = live_rows(rows.data)
-    at_hand = {
-        k: own for k, own in rows.groupings.items() if not stays_on_device((own.index, own.design))
-    }
+    at_hand = {name: own for name, own in rows.groupings.items() if not stays_on_device(own)}
     for (first, one), (second, other) in itertools.combinations(at_hand.items(), 2):
         a, b = (np.asarray(own.codes)[live] for own in (one, other))
-        if not (_is_nested(a, b) and _is_nested(b, a)):
+        if enclosing_levels(a, b, one.size) is None or enclosing_levels(b, a, other.size) is None:
             continue
         designs = [
             np.ones((len(a), 1)) if g.design is None else np.asarray(g.design)[live]
@@ -135,17 +134,10 @@ def require_distinct(rows: MixedRows) -> None:
             )
 
 
-def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
-    parents = np.zeros(inner.max(initial=0) + 1, outer.dtype)
-    parents[inner] = outer
-    return np.array_equal(parents[inner], outer)
-
-
 def warn_unless_identified(rows: MixedRows) -> None:
     live = live_rows(rows.data)
     for name, own in rows.groupings.items():
-        at_hand = own.design is not None and not stays_on_device((own.index, own.design))
-        if at_hand and not is_traced(own) and not _is_identified(own, live):
+        if own.design is not None and not stays_on_device(own) and not _is_identified(own, live):
             warn(
                 f"The data cannot tell apart the variances and correlations of {name!r}, so some "
                 "are arbitrary. A slope needs a column that varies within the levels and repeats "
