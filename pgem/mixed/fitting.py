@@ -218,10 +218,5 @@ def begin(
         otherwise=verdict,
     )
     limits = search.Limits.of(problem, max_iter)
-    return (
-        marginal,
-        basis,
-        limits,
-        search.SearchState.at(constant(marginal), theta, mode, status),
-        facts,
-    )
+    state = search.SearchState.at(constant(marginal), theta, mode, status)
+    return marginal, basis, limits, state, facts

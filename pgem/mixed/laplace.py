@@ -14,7 +14,7 @@ variance vanishes.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -96,10 +96,12 @@ class Conditional(Pytree):
 
     def score(self, u: Effects, rows: Array) -> Effects:
         """Λᵀ·Zᵀ·rows + u."""
-        return [
-            own + mixed_by(self.root[at, at], by_level(self.slopes[at], rows, index, own.shape[1]))
-            for own, at, index in zip(u, self.pattern.columns, self.pattern.indices, strict=True)
-        ]
+        scores = []
+        for own, at, index in zip(u, self.pattern.columns, self.pattern.indices, strict=True):
+            root = self.root[at, at]
+            by_level = sums(jnp.stack([z * rows for z in self.slopes[at]]), index, own.shape[1])
+            scores.append(own + mixed_by(root, by_level))
+        return scores
 
     def eta(self, u: Effects) -> Array:
         return self.fixed + self.times(u)
@@ -155,10 +157,6 @@ class Conditional(Pytree):
         """`found`, with the derivatives of the mode, given the factor there."""
         at, held = constant((found, factor))
         return implicit(lambda u: self.score(u, self.loss(GRADIENT, self.eta(u))), at, held.solve)
-
-
-def by_level(slopes: Sequence[Array], rows: Array, index: Array, size: int) -> Array:
-    return sums(jnp.stack([slope * rows for slope in slopes]), index, size)
 
 
 class Marginal(Pytree):

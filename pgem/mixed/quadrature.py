@@ -31,10 +31,6 @@ def _log_sum(rise: Operator, like: Array, points: int, width: int) -> Array:
     return lax.scan(add, varying(jnp.full_like(like, -np.inf)), nodes)[0]
 
 
-def _moved(eta: Array, change: Array) -> Array:
-    return jnp.minimum(eta + change, jnp.maximum(eta, 0) + tuning.FARTHEST_NODE)
-
-
 def log_correction(
     likelihood: Likelihood,
     times: Callable[[list[Array]], Array],
@@ -50,7 +46,8 @@ def log_correction(
 
     def rise(node: Array) -> Array:
         (change,) = factor.colour([jnp.broadcast_to(node[:, None], u.shape)])
-        rows = likelihood.deviances(_moved(eta, times([change]))) - at_mode  # type: ignore[operator]
+        moved = jnp.minimum(eta + times([change]), jnp.maximum(eta, 0) + tuning.FARTHEST_NODE)
+        rows = likelihood.deviances(moved) - at_mode  # type: ignore[operator]
         prior = (change * (change + 2 * u)).sum(axis=0)
         return (sums(rows, link.level_of, link.size) + prior) / 2
 

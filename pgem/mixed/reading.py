@@ -39,10 +39,8 @@ class MixedRows(NamedTuple):
 
 
 def read_mixed(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> MixedRows:
-    return (_by_formula if isinstance(source.X, str) else _as_given)(source, model, random)
-
-
-def _as_given(source: Source, model: Model, random: Mapping[str, Grouping] | None) -> MixedRows:
+    if isinstance(source.X, str):
+        return _by_formula(source, model, random)
     groupings = as_groupings(random)
     needed = [
         Column(f"random[{name!r}]", values)

@@ -14,9 +14,9 @@ from pgem.inputs.arguments import Features
 from pgem.inputs.arrays.padding import padded_rows
 from pgem.inputs.tables.missing import any_missing
 from pgem.inputs.tables.table import Table, read_table
-from pgem.mixed.formulas import RandomTerm, needed_columns
+from pgem.mixed.formulas import needed_columns
 from pgem.mixed.groupings import Grouping, as_groupings
-from pgem.mixed.precision import BlockFactor, row_variances
+from pgem.mixed.precision import row_variances
 from pgem.mixed.result import ByGrouping, MixedFit, RandomEffects
 from pgem.numerics import einsum, is_traced, matmul, ratio, root_of, sum_of
 from pgem.numerics.arrays import on_host
@@ -59,21 +59,7 @@ class RandomRows(Pytree):
         if random == "average":
             groupings = _without_levels(fit, table, n)
         elif random is None and table is not None:
-            # A row that lacks a value gives NaN, and needs no level.
-            needed = (
-                [table[name] for name in fit.encoder.columns_for(response=False)]
-                if fit.encoder
-                else []
-            )
-            if fit.zero_part and fit.zero_part.encoder:
-                needed += [table[name] for name in fit.zero_part.encoder.columns]
-            if fit.n_dropped is not None:
-                needed += needed_columns(fit.random_terms, table)
-                needed += [table[name] for name in _other_columns(fit) if name in table.names]
-            live = live & ~any_missing(needed, n)
-            groupings = [
-                _of_table(term, table, live & (new_levels is None)) for term in fit.random_terms
-            ]
+            groupings = _of_table(fit, table, n, live & (new_levels is None))
         else:
             groupings = _as_fitted(fit, random, n, live & (new_levels is None))
         copies = tuple(own.copied(fit.coef.dtype) for own in groupings)
@@ -130,7 +116,10 @@ class RandomRows(Pytree):
     def own_variance(self, fit: Fit) -> Array:
         """(n,) of the random part of eta, given the other parameters."""
         assert isinstance(fit, MixedFit) and fit.precision is not None
-        variance = self._variance(fit.random, fit.precision)
+        order = fit.precision.pattern.order
+        values = [matmul(fitted.root.T, z) * own.known for own, z, fitted in self._each(fit.random)]
+        ordered = jnp.concatenate([values[i] for i in order])
+        variance = row_variances(fit.precision, ordered, [self.groupings[i].codes for i in order])
         if self.unknown == "zero":  # a new level has an effect of its own, of which 0 is a guess
             variance += self._unknown_variance(fit.random)
         return variance
@@ -148,13 +137,6 @@ class RandomRows(Pytree):
             einsum("kn,jn,kjp->np", z * ~own.known, matmul(fitted.root.T, z), fitted.root_moves)
             for own, z, fitted in self._each(effects)
         )
-
-    def _variance(self, effects: ByGrouping, precision: BlockFactor) -> Array:
-        order = precision.pattern.order
-        values = [matmul(fitted.root.T, z) * own.known for own, z, fitted in self._each(effects)]
-        ordered = jnp.concatenate([values[i] for i in order])
-        indices = [self.groupings[i].codes for i in order]
-        return row_variances(precision, ordered, indices)
 
 
 def rows_with_response(
@@ -204,13 +186,22 @@ def to_draw(fit: Fit, X: Features, n: int, random: Random) -> list[Grouping]:
     return [own.copied(fit.coef.dtype) for own in groupings]
 
 
-def _other_columns(fit: Fit) -> list[str]:
-    """For want of these, too, the fit may have dropped all the rows of a level."""
-    return [*(fit.encoder.columns if fit.encoder else ()), *dict(fit.role_columns).values()]
-
-
-def _of_table(term: RandomTerm, table: Table, required: np.ndarray | bool) -> Grouping:
-    return term.grouping(table, term.fitted_levels(table, required), len(term.levels[0]))[0]
+def _of_table(fit: MixedFit, table: Table, n: int, required: np.ndarray | bool) -> list[Grouping]:
+    """A row that lacks a value gives NaN, and so is not `required` to have a level."""
+    names = [*fit.encoder.columns_for(response=False)] if fit.encoder else []
+    if fit.zero_part and fit.zero_part.encoder:
+        names += fit.zero_part.encoder.columns
+    needed = [table[name] for name in names]
+    if fit.n_dropped is not None:
+        needed += needed_columns(fit.random_terms, table)
+        # For want of these, too, the fit may have dropped all the rows of a level.
+        others = [*(fit.encoder.columns if fit.encoder else ()), *dict(fit.role_columns).values()]
+        needed += [table[name] for name in others if name in table.names]
+    required = required & ~any_missing(needed, n)
+    return [
+        term.grouping(table, term.fitted_levels(table, required), len(term.levels[0]))[0]
+        for term in fit.random_terms
+    ]
 
 
 def _without_levels(fit: MixedFit, table: Table | None, n: int) -> list[Grouping]:
