@@ -33,10 +33,8 @@ class RandomTerm:
 
     factors: tuple[str, ...]  # the columns whose combinations are its levels
     parts: tuple[Part, ...]
-    levels: tuple[tuple[Hashable, ...], ...] = ()  # for each factor, its value in each level
-
-    def __hash__(self) -> int:
-        return hash((self.factors, self.parts))
+    # For each factor, its value in each level.
+    levels: tuple[tuple[Hashable, ...], ...] = dataclasses.field(default=(), hash=False)
 
     @property
     def name(self) -> str:
