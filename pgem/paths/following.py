@@ -98,7 +98,7 @@ def _side_by_side(job: _Job) -> _Found:
     found = progress.found
     if _waits_for_pilot(unit, grid):
         pilot = _pilot(unit)
-        found = found._replace(lams=_filled(unit, grid, found.lams, pilot), pilot=pilot)
+        found = found._replace(lams=grid.filled(found.lams, unit, pilot), pilot=pilot)
     each = jax.vmap(lambda lam: solve_with_vmap_rule(unit.scaled(lam), search))
     solved = each(non_negative(found.lams))
     return found._replace(outcomes=solved.outcome._replace(factor=None), aliased=solved.aliased)
@@ -111,7 +111,7 @@ def strengths(inputs: Inputs, grid: Grid) -> Array:
     problem = bind_before_rank_check(inputs)
     fixed = constant(problem)
     pilot = _pilot(fixed) if _waits_for_pilot(problem, grid) else Pilot.none(fixed)
-    return _filled(problem, grid, grid.unchosen(inputs.y.dtype), pilot)
+    return grid.filled(grid.unchosen(inputs.y.dtype), problem, pilot)
 
 
 def _pilot(unit: Problem) -> Pilot:
@@ -135,15 +135,10 @@ def _begin(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
     if _waits_for_pilot(problem, grid):
         done = -jnp.isnan(lams[0]).astype(jnp.int32)
     elif grid.lams is None:
-        lams = _filled(fixed, grid, lams, pilot)
+        lams = grid.filled(lams, fixed, pilot)
     each = Outcome.of(start.run.state), start.aliased
     blanks = jax.tree.map(lambda leaf: jnp.zeros((grid.count, *leaf.shape), leaf.dtype), each)
     return problem, _Progress(done, start, _Found(lams, pilot, *blanks))
-
-
-def _filled(problem: Problem, grid: Grid, lams: Array, pilot: Pilot) -> Array:
-    chosen = grid.chosen(problem.without(pilot.aliased), pilot.theta, pilot.status)
-    return jnp.where(jnp.isnan(lams), chosen, lams)
 
 
 def _unfinished(constants: object, progress: _Progress) -> Array:
@@ -173,7 +168,7 @@ def _next_strength(constants: _Constants, last: _Progress) -> _Progress:
 
     def with_grid(progress: _Progress) -> _Progress:
         pilot = Pilot(start.run.null, start.run.pilot, start.aliased)
-        lams = _filled(unit, grid, found.lams, pilot)
+        lams = grid.filled(found.lams, unit, pilot)
         first = start._replace(log_strengths=jnp.full(2, jnp.log(lams[0])))
         return _Progress(progress.done, first, progress.found._replace(lams=lams, pilot=pilot))
 
@@ -201,7 +196,7 @@ def map_strengths(function: Callable[[S], T], items: S, inputs: Inputs) -> T:
 
 @executable(rounds=100)
 def _conclude(inputs: Inputs, problem: Problem, grid: Grid, given: Array, found: _Found) -> Fit:
-    twin = given if grid.lams is not None else _filled(problem, grid, given, found.pilot)
+    twin = given if grid.lams is not None else grid.filled(given, problem, found.pilot)
     lams = with_derivatives_of(found.lams, twin)
 
     def concluded(own: tuple[Array, Outcome, Array]) -> Fit:

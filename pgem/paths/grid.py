@@ -13,6 +13,7 @@ from pgem.numerics.pytree import Pytree, static
 from pgem.objective.problem import Problem
 from pgem.paths import tuning
 from pgem.results import Status
+from pgem.solvers.pilot import Pilot
 from pgem.solvers.stages import NOT_PILOTED
 
 
@@ -29,14 +30,16 @@ class Grid(Pytree):
         """The user's strengths, or NaN for those that are still to be chosen."""
         return as_argument(np.full(self.count, np.nan), dtype) if self.lams is None else self.lams
 
-    def chosen(self, problem: Problem, null: Array, pilot: Array) -> Array:
-        """Given the problem at lam = 1, and the theta and status of its pilot fit."""
+    def filled(self, lams: Array, problem: Problem, pilot: Pilot) -> Array:
+        """`lams`, with a choice for those that are NaN, given the problem at lam = 1."""
+        problem = problem.without(pilot.aliased)
         selects = problem.penalty.selects
-        largest, least = _for_sparse(problem, null, pilot) if selects else _for_ridge(problem)
+        largest, least = _for_sparse(problem, pilot) if selects else _for_ridge(problem)
         least = least if self.min_ratio is None else self.min_ratio
         least = least if self.depth is None else least ** self.depth.astype(largest.dtype)
         largest = jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1)
-        return largest * least ** jnp.linspace(0, 1, self.count, dtype=largest.dtype)
+        chosen = largest * least ** jnp.linspace(0, 1, self.count, dtype=largest.dtype)
+        return jnp.where(jnp.isnan(lams), chosen, lams)
 
 
 def _for_ridge(problem: Problem) -> tuple[Array, Array | float]:
@@ -46,10 +49,10 @@ def _for_ridge(problem: Problem) -> tuple[Array, Array | float]:
     return 100 * jnp.max(ratio(curvature, problem.penalty.diagonal)), 1e-7
 
 
-def _for_sparse(problem: Problem, null: Array, pilot: Array) -> tuple[Array, Array | float]:
-    eta = constant(problem).predictor(null)
-    found = Solution(null, problem.adjustment.estimate(problem, eta), eta)
-    finite = (pilot == Status.CONVERGED) | (pilot == NOT_PILOTED)
+def _for_sparse(problem: Problem, pilot: Pilot) -> tuple[Array, Array | float]:
+    eta = constant(problem).predictor(pilot.theta)
+    found = Solution(pilot.theta, problem.adjustment.estimate(problem, eta), eta)
+    finite = (pilot.status == Status.CONVERGED) | (pilot.status == NOT_PILOTED)
     _, solution = differentiable(problem.unpenalised_part(), found, finite)
     gradient = problem.at(solution.dispersion).gradient(solution.theta, solution.eta)
     penalty = problem.penalty
@@ -70,11 +73,7 @@ def as_grid(
     require_count("n_lams", n_lams)
     least = as_float("min_ratio", min_ratio, dtype)
     given = as_float("lams", lams, dtype)
-    if (
-        least is not None
-        and not is_traced(least)
-        and not (least.ndim == 0 and 0 < on_host(least) <= 1)
-    ):
+    if not (least is None or is_traced(least) or (least.ndim == 0 and 0 < on_host(least) <= 1)):
         raise ValueError(f"min_ratio must lie in (0, 1], not {min_ratio}.")
     if given is None:
         return Grid(None, least, int(n_lams), False)
