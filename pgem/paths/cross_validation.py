@@ -1,6 +1,7 @@
 """`pgem.cross_validate`."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from pgem.numerics.driving import showing_progress, sweep, tick
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.platforms import by_platform
 from pgem.numerics.precision import in_data_precision
+from pgem.numerics.pytree import Pytree, static
 from pgem.objective import Problem
 from pgem.paths import following, metrics, relaxing, tuning
 from pgem.paths.folds import Folds, Splitter, are_labels, is_leave_one_out
@@ -113,21 +115,10 @@ def cross_validate(
     bounds = Bounds.of(lower, upper)
     model = Model(family := as_family(family), unit, intercept, standardize, tol=tol, bounds=bounds)
     relaxing.check_request(relax, model)
-    given = read(
-        Source(
-            X,
-            y_or_data(y, data),
-            trials,
-            weights,
-            offset,
-            missing,
-            context,
-            labels,
-            name,
-            zero=zero,
-        ),
-        model,
+    source = Source(
+        X, y_or_data(y, data), trials, weights, offset, missing, context, labels, name, zero=zero
     )
+    given = read(source, model)
     if metric not in family.metrics:
         raise ValueError(
             f"For {type(family).__name__}, metric must be one of {list(family.metrics)}, not "
@@ -149,8 +140,8 @@ def cross_validate(
     )
     dealt = Folds.of(folds, key, given, inputs)
     with showing_progress(progress, "strengths", grid.count * (1 if alone else dealt.count + 1)):
-        plan = _Scoring(metric, shares if relax else None, alone, bool(keep))
-        result = _validated(inputs, grid, search, dealt, plan=plan)
+        settings = metric, shares if relax else None, alone, bool(keep)
+        result = _validated(_Job(inputs, grid, search, dealt, *settings))
     path = given.reported(result.path)
     if not is_traced(result):
         chosen = on_host(result.best_index), on_host(result.one_se_index)
@@ -170,11 +161,15 @@ def cross_validate(
     return result.replace(path=path, **by_row)
 
 
-class _Scoring(NamedTuple):
-    metric: str
-    shares: tuple[float, ...] | None  # of the unpenalised refit
-    alone: bool  # whether rows are left out one at a time
-    keep: bool
+class _Job(Pytree):
+    inputs: Inputs
+    grid: Grid
+    search: Search
+    folds: Folds
+    metric: str = static()
+    shares: tuple[float, ...] | None = static()  # of the unpenalised refit
+    leaves_one_out: bool = static()
+    keep: bool = static()
 
 
 class _Scores(NamedTuple):
@@ -194,82 +189,55 @@ class _Fold(NamedTuple):
 
 
 @program
-def _validated(
-    inputs: Inputs, grid: Grid, search: Search, folds: Folds, *, plan: _Scoring
-) -> CrossValidation:
-    validate = _leave_one_out if plan.alone else _cross_validate
-    result = until_level(lambda own: validate(inputs, own, search, folds, plan), inputs, grid)
-    return result.replace(leaves_one_out=plan.alone)
+def _validated(job: _Job) -> CrossValidation:
+    validate = _leave_one_out if job.leaves_one_out else _by_folds
+    result = until_level(lambda grid: validate(job.replace(grid=grid)), job.inputs, job.grid)
+    return result.replace(leaves_one_out=job.leaves_one_out)
 
 
-def _cross_validate(
-    inputs: Inputs, grid: Grid, search: Search, folds: Folds, plan: _Scoring
-) -> CrossValidation:
-    given = inputs, grid, search, folds
-
-    def fit_round(number: Array, whole: list[Fit] | None) -> tuple[list[Fit], list[_Scores]]:
-        return _round(*given, number, whole, plan=plan)
+def _by_folds(job: _Job) -> CrossValidation:
+    count = job.folds.count + 1
 
     def side_by_side() -> tuple[list[Fit], list[_Scores]]:
-        rounds = _all_rounds(*given, plan=plan)
-        tick((folds.count + 1) * grid.count)
+        rounds = _all_rounds(job)
+        tick(count * job.grid.count)
         return rounds
 
-    rounds = by_platform(lambda: sweep(folds.count + 1, fit_round), side_by_side, inputs)
+    rounds = by_platform(lambda: sweep(count, partial(_round, job)), side_by_side, job.inputs)
     pairs = zip(*rounds, strict=True)
-    results = [_choose(inputs, *pair, folds.labels, metric=plan.metric) for pair in pairs]
-    return results[0] if plan.shares is None else _best_share(results, shares=plan.shares)
+    results = [_choose(job.inputs, *pair, job.folds.labels, metric=job.metric) for pair in pairs]
+    return results[0] if job.shares is None else _best_share(results, shares=job.shares)
 
 
 def _round(
-    inputs: Inputs,
-    grid: Grid,
-    search: Search,
-    folds: Folds,
-    number: Array,
-    whole: list[Fit] | None,
-    *,
-    plan: _Scoring,
+    job: _Job, number: Array, whole: list[Fit] | None = None
 ) -> tuple[list[Fit], list[_Scores]]:
-    """Round 0 holds nothing out. It chooses the strengths, and its paths are kept."""
-    lams = unchosen = grid.unchosen(inputs.y.dtype)
+    """Round 0 holds nothing out. It chooses the strengths, and its paths are kept as `whole`."""
+    inputs = job.inputs
+    lams = job.grid.unchosen(inputs.y.dtype)
     if whole is not None:
         assert whole[0].lams is not None
-        lams = select(number == 0, unchosen, whole[0].lams)
-    fold = _split(inputs, folds, number, lams)
-    problem, path = following.follow(fold.training, grid, search, fold.lams)
+        lams = select(number == 0, lams, whole[0].lams)
+    fold = _split(inputs, job.folds, number, lams)
+    problem, path = following.follow(fold.training, job.grid, job.search, fold.lams)
     paths = [path]
-    if plan.shares is not None:
+    if job.shares is not None:
         given = fold.training, problem, path, relaxing.refits(fold.training, path)
-        paths = [relaxing.blended(*given, as_argument(s, inputs.y.dtype)) for s in plan.shares]
-    scores = [
-        _Scores(
-            _scores(inputs, fold.held, p, metric=plan.metric),
-            p.status,
-            fold.size,
-            p.params if plan.keep else None,
-        )
-        for p in paths
-    ]
+        paths = [relaxing.blended(*given, as_argument(s, inputs.y.dtype)) for s in job.shares]
+
+    def scored(path: Fit) -> _Scores:
+        scores = _scores(inputs, fold.held, path, metric=job.metric)
+        return _Scores(scores, path.status, fold.size, path.params if job.keep else None)
+
+    scores = [scored(path) for path in paths]
     return paths if whole is None else select(number == 0, paths, whole), scores
 
 
 @executable(rounds=np.inf)
-def _all_rounds(
-    inputs: Inputs,
-    grid: Grid,
-    search: Search,
-    folds: Folds,
-    *,
-    plan: _Scoring,
-) -> tuple[list[Fit], list[_Scores]]:
+def _all_rounds(job: _Job) -> tuple[list[Fit], list[_Scores]]:
     """The paths of round 0 and the scores of every round, all solved side by side."""
-    grid = grid.replace(lams=following.strengths(inputs, grid))
-
-    def fit_round(number: Array) -> tuple[list[Fit], list[_Scores]]:
-        return _round(inputs, grid, search, folds, number, None, plan=plan)
-
-    paths, scores = jax.vmap(fit_round)(jnp.arange(folds.count + 1, dtype=jnp.int32))
+    job = job.replace(grid=job.grid.replace(lams=following.strengths(job.inputs, job.grid)))
+    paths, scores = jax.vmap(partial(_round, job))(jnp.arange(job.folds.count + 1, dtype=jnp.int32))
     return jax.tree.map(lambda leaf: leaf[0], paths), scores
 
 
@@ -288,17 +256,16 @@ def _require_room(columns: int, family: Family) -> None:
     require_matrix_fits(columns * math.prod(family.class_shape), 'folds="loo"', "Use folds=10.")
 
 
-def _leave_one_out(
-    inputs: Inputs, grid: Grid, search: Search, folds: Folds, plan: _Scoring
-) -> CrossValidation:
+def _leave_one_out(job: _Job) -> CrossValidation:
+    inputs, grid, search, folds = job.inputs, job.grid, job.search, job.folds
     problem, path = following.follow(inputs, grid, search, grid.unchosen(inputs.y.dtype))
     n, columns = problem.design.shape
     if problem.penalty.sparse is not None:  # only the support moves
         most = min(n, columns) if is_traced(path) else int(np.max(on_host(path.n_params)))
         columns = min(rounded_up(most + 1, 16, 2), columns)
         _require_room(columns, inputs.family)
-    by_part = _scores_alone(inputs, problem, path, folds, metric=plan.metric, columns=columns)
-    return _choose(inputs, path, by_part, folds.labels, metric=plan.metric)
+    by_part = _scores_alone(inputs, problem, path, folds, metric=job.metric, columns=columns)
+    return _choose(inputs, path, by_part, folds.labels, metric=job.metric)
 
 
 @executable(rounds=1000)
