@@ -1,6 +1,5 @@
 """`pgem.cross_validate`."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -11,24 +10,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pgem.families import Binomial, Family, as_family
-from pgem.inference.influence import influence
 from pgem.inputs import Inputs, Model, Source, read
 from pgem.inputs.arguments import Context, Features, Missing, PerRow, Response, y_or_data
 from pgem.inputs.arrays.padding import first_rows
-from pgem.numerics import is_traced, non_negative, per_row, ratio, select, top_rows
-from pgem.numerics.arrays import as_argument, on_host, rounded_up
+from pgem.numerics import is_traced, non_negative, per_row, ratio, select
+from pgem.numerics.arrays import as_argument, on_host
 from pgem.numerics.compilation import executable, program
 from pgem.numerics.control import counted
 from pgem.numerics.driving import showing_progress, sweep, tick
-from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.platforms import by_platform
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree, static
-from pgem.objective import Problem
-from pgem.paths import following, metrics, relaxing, tuning
+from pgem.paths import following, leave_one_out, metrics, relaxing, tuning
 from pgem.paths.folds import Folds, Splitter, are_labels, is_leave_one_out
 from pgem.paths.grid import Grid, as_grid
 from pgem.paths.lengthening import until_level
+from pgem.paths.metrics import FoldScores
 from pgem.paths.path import at_unit_strength
 from pgem.penalties import Bounds, Lasso, WeightedPenalty
 from pgem.results import CrossValidation, Fit, Params, has_converged, warn_of
@@ -126,19 +123,13 @@ def cross_validate(
         )
     grid = as_grid(lams, n_lams, min_ratio, given.dtype)
     search = Search.of(solver, max_iter)
-    if (alone := is_leave_one_out(folds)) and relax:
-        raise ValueError('relax= cannot be judged by folds="loo": pass a number of folds.')
-    if alone and keep:
-        raise ValueError(
-            'keep= needs fits of folds, which folds="loo" does not make: pass a number.'
-        )
-    if alone and not unit.is_sparse:
-        _require_room(given.shape[1] + 1, given.model.family)
+    if alone := is_leave_one_out(folds):
+        leave_one_out.check_request(given, relax, keep)
     shares = relaxing.SHARES if isinstance(relax, bool | np.bool_) else (float(relax),)
     inputs = given.padded(
         solver, rounds=tuning.FITS_IN_A_STRENGTH * grid.count * (2 if alone else 8)
     )
-    dealt = Folds.of(folds, key, given, inputs)
+    dealt = leave_one_out.parts(given, inputs) if alone else Folds.of(folds, key, given, inputs)
     with showing_progress(progress, "strengths", grid.count * (1 if alone else dealt.count + 1)):
         settings = metric, shares if relax else None, alone, bool(keep)
         result = _validated(_Job(inputs, grid, search, dealt, *settings))
@@ -172,15 +163,6 @@ class _Job(Pytree):
     keep: bool = static()
 
 
-class _Scores(NamedTuple):
-    """Of one fold, at each strength."""
-
-    scores: Array
-    status: Array
-    size: Array  # the mass held out
-    params: Params | None = None  # if predictions are kept
-
-
 class _Fold(NamedTuple):
     training: Inputs
     held: Array  # the weights of the rows that are held out
@@ -190,15 +172,20 @@ class _Fold(NamedTuple):
 
 @program
 def _validated(job: _Job) -> CrossValidation:
-    validate = _leave_one_out if job.leaves_one_out else _by_folds
+    validate = _by_single_rows if job.leaves_one_out else _by_folds
     result = until_level(lambda grid: validate(job.replace(grid=grid)), job.inputs, job.grid)
     return result.replace(leaves_one_out=job.leaves_one_out)
+
+
+def _by_single_rows(job: _Job) -> CrossValidation:
+    scored = leave_one_out.scored_path(job.inputs, job.grid, job.search, job.folds, job.metric)
+    return _choose(job.inputs, *scored, job.folds.labels, metric=job.metric)
 
 
 def _by_folds(job: _Job) -> CrossValidation:
     count = job.folds.count + 1
 
-    def side_by_side() -> tuple[list[Fit], list[_Scores]]:
+    def side_by_side() -> tuple[list[Fit], list[FoldScores]]:
         rounds = _all_rounds(job)
         tick(count * job.grid.count)
         return rounds
@@ -211,7 +198,7 @@ def _by_folds(job: _Job) -> CrossValidation:
 
 def _round(
     job: _Job, number: Array, whole: list[Fit] | None = None
-) -> tuple[list[Fit], list[_Scores]]:
+) -> tuple[list[Fit], list[FoldScores]]:
     """Round 0 holds nothing out. It chooses the strengths, and its paths are kept as `whole`."""
     inputs = job.inputs
     lams = job.grid.unchosen(inputs.y.dtype)
@@ -225,16 +212,16 @@ def _round(
         given = fold.training, problem, path, relaxing.refits(fold.training, path)
         paths = [relaxing.blended(*given, as_argument(s, inputs.y.dtype)) for s in job.shares]
 
-    def scored(path: Fit) -> _Scores:
+    def scored(path: Fit) -> FoldScores:
         scores = _scores(inputs, fold.held, path, metric=job.metric)
-        return _Scores(scores, path.status, fold.size, path.params if job.keep else None)
+        return FoldScores(scores, path.status, fold.size, path.params if job.keep else None)
 
     scores = [scored(path) for path in paths]
     return paths if whole is None else select(number == 0, paths, whole), scores
 
 
 @executable(rounds=np.inf)
-def _all_rounds(job: _Job) -> tuple[list[Fit], list[_Scores]]:
+def _all_rounds(job: _Job) -> tuple[list[Fit], list[FoldScores]]:
     """The paths of round 0 and the scores of every round, all solved side by side."""
     job = job.replace(grid=job.grid.replace(lams=following.strengths(job.inputs, job.grid)))
     paths, scores = jax.vmap(partial(_round, job))(jnp.arange(job.folds.count + 1, dtype=jnp.int32))
@@ -252,53 +239,6 @@ def _best_share(results: list[CrossValidation], *, shares: tuple[float, ...]) ->
     )
 
 
-def _require_room(columns: int, family: Family) -> None:
-    require_matrix_fits(columns * math.prod(family.class_shape), 'folds="loo"', "Use folds=10.")
-
-
-def _leave_one_out(job: _Job) -> CrossValidation:
-    inputs, grid, search, folds = job.inputs, job.grid, job.search, job.folds
-    problem, path = following.follow(inputs, grid, search, grid.unchosen(inputs.y.dtype))
-    n, columns = problem.design.shape
-    if problem.penalty.sparse is not None:  # only the support moves
-        most = min(n, columns) if is_traced(path) else int(np.max(on_host(path.n_params)))
-        columns = min(rounded_up(most + 1, 16, 2), columns)
-        _require_room(columns, inputs.family)
-    by_part = _scores_alone(inputs, problem, path, folds, metric=job.metric, columns=columns)
-    return _choose(inputs, path, by_part, folds.labels, metric=job.metric)
-
-
-@executable(rounds=1000)
-def _scores_alone(
-    inputs: Inputs, problem: Problem, path: Fit, folds: Folds, *, metric: str, columns: int
-) -> _Scores:
-    """As `sweep` collects them for folds, the first of which is not used."""
-    parts = jnp.arange(-1, folds.count)[:, None]
-    held = jnp.where(folds.labels == parts, problem.weights, 0)
-
-    def scores(fit: Fit) -> Array:
-        assert fit.lams is not None
-        own = problem.scaled(fit.lams).without(jnp.pad(fit.aliased, (1, 0)))
-        own = own.at(fit.dispersion) if own.likelihood.estimates_dispersion else own
-        theta = own.to_theta(fit)
-        eta = own.predictor(theta)
-        whole = fit.converged
-        if columns < len(theta):
-            used = (own.support(theta) | (theta != 0)).reshape(len(theta), -1).any(axis=1)
-            rows = top_rows(used, columns)
-            whole = whole & (jnp.sum(used[1:]) < columns)
-            own = own.take(rows)
-            theta = theta[rows]
-        eta += influence(own, theta, eta, own.likelihood.curvature(eta)).move
-        found = jax.vmap(lambda weights: _score(inputs, weights, fit, eta, metric))(held)
-        return jnp.where(whole, found, jnp.nan)
-
-    sizes = jax.vmap(lambda weights: jnp.sum(inputs.likelihood(weights).mass))(held)
-    return _Scores(
-        lax.map(scores, path).T, jnp.zeros((len(held), len(path.status)), jnp.int32), sizes
-    )
-
-
 @executable()
 def _split(inputs: Inputs, folds: Folds, number: ArrayLike, lams: ArrayLike) -> _Fold:
     given = inputs.usable_weights() if inputs.weights is None else inputs.weights
@@ -311,25 +251,18 @@ def _split(inputs: Inputs, folds: Folds, number: ArrayLike, lams: ArrayLike) -> 
     return _Fold(inputs.replace(weights=fitted), non_negative(held), mass(held), share * lams)
 
 
-def _score(inputs: Inputs, weights: Array, fit: Fit, eta: Array, metric: str) -> Array:
-    held = inputs.likelihood(weights)
-    if held.estimates_dispersion:
-        held = held.replace(dispersion=fit.dispersion)
-    return metrics.BY_NAME[metric](held, jnp.where(per_row(held.mass > 0, eta), eta, 0))
-
-
 @executable(rounds=100)
 def _scores(inputs: Inputs, weights: Array, path: Fit, *, metric: str) -> Array:
     def score(fit: Fit) -> Array:
         eta = inputs.predictor(fit.params.stacked, weights > 0)
-        return jnp.where(fit.converged, _score(inputs, weights, fit, eta, metric), jnp.nan)
+        return jnp.where(fit.converged, metrics.score(inputs, weights, fit, eta, metric), jnp.nan)
 
     return following.map_strengths(score, path, inputs)
 
 
 @executable()
 def _choose(
-    inputs: Inputs, path: Fit, by_fold: _Scores, folds: Array, *, metric: str
+    inputs: Inputs, path: Fit, by_fold: FoldScores, folds: Array, *, metric: str
 ) -> CrossValidation:
     scores, status, sizes, params = jax.tree.map(lambda values: values[1:], by_fold)
     # A fold that no fit could be scored on, as for want of a class, says nothing of any strength.

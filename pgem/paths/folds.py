@@ -14,9 +14,6 @@ from pgem.numerics import is_traced, ratio
 from pgem.numerics.arrays import as_argument, as_key
 from pgem.numerics.compilation import executable
 from pgem.numerics.pytree import Pytree, static
-from pgem.paths import tuning
-
-LEAVE_ONE_OUT = "loo"
 
 
 @runtime_checkable
@@ -42,12 +39,7 @@ class Folds(Pytree):
         groups = data.grouped(inputs)
         if isinstance(folds, Splitter):
             return cls._of_splitter(folds, data, len(inputs.y))
-        if is_leave_one_out(folds):
-            if groups is not None:
-                raise ValueError('folds="loo" leaves out rows, not groups: pass a number of folds.')
-            folds = min(tuning.LEFT_OUT_PARTS, data.shape[0])
-            key = 0
-        elif are_labels(folds):
+        if are_labels(folds):
             assert groups is not None
             return cls(groups.labels, data.n_groups)
         most, what = (data.shape[0], "rows") if groups is None else (data.n_groups, "groups")
@@ -92,7 +84,7 @@ class Folds(Pytree):
 
 
 def is_leave_one_out(folds: object) -> bool:
-    return isinstance(folds, str) and folds == LEAVE_ONE_OUT
+    return isinstance(folds, str) and folds == "loo"
 
 
 def are_labels(folds: PerRow) -> bool:

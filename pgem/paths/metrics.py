@@ -1,11 +1,25 @@
 """Scores of a predictor on held-out rows. Each is NaN where it is undefined."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import Likelihood
 from pgem.families.binomial import BinomialLikelihood
 from pgem.families.multinomial import MultinomialLikelihood
+from pgem.inputs import Inputs
+from pgem.numerics import per_row
+from pgem.results import Fit, Params
+
+
+class FoldScores(NamedTuple):
+    """Of one fold, at each strength."""
+
+    scores: Array
+    status: Array
+    size: Array  # the mass held out
+    params: Params | None = None  # if predictions are kept
 
 
 def deviance(likelihood: Likelihood, eta: Array) -> Array:
@@ -36,3 +50,11 @@ def auc(likelihood: Likelihood, eta: Array) -> Array:
 
 
 BY_NAME = {"deviance": deviance, "misclassification": misclassification, "auc": auc}
+
+
+def score(inputs: Inputs, weights: Array, fit: Fit, eta: Array, metric: str) -> Array:
+    """Of the rows that have these `weights`, at the r of `fit` if it estimated one."""
+    held = inputs.likelihood(weights)
+    if held.estimates_dispersion:
+        held = held.replace(dispersion=fit.dispersion)
+    return BY_NAME[metric](held, jnp.where(per_row(held.mass > 0, eta), eta, 0))
