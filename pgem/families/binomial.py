@@ -96,11 +96,9 @@ class BinomialLikelihood(Likelihood):
 
     def log_likelihood(self, eta: Array) -> Array:
         if self.counts is None:
-            return (
-                jnp.sum(self.orderings() - self._losses(eta))
-                if self.is_weighted
-                else -self.loss(eta)
-            )
+            if self.is_weighted:
+                return jnp.sum(self.orderings() - self._losses(eta))
+            return -self.loss(eta)
         y, trials, weights = self.counts
         log_trials = log(jnp.where(trials > 0, trials, 1))
         terms = minus_log_poisson(trials, log_trials, jnp.zeros_like(trials))

@@ -112,10 +112,9 @@ def _at_limits(
     faded = joint.faded(constant(likelihood.whole(point.mode.eta)))
     vanished = faded[owners := marginal.auxiliary[0].owners]
     errors = jnp.linalg.norm(spectrum.inverse_root[: len(centred)], axis=1)
-    runs_off = any_of(~vanished & (errors > tuning.UNDECIDED_ERROR)) & (
-        status != Status.INVALID_INPUT
-    )
-    status = status_of((runs_off, Status.SEPARATED), otherwise=status)
+    diverges = any_of(~vanished & (errors > tuning.UNDECIDED_ERROR))
+    separated = diverges & (status != Status.INVALID_INPUT)
+    status = status_of((separated, Status.SEPARATED), otherwise=status)
     return vanished, *at_limits(joint, owners, faded, centred, status)
 
 

@@ -140,13 +140,9 @@ class Conditional(Pytree):
             length = jnp.where(reach > 1, jnp.log1p(reach) / reach, 1)
             u = [own - length * change for own, change in zip(u, excess, strict=True)]
             drift = jnp.where(stale, 0, at.drift) + reach
-            return _ModeIterate(
-                Mode(u, eta + length * move),
-                corner,
-                drift,
-                select(is_cautious, reach, reach * drift),
-                at.taken + 1,
-            )
+            mode = Mode(u, eta + length * move)
+            error = select(is_cautious, reach, reach * drift)
+            return _ModeIterate(mode, corner, drift, error, at.taken + 1)
 
         infinity = jnp.full_like(short, np.inf)
         first = _ModeIterate(last.mode, last.factor.corner, infinity, infinity, jnp.int32(0))
@@ -165,9 +161,8 @@ class Marginal(Pytree):
     pattern: Pattern
     likelihood: Likelihood
     fixed: Array  # (p + 1, n)
-    slopes: tuple[
-        Array, ...
-    ]  # the columns of Z, in the pattern's order: (n,), or () for a constant
+    # The columns of Z, in the pattern's order: (n,), or () for a constant.
+    slopes: tuple[Array, ...]
     offset: Array | None
     unused: Array  # the parameters of columns that repeat others, which are held at 0
     blocks: tuple[int, ...] = static()  # the widths of Λ's

@@ -29,10 +29,8 @@ class _Run(NamedTuple):
 
 
 def solve(marginal: Marginal, limits: Limits, first: SearchState) -> SearchState:
-    if (
-        marginal.fixed.shape[1] > tuning.MOST_RESTARTED_ROWS
-        or marginal.pattern.crossed > tuning.MOST_RESTARTED_EFFECTS
-    ):
+    rows, crossed = marginal.fixed.shape[1], marginal.pattern.crossed
+    if rows > tuning.MOST_RESTARTED_ROWS or crossed > tuning.MOST_RESTARTED_EFFECTS:
         return descend(marginal, limits, first)
 
     def attempt(run: _Run) -> _Run:
@@ -61,18 +59,14 @@ def _following(marginal: Marginal, limits: Limits, run: _Run, end: SearchState) 
     best = select(first | better, end, run.best)
     root = spectrum_of(best.curvature, limits).inverse_root
     errors = jnp.where(marginal.unused, 0, jnp.linalg.norm(root, axis=1))[of_root]
-    left = jnp.where(
-        first & ~(converged & (highest(errors) > tuning.LOOSE_DEVIATION)), 0, run.left - 1
-    )
+    is_loose = converged & (highest(errors) > tuning.LOOSE_DEVIATION)
+    left = jnp.where(first & ~is_loose, 0, run.left - 1)
 
     own = best.point.theta[of_root]
-    doubts = jnp.where(
-        rows == columns, ratio(errors, jnp.abs(own) * (jnp.abs(own) > tuning.ALREADY_ZERO)), -1
-    )
-    least = jnp.asarray(rows)[jnp.argmax(doubts)]
-    without = best.point.theta.at[of_root].set(
-        jnp.where((rows == least) | (columns == least), 0, own)
-    )
+    relative_errors = ratio(errors, jnp.abs(own) * (jnp.abs(own) > tuning.ALREADY_ZERO))
+    least_certain = jnp.asarray(rows)[jnp.argmax(jnp.where(rows == columns, relative_errors, -1))]
+    zeroed = (rows == least_certain) | (columns == least_certain)
+    without = best.point.theta.at[of_root].set(jnp.where(zeroed, 0, own))
     point = run.start.point
     deviation = jnp.asarray(tuning.RESTART_DEVIATIONS, point.theta.dtype)[jnp.maximum(left - 2, 0)]
     theta = point.theta.at[of_root].set(jnp.where(rows == columns, deviation, 0))

@@ -36,17 +36,11 @@ def _until_accepted(trial: Trial, key: Array, parameter: Array, depth: int = 2) 
     def where_needed(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         draws, done, round_ = carry
         slots = jnp.where(done, n, jnp.cumsum(~done, dtype=jnp.int32) - 1)
-        places = (
-            jnp.full(n // 6, n, jnp.int32)
-            .at[slots]
-            .set(jnp.arange(n, dtype=jnp.int32), mode="drop")
-        )
+        every = jnp.arange(n, dtype=jnp.int32)
+        places = jnp.full(n // 6, n, jnp.int32).at[slots].set(every, mode="drop")
         new = _until_accepted(trial, random.fold_in(key, round_), parameter[places], depth - 1)
-        return (
-            draws.at[places].set(new, mode="drop"),
-            done.at[places].set(True, mode="drop"),
-            round_ + 1,
-        )
+        draws = draws.at[places].set(new, mode="drop")
+        return draws, done.at[places].set(True, mode="drop"), round_ + 1
 
     start = (jnp.full_like(parameter, jnp.nan), jnp.zeros(n, bool), jnp.int32(0))
     again = everywhere
@@ -95,11 +89,8 @@ def _jacobi_trial(key: Array, z: Array) -> tuple[Array, Array]:
     exponent = jnp.where(
         swapped, 0.5 / x - math.pi**2 / 8 * x, jnp.where(left & ~steep, -(z**2) * x / 2, 0)
     )
-    share = (
-        (1 - 3 * q + 5 * q**3)
-        * jnp.exp(exponent)
-        * jnp.where(swapped, x / _JOIN * jnp.sqrt(x / _JOIN), 1)
-    )
+    series = 1 - 3 * q + 5 * q**3
+    share = series * jnp.exp(exponent) * jnp.where(swapped, x / _JOIN * jnp.sqrt(x / _JOIN), 1)
     return x, (height <= share) & (x > 0)
 
 
@@ -132,11 +123,8 @@ def _poisson(key: Array, rate: Array) -> Array:
 
     def add_term(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, term, left = carry
-        return (
-            count + ((left > term) & (term > tiny(rate) ** 0.5)),
-            term * small / k.astype(rate.dtype),
-            left - term,
-        )
+        beyond = (left > term) & (term > tiny(rate) ** 0.5)
+        return count + beyond, term * small / k.astype(rate.dtype), left - term
 
     count = lax.fori_loop(
         jnp.int32(1), jnp.int32(48), add_term, (jnp.zeros_like(rate), jnp.exp(-small), uniform)

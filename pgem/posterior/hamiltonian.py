@@ -55,13 +55,11 @@ class Target(Pytree):
             def curvature(s: Array) -> Array:
                 return jnp.fmax(jax.jvp(slope, (s,), (jnp.ones_like(s),))[1], 0.25)
 
+            def newton_step(_: Array, s: Array) -> Array:
+                return s - jnp.clip(slope(s) / curvature(s), -1, 1)
+
             first = jnp.minimum(jnp.log(r), tuning.HIGHEST_LOG_R)
-            s = lax.fori_loop(
-                0,
-                tuning.MODE_STEPS,
-                lambda _, s: s - jnp.clip(slope(s) / curvature(s), -1, 1),
-                first,
-            )
+            s = lax.fori_loop(0, tuning.MODE_STEPS, newton_step, first)
             target = target.replace(log_r=(s, lax.rsqrt(curvature(s))))
             problem = problem.at(jnp.exp(s))
         # A Laplace prior stands in by the normal of its variance.
@@ -86,9 +84,8 @@ class Target(Pytree):
         else:
             problem, energy = self._of_r(eta, log_r)
         gradient = problem.gradient(theta, eta) + problem.penalty.slopes(theta) * jnp.sign(theta)
-        held = jnp.where(
-            problem.free.ravel(), 0, z[: theta.size]
-        )  # these get a normal of their own
+        # The parameters that are not free get a standard normal of their own.
+        held = jnp.where(problem.free.ravel(), 0, z[: theta.size])
         pull = matmul(gradient.ravel(), self.root) + held
         if log_r is not None and self.log_r is not None:
             slope = jnp.sum(problem.likelihood.dispersion_gradient(eta)) - 1

@@ -66,11 +66,8 @@ class _VariationalEM(Solver):
         residual = jnp.where(
             length < state.memory.length, length / (1 - length / state.memory.length), jnp.inf
         )
-        noise = (
-            4
-            * eps(psi)
-            * (jnp.sqrt(inner(omega, 1 + psi**2)) + jnp.sum(problem.free, dtype=psi.dtype))
-        )
+        n_free = jnp.sum(problem.free, dtype=psi.dtype)
+        noise = 4 * eps(psi) * (jnp.sqrt(inner(omega, 1 + psi**2)) + n_free)
         done = (residual <= problem.tolerance) | ((length <= noise) & (problem.tol is None))
         state = state.replace(
             status=status_of((done, Status.CONVERGED)),
