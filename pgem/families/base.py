@@ -195,7 +195,7 @@ class Likelihood(Pytree):
         return self.gradient(_INFINITE * side) * side <= 0
 
     def reach(self, eta: Array, change: Array) -> Array:
-        """The most that `change` moves any row's log odds, by `largest_move`."""
+        """The length of a step: the most that `change` moves a row's log odds (`largest_move`)."""
         raise NotImplementedError
 
     def recedes(self, change: Array) -> Array:

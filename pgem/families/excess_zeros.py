@@ -66,7 +66,7 @@ class ExcessZerosLikelihood(JointLikelihood):
         return self.count.replace(dispersion=exp(jnp.clip(log_r, -LIMIT, LIMIT + 1)))
 
     def _of_zeros(self, eta: Array, zero: Array, log_r: Array | None = None) -> Array:
-        """The log-probabilities, but for that of a positive y under the plain count."""
+        """Each row's log-probability, less that of the plain count where y is positive."""
         if log_r is None and self.count.dispersion is not None:
             log_r = log(self.count.dispersion)
         log_rate = _log_rate(eta, log_r)
@@ -108,7 +108,7 @@ class ExcessZerosLikelihood(JointLikelihood):
         return jnp.pad(log(share / (1 - share))[None], (0, int(self.estimates_r)))
 
     def faded(self, eta: Array) -> Array:
-        """(K,) as `vanished`, by what is left of each part, where the slopes are not the fit's."""
+        """(K,) `vanished` for a mixed fit, judged by each part's size and not by its slope."""
         sizes = [
             jnp.full_like(self.y, jnp.inf),
             exp(eta[:, 1]) + (jnp.inf if self.is_hurdle else 0),

@@ -143,7 +143,7 @@ def starting_point(
         dispersion = [jnp.sqrt(jnp.maximum(0.5 / r, jnp.minimum(0.1 / mean, 1)))[None]]
     if root is None:
         variances = _variances(marginal.replace(likelihood=likelihood), eta)
-        fixed, variances = _given_effects(likelihood, fixed, variances)
+        fixed, variances = _as_conditional(likelihood, fixed, variances)
         root = jnp.diag(jnp.sqrt(variances))
     rows, columns = entries(marginal.blocks)
     of_root = root[rows, columns] * np.where(rows == columns, 1, np.sqrt(2)).astype(eta.dtype)
@@ -154,8 +154,8 @@ def starting_point(
     return jnp.where(marginal.unused, 0, theta), mode
 
 
-def _given_effects(likelihood: Likelihood, fixed: Array, variances: Array) -> tuple[Array, Array]:
-    """From the average over the random effects (Zeger, Liang & Albert 1988), roughly."""
+def _as_conditional(likelihood: Likelihood, fixed: Array, variances: Array) -> tuple[Array, Array]:
+    """Roughly the conditional parameters, from the marginal ones (Zeger, Liang & Albert 1988)."""
     if isinstance(likelihood, MainPredictor):
         return fixed, variances
     if isinstance(likelihood, CountLikelihood):

@@ -168,7 +168,7 @@ def _column(text: str, table: Table) -> str:
             f"{text!r} cannot be a grouping: right of a bar, write a column, a:b or a/b. For "
             "crossed groupings write (1 | a) + (1 | b)."
         )
-    table[name]
+    table[name]  # raises if there is no such column
     return name
 
 

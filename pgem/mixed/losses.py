@@ -34,6 +34,7 @@ def with_others(likelihood: Likelihood, others: Others) -> Likelihood:
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
 def _plainly(order: Order, likelihood: Likelihood, eta: Array, others: Others) -> Array:
+    """The derivative of this `order`, from the family's own formulas as far as it has them."""
     bound = with_others(likelihood, others)
     if order in (LOSS, GRADIENT):
         return bound.gradient(eta) if order else bound.loss(eta)

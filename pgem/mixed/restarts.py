@@ -34,7 +34,7 @@ def solve(marginal: Marginal, limits: Limits, first: SearchState) -> SearchState
         return descend(marginal, limits, first)
 
     def attempt(run: _Run) -> _Run:
-        return _following(marginal, limits, run, descend(marginal, limits, run.start))
+        return _next_run(marginal, limits, run, descend(marginal, limits, run.start))
 
     run = _Run(first, first, np.int32(_descents(marginal)))  # type: ignore[arg-type]
     return iterate(lambda run: run.left, attempt, run).best
@@ -45,7 +45,8 @@ def _descents(marginal: Marginal) -> int:
 
 
 @executable()
-def _following(marginal: Marginal, limits: Limits, run: _Run, end: SearchState) -> _Run:
+def _next_run(marginal: Marginal, limits: Limits, run: _Run, end: SearchState) -> _Run:
+    """Keep the `end` of a descent if it is the best, and choose the next start."""
     rows, columns = entries(marginal.blocks)
     of_root = marginal.of_root
 

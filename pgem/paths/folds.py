@@ -99,14 +99,14 @@ def _deal(key: Array, inputs: Inputs, groups: Groups | None, count: Array) -> Ar
     weights = inputs.usable_weights()
     if groups is not None:
         sizes = jax.ops.segment_sum(weights, groups.labels, groups.bound)
-        return _in_turn(key, -sizes, sizes > 0, count)[groups.labels]
+        return _deal_sorted(key, -sizes, sizes > 0, count)[groups.labels]
     y = inputs.y if inputs.y.ndim == 1 else jnp.argmax(inputs.y, axis=1)
-    return _in_turn(
+    return _deal_sorted(
         key, y if inputs.trials is None else ratio(y, inputs.trials), weights > 0, count
     )
 
 
-def _in_turn(key: Array, values: Array, live: Array, count: Array) -> Array:
+def _deal_sorted(key: Array, values: Array, live: Array, count: Array) -> Array:
     """Sort by `values`, ties at random and what is not `live` last, and deal in turn."""
     # Drawn by rank among the live rows, so that a dropped row changes no other's fold.
     ranks = jnp.cumsum(lax.optimization_barrier(live), dtype=jnp.uint32)  # not while compiling

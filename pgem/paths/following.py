@@ -61,7 +61,7 @@ def follow(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
     job = constant(((problem, grid, search), progress))
 
     def as_one_program() -> _Found:
-        found = _in_the_platforms_order(job)
+        found = _solve_when_lowered(job)
         tick(grid.count)
         return found
 
@@ -73,13 +73,15 @@ def follow(inputs: Inputs, grid: Grid, search: Search, lams: Array) -> tuple[Pro
 
 
 @executable(rounds=np.inf)
-def _in_the_platforms_order(job: _Job) -> _Found:
+def _solve_when_lowered(job: _Job) -> _Found:
+    """`_solve`, traced once it is known whether the program is for a CPU."""
     return deferred(_solve, job, like=job[1].found)
 
 
 def _solve(job: _Job, levels: Sequence[Level]) -> _Found:
     solve: Callable[[_Job], _Found] = _in_turn
-    if job[0][2].is_default and not is_cpu():
+    (_, _, search), _ = job
+    if search.is_default and not is_cpu():
         solve = _side_by_side
     for level in levels:
         solve = level.vmap(solve)

@@ -46,11 +46,12 @@ def _is_too_short(inputs: Inputs, last: CrossValidation, attempts: Array) -> Arr
     improving = (loss[-1] <= best) & (gain > tuning.SLIGHT_GAIN * jnp.abs(loss[0]))
     # Where columns differ much in their units, the score is level until the smaller ones enter.
     level = loss[-1] <= best + jnp.nan_to_num(last.std_error[last.best_index])
-    return (attempts == 0) | improving | (level & (_largest_pull(inputs, last) > tuning.HELD_BACK))
+    held_back = _largest_score(inputs, last) > tuning.HELD_BACK
+    return (attempts == 0) | improving | (level & held_back)
 
 
-def _largest_pull(inputs: Inputs, last: CrossValidation) -> Array:
-    """The score statistic of any one coefficient, at the weakest strength."""
+def _largest_score(inputs: Inputs, last: CrossValidation) -> Array:
+    """The largest score statistic of a single coefficient, at the weakest strength."""
     path = last.path
     problem = bind_before_rank_check(inputs, matrix_free=True)
     if problem.likelihood.estimates_dispersion:
