@@ -1,7 +1,6 @@
 """Closed forms for PG(b, c)."""
 
 import math
-from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ def _factorial_series(square: Array, first: int) -> Array:
     """sum_k square^k / (2k + first)!"""
     total = jnp.zeros_like(square)
     for k in reversed(range(14)):
-        total = total * square + float(Fraction(1, math.factorial(2 * k + first)))
+        total = total * square + 1 / math.factorial(2 * k + first)
     return total
 
 
