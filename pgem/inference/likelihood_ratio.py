@@ -22,7 +22,7 @@ from pgem.numerics.differentiation import constant
 from pgem.objective import Problem
 from pgem.results import Fit, Status, status_of
 from pgem.solvers import State, newton
-from pgem.solvers.verdict import NewtonStep
+from pgem.solvers.base import NewtonStep
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 

@@ -11,8 +11,8 @@ from pgem.objective import Problem
 from pgem.objective.costs import Method
 from pgem.results import Status, status_of
 from pgem.solvers import State, newton
+from pgem.solvers.base import NewtonStep
 from pgem.solvers.tuning import SURELY_DOWNHILL
-from pgem.solvers.verdict import NewtonStep
 
 
 def _at_infimum(problem: Problem, state: State, step: NewtonStep) -> Array:

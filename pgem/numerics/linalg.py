@@ -139,6 +139,11 @@ def _times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector, axis=1) if matrix.shape[1] <= 32 else matmul(matrix, vector)
 
 
+def is_benign(inflation: Array, rounding: float | Array) -> Array:
+    """Whether a factor would be accurate even if its matrix had gathered the worst rounding."""
+    return inflation * WORST_ROUNDINGS * rounding < 0.25
+
+
 def lift_for(matrix: Array, rounding: float | Array) -> Array:
     """The share of its diagonal that a relative error of `rounding` could take from a matrix."""
     return jnp.asarray(8 * math.sqrt(len(matrix)) * rounding, matrix.dtype)

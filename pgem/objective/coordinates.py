@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.families import Family
-from pgem.numerics import per_row
+from pgem.numerics import eps, highest, per_row, total
 from pgem.numerics.pytree import Pytree, static
 from pgem.penalties import PenaltyTerms
 from pgem.results import Params
@@ -57,6 +57,11 @@ class Coordinates(Pytree):
 
     def unshifted(self, centred: Array) -> Array:
         return centred - self._in_first_row(centred)
+
+    def hides_eta(self, theta: Array) -> Array:
+        """Whether the user's intercept, which must undo the shift, would round every eta by 1."""
+        terms = jnp.abs(per_row(self.shift, theta) * theta[1:])
+        return eps(terms) * (total(terms) if terms.ndim == 1 else highest(terms.sum(axis=0))) > 1
 
     def to_params(self, theta: Array) -> Params:
         stacked = self.to_user(theta)

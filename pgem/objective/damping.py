@@ -38,11 +38,8 @@ def damped_hessian(problem: Problem, eta: Array, damping: Array) -> Hessian:
     hessian = problem.hessian(blend)
     if not recentres(problem):
         return hessian
-    # Only the penalty resists moving all classes together, and it may be lost in rounding. The
-    # best such move is known, so the Hessian may as well be well conditioned along it.
     origin = jnp.zeros(len(problem.free), eta.dtype)
-    squares = problem.design.squares(hessian.rows.diagonal.mean(axis=1), origin)
-    return hessian.replace(stiffness=jnp.where(problem.free.all(axis=1), squares, 0))
+    return hessian.stiffened(problem.design.squares(hessian.rows.diagonal.mean(axis=1), origin))
 
 
 def least_damping(problem: Problem, theta: Array, eta: Array) -> Array:

@@ -22,7 +22,14 @@ from pgem.numerics import (
 from pgem.numerics.blocks import BlockRoot
 from pgem.numerics.control import Flag, negated
 from pgem.numerics.differentiation import constant
-from pgem.numerics.linalg import WORST_ROUNDINGS, InverseRoot, as_root_of, in_basis, inverse_root
+from pgem.numerics.linalg import (
+    WORST_ROUNDINGS,
+    InverseRoot,
+    as_root_of,
+    in_basis,
+    inverse_root,
+    is_benign,
+)
 from pgem.numerics.pytree import Pytree
 from pgem.objective import tuning
 from pgem.objective.absorbing import Absorbed
@@ -82,6 +89,10 @@ class Hessian(Pytree):
         gram = self.design.gram(
             self.rows.diagonal, self.rows.coupling, stride=stride, single=single
         )
+        return self.around(gram)
+
+    def around(self, gram: Array) -> Array:
+        """The matrix, given ZᵀWZ."""
         free = self.free.ravel()
         unit = identity(free.size, gram.dtype)
         gram = gram if self.extra is None else gram + self.extra.matrix
@@ -89,6 +100,14 @@ class Hessian(Pytree):
             k = self.free.shape[1]
             gram += jnp.kron(jnp.diag(self.stiffness), jnp.full((k, k), 1 / k, gram.dtype))
         return jnp.where(free & free[:, None], gram + self.penalty.matrix, unit)
+
+    def stiffened(self, squares: Array) -> Self:
+        """Resisting the move of all classes together as a column of these `squares` would.
+
+        Only the penalty resists that move, and it may be lost in rounding. The best such move is
+        known (`classes.recentred`), so the Hessian may as well be well conditioned along it.
+        """
+        return self.replace(stiffness=jnp.where(self.free.all(axis=1), squares, 0))
 
     def absorbed(self) -> Absorbed | None:
         """None unless the design has a block of levels."""
@@ -136,7 +155,7 @@ class Hessian(Pytree):
             inflation = (
                 inflation if absorbed is None else select(refining, inflation, whole.inflation)
             )
-            benign = inflation * WORST_ROUNDINGS * first_rounding < 0.25
+            benign = is_benign(inflation, first_rounding)
             # One that proves indefinite in the basis is next raised by that much.
             indefinite = refining & ~jnp.isfinite(factor.error)
             rounding = unit * jnp.where(indefinite, WORST_ROUNDINGS / 8, 4).astype(dtype)

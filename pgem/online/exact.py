@@ -1,8 +1,9 @@
 """The in-memory fit of a stream, by Newton's method with one pass for each step.
 
 The first pass draws a sample, whose fit is so close that three or four steps finish, in any order
-of the rows. Convergence and separation are decided as in `solvers.verdict`: by a step that moves no
-row far, or by a direction that has been checked against every row.
+of the rows. Each later pass takes `sums`, and `from_sums` hands them to the solver's own factor,
+proximal step, KKT conditions and verdict. What is here is what a pass's cost calls for: a move is
+taken if it is downhill at all, r moves along with theta, and a fit that stalls soon gives up.
 """
 
 import dataclasses
@@ -18,15 +19,16 @@ from pgem.inference import covariance as covariances
 from pgem.inference.conclusion import conclude
 from pgem.inputs import Data, Inputs
 from pgem.numerics.compilation import executable
-from pgem.objective import bind
+from pgem.objective import Problem, bind
 from pgem.objective.dispersion import POISSON
 from pgem.objective.tuning import LONGEST_LOG_R_STEP
 from pgem.online import from_sums, tuning
+from pgem.online.from_sums import Step
 from pgem.online.rereading import Rereader, from_every_host
 from pgem.online.sample import Sample
-from pgem.online.sums import Extremes, PassPoint, Sums, added, is_valid, parts_of, sums_of
-from pgem.penalties import Penalty, Ridge
-from pgem.results import Fit, Status
+from pgem.online.sums import Extremes, PassPoint, Probes, Sums, added, is_valid, parts_of, sums_of
+from pgem.penalties import Ridge
+from pgem.results import RUNNING, Fit, Status
 from pgem.solvers import Outcome, Search, solve
 from pgem.solvers.tuning import SMALL_MOVE, SURELY_DOWNHILL
 
@@ -34,16 +36,15 @@ from pgem.solvers.tuning import SMALL_MOVE, SURELY_DOWNHILL
 def fit_exactly(reader: Rereader, tol: float, most_passes: int, covariance: str | None) -> Fit:
     sample = _survey(reader)
     data = sample.data
-    data = dataclasses.replace(
-        data, model=dataclasses.replace(data.model, tol=data.dtype.type(tol))
-    )
     covariances.check_request(covariance, data)
     if sample.is_everything:
-        fit = _in_memory(data.padded(), covariance=covariance)[0].first_columns(data.shape[1])
+        model = dataclasses.replace(data.model, tol=data.dtype.type(tol))
+        inputs = dataclasses.replace(data, model=model).padded()
+        fit = _in_memory(inputs, covariance=covariance)[0].first_columns(data.shape[1])
         reader.each(lambda _: None)  # only to see that the source is as it must be
         return fit
     search = _Newton(reader, sample, tol, covariance)
-    while search.status is None and reader.passes < most_passes:
+    while search.is_running and reader.passes < most_passes:
         search.take_pass()
     return search.result()
 
@@ -62,11 +63,16 @@ def _survey(reader: Rereader) -> Sample:
 
 
 @executable(rounds=np.inf)
-def _in_memory(inputs: Inputs, *, covariance: str | None = None) -> tuple[Fit, Array]:
+def _in_memory(inputs: Inputs, *, covariance: str | None = None) -> tuple[Fit, Problem]:
     problem = bind(inputs)
     state = solve(problem, Search.of(), inputs.start)
-    fit = conclude(inputs, problem, Outcome.of(state), state.eta, covariance)
-    return fit, problem.design.shift
+    return conclude(inputs, problem, Outcome.of(state), state.eta, covariance), problem
+
+
+def _ridged(inputs: Inputs, weight: float, aliased: Array) -> Fit:
+    """A start where the sample has no optimum: the rows that it lacks may keep that finite."""
+    weak = Ridge(np.asarray(weight / len(inputs.y), inputs.y.dtype))
+    return _in_memory(inputs.replace(penalty=weak, standardize=True, dropped=aliased))[0]
 
 
 class _Newton:
@@ -75,178 +81,121 @@ class _Newton:
     ) -> None:
         self.reader = reader
         self.sample = sample
-        self.tol = tol
         self.covariance = covariance
-        self.model = sample.data.model
-        self.eps = float(np.finfo(sample.data.dtype).eps)
-        inputs = sample.data.in_rows(sample.data.shape[0])
-        self.pilot, shift = _in_memory(inputs)
-        start = self.pilot
-        if not start.converged:  # the rows that it lacks may be what keeps the optimum finite
-            weak = Ridge(np.asarray(sample.weight / len(inputs.y), inputs.y.dtype))
-            start = _in_memory(inputs.replace(penalty=weak, standardize=True))[0]
-        assert reader.state is not None
-        earlier = reader.state if reader.state.n_passes > 0 else start
-        self.shift = np.asarray(shift)
-        r = earlier.dispersion if self.model.family.estimates_dispersion else None
-        self.r = None if r is None else float(r)
+        data = sample.data
+        self.model = data.model
+        self.dtype = data.dtype
+        self.eps = float(np.finfo(data.dtype).eps)
+        inputs = data.in_rows(data.shape[0])
+        self.pilot, problem = _in_memory(inputs)
+        mass = np.asarray(problem.typical_mass) * data.shape[0] / sample.rows
+        self.problem = problem.replace(tol=self._cast(tol), typical_mass=self._cast(mass))
+        self.gram: Any = None  # of all rows, after the first pass
+
+        start: Any = reader.state
+        if start.n_passes == 0:
+            start = self.pilot
+            start = start if start.converged else _ridged(inputs, sample.weight, problem.aliased)
+        self.r = float(start.dispersion) if self.model.family.estimates_dispersion else None
         # Beyond this r the loss is quadratic in 1/r, and its derivatives in r lose their digits.
         self.largest_probed = max(sample.largest_y, 1) * self.eps**-0.25
-        self.theta = np.array(earlier.params.stacked, float)
-        self.theta[0] += self.shift @ self.theta[1:]
-        self.change = np.zeros_like(self.theta)
-        self.candidates = np.zeros((3, *self.theta.shape))
-        self.status: Status | None = None
-        self.steps = 0
-        self.stalled = 0
-        self.blind_passes = 0
-        self.residual = self.to_beat = np.inf
+        # The start counts as a move from the null model, so that a ruinous one is cut back.
+        self.theta, move = jax.device_get(from_sums.start(problem, self._cast(start.params)))
+        self.last = Step(move, np.zeros(move.shape, bool), self._cast(np.inf))
+        self.probes = Probes(0 * move, 0 * move)
         self.suspect = not self.pilot.converged
-        self.is_newtons = False
+        self.stalled = 0
+        self.to_beat = np.inf
+
+    @property
+    def is_running(self) -> bool:
+        return self.last.status == RUNNING and self.stalled < tuning.LONGEST_STALL
 
     def _cast(self, tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: np.asarray(leaf, self.model.dtype), tree)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), tree)
 
-    def _one_pass(self) -> tuple[Sums, Extremes]:
-        self.theta = self._cast(self.theta).astype(float)
+    def _point(self) -> PassPoint:
+        probes = self.probes if self.last.needs_basis else self.probes._replace(basis=None)
+        if not self.suspect:
+            probes = probes._replace(candidates=None)
+        elif probes.candidates is None:
+            probes = probes._replace(candidates=self._cast(np.zeros((3, *self.theta.shape))))
         probed = self.r and min(self.r, self.largest_probed)
-        point = PassPoint._make(
-            self._cast((self.shift, self.theta, self.change, self.r, probed, self.candidates))
-        )
-        summed = functools.partial(
-            sums_of, first=self.steps == 0, suspect=self.suspect, covariance=self.covariance
-        )
-        total: list[Any] = [None, None]
+        units = self.problem.design.shift, self.problem.typical_mass
+        where = self.theta, self.last.change, self.r, probed
+        return PassPoint(*self._cast((*units, *where, probes)))
 
-        def add(sums: Sums, extremes: Extremes) -> None:
-            total[:] = added(total[0], sums), added(total[1], extremes, np.maximum)
+    def _sums_at(self, point: PassPoint) -> Sums:
+        total = None
 
         def work(data: Data) -> None:
+            nonlocal total
             for _, _, inputs in parts_of(data):
-                add(*summed(inputs, point))
+                part = sums_of(inputs, point, first=self.gram is None, covariance=self.covariance)
+                total = added(total, part)
 
         self.reader.each(work)
-        found = from_every_host(tuple(total))
-        total[:] = (None, None)
-        for sums, extremes in found:
-            if sums is not None:
-                add(sums, extremes)
-        return total[0], total[1]
+        return functools.reduce(added, filter(None, from_every_host(total)))
 
     def take_pass(self) -> None:
-        """One pass, and the verdict or the step that follows from it."""
-        sums, extremes = self._one_pass()
-        if self.steps == 0:
-            self._bind(sums)
-            if self._hand_over(sums):
-                return
-        elif not (extremes.reach < SURELY_DOWNHILL or self._fell(sums)):
-            # Not at once to a move that is sure to be safe: for a far outlier that would be none.
-            shorter = self.change * min(0.25, 2 / math.sqrt(extremes.reach))
-            self.theta = self.theta - self.change + shorter
-            self.change = shorter
-            self.is_newtons = False
+        """One pass, and the step or the retreat that follows from it."""
+        point = self._point()
+        sums = self._sums_at(point)
+        if self.gram is None and self._bind(sums):
             return
-        self.sums = sums
-        self.steps = self.steps + 1
-        given = self._cast((self.theta, sums.gradient, sums.hessian, self.tol))
-        change, residual, loose = jax.device_get(from_sums.step(self.terms, self.free, *given))
+        reach = float(sums.extremes.change)
+        if reach < SURELY_DOWNHILL or self._fell(sums):
+            self._step(point, sums._replace(gram=None, moments=None))
+            self._watch(sums.extremes)
+            self._keep()
+            return
+        # Not at once to a move that is sure to be safe: for a far outlier that would be none.
+        shorter = self.last.change * min(0.25, 2 / math.sqrt(reach))
+        self.theta = self.theta - self.last.change + shorter
+        self.last = self.last._replace(change=shorter, proves=np.False_)
+
+    def _step(self, point: PassPoint, sums: Sums) -> None:
+        self.sums, self.basis = sums, point.probes.basis
         r, off_in_r = self._next_r(sums)
-        if change.ravel() @ sums.hessian @ change.ravel() > tuning.FAR_MOVE**2 * sums.hessian[0, 0]:
-            r = self.r
-        residual = max(float(residual), off_in_r)
-        may_separate = loose[1:].any()
-        deep = extremes.depth > -math.log(self.eps) / 2
-        settled = self.is_newtons and extremes.reach < SMALL_MOVE
-        proven = not may_separate or (settled and (self.candidates.any() or not deep))
-        stuck = residual > 0.9 * self.to_beat and extremes.reach < self.eps**0.25
+        given = self.gram, point, self._cast(sums), self.last, self._cast(off_in_r)
+        found = from_sums.step(self.problem, *given, covariance=self.covariance)
+        self.last, self.probes = jax.device_get(found)
+        self.theta = self.theta + self.last.change
+        if self.last.status == Status.CONVERGED and r == self.r == POISSON:
+            self.last = self.last._replace(status=np.int32(Status.POISSON_LIMIT))
+        change = self.last.change.ravel()
+        if change @ sums.hessian @ change <= tuning.FAR_MOVE**2 * sums.hessian[0, 0]:
+            self.r = r
+
+    def _watch(self, extremes: Extremes) -> None:
+        """For a stall, and for signs of separation."""
+        last = self.last
+        stuck = last.residual > 0.9 * self.to_beat and extremes.change < self.eps**0.25
         self.stalled = self.stalled + 1 if stuck else 0
-        self.to_beat = min(self.to_beat, residual) if stuck else residual
-        blind = may_separate and deep and self._is_blind(sums.hessian, loose)
-        self.residual = residual
+        self.to_beat = min(self.to_beat, last.residual) if stuck else last.residual
+        deep = extremes.depth > -math.log(self.eps) / 2
+        slow = last.n_iter >= tuning.UNSUSPECTED_STEPS and extremes.change >= SMALL_MOVE
+        self.suspect = bool(last.may_separate and (self.suspect or deep or slow))
 
-        one_sided = np.any(sums.totals == 0) and (self.model.intercept or self.r is not None)
-        verdicts = () if sums.verdicts is None else sums.verdicts
-        if one_sided or any(helped and not hurt for hurt, helped in verdicts):
-            self.status = Status.SEPARATED
-            change = 0 * change
-        elif not np.isfinite(change).all():
-            self.status = Status.NUMERICAL_FAILURE
-            change = np.zeros_like(change)
-        elif blind:
-            self.blind_passes += 1
-            self.status = (
-                Status.NUMERICAL_FAILURE if self.blind_passes > 2 * tuning.LONGEST_STALL else None
-            )
-        elif residual <= self.tol and proven:
-            self.status = Status.POISSON_LIMIT if r == self.r == POISSON else Status.CONVERGED
-        elif self.stalled >= tuning.LONGEST_STALL:
-            self.status = Status.MAX_ITER
-        if sums.held is not None:
-            running = np.where(loose, self.theta, 0)
-            projected = (
-                from_sums.moving_none(self._cast(sums.held), self._cast(way), loose)
-                for way in (running, change)
-            )
-            self.candidates = np.stack([running, *projected])
-        slow = self.steps >= tuning.UNSUSPECTED_STEPS and extremes.reach >= SMALL_MOVE
-        self.suspect = bool(may_separate and (self.suspect or deep or slow))
-        self.theta = self.theta + change
-        self.change = change
-        self.r = r
-        self.is_newtons = True
-        self._keep()
-
-    def _bind(self, sums: Sums) -> None:
-        """The scale of the columns and which are aliased, now that all rows have been seen."""
-        assert sums.moments is not None and sums.gram is not None
+    def _bind(self, sums: Sums) -> bool:
+        """Set what only all rows can show. Say whether theta had to move, and the pass is lost."""
+        model = self.model
+        weight, sums = self._cast((self.sample.weight, sums))
+        self.problem = from_sums.bound(
+            self.problem, model.penalty, model.family, weight, sums, standardize=model.standardize
+        )
         self.gram = sums.gram
-        mean, squares = (values[1:] / sums.moments[0][0] for values in sums.moments)
-        variance = squares - mean**2
-        varies = (variance > 64 * self.eps * squares) & self.model.standardize
-        scale = np.sqrt(np.where(varies, variance, 1))
-        found = from_sums.bound(
-            self.model.penalty or Penalty(),
-            self.model.family,
-            self.pilot.aliased,
-            *self._cast((self.shift, scale, self.sample.weight, sums.gram)),
-            intercept=self.model.intercept,
-        )
-        self.terms, self.coordinates, self.aliased, self.free = jax.device_get(found)
-
-    def _hand_over(self, sums: Sums) -> bool:
-        """Whether the start had anything in what is not free. It goes to the other columns."""
-        assert sums.gram is not None
-        if self.coordinates.pinned is not None:  # no probability changes
-            self.theta = (
-                self.theta - np.where(self.coordinates.pinned, self.theta[:, 0], 0)[:, None]
-            )
-        if not self.theta[self.aliased].any():
-            return False
-        others = self.free.reshape(len(self.free), -1).any(axis=1) & np.asarray(
-            self.terms.maybe_flat
-        )
-        root = np.sqrt(np.diagonal(sums.gram)[others])
-        scaled = sums.gram[np.ix_(others, others)] / root / root[:, None]
-        push = sums.gram[np.ix_(others, self.aliased)] / root[:, None]
-        self.theta[others] += (
-            np.linalg.lstsq(scaled, push)[0] / root[:, None] @ self.theta[self.aliased]
-        )
-        self.theta[self.aliased] = 0
-        return True
-
-    def _is_blind(self, hessian: Array, loose: np.ndarray) -> bool:
-        """Whether some direction moves only rows so deep that rounding hides their pull."""
-        chosen = np.ix_(*2 * [loose.ravel()])
-        gram = np.kron(self.gram, np.eye(loose[0].size))[chosen]
-        root = np.sqrt(np.diagonal(gram))
-        scaled = (hessian[chosen] - self.eps**0.7 * gram) / root / root[:, None]
-        return bool(np.linalg.eigvalsh(scaled)[0] < -4 * self.eps * np.abs(scaled).max())
+        stray = np.where(self.problem.free, 0, self.theta)
+        self.theta = self.theta - stray
+        self.last = self.last._replace(change=self.last.change - stray)
+        return bool(stray.any())
 
     def _fell(self, sums: Sums) -> bool:
-        ends = self._cast((self.theta, self.theta - self.change))
-        now, before = (float(from_sums.penalty_value(self.terms, theta)) for theta in ends)
-        return bool(sums.loss + now <= sums.loss_before + before + 4 * self.eps * abs(sums.loss))
+        ends = self.theta, self.theta - self.last.change
+        now, before = (float(from_sums.penalty_value(self.problem, theta)) for theta in ends)
+        # A start that is a little worse than the null model is not worth another pass.
+        slack = (4 * self.eps if self.last.n_iter else 1) * abs(sums.loss_before)
+        return bool(sums.loss + now <= sums.loss_before + before + slack)
 
     def _next_r(self, sums: Sums) -> tuple[float | None, float]:
         """The next r, and the length of the step to it in standard errors."""
@@ -265,30 +214,31 @@ class _Newton:
         return r, move * math.sqrt(abs(sums.of_r.curvature)) if convex else move and math.inf
 
     def _keep(self) -> None:
-        assert self.reader.state is not None
-        params = self._cast(
-            jax.device_get(from_sums.to_params(self.coordinates, self._cast(self.theta)))
-        )
-        self.reader.state = self.reader.state.replace(
-            params=params, dispersion=self._cast(self.r), n_passes=self.reader.state.n_passes + 1
+        state = self.reader.state
+        assert state is not None
+        params = jax.device_get(from_sums.to_params(self.problem, self.theta))
+        self.reader.state = state.replace(
+            params=params, dispersion=self._cast(self.r), n_passes=state.n_passes + 1
         )
 
     def result(self) -> Fit:
-        """At the end of the last step, with the sums carried there by their quadratic."""
-        if self.steps == 0:
+        """At the end of the last move, with the sums carried there by their quadratic."""
+        if self.last.n_iter == 0:
             raise ValueError("passes= leaves no room for an exact step: raise it, or leave it out.")
         sums = self.sums
-        change = self.change.ravel()
+        change = self.last.change.ravel()
         rise = change @ (sums.gradient.ravel() + sums.hessian @ change / 2)
         sums = sums._replace(
             loss=sums.loss + rise,
             log_likelihood=sums.log_likelihood - rise,
             deviance=None if sums.deviance is None else sums.deviance + 2 * rise,
         )
-        status = np.int32(Status.MAX_ITER if self.status is None else self.status)
-        fit = self.pilot.replace(status=status, aliased=self.aliased[1:], digest=None)
-        fit = fit.replace(n_iter=np.int32(self.reader.passes), covariance=self.covariance)
-        fit = fit.replace(**self._cast({"residual": self.residual, "n_obs": sums.observations}))
+        fit = self.pilot.replace(
+            status=self.last.status,
+            n_iter=np.int32(self.reader.passes),
+            residual=self.last.residual,
+            n_obs=self._cast(sums.observations),
+            covariance=self.covariance,
+        )
         fit = fit if self.r is None else fit.replace(dispersion=self._cast(self.r))
-        numbers = self._cast((self.theta, sums))
-        return from_sums.concluded(fit, self.terms, self.coordinates, self.free, *numbers)
+        return from_sums.concluded(fit, self.problem, self.theta, self._cast(sums), self.basis)

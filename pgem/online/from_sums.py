@@ -1,104 +1,92 @@
-"""What follows from the sums of one exact pass: the free parameters, a step, and the result."""
+"""What follows from the sums of one exact pass: the problem, a step with its status, and the Fit.
 
+The `Problem` here is the sample's, with the whole stream's penalty and free parameters. Its rows
+are never read: the sums stand in for them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
-from pgem.families import Family
+from pgem.families import Family, RowCurvature
 from pgem.inference import covariance as covariances
 from pgem.inference.conclusion import estimates
 from pgem.m_steps import active_set
-from pgem.numerics import eps, identity, inner, matmul, per_row
+from pgem.numerics import all_of, diagonal_of, eps, inner, matmul, per_row, select
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
-from pgem.numerics.linalg import inverse_root, through_root
-from pgem.objective.binding import without_rows
-from pgem.objective.coordinates import Coordinates
+from pgem.numerics.linalg import InverseRoot, inverse_root, is_benign, through_root
+from pgem.objective import Problem
+from pgem.objective.binding import penalty_terms
+from pgem.objective.classes import recentred, recentres
 from pgem.objective.dispersion import POISSON, Derivatives, step_in_log_r
+from pgem.objective.hessian import Hessian
 from pgem.objective.rank import dependent_in
-from pgem.online import tuning
-from pgem.online.sums import Sums
-from pgem.penalties import Penalty, PenaltyTerms
-from pgem.results import Fit, Params
-from pgem.solvers import proximal, separation
+from pgem.online.sums import PassPoint, Probes, Sums, with_r
+from pgem.penalties import Penalty
+from pgem.results import RUNNING, Fit, Params, Status, status_of
+from pgem.solvers import flat_part, kkt, proximal, rounding, separation, tuning, verdict
+from pgem.solvers.base import NewtonStep, State
+
+
+class Step(NamedTuple):
+    change: Any
+    loose: Any  # the parameters of its smooth part: all that are free, unless a kink holds some
+    residual: Any
+    status: Any = np.int32(RUNNING)
+    n_iter: Any = np.int32(0)
+    proves: Flag = np.False_  # whether that part's step was accurate, so that a short one is proof
+    may_separate: Flag = np.True_
+    needs_basis: Flag = np.False_
 
 
 @executable()
 def bound(
-    penalty: Penalty,
+    problem: Problem,
+    penalty: Penalty | None,
     family: Family,
-    suspects: Array,
-    shift: Array,
-    scale: Array,
     weight: Array,
-    gram: Array,
+    sums: Sums,
     *,
-    intercept: bool,
-) -> tuple[PenaltyTerms, Coordinates, Array, Array]:
-    terms, coordinates, present = without_rows(penalty, family, shift, scale, weight, intercept)
-    gram += terms.replace(mean=gram[0]).matrix
+    standardize: bool,
+) -> Problem:
+    """The sample's `problem`, with the scales and the aliased columns that all rows show."""
+    assert sums.moments is not None and sums.gram is not None
+    mean, squares = (values / sums.moments[0][0] for values in sums.moments)
+    variance = squares - mean**2
+    varies = (variance > 64 * eps(mean) * squares) & standardize
+    terms = penalty_terms(penalty, family, jnp.sqrt(jnp.where(varies, variance, 1))[1:], weight)
+    present = problem.columns | problem.aliased
+    gram = sums.gram + terms.replace(mean=mean).matrix
     # A Gram matrix holds half the digits, but the sample's fit has examined its columns with all.
-    aliased = dependent_in(gram, present & terms.maybe_flat, jnp.pad(suspects, (1, 0)))
-    return terms, coordinates, aliased, coordinates.free(present & ~aliased, terms.mean.shape)
+    aliased = dependent_in(gram, present & terms.maybe_flat, problem.aliased)
+    return problem.replace(
+        penalty=terms,
+        aliased=aliased,
+        free=problem.coordinates.free(present & ~aliased, terms.mean.shape),
+        spread=jnp.sqrt(squares),
+    )
 
 
 @executable()
-def penalty_value(terms: PenaltyTerms, theta: Array) -> Array:
-    return terms.value(theta)
+def start(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """Its theta, and the move to that from the null model."""
+    theta = problem.coordinates.to_theta(params.stacked)
+    return theta, theta - problem.null_theta()
 
 
 @executable()
-def to_params(coordinates: Coordinates, theta: Array) -> Params:
-    return coordinates.to_params(theta)
+def penalty_value(problem: Problem, theta: Array) -> Array:
+    return problem.penalty.value(theta)
 
 
-def _on_free(terms: PenaltyTerms, hessian: Array, free: Array) -> Array:
-    flat = free.ravel()
-    return jnp.where(
-        flat & flat[:, None], hessian + terms.matrix, jnp.eye(len(flat), dtype=hessian.dtype)
-    )
-
-
-@executable(rounds=100)
-def step(
-    terms: PenaltyTerms, free: Array, theta: Array, gradient: Array, hessian: Array, tol: Array
-) -> tuple[Array, Array, Array]:
-    """The step, the distance that `tol` bounds, and the parameters that nothing holds back."""
-    matrix = _on_free(terms, hessian, free)
-    sparse = terms.sparse
-    gradient = jnp.where(free, gradient + terms.gradient(theta), 0)
-    loose = free & per_row(terms.smooth.maybe_flat, theta)
-    if sparse is None:
-        change = -inverse_root(matrix, eps(matrix)).solve(gradient)
-        return change, jnp.sqrt(jnp.abs(inner(gradient, change))), loose
-
-    quadratic = active_set.of_matrix(matrix)
-    errors = 100 * jnp.sqrt(quadratic.diagonal).reshape(theta.shape)
-    errors = jnp.where(errors > 0, errors, jnp.inf)  # where all rows have saturated, lam decides
-    unit = jnp.fmin(
-        per_row(jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf), theta), errors
-    )
-    allowed = jnp.where(free & (unit > 0), tol * unit / 10, jnp.inf)
-    classes = None if theta.ndim == 1 else free
-    end = proximal.descended(
-        quadratic, terms, theta, gradient, allowed, tuning.TANGENT_ROUNDS, recentring=classes
-    )
-    residual = jnp.max(jnp.where(free & (unit > 0), sparse.excess(theta, gradient, None) / unit, 0))
-    levelled = (sparse.slopes(end) == 0) & (end != 0) & sparse.levels_off
-    return end - theta, residual, loose & (per_row(sparse.unpenalised, end) | levelled)
-
-
-@executable(rounds=100)
-def moving_none(held: Array, direction: Array, loose: Array) -> Array:
-    """The part of `direction` in the null space of the matrix `held`, among the `loose`."""
-    chosen = loose.ravel()
-    matrix = jnp.where(chosen & chosen[:, None], held, identity(len(held), held.dtype))
-
-    def times(way: Array) -> Array:
-        return matmul(matrix, way.ravel()).reshape(way.shape)
-
-    direction = jnp.where(loose, direction, 0)
-    factor = inverse_root(matrix, eps(matrix) ** 0.75)
-    return separation.null_part(times, factor, loose, direction, eps(held) ** 0.6)
+@executable()
+def to_params(problem: Problem, theta: Array) -> Params:
+    return problem.coordinates.to_params(theta)
 
 
 @executable()
@@ -106,22 +94,174 @@ def step_in_r(of_r: Derivatives, below_means: Flag) -> tuple[Array, Array]:
     return step_in_log_r(of_r.slope, of_r.curvature, below_means)
 
 
+@executable(rounds=100)
+def step(
+    problem: Problem,
+    gram: Array,
+    point: PassPoint,
+    sums: Sums,
+    last: Step,
+    off_in_r: Array,
+    *,
+    covariance: str | None,
+) -> tuple[Step, Probes]:
+    """Newton's step from `point`, and the status there. r is `off_in_r` standard errors off."""
+    theta = point.theta
+    gradient = jnp.where(problem.free, sums.gradient + problem.penalty.gradient(theta), 0)
+    squares = diagonal_of(sums.hessian).reshape(theta.shape)
+    part = _smooth_part(problem, gram, theta)
+    same_part = all_of(part.free == last.loose)
+    hessian = _without_rows(part)
+    if recentres(part) and covariance is None:  # which needs the true Hessian's basis
+        hessian = hessian.stiffened(squares.mean(axis=1))
+    factor = _factor(hessian, sums, point.probes.basis, same_part)
+    # Only the next pass can show this step's reach. The last one's proves as much.
+    reach = jnp.where(last.proves & same_part, sums.extremes.newton, jnp.inf)
+    newton = _newton_step(part, theta, jnp.where(part.free, gradient, 0), factor, reach)
+
+    change, residual = newton.change, newton.decrement
+    stationary = newton.accurate & (residual <= problem.tolerance)
+    if problem.penalty.sparse is not None:
+        conditions = kkt.from_sums(problem, theta, gradient, squares)
+        change, residual = _proximal_change(problem, theta, sums, conditions), conditions.residual
+        stationary = conditions.worst <= 1
+    stationary &= off_in_r <= problem.tolerance
+    state = State.at(part, theta, theta[:0]).replace(n_iter=last.n_iter, residual=last.residual)
+    evidence = rounding.Evidence(sums.of_rounding, point.probes.drift, sums.extremes.drift)
+    separated = _is_separated(problem, sums)
+    status = verdict.from_evidence(part, state, newton, stationary, evidence, lambda _: separated)
+    if problem.penalty.sparse is not None:
+        status = status_of((stationary & ~part.may_separate, Status.CONVERGED), otherwise=status)
+    status = status_of(
+        (separated, Status.SEPARATED),
+        (~all_of(jnp.isfinite(change)), Status.NUMERICAL_FAILURE),
+        ((status != RUNNING) & problem.coordinates.hides_eta(theta), Status.NUMERICAL_FAILURE),
+        otherwise=status,
+    )
+
+    taken = Step(
+        change=jnp.where((status == RUNNING) | (status == Status.CONVERGED), change, 0),
+        loose=part.free,
+        residual=jnp.maximum(residual, off_in_r),
+        status=status,
+        n_iter=last.n_iter + 1,
+        proves=newton.accurate,
+        may_separate=part.may_separate,
+        needs_basis=~is_benign(factor.inflation, eps(theta)),
+    )
+    candidates = None if sums.held is None else _candidates(part, sums.held, theta, newton.change)
+    return taken, Probes(newton.change, rounding.unit_drift(part, factor), factor.root, candidates)
+
+
+def _is_separated(problem: Problem, sums: Sums) -> Array:
+    """Whether y lacks some outcome, or a candidate has helped some row and hurt none."""
+    one_sided = jnp.any(sums.totals == 0) & (problem.has_intercept or sums.of_r is not None)
+    if sums.verdicts is None:
+        return one_sided
+    hurt, helped = sums.verdicts.T
+    return one_sided | jnp.any((helped > 0) & (hurt == 0))
+
+
+def _smooth_part(problem: Problem, gram: Array, theta: Array) -> Problem:
+    """Under a sparse penalty only its flat part can be separated, as in `flat_part`."""
+    sparse = problem.penalty.sparse
+    if sparse is None:
+        return problem
+    loose = flat_part.loose_in(problem, theta)[0].reshape(len(theta), -1)
+    loose &= sparse.levels_off | sparse.unpenalised[:, None]
+    gram += problem.penalty.replace(mean=gram[0]).matrix
+    repeats = jax.vmap(dependent_in, (None, 1), 1)(gram, loose)
+    return problem.smooth().replace(free=(loose & ~repeats).reshape(theta.shape), tol=problem.tol)
+
+
+def _without_rows(problem: Problem) -> Hessian:
+    return problem.hessian(RowCurvature(problem.weights[:0]))
+
+
+def _factor(hessian: Hessian, sums: Sums, basis: Array | None, has_basis: Flag) -> InverseRoot:
+    """As `Hessian.factor`, but that each pass allows only one refinement."""
+    unit = eps(sums.hessian)
+    factor = inverse_root(hessian.around(sums.hessian), unit)
+    trusted = is_benign(factor.inflation, unit)
+    if basis is not None and sums.in_basis is not None:
+        free = hessian.free.ravel()
+        rest = matmul(basis.T, matmul(hessian.around(jnp.zeros_like(basis)), basis))
+        second = inverse_root(rest + jnp.where(free & free[:, None], sums.in_basis, 0), 4 * unit)
+        refined = factor._replace(root=basis, error=factor.error + jnp.inf).refined_by(second)
+        factor, trusted = select(
+            has_basis & ~trusted, (refined, is_benign(second.inflation, unit)), (factor, trusted)
+        )
+    return factor._replace(error=jnp.where(trusted, factor.error, jnp.inf))
+
+
+def _newton_step(
+    problem: Problem, theta: Array, gradient: Array, factor: InverseRoot, reach: Array
+) -> NewtonStep:
+    change = factor.solve(-gradient)
+    if recentres(problem):
+        change = recentred(problem.penalty, problem.free, theta + change) - theta
+    slope = inner(gradient, change)
+    return NewtonStep(
+        gradient=gradient,
+        change=change,
+        eta_change=change[:0],
+        slope=slope,
+        decrement=jnp.sqrt(jnp.abs(slope)),
+        reach=reach,
+        accurate=factor.accurate,
+        remaining=jnp.ones_like(slope),
+        diagonal=factor.diagonal.reshape(theta.shape),
+        factor=factor,
+    )
+
+
+def _proximal_change(problem: Problem, theta: Array, sums: Sums, conditions: kkt.KKT) -> Array:
+    """To the minimum of the quadratic plus the penalty: a pass costs more than many solves."""
+    end = proximal.descended(
+        active_set.of_matrix(_without_rows(problem).around(sums.hessian)),
+        problem.penalty,
+        theta,
+        conditions.gradient,
+        conditions.allowed / 10,
+        tuning.TANGENT_ROUNDS,
+        recentring=None if theta.ndim == 1 else problem.free,
+    )
+    return end - theta
+
+
+def _candidates(problem: Problem, held: Array, theta: Array, change: Array) -> Array:
+    """One round of `separation.is_certified`, whose check against the rows is the next pass."""
+    free = problem.free & per_row(problem.penalty.maybe_flat, theta)
+    matrix = _without_rows(problem).replace(free=free).around(held)
+    factor = inverse_root(matrix, eps(matrix) ** 0.75)
+    tolerance = eps(matrix) ** 0.6
+
+    def times(way: Array) -> Array:
+        return matmul(matrix, way.ravel()).reshape(way.shape)
+
+    def if_unpenalised(way: Array) -> Array:
+        return jnp.where(separation.is_unpenalised(problem, way, tolerance), way, 0)
+
+    guesses = jnp.where(free, jnp.stack([theta, change]), 0)
+    found = jax.vmap(lambda way: separation.null_part(times, factor, free, way, tolerance))(guesses)
+    return jax.vmap(if_unpenalised)(jnp.concatenate([guesses[:1], found]))
+
+
 @executable()
-def concluded(
-    fit: Fit, terms: PenaltyTerms, coordinates: Coordinates, free: Array, theta: Array, sums: Sums
-) -> Fit:
+def concluded(fit: Fit, problem: Problem, theta: Array, sums: Sums, basis: Array | None) -> Fit:
     finite = sums.of_r is not None and jnp.asarray(fit.dispersion) < POISSON / 2
-    n_params = jnp.sum(free & terms.leaves_free(theta), dtype=jnp.int32) + finite
+    n_params = jnp.sum(problem.support(theta), dtype=jnp.int32) + finite
     figures = {
-        "objective": sums.loss + terms.value(theta),
+        "objective": sums.loss + problem.penalty.value(theta),
         "log_likelihood": sums.log_likelihood,
         "deviance": sums.deviance,
     }
-    fit = fit.replace(**estimates(fit.family, coordinates, theta, fit.status, n_params, figures))
+    found = estimates(fit.family, problem.coordinates, theta, fit.status, n_params, figures)
+    fit = fit.replace(**found, aliased=problem.aliased[1:], digest=None)
     if fit.covariance is None:
         return fit
-    factor = inverse_root(_on_free(terms, sums.hessian, free), eps(theta) / 8)
-    root = factor.on(free)
+    root = _factor(_without_rows(problem), sums, basis, True).unlifted()
+    root *= problem.free.reshape(-1, 1)
     profile = None
     if sums.of_r is not None:
         profile = sums.of_r.profile(lambda cross: through_root(root, cross), finite)
@@ -130,6 +270,10 @@ def concluded(
         fit = fit.replace(scale=jnp.where(left > 0, sums.pearson / left, jnp.nan))
     if fit.covariance == "survey":
         fit = covariances.as_survey(fit, sums.rows)
-    root = covariances.joint_root(root, profile)
-    meat = None if sums.meat is None else matmul(root.T, matmul(sums.meat, root))
-    return covariances.attach(fit, coordinates, root, meat)
+    joint = covariances.joint_root(root, profile)
+    if sums.meat is None:
+        return covariances.attach(fit, problem.coordinates, joint)
+    own = joint if basis is None else solve_triangular(with_r(basis, profile is not None), joint)
+    return covariances.attach(
+        fit, problem.coordinates, joint, matmul(own.T, matmul(sums.meat, own))
+    )

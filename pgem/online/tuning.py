@@ -46,8 +46,8 @@ UNSUSPECTED_STEPS = 3
 FAR_MOVE = 0.3
 # Rounding has won if this many passes in a row gain nothing.
 LONGEST_STALL = 4
-# Tangents of a penalty that is not convex, or rounds of an inexact solve, for each pass.
-TANGENT_ROUNDS = 30
+# Columns of a basis that a part multiplies at once.
+PRODUCTS_AT_ONCE = 32
 
 # --- Streams too wide for a matrix
 

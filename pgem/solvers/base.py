@@ -1,14 +1,16 @@
 """The state that every solver carries, and the moves they share."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pgem.numerics import all_of, eps, inner, largest, when
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.differentiation import constant
+from pgem.numerics.linalg import InverseRoot
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import Pytree
 from pgem.objective import Problem
@@ -60,6 +62,20 @@ class State(Batched, Pytree):
     @property
     def has_failed(self) -> Array:
         return (self.status != RUNNING) & (self.status != Status.CONVERGED)
+
+
+class NewtonStep(NamedTuple):
+    gradient: Array
+    change: Array
+    eta_change: Array
+    slope: Array  # of the objective along `change`
+    decrement: Array
+    reach: Array  # the largest |eta_change|, discounted where a probability is under eps²
+    accurate: Array  # whether its Hessian is within a factor of 1.3 of the observed one
+    remaining: Array  # the share of the decrement that taking it could leave
+    diagonal: Array  # of the Hessian
+    approximate: Flag = np.False_  # whether that was approximated on purpose
+    factor: InverseRoot | None = None  # of the Hessian, if it was formed
 
 
 class Solver(Pytree):

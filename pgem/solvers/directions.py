@@ -31,9 +31,8 @@ from pgem.objective.classes import recentred, recentres
 from pgem.objective.damping import damped_hessian
 from pgem.objective.preconditioner import Preconditioner, preconditioner
 from pgem.solvers import lbfgs, tuning
-from pgem.solvers.base import State, is_far
+from pgem.solvers.base import NewtonStep, State, is_far
 from pgem.solvers.line_search import Line
-from pgem.solvers.verdict import NewtonStep
 
 
 class _Solved(NamedTuple):

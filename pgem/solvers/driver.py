@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from pgem.design import Levels
 from pgem.families.excess_zeros import ExcessZerosLikelihood
 from pgem.families.ordinal import OrdinalLikelihood
-from pgem.numerics import eps, highest, per_row, ratio, select, total, when
+from pgem.numerics import per_row, ratio, select, when
 from pgem.numerics.arrays import require_instance
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
@@ -199,10 +199,8 @@ def finish(problem: Problem, search: Search, state: State) -> State:
     if problem.adjustment.majorises:  # its term keeps the optimum finite
         return state.replace(status=status)
     lacks_an_outcome = problem.likelihood.one_sided(problem.has_intercept)
-    # The user's intercept must undo the centring of the columns, and its rounding moves every eta.
-    terms = jnp.abs(per_row(problem.coordinates.shift, state.theta) * state.theta[1:])
-    eta_rounding = eps(terms) * (total(terms) if terms.ndim == 1 else highest(terms.sum(axis=0)))
-    hidden = (eta_rounding > 1) | kkt.hides_penalty(problem, state.theta, state.eta, state.residual)
+    hidden = problem.coordinates.hides_eta(state.theta)
+    hidden |= kkt.hides_penalty(problem, state.theta, state.eta, state.residual)
     lacking = (
         Status.EMPTY_LEVEL
         if isinstance(problem.likelihood, OrdinalLikelihood)

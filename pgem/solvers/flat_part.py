@@ -36,11 +36,11 @@ class SeparationCheck(NamedTuple):
     def first(cls, problem: Problem, theta: Array) -> "SeparationCheck":
         bounds = problem.penalty.bounds
         none = jnp.zeros_like(problem.free)
-        held = none if bounds is None else _loose(problem, theta)[1] & bounds.reached(theta)
+        held = none if bounds is None else loose_in(problem, theta)[1] & bounds.reached(theta)
         return cls(jnp.int32(tuning.FLAT_CHECKS), held, none, jnp.array(False))
 
 
-def _loose(problem: Problem, theta: Array) -> tuple[Array, Array]:
+def loose_in(problem: Problem, theta: Array) -> tuple[Array, Array]:
     """The coefficients that may grow, some way, at no cost; and which of them a bound can stop."""
     penalty = problem.penalty
     bounds = problem.penalty.bounds
@@ -55,14 +55,14 @@ def _loose(problem: Problem, theta: Array) -> tuple[Array, Array]:
 
 
 def may_separate(problem: Problem, theta: Array) -> Array:
-    return jnp.asarray(problem.smooth().replace(free=_loose(problem, theta)[0]).may_separate)
+    return jnp.asarray(problem.smooth().replace(free=loose_in(problem, theta)[0]).may_separate)
 
 
 def start(
     problem: Problem, fit: State, check: SeparationCheck
 ) -> tuple[Array, Array, Array, Array]:
     """The free parameters and the offset of a check, and the theta and eta from which it starts."""
-    free = _independent(problem, _loose(problem, fit.theta)[0] & ~check.held)
+    free = _independent(problem, loose_in(problem, fit.theta)[0] & ~check.held)
     offset = jnp.zeros_like(fit.eta) if problem.offset is None else problem.offset
     shallow = desaturated(problem.likelihood, fit.eta)
     afresh = shallow, jnp.zeros_like(fit.theta), shallow
@@ -78,7 +78,7 @@ def following(
     blocked = let_go = jnp.zeros_like(check.held)
     unseen = jnp.array(False)
     if bounds is not None:
-        loose, holdable = _loose(problem, fit.theta)
+        loose, holdable = loose_in(problem, fit.theta)
         move = end.theta - jnp.where(check.afresh, 0, fit.theta)
         blocked = ~converged & bounds.lie_ahead(_heading(problem, move, fit.theta))
         blocked &= holdable & ~check.held

@@ -36,9 +36,9 @@ from pgem.objective.shared_matrix import Mean, SharedMatrix
 from pgem.penalties.terms import SparseTerms
 from pgem.results import RUNNING, Status, status_of
 from pgem.solvers import kkt, tuning
-from pgem.solvers.base import State
+from pgem.solvers.base import NewtonStep, State
 from pgem.solvers.line_search import Line, line_search
-from pgem.solvers.verdict import NewtonStep, verdict
+from pgem.solvers.verdict import verdict
 
 _STALLED = 5 * tuning.GRID_REFRESH
 

@@ -6,7 +6,8 @@ less if that is many standard errors, or more if rounding leaves more. Below 1, 
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +41,14 @@ class KKT(NamedTuple):
     worst: Array  # of those
     residual: Array  # the largest violation, in units of lam
 
+    @classmethod
+    def of(
+        cls, free: Array, gradient: Array, excess: Array, allowed: Array, residual: Array
+    ) -> Self:
+        allowed = jnp.where(free, allowed, jnp.inf)
+        violations = jnp.where(free, excess / allowed, -jnp.inf)
+        return cls(gradient, allowed, violations, highest(violations), residual)
+
     @property
     def status(self) -> Array:
         return status_of(
@@ -67,35 +76,14 @@ def examine(
     last_gain: Array,
 ) -> KKT:
     """The last step began at `last_residual`, and had `last_gain` of the objective at stake."""
-    sparse = problem.penalty.sparse
-    spread = problem.spread
-    assert sparse is not None and spread is not None
     weights = problem.likelihood.curvature(eta).sizes
     errors = jnp.abs(problem.likelihood.gradient(eta)) + weights * (1 + jnp.abs(eta))
     live = jnp.broadcast_to(per_row(jnp.sign(problem.weights), eta), eta.shape)
     summed = [weights, errors**2, errors * weights, weights**2, weights * eta * eta, live]
     sums = _Sums(*together(sums=summed))
-
-    # With no strength to measure by, as under bounds alone, `tol` is in standard errors.
-    in_errors = tuning.KKT_ERRORS if problem.penalty.selects else 1.0
-    default = jnp.where(sparse.lam > 0, problem.default_kkt_tol, tuning.BOUNDED_TOL).astype(
-        eta.dtype
+    excess, allowed, residual = _allowance(
+        problem, theta, gradient, sums.weight, lambda: _column_squares(problem, weights)
     )
-    tol = default if problem.tol is None else problem.tol
-    unit = jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf)
-    bound = 0.9 * tol * jnp.minimum(unit, in_errors * spread * jnp.sqrt(sums.weight))
-    # In the user's coordinates the intercept's gradient leaks into every shifted column's, and a
-    # pinned class collects the gradients of all the others.
-    leak = jnp.abs(problem.design.shift) / jnp.where(spread[1:] > 0, bound[1:], jnp.inf)
-    excess = jnp.where(problem.free, sparse.excess(theta, gradient, problem.penalty.bounds), 0)
-    residual = jnp.maximum(highest(excess / per_row(jnp.where(sparse.lam > 0, unit, 1), theta)), 0)
-    bound = bound.at[0].set(jnp.fmin(bound[0], 0.1 / highest(jnp.pad(leak, (1, 0)))))
-    bound = jnp.where(problem.penalty.unpenalised, bound / math.prod(theta.shape[1:]), bound)
-
-    allowed = jnp.broadcast_to(per_row(bound, theta), theta.shape)
-    if problem.spares_columns or problem.penalty.bounds is not None:
-        allowed = _by_own_errors(problem, theta, weights, excess, allowed, tuning.KKT_ERRORS * tol)
-    allowed = jnp.maximum(allowed, tiny(eta) ** 0.5)
     if problem.tol is None:
         # Far from the optimum, too, a step can fail or raise a violation.
         eta_error = eps(eta) * _largest_terms(problem, theta)
@@ -106,11 +94,54 @@ def examine(
         stalled = (residual >= tuning.CREEPING_SHARE * last_residual) & ~far
         excused = _with_rounding(problem, theta, eta, gradient, excess, allowed, stalled, sums)
         # The estimate of rounding is generous, so beyond the promise it counts only if steps fail.
-        promised = jnp.maximum(allowed, per_row(0.9 * tuning.PROMISED_KKT * unit, theta))
+        promised = jnp.maximum(allowed, per_row(0.9 * tuning.PROMISED_KKT * _unit(problem), theta))
         allowed = jnp.where(stalled, excused, jnp.minimum(excused, promised))
-    allowed = jnp.where(problem.free, allowed, jnp.inf)
-    violations = jnp.where(problem.free, excess / allowed, -jnp.inf)
-    return KKT(gradient, allowed, violations, highest(violations), residual)
+    return KKT.of(problem.free, gradient, excess, allowed, residual)
+
+
+def from_sums(problem: Problem, theta: Array, gradient: Array, squares: Array) -> KKT:
+    """`examine` at a given `tol`, for a stream. `squares` is the diagonal of ZᵀWZ.
+
+    Nothing excuses rounding here, so the conditions are those of the centred columns. Beside a
+    column such as a year, the user's would ask more of the intercept than float32 can give.
+    """
+    centred = problem.replace(design=problem.design.replace(shift=0 * problem.design.shift))
+    found = _allowance(centred, theta, gradient, jnp.sum(squares[0]), lambda: squares)
+    return KKT.of(problem.free, gradient, *found)
+
+
+def _unit(problem: Problem) -> Array:
+    """(d,) the slope of which `tol` is a share."""
+    sparse = problem.penalty.sparse
+    assert sparse is not None
+    return jnp.where(sparse.lam > 0, sparse.lam * sparse.scale, jnp.inf)
+
+
+def _allowance(
+    problem: Problem, theta: Array, gradient: Array, weight: Array, squares: Callable[[], Array]
+) -> tuple[Array, Array, Array]:
+    """Each coordinate's excess, what `tol` allows it, and the largest excess in units of lam."""
+    sparse = problem.penalty.sparse
+    spread = problem.spread
+    assert sparse is not None and spread is not None
+    # With no strength to measure by, as under bounds alone, `tol` is in standard errors.
+    in_errors = tuning.KKT_ERRORS if problem.penalty.selects else 1.0
+    default = jnp.where(sparse.lam > 0, problem.default_kkt_tol, tuning.BOUNDED_TOL)
+    tol = default.astype(theta.dtype) if problem.tol is None else problem.tol
+    unit = _unit(problem)
+    bound = 0.9 * tol * jnp.minimum(unit, in_errors * spread * jnp.sqrt(weight))
+    # In the user's coordinates the intercept's gradient leaks into every shifted column's, and a
+    # pinned class collects the gradients of all the others.
+    leak = jnp.abs(problem.design.shift) / jnp.where(spread[1:] > 0, bound[1:], jnp.inf)
+    excess = jnp.where(problem.free, sparse.excess(theta, gradient, problem.penalty.bounds), 0)
+    residual = jnp.maximum(highest(excess / per_row(jnp.where(sparse.lam > 0, unit, 1), theta)), 0)
+    bound = bound.at[0].set(jnp.fmin(bound[0], 0.1 / highest(jnp.pad(leak, (1, 0)))))
+    bound = jnp.where(problem.penalty.unpenalised, bound / math.prod(theta.shape[1:]), bound)
+
+    allowed = jnp.broadcast_to(per_row(bound, theta), theta.shape)
+    if problem.spares_columns or problem.penalty.bounds is not None:
+        allowed = _by_own_errors(problem, theta, squares, excess, allowed, tuning.KKT_ERRORS * tol)
+    return excess, jnp.maximum(allowed, tiny(theta) ** 0.5), residual
 
 
 def _largest_terms(problem: Problem, theta: Array) -> Array:
@@ -128,7 +159,12 @@ def _column_squares(problem: Problem, weights: Array) -> Array:
 
 
 def _by_own_errors(
-    problem: Problem, theta: Array, weights: Array, excess: Array, allowed: Array, errors: ArrayLike
+    problem: Problem,
+    theta: Array,
+    squares: Callable[[], Array],
+    excess: Array,
+    allowed: Array,
+    errors: ArrayLike,
 ) -> Array:
     """`allowed`, cut to so many of its own standard errors where the penalty has no slope.
 
@@ -138,7 +174,7 @@ def _by_own_errors(
     loose = problem.free & (problem.penalty.slopes(theta) == 0)
 
     def cut(allowed: Array) -> Array:
-        curvature = _column_squares(problem, weights) + per_row(problem.penalty.diagonal, theta)
+        curvature = squares() + per_row(problem.penalty.diagonal, theta)
         own = jnp.clip(errors * jnp.sqrt(curvature), tuning.DEEPEST_CUT * allowed, allowed)
         return jnp.where(loose, own, allowed)
 

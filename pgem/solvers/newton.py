@@ -32,11 +32,11 @@ from pgem.objective import Problem
 from pgem.objective.damping import damped_hessian, least_damping
 from pgem.results import RUNNING, Status, status_of
 from pgem.solvers import directions, kkt, tuning
-from pgem.solvers.base import Solver, State, advance, best_dispersion, is_far
+from pgem.solvers.base import NewtonStep, Solver, State, advance, best_dispersion, is_far
 from pgem.solvers.directions import Direction
 from pgem.solvers.line_search import Line, line_search, reversible_search
 from pgem.solvers.proximal import Proximal
-from pgem.solvers.verdict import NewtonStep, verdict
+from pgem.solvers.verdict import verdict
 
 Verdict = Callable[[Problem, State, NewtonStep], Array]
 

@@ -43,10 +43,7 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
         factor = _lifted_factor(held, tolerance) if problem.method.has_matrix else None
         direction = null_part(held, factor, free, this.direction, tolerance)
         moves, terms = moves_along(problem, eta, direction, tolerance)
-        pull = jnp.abs(problem.penalty.times(direction))
-        size = problem.penalty.replace(precision=jnp.abs(problem.penalty.precision))
-        unpenalised = pull <= tolerance * size.times(jnp.abs(direction))
-        certified = likelihood.recedes(moves) & all_of(unpenalised & jnp.isfinite(direction))
+        certified = likelihood.recedes(moves) & is_unpenalised(problem, direction, tolerance)
         # Only the worst are held: the others may have been hurt by the same stray direction.
         harm = jnp.where(this.released, ratio(-side * moves, terms), 0)
         worst = highest(harm)
@@ -57,6 +54,13 @@ def is_certified(problem: Problem, theta: Array, eta: Array) -> Array:
         jnp.where(free, theta, 0), released, jnp.array(False), jnp.int32(tuning.CERTIFICATE_ROUNDS)
     )
     return loop(lambda this: this.left > 0, next_round, start).certified
+
+
+def is_unpenalised(problem: Problem, direction: Array, tolerance: float) -> Array:
+    """Whether the quadratic penalty is level along `direction`, to `tolerance` of its terms."""
+    pull = jnp.abs(problem.penalty.times(direction))
+    size = problem.penalty.replace(precision=jnp.abs(problem.penalty.precision))
+    return all_of((pull <= tolerance * size.times(jnp.abs(direction))) & jnp.isfinite(direction))
 
 
 def _lifted_factor(held: Hessian, rounding: float) -> InverseRoot:

@@ -69,6 +69,48 @@ def test_optima_at_infinity(kind):
             pgem.fit_stream(sorted_batches(X, y), tol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "degree", "family", "covariance"),
+    [
+        (np.float64, 4, "binomial", "observed"),
+        pytest.param(np.float32, 2, "negbin_free_r", "sandwich", marks=pytest.mark.slow),
+    ],
+)
+def test_raw_powers_of_a_year_give_the_fit_of_centred_ones(dtype, degree, family, covariance):
+    X, y = sample(family, n=2000)
+    year = np.round(2005 + 5 * X[:, :1])
+    powers = np.arange(1, degree + 1)
+    options = {"family": FAMILIES[family], "covariance": covariance}
+    batches = sorted_batches((year**powers).astype(dtype), y)
+    streamed = pgem.fit_stream(batches, tol=1e-4 if dtype == np.float64 else 1e-2, **options)
+    # The highest power has the same coefficient about any origin.
+    centred = pgem.fit((year - 2005) ** powers, y, **options)
+    assert streamed.status == pgem.Status.CONVERGED
+    assert_allclose(streamed.coef[-1], centred.coef[-1], atol=0.01 * centred.std_errors[-1])
+    assert_allclose(streamed.std_errors[-1], centred.std_errors[-1], 1e-3)
+
+
+def test_a_dense_prior_holds_separated_data():
+    X = sample(n=2000)[0][:, :1]
+    options = {"penalty": pgem.Normal(covariance=np.array([[1e4]])), "intercept": False}
+    fit = pgem.fit_stream(sorted_batches(X, X[:, 0] > 0), tol=1e-6, **options)
+    assert fit.status == pgem.Status.CONVERGED
+    pull = np.sum(np.abs(X) * special.expit(-np.abs(X) * float(fit.coef[0])))
+    assert_allclose(pull, fit.coef[0] / 1e4, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_start_that_overflows_on_a_row_outside_the_sample():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(20_000)
+    y = rng.poisson(np.exp(x))
+    x[0] = 1e4
+    fit = pgem.fit_stream(sorted_batches(x[:, None], y), family="poisson", tol=1e-6)
+    assert fit.status == pgem.Status.CONVERGED
+    residuals = y - np.exp(float(fit.intercept) + float(fit.coef[0]) * x)
+    assert_allclose([residuals.sum(), residuals @ x], 0, atol=1e-3)
+
+
 def test_sources_must_give_the_same_rows_in_any_order():
     (X, y), rng = sample(n=2000), np.random.default_rng(0)
     batches = sorted_batches(X, y)
