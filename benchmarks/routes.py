@@ -48,7 +48,6 @@ ROUTES = {
         "pgem.fit_path(*data)",
         "working_set.sizes = lambda _: []",
     ),
-    "Gram matrix by pairs": ("many()", "many(*data)", "Dense._pairs_columns = lambda *_: False"),
     "long sums in float32": (
         "embeddings(2000, 3000, 3)",
         CLASSES.format(3),

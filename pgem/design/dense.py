@@ -270,10 +270,8 @@ class Dense(RowBlocks):
         if self.Z is None or self.Z.size * diagonal[0].size > tuning.BLOCK_ENTRIES / 2:
             return in_blocks()
         z = self.Z if columns is None else self.Z[:, columns]
-        by_pairs = self._pairs_columns(z.shape[1])
         return by_platform(
-            lambda: assembled(*blocks_of(z, diagonal, coupling, single=single, by_pairs=by_pairs)),
-            in_blocks,
+            lambda: assembled(*blocks_of(z, diagonal, coupling, single=single)), in_blocks
         )
 
     @differentiated_whole
@@ -288,25 +286,17 @@ class Dense(RowBlocks):
     ) -> Array:
         d = self.shape[1] if columns is None else len(columns)
         k = diagonal[0].size
-        by_pairs = self._pairs_columns(d)
 
         def of_block(x: Array, w: Array, u: Array | None) -> Blocks:
             x = x if columns is None else x[:, columns[1:] - 1]
             z = jnp.pad(x, ((0, 0), (1, 0)), constant_values=1)
-            return blocks_of(z, w, u, single=single, by_pairs=by_pairs)
+            return blocks_of(z, w, u, single=single)
 
-        blocks = 1 if by_pairs else 16
-        size = self._block_rows(2 * k * d / self.shape[1], at_least_blocks=blocks, least=2 * d * k)
+        size = self._block_rows(2 * k * d / self.shape[1], at_least_blocks=16, least=2 * d * k)
         if not self.whole:  # adding to the matrix must not take longer than a block's product
             size = min(max(min(size, tuning.SAMPLED_ROWS), d * k), len(self.X))
-        copies = not by_pairs
-        parts = self._fold(of_block, diagonal, coupling, size=size, stride=stride, copies=copies)
+        parts = self._fold(of_block, diagonal, coupling, size=size, stride=stride, copies=True)
         return assembled(*parts)
-
-    def _pairs_columns(self, d: int) -> bool:
-        """It is kept for a `vmap` over `workloads.many`: see `benchmarks/routes.py`."""
-        few = d <= tuning.FEW_COLUMNS and not self._is_large
-        return few or len(self.X) * d * d <= tuning.BLOCK_ENTRIES / 8
 
     def outer(self, weights: Array) -> Array:
         """(n, n): (X - shift)·diag(weights)·(X - shift)ᵀ, for weights that are not negative."""

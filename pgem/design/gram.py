@@ -9,14 +9,12 @@ from pgem.numerics import einsum, identity
 Blocks = tuple[Array, Array | None]  # those within each class, and minus those between classes
 
 
-def blocks_of(z: Array, w: Array, u: Array | None, *, single: bool, by_pairs: bool) -> Blocks:
-    """With `single` in float32. `by_pairs` of columns, the weights enter by one product."""
+def blocks_of(z: Array, w: Array, u: Array | None, *, single: bool = False) -> Blocks:
+    """With `single`, the products are in float32."""
     wanted = z.dtype
     if single:
         z, w, u = jax.tree.map(lambda values: values.astype(jnp.float32), (z, w, u))
-    if by_pairs:
-        within = einsum("n...,nij->...ij", w, z[:, :, None] * z[:, None, :])
-    elif single and w.ndim == 1:
+    if single and w.ndim == 1:
         rooted = jnp.sqrt(w)[:, None] * z  # one copy of the block, not two
         within = einsum("ni,nj->ij", rooted, rooted)
     else:

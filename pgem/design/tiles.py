@@ -62,7 +62,7 @@ class Tiles(Design):
 
         def of_part(i: Array | int) -> Array:
             z, w, u = jax.tree.map(lambda values: values[i], parts)
-            return assembled(*blocks_of(z, w, u, single=False, by_pairs=False))
+            return assembled(*blocks_of(z, w, u))
 
         if count == 1:
             return of_part(0)

@@ -18,9 +18,6 @@ SMALL_X = 7 * 2**17
 SHORTEST_PART = 256
 # With fewer columns, a fused sum over the rows is faster than a product.
 NARROW = 512
-# For a tiny X, or a small one of so few columns, a Gram matrix is the weights times column pairs.
-# Under vmap the pairs are shared, which turns many tiny products into one large one.
-FEW_COLUMNS = 8
 # A sample is made of blocks, which must be short for it to spread over sorted rows.
 SAMPLED_ROWS = 2048
 # More rows than this are always summed in blocks, which limits how their rounding adds up.
