@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pgem.numerics import all_of, eps, per_row, ratio, select, when
+from pgem.numerics import all_of, per_row, ratio, select, when
 from pgem.objective import Problem
 from pgem.objective.rank import without_aliased
 from pgem.results import RUNNING, Status, status_of
@@ -62,7 +62,8 @@ class WarmStart(NamedTuple):
         """The run of a `problem` that this suits."""
         last = self.run.state
         problem = problem.without(self.aliased).at(last.dispersion)
-        theta, eta = self._extrapolated(problem, strength)
+        theta = self._extrapolated(problem, strength)
+        eta = problem.predictor(theta)
         state = last.replace(
             theta=theta,
             eta=eta,
@@ -77,13 +78,12 @@ class WarmStart(NamedTuple):
         memory = last.memory.resumed(problem, move, problem.penalty.diagonal - self.precision)
         return run.replace(state=state.replace(memory=memory))
 
-    def _extrapolated(self, problem: Problem, strength: Array) -> tuple[Array, Array]:
+    def _extrapolated(self, problem: Problem, strength: Array) -> Array:
         """Carry on as the last step did, but let no coefficient of a sparse penalty cross zero."""
         last = self.run.state
         logs = self.log_strengths
-        converged = last.status == Status.CONVERGED
         pace = jnp.clip(ratio(logs[0] - _log(strength), logs[1] - logs[0]), 0, tuning.FASTEST_PACE)
-        pace = jnp.where(converged, pace, 0)
+        pace = jnp.where(last.status == Status.CONVERGED, pace, 0)
         ahead = last.theta + pace * (last.theta - self.before[0])
         theta = ahead
         if (sparse := problem.penalty.sparse) is not None:
@@ -91,10 +91,7 @@ class WarmStart(NamedTuple):
             if not sparse.by_coordinate:  # a group's members may cross zero, but not all of them
                 kept |= (last.theta != 0) & (sparse.slopes(ahead) == 0)
             theta = problem.penalty.feasible(jnp.where(kept, ahead, 0))
-        # Extrapolating eta too saves a pass over X, but compounds more rounding than float32 bears.
-        linear = eps(theta) < 1e-10 and converged & all_of(theta == ahead)
-        eta = last.eta + pace * (last.eta - self.before[1])
-        return theta, when(jnp.logical_not(linear), lambda _: problem.predictor(theta), eta)
+        return theta
 
     def solve(self, problem: Problem, search: Search, strength: Array) -> tuple[State, "WarmStart"]:
         """The last state of a fit from this start, and the start for the next problem."""
