@@ -169,12 +169,9 @@ def separating_names(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]
     if places := result.remarks.one_sided:
         names = result.described(data.schema).column_names
         return tuple(names[j - 1] if j else _reference_level(data) for j in places)
-    found = separating_columns(inputs, result.params, result.aliased, result.dispersion)
-    names = (
-        result.first_columns(data.shape[1] + result.family.n_auxiliary)
-        .described(data.schema)
-        .column_names
-    )
+    found = separating_columns(result, inputs)
+    shown = result.first_columns(data.shape[1] + result.family.n_auxiliary)
+    names = shown.described(data.schema).column_names
     return tuple(names[j] for j in np.flatnonzero(on_host(found)[: len(names)]))
 
 

@@ -8,22 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from pgem.inference import tuning
+from pgem.inference.restoring import restore
 from pgem.inputs import Inputs
 from pgem.numerics import per_row
 from pgem.numerics.compilation import executable
-from pgem.objective.binding import bind_before_rank_check
-from pgem.results import Params
+from pgem.results import Fit
 
 
 @executable(rounds=10)
-def separating_columns(inputs: Inputs, params: Params, aliased: Array, r: Array | None) -> Array:
+def separating_columns(fit: Fit, inputs: Inputs) -> Array:
     """(p,) Booleans; none if the Hessian is too large to form, or only the intercept runs off."""
-    problem = bind_before_rank_check(inputs).without(jnp.pad(aliased, (1, 0)))
+    problem, theta, eta = restore(fit, inputs)
     if not problem.method.has_matrix:
-        return jnp.zeros_like(aliased)
-    problem = problem.at(r if problem.likelihood.estimates_dispersion else None)
-    theta = problem.to_theta(params)
-    eta = problem.predictor(theta)
+        return jnp.zeros_like(fit.aliased)
     problem = problem.short_of_limits(eta)
     free = problem.support(theta) & per_row(problem.penalty.maybe_flat, theta)
     problem = problem.smooth().replace(free=free)
