@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pgem.inputs.arguments import Context
-from pgem.inputs.arrays.matrices import is_scipy
+from pgem.inputs.arrays.matrices import as_dense
 from pgem.inputs.formulas.encoder import Encoder
 from pgem.inputs.formulas.syntax import random_terms, split
 from pgem.inputs.tables.columns import Column, distinct, spelling
@@ -110,7 +110,7 @@ class RandomTerm:
             matrices += [np.ones((table.n_rows, len(own)))]
             if encoder.levels is not None:
                 X, more, *_ = encoder.encode(columns, rows, response=False)
-                matrices += [X.toarray() if is_scipy(X) else X]
+                matrices += [as_dense(X)]
                 own += more
             names += own
             blocks += [len(own)] if correlated else [1] * len(own)

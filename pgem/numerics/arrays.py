@@ -203,6 +203,11 @@ def require_count(name: str, value: object, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
+def require_level(level: float) -> None:
+    if not (np.ndim(level) == 0 and np.asarray(level).dtype.kind in "fi" and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+
+
 def require_instance(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an instance such as pgem.{example}, not {value!r:.80}.")

@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
 from pgem.mixed import MixedFit
+from pgem.numerics.arrays import require_level
 from pgem.plot.styling import add_legend, axes_for, literal, require_result, wrapped
 from pgem.reports import Summary, summary
-from pgem.reports.layout import constant_labels, one_fit, require_level
+from pgem.reports.layout import constant_labels, one_fit
 from pgem.results import Fit, Posterior
 
 Results = Mapping[str, Fit | Posterior] | Fit | Posterior

@@ -13,6 +13,7 @@ from pgem.inference.covariance import about_origin
 from pgem.inputs.arguments import Features, PerRow
 from pgem.mixed.result import refuse_mixed
 from pgem.numerics import matmul, root_of
+from pgem.numerics.arrays import require_level
 from pgem.numerics.compilation import executable
 from pgem.numerics.precision import in_data_precision
 from pgem.posterior import tuning
@@ -61,8 +62,7 @@ def posterior_predictive(
     >>> [round(float(value[0]), 2) for value in pgem.posterior_predictive(fit, [[1]])]
     [0.77, 0.46, 0.95]
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level}.")
+    require_level(level)
     refuse_mixed("posterior_predictive", fit := fit_of(result), "Use predict_intervals.")
     fit.family.require_one_design("posterior_predictive")
     result = result if isinstance(result, Posterior) else fit

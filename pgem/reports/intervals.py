@@ -21,14 +21,14 @@ from pgem.mixed.profile import bounds
 from pgem.mixed.refitting import OwnModel
 from pgem.mixed.rows import Random
 from pgem.numerics import is_traced, matmul, per_row
-from pgem.numerics.arrays import as_argument, on_host
+from pgem.numerics.arrays import as_argument, on_host, require_level
 from pgem.numerics.compilation import executable
 from pgem.numerics.differentiation import constant
 from pgem.numerics.linalg import require_matrix_fits
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
 from pgem.prediction import Result
-from pgem.reports.layout import one_fit, parameter_places, require_level
+from pgem.reports.layout import one_fit, parameter_places
 from pgem.reports.rows import own_rows, refuse_survey
 from pgem.reports.table import Report, Summary
 from pgem.results import ConvergenceWarning, Fit, Status, warn

@@ -14,7 +14,7 @@ from pgem.families.negative_binomial import POISSON
 from pgem.inference.covariance import ROBUST
 from pgem.inputs.arrays.levels import FEWEST_LEVELS
 from pgem.numerics import eps, is_traced
-from pgem.numerics.arrays import as_argument, on_host
+from pgem.numerics.arrays import as_argument, on_host, require_level
 from pgem.numerics.compilation import executable
 from pgem.numerics.settings import varying
 from pgem.prediction import Result, fit_of
@@ -38,11 +38,6 @@ def one_fit(result: Result, *, with_covariance: bool = False) -> Fit:
 def is_separated(fit: Fit) -> bool:
     """As far as that is known before the program runs."""
     return not is_traced(fit) and bool(on_host(fit.status) == Status.SEPARATED)
-
-
-def require_level(level: float) -> None:
-    if not (np.ndim(level) == 0 and np.asarray(level).dtype.kind in "fi" and 0 < level < 1):
-        raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
 
 
 def _require_list(argument: str, labels: object) -> None:

@@ -11,6 +11,7 @@ from pgem.families.links import LINKS
 from pgem.families.negative_binomial import POISSON
 from pgem.mixed import MixedFit
 from pgem.mixed.notes import on_random_effects
+from pgem.numerics.arrays import require_level
 from pgem.prediction import Result
 from pgem.reports.layout import (
     NO_LEVEL_ERRORS,
@@ -20,7 +21,6 @@ from pgem.reports.layout import (
     one_fit,
     parameter_places,
     ratios_note,
-    require_level,
     residual_df,
 )
 from pgem.reports.table import Summary, long_factors

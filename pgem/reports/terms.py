@@ -18,7 +18,7 @@ from pgem.inputs.formulas.syntax import INTERCEPT, title_of
 from pgem.inputs.formulas.variables import Encoders, Variables
 from pgem.inputs.tables.table import read_table
 from pgem.numerics import is_traced
-from pgem.numerics.arrays import as_argument, cast_leaves
+from pgem.numerics.arrays import as_argument, cast_leaves, require_level
 from pgem.numerics.blocks import BlockRoot
 from pgem.numerics.precision import in_data_precision
 from pgem.numerics.pytree import static
@@ -26,7 +26,7 @@ from pgem.prediction import Result
 from pgem.reports.averaging import mass_of
 from pgem.reports.contrasts import Contrast, wald_test
 from pgem.reports.estimates import as_ratios
-from pgem.reports.layout import one_fit, ratios_note, require_level, residual_df, wald_tail
+from pgem.reports.layout import one_fit, ratios_note, residual_df, wald_tail
 from pgem.reports.means import levels_of, reference_grid
 from pgem.reports.table import Report, Summary
 from pgem.results import Fit
