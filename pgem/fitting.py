@@ -222,7 +222,10 @@ def fit_inputs(
 
 
 def _solved(inputs: Inputs, search: Search, clusters: Groups | None, covariance: str | None) -> Fit:
-    """As one program, unless a plain call could take so long that Ctrl-C must be seen."""
+    """As one program, unless a plain call could take so long that Ctrl-C must be seen.
+
+    Driving a small fit from Python would slow it: see "one program" in `benchmarks/routes.py`.
+    """
     whole = functools.partial(_as_one_program, inputs, search, clusters, covariance=covariance)
 
     def plainly() -> Fit:

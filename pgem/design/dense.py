@@ -171,7 +171,10 @@ class Dense(RowBlocks):
         return size[0] + self._by_blocks(lambda x: matmul(jnp.abs(x), size[1:]), theta)
 
     def _rows_times(self, x: Array, rows: Array) -> Array:
-        """rowsᵀ·x, so written because XLA would copy x to transpose it."""
+        """rowsᵀ·x, so written because XLA would copy x to transpose it.
+
+        Its split sums are kept for `workloads.tall`: see `benchmarks/routes.py`.
+        """
         n, p = x.shape
         splits = rows.ndim == 1 and not self.whole
         if rows.ndim == 2 and not self.whole:
@@ -207,7 +210,7 @@ class Dense(RowBlocks):
     def _in_place(self, of_raw: Callable[[], Array], in_blocks: Callable[[], Array]) -> Array:
         """A product with X as it stands, unless it must be shifted or has NaN to leave out.
 
-        It is kept for `workloads.tall`: see `benchmarks/routes.py`.
+        It is kept for a lasso path on `workloads.path(10_000, 200)`: see `benchmarks/routes.py`.
         """
         shifted = self.is_shifted is not None and self.is_shifted
 

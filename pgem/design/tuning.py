@@ -12,7 +12,8 @@ PARTS = 4
 SHORT_SUM = 64
 # An accelerator copies an X of up to this many entries, and takes a larger one in parts.
 COPIED_WHOLE = 2**27
-# Up to this many entries, a centred copy of X takes the place of all loops over blocks.
+# Up to this many entries, a centred copy of X takes the place of all loops over blocks. It is
+# kept for the size of the program, which is a quarter larger without it.
 SMALL_X = 7 * 2**17
 # Parts of fewer rows are slow, and their sums take up memory under vmap.
 SHORTEST_PART = 256

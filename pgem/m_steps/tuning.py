@@ -8,7 +8,8 @@ CROWD = 8
 # A cap on a method that is finite but for rounding.
 MAX_ROUNDS = 100
 # From this size on LAPACK leaves threads spinning, which halves the speed of all that follows, so
-# on a CPU it is kept for matrices on which conjugate gradients fail.
+# on a CPU it is kept for matrices on which conjugate gradients fail. That pays on a lasso path of
+# `workloads.path(10_000, 200)`: see `benchmarks/routes.py`.
 THREADED_SIZE = 128
 
 # --- Groups

@@ -7,7 +7,8 @@ own weighted mean. What is left is much alike in all classes, as the Polya-Gamma
 and one correlation matrix serves them all. Where that is too dear, its few largest directions stand
 in for it (Frangella, Tropp & Udell 2023), or nothing does, which leaves a centred diagonal.
 
-Both are kept for `workloads.embeddings`: see `benchmarks/routes.py`.
+Both are kept for `workloads.embeddings`, as are the sample of rows and the reference class's own
+matrix: see `benchmarks/routes.py`.
 """
 
 from collections.abc import Sequence

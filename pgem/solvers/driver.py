@@ -85,7 +85,10 @@ def ends_on_factor(problem: Problem) -> bool:
 
 
 def keeping_factor(problem: Problem, search: Search) -> Problem:
-    """`problem`, set to end on the factor that a covariance needs, if each step makes a new one."""
+    """`problem`, set to end on the factor that a covariance needs, if each step makes a new one.
+
+    It is kept for the size of the program, which a second factorisation would raise by a sixth.
+    """
     keeps = search.is_default and _factors_own_hessian(problem)
     return problem.replace(keeps_factor=keeps and not problem.costs.reuses_matrix)
 
@@ -143,7 +146,10 @@ def _starting_point(problem: Problem, search: Search, start: Params | None) -> t
 def _with_levels_moved(
     problem: Problem, design: Levels, theta: Array, eta: Array
 ) -> tuple[Array, Array]:
-    """Start each level at its own Newton step: one line search cannot suit thousands at once."""
+    """Start each level at its own Newton step: one line search cannot suit thousands at once.
+
+    It is kept for `workloads.counties`: see `benchmarks/routes.py`.
+    """
     slopes = design.by_level(design.value * problem.likelihood.gradient(eta))
     sizes = design.by_level(design.value**2 * problem.likelihood.curvature(eta).diagonal)
     extent = jnp.pad(design.extent, (1, 0))

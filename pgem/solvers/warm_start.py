@@ -2,7 +2,8 @@
 
 The start is extrapolated from the last two answers, linearly in the logarithm of the strength: the
 secant predictor of path following (Allgower & Georg 1990). What was learnt of the last problem is
-kept: its rank, its pilot fit and its Hessian.
+kept: its rank, its pilot fit and its Hessian. `benchmarks/routes.py` times paths on
+`workloads.path` without the predictor, and without the Hessian.
 """
 
 from typing import NamedTuple, Self
