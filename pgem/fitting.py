@@ -158,8 +158,8 @@ def _has_cheap_errors(data: Data, solver: Solver | None) -> bool:
     model = data.model
     if data.schema.encoder is None or not is_eager() or data.groups is not None:
         return False
-    plain = (model.penalty, model.bounds, solver) == (None, None, None)
-    return plain and data.dense_size <= _CHEAP_ERRORS
+    by_default = (model.penalty, model.bounds, solver) == (None, None, None)
+    return by_default and data.dense_size <= _CHEAP_ERRORS
 
 
 def separating_names(data: Data, inputs: Inputs, result: Fit) -> tuple[str, ...]:
@@ -230,7 +230,7 @@ def _solved(inputs: Inputs, search: Search, clusters: Groups | None, covariance:
 
     def plainly() -> Fit:
         if not _ends_soon(inputs, search):
-            return _step_by_step(inputs, search, clusters, covariance=covariance)
+            return _begin_descend_end(inputs, search, clusters, covariance=covariance)
         tick((result := whole()).n_iter)
         return result
 
@@ -248,7 +248,7 @@ def _as_one_program(
     inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None
 ) -> Fit:
     if not search.is_default or inputs.start is not None:
-        return _step_by_step(inputs, search, clusters, covariance=covariance)
+        return _begin_descend_end(inputs, search, clusters, covariance=covariance)
     problem = _problem_of(inputs, search, covariance)
     # Outside vmap, this is just the rank check and then `driver.solve`, which is the file to read.
     outcome, eta, aliased = solve_with_vmap_rule(*constant((problem, search)))
@@ -256,7 +256,7 @@ def _as_one_program(
 
 
 @program
-def _step_by_step(
+def _begin_descend_end(
     inputs: Inputs, search: Search, clusters: Groups | None, *, covariance: str | None
 ) -> Fit:
     problem, run = _begin(inputs, search, covariance=covariance)

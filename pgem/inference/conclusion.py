@@ -63,11 +63,11 @@ def conclude(
     *,
     with_derivatives: bool = True,
 ) -> Fit:
-    """The `Fit` at the end of a run, with its derivatives. Those of a failed fit are zero."""
+    """The `Fit` at the end of a run, with derivatives that are zero unless it `is_at_optimum`."""
     converged = is_at_optimum(problem, outcome.status, outcome.residual)
     theta = outcome.theta
     n_params = total(problem.support(theta).astype(jnp.int32)).astype(jnp.int32)
-    vanished = problem.vanished(eta)
+    vanished = problem.vanished(eta)  # None unless a zero part or its r can run to a limit
     problem = problem.short_of_limits(eta)
     if with_derivatives:
         found = Solution(theta, outcome.dispersion, eta)

@@ -120,7 +120,7 @@ class Data:
         """
         model = self.model
         p = self.shape[1]
-        own = all(is_pgems(part) for part in (model.penalty, solver) if part)
+        built_in = all(is_pgems(part) for part in (model.penalty, solver) if part)
         scalars = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves((model.family, solver)))
         if not (can_pad(self.X) and scalars) or self.is_spread:
             return self.inputs() if self.shape[0] else self.in_rows(1)
@@ -132,7 +132,7 @@ class Data:
         may_refuse = limited and (solver is not None or p < MATRIX_LIMIT)
         by_column = model.penalty, model.bounds, model.start
         exact = model.family.is_joint or self.absorbed or stays_on_device(by_column)
-        if may_refuse or not own or exact:
+        if may_refuse or not built_in or exact:
             columns = p
         return self.in_rows(rows, columns)
 
@@ -140,7 +140,10 @@ class Data:
         return self.inputs() if is_symbolic(self.shape) else self.in_rows(padded_shape(self.X)[0])
 
     def in_rows(self, rows: int, columns: int | None = None, *, coarsely: bool = False) -> Inputs:
-        """Padded to so many rows and columns; `coarsely`, to a power of two of nonzeros too."""
+        """Padded to so many rows and columns; `coarsely`, to a power of two of nonzeros too.
+
+        The `Inputs` hold the true shape, beyond which rows get no weight and columns are not free.
+        """
         inputs = self.inputs((rows, self.shape[1] if columns is None else columns), coarsely)
         return inputs.replace(shape=np.array(self.shape, np.int32))
 

@@ -1,7 +1,8 @@
 """Reading users' rows, for a fit or for a prediction.
 
-Shapes and options raise at once. Values are left to `Check`s, which a traced program reduces to a
-status. A dropped row stays, with a weight of 0, so that messages count rows as users do.
+Shapes, options and labels raise at once. Numbers are left to `Check`s, which a traced program
+reduces to a status. A dropped row stays, with a weight of 0, so that messages count rows as users
+do.
 """
 
 import dataclasses

@@ -1,7 +1,8 @@
 """From checked arrays to a `Problem`: loss(Z·theta + offset) + penalty(theta).
 
 Its `free` entries of theta may move, and its `live` rows have a positive weight. A row's `mass` is
-its weight times its trials. An `adjustment` is an unknown r, or Firth's term, which `majorises`.
+its weight times its trials. An `adjustment` does nothing, unless it is the negative binomial's
+unknown size r, or Firth's term, which `majorises`.
 """
 
 import math

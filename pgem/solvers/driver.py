@@ -105,8 +105,10 @@ def begin(problem: Problem, search: Search, start: Params | None = None) -> Run:
             "solver: leave solver= out."
         )
     penalty = problem.penalty
-    plain = penalty.bounds is None and (penalty.sparse is None or penalty.sparse.by_coordinate)
-    if not (plain or isinstance(search.solver, AcceleratedEM)):
+    by_coordinate = penalty.bounds is None and (
+        penalty.sparse is None or penalty.sparse.by_coordinate
+    )
+    if not (by_coordinate or isinstance(search.solver, AcceleratedEM)):
         raise ValueError("Bounds and GroupLasso need the default solver: leave solver= out.")
     theta, eta = _starting_point(problem, search, start)
     concave = start is not None and penalty.sparse is not None and not penalty.sparse.is_convex
@@ -180,7 +182,7 @@ def _descend(problem: Problem, search: Search, run: Run, state: State, max_iter:
         return supervision.descend(problem, search.solver, state, max_iter)
     if working_set.sizes(problem):
         return working_set.descend(problem, state, max_iter)
-    if run.basis is None:
+    if run.basis is None:  # the usual case: only a wide ridge has a basis of its rows
         return newton.descend(problem, state, max_iter)
     state = row_space.solve(problem, run.basis, state, max_iter)
     return when(_is_running(state), lambda at: newton.descend(problem, at, max_iter), state)

@@ -1,6 +1,6 @@
 """The default solver: Newton's method, damped toward EM's weights, with a line search.
 
-With Z = [1, X] and the predictor eta = Z·theta + offset, each iteration takes
+With Z = [1, centred X] and the predictor eta = Z·theta + offset, each iteration takes
 
     g = Zᵀ·loss'(eta) + penalty'(theta)
     W = (1 - damping)·loss''(eta) + damping·omega
@@ -8,9 +8,9 @@ With Z = [1, X] and the predictor eta = Z·theta + offset, each iteration takes
     theta += length·change
 
 Here omega is the Polya-Gamma E-step of Scott & Sun (2013), so a damping of 1 is their EM step,
-which is safe anywhere. The damping is 0 unless the line search has cut a step short. Under a sparse
-penalty, `change` minimises that same quadratic plus the penalty (proximal Newton: Lee, Sun &
-Saunders 2014).
+which is safe anywhere. For a convex loss the damping is 0, unless the line search has cut a step
+short. Under a sparse penalty, `change` minimises that same quadratic plus the penalty (proximal
+Newton: Lee, Sun & Saunders 2014).
 
 `directions` solves for the change, and `verdict` reads the status from it. Under a sparse penalty
 `proximal` and `kkt` do.
@@ -75,7 +75,7 @@ class Memory(NamedTuple):
 def descend(problem: Problem, state: State, max_iter: Array, judge: Verdict = verdict) -> State:
     """Step until the fit has converged or failed, or has been measured after `max_iter` steps.
 
-    If the problem `keeps_factor`, the last one is of the observed Hessian at the answer.
+    If the problem `keeps_factor`, its last Cholesky factor is of the Hessian at the answer.
     """
     work = problem.costs.step(problem.method)
     first: tuple[State, Flag] = (state, np.True_)
@@ -102,7 +102,7 @@ def _counted_step(
 def step(problem: Problem, state: State, may_move: Array, judge: Verdict = verdict) -> State:
     """Measure the distance from the optimum, set the status, and move on if that is called for.
 
-    The status is of the point before the move. A smooth fit that has converged still takes it.
+    The status is judged before the move, which a smooth fit that has converged still makes.
     """
     problem, state, line = _aimed(problem, state, may_move, judge)
     return _moved(problem, state, line, line_search(problem, state, line))
@@ -213,8 +213,8 @@ class AcceleratedEM(Solver):
     """Newton's method with a line search, falling back on EM's weights. The default.
 
     Each step uses the observed curvature, which is EM's omega less the missing information, and
-    searches along its line so that it cannot go uphill. If the search cuts a step short, the next
-    uses omega itself, which is safe anywhere.
+    searches along its line so that it cannot go uphill. If the search cuts a step to under a
+    tenth, the next uses omega itself, which is safe anywhere.
 
     On large data the first steps take their curvature from a sample of rows, and the last reuse
     one matrix. With many columns or classes, L-BFGS and conjugate gradients take that matrix's
@@ -231,7 +231,10 @@ class AcceleratedEM(Solver):
         return Memory.of(problem)
 
     def update(self, problem: Problem, state: State) -> State:
-        """With the derivatives of an exact step, where an old or a sampled matrix stood in."""
+        """For a caller who steps by hand: `fit` uses `descend`.
+
+        It has the derivatives of an exact step, where an old or a sampled matrix stood in.
+        """
         _, measured, line = _aimed(*constant((problem, state)), jnp.array(True), verdict)
         theta, eta, r = state.theta, state.eta, best_dispersion(problem, state, coarse=False)
         local = problem.at(r).tangent(eta)

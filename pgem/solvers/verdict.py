@@ -1,8 +1,11 @@
 """Deciding from a Newton step whether a fit has converged or the data are separated.
 
-    CONVERGED   the Hessian is accurate, the decrement is within tol, and no row's eta moves by 0.4
+    CONVERGED   the step is `accurate`, leaves a decrement within tol, and has a `reach` under 0.4
     SEPARATED   some direction helps a row for ever and hurts none (Albert & Anderson 1984)
-    RUNNING     otherwise; this is reported as MAX_ITER if no more steps are allowed
+    RUNNING     otherwise; its code is MAX_ITER's, which is what a fit that stops here reports
+
+A step is `accurate` if it solves with nearly the undamped Hessian. Its `reach` is the most that it
+moves any row's eta, and `remaining` is the share of the decrement that it may leave: by default 1.
 
 A small decrement is not enough: it also vanishes on the way to infinity. Count each row's successes
 and failures as rows apart, with residuals r_i and curvatures w_i <= |r_i|, and let the step move
@@ -10,8 +13,9 @@ row i by d_i. The linearised residuals r_i + w_i·d_i are orthogonal to the colu
 signs if every |d_i| < 1. By Stiemke's lemma the data are then not separated. Near a true optimum
 the moves vanish, so that proves convergence.
 
-Where progress stalls or the proof keeps failing, `from_evidence` allows for `rounding`, and
-`separation` is asked for a certificate. `driver.finish` adds the statuses that need no step.
+Where progress stalls or the proof keeps failing, `from_evidence` allows for `rounding`, which may
+excuse a miss of the default tol, and `separation` is asked for a certificate. `driver.finish` adds
+the statuses that need no step.
 """
 
 import math
