@@ -92,20 +92,6 @@ def penalty_terms(
     return terms.replace(sparse=terms.sparse and terms.sparse.for_total_weight(weight))
 
 
-def without_rows(
-    penalty: Penalty | None,
-    family: Family,
-    shift: Array,
-    scale: Array,
-    weight: Array,
-    intercept: bool,
-) -> tuple[PenaltyTerms, Coordinates, Array]:
-    """What a stream binds: the penalty, the coordinates, and the columns that may move."""
-    terms = penalty_terms(penalty, family, scale, weight)
-    present = (penalty or Penalty()).admitted(len(shift) + 1, intercept)
-    return terms, Coordinates.of(shift, family, terms), present
-
-
 def _bounded_terms(inputs: Inputs, design: Design, weights: Array, mass: Array) -> PenaltyTerms:
     family = inputs.family
     d = design.shape[1]

@@ -21,7 +21,7 @@ from pgem.inputs.arrays.matrices import is_scipy
 from pgem.numerics.arrays import rounded_up
 from pgem.numerics.compilation import executable
 from pgem.numerics.linalg import MATRIX_LIMIT
-from pgem.objective.binding import without_rows
+from pgem.objective.binding import penalty_terms
 from pgem.objective.coordinates import Coordinates
 from pgem.objective.costs import LARGEST_MATRIX
 from pgem.objective.preconditioner import Preconditioner, preconditioner
@@ -133,7 +133,9 @@ def _bound(
     penalty: Penalty, family: Family, like: Array, *, intercept: bool
 ) -> tuple[PenaltyTerms, Coordinates, Array]:
     ones = jnp.ones_like(like)
-    terms, coordinates, present = without_rows(penalty, family, 0 * ones, ones, ones[0], intercept)
+    terms = penalty_terms(penalty, family, ones, ones[0])
+    coordinates = Coordinates.of(0 * ones, family, terms)
+    present = penalty.admitted(len(ones) + 1, intercept)
     return terms, coordinates, coordinates.free(present, terms.mean.shape)
 
 
