@@ -35,7 +35,7 @@ from pgem.solvers.tuning import SMALL_MOVE, SURELY_DOWNHILL
 
 def fit_exactly(reader: Rereader, tol: float, most_passes: int, covariance: str | None) -> Fit:
     sample = _survey(reader)
-    data = sample.data
+    data = sample.drawn
     covariances.check_request(covariance, data)
     if sample.is_everything:
         model = dataclasses.replace(data.model, tol=data.dtype.type(tol))
@@ -82,7 +82,7 @@ class _Newton:
         self.reader = reader
         self.sample = sample
         self.covariance = covariance
-        data = sample.data
+        data = sample.weighted_up
         self.model = data.model
         self.dtype = data.dtype
         self.eps = float(np.finfo(data.dtype).eps)
@@ -115,7 +115,8 @@ class _Newton:
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), tree)
 
     def _point(self) -> PassPoint:
-        probes = self.probes if self.last.needs_basis else self.probes._replace(basis=None)
+        needs_basis = self.last.ill_conditioned or self.covariance in ("sandwich", "survey")
+        probes = self.probes if needs_basis else self.probes._replace(basis=None)
         if not self.suspect:
             probes = probes._replace(candidates=None)
         elif probes.candidates is None:
@@ -127,12 +128,12 @@ class _Newton:
 
     def _sums_at(self, point: PassPoint) -> Sums:
         total = None
+        wanted = {"first": self.gram is None, "refining": bool(self.last.ill_conditioned)}
 
         def work(data: Data) -> None:
             nonlocal total
             for _, _, inputs in parts_of(data):
-                part = sums_of(inputs, point, first=self.gram is None, covariance=self.covariance)
-                total = added(total, part)
+                total = added(total, sums_of(inputs, point, **wanted, covariance=self.covariance))
 
         self.reader.each(work)
         return functools.reduce(added, filter(None, from_every_host(total)))
@@ -193,7 +194,7 @@ class _Newton:
     def _fell(self, sums: Sums) -> bool:
         ends = self.theta, self.theta - self.last.change
         now, before = (float(from_sums.penalty_value(self.problem, theta)) for theta in ends)
-        # A start that is a little worse than the null model is not worth another pass.
+        # A pass is spent on cutting back the start only if its loss is twice the null model's.
         slack = (4 * self.eps if self.last.n_iter else 1) * abs(sums.loss_before)
         return bool(sums.loss + now <= sums.loss_before + before + slack)
 

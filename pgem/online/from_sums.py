@@ -1,7 +1,7 @@
 """What follows from the sums of one exact pass: the problem, a step with its status, and the Fit.
 
-The `Problem` here is the sample's, with the whole stream's penalty and free parameters. Its rows
-are never read: the sums stand in for them.
+The `Problem` here is the sample's, with the whole stream's penalty and free parameters. The sums
+stand in for its rows, of which only the columns' extents and the typical mass are used.
 """
 
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ from pgem.objective.dispersion import POISSON, Derivatives, step_in_log_r
 from pgem.objective.hessian import Hessian
 from pgem.objective.rank import dependent_in
 from pgem.online.sums import PassPoint, Probes, Sums, with_r
+from pgem.online.tuning import MOST_DOUBTS
 from pgem.penalties import Penalty
 from pgem.results import RUNNING, Fit, Params, Status, status_of
 from pgem.solvers import flat_part, kkt, proximal, rounding, separation, tuning, verdict
@@ -41,7 +42,8 @@ class Step(NamedTuple):
     n_iter: Any = np.int32(0)
     proves: Flag = np.False_  # whether that part's step was accurate, so that a short one is proof
     may_separate: Flag = np.True_
-    needs_basis: Flag = np.False_
+    ill_conditioned: Flag = np.False_
+    doubts: Any = np.int32(0)  # steps at which rounding may have hidden separation
 
 
 @executable()
@@ -112,7 +114,7 @@ def step(
     part = _smooth_part(problem, gram, theta)
     same_part = all_of(part.free == last.loose)
     hessian = _without_rows(part)
-    if recentres(part) and covariance is None:  # which needs the true Hessian's basis
+    if recentres(part) and covariance is None:  # a covariance needs the true Hessian's factor
         hessian = hessian.stiffened(squares.mean(axis=1))
     factor = _factor(hessian, sums, point.probes.basis, same_part)
     # Only the next pass can show this step's reach. The last one's proves as much.
@@ -126,17 +128,20 @@ def step(
         change, residual = _proximal_change(problem, theta, sums, conditions), conditions.residual
         stationary = conditions.worst <= 1
     stationary &= off_in_r <= problem.tolerance
-    state = State.at(part, theta, theta[:0]).replace(n_iter=last.n_iter, residual=last.residual)
+    if sums.meat is not None:  # which the first pass has summed without a basis
+        stationary &= last.n_iter > 0
+    state = State.at(part, theta, theta[:0]).replace(residual=last.residual)
     evidence = rounding.Evidence(sums.of_rounding, point.probes.drift, sums.extremes.drift)
-    separated = _is_separated(problem, sums)
-    status = verdict.from_evidence(part, state, newton, stationary, evidence, lambda _: separated)
+    converged, _, suspect = verdict.weigh(part, state, newton, stationary, evidence)
     if problem.penalty.sparse is not None:
-        status = status_of((stationary & ~part.may_separate, Status.CONVERGED), otherwise=status)
+        converged |= stationary & ~part.may_separate
+    doubts = last.doubts + suspect
+    failed = ~all_of(jnp.isfinite(change)) | (converged & problem.coordinates.hides_eta(theta))
     status = status_of(
-        (separated, Status.SEPARATED),
-        (~all_of(jnp.isfinite(change)), Status.NUMERICAL_FAILURE),
-        ((status != RUNNING) & problem.coordinates.hides_eta(theta), Status.NUMERICAL_FAILURE),
-        otherwise=status,
+        (_is_separated(problem, sums), Status.SEPARATED),
+        (failed, Status.NUMERICAL_FAILURE),
+        (converged, Status.CONVERGED),
+        (doubts > MOST_DOUBTS, Status.NUMERICAL_FAILURE),
     )
 
     taken = Step(
@@ -147,7 +152,8 @@ def step(
         n_iter=last.n_iter + 1,
         proves=newton.accurate,
         may_separate=part.may_separate,
-        needs_basis=~is_benign(factor.inflation, eps(theta)),
+        ill_conditioned=~is_benign(factor.inflation, eps(theta)),
+        doubts=doubts,
     )
     candidates = None if sums.held is None else _candidates(part, sums.held, theta, newton.change)
     return taken, Probes(newton.change, rounding.unit_drift(part, factor), factor.root, candidates)
@@ -179,7 +185,10 @@ def _without_rows(problem: Problem) -> Hessian:
 
 
 def _factor(hessian: Hessian, sums: Sums, basis: Array | None, has_basis: Flag) -> InverseRoot:
-    """As `Hessian.factor`, but that each pass allows only one refinement."""
+    """As `Hessian.factor`, but that each pass allows only one refinement.
+
+    Its `error` is infinite unless the matrix that was last factorised is well conditioned.
+    """
     unit = eps(sums.hessian)
     factor = inverse_root(hessian.around(sums.hessian), unit)
     trusted = is_benign(factor.inflation, unit)
@@ -187,6 +196,7 @@ def _factor(hessian: Hessian, sums: Sums, basis: Array | None, has_basis: Flag) 
         free = hessian.free.ravel()
         rest = matmul(basis.T, matmul(hessian.around(jnp.zeros_like(basis)), basis))
         second = inverse_root(rest + jnp.where(free & free[:, None], sums.in_basis, 0), 4 * unit)
+        # Where the refinement fails, it leaves this error.
         refined = factor._replace(root=basis, error=factor.error + jnp.inf).refined_by(second)
         factor, trusted = select(
             has_basis & ~trusted, (refined, is_benign(second.inflation, unit)), (factor, trusted)

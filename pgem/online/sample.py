@@ -67,11 +67,13 @@ class Sample:
         return len(self.parts[0][0]) == self.rows
 
     @property
-    def data(self) -> Data:
-        """Weighted up to stand for all rows."""
-        data = self.parts[0][1]
-        if self.is_everything:
-            return data
+    def drawn(self) -> Data:
+        return self.parts[0][1]
+
+    @property
+    def weighted_up(self) -> Data:
+        """To stand for all rows."""
+        data = self.drawn
         weights = np.ones(data.shape[0]) if data.weights is None else data.weights
         return dataclasses.replace(data, weights=weights * (self.weight / weights.sum()))
 

@@ -29,7 +29,7 @@ class Probes(NamedTuple):
 
     newton: Array  # Newton's step in the parameters that no kink holds
     drift: Array  # what rounding could add to that step
-    basis: Array | None = None  # the factor, if the Hessian is too ill-conditioned to sum as it is
+    basis: Array | None = None  # the factor, for a meat or an ill-conditioned Hessian
     candidates: Array | None = None  # (3, ...) directions of separation, once that is suspected
 
 
@@ -56,7 +56,7 @@ class Extremes(NamedTuple):
 
 class Sums(NamedTuple):
     loss: Array
-    loss_before: Array  # the move, at this r
+    loss_before: Array  # where the move began, but at this r
     log_likelihood: Array
     deviance: Array | None
     pearson: Array
@@ -115,7 +115,9 @@ def is_valid(inputs: Inputs) -> Array:
 
 
 @executable(rounds=100)
-def sums_of(inputs: Inputs, point: PassPoint, *, first: bool, covariance: str | None) -> Sums:
+def sums_of(
+    inputs: Inputs, point: PassPoint, *, first: bool, refining: bool, covariance: str | None
+) -> Sums:
     problem = bare(inputs, point.shift).at(point.dispersion)
     problem = problem.replace(typical_mass=point.typical_mass)
     design, likelihood = problem.design, problem.likelihood
@@ -149,7 +151,7 @@ def sums_of(inputs: Inputs, point: PassPoint, *, first: bool, covariance: str | 
         zeros = jnp.zeros(design.shape[1], eta.dtype)
         moments = design.rmatvec(likelihood.mass), design.squares(likelihood.mass, zeros)
         sums = sums._replace(gram=design.gram(likelihood.mass), moments=moments)
-    if basis is not None:
+    if refining and basis is not None:
         hessian = problem.hessian(rows).replace(free=jnp.ones_like(problem.free))
         sums = sums._replace(in_basis=in_basis(hessian.flat, basis, tuning.PRODUCTS_AT_ONCE))
     if candidates is not None:

@@ -46,6 +46,8 @@ UNSUSPECTED_STEPS = 3
 FAR_MOVE = 0.3
 # Rounding has won if this many passes in a row gain nothing.
 LONGEST_STALL = 4
+# A fit is given up after so many passes that suspect separation, and find no certificate.
+MOST_DOUBTS = 8
 # Columns of a basis that a part multiplies at once.
 PRODUCTS_AT_ONCE = 32
 

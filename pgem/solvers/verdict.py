@@ -13,13 +13,12 @@ row i by d_i. The linearised residuals r_i + w_i·d_i are orthogonal to the colu
 signs if every |d_i| < 1. By Stiemke's lemma the data are then not separated. Near a true optimum
 the moves vanish, so that proves convergence.
 
-Where progress stalls or the proof keeps failing, `from_evidence` allows for `rounding`, which may
-excuse a miss of the default tol, and `separation` is asked for a certificate. `driver.finish` adds
-the statuses that need no step.
+Where progress stalls or the proof keeps failing, `weigh` allows for `rounding`, which may excuse a
+miss of the default tol, and `separation` is asked for a certificate. `driver.finish` adds the
+statuses that need no step.
 """
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -67,32 +66,40 @@ def _is_within_tolerance(problem: Problem, state: State, distance: Array) -> Arr
 
 
 def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array) -> Array:
+    """The status, allowing for rounding."""
     drift = None
     if step.factor is not None and not problem.all_penalised:
         drift = rounding.unit_drift(problem, step.factor)
-
-    def is_separated(suspect: Array) -> Array:
-        unpenalised = all_of((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
-        recedes = unpenalised & problem.likelihood.recedes(step.eta_change)
-        # Where the finite part of theta is large, the step may be the better guess at a direction.
-        guess = jnp.where(state.n_iter % 2 == 1, step.change, state.theta)
-        return when(suspect & ~recedes, lambda _: is_certified(problem, guess, state.eta), recedes)
-
     evidence = Evidence.of(problem, state.eta, drift)
-    return from_evidence(problem, state, step, stationary, evidence, is_separated)
+    converged, bounded, suspect = weigh(problem, state, step, stationary, evidence)
+    if problem.all_penalised:
+        return status_of((converged, Status.CONVERGED), otherwise=RUNNING)
+    if not problem.likelihood.is_convex:
+        return status_of(
+            (converged, Status.CONVERGED),
+            (_runs_off(problem, state, step, bounded), Status.SEPARATED),
+        )
+
+    unpenalised = all_of((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))
+    separated = unpenalised & problem.likelihood.recedes(step.eta_change)
+    suspect &= ~separated
+    # Where the finite part of theta is large, the step may be the better guess at the direction.
+    guess = jnp.where(state.n_iter % 2 == 1, step.change, state.theta)
+    separated = when(suspect, lambda _: is_certified(problem, guess, state.eta), separated)
+    return status_of(
+        (separated, Status.SEPARATED),
+        (converged, Status.CONVERGED),
+        (suspect & (state.n_iter >= tuning.LONGEST_DOUBT), Status.NUMERICAL_FAILURE),
+        otherwise=RUNNING,
+    )
 
 
-def from_evidence(
-    problem: Problem,
-    state: State,
-    step: NewtonStep,
-    stationary: Array,
-    evidence: Evidence,
-    is_separated: Callable[[Array], Array],
-) -> Array:
-    """The status, allowing for rounding. It reads no row, so it also serves a stream.
+def weigh(
+    problem: Problem, state: State, step: NewtonStep, stationary: Array, evidence: Evidence
+) -> tuple[Array, Array, Array]:
+    """Whether the fit has converged, its optimum is finite, and rounding may hide separation.
 
-    `is_separated` is told whether there is cause to search for a certificate.
+    It reads no row, so it also serves a stream.
     """
     mass = problem.typical_mass
     gain = step.decrement**2
@@ -106,16 +113,7 @@ def from_evidence(
     bounded = (step.reach + eta_error < tuning.SMALL_MOVE) | surely_finite
     # Rounding excuses a miss only if it is small in standard errors or in the predictor.
     excused = within_rounding & ((gain < 1e-3) | (step.reach < 1e-3)) & (problem.tol is None)
-
     converged = (stationary | (excused & resolved)) & bounded
-    if problem.all_penalised:
-        return status_of((converged, Status.CONVERGED), otherwise=RUNNING)
-
-    if not problem.likelihood.is_convex:
-        return status_of(
-            (converged, Status.CONVERGED),
-            (_runs_off(problem, state, step, bounded), Status.SEPARATED),
-        )
 
     # A weak penalty looks like none until the coefficients are large, but it does stop them.
     penalised_change = jnp.where(per_row(problem.penalty.maybe_flat, step.change), 0, step.change)
@@ -123,14 +121,8 @@ def from_evidence(
     # is accurate.
     singular = ~step.accurate & (gain <= tuning.NO_GAIN * mass)
     suspect = near & ((within_rounding & ~bounded) | (eta_error >= tuning.SMALL_MOVE) | singular)
-    suspect &= problem.may_separate
     suspect &= problem.bound_on_change(penalised_change) < tuning.SMALL_MOVE
-    return status_of(
-        (is_separated(suspect), Status.SEPARATED),
-        (converged, Status.CONVERGED),
-        (suspect & (state.n_iter >= tuning.LONGEST_DOUBT), Status.NUMERICAL_FAILURE),
-        otherwise=RUNNING,
-    )
+    return converged, bounded, suspect & problem.may_separate
 
 
 def _runs_off(problem: Problem, state: State, step: NewtonStep, bounded: Array) -> Array:

@@ -1,5 +1,7 @@
 """Streams that are read until they give the in-memory fit, and streams too wide for a matrix."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,6 +90,31 @@ def test_raw_powers_of_a_year_give_the_fit_of_centred_ones(dtype, degree, family
     assert streamed.status == pgem.Status.CONVERGED
     assert_allclose(streamed.coef[-1], centred.coef[-1], atol=0.01 * centred.std_errors[-1])
     assert_allclose(streamed.std_errors[-1], centred.std_errors[-1], 1e-3)
+
+
+@pytest.mark.slow
+def test_the_sandwich_of_a_weak_ridge_on_symmetric_classes():
+    X, y = sample("symmetric", n=2100)
+    X *= [1, 1000, 1, 1]
+    options = {
+        "family": FAMILIES["symmetric"],
+        "penalty": pgem.Ridge(1.0),
+        "covariance": "sandwich",
+    }
+    with warnings.catch_warnings(action="error"):  # the sample's weights are not the user's
+        streamed = pgem.fit_stream(sorted_batches(X, y), tol=1e-5, **options)
+    assert_allclose(errors(streamed), errors(pgem.fit(X, y, **options)), 1e-3)
+
+
+@pytest.mark.slow
+def test_separation_that_rounding_hides_is_soon_given_up():
+    X, y = sample(n=2000)
+    year = np.round(2005 + 5 * X[:, 0])
+    rare = np.arange(2000) < 3
+    X = np.column_stack([year, year**2, rare]).astype(np.float32)
+    with pytest.warns(pgem.ConvergenceWarning, match="SEPARATED|NUMERICAL_FAILURE"):
+        fit = pgem.fit_stream(sorted_batches(X, y * ~rare), tol=1e-2)
+    assert fit.n_iter < 60  # in memory it takes 101 steps
 
 
 def test_a_dense_prior_holds_separated_data():
