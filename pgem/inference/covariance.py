@@ -17,7 +17,7 @@ from jax import Array
 from pgem.design import Design, Levels
 from pgem.families import RowCurvature
 from pgem.inference import sandwich
-from pgem.inference.deviance import pearson_dispersion
+from pgem.inference.deviance import Pearson
 from pgem.inputs import Data, Groups
 from pgem.numerics import (
     any_of,
@@ -173,7 +173,7 @@ def with_errors(
         left = fit.n_obs - jnp.sum(problem.free, dtype=eta.dtype)
         meat *= jnp.where(left > 0, (fit.n_obs - (clusters is not None)) / left, jnp.nan)
     if fit.covariance == "quasi":
-        fit = fit.replace(scale=pearson_dispersion(problem, eta, fit.n_params))
+        fit = fit.replace(scale=Pearson.of(problem, eta).dispersion(fit.n_params))
     if fit.covariance == "complete":
         root = problem.hessian(RowCurvature(problem.likelihood.omega(eta))).free_root()
         missing = 1 - ratio(jnp.sum(root**2, axis=1), jnp.sum(observed**2, axis=1))[1:]

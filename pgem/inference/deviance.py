@@ -1,5 +1,7 @@
 """How far the data lie from a fit, and from the model that has only an intercept."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -46,9 +48,19 @@ def _fitted_intercept(problem: Problem, theta: Array) -> Array:
     return loop(lambda at: (at[1] > close) & (at[2] < tuning.NULL_STEPS), step, start)[0]
 
 
-def pearson_dispersion(problem: Problem, eta: Array, n_params: Array) -> Array:
-    """Pearson's statistic over its degrees of freedom; NaN if there are none."""
-    cells = jnp.sum(problem.observations, where=problem.likelihood.mass > 0)
-    cells *= max(problem.free[0].size - 1, 1)
-    left = cells - n_params.astype(eta.dtype)
-    return jnp.where(left > 0, ratio(jnp.sum(problem.likelihood.pearson(eta) ** 2), left), jnp.nan)
+class Pearson(NamedTuple):
+    """Pearson's statistic, and the number of cells that are free to vary. Both add over rows."""
+
+    statistic: Array
+    cells: Array
+
+    @classmethod
+    def of(cls, problem: Problem, eta: Array) -> "Pearson":
+        cells = jnp.sum(problem.observations, where=problem.likelihood.mass > 0)
+        statistic = jnp.sum(problem.likelihood.pearson(eta) ** 2)
+        return cls(statistic, cells * max(problem.free[0].size - 1, 1))
+
+    def dispersion(self, n_params: Array) -> Array:
+        """The statistic over its degrees of freedom; NaN if there are none."""
+        left = self.cells - n_params.astype(self.statistic.dtype)
+        return jnp.where(left > 0, ratio(self.statistic, left), jnp.nan)

@@ -138,6 +138,5 @@ def step_in_log_r(slope: Array, curvature: Array, below_means: Flag) -> tuple[Ar
     sign = jnp.where(below_means, 1, -1)
     stiffness = curvature + jnp.where(below_means, 0, slope)
     newton = sign * jnp.log1p(jnp.maximum(-sign * slope / stiffness, -1))
-    return jnp.where(
-        stiffness > 0, newton, -jnp.sign(slope) * tuning.LONGEST_LOG_R_STEP
-    ), stiffness > 0
+    convex = stiffness > 0
+    return jnp.where(convex, newton, -jnp.sign(slope) * tuning.LONGEST_LOG_R_STEP), convex

@@ -6,7 +6,8 @@ Read in this order:
 2. `passes`, which runs it over shuffled rows in memory.
 3. `stream`, which reads `batches` by `prefetching` and chooses a way by its `options`:
    - `feeding` gives them to online EM;
-   - `exact` takes Newton's steps by `rereading` them, from a `sample`, with `sums` and `from_sums`;
+   - `exact` takes Newton's steps by `rereading` them, from a `sample`, with `sums`, `from_sums`
+     and, for r, `dispersion`;
    - `wide` does without a matrix.
 4. `storage` and `saved_schema`: checkpoints.
 """

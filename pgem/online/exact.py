@@ -9,7 +9,7 @@ taken if it is downhill at all, r moves along with theta, and a fit that stalls 
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,8 +21,8 @@ from pgem.inputs import Data, Inputs
 from pgem.numerics.compilation import executable
 from pgem.objective import Problem, bind
 from pgem.objective.dispersion import POISSON
-from pgem.objective.tuning import LONGEST_LOG_R_STEP
 from pgem.online import from_sums, tuning
+from pgem.online.dispersion import next_r, probed_r
 from pgem.online.from_sums import Step
 from pgem.online.rereading import Rereader, from_every_host
 from pgem.online.sample import Sample
@@ -75,7 +75,25 @@ def _ridged(inputs: Inputs, weight: float, aliased: Array) -> Fit:
     return _in_memory(inputs.replace(penalty=weak, standardize=True, dropped=aliased))[0]
 
 
+class _Watch(NamedTuple):
+    """For signs of separation, and for a stall."""
+
+    suspect: bool
+    stalled: int = 0  # passes in a row that have not gained on the residual `to_beat`
+    to_beat: float = math.inf
+
+    def after(self, step: Step, extremes: Extremes, eps: float) -> "_Watch":
+        deep = extremes.depth > -math.log(eps) / 2
+        slow = step.n_iter >= tuning.UNSUSPECTED_STEPS and extremes.change >= SMALL_MOVE
+        suspect = bool(step.may_separate and (self.suspect or deep or slow))
+        if step.residual > 0.9 * self.to_beat and extremes.change < eps**0.25:
+            return _Watch(suspect, self.stalled + 1, min(self.to_beat, step.residual))
+        return _Watch(suspect, 0, step.residual)
+
+
 class _Newton:
+    """The search as it stands between two passes: at `theta` and `r`, after the `last` step."""
+
     def __init__(
         self, reader: Rereader, sample: Sample, tol: float, covariance: str | None
     ) -> None:
@@ -97,31 +115,27 @@ class _Newton:
             start = self.pilot
             start = start if start.converged else _ridged(inputs, sample.weight, problem.aliased)
         self.r = float(start.dispersion) if self.model.family.estimates_dispersion else None
-        # Beyond this r the loss is quadratic in 1/r, and its derivatives in r lose their digits.
-        self.largest_probed = max(sample.largest_y, 1) * self.eps**-0.25
         # The start counts as a move from the null model, so that a ruinous one is cut back.
         self.theta, move = jax.device_get(from_sums.start(problem, self._cast(start.params)))
         self.last = Step(move, np.zeros(move.shape, bool), self._cast(np.inf))
         self.probes = Probes(0 * move, 0 * move)
-        self.suspect = not self.pilot.converged
-        self.stalled = 0
-        self.to_beat = np.inf
+        self.watch = _Watch(suspect=not self.pilot.converged)
 
     @property
     def is_running(self) -> bool:
-        return self.last.status == RUNNING and self.stalled < tuning.LONGEST_STALL
+        return self.last.status == RUNNING and self.watch.stalled < tuning.LONGEST_STALL
 
     def _cast(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), tree)
 
     def _point(self) -> PassPoint:
-        needs_basis = self.last.ill_conditioned or self.covariance in ("sandwich", "survey")
+        needs_basis = self.last.ill_conditioned or self.covariance in covariances.ROBUST
         probes = self.probes if needs_basis else self.probes._replace(basis=None)
-        if not self.suspect:
+        if not self.watch.suspect:
             probes = probes._replace(candidates=None)
         elif probes.candidates is None:
             probes = probes._replace(candidates=self._cast(np.zeros((3, *self.theta.shape))))
-        probed = self.r and min(self.r, self.largest_probed)
+        probed = self.r and probed_r(self.r, self.sample, self.dtype)
         units = self.problem.design.shift, self.problem.typical_mass
         where = self.theta, self.last.change, self.r, probed
         return PassPoint(*self._cast((*units, *where, probes)))
@@ -147,7 +161,7 @@ class _Newton:
         reach = float(sums.extremes.change)
         if reach < SURELY_DOWNHILL or self._fell(sums):
             self._step(point, sums._replace(gram=None, moments=None))
-            self._watch(sums.extremes)
+            self.watch = self.watch.after(self.last, sums.extremes, self.eps)
             self._keep()
             return
         # Not at once to a move that is sure to be safe: for a far outlier that would be none.
@@ -157,7 +171,7 @@ class _Newton:
 
     def _step(self, point: PassPoint, sums: Sums) -> None:
         self.sums, self.basis = sums, point.probes.basis
-        r, off_in_r = self._next_r(sums)
+        r, off_in_r = next_r(self.r, sums, self.sample, self.dtype) if self.r else (None, 0.0)
         given = self.gram, point, self._cast(sums), self.last, self._cast(off_in_r)
         found = from_sums.step(self.problem, *given, covariance=self.covariance)
         self.last, self.probes = jax.device_get(found)
@@ -167,16 +181,6 @@ class _Newton:
         change = self.last.change.ravel()
         if change @ sums.hessian @ change <= tuning.FAR_MOVE**2 * sums.hessian[0, 0]:
             self.r = r
-
-    def _watch(self, extremes: Extremes) -> None:
-        """For a stall, and for signs of separation."""
-        last = self.last
-        stuck = last.residual > 0.9 * self.to_beat and extremes.change < self.eps**0.25
-        self.stalled = self.stalled + 1 if stuck else 0
-        self.to_beat = min(self.to_beat, last.residual) if stuck else last.residual
-        deep = extremes.depth > -math.log(self.eps) / 2
-        slow = last.n_iter >= tuning.UNSUSPECTED_STEPS and extremes.change >= SMALL_MOVE
-        self.suspect = bool(last.may_separate and (self.suspect or deep or slow))
 
     def _bind(self, sums: Sums) -> bool:
         """Set what only all rows can show. Say whether theta had to move, and the pass is lost."""
@@ -197,22 +201,6 @@ class _Newton:
         # A pass is spent on cutting back the start only if its loss is twice the null model's.
         slack = (4 * self.eps if self.last.n_iter else 1) * abs(sums.loss_before)
         return bool(sums.loss + now <= sums.loss_before + before + slack)
-
-    def _next_r(self, sums: Sums) -> tuple[float | None, float]:
-        """The next r, and the length of the step to it in standard errors."""
-        if self.r is None or sums.of_r is None:
-            return None, 0.0
-        probed = min(self.r, self.largest_probed)
-        above_counts = math.log(probed / max(self.sample.largest_y, 1))
-        below_means = np.bool_(probed * self.sample.weight < np.sum(sums.totals))
-        step, convex = jax.device_get(from_sums.step_in_r(self._cast(sums.of_r), below_means))
-        r = probed * math.exp(
-            np.clip(step, -max(LONGEST_LOG_R_STEP, above_counts), LONGEST_LOG_R_STEP)
-        )
-        if above_counts > 0 and step >= LONGEST_LOG_R_STEP:
-            r = probed * math.exp(step) if convex and step < -math.log(self.eps) / 2 else POISSON
-        move = abs(probed / r - probed / self.r)
-        return r, move * math.sqrt(abs(sums.of_r.curvature)) if convex else move and math.inf
 
     def _keep(self) -> None:
         state = self.reader.state

@@ -23,7 +23,7 @@ from pgem.numerics.linalg import InverseRoot, inverse_root, is_benign, through_r
 from pgem.objective import Problem
 from pgem.objective.binding import penalty_terms
 from pgem.objective.classes import recentred, recentres
-from pgem.objective.dispersion import POISSON, Derivatives, step_in_log_r
+from pgem.objective.dispersion import POISSON
 from pgem.objective.hessian import Hessian
 from pgem.objective.rank import dependent_in
 from pgem.online.sums import PassPoint, Probes, Sums, with_r
@@ -89,11 +89,6 @@ def penalty_value(problem: Problem, theta: Array) -> Array:
 @executable()
 def to_params(problem: Problem, theta: Array) -> Params:
     return problem.coordinates.to_params(theta)
-
-
-@executable()
-def step_in_r(of_r: Derivatives, below_means: Flag) -> tuple[Array, Array]:
-    return step_in_log_r(of_r.slope, of_r.curvature, below_means)
 
 
 @executable(rounds=100)
@@ -275,9 +270,8 @@ def concluded(fit: Fit, problem: Problem, theta: Array, sums: Sums, basis: Array
     profile = None
     if sums.of_r is not None:
         profile = sums.of_r.profile(lambda cross: through_root(root, cross), finite)
-    if fit.covariance == "quasi":
-        left = sums.cells * max(theta[0].size - 1, 1) - fit.n_params
-        fit = fit.replace(scale=jnp.where(left > 0, sums.pearson / left, jnp.nan))
+    if sums.pearson is not None:
+        fit = fit.replace(scale=sums.pearson.dispersion(fit.n_params))
     if fit.covariance == "survey":
         fit = covariances.as_survey(fit, sums.rows)
     joint = covariances.joint_root(root, profile)

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from pgem.inference.deviance import deviance
+from pgem.inference.covariance import ROBUST
+from pgem.inference.deviance import Pearson, deviance
 from pgem.inference.sandwich import row_meat, score_products
 from pgem.inputs import Data, Inputs
 from pgem.numerics import eps, largest, per_row
@@ -59,8 +60,7 @@ class Sums(NamedTuple):
     loss_before: Array  # where the move began, but at this r
     log_likelihood: Array
     deviance: Array | None
-    pearson: Array
-    cells: Array
+    pearson: Pearson | None
     observations: Array
     rows: Array  # of positive weight
     totals: Array
@@ -136,8 +136,7 @@ def sums_of(
         loss_before=likelihood.loss(before),
         log_likelihood=likelihood.log_likelihood(eta),
         deviance=deviance(problem, eta),
-        pearson=jnp.sum(likelihood.pearson(eta) ** 2 if covariance == "quasi" else 0 * eta),
-        cells=jnp.sum(problem.observations, where=likelihood.mass > 0),
+        pearson=Pearson.of(problem, eta) if covariance == "quasi" else None,
         observations=jnp.sum(problem.observations),
         rows=jnp.sum(jnp.sign(problem.weights)),
         totals=likelihood.totals(),
@@ -158,7 +157,7 @@ def sums_of(
         held = separation.holding(likelihood, eta, separation.saturated(likelihood, eta)[1])
         verdicts = jnp.stack([_verdict(problem, eta, way) for way in candidates])
         sums = sums._replace(held=design.gram(held.diagonal, held.coupling), verdicts=verdicts)
-    if covariance not in ("sandwich", "survey"):
+    if covariance is None or covariance not in ROBUST:
         return sums
     if basis is None:
         return sums._replace(meat=score_products(problem, eta, covariance == "sandwich"))

@@ -314,9 +314,9 @@ def _refits(own: OwnRows | OwnModel, dropped: Iterable[np.ndarray]) -> tuple[lis
     for each in fits:
         if not is_separated(each):  # as the whole model then is, which the table says
             warn_of(each.status)
-    return fits, own.fit.unnamed() if isinstance(own, OwnModel) else _with_limiting_likelihood(
-        own.inputs, own.fit
-    )
+    if isinstance(own, OwnModel):
+        return fits, own.fit.unnamed()
+    return fits, _with_limiting_likelihood(own.inputs, own.fit)
 
 
 def _with_limiting_likelihood(inputs: Inputs, fit: Fit) -> Fit:

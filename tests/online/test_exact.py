@@ -107,6 +107,16 @@ def test_the_sandwich_of_a_weak_ridge_on_symmetric_classes():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("family", "covariance"), [("multinomial", "quasi"), ("negbin", "survey")])
+def test_errors_that_depend_on_counts_of_rows(family, covariance):
+    X, y = sample(family, n=2000)
+    weights = np.arange(2000) % 3.0
+    options = {"family": FAMILIES[family], "covariance": covariance}
+    streamed = pgem.fit_stream(sorted_batches(X, y, weights=weights), tol=1e-5, **options)
+    assert_allclose(errors(streamed), errors(pgem.fit(X, y, weights=weights, **options)), 1e-5)
+
+
+@pytest.mark.slow
 def test_separation_that_rounding_hides_is_soon_given_up():
     X, y = sample(n=2000)
     year = np.round(2005 + 5 * X[:, 0])
@@ -115,6 +125,21 @@ def test_separation_that_rounding_hides_is_soon_given_up():
     with pytest.warns(pgem.ConvergenceWarning, match="SEPARATED|NUMERICAL_FAILURE"):
         fit = pgem.fit_stream(sorted_batches(X, y * ~rare), tol=1e-2)
     assert fit.n_iter < 60  # in memory it takes 101 steps
+
+
+@pytest.mark.slow
+def test_an_infinite_factor_leaves_its_column_out():
+    """The sample misses the rare column, so the start is a ridge's, which knows no factors."""
+    X, y = sample(seed=2, n=2000)
+    rare = np.arange(2000) < 3
+    X, y = np.column_stack([X, rare]), np.where(rare, np.arange(2000) > 0, y)
+    factors = np.array([1, 1, np.inf, 0, 0])
+    options = {"standardize": True, "penalty": pgem.Lasso(10.0, factors=factors)}
+    streamed = pgem.fit_stream(sorted_batches(X, y), tol=1e-5, **options)
+    options["penalty"] = pgem.Lasso(10.0, factors=np.delete(factors, 2))
+    without = pgem.fit(np.delete(X, 2, axis=1), y, **options)
+    assert streamed.status == pgem.Status.CONVERGED
+    assert_allclose(streamed.coef, np.insert(without.coef, 2, 0), atol=1e-6)
 
 
 def test_a_dense_prior_holds_separated_data():
