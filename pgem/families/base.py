@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from pgem import polya_gamma
+from pgem.families import tuning
 from pgem.numerics import eps, largest, matmul, ratio, root_of
 from pgem.numerics.arrays import Check
 from pgem.numerics.pytree import Pytree
 from pgem.polya_gamma.moments import mean_at_square
 
-# Up to this many classes, one product of O(K²) beats several sums of O(K).
-_FEW_CLASSES = 64
 # Log odds at which every probability has underflowed, so that slopes are those at infinity.
 _INFINITE = 1e4
 # The trapezoid rule on these normal scores is within 1e-4 for a standard deviation up to 30.
@@ -25,7 +24,7 @@ _SCORES = np.linspace(-6, 6, 241)
 
 def sum_of_others(values: Array) -> Array:
     """For each class, the sum over the rest; total - own would cancel when one dominates."""
-    if values.shape[-1] <= _FEW_CLASSES:
+    if values.shape[-1] <= tuning.FEW_CLASSES:
         return matmul(values, 1 - jnp.eye(values.shape[-1], dtype=values.dtype))
     dominant = 1.5 * jnp.abs(values) > jnp.sum(jnp.abs(values), axis=-1, keepdims=True)
     rest = jnp.sum(values, axis=-1, keepdims=True, where=~dominant)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pgem.families import tuning
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
 from pgem.families.links import LINKS, LinkFunction, require_link
 from pgem.families.special import (
@@ -20,11 +21,6 @@ from pgem.numerics import any_of, either, eps, inner, log, ratio, sum_of, togeth
 from pgem.numerics.arrays import Check, is_symbolic
 from pgem.numerics.differentiation import constant
 from pgem.numerics.pytree import static
-
-# From here on it pays to look whether all rows are labels, whose best loss needs no logarithm.
-_MANY_ROWS = 2**15
-# A count of successes is whole to within this, which allows for proportions that were rounded.
-_WHOLE = 0.02
 
 
 class BinomialLikelihood(Likelihood):
@@ -49,7 +45,7 @@ class BinomialLikelihood(Likelihood):
         """Whether the weights make whole successes and failures of y, as trials do in R's glm."""
         parts = constant((self.successes, self.failures))
         gap = jnp.maximum(*(jnp.abs(part - jnp.round(part)) for part in parts))
-        is_broken = gap > _WHOLE + 4 * eps(gap) * constant(self.trials)
+        is_broken = gap > tuning.NEARLY_WHOLE + 4 * eps(gap) * constant(self.trials)
         some, broken = together(maxima=[jnp.minimum(*parts) > 0.5, is_broken])
         return some & ~broken
 
@@ -116,7 +112,7 @@ class BinomialLikelihood(Likelihood):
             parts = (jnp.where(mixed, part, 1) for part in (self.successes, self.failures))
             return sum_of(part * log(mass / part) for part in parts)
 
-        few = is_symbolic(mixed.shape) or len(mixed) < _MANY_ROWS
+        few = is_symbolic(mixed.shape) or len(mixed) < tuning.MANY_ROWS
         least = either(few or any_of(mixed), at_best, lambda: jnp.zeros_like(self.successes))
         return 2 * (self._losses(eta) - least)
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.families import tuning
 from pgem.families.base import Family, largest_move, normal_average
 from pgem.families.joint import Block, JointFamily, JointLikelihood
 from pgem.families.links import LINKS, log_any_event
@@ -26,8 +27,6 @@ LIMIT = math.log(POISSON)
 # log(log(1 + u) / u), which is exact to float64 below _SLIGHT.
 _SERIES = (0, -1 / 2, 5 / 24, -1 / 8, 251 / 2880, -19 / 288, 19087 / 362880)
 _SLIGHT = 0.005
-# A zero where the mean count is larger than this is an excess one for certain.
-_SURELY_EXCESS = 10.0
 
 
 def _log_rate(eta: Array, log_r: Array | None) -> Array:
@@ -123,7 +122,7 @@ class ExcessZerosLikelihood(JointLikelihood):
 
     def reach(self, eta: Array, change: Array) -> Array:
         # The odds that a zero is an excess one move by the change in the mean count.
-        mean = exp(jnp.minimum(eta[:, 0], math.log(_SURELY_EXCESS)))
+        mean = exp(jnp.minimum(eta[:, 0], math.log(tuning.SURELY_EXCESS)))
         change = change.at[:, 0].multiply(jnp.where((self.y > 0) | self.is_hurdle, 1, 1 + mean))
         depth = jnp.abs(eta).at[:, 0].set(-eta[:, 0])
         return largest_move(jnp.where(self.informed > 0, change, 0), depth)

@@ -9,15 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pgem.families import tuning
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move, sum_of_others
 from pgem.families.binomial import BinomialLikelihood
 from pgem.families.special import half_deviance, minus_log_poisson
 from pgem.numerics import exp, inner, largest, log, log1p, matmul, ratio, root_of, tiny
 from pgem.numerics.arrays import Check
 from pgem.numerics.pytree import static
-
-# XLA reduces slowly along a short last axis, so up to this many classes are taken one by one.
-_UNROLLED = 16
 
 _MOST_CLASSES = 100_000
 
@@ -26,7 +24,7 @@ def _over_classes(
     operation: Callable[..., Array], whole: Callable[..., Array], values: Array
 ) -> Array:
     """(n, 1)."""
-    if (k := values.shape[1]) > _UNROLLED:
+    if (k := values.shape[1]) > tuning.UNROLLED_CLASSES:
         return whole(values, axis=1, keepdims=True)
     return functools.reduce(operation, lax.split(values, [1] * k, axis=1))
 

@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pgem.families import tuning
 from pgem.families.base import Family, Likelihood, RowCurvature, largest_move
 from pgem.families.special import half_deviance, minus_log_poisson
 from pgem.numerics import dot, exp, inner, log, ratio, together
 from pgem.numerics.arrays import Check
-
-# Beyond this mean JAX's sampler, which works in float32, is further from Poisson than a normal is.
-_NEARLY_NORMAL = 1e4
 
 
 class CountLikelihood(Likelihood):
@@ -93,7 +91,7 @@ class CountFamily(Family):
         mean = self.mean(eta)
         if dispersion is not None:
             mean *= jax.random.gamma(of_rates, dispersion, eta.shape, eta.dtype) / dispersion
-        large = mean > _NEARLY_NORMAL
+        large = mean > tuning.NEARLY_NORMAL
         normal = mean + jnp.sqrt(mean) * jax.random.normal(of_large, eta.shape, eta.dtype)
         exact = jax.random.poisson(key, jnp.where(large, 0, mean), dtype=jnp.int32)
         return jnp.where(large, jnp.round(normal), exact)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from pgem.families import Hurdle
+from pgem.inputs import tuning
 from pgem.inputs.arguments import Model
 from pgem.inputs.arrays.checked import NOT_FINITE, Groups, Inputs
 from pgem.inputs.arrays.estimability import dependencies, side_by_side
@@ -35,11 +36,6 @@ from pgem.results import Fit, Params, Schema, Status, warn_of
 from pgem.results.schema import Labels
 
 F = TypeVar("F", bound=Fit)
-
-# Columns among which the dependencies of aliased ones are worked out.
-_MOST_COMPARED = 4096
-# Under a ridge, conjugate gradients are quicker than elimination beside more columns than this.
-_MOST_BESIDE_PENALISED = 512
 
 
 class Partition(NamedTuple):
@@ -96,7 +92,8 @@ class Data:
         """The columns that are eliminated from each Hessian."""
         if not (is_scipy(self.X) and self.model.may_absorb):
             return None
-        most = _MOST_COMPARED if self.model.penalty is None else _MOST_BESIDE_PENALISED
+        penalised = self.model.penalty is not None
+        most = tuning.MOST_BESIDE_PENALISED if penalised else tuning.MOST_TRACKED_COLUMNS
         return block_to_absorb(self.X, self._live, most)
 
     @property
@@ -252,7 +249,7 @@ class Data:
             trials = np.asarray(self.y).sum(axis=1) if self.trials is None else self.trials
             fit = fit.remarked(uneven=len(np.unique(np.asarray(trials)[live])) > 1)
         fit = fit.remarked(offset=self._offset_checksum())
-        too_wide = self.shape[1] > _MOST_COMPARED and not self.absorbed
+        too_wide = self.shape[1] > tuning.MOST_TRACKED_COLUMNS and not self.absorbed
         if fit.is_penalised() or fit.batch_shape or too_wide:
             return fit
         X = self.X if is_scipy(self.X) else np.asarray(self.X)

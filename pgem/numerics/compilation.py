@@ -1,7 +1,7 @@
 """Compiling pure functions: in parts for a call on concrete values, whole under a transformation.
 
 Positional arguments are pytrees of arrays, and keyword arguments are static. Only the most recently
-used programs are kept, because each holds hundreds of the 65,530 memory maps that Linux allows.
+used programs are kept.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
-from pgem.numerics import disk_cache
+from pgem.numerics import disk_cache, tuning
 from pgem.numerics.control import is_eager, is_traced
 from pgem.numerics.meshes import traced_with_automatic_axes, with_automatic_axes
 from pgem.numerics.platforms import is_cpu, is_forced, tracing_for
@@ -28,9 +28,6 @@ T = TypeVar("T")
 
 CONFIG: Any = jax.config  # whose options are attributes that no type checker sees
 
-_MOST_KEPT = 64
-# Up to this many numbers to work through, running unoptimised code costs less than optimising it.
-_UNOPTIMISED = 2**16
 
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -47,7 +44,7 @@ def _recall(key: Hashable) -> Any:
 def _keep(key: Hashable, program: T) -> T:
     with _lock:
         _kept[key] = program
-        while len(_kept) > _MOST_KEPT:
+        while len(_kept) > tuning.MOST_KEPT_PROGRAMS:
             _kept.popitem(last=False)
     return program
 
@@ -185,7 +182,7 @@ def _options(work: float, device: jax.Device | None) -> dict[str, Any]:
     if (jax.default_backend() if device is None else device.platform) != "cpu":
         return {}
     wanted: dict[str, Any] = {
-        "xla_backend_optimization_level": int(work > _UNOPTIMISED),
+        "xla_backend_optimization_level": int(work > tuning.UNOPTIMISED_WORK),
         "xla_cpu_use_fusion_emitters": False,
     }
     users = os.environ.get("XLA_FLAGS", "")

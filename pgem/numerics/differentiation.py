@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from pgem.numerics import tuning
 from pgem.numerics.control import is_eager
 from pgem.numerics.elementary import eps
 from pgem.numerics.reductions import largest
@@ -17,8 +18,6 @@ from pgem.numerics.settings import own_settings, varying
 A = TypeVar("A")
 T = TypeVar("T")
 Operator = Callable[[Array], Array]
-
-_MAX_TERMS = 20_000
 
 
 def constant(tree: T) -> T:
@@ -63,7 +62,7 @@ def fixed_point(contraction: Callable[[Array], Array], found: Array, wanted: Arr
             return (
                 wanted
                 & (largest(at[1]) > eps(right) ** 0.8 * largest(at[0]))
-                & (at[2] < _MAX_TERMS)
+                & (at[2] < tuning.MOST_SERIES_TERMS)
             )
 
         return lax.while_loop(unfinished, add, varying((right, right, jnp.int32(0))))[0]

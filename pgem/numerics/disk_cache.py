@@ -23,7 +23,8 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-_MOST_BYTES = 2**28
+from pgem.numerics import tuning
+
 _SUFFIX = ".pgem"
 
 
@@ -154,5 +155,5 @@ def _write(path: Path, payload: bytes) -> None:
     entries = [(entry.stat(), entry) for entry in path.parent.glob(f"*{_SUFFIX}")]
     total = 0
     for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
-        if (total := total + status.st_size) > _MOST_BYTES:
+        if (total := total + status.st_size) > tuning.MOST_BYTES_ON_DISK:
             entry.unlink(missing_ok=True)

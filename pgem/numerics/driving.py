@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pgem.numerics import tuning
 from pgem.numerics.arrays import namespace_of, on_host
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag, is_eager, loop
@@ -21,12 +22,6 @@ from pgem.numerics.settings import varying
 C = TypeVar("C")
 T = TypeVar("T")
 
-# A stretch of a loop should last about this long: Ctrl-C is seen only between two.
-_SECONDS = 0.4
-# The first stretch on an accelerator is this many times as long, since each one waits for it.
-_ACCELERATION = 32
-# Without being asked, a terminal gets a progress bar after this many seconds.
-_PATIENCE = 3.0
 
 _TICK = contextvars.ContextVar[Callable[[int], None] | None]("progress", default=None)
 
@@ -54,8 +49,8 @@ def drive(
         return loop(
             lambda at: running(constants, at), lambda at: step(constants, at, *static), state
         )
-    speed = 1 if is_cpu(constants) else _ACCELERATION
-    trips = speed * 1e9 * _SECONDS / work
+    speed = 1 if is_cpu(constants) else tuning.ACCELERATION
+    trips = speed * 1e9 * tuning.STRETCH_SECONDS / work
     while True:
         began = time.perf_counter()
         whole = np.int32(min(max(trips, 1), 2**30))
@@ -67,7 +62,8 @@ def drive(
         if not unfinished:
             return state
         if jax.process_count() == 1:  # several must agree on where a stretch ends
-            trips = int(whole) * min(_SECONDS / (time.perf_counter() - began), 2 * speed)
+            seconds = time.perf_counter() - began
+            trips = int(whole) * min(tuning.STRETCH_SECONDS / seconds, 2 * speed)
 
 
 @executable(rounds=np.inf)
@@ -136,7 +132,7 @@ def showing_progress(wanted: bool | None, unit: str, total: int | None = None) -
 
     def advance(steps: int) -> None:
         nonlocal done, bar
-        if bar is None and (wanted or time.perf_counter() - began > _PATIENCE):
+        if bar is None and (wanted or time.perf_counter() - began > tuning.SECONDS_BEFORE_BAR):
             from tqdm import tqdm
 
             bar = tqdm(total=total, initial=done, unit=f" {unit}", leave=bool(wanted))

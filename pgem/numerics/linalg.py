@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import DTypeLike
 
+from pgem.numerics import tuning
 from pgem.numerics.control import count, either, loop
 from pgem.numerics.differentiation import Operator, constant, with_derivatives_of
 from pgem.numerics.elementary import diagonal_of, eps, identity, matmul, tiny
@@ -27,12 +28,6 @@ T = TypeVar("T")
 
 # The largest matrix that is ever formed: 2 GiB in float64, and factorising needs several.
 MATRIX_LIMIT = 16_384
-# On a CPU, one of fewer bytes is factorised here. LAPACK is slow under vmap, takes 0.1 to 0.5 s to
-# load, and leaves its threads spinning, which halves the speed of the next pass over X.
-_LAPACK_ABOVE = 4.5e6
-# A matrix of more bytes than this is slow to sweep for each column, so they go in panels.
-_CACHED_BYTES = 2**18
-_PANEL = 64
 # Over identical rows a Gram matrix can gather this many rounding errors, not the usual few.
 WORST_ROUNDINGS = 4096
 
@@ -185,29 +180,29 @@ def eliminate(gram: Array, threshold: Array) -> tuple[Array, Array]:
 
 
 def _by_size(matrix: Array, own: Callable[[], T], by_library: Callable[[], T]) -> T:
-    large = matrix.size * matrix.dtype.itemsize > _LAPACK_ABOVE
+    large = matrix.size * matrix.dtype.itemsize > tuning.LAPACK_ABOVE
     return by_library() if large else by_platform(own, by_library)
 
 
 def _eliminate_by_panels(gram: Array, threshold: Array) -> tuple[Array, Array]:
     """`_eliminate_by_columns` within each panel, and one product for all later columns."""
     size = len(gram)
-    if gram.size * gram.dtype.itemsize <= _CACHED_BYTES:
+    if gram.size * gram.dtype.itemsize <= tuning.CACHED_BYTES:
         return _eliminate_by_columns(gram, threshold)
-    extra = -size % _PANEL
+    extra = -size % tuning.PANEL
     threshold = jnp.pad(threshold, (0, extra))
     place = np.arange(size + extra, dtype=np.int32)
 
     def panel(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, all_squares = carry
-        first = number * _PANEL
-        rows = lax.dynamic_slice_in_dim(matrix, first, _PANEL)
-        least = lax.dynamic_slice_in_dim(threshold, first, _PANEL)
-        corner = lax.dynamic_slice_in_dim(rows, first, _PANEL, 1)
+        first = number * tuning.PANEL
+        rows = lax.dynamic_slice_in_dim(matrix, first, tuning.PANEL)
+        least = lax.dynamic_slice_in_dim(threshold, first, tuning.PANEL)
+        corner = lax.dynamic_slice_in_dim(rows, first, tuning.PANEL, 1)
         basis, squares = _eliminate_by_columns(corner, least)
-        inside = place[:, None] // _PANEL == number
-        unit = place[:, None] - first == np.arange(_PANEL, dtype=np.int32)
-        columns = lax.dynamic_slice_in_dim(matrix, first, _PANEL, 1)
+        inside = place[:, None] // tuning.PANEL == number
+        unit = place[:, None] - first == np.arange(tuning.PANEL, dtype=np.int32)
+        columns = lax.dynamic_slice_in_dim(matrix, first, tuning.PANEL, 1)
         own = matmul(jnp.where(inside, unit, columns), basis)
         shares = matmul(basis.T, rows) * jnp.where(squares > least, 1 / squares, 0)[:, None]
         matrix = jnp.where(inside, 0, matrix) - matmul(own, jnp.where(place >= first, shares, 0))
@@ -217,7 +212,7 @@ def _eliminate_by_panels(gram: Array, threshold: Array) -> tuple[Array, Array]:
         )
 
     start = jnp.pad(gram, (0, extra)), jnp.zeros_like(threshold)
-    matrix, squares = count(0, len(place) // _PANEL, panel, start)
+    matrix, squares = count(0, len(place) // tuning.PANEL, panel, start)
     return jnp.triu(matrix[:size, :size]), squares[:size]
 
 

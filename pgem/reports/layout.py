@@ -12,7 +12,7 @@ from pgem.families import Family, JointFamily
 from pgem.families.excess_zeros import ExcessZeros
 from pgem.families.negative_binomial import POISSON
 from pgem.inference.covariance import ROBUST
-from pgem.inputs.arrays.levels import FEWEST_LEVELS
+from pgem.inputs.tuning import FEWEST_LEVELS
 from pgem.numerics import eps, is_traced
 from pgem.numerics.arrays import as_argument, on_host, require_level
 from pgem.numerics.compilation import executable

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from pgem.inputs.arrays.levels import FEWEST_LEVELS
+from pgem.inputs.tuning import FEWEST_LEVELS
 from pgem.numerics import is_traced
 from pgem.numerics.pytree import Pytree
 from pgem.results.batches import Batched

@@ -11,9 +11,8 @@ import pytest
 from scipy import sparse, special
 
 import pgem
-from pgem.inputs import Model, Source, read
+from pgem.inputs import Model, Source, read, tuning
 from pgem.inputs.arrays.levels import longest_block
-from pgem.inputs.formulas import encoder
 
 FEW, MANY = 130, 1100  # on either side of the size up to which a covariance is formed whole
 
@@ -267,7 +266,7 @@ def test_a_long_factor_is_coded_as_formulaic_codes_it(right, monkeypatch):
 
     own = encoded()
     assert own.schema.encoder.long_factors
-    monkeypatch.setattr(encoder, "FEWEST_LEVELS", 10**6)
+    monkeypatch.setattr(tuning, "FEWEST_LEVELS", 10**6)
     theirs = encoded()
     assert (own.schema.names, own.terms) == (theirs.schema.names, theirs.terms)
     assert own.schema.encoder.levels == theirs.schema.encoder.levels

@@ -20,7 +20,7 @@ from sklearn.model_selection import GridSearchCV
 
 import pgem
 from pgem import fitting
-from pgem.numerics import compilation, disk_cache
+from pgem.numerics import compilation, disk_cache, tuning
 from pgem.numerics.compilation import executable
 from pgem.sklearn import LogisticRegression
 from tests.compiling import quick_jit
@@ -133,7 +133,7 @@ def test_only_a_small_x_on_the_device_is_copied_to_pad_it(n, copied):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_programs_are_let_go_but_not_the_users(monkeypatch):
-    monkeypatch.setattr(compilation, "_MOST_KEPT", 4)
+    monkeypatch.setattr(tuning, "MOST_KEPT_PROGRAMS", 4)
     own, total, maps = jax.jit(jnp.cumsum), executable()(lambda x: jnp.exp(x).sum()), []
     own(np.ones(3))
     for n in range(41, 101):  # all above 32, where a sum becomes three kernels
@@ -202,7 +202,7 @@ def disk(tmp_path, monkeypatch):
 
 
 def test_the_disk_cache_is_bounded_and_keeps_none_of_the_users_code(disk, monkeypatch):
-    monkeypatch.setattr(disk_cache, "_MOST_BYTES", 30_000)
+    monkeypatch.setattr(tuning, "MOST_BYTES_ON_DISK", 30_000)
     assert executable()(lambda x: x + 1)(np.ones(2)).tolist() == [2, 2] and not list(disk.iterdir())
     for p in range(1, 6):
         pgem.online.init(70 + p)

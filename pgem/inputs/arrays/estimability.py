@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from pgem.inputs import tuning
 from pgem.inputs.arrays.matrices import Matrix, as_dense, column_title, is_scipy
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host
 from pgem.results import Fit, warn
 from pgem.results.remarks import Dependencies
 
-# Entries of X that are in float64 at a time.
-_BLOCK = 2**22
 # A share of an aliased column's spread, and of its size, below which another has no part in it.
 _FAINT, _ROUNDING = 1e-6, 1e-13
 
@@ -34,7 +33,7 @@ def dependencies(
         return Dependencies(np.zeros((len(aliased), 0)), np.zeros(0), np.zeros(0))
     rows = np.flatnonzero(live)
     width = aliased.sum() if is_scipy(X) else len(aliased)
-    parts = np.array_split(rows, -(-len(rows) * width // _BLOCK))
+    parts = np.array_split(rows, -(-len(rows) * width // tuning.BLOCK_ENTRIES))
 
     def blocks() -> Iterator[Matrix]:
         return (X[part].astype(float, copy=False) for part in parts)

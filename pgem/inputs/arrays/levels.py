@@ -6,18 +6,10 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from pgem.design import Design, Levels
+from pgem.inputs import tuning
 from pgem.inputs.arrays.matrices import Matrix
 from pgem.inputs.arrays.padding import as_design
 from pgem.numerics.arrays import new_buffer
-
-# With fewer levels, the whole Hessian costs little, and aliased columns are found in R's order.
-FEWEST_LEVELS = 100
-# Beside those, a second factor of this many is quicker held by its levels than as columns.
-_FEWEST_BESIDE = 16
-# Other columns are held densely up to this number.
-_MOST_DENSE = 64
-# Each level has a dense row, with an entry for each other column.
-_MOST_COUPLED = 2**26
 
 
 def longest_block(X: Matrix) -> range:
@@ -35,15 +27,15 @@ def longest_block(X: Matrix) -> range:
 
 def block_to_absorb(X: Matrix, live: np.ndarray, most_others: int) -> range | None:
     """None if there are too few levels, or a value in a `live` row that needs explaining."""
-    if min(X.shape) < FEWEST_LEVELS or not X.has_canonical_format:
+    if min(X.shape) < tuning.FEWEST_LEVELS or not X.has_canonical_format:
         return None
     bad_rows = np.searchsorted(X.indptr, np.flatnonzero(~np.isfinite(X.data)), "right") - 1
     if live[bad_rows].any():
         return None
     block = longest_block(X)
     others = X.shape[1] - len(block)
-    worthwhile = len(block) >= max(FEWEST_LEVELS, others) and others <= most_others
-    return block if worthwhile and len(block) * others <= _MOST_COUPLED else None
+    worthwhile = len(block) >= max(tuning.FEWEST_LEVELS, others) and others <= most_others
+    return block if worthwhile and len(block) * others <= tuning.MOST_COUPLED else None
 
 
 def by_levels(X: Matrix, block: range, n: int, dtype: DTypeLike) -> Design:
@@ -59,10 +51,11 @@ def by_levels(X: Matrix, block: range, n: int, dtype: DTypeLike) -> Design:
     others = np.r_[: block.start, block.stop : p].astype(np.int32)
     rest = X[:, others]
     rest.data = _finite(rest.data)
-    if len(others) >= _FEWEST_BESIDE and len(second := longest_block(rest)) >= _FEWEST_BESIDE:
+    fewest = tuning.FEWEST_SECOND_LEVELS
+    if len(others) >= fewest and len(second := longest_block(rest)) >= fewest:
         design = by_levels(rest, second, n, dtype)
     else:
-        rest = rest.toarray() if len(others) <= _MOST_DENSE else rest
+        rest = rest.toarray() if len(others) <= tuning.MOST_DENSE_COLUMNS else rest
         design = as_design(rest, (n, len(others)), dtype)
     zeros: Any = np.zeros(p, dtype)
     places: Any = np.pad(others + 1, (1, 0))

@@ -5,6 +5,7 @@ That arises under a transformation, in `shard_rows` and on a TPU, where JAX's ru
 
 import numpy as np
 
+from pgem.inputs import tuning
 from pgem.inputs.arrays.matrices import Matrix, column_sizes, column_title, is_scipy
 from pgem.numerics import is_traced
 from pgem.numerics.arrays import on_host, rearranged
@@ -12,13 +13,6 @@ from pgem.results import Fit
 from pgem.results.schema import Names
 
 _FLOAT32 = np.finfo(np.float32)
-# Enough to see a column's scale and spread, at no cost beside a fit.
-_SAMPLED_ROWS = 1024
-# So many columns are compared with each other; more, only with the intercept.
-_MOST_COMPARED = 256
-# The share of a column's own variation that rounding may replace.
-_HARMLESS = 0.005
-_HARMLESS_IN_ETA = 0.05
 # What the rank check takes for zero in float64 and in float32, relative to a column.
 _ZERO_IN_DOUBLE, _ZERO_IN_SINGLE = 1e-11, 2e-5
 _REMEDY = "set jax_enable_x64"
@@ -57,9 +51,10 @@ def refuse_blurred(X: Matrix, live: np.ndarray | None, names: Names, *, jointly:
     centred = exact - exact.mean(axis=0)
     sizes, spreads = np.linalg.norm(exact, axis=0), np.linalg.norm(centred, axis=0)
     own = spreads
-    if jointly and len(columns) <= min(_MOST_COMPARED, len(exact) // 2):
+    if jointly and len(columns) <= min(tuning.MOST_COMPARED, len(exact) // 2):
         own, errors = _beyond_earlier_columns(centred, errors, _ZERO_IN_DOUBLE * sizes)
-    lost = np.maximum(errors.std(axis=0) * len(exact) ** 0.5 / _HARMLESS, _ZERO_IN_SINGLE * spreads)
+    blurred = errors.std(axis=0) * len(exact) ** 0.5 / tuning.HARMLESS_SHARE
+    lost = np.maximum(blurred, _ZERO_IN_SINGLE * spreads)
     if (blurred := (own > _ZERO_IN_DOUBLE * sizes) & (own < lost)).any():
         j = int(blurred.argmax())
         beyond = "" if own[j] > spreads[j] / 2 else " beyond the columns before it,"
@@ -75,7 +70,7 @@ def refuse_coarse_predictions(X: Matrix, fit: Fit) -> None:
     coef = np.moveaxis(on_host(fit.coef), len(fit.batch_shape), 0)[: X.shape[1]]
     largest = np.abs(np.nan_to_num(coef)).max(axis=tuple(range(1, coef.ndim)), initial=0)
     terms = column_sizes(_sample(X, None)) * largest
-    if _FLOAT32.eps * terms.max(initial=0) > _HARMLESS_IN_ETA:
+    if _FLOAT32.eps * terms.max(initial=0) > tuning.HARMLESS_IN_ETA:
         title = column_title(fit.names and fit.column_names, int(terms.argmax()))
         raise ValueError(
             f"X's {title} adds {terms.max():.3g} to the "
@@ -98,5 +93,5 @@ def _beyond_earlier_columns(
 
 def _sample(X: Matrix, live: np.ndarray | None) -> Matrix:
     rows = np.arange(X.shape[0]) if live is None else np.flatnonzero(live)
-    rows = rows[:: max(len(rows) // _SAMPLED_ROWS, 1)]
+    rows = rows[:: max(len(rows) // tuning.SAMPLED_ROWS, 1)]
     return X[rows] if is_scipy(X) else on_host(rearranged(lambda X: X[rows], X))

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from pgem.design import Dense, Design, Sparse
+from pgem.inputs import tuning
 from pgem.inputs.arrays.matrices import Matrix, is_scipy
 from pgem.numerics.arrays import (
     AnyArray,
@@ -27,36 +28,26 @@ from pgem.numerics.arrays import (
 )
 from pgem.numerics.control import is_eager
 
-# The less work there is, the more of it may be wasted to save a compilation. Up to this many padded
-# numbers times passes over them, rows step by a factor of 4 and parameters by 2.
-_TINY = 2**17
-# Up to this many, both keep two significant bits, and beyond it five.
-_SMALL = 2**20
-# Beyond this many columns a factorisation weighs, and its cost is cubic, so they keep a third bit.
-_NARROW = 64
-_FEWEST_ROWS = 512
-_FEWEST_PARAMETERS = 24
-# An X of more numbers than this is not copied once it is on the device.
-_MOST_COPIED = 2**20
-
 
 def padded_shape(X: Matrix, rounds: float = 1) -> tuple[int, int]:
     """The shape to give X, for work of about `rounds` fits."""
     n, p = X.shape
     if not can_pad(X):
         return n, p
-    rows, d = rounded_up(n, _FEWEST_ROWS, 4), rounded_up(p + 1, _FEWEST_PARAMETERS, 2)
-    if rounds * rows * d > _TINY:
-        d = to_bits(max(p + 1, 8), 2 if p < _NARROW else 3)
-        rows = to_bits(max(n, min(_FEWEST_ROWS, _TINY // d)), 2)
-    if rounds * rows * d > _SMALL:
+    rows, d = rounded_up(n, tuning.FEWEST_ROWS, 4), rounded_up(p + 1, tuning.FEWEST_PARAMETERS, 2)
+    if rounds * rows * d > tuning.TINY_WORK:
+        d = to_bits(max(p + 1, 8), 2 if p < tuning.FEW_COLUMNS else 3)
+        rows = to_bits(max(n, min(tuning.FEWEST_ROWS, tuning.TINY_WORK // d)), 2)
+    if rounds * rows * d > tuning.SMALL_WORK:
         rows, d = to_bits(n, 5), to_bits(p + 1, 5)
     return rows, d - 1
 
 
 def can_pad(X: Matrix) -> bool:
     """Under a transformation the caller's own program has fixed the shapes."""
-    kept = isinstance(X, Array) and (stays_on_device(X) or X.committed or X.size > _MOST_COPIED)
+    kept = isinstance(X, Array) and (
+        stays_on_device(X) or X.committed or X.size > tuning.MOST_COPIED
+    )
     return is_eager() and not kept
 
 
@@ -100,7 +91,7 @@ def as_design(
     if is_scipy(X):
         X = X.astype(dtype)  # a copy, so that the caller's is not resized
         X.resize(shape)
-        coarsely |= is_eager() and math.prod(shape) <= _SMALL
+        coarsely |= is_eager() and math.prod(shape) <= tuning.SMALL_WORK
         return Sparse.of_scipy(X, dtype, rounded_up(X.nnz, max(shape), 2) if coarsely else 0)
     if hasattr(X, "nse"):
         return Sparse.of_traced(X, dtype)
@@ -114,4 +105,5 @@ def as_design(
         padded[:n, :p] = X
     if n:
         padded[n:] = padded[n - 1]
-    return Dense.of(jax.device_put(padded) if is_eager() and padded.size > _TINY else padded)
+    sent_once = is_eager() and padded.size > tuning.TINY_WORK
+    return Dense.of(jax.device_put(padded) if sent_once else padded)

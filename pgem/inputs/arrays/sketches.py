@@ -6,21 +6,20 @@ so a sketch never denies a nesting that is true, and it holds no row of the data
 
 import numpy as np
 
+from pgem.inputs import tuning
 from pgem.inputs.arrays.matrices import Matrix, as_dense
 
-_MOST_LINES = 256
-_FEWEST_SUMMED, _MOST_SUMMED = 4, 8
-_SIGNS = np.random.default_rng(0).choice([-1.0, 1.0], (_MOST_LINES * _MOST_SUMMED, 1))
-# Of a column's variation, a remainder this small is taken for the rounding of a saved table.
-_NEGLIGIBLE = 1e-3
+_SIGNS = np.random.default_rng(0).choice(
+    [-1.0, 1.0], (tuning.MOST_SKETCH_LINES * tuning.MOST_SUMMED, 1)
+)
 
 
 def sketch_of(X: Matrix, offset: np.ndarray | None, live: np.ndarray) -> np.ndarray | None:
     """Of ones, X and the offset. None if there are too few lines for so many columns."""
     rows = np.flatnonzero(live)
-    if (lines := min(len(rows) // _FEWEST_SUMMED, _MOST_LINES)) < X.shape[1] + 3:
+    if (lines := min(len(rows) // tuning.FEWEST_SUMMED, tuning.MOST_SKETCH_LINES)) < X.shape[1] + 3:
         return None
-    count = lines * min(len(rows) // lines, _MOST_SUMMED)
+    count = lines * min(len(rows) // lines, tuning.MOST_SUMMED)
     rows = rows[np.arange(count) * len(rows) // count]
     columns = np.zeros((count, X.shape[1] + 2))
     columns[:, 0] = 1
@@ -38,4 +37,4 @@ def spans(basis: np.ndarray, columns: np.ndarray, ones: np.ndarray, eps: float) 
     remainders = np.linalg.norm(columns - basis @ weights, axis=0)
     variation = np.linalg.norm(columns - np.outer(ones, ones @ columns) / (ones @ ones), axis=0)
     rounding = 256 * eps * (np.abs(weights).sum(axis=0) + np.linalg.norm(columns, axis=0))
-    return bool(np.all(remainders <= _NEGLIGIBLE * variation + rounding))
+    return bool(np.all(remainders <= tuning.NEGLIGIBLE_REMAINDER * variation + rounding))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pgem.inputs.arrays.levels import FEWEST_LEVELS
+from pgem.inputs import tuning
 from pgem.inputs.arrays.matrices import Matrix, is_scipy
 from pgem.inputs.formulas.evaluation import Evaluator, Frame, levels_in, needed
 from pgem.inputs.formulas.expressions import alias
@@ -24,8 +24,6 @@ from pgem.numerics import is_traced
 Terms = dict[Term, int] | None  # how many columns of X each makes, in order
 
 
-# X is sparse if factors give it this many more columns than it has terms.
-_MANY_LEVELS = 256
 # formulaic makes a column for each combination of a term's levels, one at a time.
 _MOST_CELLS = 500_000
 
@@ -121,7 +119,7 @@ class Encoder:
         for factor, name in plain.items():
             if factor.code not in bare and not columns[name].is_time:
                 own = columns[name].as_levels().used_levels(rows)
-                if len(own) >= FEWEST_LEVELS and not (all_levels and columns[name].declared):
+                if len(own) >= tuning.FEWEST_LEVELS and not (all_levels and columns[name].declared):
                     levels[factor.code] = own
         known = {*bare, *levels}
         if computed := [
@@ -217,7 +215,7 @@ class Encoder:
         """Those that pgem codes itself, and the column of each."""
         levels = self.levels or {}
         plain = plain_factors(self.terms, self.columns).items()
-        return {f: name for f, name in plain if len(levels.get(f.code, ())) >= FEWEST_LEVELS}
+        return {f: name for f, name in plain if len(levels.get(f.code, ())) >= tuning.FEWEST_LEVELS}
 
     @property
     def is_sparse(self) -> bool:
@@ -247,7 +245,7 @@ class Encoder:
         return self._has_many_levels(most_levels)
 
     def _has_many_levels(self, count: Callable[[Factor], int]) -> bool:
-        return sum(math.prod(map(count, term)) - 1 for term in self.terms) >= _MANY_LEVELS
+        return sum(math.prod(map(count, term)) - 1 for term in self.terms) >= tuning.SPARSE_FROM
 
     def _columns_without(
         self, factors: Collection[Factor], columns: Mapping[str, Column]

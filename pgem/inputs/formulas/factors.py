@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pgem.inputs import tuning
 from pgem.inputs.formulas.evaluation import Frame, own_filters
 from pgem.inputs.formulas.expressions import alias
 from pgem.inputs.formulas.syntax import INTERCEPT, Factor, Term
@@ -13,8 +14,6 @@ from pgem.inputs.tables.columns import Column
 from pgem.results import warn
 
 Values = Callable[[Factor, Frame], Any]  # of a factor on some rows, by what the fit has learnt
-
-_TRIED_ROWS = 200
 
 
 def warn_if_it_reads_other_rows(factor: Factor, values: Values, frame: Frame) -> None:
@@ -38,7 +37,7 @@ def is_logical(factor: Factor, values: Values, frame: Frame) -> bool:
 
 
 def _sample(frame: Frame) -> Frame:
-    return frame.iloc[:: max(len(frame) // _TRIED_ROWS, 1)]
+    return frame.iloc[:: max(len(frame) // tuning.TRIED_ROWS, 1)]
 
 
 def _values_or_none(values: Values, factor: Factor, rows: Frame) -> np.ndarray | None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pgem.inputs import tuning
 from pgem.inputs.arrays.matrices import Matrix, beside, is_scipy
 from pgem.inputs.formulas.encoder import Encoder
 from pgem.inputs.formulas.syntax import Factor, variables_of
@@ -15,10 +16,6 @@ from pgem.inputs.tables.missing import any_missing
 from pgem.inputs.tables.table import Table
 from pgem.numerics.arrays import AnyArray
 
-# Relative to a variable's spread: the step at which a central difference is best in float64.
-_STEP = 1e-5
-# The most rows that are encoded at once, when they repeat the table's with other settings.
-_MOST_STACKED = 2**20
 _LARGEST_GRID = 200_000
 
 Setting = Mapping[str, Hashable]  # values that some variables take in every row
@@ -195,7 +192,7 @@ class Variables:
         from scipy import sparse
 
         examples, cells = self._cells(settings[0])
-        at_once = max(_MOST_STACKED // len(examples), 1)
+        at_once = max(tuning.MOST_STACKED // len(examples), 1)
         origin = sparse.csr_matrix(first.X[examples]), _offset_of(first)[examples]
         for start in range(0, len(settings), at_once):
             some = settings[start : start + at_once]
@@ -239,7 +236,7 @@ class Variables:
         values = np.asarray(self.columns[name].numbers(), float)
         spread = values.std() or np.abs(values).max() or 1
         # A logarithm of small values needs steps of their own size, and a timestamp larger ones.
-        steps = _STEP * np.where(
+        steps = tuning.DIFFERENCE_STEP * np.where(
             values == 0, spread, np.clip(spread, 1e-5 * np.abs(values), 100 * np.abs(values))
         )
 
