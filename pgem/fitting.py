@@ -38,7 +38,7 @@ from pgem.solvers.stages import Run
 
 # With up to this many parameters, a covariance costs little beside reading a table by a formula.
 _CHEAP_ERRORS = 512
-# In nanoseconds, as costs are, if a fit were to take all of its `max_iter` steps.
+# The longest that one program may run, in nanoseconds, were it to take all `max_iter` steps.
 _LONGEST_CALL = 1e10
 
 
@@ -222,7 +222,7 @@ def fit_inputs(
 
 
 def _solved(inputs: Inputs, search: Search, clusters: Groups | None, covariance: str | None) -> Fit:
-    """As one program, unless a plain call could take so long that Ctrl-C must be seen.
+    """As one program if it is traced or `_ends_soon`; else from Python, so that Ctrl-C is seen.
 
     Driving a small fit from Python would slow it: see "one program" in `benchmarks/routes.py`.
     """
@@ -234,10 +234,11 @@ def _solved(inputs: Inputs, search: Search, clusters: Groups | None, covariance:
         tick((result := whole()).n_iter)
         return result
 
-    return driven_or_traced(plainly, whole)
+    return driven_or_traced(driven=plainly, traced=whole)
 
 
 def _ends_soon(inputs: Inputs, search: Search) -> bool:
+    """Whether it is the default solver's, with a Hessian of a few milliseconds at most."""
     costs = Costs.of(inputs.design, math.prod(inputs.family.class_shape))
     at_worst = costs.matrix * int(on_host(search.max_iter))
     return search.is_default and not costs.costly and at_worst < _LONGEST_CALL

@@ -205,7 +205,7 @@ class Likelihood(Pytree):
         """(n_outcomes,) how much there is of each kind of outcome."""
         raise NotImplementedError
 
-    def one_sided(self, intercept: bool) -> Array:
+    def lacks_an_outcome(self, intercept: bool) -> Array:
         """Whether y lacks some kind of value, so that no finite estimate exists whatever X is."""
         return jnp.any(self.totals() == 0) & (intercept or self.estimates_dispersion)
 

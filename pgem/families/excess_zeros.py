@@ -95,8 +95,8 @@ class ExcessZerosLikelihood(JointLikelihood):
         totals = jnp.stack([self.count.weights.sum(), inner(self.weights, 1 - jnp.sign(self.y))])
         return totals[: 1 + self.is_hurdle]
 
-    def one_sided(self, intercept: bool) -> Array:
-        return super().one_sided(True)
+    def lacks_an_outcome(self, intercept: bool) -> Array:
+        return super().lacks_an_outcome(True)
 
     def null_intercept(self, offset: Array | None) -> Array:
         return self.count.null_intercept(None if offset is None else offset[:, 0])

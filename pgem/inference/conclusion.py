@@ -25,7 +25,7 @@ def is_at_optimum(problem: Problem, status: Array, residual: Array) -> Array:
     """Whether a fit has converged, or fell short only of a `tol` that rounding may not allow."""
     if problem.tol is None:
         return has_converged(status)
-    # Rounding in eta is the more standard errors, the more observations there are.
+    # In standard errors, the rounding of eta grows as the root of the number of observations.
     rounding = 64 * eps(residual) * jnp.sqrt(total(constant(problem.likelihood.mass)))
     near = residual <= jnp.maximum(rounding, tuning.NEAR_OPTIMUM)
     return has_converged(status) | ((status == Status.MAX_ITER) & near)

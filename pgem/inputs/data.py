@@ -128,8 +128,8 @@ class Data:
         # Columns are not padded if an error about too many might quote their number.
         may_refuse = limited and (solver is not None or p < MATRIX_LIMIT)
         by_column = model.penalty, model.bounds, model.start
-        exact = model.family.is_joint or self.absorbed or stays_on_device(by_column)
-        if may_refuse or not built_in or exact:
+        keeps_width = model.family.is_joint or self.absorbed or stays_on_device(by_column)
+        if may_refuse or not built_in or keeps_width:
             columns = p
         return self.in_rows(rows, columns)
 
@@ -216,7 +216,7 @@ class Data:
         """`fit` in the user's shape and names, after `report`."""
         self.report(fit.status, separating, fit=fit)
         if isinstance((fit := for_caller(fit)).coef, Array):
-            # An executable returns what it only passed on, such as a known r, as it came.
+            # Inputs that were returned unchanged, such as a known r, may still be NumPy's.
             fit = map_leaves(lambda a: a if isinstance(a, Array) else jax.device_put(a), fit)
         fit = fit.first_columns(self.shape[1] + fit.family.n_auxiliary).described(self.schema)
         if is_traced(fit):  # so that reports in the same program know it

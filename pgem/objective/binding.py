@@ -1,4 +1,4 @@
-"""From checked arrays to a `Problem`: loss(Z·theta + offset) + penalty(theta).
+"""From arrays of checked shapes to a `Problem`: loss(Z·theta + offset) + penalty(theta).
 
 Its `free` entries of theta may move, and its `live` rows have a positive weight. A row's `mass` is
 its weight times its trials. An `adjustment` does nothing, unless it is the negative binomial's

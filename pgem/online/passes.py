@@ -280,7 +280,7 @@ def _fit_sgd(
     diverged = ~(problem.value(theta, eta) <= 2 * problem.value(start, problem.predictor(start)))
     status = status_of(
         (~valid, Status.INVALID_INPUT),
-        (problem.likelihood.one_sided(problem.has_intercept), Status.SEPARATED),
+        (problem.likelihood.lacks_an_outcome(problem.has_intercept), Status.SEPARATED),
         (diverged, Status.NUMERICAL_FAILURE),
         otherwise=Status.UNCHECKED,
     )

@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 from pgem.design import Levels
 from pgem.families.excess_zeros import ExcessZerosLikelihood
 from pgem.families.ordinal import OrdinalLikelihood
-from pgem.numerics import per_row, ratio, select, when
-from pgem.numerics.arrays import require_instance
+from pgem.numerics import is_traced, per_row, ratio, select, when
+from pgem.numerics.arrays import on_host, require_instance
 from pgem.numerics.compilation import executable
 from pgem.numerics.control import Flag
 from pgem.numerics.driving import iterate
@@ -42,10 +42,13 @@ class Search(Pytree):
     def of(cls, solver: Solver | None = None, max_iter: ArrayLike | None = None) -> Self:
         solver = AcceleratedEM() if solver is None else solver
         require_instance("solver", solver, Solver, "EM()")
-        if isinstance(max_iter, Array):
-            return cls(solver, max_iter.astype(jnp.int32))
-        limit = np.asarray(solver.default_max_iter if max_iter is None else max_iter)
-        if not (limit.ndim == 0 and limit.dtype.kind in "iuf" and limit >= 0 and limit % 1 == 0):
+        given = solver.default_max_iter if max_iter is None else max_iter
+        traced = is_traced(given)
+        limit = jnp.asarray(given) if traced else on_host(given)
+        is_number = limit.ndim == 0 and limit.dtype.kind in "iuf"
+        if is_number and traced:
+            return cls(solver, jnp.asarray(limit, jnp.int32))
+        if not (is_number and limit >= 0 and float(limit).is_integer()):
             raise ValueError(f"max_iter must be a whole number, 0 or more, not {max_iter!r}.")
         return cls(solver, np.int32(min(limit.item(), 2**31 - 1)))  # type: ignore[arg-type]
 
@@ -87,7 +90,7 @@ def ends_on_factor(problem: Problem) -> bool:
 def keeping_factor(problem: Problem, search: Search) -> Problem:
     """`problem`, set to end on the factor that a covariance needs, if each step makes a new one.
 
-    It is kept for the size of the program, which a second factorisation would raise by a sixth.
+    This route is kept because a second factorisation would make the program a sixth larger.
     """
     keeps = search.is_default and _factors_own_hessian(problem)
     return problem.replace(keeps_factor=keeps and not problem.costs.reuses_matrix)
@@ -206,9 +209,9 @@ def finish(problem: Problem, search: Search, state: State) -> State:
     status = when(unchecked, blame, state.status)
     if problem.adjustment.majorises:  # its term keeps the optimum finite
         return state.replace(status=status)
-    lacks_an_outcome = problem.likelihood.one_sided(problem.has_intercept)
-    hidden = problem.coordinates.hides_eta(state.theta)
-    hidden |= kkt.hides_penalty(problem, state.theta, state.eta, state.residual)
+    lacks_an_outcome = problem.likelihood.lacks_an_outcome(problem.has_intercept)
+    lost_to_rounding = problem.coordinates.hides_eta(state.theta)
+    lost_to_rounding |= kkt.hides_penalty(problem, state.theta, state.eta, state.residual)
     lacking = (
         Status.EMPTY_LEVEL
         if isinstance(problem.likelihood, OrdinalLikelihood)
@@ -216,7 +219,7 @@ def finish(problem: Problem, search: Search, state: State) -> State:
     )
     status = status_of(
         (lacks_an_outcome & (status != Status.INVALID_INPUT), lacking),
-        ((status == Status.CONVERGED) & hidden, Status.NUMERICAL_FAILURE),
+        ((status == Status.CONVERGED) & lost_to_rounding, Status.NUMERICAL_FAILURE),
         ((status == Status.CONVERGED) & _is_poisson(problem, state), Status.POISSON_LIMIT),
         otherwise=status,
     )

@@ -29,7 +29,7 @@ class Line(NamedTuple):
     longest: Array
     wanted: Array  # or else the length is 0
     surely_downhill: Array  # in which case the length is 1
-    tests_damping: Array  # whether a short length would show that Newton's curvature misleads
+    damps_if_short: Array  # whether a short length would show that Newton's curvature misleads
 
     @classmethod
     def none(cls, state: State) -> "Line":

@@ -79,6 +79,7 @@ def descend(problem: Problem, state: State, max_iter: Array, judge: Verdict = ve
     """
     work = problem.costs.step(problem.method)
     first: tuple[State, Flag] = (state, np.True_)
+    # while _is_running(last): last = _counted_step(last)
     return drive(_is_running, _counted_step, (problem, max_iter), first, work, judge)[0]
 
 
@@ -104,11 +105,11 @@ def step(problem: Problem, state: State, may_move: Array, judge: Verdict = verdi
 
     The status is judged before the move, which a smooth fit that has converged still makes.
     """
-    problem, state, line = _aimed(problem, state, may_move, judge)
-    return _moved(problem, state, line, line_search(problem, state, line))
+    problem, state, line = _line_and_status(problem, state, may_move, judge)
+    return _take_step(problem, state, line, line_search(problem, state, line))
 
 
-def _aimed(
+def _line_and_status(
     problem: Problem, state: State, may_move: Array, judge: Verdict
 ) -> tuple[Problem, State, Line]:
     state = _with_best_dispersion(problem, state)
@@ -151,7 +152,7 @@ def _newton_line(
 ) -> tuple[State, Line]:
     memory: Memory = state.memory
     assert memory.direction is not None
-    # This solves H·change = -gradient, by a Cholesky factor unless the problem is vast.
+    # This solves H·change = -gradient, by a Cholesky factor or, with many columns, by iteration.
     # If it may not move it only measures: with no damping, and no credit for taking the step.
     newton, direction = memory.direction.step(problem, state, gradient, memory.damping * may_move)
     newton = newton._replace(remaining=jnp.where(may_move, newton.remaining, 1))
@@ -166,7 +167,7 @@ def _newton_line(
         wanted=may_move & ~state.has_failed & (status != Status.SEPARATED),
         surely_downhill=newton.accurate & (newton.reach < tuning.SURELY_DOWNHILL),
         # Neither an approximation that misleads nor rounding calls for damping.
-        tests_damping=~newton.approximate
+        damps_if_short=~newton.approximate
         & ~(newton.accurate & (newton.decrement <= problem.tolerance)),
     )
     residual = newton.decrement * jnp.where(status == Status.CONVERGED, newton.remaining, 1)
@@ -188,7 +189,7 @@ def _proximal_line(
     return state.replace(status=status, residual=conditions.residual, memory=memory), line
 
 
-def _moved(problem: Problem, state: State, line: Line, length: Array) -> State:
+def _take_step(problem: Problem, state: State, line: Line, length: Array) -> State:
     moved = advance(problem, state, line.change, line.eta_change, length)
     if (bounds := problem.penalty.bounds) is not None:
         moved = moved.replace(theta=bounds.snapped(state.theta, line.change, moved.theta))
@@ -204,7 +205,7 @@ def _moved(problem: Problem, state: State, line: Line, length: Array) -> State:
 
 def _next_damping(damping: Array, line: Line, length: Array) -> Array:
     """1 after a step that was cut to under a tenth, unless it was 1; else a hundredth as much."""
-    cut_short = line.wanted & line.tests_damping & (length < 0.1)
+    cut_short = line.wanted & line.damps_if_short & (length < 0.1)
     relaxed = jnp.where(damping > 1e-5, damping / 100, 0)
     return jnp.where(cut_short & (damping < 1), 1, relaxed)
 
@@ -214,7 +215,7 @@ class AcceleratedEM(Solver):
 
     Each step uses the observed curvature, which is EM's omega less the missing information, and
     searches along its line so that it cannot go uphill. If the search cuts a step to under a
-    tenth, the next uses omega itself, which is safe anywhere.
+    tenth, and it was an exact step of Newton's, the next uses omega itself, which is safe anywhere.
 
     On large data the first steps take their curvature from a sample of rows, and the last reuse
     one matrix. With many columns or classes, L-BFGS and conjugate gradients take that matrix's
@@ -235,7 +236,8 @@ class AcceleratedEM(Solver):
 
         It has the derivatives of an exact step, where an old or a sampled matrix stood in.
         """
-        _, measured, line = _aimed(*constant((problem, state)), jnp.array(True), verdict)
+        held = constant((problem, state))
+        _, measured, line = _line_and_status(*held, jnp.array(True), verdict)
         theta, eta, r = state.theta, state.eta, best_dispersion(problem, state, coarse=False)
         local = problem.at(r).tangent(eta)
         gradient = local.gradient(theta, eta)
@@ -250,5 +252,5 @@ class AcceleratedEM(Solver):
             penalty_slope=with_derivatives_of(line.penalty_slope, chord),
         )
         state = measured.replace(theta=theta, eta=eta, dispersion=r)
-        moved = _moved(local, state, line, reversible_search(local, state, line))
+        moved = _take_step(local, state, line, reversible_search(local, state, line))
         return moved.replace(memory=constant(moved.memory))

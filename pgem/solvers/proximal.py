@@ -111,7 +111,7 @@ class Proximal(Pytree):
                 longest=jnp.ones_like(reach),
                 wanted=wanted,
                 surely_downhill=(reach + drift < tuning.SURELY_DOWNHILL / 2) & ~stuck,
-                tests_damping=drift == 0,
+                damps_if_short=drift == 0,
             )
 
         line = when(wanted, toward_target, Line.none(state))

@@ -5,7 +5,8 @@
     RUNNING     otherwise; its code is MAX_ITER's, which is what a fit that stops here reports
 
 A step is `accurate` if it solves with nearly the undamped Hessian. Its `reach` is the most that it
-moves any row's eta, and `remaining` is the share of the decrement that it may leave: by default 1.
+moves any row's eta, discounting rows too saturated to affect any sum. `remaining` is the share of
+the decrement that it may leave: by default 1. In `status_of`, the first condition that holds wins.
 
 A small decrement is not enough: it also vanishes on the way to infinity. Count each row's successes
 and failures as rows apart, with residuals r_i and curvatures w_i <= |r_i|, and let the step move
@@ -78,6 +79,7 @@ def _examine(problem: Problem, state: State, step: NewtonStep, stationary: Array
         return status_of(
             (converged, Status.CONVERGED),
             (_runs_off(problem, state, step, bounded), Status.SEPARATED),
+            otherwise=RUNNING,
         )
 
     unpenalised = all_of((step.change == 0) | per_row(problem.penalty.unpenalised, step.change))

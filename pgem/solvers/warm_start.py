@@ -103,11 +103,11 @@ class WarmStart(NamedTuple):
 
         convex = run.convex or Endpoint.of(run.state)
         found = (convex.status == Status.CONVERGED) | (convex.status == RUNNING)
-        one_sided = problem.likelihood.one_sided(problem.has_intercept)
+        lacks_an_outcome = problem.likelihood.lacks_an_outcome(problem.has_intercept)
         theta, eta = select(found, convex[:2], self.before)
         run = run.replace(
             state=run.state.replace(theta=theta, eta=eta, status=convex.status),
-            pilot=status_of((one_sided, Status.SEPARATED), otherwise=run.pilot),
+            pilot=status_of((lacks_an_outcome, Status.SEPARATED), otherwise=run.pilot),
         )
         return state, self._replace(
             run=run,

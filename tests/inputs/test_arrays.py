@@ -72,6 +72,9 @@ def test_containers_and_dtypes_give_the_same_fit():
         ({"penalty": pgem.Lasso(1.0), "solver": pgem.QNEM()}, "smooth penalty"),
         ({"covariance": "robust"}, "covariance must be"),
         ({"max_iter": -1}, "max_iter"),
+        ({"max_iter": np.inf}, "max_iter must be a whole number"),
+        ({"max_iter": jnp.array(2.5)}, "max_iter must be a whole number"),
+        ({"max_iter": jnp.array([5, 5])}, "max_iter must be a whole number"),
         ({"start": pgem.Params([1.0])}, "start's coef has shape"),
         ({"y": spoiled(y, 2, -3), "family": pgem.NegativeBinomial()}, "y is -3 at row 2"),
         ({"y": spoiled(y, 6, 3), "family": pgem.Multinomial(3)}, "row 6: labels must be"),
@@ -81,6 +84,13 @@ def test_containers_and_dtypes_give_the_same_fit():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         pgem.fit(**{"X": X, "y": y} | changes)
+
+
+def test_a_traced_max_iter_is_one_number():
+    traced = jax.make_jaxpr(lambda most: pgem.fit(X, y, max_iter=most).coef)
+    assert traced(5).out_avals[0].shape == X.shape[1:]
+    with pytest.raises(ValueError, match="max_iter must be a whole number"):
+        traced(np.array([5, 5]))
 
 
 def test_a_class_in_place_of_an_instance():

@@ -53,8 +53,8 @@ def refuse_blurred(X: Matrix, live: np.ndarray | None, names: Names, *, jointly:
     own = spreads
     if jointly and len(columns) <= min(tuning.MOST_COMPARED, len(exact) // 2):
         own, errors = _beyond_earlier_columns(centred, errors, _ZERO_IN_DOUBLE * sizes)
-    blurred = errors.std(axis=0) * len(exact) ** 0.5 / tuning.HARMLESS_SHARE
-    lost = np.maximum(blurred, _ZERO_IN_SINGLE * spreads)
+    needed = errors.std(axis=0) * len(exact) ** 0.5 / tuning.HARMLESS_SHARE
+    lost = np.maximum(needed, _ZERO_IN_SINGLE * spreads)
     if (blurred := (own > _ZERO_IN_DOUBLE * sizes) & (own < lost)).any():
         j = int(blurred.argmax())
         beyond = "" if own[j] > spreads[j] / 2 else " beyond the columns before it,"
