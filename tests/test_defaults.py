@@ -33,6 +33,7 @@ def answer(name):
     return {key: leaf for key, leaf in named.items() if not any(w in key for w in OF_THE_RUN)}
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The least effective sample", "ignore:Rounding in float32 left")
 @pytest.mark.parametrize("name", slow_but(NAMES, "fit", "path", "diagnose", "estimates"))
 def test_float32_gives_the_answer_of_float64(name, monkeypatch):

@@ -104,6 +104,7 @@ def test_the_items_maximise_a_finely_integrated_likelihood():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("default_promotion")
 def test_the_bandit_holds_the_batch_posterior_and_beats_greed():
     fits, history = thompson_bandit.main()
@@ -167,6 +168,7 @@ def test_links_resolve_and_every_public_name_has_an_example():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::pgem.ConvergenceWarning")
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 @pytest.mark.usefixtures("default_promotion")

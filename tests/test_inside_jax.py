@@ -28,6 +28,7 @@ def assert_same(found, wanted):
         assert_allclose(np.asarray(own, float), np.asarray(other, float), 1e-5, 1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", slow_but(list(RESULTS), "online"))
 def test_every_property_and_index_of_a_batch_is_that_of_its_members(name):
     each = jax.jit(RESULTS[name])
@@ -62,6 +63,7 @@ def test_an_empty_batch(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name", ["fit", "path", "counts", "classes", "Firth", "mixed", "variational", "evidence"]
 )
@@ -108,6 +110,7 @@ def on_each_device(function, mesh):
     return spread, jax.device_put(YS[: mesh.shape["fits"]], jax.NamedSharding(mesh, P("fits")))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", slow_but(list(CALLS), "folds", "gradient"))
 def test_every_call_traces_inside_shard_map(name):
     """Its results vary along the axis that its arguments do, and no other."""
@@ -135,6 +138,7 @@ def test_a_grid_and_its_gradient_spread_over_devices(mapped):
     assert_allclose(slopes, wanted, atol=1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", slow_but([*RESULTS, "mixed", "predictive"], "fit", "folds"))
 def test_every_result_serialises(name):
     exported = jax.export.export(jax.jit(CALLS[name]))(X, y)

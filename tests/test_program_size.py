@@ -22,6 +22,7 @@ KERNELS = {
 ROOM_FOR_OTHER_VERSIONS = 1.2
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", slow_but(list(KERNELS), "errors", "grid", "gradient"))
 def test_programs_stay_small(name):
     assert 50 < compiling.kernels(name, DEFAULT_EMITTERS) <= ROOM_FOR_OTHER_VERSIONS * KERNELS[name]

@@ -135,6 +135,7 @@ STEPS = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", slow_but(list(STEPS), "Cholesky"))
 def test_both_modes_of_differentiation_match_finite_differences(name):
     @jax.jit
@@ -211,6 +212,7 @@ def one_pass(key, truth, batch_size, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("batch_size", "schedule"), [(1, None), (20, lambda _: 0.1)])
 def test_online_intervals_cover_and_no_early_separation_leads_astray(batch_size, schedule):
     run = jax.jit(jax.vmap(lambda *of: one_pass(*of, batch_size, schedule=schedule), (0, None)))

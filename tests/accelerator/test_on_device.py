@@ -15,7 +15,7 @@ from tests import data
 from tests.certificate import Case
 from tests.mixed import oracle
 
-pytestmark = [pytest.mark.accelerator, pytest.mark.slow]
+pytestmark = [pytest.mark.accelerator, pytest.mark.slow, pytest.mark.exhaustive]
 
 # Enough columns for the members of a grid to share a matrix.
 TALL, WIDE = (900, 70), (60, 300)

@@ -93,6 +93,7 @@ def outcome(family, penalty, errors=True):
     return of
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("family", "penalty"),
     slow_but(CROSSED, ("binomial", "normal")),
@@ -316,6 +317,7 @@ def exported_functions():
 EXPORTED = list(exported_functions())
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("function", slow_but(EXPORTED, EXPORTED[0], EXPORTED[-1]))
 def test_float32_programs_lower_for_accelerators_with_no_float64_though_x64_is_on(function):
     shapes = (

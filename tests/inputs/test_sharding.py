@@ -59,6 +59,7 @@ def test_a_plain_call_on_an_explicit_mesh():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_each_with_its_own_rows():
     """Run in a network namespace that holds only loopback."""
     isolated = ["unshare", "--user", "--map-root-user", "--net"]

@@ -32,7 +32,14 @@ def test_each_member_of_a_batch_has_its_own_status():
     assert_allclose(predictions[0][0], predictions[1], 1e-6)
 
 
-@pytest.mark.parametrize("kind", ["crossed", "quadrature", "negative_binomial"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param("crossed", marks=pytest.mark.exhaustive),
+        "quadrature",
+        pytest.param("negative_binomial", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_derivatives_agree_with_finite_differences(kind):
     family = kind if kind == "negative_binomial" else "binomial"
     X, y, index = grouped(family=family)
@@ -72,6 +79,7 @@ def test_a_failed_member_adds_nothing_to_a_gradient():
     assert np.abs(gradients[0]).max() > 1e-3 and not np.any(gradients[1:])
 
 
+@pytest.mark.exhaustive
 def test_a_bootstrap_from_a_table_reproduces_the_standard_errors():
     X, y, index = grouped(n=400, size=40, family="poisson")
     table = {"y": y, "x": X[:, 0], "g": index}

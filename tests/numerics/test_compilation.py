@@ -87,6 +87,7 @@ CASES = [
 ]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("family", "penalty"),
     slow_but(CASES, ("binomial", "none")),

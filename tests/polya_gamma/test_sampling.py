@@ -62,6 +62,7 @@ def test_moments_and_transform(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("b", [0.02, 0.5, 1, 2, 14])
 def test_the_distribution_is_within_its_stated_error(b):
     levels = np.array([0.05, 0.3, 0.6, 0.8, 0.97])

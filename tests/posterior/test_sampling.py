@@ -47,6 +47,7 @@ def test_an_unknown_r_matches_quadrature(spread):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("case", ["lasso", "unknown r"])
 def test_simulation_based_calibration(case):
     rng, X, count = np.random.default_rng(0), sample(n=25, p=2)[0], 300

@@ -96,6 +96,7 @@ def test_variational_bayes_is_a_fixed_point_and_vmaps_over_priors():
     assert_allclose(cov @ Z.T @ (y - 0.5), mean, 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("family", "p"), slow_but([("binomial", 2), ("negbin", 2), ("multinomial", 1)], ("binomial", 2))
 )

@@ -76,6 +76,7 @@ def test_residuals_are_lme4s_and_leverages_those_of_the_dense_ridge():
     assert_allclose(found.leverage, np.diag(hat), 1e-4)
 
 
+@pytest.mark.exhaustive
 @slow
 def test_simulated_checks_pass_a_true_model_and_find_excess_zeros():
     rng = np.random.default_rng(0)

@@ -22,7 +22,11 @@ from tests.data import sample
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "estimator",
-    [LogisticRegression(), LogisticRegressionCV(Cs=3, cv=2), NegativeBinomialRegression()],
+    [
+        LogisticRegression(),
+        pytest.param(LogisticRegressionCV(Cs=3, cv=2), marks=pytest.mark.exhaustive),
+        pytest.param(NegativeBinomialRegression(), marks=pytest.mark.exhaustive),
+    ],
     ids=repr,
 )
 def test_check_estimator(estimator):

@@ -104,6 +104,7 @@ PLAIN = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "rows_on"),
     slow_but(

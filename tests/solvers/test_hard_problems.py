@@ -93,6 +93,7 @@ def test_a_sparse_fit_whose_optimum_rounding_hides_claims_no_success(name):
     assert not differential.outcome(PROBLEMS[name])[1].converged
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimised")
 def test_the_rounding_of_many_steps_does_not_add_up():
     assert differential.outcome(PROBLEMS[LONG], "grid")[0] != "wrong"
