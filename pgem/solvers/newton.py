@@ -79,7 +79,7 @@ def descend(problem: Problem, state: State, max_iter: Array, judge: Verdict = ve
     """
     work = problem.costs.step(problem.method)
     first: tuple[State, Flag] = (state, np.True_)
-    # while _is_running(last): last = _counted_step(last)
+    # Newton's loop: `drive` repeats `_counted_step` while `_is_running`.
     return drive(_is_running, _counted_step, (problem, max_iter), first, work, judge)[0]
 
 
